@@ -1,0 +1,4 @@
+//! Reliable, ordered gossip over UDP.
+
+mod protocol;
+mod wire;

@@ -1,0 +1,149 @@
+//! What the protocol hands to its caller.
+
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::view::Member;
+use crate::wire::{Messages, SenderId};
+
+/// Datagrams for one address, laid end to end in the caller's buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// Where they go.
+    pub to: SocketAddr,
+    /// The size of each; only the last may be shorter.
+    pub segment_size: usize,
+}
+
+/// The next thing in delivery order.
+#[derive(Clone, Debug)]
+pub enum Delivery {
+    /// Consecutive messages of one sender.
+    Batch(Batch),
+    /// Messages that can no longer be had.
+    Gap(Gap),
+    /// A snapshot cuts the deliveries here. Answer with `Core::record_snapshot`.
+    SnapshotPoint(SnapshotId),
+}
+
+/// Consecutive messages of one sender that travelled together.
+#[derive(Clone, Debug)]
+pub struct Batch {
+    /// Who published them.
+    pub sender: SenderId,
+    /// The number of the first; a sender counts from 1.
+    pub first_seq: u64,
+    /// The Lamport time of the first; each further message is one later.
+    pub first_time: u64,
+    /// The origin's wall clock when it accepted the first, in microseconds since 1970.
+    pub published_micros: u64,
+    /// Links crossed on the way here: 0 at the origin.
+    pub hops: u8,
+    /// Whether repair brought them, and not the push.
+    pub repaired: bool,
+    /// The time between arrival and delivery.
+    pub held: Duration,
+    /// The messages themselves.
+    pub messages: Messages,
+}
+
+/// Messages of one sender that this node will never deliver.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Gap {
+    /// Who published them.
+    pub sender: SenderId,
+    /// The first missing sequence number.
+    pub first: u64,
+    /// The last missing sequence number.
+    pub last: u64,
+}
+
+/// Pairs a request with the event that ends it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// Names one snapshot across the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SnapshotId(pub(crate) u64);
+
+/// Something that happened, outside the order of deliveries.
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// The node has found its cluster.
+    Joined,
+    /// Another member appeared or changed its state.
+    Member(Member),
+    /// A line for the operator's log. Already rate-limited, with foreign text escaped.
+    Warning(String),
+    /// A confirmation has ended. It succeeded if no names of members are listed.
+    Confirmed(Ticket, Vec<String>),
+    /// A reach measurement has ended.
+    Surveyed(Ticket, Survey),
+    /// A snapshot is complete, or failed for the reason given.
+    Snapshot(Ticket, Result<Vec<NodeSnapshot>, String>),
+    /// The goodbye is queued: send what is left, then stop.
+    Left,
+    /// Going on would break a promise. The node must stop with this error.
+    Fatal(String),
+}
+
+/// Why a message or a request was not accepted. Nothing has changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// Try again once `Core::can_publish` holds.
+    #[error("the cluster is not keeping up; try again shortly")]
+    Busy,
+    /// The node is shutting down.
+    #[error("the node is leaving the cluster")]
+    Leaving,
+    /// It can never work, for the reason given.
+    #[error("{0}")]
+    Impossible(String),
+}
+
+/// What the other members saw of a run of probes.
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    /// How many probes were sent.
+    pub probes: usize,
+    /// Every other member that was live at the start. `None` if it never answered; else one
+    /// entry a probe, `None` for a probe that it missed.
+    pub members: Vec<(Member, Option<Vec<Option<Sighting>>>)>,
+    /// To how many peers the asking node sent each probe.
+    pub origin_fanout: Vec<u8>,
+}
+
+/// How one probe reached one member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    /// Whether the push reached it, before or after any repair.
+    pub pushed: bool,
+    /// Links crossed by the first copy.
+    pub hops: u8,
+    /// Peers it was forwarded to.
+    pub fanout: u8,
+    /// Arrival by the member's wall clock less departure by the origin's: negative under skew.
+    pub latency_micros: i64,
+}
+
+/// One node's part of a consistent snapshot. Every count is of one sender's messages from its start.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeSnapshot {
+    /// The node's name.
+    pub name: String,
+    /// The node's sender id.
+    pub sender: SenderId,
+    /// Messages that it had published.
+    pub sent: u64,
+    /// Messages that it had delivered, by sender.
+    pub delivered: BTreeMap<SenderId, u64>,
+    /// Messages that were on their way to it, by sender.
+    pub in_flight: BTreeMap<SenderId, u64>,
+    /// What its application recorded, if it takes part.
+    pub state: Option<Bytes>,
+    /// The messages in flight with their senders and numbers, if its application takes part.
+    pub in_flight_messages: Vec<(SenderId, u64, Bytes)>,
+}
