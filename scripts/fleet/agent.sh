@@ -1,0 +1,218 @@
+# shellcheck shell=sh
+# The part of scripts/deploy that runs on a host. It is sent with every call and never stored.
+# It keeps to POSIX, and takes all its values as arguments. A call is `enter NAME`, then one verb.
+set -eu
+umask 077
+# A broken connection must not leave a node stopped half-way through a restart.
+trap '' HUP PIPE
+
+UNIT=/etc/systemd/system/rumord.service
+UNIT_MARK='# Written by rumord scripts/deploy.'
+# A node hands over what it has accepted and exits within 8 s.
+STOP_SECONDS=15
+
+fail() {
+    printf '%s\n' "$*" >&2
+    exit 1
+}
+
+has() { command -v "$1" >/dev/null 2>&1; }
+
+unit_is_ours() { [ -r $UNIT ] && read -r mark <$UNIT && [ "$mark" = "$UNIT_MARK" ]; }
+
+enter() {
+    dir=$HOME/.rumord/$1 mode=process
+    if [ "$(id -u)" != 0 ]; then
+        ! unit_is_ours || fail "rumord was deployed here as root; add --sudo"
+    elif [ -d /run/systemd/system ] && [ ! -d "$dir" ]; then
+        dir=/opt/rumord mode=systemd
+        unit_is_ours || ! systemctl cat rumord.service >/dev/null 2>&1 ||
+            fail "there is a rumord.service that this script did not write; remove it first"
+    fi
+}
+
+# Prints what tells a process from every other, even after its id has been used again.
+identity() {
+    read -r boot </proc/sys/kernel/random/boot_id
+    { read -r stat <"/proc/$1/stat"; } 2>/dev/null || return 1
+    # shellcheck disable=SC2086 # The fields after the command's name; the 20th is the start time.
+    set -- "$1" ${stat##*) }
+    [ "$2" != Z ] && echo "$1 $boot ${21}"
+}
+
+# Also sets $pid, for a plain process.
+running() {
+    if [ "$mode" = systemd ]; then
+        systemctl is-active --quiet rumord.service
+    else
+        [ -f "$dir/pid" ] && read -r pid rest <"$dir/pid" && [ "$(identity "$pid")" = "$pid $rest" ]
+    fi
+}
+
+digest() {
+    if has sha256sum; then sha256sum <"$1"; else cksum <"$1"; fi | {
+        read -r sum _
+        echo "$sum"
+    }
+}
+
+# Prints each line of file $2, if there is one, as `$1=line`.
+label() {
+    [ -r "$2" ] || return 0
+    while IFS= read -r line || [ -n "$line" ]; do printf '%s=%s\n' "$1" "$line"; done <"$2"
+}
+
+make_directory() {
+    mkdir -p "$dir"
+    [ "$mode" = systemd ] || return 0
+    chmod 755 "$dir"
+    id rumord >/dev/null 2>&1 || systemd-sysusers --inline 'u rumord - "rumord node"' >/dev/null
+}
+
+# Replaces file $1 with standard input in one step, with mode $2.
+replace() {
+    cat >"$dir/$1.part"
+    chmod "$2" "$dir/$1.part"
+    [ "$mode" = process ] || [ "$1" != keys ] || chown rumord "$dir/$1.part"
+    mv -f "$dir/$1.part" "$dir/$1"
+}
+
+probe() {
+    printf '%s\n' "system=$(uname -s)" "machine=$(uname -m)" "mode=$mode"
+    ! running || echo running=yes
+    [ ! -f "$dir/rumord" ] || echo "binary=$(digest "$dir/rumord")"
+    label config "$dir/rumord.toml"
+    label peers "$dir/peers"
+    label keys "$dir/keys"
+    [ "$mode" = process ] || label unit $UNIT
+    label ipv4 /proc/net/fib_trie | {
+        while read -r _ first second; do
+            case "$first $second" in
+            '/32 host LOCAL') echo "local=$address" ;;
+            *) address=$second ;;
+            esac
+        done
+    }
+    label ipv6 /proc/net/if_inet6
+}
+
+# Takes a binary from standard input as rumord.new, if it has one of the two sums and runs here.
+receive() {
+    make_directory
+    replace rumord.new 755
+    sum=$(digest "$dir/rumord.new")
+    if [ "$sum" != "$1" ] && [ "$sum" != "$2" ]; then
+        rm -f "$dir/rumord.new"
+        fail "the binary was damaged on its way"
+    elif ! "$dir/rumord.new" --version >/dev/null; then
+        rm -f "$dir/rumord.new"
+        fail "the binary does not run here"
+    fi
+}
+
+# Takes the key file from standard input, and has a running node read it.
+put_keys() {
+    make_directory
+    keys=$(cat)
+    # A connection that broke early must not pass for a shorter file.
+    case $keys in *'# end') ;; *) fail "the keys were cut short on their way" ;; esac
+    echo "$keys" | replace keys 600
+    running || return 0
+    if [ "$mode" = systemd ]; then systemctl reload rumord.service; else kill -s HUP "$pid"; fi
+}
+
+put_peers() { printf %s "$1" | replace peers 644; }
+
+start() {
+    if [ "$mode" = systemd ]; then
+        cat "$dir/rumord.service" >$UNIT
+        chmod 644 $UNIT
+        systemctl daemon-reload
+        systemctl reset-failed rumord.service 2>/dev/null || true
+        systemctl enable --quiet --now rumord.service
+        return
+    fi
+    cd "$dir"
+    [ ! -f log ] || mv -f log log.1
+    if has setsid; then detach='setsid'; else detach='nohup'; fi
+    $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
+    identity $! >pid || true
+}
+
+stop() {
+    if [ "$mode" = systemd ]; then
+        ! unit_is_ours || systemctl disable --quiet --now rumord.service
+        return
+    fi
+    ! running || kill -s TERM "$pid"
+    tenths=0
+    while running; do
+        [ $tenths -lt $((STOP_SECONDS * 10)) ] || kill -s KILL "$pid" || true
+        [ $tenths -lt $((STOP_SECONDS * 20)) ] || fail "process $pid does not end"
+        # POSIX promises whole seconds only.
+        if sleep 0.1 2>/dev/null; then tenths=$((tenths + 1)); else sleep 1 && tenths=$((tenths + 10)); fi
+    done
+    rm -f "$dir/pid"
+}
+
+# Stages config $1 and unit $2, and has the node judge them before anything is stopped.
+stage() {
+    printf %s "$1" | replace rumord.toml.new 644
+    [ "$mode" = process ] || printf %s "$2" | replace rumord.service.new 644
+    binary=$dir/$3
+    if ! "$binary" node --config "$dir/rumord.toml.new" --check >&2; then
+        rm -f "$dir"/*.new
+        exit 1
+    fi
+}
+
+# Starts the node anew with what was staged, and keeps what that replaces.
+activate() {
+    stop
+    for file in rumord rumord.toml rumord.service; do
+        rm -f "$dir/$file.previous"
+        [ -f "$dir/$file.new" ] || continue
+        [ ! -f "$dir/$file" ] || ln "$dir/$file" "$dir/$file.previous"
+        mv -f "$dir/$file.new" "$dir/$file"
+    done
+    start
+}
+
+roll_back() {
+    stop
+    for file in rumord rumord.toml rumord.service; do
+        [ ! -f "$dir/$file.previous" ] || mv -f "$dir/$file.previous" "$dir/$file"
+    done
+    start
+}
+
+# Before staging: what an interrupted run left must not be activated along with the new.
+unstage() { rm -f "$dir"/*.new; }
+
+purge() {
+    if [ "$mode" = systemd ] && unit_is_ours; then
+        rm -rf $UNIT /var/lib/rumord
+        systemctl daemon-reload
+    fi
+    [ "$mode" = systemd ] || rm -rf "$dir/data"
+    for file in rumord rumord.toml rumord.service keys peers; do
+        rm -f "$dir/$file" "$dir/$file.new" "$dir/$file.part" "$dir/$file.new.part" "$dir/$file.previous"
+    done
+    rm -f "$dir/log" "$dir/log.1"
+    rmdir "$dir" "$HOME/.rumord" 2>/dev/null || true
+}
+
+logs() {
+    if [ "$mode" = systemd ]; then
+        journalctl --quiet --no-pager --unit rumord.service --lines "$1" --output cat
+    else
+        { cat "$dir/log.1" "$dir/log" 2>/dev/null || true; } | tail -n "$1"
+    fi
+}
+
+# Runs a rumord command against the node, if it is ours that runs.
+ask() {
+    running || return 0
+    cd "$dir"
+    ./rumord "$@"
+}

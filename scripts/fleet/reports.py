@@ -1,0 +1,72 @@
+"""The commands that only look: status, reach and logs."""
+
+from __future__ import annotations
+
+import json
+
+from .cluster import Cluster
+from .errors import HostError
+from .node import Node
+from .text import printable, say, table
+
+_COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner"]
+# More than a probe takes, at the pace of `rumord reach`.
+_SECONDS_PER_PROBE = 0.05
+
+
+def status(cluster: Cluster, as_json: bool) -> None:
+    running = frozenset(node.name for node in cluster.running)
+
+    def row(node: Node) -> dict[str, object]:
+        report = node.status()
+        if report is None:
+            return {"state": "stopped" if node.config else "absent"}
+        state = "up" if running <= report.sees else "split"
+        return {
+            "state": state if report.ready else "unready",
+            "gossip": str(node.gossip),
+            "members": len(report.sees),
+            "lag": report.lag,
+            "key": node.keyring.generation if node.keyring else None,
+            "binary": node.binary_sum[:12],
+            "runner": "systemd" if node.systemd else "process",
+        }
+
+    found = {node.name: cells for node, cells in cluster.crew.gather(cluster.chosen, row).items()}
+    found |= {name: {"state": "unreachable"} for name in cluster.crew.failures}
+    rows = [{"host": host.name, **found[host.name]} for host in cluster.hosts if host.name in found]
+    for cells in rows:
+        if cells["state"] != "up":
+            cluster.crew.failures.setdefault(str(cells["host"]), str(cells["state"]))
+    if as_json:
+        print(json.dumps({"hosts": rows}))
+    else:
+        lines = [[str(cells.get(column, "-")) for column in _COLUMNS] for cells in rows]
+        print(table([[column.upper() for column in _COLUMNS], *lines]))
+
+
+def reach(cluster: Cluster, messages: int, min_reach: str, as_json: bool) -> None:
+    """Runs `rumord reach` on the first host whose node is running."""
+    for node in cluster.nodes:
+        if not node.running:
+            cluster.crew.fail(node.name, "the node is not running, so the figures leave it out")
+
+    def measure(origin: Node) -> None:
+        view = origin.status()
+        for node in cluster.running:
+            if view is not None and node.name not in view.sees:
+                cluster.crew.fail(node.name, f"{origin.name} does not see it, so the figures leave it out")
+        say(f"sending {messages} probes from {origin.name}")
+        flags = ["--messages", str(messages), "--min-reach", min_reach, *["--json"] * as_json]
+        answer = origin.ask("reach", *flags, extra_time=messages * _SECONDS_PER_PROBE)
+        print(printable(answer.output), end="")
+        if not answer.succeeded or not answer.output:
+            raise HostError(answer.errors or "the node has stopped")
+
+    cluster.crew.gather([node for node in cluster.chosen if node.running][:1], measure)
+
+
+def logs(cluster: Cluster, lines: int) -> None:
+    for node, log in cluster.crew.gather(cluster.chosen, lambda node: node.logs(lines)).items():
+        for line in filter(None, log.split("\n")):
+            print(printable(f"{node.name}: {line}"))

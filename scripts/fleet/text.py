@@ -1,0 +1,52 @@
+"""Text that comes from people's editors, and text that goes to their terminals."""
+
+import codecs
+import sys
+from pathlib import Path
+
+from .errors import InputError
+
+MAX_FILE_BYTES = 1 << 20
+
+
+def read(path: Path) -> str:
+    """Reads a text file however it was saved. Lines end in a bare newline."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than {MAX_FILE_BYTES >> 20} MiB; is it the right file?")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data:
+        # UTF-16 without a mark: the zero is the high byte of each ASCII character.
+        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    # Bytes of a legacy code page do no harm in a comment, and are refused elsewhere.
+    # Files that were joined together have a mark in the middle.
+    text = data.decode(encoding, errors="replace").replace("\ufeff", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """Escapes control characters, so that a host's output cannot drive the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\t" else ascii(char)[1:-1] for char in text)
+
+
+def say(message: str) -> None:
+    """Reports progress. Standard output is kept for results."""
+    sys.stderr.write(printable(message) + "\n")
+    sys.stderr.flush()
+
+
+def table(rows: list[list[str]]) -> str:
+    widths = [max(len(cell) for cell in column) for column in zip(*rows)]
+    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows)
+    return printable("\n".join(lines))

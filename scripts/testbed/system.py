@@ -1,0 +1,101 @@
+"""Commands, waiting and network namespaces."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+NAMESPACES = Path("/run/netns")
+_CLONE_NEWNET = 0x40000000
+_POLL_SECONDS = 0.05
+_KILL_SECONDS = 30
+
+
+class LabError(Exception):
+    """The lab cannot do what was asked, or a check failed."""
+
+
+def run(*command: str, stdin: str = "") -> str:
+    result = subprocess.run(command, input=stdin, capture_output=True, text=True)
+    if result.returncode != 0:
+        raise LabError(f"`{' '.join(command)}` failed: {result.stderr.strip()}")
+    return result.stdout
+
+
+def wait_for(obstacle: Callable[[], str | None], seconds: float) -> None:
+    """Waits until `obstacle` names none. After `seconds`, the one it names is the error."""
+    deadline = time.monotonic() + seconds
+    while (complaint := obstacle()) is not None:
+        if time.monotonic() > deadline:
+            raise LabError(f"after {seconds:g} s, {complaint}")
+        time.sleep(_POLL_SECONDS)
+
+
+def socket_in(namespace: str, family: socket.AddressFamily = socket.AF_INET) -> socket.socket:
+    """A TCP socket that belongs to `namespace`, for use from any thread."""
+
+    def enter_and_open() -> socket.socket:
+        with (NAMESPACES / namespace).open() as handle:
+            if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), _CLONE_NEWNET) != 0:
+                raise LabError(f"cannot enter {namespace}: {os.strerror(ctypes.get_errno())}")
+        return socket.socket(family)
+
+    # The thread ends with the call, so nothing else ever runs in the wrong namespace.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(enter_and_open).result()
+
+
+def own_cgroup() -> Path:
+    """This process's directory in the unified control group hierarchy."""
+    mounts = [line.split() for line in Path("/proc/self/mounts").read_text().splitlines()]
+    roots = [mount[1] for mount in mounts if mount[2] == "cgroup2"]
+    if not roots:
+        raise LabError("hosts with systemd need a mounted cgroup2 file system")
+    return Path(roots[0] + Path("/proc/self/cgroup").read_text().partition("0::")[2].strip())
+
+
+def remove_cgroup(cgroup: Path) -> None:
+    def obstacle() -> str | None:
+        try:
+            for directory, _, _ in os.walk(cgroup, topdown=False):
+                os.rmdir(directory)
+        except OSError as error:
+            return f"cannot remove {error.filename}: {error.strerror}"
+        return None
+
+    # The group is busy until its killed processes have ended.
+    wait_for(obstacle, _KILL_SECONDS)
+
+
+def processes_in(namespaces: list[str]) -> dict[int, str]:
+    """The command names of the live processes in these namespaces, by id."""
+    links = {f"net:[{(NAMESPACES / name).stat().st_ino}]" for name in namespaces}
+    found = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        # A process may end at any moment.
+        with contextlib.suppress(OSError):
+            if os.readlink(process / "ns/net") in links:
+                found[int(process.name)] = (process / "comm").read_text(errors="replace").strip()
+    return found
+
+
+def remove_namespaces(names: list[str]) -> None:
+    """Ends every process in these namespaces, and deletes them."""
+
+    def kill_all() -> str | None:
+        processes = processes_in(names)
+        for pid in processes:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        return f"these processes do not end: {processes}" if processes else None
+
+    wait_for(kill_all, _KILL_SECONDS)
+    run("ip", "-batch", "-", stdin="".join(f"netns delete {name}\n" for name in names))
