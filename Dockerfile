@@ -1,0 +1,11 @@
+# scripts/build-static && docker build -t rumord .
+FROM scratch
+COPY target/static/rumord /rumord
+USER 65532:65532
+# Gossip and HTTP face the container's network; the node insists on a key for that. The client
+# port stays on loopback until RUMORD_CLIENT and RUMORD_TOKEN_FILE open it.
+ENV RUMORD_BIND=0.0.0.0:7946 RUMORD_HTTP=0.0.0.0:8222
+EXPOSE 7946/udp 4222 8222
+HEALTHCHECK --interval=10s --timeout=5s CMD ["/rumord", "status", "--ready"]
+ENTRYPOINT ["/rumord"]
+CMD ["node"]
