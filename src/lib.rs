@@ -1,4 +1,5 @@
 //! Reliable, ordered gossip over UDP.
 
+pub mod clock;
 mod protocol;
 mod wire;
