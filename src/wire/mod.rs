@@ -1,7 +1,41 @@
-//! The datagram format: framing, checksums and sealing.
+//! The datagram format: framing, checksums and sealing. `docs/wire-format.md` gives the bytes.
+//!
+//! A *datagram* holds *frames*. One kind of frame carries a *record*, the unit of gossip, and a
+//! record holds one sender's *messages*.
 
+mod datagram;
+mod frame;
 mod id;
 mod key;
+mod member;
+mod record;
+mod seal;
+#[cfg(test)]
+mod tests;
 
+pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
+pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
+pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState};
+pub use record::{Control, Header, Kind, MAX_HEADER_BYTES, Messages, Record, Run, Seat, Standing};
+
+/// The encoding of a wire type.
+pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    encode_onto(value, Vec::new())
+}
+
+fn encode_onto<T: serde::Serialize + ?Sized>(value: &T, buffer: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(value, buffer).expect("wire types always encode")
+}
+
+/// The length of [`encode`]'s result.
+pub fn encoded_len<T: serde::Serialize + ?Sized>(value: &T) -> usize {
+    postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default())
+        .expect("wire types always encode")
+}
+
+/// Reads a wire type. Bytes after it are ignored, so that later releases can add fields.
+pub fn decode<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    postcard::from_bytes(bytes).ok()
+}

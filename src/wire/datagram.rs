@@ -1,0 +1,199 @@
+//! The envelope around the frames: who it is from and for, and proof that it is whole.
+
+use std::ops::Range;
+
+use super::{
+    Key, SenderId,
+    seal::{NONCE_BYTES, Sealer, TAG_BYTES},
+};
+
+const MAGIC: [u8; 2] = *b"RU";
+const VERSION: u8 = 1;
+const SEALED: u8 = 0x80;
+const CLUSTER: Range<usize> = 4..8;
+const FROM: Range<usize> = 8..16;
+const TO: Range<usize> = 16..24;
+const HEADER_BYTES: usize = TO.end;
+const CRC_BYTES: usize = 4;
+/// The most that the envelope adds to the frames.
+pub const MAX_OVERHEAD: usize = HEADER_BYTES + NONCE_BYTES + TAG_BYTES;
+
+/// Why a datagram was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DropReason {
+    /// It is shorter than an envelope.
+    Truncated,
+    /// It is not rumord's.
+    Foreign,
+    /// It has another wire version.
+    Version,
+    /// Its CRC is wrong.
+    Checksum,
+    /// No key opens it, or only one side uses keys.
+    Key,
+    /// It is for a cluster of another name.
+    Cluster,
+    /// Its sender uses another order.
+    Order,
+    /// Its sender's records have another size.
+    Mtu,
+    /// It is for an earlier run of this node.
+    Stale,
+    /// Its sender has not been introduced yet.
+    Stranger,
+    /// It is whole, but a frame in it makes no sense.
+    Malformed,
+}
+
+impl DropReason {
+    /// Every reason, in the order of its discriminant.
+    pub const ALL: [Self; 11] = [
+        Self::Truncated,
+        Self::Foreign,
+        Self::Version,
+        Self::Checksum,
+        Self::Key,
+        Self::Cluster,
+        Self::Order,
+        Self::Mtu,
+        Self::Stale,
+        Self::Stranger,
+        Self::Malformed,
+    ];
+
+    /// Its name in metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Truncated => "truncated",
+            Self::Foreign => "foreign",
+            Self::Version => "version",
+            Self::Checksum => "checksum",
+            Self::Key => "key",
+            Self::Cluster => "cluster",
+            Self::Order => "order",
+            Self::Mtu => "mtu",
+            Self::Stale => "stale",
+            Self::Stranger => "stranger",
+            Self::Malformed => "malformed",
+        }
+    }
+}
+
+/// A datagram that was not opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rejection {
+    /// Why not.
+    pub reason: DropReason,
+    /// Set if it was an intact first greeting: the sender may be told whom it has called.
+    pub caller: Option<SenderId>,
+}
+
+impl From<DropReason> for Rejection {
+    fn from(reason: DropReason) -> Self {
+        Self { reason, caller: None }
+    }
+}
+
+/// A datagram that is whole and meant for this cluster.
+#[derive(Debug)]
+pub struct Opened<'a> {
+    pub from: SenderId,
+    pub to: SenderId,
+    pub frames: &'a [u8],
+}
+
+/// Wraps and unwraps one node's datagrams.
+pub struct Codec {
+    me: SenderId,
+    cluster: [u8; 4],
+    order: u8,
+    sealer: Option<Sealer>,
+}
+
+impl Codec {
+    /// `salt` must be random: it keeps this run's nonces apart from every other's.
+    pub fn new(me: SenderId, cluster: &str, order: u8, keys: Vec<Key>, salt: u64) -> Self {
+        let sealer = (!keys.is_empty()).then(|| Sealer::new(me, keys, salt));
+        Self { me, cluster: crc32fast::hash(cluster.as_bytes()).to_le_bytes(), order, sealer }
+    }
+
+    /// Replaces the keys. Sealing can be neither begun nor ended this way.
+    pub fn set_keys(&mut self, keys: Vec<Key>) {
+        if let Some(sealer) = &mut self.sealer
+            && !keys.is_empty()
+        {
+            sealer.set_keys(keys);
+        }
+    }
+
+    /// What the envelope adds to the frames.
+    pub fn overhead(&self) -> usize {
+        if self.sealer.is_some() { MAX_OVERHEAD } else { HEADER_BYTES + CRC_BYTES }
+    }
+
+    /// Appends one datagram to `out`, with the frames that `write_frames` appends.
+    pub fn wrap(&mut self, to: SenderId, out: &mut Vec<u8>, write_frames: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        let flags = self.order | if self.sealer.is_some() { SEALED } else { 0 };
+        out.extend_from_slice(&[MAGIC[0], MAGIC[1], VERSION, flags]);
+        out.extend_from_slice(&self.cluster);
+        out.extend_from_slice(&self.me.0.to_le_bytes());
+        out.extend_from_slice(&to.0.to_le_bytes());
+        if let Some(sealer) = &mut self.sealer {
+            let nonce = sealer.next_nonce();
+            out.extend_from_slice(&nonce);
+            write_frames(out);
+            let (header, frames) = out[start..].split_at_mut(HEADER_BYTES + NONCE_BYTES);
+            let tag = sealer.seal(nonce, header, frames);
+            out.extend_from_slice(tag.as_ref());
+        } else {
+            write_frames(out);
+            let crc = crc32fast::hash(&out[start..]);
+            out.extend_from_slice(&crc.to_le_bytes());
+        }
+    }
+
+    /// Checks a datagram and, if it is sealed, decrypts it in place.
+    pub fn open<'a>(&mut self, datagram: &'a mut [u8]) -> Result<Opened<'a>, Rejection> {
+        let (flags, cluster, from, to) = read_header(datagram)?;
+        if (flags & SEALED != 0) != self.sealer.is_some() {
+            return Err(DropReason::Key.into());
+        }
+        if datagram.len() < self.overhead() {
+            return Err(DropReason::Truncated.into());
+        }
+        let frames = match &mut self.sealer {
+            Some(sealer) => {
+                let (header, sealed) = datagram.split_at_mut(HEADER_BYTES + NONCE_BYTES);
+                sealer.open(from, header, sealed).ok_or(DropReason::Key)?
+            }
+            None => {
+                let (checked, crc) = datagram.split_at(datagram.len() - CRC_BYTES);
+                if crc32fast::hash(checked).to_le_bytes() != crc {
+                    return Err(DropReason::Checksum.into());
+                }
+                &checked[HEADER_BYTES..]
+            }
+        };
+        let caller = (to == SenderId::ANYONE && from != SenderId::ANYONE).then_some(from);
+        if cluster != self.cluster {
+            Err(Rejection { reason: DropReason::Cluster, caller })
+        } else if flags & !SEALED != self.order {
+            Err(Rejection { reason: DropReason::Order, caller })
+        } else {
+            Ok(Opened { from, to, frames })
+        }
+    }
+}
+
+fn read_header(datagram: &[u8]) -> Result<(u8, [u8; 4], SenderId, SenderId), DropReason> {
+    if !datagram.starts_with(&MAGIC[..datagram.len().min(MAGIC.len())]) {
+        return Err(DropReason::Foreign);
+    }
+    if datagram.get(2).is_some_and(|&version| version != VERSION) {
+        return Err(DropReason::Version);
+    }
+    let header: &[u8; HEADER_BYTES] = datagram.first_chunk().ok_or(DropReason::Truncated)?;
+    let id = |at: Range<usize>| SenderId(u64::from_le_bytes(header[at].try_into().expect("eight bytes")));
+    Ok((header[3], header[CLUSTER].try_into().expect("four bytes"), id(FROM), id(TO)))
+}

@@ -1,0 +1,271 @@
+//! The frames in a datagram. Each is a length, a type and the type's fields.
+//!
+//! The order of variants and fields is the wire format: add at the end, and never reorder.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Entry, Greeting, Mark, SenderId, decode, encode_onto};
+
+/// Types from here on belong to later releases, and are skipped.
+const KNOWN_TYPES: u8 = 23;
+const LENGTH_BYTES: usize = 2;
+/// The most that a frame adds to its record.
+pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
+/// The most that a frame adds to the items of its one list.
+pub const MAX_LIST_FRAME_BYTES: usize = LENGTH_BYTES + 1 + 1 + 3;
+/// The parts that a table is cut into for comparing.
+pub const BUCKETS: usize = 32;
+
+/// How long ago something happened, in milliseconds. Nodes share no clock, so they speak in ages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Age(u64);
+
+impl Age {
+    /// About 35 years.
+    const MAX: u64 = 1 << 40;
+
+    pub fn of(span: Duration) -> Self {
+        Self(span.as_millis().min(Self::MAX.into()) as u64)
+    }
+
+    pub fn span(self) -> Duration {
+        Duration::from_millis(self.0.min(Self::MAX))
+    }
+}
+
+/// Why a copy of a record was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Route {
+    /// The sender saw it for the first time.
+    Push,
+    /// The receiver missed the push and asked for it.
+    Repair,
+    /// The receiver took up an offer.
+    Fetch,
+}
+
+/// What changes about a record from hop to hop. The record's bytes fill the rest of the frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Carrier {
+    pub route: Route,
+    pub hops: u8,
+    pub age: Age,
+}
+
+/// The last record known of a sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub sender: SenderId,
+    pub mark: Mark,
+    /// At most the record's true age.
+    pub age: Age,
+}
+
+/// A set that nodes keep alike by comparing hashes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Table {
+    Members,
+    Heads,
+    /// The final heads of senders that are long gone.
+    Retired,
+}
+
+/// Asks for records.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    pub sender: SenderId,
+    pub nonce: u32,
+    pub route: Route,
+    /// First indexes and counts.
+    pub ranges: Vec<(u64, u16)>,
+}
+
+/// Follows the records that a request brought.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    pub sender: SenderId,
+    pub nonce: u32,
+    /// How many were sent.
+    pub sent: u16,
+    /// If the first record asked for has left retention: the last that went with it, and its age.
+    pub expired: Option<(Mark, Age)>,
+}
+
+/// Where a stream stood at some time in the past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Past {
+    pub mark: Mark,
+    /// Under Lamport order, the time up to which all had been delivered then.
+    pub position: u64,
+    /// The age of the record that ends at `mark`.
+    pub age: Age,
+    /// False if the answering node lacks the next record, which may be older than asked for too.
+    pub exact: bool,
+}
+
+/// A reader's report to an origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Credit {
+    /// It has delivered up to this index,
+    pub delivered: u64,
+    /// holds all records up to this one,
+    pub have: u64,
+    /// and has room for this many bytes after the delivered ones.
+    pub window: u32,
+}
+
+/// A report that one node collects from all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Topic {
+    Survey(u64),
+    Snapshot(u64),
+}
+
+/// Part of a report.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    pub topic: Topic,
+    /// The CRC of the whole report, which tells versions of it apart.
+    pub crc: u32,
+    pub total: u32,
+    pub offset: u32,
+    pub bytes: bytes::Bytes,
+}
+
+/// Part of the reliable byte stream between two voters.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Segment {
+    /// Raised when the sender gives up on what it had queued, and starts again at offset 0.
+    pub session: u32,
+    pub offset: u64,
+    pub bytes: bytes::Bytes,
+}
+
+/// Everything that one node can say to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Frame {
+    Record(Carrier),
+    Greeting(Greeting),
+    Ping(u32),
+    Ack(u32),
+    /// Asks to ping `target` and to pass its answer on.
+    PingFor {
+        target: SenderId,
+        nonce: u32,
+    },
+    /// Changes of the roster, to be passed on.
+    Rumors(Vec<Entry>),
+    /// Part of the roster.
+    Members(Vec<Entry>),
+    /// One hash for each [`Table`].
+    Summary([[u8; 4]; 3]),
+    /// Asks for the rows in the buckets that differ; with `mutual`, for the other side's hashes too.
+    Compare {
+        table: Table,
+        mutual: bool,
+        hashes: Box<[[u8; 4]; BUCKETS]>,
+    },
+    /// Heads that moved lately. The receiver answers with those it knows better.
+    News(Vec<Head>),
+    Heads(Vec<Head>),
+    Retired(Vec<Head>),
+    Request(Request),
+    Answer(Answer),
+    /// Asks where a stream stood `age` ago.
+    AskPast {
+        sender: SenderId,
+        nonce: u32,
+        age: Age,
+    },
+    TellPast {
+        sender: SenderId,
+        nonce: u32,
+        past: Option<Past>,
+    },
+    /// Announces records that are too bulky to push.
+    Offer(Head),
+    /// Asks for a credit, and names the asking origin's head.
+    Poll(Head),
+    Credit(Credit),
+    AskPage {
+        topic: Topic,
+        offset: u32,
+    },
+    Page(Page),
+    Segment(Segment),
+    /// All bytes of a voter's session before `offset` have arrived.
+    Received {
+        session: u32,
+        offset: u64,
+    },
+}
+
+impl Frame {
+    /// The frame with its length in front.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.to_padded_bytes(0)
+    }
+
+    /// The same, with zeros after its fields to make it `least` bytes long.
+    pub fn to_padded_bytes(&self, least: usize) -> Vec<u8> {
+        let mut bytes = encode_onto(self, vec![0; LENGTH_BYTES]);
+        bytes.resize(bytes.len().max(least), 0);
+        let length = u16::try_from(bytes.len() - LENGTH_BYTES).expect("a frame fits a datagram");
+        bytes[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+        bytes
+    }
+}
+
+/// The start of a record's frame, kept apart so that the record itself is shared between peers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Prefix {
+    bytes: [u8; MAX_CARRIER_BYTES],
+    len: u8,
+}
+
+impl Prefix {
+    pub fn new(carrier: Carrier, record_len: usize) -> Self {
+        let mut bytes = [0; MAX_CARRIER_BYTES];
+        let fields = postcard::to_slice(&Frame::Record(carrier), &mut bytes[LENGTH_BYTES..])
+            .expect("a carrier fits its prefix")
+            .len();
+        bytes[..LENGTH_BYTES].copy_from_slice(&((fields + record_len) as u16).to_le_bytes());
+        Self { bytes, len: (LENGTH_BYTES + fields) as u8 }
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+/// A frame that could not be read. Those after it are lost too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Malformed;
+
+/// Reads the frames of a datagram, each with the bytes that follow its fields.
+pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<(Frame, &[u8]), Malformed>> {
+    std::iter::from_fn(move || {
+        loop {
+            let (length, rest) = std::mem::take(&mut bytes).split_first_chunk()?;
+            let Some((frame, rest)) = rest.split_at_checked(u16::from_le_bytes(*length).into()) else {
+                return Some(Err(Malformed));
+            };
+            // An empty frame begins the padding.
+            let known = *frame.first()? < KNOWN_TYPES;
+            if !known {
+                bytes = rest;
+                continue;
+            }
+            let read = postcard::take_from_bytes(frame).map_err(|_| Malformed);
+            bytes = if read.is_ok() { rest } else { &[] };
+            return Some(read);
+        }
+    })
+}
+
+/// The sender and index of a record, without reading the rest: all that a duplicate is worth.
+pub fn record_id(record: &[u8]) -> Option<(SenderId, u64)> {
+    decode::<(SenderId, Mark)>(record).map(|(sender, after)| (sender, after.index + 1))
+}

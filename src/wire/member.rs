@@ -1,0 +1,74 @@
+//! What nodes tell each other about members.
+
+use std::{fmt, net::SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Age, SenderId};
+
+/// The longest node or cluster name, in bytes.
+pub const MAX_NAME_BYTES: usize = 255;
+
+/// Whether a member is thought to be running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum MemberState {
+    /// It answers.
+    Alive,
+    /// Somebody got no answer. It still takes part, and may clear its name.
+    Suspect,
+    /// It has crashed or is cut off. It may come back.
+    Dead,
+    /// It said goodbye.
+    Left,
+}
+
+impl MemberState {
+    /// Whether it is alive or only suspect.
+    pub fn is_live(self) -> bool {
+        self <= Self::Suspect
+    }
+}
+
+impl fmt::Display for MemberState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// One line of a roster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: SenderId,
+    /// Raised by the member alone, to overrule what was said of it.
+    pub incarnation: u32,
+    pub state: MemberState,
+    pub addr: SocketAddr,
+    /// Whether the address was given with `--advertise`, and so never moves.
+    pub pinned: bool,
+    /// How long ago it started.
+    pub age: Age,
+    pub name: String,
+}
+
+/// A challenge that only somebody who receives at `addr` can send back. The issuer keeps no state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cookie {
+    pub addr: SocketAddr,
+    /// By the issuer's clock.
+    pub issued: i64,
+    pub mac: [u8; 8],
+}
+
+/// A step of the handshake by which two nodes prove their addresses to each other.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    /// Steps so far, so that a handshake that cannot succeed ends.
+    pub round: u8,
+    /// The sender's largest record, which has to be the same everywhere.
+    pub record_limit: u16,
+    pub challenge: Option<Cookie>,
+    /// The other side's challenge, and who answers it.
+    pub proof: Option<(Cookie, Entry)>,
+}
