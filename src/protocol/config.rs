@@ -4,12 +4,10 @@ use std::{fmt, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::Key;
+use crate::wire::{Key, MAX_NAME_BYTES};
 
 /// The largest message: a payload of 1 MiB, and room for its subjects.
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
-/// The longest node or cluster name, in bytes.
-pub const MAX_NAME_BYTES: usize = 255;
 /// The payload that crosses any IPv6 path without fragmentation.
 pub const DEFAULT_MTU: usize = 1232;
 const MTU_RANGE: std::ops::RangeInclusive<usize> = 512..=65_000;
@@ -148,9 +146,7 @@ impl Settings {
             format!("--mtu must be from {least} to {most}, not {}", self.mtu)
         })?;
         require(self.retain >= MIN_RETAIN, || "--retain must be at least 1s".into())?;
-        require(self.retain_bytes >= MIN_RETAIN_BYTES, || {
-            "--retain-bytes must be at least 64KiB".into()
-        })?;
+        require(self.retain_bytes >= MIN_RETAIN_BYTES, || "--retain-bytes must be at least 64KiB".into())?;
         require(self.repair || self.order == Order::None, || {
             format!("--no-repair would stall {} order at the first loss; add --order none", self.order)
         })?;
@@ -165,7 +161,13 @@ impl Settings {
         self.check_list("--group", &self.group, Order::Lamport, MAX_GROUP)
     }
 
-    fn check_list(&self, flag: &str, names: &[String], order: Order, most: usize) -> Result<(), SettingsError> {
+    fn check_list(
+        &self,
+        flag: &str,
+        names: &[String],
+        order: Order,
+        most: usize,
+    ) -> Result<(), SettingsError> {
         if self.order != order {
             return require(names.is_empty(), || {
                 format!("{flag} only has a meaning with --order {order}; add that, or drop {flag}")

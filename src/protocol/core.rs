@@ -1,0 +1,429 @@
+//! One node's protocol state, and the turn in which its parts run.
+
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+
+use rand::{
+    RngExt, SeedableRng,
+    rngs::{StdRng, Xoshiro256PlusPlus},
+};
+
+use super::{
+    Counters, Delivery, Event, Now, Sample, Settings, SettingsError, SnapshotId, Time, Transmit,
+    context::Context,
+    digest::Digests,
+    flow::{Grants, Window},
+    inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
+    membership::{Membership, Peer, Roster},
+    order::{Orderer, Output},
+    origin::{Draft, Origin},
+    outbox::Outbox,
+    repair::Repair,
+    requests::Phase,
+    rtt::Rtt,
+    sequencer::Sequencer,
+    spread::Spreader,
+    store::{Store, Stored},
+    warnings::Warnings,
+};
+use crate::{
+    clock::LamportClock,
+    wire::{Age, Codec, Control, Entry, Key, Mark, MemberState, Record, SenderId},
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Some timer is due every second, so a longer pause between calls means that the process was frozen.
+const FREEZE: Duration = Duration::from_millis(1250);
+/// Of what a node accepted before it found the cluster, this much is pushed; repair brings the rest.
+const MAX_BACKLOG_PUSH: usize = 1 << 20;
+
+/// One node's protocol. Inputs are `handle_*` and requests; outputs are `poll_*`.
+///
+/// After any input call [`advance`](Self::advance), and again at the [`deadline`](Self::deadline).
+pub struct Core {
+    pub(super) cx: Context,
+    /// `None` with a fixed roster.
+    pub(super) membership: Option<Membership>,
+    pub(super) store: Store,
+    pub(super) origin: Origin,
+    pub(super) spreader: Spreader,
+    pub(super) repair: Repair,
+    pub(super) digests: Digests,
+    pub(super) window: Window,
+    pub(super) grants: Grants,
+    pub(super) orderer: Orderer,
+    pub(super) sequencer: Option<Sequencer>,
+    pub(super) confirmations: Confirmations,
+    pub(super) surveys: Surveys,
+    pub(super) sightings: Sightings,
+    pub(super) snapshots: Snapshots,
+    pub(super) recorder: Recorder,
+    pub(super) pages: Pages,
+    pub(super) phase: Phase,
+    pub(super) tickets: u64,
+    /// Whether something has happened since the last `advance` that it must look at.
+    pub(super) stirred: bool,
+    next_sweep: Time,
+}
+
+/// Members that never change, for simulations too large to run membership. Its nodes share it.
+#[derive(Clone, Default)]
+pub struct FixedRoster {
+    roster: Roster,
+    round_trip: Duration,
+}
+
+impl FixedRoster {
+    /// Nodes that all start at `now`, about `round_trip` apart.
+    pub fn new(
+        members: impl IntoIterator<Item = (SenderId, String, SocketAddr)>,
+        round_trip: Duration,
+        now: Time,
+    ) -> Self {
+        let mut roster = Roster::default();
+        for (id, name, addr) in members {
+            roster.put(newborn(id, name, addr, true, now));
+        }
+        Self { roster, round_trip }
+    }
+}
+
+fn newborn(id: SenderId, name: String, addr: SocketAddr, pinned: bool, now: Time) -> Peer {
+    Peer::new(
+        Entry { id, incarnation: 0, state: MemberState::Alive, addr, pinned, age: Age::default(), name },
+        now,
+    )
+}
+
+impl Core {
+    /// A node that finds its cluster by itself. `entropy` must be secret and never used again.
+    pub fn new(settings: Settings, entropy: [u8; 32], now: Now) -> Result<Self, SettingsError> {
+        let mut secrets = StdRng::from_seed(entropy);
+        let id = SenderId(secrets.random_range(SenderId::CUTS.0 + 1..=u64::MAX));
+        let addr = settings.advertise.unwrap_or(settings.bound);
+        let mut roster = Roster::default();
+        roster.put(newborn(id, settings.name.clone(), addr, settings.advertise.is_some(), now.time));
+        let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
+        core.membership = Some(Membership::new(&mut core.cx, secrets.random()));
+        Ok(core)
+    }
+
+    /// The node `id` of a fixed roster.
+    pub fn in_fixed_roster(
+        settings: Settings,
+        id: SenderId,
+        fixed: &FixedRoster,
+        entropy: [u8; 32],
+        now: Now,
+    ) -> Result<Self, SettingsError> {
+        let mut core =
+            Self::assemble(settings, id, fixed.roster.clone(), &mut StdRng::from_seed(entropy), now)?;
+        core.cx.rtt.record(fixed.round_trip);
+        Ok(core)
+    }
+
+    fn assemble(
+        mut settings: Settings,
+        id: SenderId,
+        roster: Roster,
+        secrets: &mut StdRng,
+        now: Now,
+    ) -> Result<Self, SettingsError> {
+        settings.check()?;
+        let keys = std::mem::take(&mut settings.keys);
+        let codec = Codec::new(id, &settings.cluster, settings.order as u8, keys, secrets.random());
+        let mut cx = Context {
+            id,
+            started: now.time,
+            now: now.time,
+            wall_micros: now.wall_micros,
+            woke: Time::LONG_AGO,
+            met_cluster: (!settings.expects_seeds).then_some(now.time),
+            rng: Xoshiro256PlusPlus::from_rng(secrets),
+            clock: LamportClock::new(),
+            roster,
+            rtt: Rtt::default(),
+            outbox: Outbox::new(codec, settings.mtu),
+            counters: Counters::default(),
+            events: VecDeque::new(),
+            samples: VecDeque::new(),
+            warnings: Warnings::default(),
+            settings,
+        };
+        Ok(Self {
+            membership: None,
+            store: Store::default(),
+            origin: Origin::default(),
+            spreader: Spreader::default(),
+            repair: Repair::default(),
+            digests: Digests::new(&mut cx),
+            window: Window::default(),
+            grants: Grants::default(),
+            orderer: Orderer::new(&cx),
+            sequencer: Sequencer::new(&mut cx)?,
+            confirmations: Confirmations::default(),
+            surveys: Surveys::default(),
+            sightings: Sightings::default(),
+            snapshots: Snapshots::default(),
+            recorder: Recorder::default(),
+            pages: Pages::default(),
+            phase: if cx.settings.expects_seeds { Phase::Seeking } else { Phase::Running },
+            tickets: 0,
+            stirred: true,
+            next_sweep: now.time + SWEEP_INTERVAL,
+            cx,
+        })
+    }
+
+    /// This run's sender id.
+    pub fn id(&self) -> SenderId {
+        self.cx.id
+    }
+
+    /// Replaces the addresses of the seeds.
+    pub fn set_seeds(&mut self, now: Now, seeds: Vec<SocketAddr>) {
+        self.set_time(now);
+        if let Some(membership) = &mut self.membership {
+            membership.set_seeds(self.cx.now, seeds);
+        }
+    }
+
+    /// Replaces the keys of a node that was started with some.
+    pub fn set_keys(&mut self, keys: Vec<Key>) {
+        self.cx.outbox.codec.set_keys(keys);
+    }
+
+    pub(super) fn set_time(&mut self, now: Now) {
+        self.cx.wall_micros = now.wall_micros;
+        if now.time > self.cx.now {
+            if now.time > self.cx.now + FREEZE {
+                self.cx.woke = now.time;
+            }
+            self.cx.now = now.time;
+        }
+    }
+
+    /// When `advance` is next due. It may be in the past.
+    pub fn deadline(&self) -> Time {
+        if self.phase == Phase::Gone {
+            return Time::NEVER;
+        }
+        if self.stirred || self.grants.is_due() || self.store.is_touched() {
+            return self.cx.now;
+        }
+        let deadlines = [
+            self.membership.as_ref().map_or(Time::NEVER, Membership::deadline),
+            self.sequencer.as_ref().map_or(Time::NEVER, Sequencer::deadline),
+            if self.origin.has_drafts() { self.window.deadline() } else { Time::NEVER },
+            self.repair.deadline(),
+            self.digests.deadline(),
+            self.orderer.deadline(),
+            self.confirmations.deadline(),
+            self.surveys.deadline(),
+            self.snapshots.deadline(),
+        ];
+        deadlines.into_iter().fold(self.next_sweep, Time::min).max(self.cx.now)
+    }
+
+    /// Runs the timers that are due, sends what was published, and answers what has come in.
+    pub fn advance(&mut self, now: Now) {
+        self.set_time(now);
+        if self.phase == Phase::Gone {
+            return;
+        }
+        self.stirred = false;
+        if let Some(membership) = &mut self.membership {
+            membership.advance(&mut self.cx);
+        }
+        self.notice_cluster();
+        if self.cx.now >= self.next_sweep {
+            self.sweep();
+        }
+        self.spread_changes();
+        self.surveys.advance(&mut self.cx, &mut self.origin, &self.sightings);
+        self.send_own_records();
+        self.repair.advance(&mut self.cx, &mut self.store);
+        self.spread_changes();
+        self.sequence();
+        self.spreader.offer(&mut self.cx, &self.store);
+        self.digests.advance(&mut self.cx, &self.store);
+        self.grants.advance(&mut self.cx, &self.store);
+        self.snapshots.advance(&mut self.cx, &self.recorder);
+        self.settle_confirmations();
+    }
+
+    /// Tells every part which streams have changed, and acts on their control records.
+    fn spread_changes(&mut self) {
+        while let Some(record) = self.store.controls.pop_front() {
+            match (record.control(), &mut self.sequencer) {
+                (Some(Control::Resync), Some(sequencer)) => sequencer.handle_resync(),
+                (Some(control), _) => {
+                    self.orderer.handle_control(&mut self.cx, &mut self.store, record.header.sender, &control)
+                }
+                (None, _) => {}
+            }
+        }
+        while let Some(sender) = self.store.poll_touched() {
+            self.orderer.notice(&self.store, sender);
+            self.repair.notice(&self.cx, &self.store, sender);
+            self.digests.notice(&self.cx, &self.store, sender);
+            if let Some(sequencer) = &mut self.sequencer {
+                sequencer.notice(sender);
+            }
+        }
+    }
+
+    fn sweep(&mut self) {
+        self.next_sweep = self.cx.now + SWEEP_INTERVAL;
+        self.store.sweep(&mut self.cx);
+        self.orderer.sweep(&mut self.cx, &mut self.store);
+        self.grants.sweep(&self.cx, &self.store);
+        self.window.sweep(&self.cx, self.store.get(self.cx.id));
+        self.recorder.sweep(&self.cx);
+    }
+
+    /// When a node first finds its cluster, what it has accepted so far counts as published now.
+    fn notice_cluster(&mut self) {
+        let found_seed = self.membership.as_ref().is_none_or(Membership::found_seed);
+        if self.phase == Phase::Seeking && found_seed {
+            self.phase = Phase::Running;
+            self.cx.emit(Event::Joined);
+        }
+        if self.cx.met_cluster.is_some() || !(found_seed || self.cx.roster.live_count() > 1) {
+            return;
+        }
+        let Self { cx, store, spreader, .. } = self;
+        cx.met_cluster = Some(cx.now);
+        let Some(own) = store.get_mut(cx.id) else { return };
+        own.redate(cx.now);
+        let first = own.log().next().map_or(1, |oldest| oldest.record.index());
+        let end = own.cost_through(first - 1) + MAX_BACKLOG_PUSH as u64;
+        for index in first..=own.have().index {
+            if let Some(stored) =
+                own.get_mut(index).filter(|stored| stored.offset <= end || !cx.settings.repair)
+            {
+                spreader.forward(cx, stored, cx.id);
+            }
+        }
+        store.touch(cx.id);
+    }
+
+    fn send_own_records(&mut self) {
+        // A leaving node hands over the little that it has accepted, whatever the readers say.
+        let leaving = matches!(self.phase, Phase::Leaving(_));
+        while self.origin.has_drafts()
+            && self.orderer.may_send()
+            && (leaving || self.window.is_open(&mut self.cx, &self.store))
+            && let Some(draft) = self.origin.pop_draft()
+        {
+            let mut deps = self.orderer.take_deps(&self.store);
+            for carrier in self.origin.shed_deps(&mut self.cx, &draft, &mut deps) {
+                self.originate(carrier, true);
+            }
+            self.send_draft(&draft, &deps);
+        }
+        for control in self.orderer.take_controls(&mut self.cx, &mut self.store) {
+            self.send_draft(&Draft::control(&self.cx, &control), &[]);
+        }
+    }
+
+    fn send_draft(&mut self, draft: &Draft, deps: &[(SenderId, Mark)]) {
+        let record = self.origin.seal(&mut self.cx, draft, deps);
+        self.originate(record, true);
+    }
+
+    fn sequence(&mut self) {
+        let Some(sequencer) = &mut self.sequencer else { return };
+        let (cuts, leads) = sequencer.advance(&mut self.cx, &mut self.store);
+        for cut in cuts {
+            self.originate(cut, leads);
+        }
+    }
+
+    /// Stores a record that this node has made, and with `push` starts its wave.
+    fn originate(&mut self, record: Record, push: bool) {
+        let cx = &mut self.cx;
+        let Some(stored) = self.store.insert(cx, Stored::new(record, cx.now, cx.now), cx.id) else { return };
+        self.orderer.note_stored(cx, &stored.record);
+        if push && cx.met_cluster.is_some() {
+            let fanout = self.spreader.forward(cx, stored, cx.id);
+            self.sightings.note(cx, stored, fanout);
+        }
+    }
+
+    /// The next thing in delivery order. Not asking holds the origins back.
+    pub fn poll_delivery(&mut self, now: Now) -> Option<Delivery> {
+        self.set_time(now);
+        if let Some(snapshot) = self.snapshots.poll_unbegun() {
+            self.recorder.begin(&self.cx, snapshot);
+            return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));
+        }
+        loop {
+            if self.store.is_touched() {
+                self.spread_changes();
+                self.stirred = true;
+            }
+            let backlog = self.store.held_bytes();
+            let output = self.orderer.poll(&mut self.cx, &mut self.store, &mut self.grants);
+            // Its own backlog may be what has kept this node from sending.
+            self.stirred |= self.origin.has_drafts() && self.store.held_bytes() < backlog;
+            match output {
+                None if self.store.is_touched() => {}
+                None => return None,
+                Some(Output::Batch(batch)) => {
+                    self.cx.counters.delivered += batch.messages.len() as u64;
+                    self.recorder.note_batch(&batch);
+                    return Some(Delivery::Batch(batch));
+                }
+                Some(Output::Gap(gap)) => {
+                    let counters = &mut self.cx.counters;
+                    counters.gaps += 1;
+                    counters.gap_messages = counters.gap_messages.saturating_add(gap.last - gap.first + 1);
+                    self.recorder.note_gap(&self.cx, &gap);
+                    return Some(Delivery::Gap(gap));
+                }
+                Some(Output::Marker { sender, snapshot, sent }) => {
+                    let is_first = !self.recorder.knows(snapshot);
+                    if is_first {
+                        self.recorder.begin(&self.cx, snapshot);
+                    }
+                    self.recorder.note_marker(snapshot, sender, sent);
+                    if is_first {
+                        return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Fills `buffer` with the next datagrams for one address: at most 64, and 65,000 bytes.
+    pub fn poll_transmit(&mut self, buffer: &mut Vec<u8>) -> Option<Transmit> {
+        let transmit = self.cx.outbox.poll(buffer)?;
+        self.cx.counters.datagrams_sent += buffer.len().div_ceil(transmit.segment_size) as u64;
+        self.cx.counters.bytes_sent += buffer.len() as u64;
+        Some(transmit)
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.cx.events.pop_front()
+    }
+
+    /// The next observation for the histograms.
+    pub fn poll_sample(&mut self) -> Option<Sample> {
+        self.cx.samples.pop_front()
+    }
+
+    /// A voter's whole state, if it must be stored. Answer with `handle_persisted`.
+    pub fn poll_persist(&mut self) -> Option<Vec<u8>> {
+        self.sequencer.as_mut()?.poll_persist()
+    }
+
+    /// The state from the last `poll_persist` is safely on disk.
+    pub fn handle_persisted(&mut self, now: Now) {
+        self.set_time(now);
+        if let Some(sequencer) = &mut self.sequencer {
+            sequencer.handle_persisted();
+            self.stirred = true;
+        }
+    }
+}

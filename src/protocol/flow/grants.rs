@@ -1,0 +1,130 @@
+//! The reader's side: how much it can take in at once, and each origin's share of that.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::INITIAL_WINDOW;
+use crate::{
+    protocol::{
+        Time,
+        context::Context,
+        store::{Store, Stored},
+    },
+    wire::{Credit, Frame, SenderId},
+};
+
+const MIN_SHARE: u64 = 16 << 10;
+const INITIAL_BUDGET: u64 = 8 * INITIAL_WINDOW;
+/// The push brings three copies, so needing repair this often means a full queue, not a bad link.
+const CONGESTED_REPAIR_SHARE: u64 = 10;
+/// Longer queues would soon make the failure detector's probes late.
+const MAX_QUEUEING: Duration = Duration::from_millis(150);
+/// An origin that earned credit within this time shares the budget.
+const ACTIVE_TIME: Duration = Duration::from_secs(1);
+
+struct Grant {
+    window: u64,
+    /// The cost delivered since the last credit.
+    used: u64,
+    /// The highest index delivered.
+    latest: u64,
+    renewed: Time,
+}
+
+pub struct Grants {
+    grants: FxHashMap<SenderId, Grant>,
+    due: Vec<SenderId>,
+    /// The bytes that all origins together may have on their way here.
+    budget: u64,
+    active: u64,
+    /// The cost delivered since the budget last changed, and how much of it came by repair.
+    taken: u64,
+    repaired: u64,
+}
+
+impl Default for Grants {
+    fn default() -> Self {
+        Self {
+            grants: FxHashMap::default(),
+            due: Vec::new(),
+            budget: INITIAL_BUDGET,
+            active: 0,
+            taken: 0,
+            repaired: 0,
+        }
+    }
+}
+
+impl Grants {
+    pub fn is_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    fn grant(&mut self, sender: SenderId) -> &mut Grant {
+        let fresh = Grant { window: INITIAL_WINDOW, used: 0, latest: 0, renewed: Time::LONG_AGO };
+        self.grants.entry(sender).or_insert(fresh)
+    }
+
+    /// Notes that a record has been delivered.
+    pub fn note_taken(&mut self, cx: &Context, stored: &Stored) {
+        let (sender, cost) = (stored.record.header.sender, stored.cost() as u64);
+        if sender == cx.id {
+            return;
+        }
+        let grant = self.grant(sender);
+        let threshold = grant.window / 2;
+        let before = grant.used;
+        (grant.used, grant.latest) = (before + cost, grant.latest.max(stored.record.index()));
+        if before < threshold && before + cost >= threshold {
+            self.due.push(sender);
+        }
+        self.taken += cost;
+        self.repaired += if stored.repaired { cost } else { 0 };
+        if self.taken >= self.budget {
+            self.adapt_budget(cx);
+        }
+    }
+
+    fn adapt_budget(&mut self, cx: &Context) {
+        let congested =
+            self.repaired * CONGESTED_REPAIR_SHARE > self.taken || cx.rtt.queueing() > MAX_QUEUEING;
+        let budget = if congested { self.budget * 3 / 4 } else { self.budget + INITIAL_WINDOW };
+        self.budget = budget.clamp(INITIAL_WINDOW, most(cx).max(INITIAL_WINDOW));
+        (self.taken, self.repaired) = (0, 0);
+    }
+
+    pub fn advance(&mut self, cx: &mut Context, store: &Store) {
+        while let Some(sender) = self.due.pop() {
+            let renewed = std::mem::replace(&mut self.grant(sender).renewed, cx.now);
+            self.active += u64::from(cx.now.since(renewed) > ACTIVE_TIME);
+            self.send_credit(cx, store, sender);
+        }
+    }
+
+    pub fn send_credit(&mut self, cx: &mut Context, store: &Store, origin: SenderId) {
+        let Some(stream) = store.get(origin) else { return };
+        let window = (self.budget.min(most(cx)) / self.active.max(1)).max(MIN_SHARE);
+        let grant = self.grant(origin);
+        (grant.window, grant.used) = (window, 0);
+        // Without repair a hole is final, and must not hold the origin up.
+        let delivered = stream.delivered().index.max(if cx.settings.repair { 0 } else { grant.latest });
+        cx.send(
+            origin,
+            &Frame::Credit(Credit { delivered, have: stream.have().index, window: window as u32 }),
+        );
+    }
+
+    pub fn sweep(&mut self, cx: &Context, store: &Store) {
+        self.grants.retain(|&sender, _| store.get(sender).is_some());
+        self.active =
+            self.grants.values().filter(|grant| cx.now.since(grant.renewed) <= ACTIVE_TIME).count() as u64;
+    }
+}
+
+/// The budget's limit: every copy must fit the socket buffer, of which the kernel's bookkeeping
+/// takes up to half, and what is in flight must be a small part of what is retained.
+fn most(cx: &Context) -> u64 {
+    let copies = cx.settings.fanout.min(cx.roster.live_count().saturating_sub(1)).max(1);
+    (cx.settings.receive_buffer / 2 / copies).min(cx.settings.retain_bytes / 4).min(1 << 30) as u64
+}

@@ -1,0 +1,12 @@
+//! Flow control from end to end: each reader gives each origin credit in bytes.
+//!
+//! A reader reports once for every half window that it delivers, so feedback is a fixed share of
+//! the data, and a cluster that says little sends none.
+
+mod grants;
+mod window;
+
+pub use self::{grants::Grants, window::Window};
+
+/// What an origin may send to a reader that has granted nothing yet.
+const INITIAL_WINDOW: u64 = 32 << 10;

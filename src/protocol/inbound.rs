@@ -1,0 +1,207 @@
+//! Opens a datagram, and hands each frame to the part that it is for.
+
+use std::{net::SocketAddr, time::Duration};
+
+use super::{Core, Now, digest, outbox::Path, repair::serve, requests::Phase, store::Stored};
+use crate::wire::{
+    self, Carrier, DropReason, Frame, Greeting, Malformed, Opened, Record, Route, SenderId, Topic,
+};
+
+impl Core {
+    /// Takes in one datagram, which is decrypted in place. Nothing keeps a hold on the buffer.
+    pub fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: &mut [u8]) {
+        self.set_time(now);
+        if self.phase == Phase::Gone {
+            return;
+        }
+        self.stirred = true;
+        let size = datagram.len();
+        self.cx.counters.datagrams_received += 1;
+        self.cx.counters.bytes_received += size as u64;
+        let outcome = match self.cx.outbox.codec.open(datagram) {
+            Ok(opened) => self.handle_opened(from, &opened, size),
+            Err(rejection) => {
+                // An empty datagram lets the caller find the same mismatch, and log it too.
+                if let Some(id) = rejection.caller {
+                    self.cx.outbox.send_encoded(Path { addr: from, id }, Vec::new());
+                }
+                Err(rejection.reason)
+            }
+        };
+        if let Err(reason) = outcome {
+            self.count_drop(from, reason);
+        }
+    }
+
+    fn count_drop(&mut self, from: SocketAddr, reason: DropReason) {
+        self.cx.counters.dropped[reason as usize] += 1;
+        let cause = match reason {
+            // These two are part of every start.
+            DropReason::Stale | DropReason::Stranger => return,
+            DropReason::Truncated => "it is truncated",
+            DropReason::Foreign => "it is not from rumord",
+            DropReason::Version => "it has an unknown wire version; run the same or consecutive releases",
+            DropReason::Checksum => "its checksum is wrong",
+            DropReason::Key => "the key does not match; every node needs the same --key-file, or none",
+            DropReason::Cluster => "that node has another --cluster name",
+            DropReason::Order => "that node has another --order",
+            DropReason::Mtu => "that node has another --mtu; a value below 1232 must be the same everywhere",
+            DropReason::Malformed => "it is malformed",
+        };
+        self.cx.warn(reason.into(), || format!("dropped a datagram from {from}: {cause}"));
+    }
+
+    fn handle_opened(
+        &mut self,
+        addr: SocketAddr,
+        opened: &Opened<'_>,
+        size: usize,
+    ) -> Result<(), DropReason> {
+        let source = Path { addr, id: opened.from };
+        let for_me = opened.to == self.cx.id;
+        let mut trusted = for_me && source.id != self.cx.id && self.cx.roster.get(source.id).is_some();
+        let (mut greeted, mut ignored) = (false, false);
+        for frame in wire::frames(opened.frames) {
+            match frame.map_err(|Malformed| DropReason::Malformed)? {
+                // One greeting a datagram, so that its size limits the size of the answer.
+                (Frame::Greeting(greeting), _) if for_me || opened.to == SenderId::ANYONE => {
+                    if !std::mem::replace(&mut greeted, true) || trusted {
+                        self.handle_greeting(source, greeting, size)?;
+                        trusted =
+                            for_me && source.id != self.cx.id && self.cx.roster.get(source.id).is_some();
+                    }
+                }
+                (Frame::Record(carrier), record) if trusted => {
+                    self.handle_record(source.id, carrier, record)?
+                }
+                (frame, _) if trusted => self.handle_frame(source.id, frame),
+                _ => ignored = true,
+            }
+        }
+        if let Some(membership) = self.membership.as_mut().filter(|_| !greeted && source.id > SenderId::CUTS)
+        {
+            if trusted {
+                membership.heard_from(&mut self.cx, source, size);
+            } else if ignored {
+                membership.challenge(&mut self.cx, source, size);
+            }
+        }
+        match (ignored, for_me) {
+            (false, _) => Ok(()),
+            (true, true) => Err(DropReason::Stranger),
+            (true, false) => Err(DropReason::Stale),
+        }
+    }
+
+    fn handle_greeting(&mut self, source: Path, greeting: Greeting, size: usize) -> Result<(), DropReason> {
+        if usize::from(greeting.record_limit) != self.cx.record_limit() {
+            return Err(DropReason::Mtu);
+        }
+        if let Some(membership) = &mut self.membership
+            && membership.handle_greeting(&mut self.cx, source, greeting, size)
+        {
+            self.digests.catch_up(&self.cx, source.id, Duration::ZERO);
+        }
+        Ok(())
+    }
+
+    fn handle_record(&mut self, from: SenderId, carrier: Carrier, bytes: &[u8]) -> Result<(), DropReason> {
+        let cx = &mut self.cx;
+        let (sender, index) = wire::record_id(bytes).ok_or(DropReason::Malformed)?;
+        if carrier.route != Route::Push {
+            self.repair.note_arrival(cx, sender, from);
+        }
+        let seen = self.store.get(sender).is_some_and(|stream| stream.has_seen(index));
+        let stored = if seen || sender == cx.id {
+            let Some(stored) = self.store.get_mut(sender).and_then(|stream| stream.get_mut(index)) else {
+                cx.counters.duplicates +=
+                    Record::parse(bytes).map_or(0, |record| record.header.kind.messages());
+                return Ok(());
+            };
+            cx.counters.duplicates += stored.record.header.kind.messages();
+            stored
+        } else {
+            let record = Record::parse(bytes)
+                .filter(|_| bytes.len() <= cx.record_limit())
+                .ok_or(DropReason::Malformed)?;
+            let repaired = carrier.route == Route::Repair;
+            let stored =
+                Stored { hops: carrier.hops, repaired, ..Stored::new(record, cx.date(carrier.age), cx.now) };
+            let Some(stored) = self.store.insert(cx, stored, from) else { return Ok(()) };
+            cx.counters.repaired += if repaired { stored.record.header.kind.messages() } else { 0 };
+            self.orderer.note_stored(cx, &stored.record);
+            self.sightings.note(cx, stored, 0);
+            stored
+        };
+        stored.copies = stored.copies.saturating_add(1);
+        // Repair starts no wave, and does not end the one that it overtakes.
+        if !stored.forwarded && (carrier.route == Route::Push || stored.record.is_bulk()) {
+            let fanout = self.spreader.forward(cx, stored, from);
+            self.sightings.note(cx, stored, fanout);
+        }
+        Ok(())
+    }
+
+    fn handle_frame(&mut self, from: SenderId, frame: Frame) {
+        let Self { cx, store, .. } = self;
+        match frame {
+            Frame::Record(_) | Frame::Greeting(_) => {}
+            Frame::Ping(_) | Frame::Ack(_) | Frame::PingFor { .. } | Frame::Rumors(_) | Frame::Members(_) => {
+                let is_roster = matches!(frame, Frame::Members(_));
+                if self.membership.as_mut().is_some_and(|membership| membership.handle(cx, from, frame))
+                    && is_roster
+                {
+                    self.digests.catch_up(cx, from, cx.rtt.timeout() * 2);
+                }
+            }
+            Frame::Summary(summaries) => digest::handle_summary(cx, store, from, summaries),
+            Frame::Compare { table, mutual, hashes } => {
+                digest::handle_compare(cx, store, from, table, mutual, &hashes)
+            }
+            Frame::News(heads) => digest::handle_news(cx, store, from, &heads),
+            Frame::Heads(heads) => digest::handle_heads(cx, store, from, &heads),
+            Frame::Retired(ends) => digest::handle_retired(cx, store, from, &ends),
+            Frame::Request(request) => serve::handle_request(cx, store, from, &request),
+            Frame::Answer(answer) => self.repair.handle_answer(cx, store, from, &answer),
+            Frame::AskPast { sender, nonce, age } => {
+                serve::handle_ask_past(cx, store, from, sender, nonce, age)
+            }
+            Frame::TellPast { sender, nonce, past } => {
+                self.repair.handle_past(cx, store, from, sender, nonce, past)
+            }
+            Frame::Offer(head) => self.repair.handle_offer(cx, store, from, head),
+            Frame::Poll(head) => {
+                digest::handle_heads(cx, store, from, &[head]);
+                self.grants.send_credit(cx, store, from);
+            }
+            Frame::Credit(credit) => {
+                if let Some(own) = store.get(cx.id) {
+                    self.window.handle_credit(cx, own, from, credit);
+                    self.confirmations.note_credit();
+                }
+            }
+            Frame::AskPage { topic, offset } => self.serve_page(from, topic, offset),
+            Frame::Page(page) => {
+                self.surveys.handle_page(cx, from, &page);
+                self.snapshots.handle_page(cx, from, &page);
+            }
+            Frame::Segment(_) | Frame::Received { .. } => {
+                if let Some(sequencer) = &mut self.sequencer {
+                    sequencer.handle(cx, from, frame);
+                }
+            }
+        }
+    }
+
+    fn serve_page(&mut self, to: SenderId, topic: Topic, offset: u32) {
+        if self.pages.is_stale(topic, offset) {
+            let report = match topic {
+                Topic::Survey(id) => Some(wire::encode(self.sightings.report(id))),
+                Topic::Snapshot(id) => self.recorder.report(&self.cx, id).map(|part| wire::encode(&part)),
+            };
+            let Some(report) = report else { return };
+            self.pages.keep(topic, report);
+        }
+        self.pages.send(&mut self.cx, to, topic, offset);
+    }
+}

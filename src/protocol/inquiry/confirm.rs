@@ -1,0 +1,137 @@
+//! Waits until every live member holds what this node has published.
+
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+
+use crate::{
+    protocol::{Ticket, Time, context::Context, flow::Window, origin::Origin, store::Store},
+    wire::{Frame, SenderId},
+};
+
+const MAX_WAITING: usize = 4096;
+const MAX_POLLS: usize = 64;
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// A node that has just joined may not know all the members yet.
+const ROSTER_TIME: Duration = Duration::from_millis(250);
+
+struct Confirmation {
+    ticket: Ticket,
+    /// The last message in question, and a record at or after its end once it is in the stream.
+    seq: u64,
+    index: Option<u64>,
+    began: Time,
+    expires: Time,
+}
+
+pub struct Confirmations {
+    waiting: Vec<Confirmation>,
+    next_poll: Time,
+    credited: bool,
+}
+
+impl Default for Confirmations {
+    fn default() -> Self {
+        Self { waiting: Vec::new(), next_poll: Time::NEVER, credited: false }
+    }
+}
+
+impl Confirmations {
+    pub fn has_room(&self) -> bool {
+        self.waiting.len() < MAX_WAITING
+    }
+
+    pub fn begin(&mut self, cx: &Context, ticket: Ticket, seq: u64, timeout: Duration) {
+        self.waiting.push(Confirmation {
+            ticket,
+            seq,
+            index: None,
+            began: cx.now,
+            expires: cx.now + timeout,
+        });
+        self.next_poll = self.next_poll.min(cx.now + cx.push_time());
+        self.credited = true;
+    }
+
+    pub fn note_credit(&mut self) {
+        self.credited = true;
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.next_poll
+    }
+
+    /// Returns the confirmations that have ended, each with the names of those who lack the messages.
+    pub fn advance(
+        &mut self,
+        cx: &mut Context,
+        store: &Store,
+        origin: &Origin,
+        window: &Window,
+    ) -> Vec<(Ticket, Vec<String>)> {
+        let mut ended = Vec::new();
+        if self.waiting.is_empty() || !(std::mem::take(&mut self.credited) || cx.now >= self.next_poll) {
+            return ended;
+        }
+        self.waiting.retain_mut(|confirmation| {
+            if origin.completed() >= confirmation.seq {
+                confirmation.index.get_or_insert(origin.end().index);
+            }
+            let expired = cx.now >= confirmation.expires;
+            let is_lacking =
+                |id: &SenderId| !confirmation.index.is_some_and(|index| window.holds(*id, index));
+            if confirmation.seq > 0 && !expired && cx.peers().any(|id| is_lacking(&id)) {
+                return true;
+            }
+            let mut lacking: Vec<_> = cx.peers().filter(is_lacking).map(|id| cx.name_of(id)).collect();
+            lacking.extend(unreached(cx, confirmation));
+            lacking.retain(|_| confirmation.seq > 0);
+            let waits = !expired && !lacking.is_empty();
+            if !waits {
+                lacking.sort();
+                ended.push((confirmation.ticket, lacking));
+            }
+            waits
+        });
+        self.poll_members(cx, store, window);
+        ended
+    }
+
+    fn poll_members(&mut self, cx: &mut Context, store: &Store, window: &Window) {
+        let Some(newest) = self.waiting.last() else {
+            self.next_poll = Time::NEVER;
+            return;
+        };
+        if cx.now < self.next_poll {
+            return;
+        }
+        let patience = (cx.now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
+        self.next_poll = cx.now + patience.max(cx.rtt.timeout());
+        let Some((index, head)) =
+            self.waiting.iter().filter_map(|waiting| waiting.index).max().zip(store.head(cx, cx.id))
+        else {
+            return;
+        };
+        let lacking: Vec<_> = cx.peers().filter(|&id| !window.holds(id, index)).collect();
+        for &id in lacking.sample(&mut cx.rng, MAX_POLLS) {
+            cx.send(id, &Frame::Poll(head));
+        }
+    }
+}
+
+/// Why an empty list of live members that lack a message does not mean that it is safe.
+fn unreached(cx: &Context, confirmation: &Confirmation) -> Vec<String> {
+    let knows_cluster =
+        !cx.settings.expects_seeds || cx.met_cluster.is_some_and(|met| cx.now.since(met) >= ROSTER_TIME);
+    if !knows_cluster {
+        return vec!["(the cluster, which this node has not found yet)".into()];
+    }
+    if cx.peers().next().is_some() {
+        return Vec::new();
+    }
+    // If all fell silent at once, it is this node that is cut off.
+    let lost = cx.roster.out_of_reach().into_iter().filter(|peer| peer.since >= confirmation.began);
+    let unsent = confirmation.index.is_none().then(|| cx.settings.name.clone());
+    lost.map(|peer| peer.name.clone()).chain(unsent).collect()
+}

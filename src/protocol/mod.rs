@@ -1,0 +1,43 @@
+//! The protocol, free of I/O: no socket, clock, thread or ambient randomness.
+//!
+//! [`Core`] takes datagrams, messages and the time, and gives datagrams, deliveries and its next
+//! deadline. The same code runs on real sockets and in the simulator.
+//!
+//! ```text
+//! datagram -> inbound -> store -> order -> delivery
+//!                        ^   |
+//!    publish -> origin --+   +--> spread, repair, digest -> outbox -> datagram
+//! ```
+
+mod config;
+mod context;
+mod core;
+mod digest;
+mod flow;
+mod hashing;
+mod inbound;
+mod inquiry;
+mod membership;
+mod order;
+mod origin;
+mod outbox;
+mod output;
+mod repair;
+mod report;
+mod requests;
+mod rtt;
+mod sequencer;
+mod spread;
+mod store;
+mod time;
+mod view;
+mod warnings;
+
+pub use self::{
+    config::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, SettingsError, Spread},
+    core::{Core, FixedRoster},
+    membership::MAX_MEMBERS,
+    output::*,
+    time::{Now, Time},
+    view::*,
+};

@@ -1,0 +1,77 @@
+//! Puts large messages together again from consecutive records.
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use crate::{
+    protocol::{MAX_MESSAGE_BYTES, store::Store},
+    wire::{Header, Kind, Record, SenderId},
+};
+
+/// Over all senders. A message that would pass it becomes a gap.
+const MAX_BYTES: usize = 128 << 20;
+
+struct Partial {
+    first: Header,
+    bytes: Vec<u8>,
+}
+
+/// What became of a fragment.
+pub enum Assembly {
+    /// More must follow, or the message's beginning was never here.
+    Pending,
+    /// The message, with the header of its first record.
+    Whole(Header, Bytes),
+    /// There was no room for the message with this sequence number.
+    Dropped(u64),
+}
+
+#[derive(Default)]
+pub struct Assembler {
+    partial: FxHashMap<SenderId, Partial>,
+    bytes: usize,
+}
+
+impl Assembler {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn is_assembling(&self, sender: SenderId) -> bool {
+        self.partial.contains_key(&sender)
+    }
+
+    pub fn add(&mut self, record: &Record) -> Assembly {
+        let (sender, body) = (record.header.sender, record.body());
+        let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };
+        if first {
+            self.abandon(sender);
+            self.partial.insert(sender, Partial { first: record.header, bytes: Vec::new() });
+        }
+        let Some(partial) = self.partial.get_mut(&sender) else { return Assembly::Pending };
+        if partial.bytes.len() + body.len() > MAX_MESSAGE_BYTES || self.bytes + body.len() > MAX_BYTES {
+            return self.abandon(sender).map_or(Assembly::Pending, Assembly::Dropped);
+        }
+        partial.bytes.extend_from_slice(body);
+        self.bytes += body.len();
+        match last.then(|| self.remove(sender)).flatten() {
+            Some(Partial { first, bytes }) => Assembly::Whole(first, bytes.into_boxed_slice().into()),
+            None => Assembly::Pending,
+        }
+    }
+
+    /// Drops a sender's unfinished message, and returns its sequence number.
+    pub fn abandon(&mut self, sender: SenderId) -> Option<u64> {
+        self.remove(sender).map(|partial| partial.first.after.messages + 1)
+    }
+
+    fn remove(&mut self, sender: SenderId) -> Option<Partial> {
+        self.partial.remove(&sender).inspect(|partial| self.bytes -= partial.bytes.len())
+    }
+
+    /// Drops the messages whose senders died before they had sent all of them.
+    pub fn sweep(&mut self, store: &Store) {
+        self.partial.retain(|&sender, _| store.get(sender).is_some());
+        self.bytes = self.partial.values().map(|partial| partial.bytes.len()).sum();
+    }
+}

@@ -1,0 +1,126 @@
+//! Causal order. A record names only what its sender delivered since its previous record: FIFO
+//! order carries the rest, so the metadata follows recent activity and not the cluster's size.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use super::ready::Ready;
+use crate::{
+    clock::VectorClock,
+    protocol::{
+        context::Context,
+        store::{Store, Stream},
+    },
+    wire::{Mark, SenderId},
+};
+
+/// A departed sender's hole that stays open this long no longer holds cautious streams up.
+const FORLORN_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Causal {
+    pub ready: Ready,
+    /// A stream, the index that it must reach, and the stream that waits for that.
+    waiting: BTreeSet<(SenderId, u64, SenderId)>,
+    /// Streams that have skipped records, and with them dependencies, by their next record's time.
+    cautious: BTreeMap<SenderId, u64>,
+    /// The records delivered since this node's previous record.
+    delivered: VectorClock<SenderId>,
+}
+
+impl Causal {
+    /// The dependencies of this node's next record.
+    pub fn take_deps(&mut self, store: &Store) -> Vec<(SenderId, Mark)> {
+        std::mem::take(&mut self.delivered)
+            .iter()
+            .map(|(&sender, _)| (sender, store.delivered(sender)))
+            .collect()
+    }
+
+    pub fn note_delivered(&mut self, sender: SenderId, index: u64) {
+        self.delivered.observe(sender, index);
+    }
+
+    /// Readies the streams that waited for `sender`'s cursor to come as far as it has.
+    pub fn wake(&mut self, store: &Store, sender: SenderId) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let reached =
+            (sender, 0, SenderId::ANYONE)..(sender, store.delivered(sender).index + 1, SenderId::ANYONE);
+        while let Some(&entry) = self.waiting.range(reached.clone()).next() {
+            self.waiting.remove(&entry);
+            self.ready.push(entry.2);
+        }
+    }
+
+    /// A stream whose next record may be delivered.
+    pub fn next(&mut self, cx: &mut Context, store: &mut Store) -> Option<SenderId> {
+        while let Some(sender) = self.ready.front(store) {
+            let stream = store.get(sender)?;
+            let record = &stream.next()?.record;
+            let (time, after_skip) = (record.header.time, stream.after_skip);
+            let unmet =
+                record.deps().into_iter().find(|&(other, mark)| store.delivered(other).index < mark.index);
+            match unmet {
+                Some((other, mark)) => {
+                    // The dependency may be a last record that left no hole.
+                    store.note_head(cx, other, mark, cx.now, sender);
+                    self.waiting.insert((other, mark.index, sender));
+                }
+                None if after_skip => drop(self.cautious.insert(sender, time)),
+                None => return Some(sender),
+            }
+            self.ready.drop_front();
+        }
+        self.next_cautious(cx, store)
+    }
+
+    /// The skipped records named dependencies that the later ones do not repeat. Lamport time
+    /// stands in for them: such a stream goes on once nothing known and earlier is undelivered.
+    fn next_cautious(&mut self, cx: &Context, store: &Store) -> Option<SenderId> {
+        let is_current = |sender: &SenderId, time: &mut u64| {
+            store.next(*sender).is_some_and(|next| next.record.header.time == *time)
+        };
+        self.cautious.retain(is_current);
+        let (&sender, &time) = self.cautious.iter().min_by_key(|&(_, time)| time)?;
+        let is_earlier = |(other, stream): (SenderId, &Stream)| match stream.next() {
+            Some(next) => next.record.header.time < time && self.waits_for_something_real(cx, store, other),
+            None => !stream.is_complete() && stream.heard() < time && !is_forlorn(cx, other, stream),
+        };
+        (!store.iter().any(is_earlier)).then_some(sender)
+    }
+
+    /// A departed sender's record may depend on what died with another.
+    fn waits_for_something_real(&self, cx: &Context, store: &Store, sender: SenderId) -> bool {
+        let held_long = store.next(sender).is_some_and(|next| cx.watched(next.arrived) >= FORLORN_TIME);
+        cx.roster.is_live(sender) || !held_long
+    }
+
+    /// Each stream that waits, with the stream that it waits for.
+    pub fn waits(&self) -> impl Iterator<Item = (SenderId, SenderId)> {
+        self.waiting.iter().map(|&(other, _, sender)| (sender, other))
+    }
+
+    /// Forgets senders whose streams are closed, and retries dependencies that found no room.
+    pub fn sweep(&mut self, store: &Store) {
+        let Self { waiting, ready, delivered, .. } = self;
+        waiting.retain(|&(other, _, sender)| {
+            store.get(other).is_some() || {
+                ready.push(sender);
+                false
+            }
+        });
+        for (&sender, index) in
+            std::mem::take(delivered).iter().filter(|&(&sender, _)| store.get(sender).is_some())
+        {
+            delivered.observe(sender, index);
+        }
+    }
+}
+
+fn is_forlorn(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
+    !cx.roster.is_live(sender) && cx.watched(stream.moved) >= FORLORN_TIME
+}

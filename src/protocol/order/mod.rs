@@ -1,0 +1,254 @@
+//! The ordering stage: which stream's cursor moves next, and what that hands to the application.
+//!
+//! The stages hold no records. They pick a stream, and the store gives up its next record.
+
+mod assembler;
+mod causal;
+mod group;
+mod lamport;
+mod ready;
+mod total;
+mod waits;
+
+use std::collections::VecDeque;
+
+use self::{
+    assembler::{Assembler, Assembly},
+    causal::Causal,
+    lamport::Lamport,
+    ready::Ready,
+    total::Total,
+};
+use super::{
+    Batch, Gap, Order, Time,
+    context::Context,
+    flow::Grants,
+    store::{Dating, Skip, Store, Stored},
+};
+use crate::wire::{Control, Header, Kind, Mark, Messages, Record, SenderId};
+
+enum Stage {
+    Fifo(Ready),
+    Causal(Causal),
+    Lamport(Box<Lamport>),
+    Total(Total),
+}
+
+/// The next thing in order.
+pub enum Output {
+    Batch(Batch),
+    Gap(Gap),
+    /// A snapshot's marker from a sender that had sent this many messages before it.
+    Marker {
+        sender: SenderId,
+        snapshot: u64,
+        sent: u64,
+    },
+}
+
+pub struct Orderer {
+    stage: Stage,
+    /// Without order: held records that need not wait for the cursor.
+    early: VecDeque<(SenderId, u64)>,
+    assembler: Assembler,
+}
+
+impl Orderer {
+    pub fn new(cx: &Context) -> Self {
+        let stage = match cx.settings.order {
+            Order::None | Order::Fifo => Stage::Fifo(Ready::default()),
+            Order::Causal => Stage::Causal(Causal::default()),
+            Order::Lamport => Stage::Lamport(Box::new(Lamport::new(cx))),
+            Order::Total => Stage::Total(Total::default()),
+        };
+        Self { stage, early: VecDeque::new(), assembler: Assembler::default() }
+    }
+
+    pub fn assembling_bytes(&self) -> usize {
+        self.assembler.bytes()
+    }
+
+    /// How many messages of a sender are wholly behind its cursor.
+    pub fn delivered_messages(&self, store: &Store, sender: SenderId) -> u64 {
+        store.delivered(sender).messages.saturating_sub(self.assembler.is_assembling(sender).into())
+    }
+
+    /// Whether this node's messages may enter its stream yet.
+    pub fn may_send(&self) -> bool {
+        !matches!(&self.stage, Stage::Lamport(lamport) if !lamport.group.is_admitted())
+    }
+
+    pub fn deadline(&self) -> Time {
+        match &self.stage {
+            Stage::Lamport(lamport) => lamport.deadline(),
+            Stage::Total(total) if total.is_resync_due() => Time::LONG_AGO,
+            _ => Time::NEVER,
+        }
+    }
+
+    /// The dependencies of this node's next record.
+    pub fn take_deps(&mut self, store: &Store) -> Vec<(SenderId, Mark)> {
+        if let Stage::Causal(causal) = &mut self.stage { causal.take_deps(store) } else { Vec::new() }
+    }
+
+    /// The records that the stage needs this node to send now.
+    pub fn take_controls(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Control> {
+        match &mut self.stage {
+            Stage::Lamport(lamport) => lamport.take_controls(cx, store),
+            Stage::Total(total) => total.take_controls(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Notes a record that has just been stored.
+    pub fn note_stored(&mut self, cx: &Context, record: &Record) {
+        if let Stage::Lamport(lamport) = &mut self.stage {
+            lamport.note_stored(cx, record);
+        } else if cx.settings.order == Order::None && matches!(record.header.kind, Kind::Messages(_)) {
+            self.early.push_back((record.header.sender, record.index()));
+        }
+    }
+
+    /// Notes that a stream has changed.
+    pub fn notice(&mut self, store: &Store, sender: SenderId) {
+        match &mut self.stage {
+            Stage::Fifo(ready) => ready.push(sender),
+            Stage::Causal(causal) => {
+                causal.ready.push(sender);
+                causal.wake(store, sender);
+            }
+            Stage::Lamport(lamport) => lamport.notice(sender),
+            Stage::Total(_) => {}
+        }
+    }
+
+    /// Handles a control record as soon as it is in turn in its stream.
+    pub fn handle_control(&mut self, cx: &mut Context, store: &mut Store, from: SenderId, control: &Control) {
+        if let (Stage::Lamport(lamport), Control::Roll { group, seats, last }) = (&mut self.stage, control)
+            && from != cx.id
+        {
+            lamport.group.handle_roll(cx, store, from, *group, seats, *last);
+        }
+    }
+
+    pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
+        self.assembler.sweep(store);
+        match &mut self.stage {
+            Stage::Fifo(_) => {}
+            Stage::Causal(causal) => causal.sweep(store),
+            Stage::Lamport(lamport) => lamport.group.sweep(cx, store),
+            Stage::Total(total) => total.sweep(cx, store),
+        }
+    }
+
+    pub fn poll(&mut self, cx: &mut Context, store: &mut Store, grants: &mut Grants) -> Option<Output> {
+        loop {
+            let output = if let Some(skip) = store.skips.pop_front() {
+                self.gap(skip).map(Output::Gap)
+            } else if let Some((sender, index)) = self.early.pop_front() {
+                let Some(stored) = store.get_mut(sender).and_then(|stream| stream.get_mut(index)) else {
+                    continue;
+                };
+                stored.taken_early = true;
+                grants.note_taken(cx, stored);
+                self.open(cx, stored, Dating::Published)
+            } else {
+                let next = self.next(cx, store);
+                if !store.skips.is_empty() {
+                    continue;
+                }
+                self.take(cx, store, grants, next?)
+            };
+            if output.is_some() {
+                return output;
+            }
+        }
+    }
+
+    /// The stream whose next record may be delivered. Asking again gives the same answer.
+    fn next(&mut self, cx: &mut Context, store: &mut Store) -> Option<SenderId> {
+        match &mut self.stage {
+            Stage::Fifo(ready) => ready.front(store),
+            Stage::Causal(causal) => causal.next(cx, store),
+            Stage::Lamport(lamport) => lamport.next(cx, store),
+            Stage::Total(total) => total.next(cx, store),
+        }
+    }
+
+    fn take(
+        &mut self,
+        cx: &mut Context,
+        store: &mut Store,
+        grants: &mut Grants,
+        sender: SenderId,
+    ) -> Option<Output> {
+        let position = if let Stage::Lamport(lamport) = &self.stage { lamport.position() } else { 0 };
+        let dating = store.get(sender)?.dating;
+        let stored = store.take(cx, sender, position)?;
+        match &mut self.stage {
+            Stage::Fifo(ready) => ready.rotate(),
+            Stage::Causal(causal) => {
+                if sender != cx.id && stored.record.header.kind != Kind::Control {
+                    causal.note_delivered(sender, stored.record.index());
+                }
+                causal.ready.push(sender);
+                causal.wake(store, sender);
+            }
+            Stage::Lamport(_) | Stage::Total(_) => {}
+        }
+        if stored.taken_early {
+            return None;
+        }
+        grants.note_taken(cx, &stored);
+        self.open(cx, &stored, dating)
+    }
+
+    /// What a record gives the application.
+    fn open(&mut self, cx: &Context, stored: &Stored, dating: Dating) -> Option<Output> {
+        let header = stored.record.header;
+        let sender = header.sender;
+        if dating == Dating::Published && stored.born < cx.owed_since() {
+            self.assembler.abandon(sender);
+            return None;
+        }
+        let batch = |first: Header, messages| {
+            Output::Batch(Batch {
+                sender,
+                first_seq: first.after.messages + 1,
+                first_time: header.time,
+                published_micros: first.published_micros,
+                hops: stored.hops,
+                repaired: stored.repaired,
+                held: cx.now.since(stored.arrived),
+                messages,
+            })
+        };
+        match header.kind {
+            Kind::Messages(_) => Some(batch(header, stored.record.messages()?)),
+            Kind::Fragment { .. } => match self.assembler.add(&stored.record) {
+                Assembly::Pending => None,
+                Assembly::Whole(first, message) => Some(batch(first, Messages::one(message))),
+                Assembly::Dropped(seq) => Some(Output::Gap(Gap { sender, first: seq, last: seq })),
+            },
+            Kind::Control => match stored.record.control()? {
+                Control::Marker(snapshot) => {
+                    Some(Output::Marker { sender, snapshot, sent: header.after.messages })
+                }
+                _ => None,
+            },
+        }
+    }
+
+    /// The messages that a skip has cost, if any were owed.
+    fn gap(&mut self, skip: Skip) -> Option<Gap> {
+        if let (Stage::Total(total), SenderId::CUTS, true) = (&mut self.stage, skip.sender, skip.owed) {
+            total.note_lost_cuts();
+        }
+        let first = self.assembler.abandon(skip.sender).unwrap_or(skip.from.messages + 1);
+        (skip.owed && first <= skip.to.messages).then_some(Gap {
+            sender: skip.sender,
+            first,
+            last: skip.to.messages,
+        })
+    }
+}

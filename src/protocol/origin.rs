@@ -1,0 +1,160 @@
+//! Turns what this node publishes into the records of its stream.
+
+use std::collections::VecDeque;
+
+use super::{
+    Order,
+    context::{Context, split_to_fit},
+};
+use crate::{
+    clock::LamportTime,
+    wire::{self, Control, Header, Kind, Mark, Messages, Record, SenderId},
+};
+
+/// Publishers wait while this much is accepted and not sent.
+const MAX_QUEUED_BYTES: usize = 256 << 10;
+const DRAFT_OVERHEAD: usize = 64;
+/// Messages from this size on are offered to peers instead of pushed.
+const BULK_BYTES: usize = 32 << 10;
+
+/// A record that has no place in the stream yet.
+pub struct Draft {
+    kind: Kind,
+    body: Vec<u8>,
+    published_micros: u64,
+    /// Its own ring seed, if it is not to share the current one.
+    seed: Option<u32>,
+}
+
+impl Draft {
+    pub fn control(cx: &Context, control: &Control) -> Self {
+        Self { kind: Kind::Control, body: control.to_bytes(), published_micros: cx.wall_micros, seed: None }
+    }
+
+    pub fn with_seed(self, seed: u32) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
+}
+
+#[derive(Default)]
+pub struct Origin {
+    /// The last one is still open to more messages.
+    queue: VecDeque<Draft>,
+    queued_bytes: usize,
+    accepted: u64,
+    /// The end of the stream, and how many messages are wholly in it.
+    end: Mark,
+    completed: u64,
+}
+
+impl Origin {
+    pub fn has_room(&self) -> bool {
+        self.queued_bytes < MAX_QUEUED_BYTES
+    }
+
+    pub fn has_drafts(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.queued_bytes
+    }
+
+    pub fn accepted(&self) -> u64 {
+        self.accepted
+    }
+
+    pub fn completed(&self) -> u64 {
+        self.completed
+    }
+
+    pub fn end(&self) -> Mark {
+        self.end
+    }
+
+    /// Accepts the message of `len` bytes that `parts` make, and returns its sequence number.
+    pub fn accept(&mut self, cx: &Context, parts: &[&[u8]], len: usize) -> u64 {
+        let (room, packed) = (cx.body_room(), Messages::packed_len(len));
+        // Lamport order interleaves single messages, and records are its unit.
+        let batching = cx.settings.order != Order::Lamport;
+        match self.queue.back_mut() {
+            Some(Draft { kind: Kind::Messages(count), body, .. })
+                if batching && body.len() + packed <= room =>
+            {
+                *count += 1;
+                Messages::pack(body, parts);
+                self.queued_bytes += packed;
+            }
+            _ if packed <= room => {
+                let mut body = Vec::with_capacity(if batching { room } else { packed });
+                Messages::pack(&mut body, parts);
+                self.enqueue(Draft {
+                    kind: Kind::Messages(1),
+                    body,
+                    published_micros: cx.wall_micros,
+                    seed: None,
+                });
+            }
+            _ => {
+                let (message, count) = (parts.concat(), len.div_ceil(room));
+                for (at, part) in message.chunks(room).enumerate() {
+                    let kind =
+                        Kind::Fragment { first: at == 0, last: at + 1 == count, bulk: len >= BULK_BYTES };
+                    self.enqueue(Draft {
+                        kind,
+                        body: part.to_vec(),
+                        published_micros: cx.wall_micros,
+                        seed: None,
+                    });
+                }
+            }
+        }
+        self.accepted += 1;
+        self.accepted
+    }
+
+    /// Queues a draft behind everything accepted so far.
+    pub fn enqueue(&mut self, draft: Draft) {
+        self.queued_bytes += draft.body.len() + DRAFT_OVERHEAD;
+        self.queue.push_back(draft);
+    }
+
+    pub fn pop_draft(&mut self) -> Option<Draft> {
+        let draft = self.queue.pop_front()?;
+        self.queued_bytes -= draft.body.len() + DRAFT_OVERHEAD;
+        Some(draft)
+    }
+
+    /// Records that carry the dependencies for which `draft` has no room. They go before it.
+    pub fn shed_deps(
+        &mut self,
+        cx: &mut Context,
+        draft: &Draft,
+        deps: &mut Vec<(SenderId, Mark)>,
+    ) -> Vec<Record> {
+        if deps.is_empty() || wire::encoded_len(deps) + draft.body.len() <= cx.body_room() {
+            return Vec::new();
+        }
+        let carrier = Draft::control(cx, &Control::Empty);
+        let parts = split_to_fit(deps.drain(..), cx.body_room() - carrier.body.len());
+        parts.iter().map(|part| self.seal(cx, &carrier, part)).collect()
+    }
+
+    /// Gives a draft the next place in the stream.
+    pub fn seal(&mut self, cx: &mut Context, draft: &Draft, deps: &[(SenderId, Mark)]) -> Record {
+        let header = Header {
+            sender: cx.id,
+            after: self.end,
+            time: cx.clock.send().0.min(wire::MAX_COUNTER),
+            seed: draft.seed.unwrap_or_else(|| cx.ring_seed()),
+            published_micros: draft.published_micros,
+            kind: draft.kind,
+        };
+        let record = Record::new(header, deps, &draft.body);
+        cx.clock.merge(LamportTime(record.last_time()));
+        self.end = record.end();
+        self.completed =
+            self.end.messages - u64::from(matches!(draft.kind, Kind::Fragment { last: false, .. }));
+        record
+    }
+}

@@ -1,0 +1,158 @@
+//! Frames that wait to be sent, and their packing into runs of equally long datagrams.
+
+use std::{collections::VecDeque, net::SocketAddr};
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use super::Transmit;
+use crate::wire::{Carrier, Codec, Frame, Prefix, SenderId};
+
+/// The kernel's limits for one send with segmentation offload.
+const MAX_SEGMENTS: usize = 64;
+const MAX_BURST_BYTES: usize = 65_000;
+/// Beyond this, records are dropped and left to repair.
+const MAX_RECORD_BYTES: usize = 16 << 20;
+/// Other frames have room of their own on top, so that records cannot crowd them out.
+const MAX_BYTES: usize = MAX_RECORD_BYTES + (4 << 20);
+/// What a queued frame costs besides its bytes.
+const PARCEL_OVERHEAD: usize = 64;
+
+/// An address, and the run of a node that is expected there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Path {
+    pub addr: SocketAddr,
+    pub id: SenderId,
+}
+
+struct Parcel {
+    prefix: Prefix,
+    bytes: Bytes,
+}
+
+impl Parcel {
+    fn len(&self) -> usize {
+        self.prefix.as_bytes().len() + self.bytes.len()
+    }
+}
+
+#[derive(Default)]
+struct Lane {
+    parcels: VecDeque<Parcel>,
+    /// How many at the front go before all records.
+    urgent: usize,
+}
+
+pub struct Outbox {
+    pub codec: Codec,
+    mtu: usize,
+    lanes: FxHashMap<Path, Lane>,
+    /// The keys of `lanes`, each once. They take turns.
+    turns: VecDeque<Path>,
+    bytes: usize,
+}
+
+impl Outbox {
+    pub fn new(codec: Codec, mtu: usize) -> Self {
+        Self { codec, mtu, lanes: FxHashMap::default(), turns: VecDeque::new(), bytes: 0 }
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Queues a frame ahead of the records for that path.
+    pub fn send(&mut self, path: Path, frame: &Frame) {
+        self.send_encoded(path, frame.to_bytes());
+    }
+
+    pub fn send_encoded(&mut self, path: Path, frames: Vec<u8>) {
+        let parcel = Parcel { prefix: Prefix::default(), bytes: frames.into() };
+        if let Some(lane) = self.lane_with_room(path, &parcel, MAX_BYTES) {
+            lane.parcels.insert(lane.urgent, parcel);
+            lane.urgent += 1;
+        }
+    }
+
+    /// Queues a frame behind the records for that path.
+    pub fn send_last(&mut self, path: Path, frame: &Frame) {
+        self.append(path, Parcel { prefix: Prefix::default(), bytes: frame.to_bytes().into() }, MAX_BYTES);
+    }
+
+    /// Returns whether there was room.
+    pub fn send_record(&mut self, path: Path, carrier: Carrier, record: &Bytes) -> bool {
+        let parcel = Parcel { prefix: Prefix::new(carrier, record.len()), bytes: record.clone() };
+        self.append(path, parcel, MAX_RECORD_BYTES)
+    }
+
+    fn append(&mut self, path: Path, parcel: Parcel, limit: usize) -> bool {
+        self.lane_with_room(path, &parcel, limit).map(|lane| lane.parcels.push_back(parcel)).is_some()
+    }
+
+    fn lane_with_room(&mut self, path: Path, parcel: &Parcel, limit: usize) -> Option<&mut Lane> {
+        if self.bytes >= limit || parcel.len() > self.mtu - self.codec.overhead() {
+            return None;
+        }
+        self.bytes += parcel.len() + PARCEL_OVERHEAD;
+        Some(self.lanes.entry(path).or_insert_with(|| {
+            self.turns.push_back(path);
+            Lane::default()
+        }))
+    }
+
+    /// Fills `buffer` with the next path's datagrams.
+    pub fn poll(&mut self, buffer: &mut Vec<u8>) -> Option<Transmit> {
+        buffer.clear();
+        let path = self.turns.pop_front()?;
+        let lane = self.lanes.get_mut(&path)?;
+        let overhead = self.codec.overhead();
+        let most = MAX_SEGMENTS.min(MAX_BURST_BYTES / self.mtu);
+        let plan = plan_burst(&lane.parcels, self.mtu - overhead, most);
+        let longest = plan.iter().map(|datagram| datagram.bytes).max().unwrap_or(0);
+        for (at, datagram) in plan.iter().enumerate() {
+            let padding = if at + 1 == plan.len() { 0 } else { longest - datagram.bytes };
+            self.codec.wrap(path.id, buffer, |out| {
+                for parcel in lane.parcels.drain(..datagram.parcels) {
+                    out.extend_from_slice(parcel.prefix.as_bytes());
+                    out.extend_from_slice(&parcel.bytes);
+                }
+                out.resize(out.len() + padding, 0);
+            });
+            lane.urgent = lane.urgent.saturating_sub(datagram.parcels);
+            self.bytes -= datagram.bytes + datagram.parcels * PARCEL_OVERHEAD;
+        }
+        if lane.parcels.is_empty() {
+            self.lanes.remove(&path);
+        } else {
+            self.turns.push_back(path);
+        }
+        Some(Transmit { to: path.addr, segment_size: longest + overhead })
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Planned {
+    parcels: usize,
+    bytes: usize,
+}
+
+/// Groups the first parcels into at most `most` datagrams. Offload needs all but the last to be
+/// equally long, so the burst ends where padding would pass an eighth of it and one datagram.
+fn plan_burst(parcels: &VecDeque<Parcel>, room: usize, most: usize) -> Vec<Planned> {
+    let mut plan = Vec::with_capacity(parcels.len().min(most));
+    let mut sizes = parcels.iter().map(Parcel::len).peekable();
+    let (mut longest, mut total) = (0, 0);
+    while plan.len() < most && sizes.peek().is_some() {
+        let mut next = Planned::default();
+        while let Some(size) = sizes.next_if(|size| next.bytes + size <= room) {
+            next = Planned { parcels: next.parcels + 1, bytes: next.bytes + size };
+        }
+        longest = next.bytes.max(longest);
+        if longest * plan.len() - total > total / 8 + room {
+            break;
+        }
+        total += next.bytes;
+        plan.push(next);
+    }
+    plan
+}

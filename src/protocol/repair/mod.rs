@@ -1,0 +1,328 @@
+//! Fetches what the push missed, and finds where a newcomer's share of each stream starts.
+//!
+//! A stream has at most one question in flight, so nothing is fetched twice. One window, which
+//! shrinks under congestion, limits the records asked for over all streams.
+
+mod search;
+pub mod serve;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use rand::RngExt;
+
+use self::search::Search;
+use super::{
+    Order, Time,
+    context::Context,
+    store::{Checkpoint, Dating, Store, Stream},
+};
+use crate::wire::{Age, Answer, Frame, Head, Past, Request, Route, SenderId};
+
+const MIN_WINDOW: usize = 16;
+const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
+const MAX_RANGES: usize = 32;
+/// A newcomer asks about a time this much before its start, since its question takes a while.
+const MIN_START_SLACK: Duration = Duration::from_millis(200);
+/// Under total order the cuts decide where to begin, and the data must reach back at least as far.
+const TOTAL_START_SLACK: Duration = Duration::from_millis(800);
+/// Without repair, how long a hole is left open for a late push.
+const PATIENCE: Duration = Duration::from_secs(1);
+const IDLE_PAUSE: Duration = Duration::from_millis(10);
+
+/// A question on its way.
+struct Flight {
+    peer: SenderId,
+    nonce: u32,
+    sent: Time,
+    asked: usize,
+    received: usize,
+    /// How much earlier than the node's start a question about the past was aimed.
+    slack: Duration,
+}
+
+/// The work on one incomplete stream.
+struct Job {
+    due: Time,
+    /// Holes up to here have had their time to fill by themselves.
+    ripe: u64,
+    /// The head that will be ripe next, and when.
+    ripening: (u64, Time),
+    /// Who has offered bulk records, and up to which index.
+    offer: Option<(SenderId, u64)>,
+    flight: Option<Flight>,
+    search: Search,
+}
+
+impl Job {
+    fn is_ripe(&self) -> bool {
+        self.ripe >= self.search.index.max(1)
+    }
+}
+
+pub struct Repair {
+    jobs: BTreeMap<SenderId, Job>,
+    next: Time,
+    window: usize,
+    in_flight: usize,
+    /// The last stream served, so that all get their turn.
+    served: SenderId,
+}
+
+impl Default for Repair {
+    fn default() -> Self {
+        Self {
+            jobs: BTreeMap::new(),
+            next: Time::NEVER,
+            window: MIN_WINDOW,
+            in_flight: 0,
+            served: SenderId::ANYONE,
+        }
+    }
+}
+
+impl Repair {
+    pub fn deadline(&self) -> Time {
+        self.next
+    }
+
+    /// Notes that a stream has changed.
+    pub fn notice(&mut self, cx: &Context, store: &Store, sender: SenderId) {
+        let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return };
+        let job = self.jobs.entry(sender).or_insert_with(|| {
+            let ripe_at = cx.now + if cx.settings.repair { cx.push_time() } else { PATIENCE };
+            Job {
+                due: if stream.is_started() { ripe_at } else { cx.now },
+                ripe: 0,
+                ripening: (stream.head.index, ripe_at),
+                offer: None,
+                flight: None,
+                search: Search::new(sought(stream), cx.now),
+            }
+        });
+        // The pause was earned by the search for something else.
+        if job.flight.is_none() && job.search.index != sought(stream) {
+            job.due = job.due.min(cx.now + cx.push_time());
+        }
+        self.next = self.next.min(job.due);
+    }
+
+    pub fn handle_offer(&mut self, cx: &mut Context, store: &mut Store, from: SenderId, head: Head) {
+        store.note_head(cx, head.sender, head.mark, cx.date(head.age), from);
+        self.notice(cx, store, head.sender);
+        if let Some(job) = self.jobs.get_mut(&head.sender)
+            && job.offer.is_none_or(|(_, index)| index < head.mark.index)
+        {
+            job.offer = Some((from, head.mark.index));
+            if job.flight.is_none() {
+                (job.due, self.next) = (cx.now, cx.now);
+            }
+        }
+    }
+
+    /// Notes a record that was asked for. While they keep coming, the question has not timed out.
+    pub fn note_arrival(&mut self, cx: &Context, sender: SenderId, from: SenderId) {
+        if let Some(job) = self.jobs.get_mut(&sender)
+            && let Some(flight) = job.flight.as_mut().filter(|flight| flight.peer == from)
+        {
+            flight.received += 1;
+            job.due = cx.now + cx.rtt.timeout() * 2;
+        }
+    }
+
+    pub fn handle_answer(&mut self, cx: &mut Context, store: &Store, from: SenderId, answer: &Answer) {
+        let Some((flight, job)) = self.land(cx, answer.sender, from, answer.nonce) else { return };
+        if flight.asked == 1 {
+            cx.rtt.record(cx.now.since(flight.sent));
+        }
+        let lost = usize::from(answer.sent).saturating_sub(flight.received);
+        if store.get(answer.sender).is_some_and(|stream| sought(stream) == job.search.index) {
+            if let Some((mark, age)) = answer.expired.filter(|(mark, _)| mark.index >= job.search.index)
+                && job.search.fallback.is_none_or(|least| mark < least.mark)
+            {
+                job.search.fallback = Some(Checkpoint::at(mark, cx.date(age)));
+            }
+            let denied = answer.expired.is_some() || (lost == 0 && flight.received < flight.asked);
+            job.due = cx.now + job.search.fail(cx, denied.then_some(from));
+            job.offer = None;
+        }
+        self.adapt_window(flight.received, lost);
+    }
+
+    pub fn handle_past(
+        &mut self,
+        cx: &mut Context,
+        store: &mut Store,
+        from: SenderId,
+        sender: SenderId,
+        nonce: u32,
+        past: Option<Past>,
+    ) {
+        let Some((flight, job)) = self.land(cx, sender, from, nonce) else { return };
+        let took = cx.now.since(flight.sent);
+        cx.rtt.record(took);
+        // A slow question was answered for a later time than was meant.
+        if took > flight.slack {
+            job.due = cx.now + job.search.fail(cx, None);
+            return;
+        }
+        let found = past.map(|past| {
+            (Checkpoint { mark: past.mark, date: cx.date(past.age), position: past.position }, past.exact)
+        });
+        match found {
+            Some((start, true)) => store.start(cx, sender, start),
+            _ => {
+                let bounds = job.search.fallback.into_iter().chain(found.map(|(bound, _)| bound));
+                job.search.fallback = bounds.max_by_key(|bound| bound.mark);
+                job.due = cx.now + job.search.fail(cx, Some(from));
+            }
+        }
+    }
+
+    /// Ends the flight that an answer belongs to.
+    fn land(
+        &mut self,
+        cx: &Context,
+        sender: SenderId,
+        from: SenderId,
+        nonce: u32,
+    ) -> Option<(Flight, &mut Job)> {
+        let job = self.jobs.get_mut(&sender)?;
+        let flight = job.flight.take_if(|flight| flight.peer == from && flight.nonce == nonce)?;
+        self.in_flight -= flight.asked;
+        (job.due, self.next) = (cx.now, cx.now);
+        Some((flight, job))
+    }
+
+    /// Settles where a fifth is lost: above what a bad link drops, far below what overflow does.
+    fn adapt_window(&mut self, received: usize, lost: usize) {
+        self.window = (self.window + received.div_ceil(4)).saturating_sub(lost).clamp(MIN_WINDOW, MAX_WINDOW);
+    }
+
+    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) {
+        if cx.now < self.next {
+            return;
+        }
+        let (earlier, later) = (
+            self.jobs.range(..=self.served),
+            self.jobs.range(self.served..).skip_while(|(id, _)| **id == self.served),
+        );
+        let due: Vec<_> =
+            later.chain(earlier).filter(|(_, job)| job.due <= cx.now).map(|(&sender, _)| sender).collect();
+        for sender in due {
+            if let Some(mut job) = self.jobs.remove(&sender) {
+                self.time_out(cx, &mut job);
+                if self.work(cx, store, sender, &mut job) {
+                    self.jobs.insert(sender, job);
+                }
+            }
+        }
+        // Jobs that wait for the window stay due, and run when a flight ends.
+        let waiting = |due: &Time| *due > cx.now;
+        self.next = self.jobs.values().map(|job| job.due).filter(waiting).min().unwrap_or(Time::NEVER);
+    }
+
+    fn time_out(&mut self, cx: &Context, job: &mut Job) {
+        let Some(flight) = job.flight.take() else { return };
+        self.in_flight -= flight.asked;
+        job.offer = None;
+        job.due = cx.now + job.search.fail(cx, None);
+        if job.search.index > 0 && flight.received > 0 {
+            self.adapt_window(flight.received, flight.asked.saturating_sub(flight.received));
+        }
+    }
+
+    /// Takes a job's next step. Returns whether the job goes on.
+    fn work(&mut self, cx: &mut Context, store: &mut Store, sender: SenderId, job: &mut Job) -> bool {
+        let stream = loop {
+            let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return false };
+            if job.search.index != sought(stream) {
+                (job.search, job.due) = (Search::new(sought(stream), cx.now), cx.now);
+            }
+            match resignation(cx, stream, sender, job) {
+                Some(start) if !stream.is_started() => store.start(cx, sender, start),
+                // Only with the cursor at the hole, so that the gap takes its place among the deliveries.
+                Some(end) if stream.next().is_none() => {
+                    store.skip(cx, sender, end.mark, end.date >= cx.started)
+                }
+                _ => break stream,
+            }
+        };
+        if cx.now >= job.ripening.1 {
+            let wait = if cx.settings.repair { cx.push_time() } else { PATIENCE };
+            job.ripe = std::mem::replace(&mut job.ripening, (stream.head.index, cx.now + wait)).0;
+        }
+        if !cx.settings.repair {
+            job.due = if job.is_ripe() { cx.now + IDLE_PAUSE } else { job.ripening.1 };
+        } else if job.due <= cx.now && self.in_flight < self.window {
+            self.ask(cx, store, sender, job);
+        }
+        true
+    }
+
+    fn ask(&mut self, cx: &mut Context, store: &Store, sender: SenderId, job: &mut Job) {
+        let Some(stream) = store.get(sender) else { return };
+        let nonce = cx.rng.random();
+        let offer = job.offer.filter(|&(_, index)| stream.is_started() && index >= job.search.index);
+        let (frame, asked) = if stream.is_started() {
+            let (route, through) =
+                offer.map_or((Route::Repair, job.ripe), |(_, index)| (Route::Fetch, index));
+            let budget = (self.window - self.in_flight).min(serve::MAX_RECORDS);
+            let ranges = ranges(stream, through.min(store.room_through(cx, stream)), budget);
+            if ranges.is_empty() {
+                job.due = if through < job.search.index { job.ripening.1 } else { cx.now + IDLE_PAUSE };
+                return;
+            }
+            let asked = ranges.iter().map(|&(_, count)| usize::from(count)).sum();
+            cx.counters.repair_requests += u64::from(route == Route::Repair);
+            (Frame::Request(Request { sender, nonce, route, ranges }), asked)
+        } else {
+            let extra = cx.settings.order == Order::Total && stream.dating == Dating::Delivered;
+            let slack = start_slack(cx) + if extra { TOTAL_START_SLACK } else { Duration::ZERO };
+            (Frame::AskPast { sender, nonce, age: Age::of(cx.now.since(cx.started) + slack) }, 1)
+        };
+        let Some(peer) =
+            offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.witness))
+        else {
+            job.due = cx.now + job.search.fail(cx, None).max(IDLE_PAUSE);
+            return;
+        };
+        cx.send(peer, &frame);
+        self.in_flight += asked;
+        self.served = sender;
+        job.flight = Some(Flight { peer, nonce, sent: cx.now, asked, received: 0, slack: start_slack(cx) });
+        job.due = cx.now + job.search.timeout(cx);
+    }
+}
+
+fn start_slack(cx: &Context) -> Duration {
+    MIN_START_SLACK.max(cx.rtt.timeout())
+}
+
+/// The first index that is missing, or 0 while the start is unknown.
+fn sought(stream: &Stream) -> u64 {
+    if stream.is_started() { stream.have().index + 1 } else { 0 }
+}
+
+/// The first `budget` missing indexes up to `through`.
+fn ranges(stream: &Stream, through: u64, mut budget: usize) -> Vec<(u64, u16)> {
+    let clip = |hole: std::ops::Range<u64>| {
+        let count = (hole.end - hole.start).min(budget as u64) as usize;
+        budget -= count;
+        (count > 0).then_some((hole.start, count as u16))
+    };
+    stream.holes(through).map_while(clip).take(MAX_RANGES).collect()
+}
+
+/// Where to go on from, if the time has come to make do without what a job seeks.
+fn resignation(cx: &Context, stream: &Stream, sender: SenderId, job: &Job) -> Option<Checkpoint> {
+    let hole_end = stream.hole_end();
+    let end = match job.search.fallback.filter(|_| job.search.is_settled(cx, sender)) {
+        Some(bound) if stream.is_started() => Checkpoint { mark: bound.mark.min(hole_end), ..bound },
+        Some(bound) => bound,
+        None if cx.settings.repair => {
+            job.search.is_hopeless(cx, sender, stream).then_some(Checkpoint::at(hole_end, cx.now))?
+        }
+        None => job.is_ripe().then_some(Checkpoint::at(hole_end, cx.now))?,
+    };
+    (end.mark.index >= job.search.index).then_some(end)
+}

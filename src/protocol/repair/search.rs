@@ -1,0 +1,105 @@
+//! The search for one thing that a stream lacks: whom to ask next, and when to give up.
+
+use std::time::Duration;
+
+use crate::{
+    protocol::{
+        Spread, Time,
+        context::Context,
+        store::{Checkpoint, Stream},
+    },
+    wire::{MemberState, SenderId},
+};
+
+/// All nodes let records go at about the same time, so this many speak for a larger cluster.
+const QUORUM: usize = 12;
+/// With more peers than this, nobody tries to hear from them all.
+const MAX_DENIALS: usize = 256;
+/// Time for news of other streams to arrive, and for datagrams of a sender that has just gone.
+const MIN_SEARCH: Duration = Duration::from_millis(300);
+const MIN_SEARCH_FOR_ORPHAN: Duration = Duration::from_secs(2);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Search {
+    /// The index that is sought: the first one missing, or 0 for the stream's start.
+    pub index: u64,
+    began: Time,
+    failures: u32,
+    /// Peers that said they cannot help.
+    denied: Vec<SenderId>,
+    /// The best that those could say: the end of what has expired, or a lower bound for the start.
+    pub fallback: Option<Checkpoint>,
+}
+
+impl Search {
+    pub fn new(index: u64, now: Time) -> Self {
+        Self { index, began: now, failures: 0, denied: Vec::new(), fallback: None }
+    }
+
+    /// The peer that showed the hole goes first, then others at random. The origin is spared, as
+    /// all would turn to it, unless it knows best or the others have failed.
+    pub fn choose_peer(
+        &self,
+        cx: &mut Context,
+        sender: SenderId,
+        likely: Option<SenderId>,
+    ) -> Option<SenderId> {
+        let untried = |id: &SenderId| *id != cx.id && cx.roster.is_live(*id) && !self.denied.contains(id);
+        if cx.settings.spread == Spread::Direct {
+            return Some(sender).filter(|&id| cx.roster.is_live(id));
+        }
+        let origins_turn =
+            if self.index == 0 { self.failures.is_multiple_of(2) } else { self.failures % 3 == 2 };
+        let preferred = if origins_turn { Some(sender) } else { likely.filter(|_| self.failures < 2) };
+        preferred.filter(untried).or_else(|| {
+            let drawn = cx.random_peers(self.denied.len() + 1);
+            drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
+        })
+    }
+
+    /// How long to wait for an answer. It grows with failures, in case the link has become slow.
+    pub fn timeout(&self, cx: &Context) -> Duration {
+        let base = cx.rtt.timeout();
+        (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
+    }
+
+    /// Counts a try that brought nothing, and returns the pause before the next.
+    pub fn fail(&mut self, cx: &Context, denier: Option<SenderId>) -> Duration {
+        self.failures = self.failures.saturating_add(1);
+        if let Some(peer) = denier.filter(|peer| !self.denied.contains(peer)) {
+            if self.denied.len() == MAX_DENIALS {
+                self.denied.remove(0);
+            }
+            self.denied.push(peer);
+            if self.fallback.is_some() && self.denied.len() <= QUORUM {
+                return Duration::ZERO;
+            }
+        }
+        if denier.is_some() { self.timeout(cx) / 2 } else { Duration::ZERO }
+    }
+
+    /// Whether enough peers, and the origin if it is up, could do no better than the fallback.
+    pub fn is_settled(&self, cx: &Context, sender: SenderId) -> bool {
+        let waited = self.index == 0 || cx.watched(self.began) >= MIN_SEARCH;
+        self.fallback.is_some() && waited && self.enough_denied(cx, sender)
+    }
+
+    /// Whether nobody can still supply it. A member that seems dead may be across a partition with
+    /// the only copy, so that takes the retention time unless no such member exists.
+    pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
+        let waited = cx.watched(self.began);
+        if waited >= cx.settings.retain {
+            return self.enough_denied(cx, sender);
+        }
+        let departed = cx.roster.get(sender).is_some_and(|origin| origin.state >= MemberState::Dead);
+        waited >= MIN_SEARCH_FOR_ORPHAN
+            && cx.peers().all(|peer| self.denied.contains(&peer))
+            && (stream.orphaned || (departed && cx.roster.out_of_reach().is_empty()))
+    }
+
+    fn enough_denied(&self, cx: &Context, sender: SenderId) -> bool {
+        let origin_denied = !cx.roster.is_live(sender) || self.denied.contains(&sender);
+        let others_denied = self.denied.len() >= QUORUM || cx.peers().all(|peer| self.denied.contains(&peer));
+        origin_denied && (others_denied || cx.settings.spread == Spread::Direct)
+    }
+}

@@ -1,0 +1,56 @@
+//! The holder's side of repair. Any node that has a record supplies it.
+
+use crate::{
+    protocol::{Spread, context::Context, store::Store},
+    wire::{Age, Answer, Carrier, Frame, Past, Request, Route, SenderId},
+};
+
+/// The most records in answer to one request.
+pub const MAX_RECORDS: usize = 512;
+
+pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: &Request) {
+    let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
+    let Request { sender, nonce, .. } = *request;
+    let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
+    let stream = store.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
+    let wanted = request.ranges.iter().flat_map(|&(first, count)| first..first.saturating_add(count.into()));
+    let mut sent = 0;
+    for stored in wanted.take(MAX_RECORDS).filter_map(|index| stream?.get(index)) {
+        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
+        // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
+        sent += 1;
+        if cx.outbox.send_record(path, carrier, stored.record.bytes()) && route == Route::Repair {
+            cx.counters.repair_bytes_sent += stored.record.bytes().len() as u64;
+        }
+    }
+    let gone = match stream {
+        Some(stream) => stream.gone_from(first),
+        None => store.retired().get(sender).filter(|end| first <= end.mark.index),
+    };
+    let expired = gone.map(|end| (end.mark, cx.age(end.date)));
+    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, expired }));
+}
+
+pub fn handle_ask_past(
+    cx: &mut Context,
+    store: &Store,
+    from: SenderId,
+    sender: SenderId,
+    nonce: u32,
+    age: Age,
+) {
+    let date = cx.date(age);
+    let found = match store.get(sender) {
+        Some(stream) => stream.past(date),
+        None => store.retired().get(sender).filter(|end| end.date <= date).map(|end| (end, true)),
+    };
+    // What came in while this node was frozen looks younger than it is.
+    let dates_hold = sender == cx.id || date > cx.woke;
+    let past = found.map(|(found, exact)| Past {
+        mark: found.mark,
+        position: found.position,
+        age: cx.age(found.date),
+        exact: exact && dates_hold,
+    });
+    cx.send(from, &Frame::TellPast { sender, nonce, past });
+}

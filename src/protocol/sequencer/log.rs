@@ -1,0 +1,101 @@
+//! The agreed log of cuts: Omni-Paxos among several voters, or a single voter's own word.
+
+use omnipaxos::{ClusterConfig, OmniPaxos, ServerConfig, messages::Message, storage::Snapshot};
+
+use super::{
+    ledger::{Cut, Ledger},
+    state::SharedState,
+};
+
+pub type PaxosMessage = Message<Cut>;
+
+/// Voters are known by their place in the sorted list; the library counts from 1.
+fn pid(place: usize) -> u64 {
+    place as u64 + 1
+}
+
+pub struct Log {
+    place: usize,
+    state: SharedState,
+    paxos: Option<Box<OmniPaxos<Cut, SharedState>>>,
+}
+
+impl Log {
+    pub fn new(place: usize, state: SharedState) -> Self {
+        let voters = state.lock().voters.len();
+        let cluster = ClusterConfig {
+            configuration_id: 1,
+            nodes: (0..voters).map(pid).collect(),
+            flexible_quorum: None,
+        };
+        let server = ServerConfig {
+            pid: pid(place),
+            election_tick_timeout: 1,
+            resend_message_tick_timeout: 3,
+            buffer_size: 16,
+            ..ServerConfig::default()
+        };
+        let build = || cluster.build_for_server(server, state.clone()).expect("the voter is one of several");
+        Self { place, paxos: (voters > 1).then(build).map(Box::new), state }
+    }
+
+    /// The place of the voter that leads, as far as this one knows.
+    pub fn leader(&self) -> Option<usize> {
+        let Some(paxos) = &self.paxos else { return Some(self.place) };
+        let (leader, in_office) = paxos.get_current_leader()?;
+        in_office.then_some(leader as usize - 1)
+    }
+
+    /// Whether this voter leads, and all that it has proposed is decided.
+    pub fn may_propose(&self) -> bool {
+        let settled =
+            self.paxos.as_ref().is_none_or(|paxos| paxos.get_decided_idx() == paxos.get_accepted_idx());
+        self.leader() == Some(self.place) && settled
+    }
+
+    pub fn propose(&mut self, cut: Cut) {
+        if let Some(paxos) = &mut self.paxos {
+            paxos.append(cut).expect("the voters are never reconfigured");
+        } else {
+            let mut state = self.state.lock();
+            state.ledger.merge(Ledger::create(&[cut]));
+            state.version += 1;
+        }
+    }
+
+    /// Ends one round of heartbeats, and begins the next.
+    pub fn tick(&mut self) {
+        self.drive(OmniPaxos::tick);
+    }
+
+    /// Messages to or from this voter may have been lost.
+    pub fn reconnected(&mut self, place: usize) {
+        self.drive(|paxos| paxos.reconnected(pid(place)));
+    }
+
+    pub fn handle(&mut self, from: usize, message: PaxosMessage) {
+        if message.get_sender() == pid(from) && message.get_receiver() == pid(self.place) {
+            self.drive(|paxos| paxos.handle_incoming(message));
+        }
+    }
+
+    /// Runs a step, and folds whatever it has decided into the ledger.
+    fn drive(&mut self, step: impl FnOnce(&mut OmniPaxos<Cut, SharedState>)) {
+        let Some(paxos) = &mut self.paxos else { return };
+        step(paxos);
+        if paxos.get_decided_idx() > paxos.get_compacted_idx() {
+            paxos.snapshot(None, true).expect("what is decided can be compacted");
+        }
+    }
+
+    /// The messages to send, each with the place of its receiver.
+    pub fn take_outgoing(&mut self) -> impl Iterator<Item = (usize, PaxosMessage)> + use<> {
+        let mut messages = Vec::new();
+        if let Some(paxos) = &mut self.paxos {
+            paxos.take_outgoing_messages(&mut messages);
+        }
+        messages
+            .into_iter()
+            .filter_map(|message| Some(((message.get_receiver() as usize).checked_sub(1)?, message)))
+    }
+}

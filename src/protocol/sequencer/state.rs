@@ -1,0 +1,234 @@
+//! What a voter must not forget, and the bytes that it is stored as.
+//!
+//! The consensus library writes to memory. The sequencer holds its messages back until the caller
+//! has stored the result, so no vote leaves before it is on disk, and no disk stalls the loop.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use omnipaxos::{
+    ballot_leader_election::Ballot,
+    storage::{StopSign, Storage, StorageOp, StorageResult},
+};
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{Cut, Ledger};
+use crate::{
+    protocol::SettingsError,
+    wire::{self, SenderId},
+};
+
+const MAGIC: &[u8; 8] = b"RUMORVOT";
+const FORMAT_VERSION: u8 = 1;
+
+/// The order of the fields is the stored format.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    cluster: String,
+    /// Sorted.
+    pub voters: Vec<String>,
+    /// The first run seen of each voter. Any later one must have come with stored state.
+    pub seen: Vec<Option<SenderId>>,
+    promise: Option<Ballot>,
+    accepted_round: Option<Ballot>,
+    decided: usize,
+    /// How many cuts are in `ledger` and no longer in `log`.
+    compacted: usize,
+    pub ledger: Ledger,
+    log: Vec<Cut>,
+    /// Counts the changes that must be stored before anyone hears of them.
+    #[serde(skip)]
+    pub version: u64,
+}
+
+impl State {
+    pub fn new(cluster: &str, voters: Vec<String>) -> Self {
+        Self {
+            cluster: cluster.into(),
+            seen: vec![None; voters.len()],
+            voters,
+            version: 1,
+            ..Self::default()
+        }
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self)].concat();
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    /// Reads stored state, which must be of this cluster and these voters.
+    pub fn load(bytes: &[u8], cluster: &str, voters: &[String]) -> Result<Self, SettingsError> {
+        let damaged = || {
+            SettingsError(
+                "the voter's state in --data-dir is damaged; replace it as for a lost disk, \
+                           with a copy of the leader's (docs/guarantees.md has the steps)"
+                    .into(),
+            )
+        };
+        let (checked, crc) = bytes.split_last_chunk().ok_or_else(damaged)?;
+        let (&version, fields) =
+            checked.strip_prefix(MAGIC).and_then(<[u8]>::split_first).ok_or_else(damaged)?;
+        if crc32fast::hash(checked).to_le_bytes() != *crc {
+            return Err(damaged());
+        }
+        if version != FORMAT_VERSION {
+            return Err(SettingsError(format!(
+                "the voter's state in --data-dir has format {version}, and this release reads {FORMAT_VERSION}; run a later release"
+            )));
+        }
+        let state: Self = wire::decode(fields)
+            .filter(|state: &Self| state.seen.len() == state.voters.len())
+            .ok_or_else(damaged)?;
+        if state.cluster != cluster {
+            return Err(SettingsError(format!(
+                "--data-dir belongs to the cluster {:?}, not {cluster:?}; give each cluster its own directory",
+                state.cluster
+            )));
+        }
+        if state.voters != voters {
+            return Err(SettingsError(format!(
+                "--voters has changed from {:?} to {:?}; restore the list, or stop every node and start all voters with empty directories",
+                state.voters.join(","),
+                voters.join(",")
+            )));
+        }
+        Ok(state)
+    }
+
+    fn apply(&mut self, op: StorageOp<Cut>) {
+        // Losing word of a decision or a compaction is harmless; losing a promise or a vote is not.
+        let mut binding = true;
+        match op {
+            StorageOp::AppendEntry(cut) => self.log.push(cut),
+            StorageOp::AppendEntries(cuts) => self.log.extend(cuts),
+            StorageOp::AppendOnPrefix(from, cuts) => {
+                self.log.truncate(from.saturating_sub(self.compacted));
+                self.log.extend(cuts);
+            }
+            StorageOp::SetPromise(ballot) => {
+                self.promise = Some(ballot).filter(|ballot| *ballot != Ballot::default())
+            }
+            StorageOp::SetAcceptedRound(ballot) => self.accepted_round = Some(ballot),
+            other => {
+                binding = false;
+                match other {
+                    StorageOp::SetDecidedIndex(index) => self.decided = index,
+                    StorageOp::SetCompactedIdx(index) => self.compacted = index,
+                    StorageOp::Trim(index) => drop(self.log.drain(..self.place(index))),
+                    StorageOp::SetSnapshot(ledger) => self.ledger = ledger.unwrap_or_default(),
+                    _ => {}
+                }
+            }
+        }
+        self.version += u64::from(binding);
+    }
+
+    fn place(&self, index: usize) -> usize {
+        index.saturating_sub(self.compacted).min(self.log.len())
+    }
+}
+
+/// The library owns its storage, and the sequencer must read it too.
+#[derive(Clone)]
+pub struct SharedState(Arc<Mutex<State>>);
+
+impl SharedState {
+    pub fn new(state: State) -> Self {
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write(&self, op: StorageOp<Cut>) -> StorageResult<()> {
+        self.lock().apply(op);
+        Ok(())
+    }
+}
+
+impl Storage<Cut> for SharedState {
+    fn write_atomically(&mut self, ops: Vec<StorageOp<Cut>>) -> StorageResult<()> {
+        ops.into_iter().try_for_each(|op| self.write(op))
+    }
+
+    fn append_entry(&mut self, cut: Cut) -> StorageResult<()> {
+        self.write(StorageOp::AppendEntry(cut))
+    }
+
+    fn append_entries(&mut self, cuts: Vec<Cut>) -> StorageResult<()> {
+        if cuts.is_empty() { Ok(()) } else { self.write(StorageOp::AppendEntries(cuts)) }
+    }
+
+    fn append_on_prefix(&mut self, from: usize, cuts: Vec<Cut>) -> StorageResult<()> {
+        self.write(StorageOp::AppendOnPrefix(from, cuts))
+    }
+
+    fn set_promise(&mut self, ballot: Ballot) -> StorageResult<()> {
+        self.write(StorageOp::SetPromise(ballot))
+    }
+
+    fn set_decided_idx(&mut self, index: usize) -> StorageResult<()> {
+        self.write(StorageOp::SetDecidedIndex(index))
+    }
+
+    fn set_accepted_round(&mut self, ballot: Ballot) -> StorageResult<()> {
+        self.write(StorageOp::SetAcceptedRound(ballot))
+    }
+
+    fn set_stopsign(&mut self, stop_sign: Option<StopSign>) -> StorageResult<()> {
+        self.write(StorageOp::SetStopsign(stop_sign))
+    }
+
+    fn trim(&mut self, index: usize) -> StorageResult<()> {
+        self.write(StorageOp::Trim(index))
+    }
+
+    fn set_compacted_idx(&mut self, index: usize) -> StorageResult<()> {
+        self.write(StorageOp::SetCompactedIdx(index))
+    }
+
+    fn set_snapshot(&mut self, ledger: Option<Ledger>) -> StorageResult<()> {
+        self.write(StorageOp::SetSnapshot(ledger))
+    }
+
+    fn get_decided_idx(&self) -> StorageResult<usize> {
+        Ok(self.lock().decided)
+    }
+
+    fn get_accepted_round(&self) -> StorageResult<Option<Ballot>> {
+        Ok(self.lock().accepted_round)
+    }
+
+    fn get_entries(&self, from: usize, to: usize) -> StorageResult<Vec<Cut>> {
+        let state = self.lock();
+        Ok(state.log.get(state.place(from)..state.place(to)).unwrap_or_default().to_vec())
+    }
+
+    fn get_log_len(&self) -> StorageResult<usize> {
+        Ok(self.lock().log.len())
+    }
+
+    fn get_suffix(&self, from: usize) -> StorageResult<Vec<Cut>> {
+        self.get_entries(from, usize::MAX)
+    }
+
+    fn get_promise(&self) -> StorageResult<Option<Ballot>> {
+        Ok(self.lock().promise)
+    }
+
+    /// The voters never change, so no configuration is ever stopped.
+    fn get_stopsign(&self) -> StorageResult<Option<StopSign>> {
+        Ok(None)
+    }
+
+    fn get_compacted_idx(&self) -> StorageResult<usize> {
+        Ok(self.lock().compacted)
+    }
+
+    fn get_snapshot(&self) -> StorageResult<Option<Ledger>> {
+        let state = self.lock();
+        Ok((state.compacted > 0).then(|| state.ledger.clone()))
+    }
+}

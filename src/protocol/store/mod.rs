@@ -1,0 +1,315 @@
+//! Every sender's stream, within limits: what was seen, what waits, and what is kept for repair.
+
+mod history;
+mod retention;
+mod retired;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+
+use rustc_hash::FxHashMap;
+
+pub use self::{
+    history::Checkpoint,
+    stream::{Dating, Stored, Stream},
+};
+use self::{retention::Kept, retired::Retired};
+use super::{Order, Time, context::Context, hashing::Buckets, warnings::Subject};
+use crate::wire::{Head, Kind, Mark, Record, SenderId};
+
+/// Open streams, and how many of them a sender outside the roster may find open.
+const MAX_STREAMS: usize = 32_768;
+const MAX_STREAMS_FOR_UNKNOWN: usize = 8_192;
+/// With the hold-back buffer full, a quarter more is open to records this close to the cursor.
+const NEAR_CURSOR: u64 = 64;
+
+/// The cursor of a stream has moved without handing records over.
+#[derive(Clone, Copy, Debug)]
+pub struct Skip {
+    pub sender: SenderId,
+    pub from: Mark,
+    pub to: Mark,
+    /// False for records from before this node's start, which make no gap.
+    pub owed: bool,
+}
+
+#[derive(Default)]
+pub struct Store {
+    streams: FxHashMap<SenderId, Box<Stream>>,
+    retired: Retired,
+    /// Over the heads of the open streams.
+    heads: Buckets,
+    /// Retained records in the order of their delivery, and how many have had their copies counted.
+    kept: VecDeque<Kept>,
+    settled: usize,
+    retained_bytes: usize,
+    held_bytes: usize,
+    /// Under Lamport order, the latest position at which any stream was joined.
+    joined_at: u64,
+    /// Streams whose start, head or `have` has moved, each once.
+    touched: Vec<SenderId>,
+    /// Control records that have come into turn. Each is in a stream too.
+    pub controls: VecDeque<Record>,
+    /// Consecutive skips of one stream are merged, so there are few.
+    pub skips: VecDeque<Skip>,
+}
+
+impl Store {
+    pub fn get(&self, sender: SenderId) -> Option<&Stream> {
+        self.streams.get(&sender).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, sender: SenderId) -> Option<&mut Stream> {
+        self.streams.get_mut(&sender).map(Box::as_mut)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (SenderId, &Stream)> {
+        self.streams.iter().map(|(&sender, stream)| (sender, stream.as_ref()))
+    }
+
+    pub fn retired(&self) -> &Retired {
+        &self.retired
+    }
+
+    pub fn heads(&self) -> &Buckets {
+        &self.heads
+    }
+
+    pub fn retained_bytes(&self) -> usize {
+        self.retained_bytes
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    pub fn joined_at(&self) -> u64 {
+        self.joined_at
+    }
+
+    /// The record at the cursor of a sender's stream.
+    pub fn next(&self, sender: SenderId) -> Option<&Stored> {
+        self.get(sender)?.next()
+    }
+
+    /// Where the cursor of a sender's stream stands, be it open, retired or unknown.
+    pub fn delivered(&self, sender: SenderId) -> Mark {
+        let retired = || self.retired.get(sender).map(|end| end.mark);
+        self.get(sender).map(Stream::delivered).or_else(retired).unwrap_or_default()
+    }
+
+    pub fn head(&self, cx: &Context, sender: SenderId) -> Option<Head> {
+        self.get(sender).map(|stream| Head { sender, mark: stream.head, age: cx.age(stream.head_born) })
+    }
+
+    pub fn is_touched(&self) -> bool {
+        !self.touched.is_empty()
+    }
+
+    pub fn poll_touched(&mut self) -> Option<SenderId> {
+        let sender = self.touched.pop()?;
+        if let Some(stream) = self.get_mut(sender) {
+            stream.touched = false;
+        }
+        Some(sender)
+    }
+
+    pub fn touch(&mut self, sender: SenderId) {
+        if let Some(stream) = self.streams.get_mut(&sender)
+            && !std::mem::replace(&mut stream.touched, true)
+        {
+            self.touched.push(sender);
+        }
+    }
+
+    /// Makes sure that the sender has a stream, unless there are too many.
+    pub fn open(&mut self, cx: &mut Context, sender: SenderId) -> bool {
+        if self.streams.contains_key(&sender) {
+            return true;
+        }
+        let member = cx.roster.get(sender).map(|peer| peer.born);
+        let limit =
+            if member.is_some() || sender == SenderId::CUTS { MAX_STREAMS } else { MAX_STREAMS_FOR_UNKNOWN };
+        if self.streams.len() >= limit || sender == SenderId::ANYONE {
+            cx.warn(Subject::StreamsFull, || {
+                format!("{limit} senders have open streams; ignoring more for now")
+            });
+            return false;
+        }
+        let agreed = matches!(cx.settings.order, Order::Total | Order::Lamport) && sender != SenderId::CUTS;
+        let dating = if agreed { Dating::Delivered } else { Dating::Published };
+        self.streams.insert(sender, Box::new(Stream::new(dating, cx.now)));
+        if let Some(end) = self.retired.remove(sender) {
+            self.start(cx, sender, end);
+        } else if member.is_some_and(|born| born >= cx.owed_since()) {
+            self.start(cx, sender, Checkpoint::ORIGIN);
+        }
+        true
+    }
+
+    /// Settles that this node's share of a stream begins after `start`. Only the first call counts.
+    pub fn start(&mut self, cx: &Context, sender: SenderId, start: Checkpoint) {
+        let Some(stream) = self.get_mut(sender).filter(|stream| !stream.is_started()) else { return };
+        stream.start_at(start);
+        self.joined_at = self.joined_at.max(start.position);
+        self.raise_head(cx, sender, start.mark, start.date, None);
+        self.jump(cx, sender, start.mark);
+    }
+
+    /// Learns from `witness` that a sender has come as far as `mark`, at about `born`.
+    pub fn note_head(
+        &mut self,
+        cx: &mut Context,
+        sender: SenderId,
+        mark: Mark,
+        born: Time,
+        witness: SenderId,
+    ) {
+        if sender == cx.id || !self.is_news(sender, mark.index, born) || !self.open(cx, sender) {
+            return;
+        }
+        self.raise_head(cx, sender, mark, born, Some(witness));
+        if born < cx.owed_since() && self.streams[&sender].dating == Dating::Published {
+            self.start(cx, sender, Checkpoint::at(mark, born));
+        }
+    }
+
+    /// Learns from `witness` where the stream of a sender who is long gone ended.
+    pub fn note_retired(
+        &mut self,
+        cx: &mut Context,
+        sender: SenderId,
+        end: Mark,
+        born: Time,
+        witness: SenderId,
+    ) {
+        let unknown = self.get(sender).is_none() && sender != cx.id && sender > SenderId::CUTS;
+        if unknown && born < cx.owed_since() && self.is_news(sender, end.index, born) {
+            self.retired.insert(sender, end, born);
+        } else {
+            self.note_head(cx, sender, end, born, witness);
+        }
+    }
+
+    /// Whether word of record `index` is worth a stream.
+    fn is_news(&self, sender: SenderId, index: u64, born: Time) -> bool {
+        self.streams.contains_key(&sender)
+            || self
+                .retired
+                .get(sender)
+                .map_or(index > 0 && born > self.retired.horizon(), |end| index > end.mark.index)
+    }
+
+    fn raise_head(
+        &mut self,
+        cx: &Context,
+        sender: SenderId,
+        mark: Mark,
+        born: Time,
+        witness: Option<SenderId>,
+    ) {
+        let Some(stream) = self.streams.get_mut(&sender) else { return };
+        if mark.index == stream.head.index {
+            // Every estimate of a date errs on the late side.
+            stream.head_born = stream.head_born.min(born);
+        } else if mark.index > stream.head.index {
+            for index in [stream.head.index, mark.index].into_iter().filter(|&index| index > 0) {
+                self.heads.toggle(sender, index);
+            }
+            if stream.is_complete() {
+                stream.moved = cx.now;
+            }
+            (stream.head, stream.head_born, stream.witness) = (mark, born, witness);
+            self.touch(sender);
+        }
+    }
+
+    /// The last index of a stream that there is room for.
+    pub fn room_through(&self, cx: &Context, stream: &Stream) -> u64 {
+        // The record at the cursor always gets in, or a full buffer could wait for it for ever.
+        let limit = cx.settings.retain_bytes;
+        match self.held_bytes {
+            held if held < limit => u64::MAX,
+            held if held < limit + limit / 4 => stream.delivered().index + NEAR_CURSOR,
+            _ => stream.delivered().index + 1,
+        }
+    }
+
+    /// Takes in a record from `from` and returns it, unless it is a duplicate or finds no room.
+    pub fn insert(&mut self, cx: &mut Context, stored: Stored, from: SenderId) -> Option<&mut Stored> {
+        let (sender, end) = (stored.record.header.sender, stored.record.end());
+        if !self.is_news(sender, end.index, stored.born) || !self.open(cx, sender) {
+            return None;
+        }
+        self.raise_head(cx, sender, end, stored.born, Some(from).filter(|&from| from != cx.id));
+        if end.index == 1 && stored.born >= cx.owed_since() {
+            self.start(cx, sender, Checkpoint::ORIGIN);
+        }
+        let stream = &self.streams[&sender];
+        if stream.has_seen(end.index) {
+            return None;
+        }
+        if from != cx.id && end.index > self.room_through(cx, stream) {
+            cx.counters.shed += 1;
+            return None;
+        }
+        self.touch(sender);
+        self.held_bytes += stored.cost();
+        cx.clock.merge(crate::clock::LamportTime(stored.record.last_time()));
+        let stream = self.streams.get_mut(&sender)?;
+        let before = stream.have();
+        stream.insert(stored, collect_controls(&mut self.controls));
+        if stream.have() != before {
+            stream.moved = cx.now;
+        }
+        stream.get_mut(end.index)
+    }
+
+    /// Moves a stream's cursor past its next record, which is retained from now on.
+    pub fn take(&mut self, cx: &mut Context, sender: SenderId, position: u64) -> Option<Stored> {
+        let stored = self.streams.get_mut(&sender)?.pass(cx.now, position)?.clone();
+        self.held_bytes -= stored.cost();
+        self.retained_bytes += stored.cost();
+        self.kept.push_back(Kept { sender, index: stored.record.index(), since: cx.now });
+        self.trim(cx);
+        Some(stored)
+    }
+
+    /// Moves a started stream's cursor to `to`, handing nothing over.
+    pub fn skip(&mut self, cx: &mut Context, sender: SenderId, to: Mark, owed: bool) {
+        let from = self.delivered(sender);
+        if to.index <= from.index {
+            return;
+        }
+        while self.next(sender).is_some_and(|next| next.record.index() <= to.index) {
+            self.take(cx, sender, 0);
+        }
+        if self.get(sender).is_some_and(|stream| stream.have().index < to.index) {
+            self.raise_head(cx, sender, to, cx.now, None);
+            self.jump(cx, sender, to);
+        }
+        self.touch(sender);
+        match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
+            Some(earlier) if earlier.to == from && earlier.owed == owed => earlier.to = to,
+            _ => self.skips.push_back(Skip { sender, from, to, owed }),
+        }
+    }
+
+    fn jump(&mut self, cx: &Context, sender: SenderId, to: Mark) {
+        if let Some(stream) = self.streams.get_mut(&sender) {
+            self.held_bytes -= stream.jump(to, collect_controls(&mut self.controls));
+            stream.moved = cx.now;
+            self.touch(sender);
+        }
+    }
+}
+
+fn collect_controls(controls: &mut VecDeque<Record>) -> impl FnMut(&Stored) {
+    |stored| {
+        if stored.record.header.kind == Kind::Control && stored.record.header.sender != SenderId::CUTS {
+            controls.push_back(stored.record.clone());
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! All that is left of senders who are long gone: where each one's stream ended. That keeps a late
+//! copy out, and tells a node that was cut off exactly what it missed.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
+use super::Checkpoint;
+use crate::{
+    protocol::{Time, hashing::Buckets},
+    wire::{Mark, SenderId},
+};
+
+const MAX_RETIRED: usize = 65_536;
+
+pub struct Retired {
+    ends: FxHashMap<SenderId, (Mark, Time)>,
+    by_date: BTreeSet<(Time, SenderId)>,
+    buckets: Buckets,
+    /// The date of the newest end that had to make room. Older news of unknown senders is ignored.
+    horizon: Time,
+}
+
+impl Default for Retired {
+    fn default() -> Self {
+        Self {
+            ends: FxHashMap::default(),
+            by_date: BTreeSet::new(),
+            buckets: Buckets::default(),
+            horizon: Time::LONG_AGO,
+        }
+    }
+}
+
+impl Retired {
+    pub fn get(&self, sender: SenderId) -> Option<Checkpoint> {
+        self.ends.get(&sender).map(|&(mark, date)| Checkpoint::at(mark, date))
+    }
+
+    pub fn senders(&self) -> impl Iterator<Item = SenderId> {
+        self.ends.keys().copied()
+    }
+
+    pub fn buckets(&self) -> &Buckets {
+        &self.buckets
+    }
+
+    pub fn horizon(&self) -> Time {
+        self.horizon
+    }
+
+    pub fn insert(&mut self, sender: SenderId, end: Mark, date: Time) {
+        self.remove(sender);
+        self.ends.insert(sender, (end, date));
+        self.by_date.insert((date, sender));
+        self.buckets.toggle(sender, end.index);
+        if self.ends.len() > MAX_RETIRED
+            && let Some(&(date, oldest)) = self.by_date.first()
+        {
+            self.horizon = self.horizon.max(date);
+            self.remove(oldest);
+        }
+    }
+
+    pub fn remove(&mut self, sender: SenderId) -> Option<Checkpoint> {
+        let (end, date) = self.ends.remove(&sender)?;
+        self.by_date.remove(&(date, sender));
+        self.buckets.toggle(sender, end.index);
+        Some(Checkpoint::at(end, date))
+    }
+}

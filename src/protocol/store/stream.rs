@@ -1,0 +1,308 @@
+//! One sender's records at this node. It is the dedup state, the hold-back buffer and the
+//! retention at once, so each record is kept in one place.
+//!
+//! ```text
+//!   evicted | retained | waiting for its turn | holes and early arrivals |
+//!                  delivered                 have                       head
+//! ```
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::history::{Checkpoint, History};
+use crate::{
+    protocol::Time,
+    wire::{Mark, Record, SenderId},
+};
+
+/// What keeping a record costs besides its bytes: its slot, a growing queue's spare room, and
+/// the allocator's share.
+const RECORD_OVERHEAD: usize = 256;
+
+/// A record, and what happened to it here.
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub record: Record,
+    /// When it was published, or a little later.
+    pub born: Time,
+    pub arrived: Time,
+    /// When the cursor passed it.
+    pub passed: Time,
+    /// See [`Checkpoint::position`].
+    pub position: u64,
+    /// The cost of the stream up to and with this record.
+    pub offset: u64,
+    pub hops: u8,
+    pub copies: u8,
+    pub repaired: bool,
+    /// Whether it has been passed on, which happens once.
+    pub forwarded: bool,
+    /// Whether it was handed over before the cursor came to it.
+    pub taken_early: bool,
+}
+
+impl Stored {
+    pub fn new(record: Record, born: Time, arrived: Time) -> Self {
+        Self {
+            record,
+            born,
+            arrived,
+            passed: Time::NEVER,
+            position: 0,
+            offset: 0,
+            hops: 0,
+            copies: 0,
+            repaired: false,
+            forwarded: false,
+            taken_early: false,
+        }
+    }
+
+    pub fn cost(&self) -> usize {
+        self.record.bytes().len() + RECORD_OVERHEAD
+    }
+
+    fn checkpoint(&self, dating: Dating) -> Checkpoint {
+        let date = if dating == Dating::Published { self.born } else { self.passed };
+        Checkpoint { mark: self.record.end(), date, position: self.position }
+    }
+}
+
+/// Which moment decides whether a record came before a newcomer's start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dating {
+    Published,
+    /// Where all deliver one sequence, a newcomer must begin at one place in it.
+    Delivered,
+}
+
+pub struct Stream {
+    pub dating: Dating,
+    /// Empty until it is known where this node's share of the stream starts.
+    history: History,
+    /// Records up to `have`, by index. What was written off is missing.
+    log: VecDeque<Stored>,
+    /// How many at the front of `log` the cursor has passed.
+    cursor: usize,
+    /// Records beyond a hole.
+    ahead: BTreeMap<u64, Stored>,
+    delivered: Mark,
+    have: Mark,
+    cost_through_have: u64,
+    /// The Lamport time of the latest record that came in turn.
+    heard: u64,
+    pub head: Mark,
+    pub head_born: Time,
+    /// When `have` last moved, or a hole last opened behind it.
+    pub moved: Time,
+    /// The peer that showed the head, and so is likely to have what is missing.
+    pub witness: Option<SenderId>,
+    /// Whether the sender is known to be gone for good, and all who could hold its records to be up.
+    pub orphaned: bool,
+    /// Whether records were skipped and none has been taken since.
+    pub after_skip: bool,
+    pub(super) touched: bool,
+}
+
+impl Stream {
+    pub fn new(dating: Dating, now: Time) -> Self {
+        Self {
+            dating,
+            history: History::default(),
+            log: VecDeque::new(),
+            cursor: 0,
+            ahead: BTreeMap::new(),
+            delivered: Mark::default(),
+            have: Mark::default(),
+            cost_through_have: 0,
+            heard: 0,
+            head: Mark::default(),
+            head_born: Time::LONG_AGO,
+            moved: now,
+            witness: None,
+            orphaned: false,
+            after_skip: false,
+            touched: false,
+        }
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.history.first().is_some()
+    }
+
+    pub fn delivered(&self) -> Mark {
+        self.delivered
+    }
+
+    pub fn have(&self) -> Mark {
+        self.have
+    }
+
+    pub fn heard(&self) -> u64 {
+        self.heard
+    }
+
+    /// Whether nothing that is known to exist is missing.
+    pub fn is_complete(&self) -> bool {
+        self.is_started() && self.have.index >= self.head.index
+    }
+
+    /// Whether nothing is missing, waiting or retained.
+    pub fn is_spent(&self) -> bool {
+        self.is_complete() && self.log.is_empty()
+    }
+
+    pub fn has_seen(&self, index: u64) -> bool {
+        index <= self.have.index || self.ahead.contains_key(&index)
+    }
+
+    /// The place in `log` of the first record at or after `index`.
+    fn place(&self, index: u64) -> usize {
+        let unbroken =
+            self.log.front().map_or(0, |first| index.saturating_sub(first.record.index())) as usize;
+        if self.log.get(unbroken).is_some_and(|stored| stored.record.index() == index) {
+            return unbroken;
+        }
+        self.log.partition_point(|stored| stored.record.index() < index)
+    }
+
+    pub fn get(&self, index: u64) -> Option<&Stored> {
+        if index > self.have.index {
+            return self.ahead.get(&index);
+        }
+        self.log.get(self.place(index)).filter(|stored| stored.record.index() == index)
+    }
+
+    pub fn get_mut(&mut self, index: u64) -> Option<&mut Stored> {
+        if index > self.have.index {
+            return self.ahead.get_mut(&index);
+        }
+        let place = self.place(index);
+        self.log.get_mut(place).filter(|stored| stored.record.index() == index)
+    }
+
+    /// The record at the cursor.
+    pub fn next(&self) -> Option<&Stored> {
+        self.log.get(self.cursor)
+    }
+
+    /// The records up to `have` that are still here.
+    pub fn log(&self) -> impl DoubleEndedIterator<Item = &Stored> {
+        self.log.iter()
+    }
+
+    /// Dates every record `now`, as if it had just been published.
+    pub fn redate(&mut self, now: Time) {
+        for stored in &mut self.log {
+            (stored.born, stored.passed) = (now, stored.passed.max(now));
+        }
+        self.head_born = now;
+    }
+
+    /// The cost of the stream up to and with the record `index`, or up to the oldest retained.
+    pub fn cost_through(&self, index: u64) -> u64 {
+        let next = self.log.get(self.place(index.saturating_add(1)));
+        next.map_or(self.cost_through_have, |next| next.offset - next.cost() as u64)
+    }
+
+    /// The end of the first hole.
+    pub fn hole_end(&self) -> Mark {
+        self.ahead.first_key_value().map_or(self.head, |(_, stored)| stored.record.header.after)
+    }
+
+    /// The missing index ranges up to and with `last`.
+    pub fn holes(&self, last: u64) -> impl Iterator<Item = std::ops::Range<u64>> {
+        let held = self.ahead.range(..=last).map(|(&index, _)| index);
+        let mut from = self.have.index + 1;
+        held.chain([last + 1]).filter_map(move |end| {
+            let hole = std::mem::replace(&mut from, end + 1)..end;
+            (!hole.is_empty()).then_some(hole)
+        })
+    }
+
+    /// If record `index` was here or was owed, and is gone: where the gone stretch ends.
+    pub fn gone_from(&self, index: u64) -> Option<Checkpoint> {
+        let (start, floor) = self.history.first().zip(self.history.last())?;
+        let was_owed = index > start.mark.index || floor.mark != start.mark;
+        if !was_owed || index > self.have.index || self.get(index).is_some() {
+            return None;
+        }
+        let end = self.log.get(self.place(index)).map_or(self.have, |next| next.record.header.after);
+        let known_date =
+            if end == floor.mark && self.dating == Dating::Published { floor.date } else { Time::NEVER };
+        Some(Checkpoint::at(end, known_date))
+    }
+
+    /// Where the stream stood at `date`, and whether that is certain. `None` if this node joined
+    /// the stream too late to know.
+    pub fn past(&self, date: Time) -> Option<(Checkpoint, bool)> {
+        if self.dating == Dating::Published && self.head_born <= date && self.head.index > 0 {
+            return Some((Checkpoint::at(self.head, self.head_born), true));
+        }
+        let older = self.log.partition_point(|stored| stored.checkpoint(self.dating).date <= date);
+        let Some(last) = older.checked_sub(1) else {
+            return self.history.at(date).map(|found| (found, !self.log.is_empty() || self.is_complete()));
+        };
+        Some((self.log[last].checkpoint(self.dating), older < self.log.len() || self.is_complete()))
+    }
+
+    pub(super) fn start_at(&mut self, start: Checkpoint) {
+        self.history.push(start);
+    }
+
+    /// Adds a record that has not been seen. `on_turn` gets each one that comes into turn.
+    pub(super) fn insert(&mut self, stored: Stored, mut on_turn: impl FnMut(&Stored)) {
+        if self.is_started() && stored.record.index() == self.have.index + 1 {
+            self.append(stored, &mut on_turn);
+            self.close_up(on_turn);
+        } else {
+            self.ahead.insert(stored.record.index(), stored);
+        }
+    }
+
+    fn append(&mut self, mut stored: Stored, on_turn: &mut impl FnMut(&Stored)) {
+        self.have = stored.record.end();
+        self.heard = self.heard.max(stored.record.last_time());
+        self.cost_through_have += stored.cost() as u64;
+        stored.offset = self.cost_through_have;
+        on_turn(&stored);
+        self.log.push_back(stored);
+    }
+
+    fn close_up(&mut self, mut on_turn: impl FnMut(&Stored)) {
+        while let Some(next) = self.ahead.first_entry().filter(|next| *next.key() == self.have.index + 1) {
+            let next = next.remove();
+            self.append(next, &mut on_turn);
+        }
+    }
+
+    /// Moves the cursor past the record that it is at.
+    pub(super) fn pass(&mut self, now: Time, position: u64) -> Option<&Stored> {
+        let stored = self.log.get_mut(self.cursor)?;
+        (stored.passed, stored.position) = (now, position);
+        self.cursor += 1;
+        self.delivered = stored.record.end();
+        self.after_skip = false;
+        Some(stored)
+    }
+
+    /// With the cursor at `have`, moves both on to `to`. Returns the cost of the records dropped.
+    pub(super) fn jump(&mut self, to: Mark, on_turn: impl FnMut(&Stored)) -> usize {
+        debug_assert_eq!(self.cursor, self.log.len());
+        let kept = self.ahead.split_off(&(to.index + 1));
+        let dropped = std::mem::replace(&mut self.ahead, kept).values().map(Stored::cost).sum();
+        (self.delivered, self.have, self.after_skip) = (to, to, to.index > 0);
+        self.close_up(on_turn);
+        dropped
+    }
+
+    /// Drops the oldest record, which the cursor has passed.
+    pub(super) fn evict(&mut self) -> Option<Stored> {
+        self.cursor = self.cursor.checked_sub(1)?;
+        let stored = self.log.pop_front()?;
+        self.history.push(stored.checkpoint(self.dating));
+        if self.log.len() * 4 <= self.log.capacity() {
+            self.log.shrink_to(self.log.len() * 2);
+        }
+        Some(stored)
+    }
+}
