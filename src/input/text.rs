@@ -1,0 +1,123 @@
+//! The one place that turns a saved file into lines of text.
+
+use std::{fs::File, io::Read, path::Path};
+
+/// Far above any real list, and it keeps a wrong path such as `/dev/zero` harmless.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// What is wrong in a file, and on which line, if it is on one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LineError(pub Option<usize>, pub String);
+
+/// Reads, decodes and parses a file. Errors name it as `what`, with its path and the line.
+pub fn read_file<T>(
+    what: &str,
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, LineError>,
+) -> Result<T, String> {
+    let place = format!("{what} {}", path.display());
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read the {place}: {error}"))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(format!(
+            "the {place} is larger than {} MiB; is it the right file?",
+            MAX_FILE_BYTES >> 20
+        ));
+    }
+    parse(&decode(&bytes)).map_err(|LineError(line, fault)| match line {
+        Some(line) => format!("{place}, line {line}: {fault}"),
+        None => format!("{place}: {fault}"),
+    })
+}
+
+/// Decodes UTF-8 or UTF-16, and ends every line with `\n` alone. Bytes of a legacy code page
+/// become U+FFFD, which is harmless in a comment; [`check_decoded`] finds it elsewhere.
+pub fn decode(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = bytes.as_chunks();
+        let units: Vec<u16> = pairs.iter().map(|&pair| unit(pair)).collect();
+        String::from_utf16_lossy(&units) + if odd.is_empty() { "" } else { "\u{fffd}" }
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    // Joined files have byte-order marks in the middle, and old editors add a Ctrl-Z.
+    text.trim_end_matches('\u{1a}')
+        .replace(['\u{feff}', '\u{200b}'], "")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+}
+
+/// Refuses text that [`decode`] could only guess at.
+pub fn check_decoded(text: &str) -> Result<(), String> {
+    match text.contains(['\u{fffd}', '\0']) {
+        true => Err("this is not UTF-8 or UTF-16 text; save the file as UTF-8".into()),
+        false => Ok(()),
+    }
+}
+
+/// Parses each line that holds more than spaces and a comment, and keeps the first of equal
+/// entries. A `#` starts a comment at the start of a line or after a space.
+pub(super) fn entries<T: PartialEq>(
+    text: &str,
+    most: usize,
+    parse: impl Fn(&str) -> Result<Vec<T>, String>,
+) -> Result<Vec<T>, LineError> {
+    let mut found = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        let starts_comment =
+            |&(at, _): &(usize, &str)| line[..at].chars().next_back().is_none_or(char::is_whitespace);
+        let content = line.match_indices('#').find(starts_comment).map_or(line, |(at, _)| &line[..at]).trim();
+        if content.is_empty() {
+            continue;
+        }
+        let fault = |fault| LineError(Some(number), fault);
+        for entry in check_decoded(content).and_then(|()| parse(content)).map_err(fault)? {
+            if !found.contains(&entry) {
+                found.push(entry);
+            }
+            if found.len() > most {
+                return Err(fault(format!("this is one entry too many; the limit is {most}")));
+            }
+        }
+    }
+    Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(bytes: &[u8]) -> Result<Vec<String>, LineError> {
+        entries(&decode(bytes), 9, |line| Ok(vec![line.to_owned()]))
+    }
+
+    #[test]
+    fn a_list_reads_the_same_however_it_was_saved() {
+        let utf16 =
+            |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<u8>>();
+        let saved = [
+            b"a\nb#1\n".to_vec(),
+            b"\xef\xbb\xbfa\r\nb#1".to_vec(),
+            b"a\rb#1\r\x1a".to_vec(),
+            b"# B\xfcro\n\n  a\t# caf\xe9\n\xc2\xa0b#1 \na\n".to_vec(),
+            utf16("\u{feff}a\r\nb#1\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a\nb#1", u16::to_be_bytes),
+            utf16("a\nb#1", u16::to_le_bytes),
+            utf16("a\nb#1", u16::to_be_bytes),
+        ];
+        for bytes in saved {
+            assert_eq!(lines(&bytes), Ok(vec!["a".into(), "b#1".into()]), "{}", bytes.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_outside_a_comment_is_named_with_its_line() {
+        let LineError(line, fault) = lines(b"a\r\n\r\nb\xfcro\r\n").unwrap_err();
+        assert!(line == Some(3) && fault.contains("UTF-8"), "{line:?} {fault}");
+    }
+}

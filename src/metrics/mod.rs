@@ -1,0 +1,9 @@
+//! Histograms and estimates, for Prometheus and for the terminal.
+
+mod estimate;
+mod exposition;
+mod histogram;
+
+pub use estimate::Estimate;
+pub use exposition::Exposition;
+pub use histogram::{Histogram, Scale, format_micros};

@@ -1,0 +1,212 @@
+//! The gossip socket: many datagrams a system call, where the kernel allows it.
+//!
+//! The socket is never connected and does not ask for `IP_RECVERR`, so an ICMP error from one
+//! peer cannot fail a call that concerns another.
+
+use std::{
+    io::{self, ErrorKind, IoSliceMut},
+    net::SocketAddr,
+};
+
+use mio::{Interest, Registry, Token};
+use quinn_udp::{RecvMeta, UdpSocketState};
+use rand::{RngExt, rngs::SmallRng};
+use socket2::{Domain, Socket, Type};
+
+use crate::protocol::Transmit;
+
+/// Buffers offered to one `recvmmsg`.
+const RECEIVE_SLOTS: usize = if quinn_udp::BATCH_SIZE < 16 { quinn_udp::BATCH_SIZE } else { 16 };
+/// Holds the largest datagram, or the largest run that GRO joins.
+const SLOT_BYTES: usize = 1 << 16;
+
+/// How to set up a [`GossipSocket`].
+#[derive(Clone, Copy, Debug)]
+pub struct SocketOptions {
+    /// The size to ask for, for each of the kernel's two buffers.
+    pub buffer_bytes: usize,
+    /// Whether to use GSO and GRO.
+    pub offload: bool,
+    /// The share of received datagrams to throw away, as a fault to inject.
+    pub loss: f64,
+}
+
+/// A non-blocking UDP socket. It takes and gives IPv4 addresses as such, even when dual-stack.
+pub struct GossipSocket {
+    socket: mio::net::UdpSocket,
+    state: UdpSocketState,
+    addr: SocketAddr,
+    receive_buffer: usize,
+    slots: Vec<u8>,
+    /// Ours and not `state`'s, which gives GSO up after any `EINVAL`, even one for a bad address.
+    segmenting: bool,
+    loss: f64,
+    rng: SmallRng,
+    injected_drops: u64,
+    /// The batch to send, and how many of its bytes have gone.
+    outgoing: Vec<u8>,
+    unsent: Option<(Transmit, usize)>,
+}
+
+impl GossipSocket {
+    /// Binds to `addr`, in both families if that is the IPv6 wildcard.
+    pub fn bind(addr: SocketAddr, options: SocketOptions) -> io::Result<Self> {
+        let open = || Socket::new(Domain::for_address(addr), Type::DGRAM, None);
+        let socket = open()?;
+        if addr.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.set_nonblocking(true)?;
+        // Linux caps a size that is too large; other systems refuse it and keep their default.
+        let _ = socket.set_recv_buffer_size(options.buffer_bytes);
+        let _ = socket.set_send_buffer_size(options.buffer_bytes);
+        socket.bind(&addr.into())?;
+        // Making the state turns GRO on for good, so without offload it is made on a spare socket.
+        let state = match options.offload {
+            true => UdpSocketState::new((&socket).into())?,
+            false => UdpSocketState::new((&open()?).into())?,
+        };
+        let receive_buffer = socket.recv_buffer_size()?;
+        let socket = mio::net::UdpSocket::from_std(socket.into());
+        Ok(Self {
+            addr: socket.local_addr()?,
+            segmenting: options.offload && state.max_gso_segments() > 1,
+            socket,
+            state,
+            receive_buffer,
+            slots: vec![0; RECEIVE_SLOTS * SLOT_BYTES],
+            loss: options.loss,
+            rng: rand::make_rng(),
+            injected_drops: 0,
+            outgoing: Vec::new(),
+            unsent: None,
+        })
+    }
+
+    /// Asks the poller to report datagrams.
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        registry.register(&mut self.socket, token, Interest::READABLE)
+    }
+
+    /// Asks the poller to report room to send too, or no longer. Left on, that would wake the
+    /// loop after every send.
+    pub fn watch_for_room(&mut self, registry: &Registry, token: Token, watch: bool) -> io::Result<()> {
+        let interest = if watch { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        registry.reregister(&mut self.socket, token, interest)
+    }
+
+    /// The address with its real port.
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    /// The receive buffer as the kernel reports it. Linux reports twice what it granted.
+    pub fn receive_buffer(&self) -> usize {
+        self.receive_buffer
+    }
+
+    /// Datagrams thrown away because of [`SocketOptions::loss`].
+    pub fn injected_drops(&self) -> u64 {
+        self.injected_drops
+    }
+
+    /// Makes one system call and passes on each datagram. Returns whether more may be waiting.
+    pub fn receive(&mut self, mut handle: impl FnMut(SocketAddr, &mut [u8])) -> io::Result<bool> {
+        let mut chunks = self.slots.chunks_mut(SLOT_BYTES);
+        let mut slots: [_; RECEIVE_SLOTS] =
+            std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
+        let mut metas = [RecvMeta::default(); RECEIVE_SLOTS];
+        let filled = match self.state.recv((&self.socket).into(), &mut slots, &mut metas) {
+            Ok(filled) => filled,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset) =>
+            {
+                return Ok(true);
+            }
+            Err(error) => return Err(error),
+        };
+        for (slot, meta) in slots.iter_mut().zip(&metas[..filled]) {
+            let from = canonical(meta.addr);
+            for datagram in slot[..meta.len].chunks_mut(meta.stride.max(1)) {
+                if self.loss > 0.0 && self.rng.random_bool(self.loss) {
+                    self.injected_drops += 1;
+                } else {
+                    handle(from, datagram);
+                }
+            }
+        }
+        Ok(filled == RECEIVE_SLOTS)
+    }
+
+    /// Sends what is left of the last batch, then batches from `next` until it has none or the
+    /// socket is full. Returns whether the socket is full. A batch that fails is reported to
+    /// `failed` and dropped, as the network might have dropped it.
+    pub fn send(
+        &mut self,
+        mut next: impl FnMut(&mut Vec<u8>) -> Option<Transmit>,
+        mut failed: impl FnMut(SocketAddr, io::Error),
+    ) -> bool {
+        while let Some((transmit, mut sent)) =
+            self.unsent.take().or_else(|| Some((next(&mut self.outgoing)?, 0)))
+        {
+            match self.send_batch(transmit, &mut sent) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.unsent = Some((transmit, sent));
+                    return true;
+                }
+                Err(error) => failed(transmit.to, error),
+            }
+        }
+        false
+    }
+
+    fn send_batch(&mut self, transmit: Transmit, sent: &mut usize) -> io::Result<()> {
+        let destination = match (self.addr, transmit.to) {
+            (SocketAddr::V6(_), SocketAddr::V4(to)) => {
+                SocketAddr::new(to.ip().to_ipv6_mapped().into(), to.port())
+            }
+            _ => transmit.to,
+        };
+        let send = |contents, segment_size| {
+            let transmit =
+                quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip: None };
+            self.state.try_send((&self.socket).into(), &transmit)
+        };
+        let rest = &self.outgoing[*sent..];
+        let mut refusal = None;
+        if self.segmenting && rest.len() > transmit.segment_size {
+            match send(rest, Some(transmit.segment_size)) {
+                Err(error) if may_mean_no_gso(&error) => refusal = Some(error),
+                outcome => return outcome,
+            }
+        }
+        for datagram in rest.chunks(transmit.segment_size) {
+            send(datagram, None)?;
+            *sent += datagram.len();
+            // Only now is it clear that the fault lay with GSO, and not with the address.
+            if let Some(error) = refusal.take() {
+                tracing::warn!("segmentation offload failed ({error}); sending datagrams singly from now on");
+                self.segmenting = false;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn may_mean_no_gso(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::INVAL | Errno::MSGSIZE))
+}
+
+/// Unmaps IPv4 addresses, and keeps the scope of IPv6 ones.
+fn canonical(addr: SocketAddr) -> SocketAddr {
+    match addr.ip().to_canonical() {
+        ip if ip.is_ipv4() => SocketAddr::new(ip, addr.port()),
+        _ => addr,
+    }
+}
+
+#[cfg(test)]
+mod tests;

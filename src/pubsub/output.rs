@@ -1,0 +1,137 @@
+//! The bytes that wait for one client.
+
+use std::{collections::VecDeque, io::IoSlice, mem};
+
+use bytes::{Buf, Bytes};
+
+/// The tail is closed at this size, so that a backlog is freed piece by piece.
+const MAX_TAIL_BYTES: usize = 512 << 10;
+
+#[derive(Debug)]
+struct Chunk {
+    bytes: Bytes,
+    /// Whether an operation ends with it.
+    complete: bool,
+}
+
+/// Closed chunks, then a tail that is still written to. A client that keeps up only ever uses
+/// the tail, and its memory again and again.
+#[derive(Debug, Default)]
+pub struct Output {
+    chunks: VecDeque<Chunk>,
+    chunk_bytes: usize,
+    tail: Vec<u8>,
+}
+
+impl Output {
+    /// The bytes that wait.
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    /// Whether nothing waits.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Where to append the next operation.
+    #[inline]
+    pub fn tail(&mut self) -> &mut Vec<u8> {
+        if self.tail.len() >= MAX_TAIL_BYTES {
+            self.close_tail(true);
+        }
+        &mut self.tail
+    }
+
+    /// Ends the operation at the end of the tail with a body that is not copied.
+    pub(super) fn push_body(&mut self, body: Bytes) {
+        self.close_tail(false);
+        self.push(body, false);
+        self.push(Bytes::from_static(b"\r\n"), true);
+    }
+
+    fn close_tail(&mut self, complete: bool) {
+        let tail = mem::take(&mut self.tail).into_boxed_slice();
+        self.push(tail.into(), complete);
+    }
+
+    fn push(&mut self, bytes: Bytes, complete: bool) {
+        self.chunk_bytes += bytes.len();
+        self.chunks.push_back(Chunk { bytes, complete });
+    }
+
+    /// Points `slices` at what to write next, and returns how many it used.
+    pub fn peek<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        let pieces = self.chunks.iter().map(|chunk| &chunk.bytes[..]).chain([&self.tail[..]]);
+        slices.iter_mut().zip(pieces).map(|(slice, piece)| *slice = IoSlice::new(piece)).count()
+    }
+
+    /// Forgets bytes that were written.
+    pub fn consume(&mut self, mut written: usize) {
+        if written == self.len() {
+            self.chunks.clear();
+            self.chunk_bytes = 0;
+            return self.tail.clear();
+        }
+        if written > self.chunk_bytes {
+            self.close_tail(true);
+        }
+        self.chunk_bytes -= written;
+        while let Some(chunk) = self.chunks.front_mut() {
+            if written < chunk.bytes.len() {
+                return chunk.bytes.advance(written);
+            }
+            written -= chunk.bytes.len();
+            self.chunks.pop_front();
+        }
+    }
+
+    /// Drops the backlog, but not the rest of an operation that is partly written.
+    pub fn abandon(&mut self) {
+        let keep = self.chunks.iter().position(|chunk| chunk.complete).map_or(0, |last| last + 1);
+        self.chunks.truncate(keep);
+        self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes.len()).sum();
+        self.tail = Vec::new();
+    }
+
+    /// Gives spare memory back.
+    pub fn shrink(&mut self) {
+        self.tail.shrink_to_fit();
+        self.chunks.shrink_to_fit();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pubsub::{Envelope, reply};
+
+    fn write(output: &mut Output, most: usize, wire: &mut Vec<u8>) {
+        let mut slices = [IoSlice::new(&[]); 4];
+        let count = output.peek(&mut slices);
+        let before = wire.len();
+        wire.extend(slices[..count].iter().flat_map(|slice| slice.iter()).take(most));
+        output.consume(wire.len() - before);
+    }
+
+    #[test]
+    fn an_abandoned_backlog_ends_between_messages() {
+        for size in [10, 20_000] {
+            let payload = Bytes::from(vec![b'x'; size]);
+            let one = [format!("MSG a 1 {size}\r\n").as_bytes(), &payload, b"\r\n"].concat();
+            for written in [1, 12, one.len() - 1, one.len(), one.len() + 1] {
+                let (mut output, mut wire) = (Output::default(), Vec::new());
+                while output.len() < 3 * MAX_TAIL_BYTES {
+                    reply::message(&mut output, b"1", &Envelope::plain(b"a", &payload), Some(&payload));
+                }
+                write(&mut output, written, &mut wire);
+                output.abandon();
+                while !output.is_empty() {
+                    write(&mut output, 70_001, &mut wire);
+                }
+                assert!(wire.len() >= written && wire.len() < 2 * MAX_TAIL_BYTES);
+                assert!(wire.chunks(one.len()).all(|message| message == one));
+            }
+        }
+    }
+}

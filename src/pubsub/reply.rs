@@ -1,0 +1,69 @@
+//! Writes messages as a NATS client expects them.
+
+use bytes::Bytes;
+
+use super::{Envelope, Output};
+
+/// A body of this size is shared between clients instead of copied for each.
+const SHARE_FROM_BYTES: usize = 16 << 10;
+const HEADER_START: &[u8] = b"NATS/1.0\r\n";
+
+/// Appends a `MSG` or `HMSG`, and returns how many bytes that copied. `backing` must hold the
+/// envelope's body, if given.
+#[inline]
+pub fn message(out: &mut Output, sid: &[u8], envelope: &Envelope, backing: Option<&Bytes>) -> usize {
+    let line = out.tail();
+    let start = line.len();
+    let mut digits = itoa::Buffer::new();
+    if envelope.header_bytes > 0 {
+        line.push(b'H');
+    }
+    line.extend_from_slice(b"MSG ");
+    put_word(line, envelope.subject);
+    put_word(line, sid);
+    if !envelope.reply.is_empty() {
+        put_word(line, envelope.reply);
+    }
+    if envelope.header_bytes > 0 {
+        put_word(line, digits.format(envelope.header_bytes).as_bytes());
+    }
+    line.extend_from_slice(digits.format(envelope.body.len()).as_bytes());
+    line.extend_from_slice(b"\r\n");
+    match backing {
+        Some(backing) if envelope.body.len() >= SHARE_FROM_BYTES => {
+            let copied = line.len() - start;
+            out.push_body(backing.slice_ref(envelope.body));
+            copied
+        }
+        _ => {
+            line.extend_from_slice(envelope.body);
+            line.extend_from_slice(b"\r\n");
+            line.len() - start
+        }
+    }
+}
+
+#[inline]
+fn put_word(line: &mut Vec<u8>, word: &[u8]) {
+    line.extend_from_slice(word);
+    line.push(b' ');
+}
+
+/// Builds, in `body`, a copy of the message with `lines` in front of its own header lines.
+pub fn with_headers<'a>(envelope: &Envelope<'a>, lines: &str, body: &'a mut Vec<u8>) -> Envelope<'a> {
+    let headers = envelope.headers();
+    let (first, rest) = match memchr::memchr(b'\n', headers) {
+        Some(end) => headers.split_at(end + 1),
+        None => (HEADER_START, &b"\r\n"[..]),
+    };
+    body.clear();
+    for part in [first, lines.as_bytes(), rest, envelope.payload()] {
+        body.extend_from_slice(part);
+    }
+    Envelope { header_bytes: first.len() + lines.len() + rest.len(), body, ..*envelope }
+}
+
+/// Appends an `-ERR`. The text must be one line.
+pub fn error(out: &mut Output, text: &str) {
+    out.tail().extend_from_slice(format!("-ERR '{text}'\r\n").as_bytes());
+}
