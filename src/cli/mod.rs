@@ -1,0 +1,106 @@
+//! The command line, one file a command. Results go to standard output, all else to standard error.
+
+mod chat;
+mod client;
+mod completions;
+mod demo;
+mod keygen;
+mod node;
+mod publish;
+mod reach;
+mod snapshot;
+mod status;
+mod subscribe;
+mod terminal;
+
+use std::{io, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+/// Reliable, ordered gossip over UDP, with a NATS client port
+#[derive(Parser)]
+#[command(name = "rumord", version, max_term_width = 110, after_help = "New here? Try `rumord demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a lossy cluster on loopback for a few seconds, and check what it delivers
+    Demo(demo::Args),
+    /// Run one node
+    Node(Box<node::Args>),
+    /// Publish a message, or each line of standard input
+    Pub(publish::Args),
+    /// Print the messages of a subject, one a line
+    Sub(subscribe::Args),
+    /// Show a node's members, its lag, and what its ordering stage waits for
+    Status(status::Args),
+    /// Measure the reach and latency of a live cluster
+    Reach(reach::Args),
+    /// Chat in the terminal
+    Chat(chat::Args),
+    /// Take a consistent snapshot of the cluster
+    Snapshot(snapshot::Args),
+    /// Print a new cluster key
+    Keygen,
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+}
+
+/// Why a command ended early.
+#[derive(Debug)]
+enum Failure {
+    /// One line for the user.
+    Message(String),
+    /// Whoever read our output has had enough, which is no fault.
+    OutputClosed,
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Message(message)
+    }
+}
+
+impl From<crate::Error> for Failure {
+    fn from(error: crate::Error) -> Self {
+        Self::Message(error.to_string())
+    }
+}
+
+/// For errors of standard output. Others need a text that says what was tried.
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::Message(format!("cannot write the output: {error}")),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Demo(args) => demo::run(args),
+        Command::Node(args) => node::run(*args),
+        Command::Pub(args) => publish::run(args),
+        Command::Sub(args) => subscribe::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Reach(args) => reach::run(args),
+        Command::Chat(args) => chat::run(args),
+        Command::Snapshot(args) => snapshot::run(args),
+        Command::Keygen => keygen::run(),
+        Command::Completions(args) => completions::run(args),
+    };
+    match outcome {
+        Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Message(message)) => {
+            terminal::note(&format!("error: {message}"));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! `rumord node`.
+
+mod flags;
+mod layers;
+
+use std::{io, path::Path, thread};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
+};
+
+pub(super) use self::flags::Args;
+use super::{Outcome, terminal};
+use crate::Node;
+
+pub(super) fn run(args: Args) -> Outcome {
+    // Before anything else, so that an early SIGHUP is not fatal.
+    let mut signals =
+        Signals::new([SIGHUP, SIGINT, SIGTERM]).map_err(|error| format!("cannot handle signals: {error}"))?;
+    let args = layers::apply(args.config.as_deref())?;
+    tracing_subscriber::fmt()
+        .with_max_level(args.log_level.filter())
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(io::stderr)
+        .init();
+    let config = args.to_config()?;
+    config.check()?;
+    if args.check {
+        terminal::note("the configuration is valid");
+        return Ok(());
+    }
+
+    // Each client takes a descriptor. If this is refused, the node just takes fewer clients.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let node = Node::start(config)?;
+    announce(&node, &args)?;
+    let signals_handle = signals.handle();
+    thread::scope(|scope| {
+        scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, args.key_file.as_deref())));
+        let outcome = node.wait();
+        signals_handle.close();
+        outcome
+    })?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn announce(node: &Node, args: &Args) -> Outcome {
+    let (name, sender, gossip, client, http) =
+        (node.name(), node.sender(), node.gossip_addr(), node.client_addr(), node.http_addr());
+    tracing::info!(
+        "node {name:?} (sender {sender}, {} order): gossip on {gossip}, clients {}, HTTP {}",
+        args.order,
+        client.map_or("off".into(), |addr| format!("on {addr}")),
+        http.map_or("off".into(), |addr| format!("on http://{addr}/")),
+    );
+    if args.inject_loss > 0.0 {
+        tracing::warn!(
+            "dropping a share of {} of the received datagrams, as --inject-loss asks",
+            args.inject_loss
+        );
+    }
+    match args.print_addrs {
+        true => terminal::print_json(
+            &json!({ "name": name, "sender": sender, "gossip": gossip, "client": client, "http": http }),
+        ),
+        false => Ok(()),
+    }
+}
+
+fn obey(signal: i32, node: &Node, key_file: Option<&Path>) {
+    match (signal, key_file) {
+        (SIGHUP, Some(path)) => {
+            if let Err(fault) =
+                flags::read_keys(path).and_then(|keys| node.set_keys(keys).map_err(|error| error.to_string()))
+            {
+                tracing::error!("keeping the old keys: {}", terminal::escape(&fault));
+            }
+        }
+        (SIGHUP, None) => tracing::info!("SIGHUP reloads --key-file, and this node has none"),
+        _ => {
+            tracing::info!("leaving the cluster");
+            node.begin_shutdown();
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! `rumord status`.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use serde_json::json;
+
+use super::{
+    Outcome,
+    client::Server,
+    terminal::{self, escape},
+};
+use crate::{Status, node::StatusReport};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print JSON, as /status does
+    #[arg(long)]
+    json: bool,
+    /// Fail unless the node has found its cluster, as /readyz does
+    #[arg(long)]
+    ready: bool,
+    #[command(flatten)]
+    server: Server,
+}
+
+pub(super) fn run(args: Args) -> Outcome {
+    let report: StatusReport = args.server.connect()?.request("status", &json!({}), Duration::ZERO)?;
+    match args.json {
+        true => terminal::print_json(&report)?,
+        false => terminal::print(&render(&report.status))?,
+    }
+    match args.ready && !report.status.ready {
+        true => Err("the node is not ready: no seed has answered yet, or it is leaving".to_owned().into()),
+        false => Ok(()),
+    }
+}
+
+fn render(status: &Status) -> String {
+    let readiness =
+        if status.ready { "ready" } else { "NOT READY (no seed has answered yet, or it is leaving)" };
+    let Status { name, sender, cluster, order, .. } = status;
+    let mut text =
+        escape(&format!("{name} (sender {sender}) in cluster {cluster}, {order} order: {readiness}"))
+            + "\n\n";
+
+    let mut progress: BTreeMap<_, _> =
+        status.senders.iter().map(|progress| (progress.sender, progress)).collect();
+    let mut rows = Vec::new();
+    for member in &status.members {
+        let (delivered, lag) =
+            progress.remove(&member.sender).map_or((0, 0), |progress| (progress.delivered, progress.lag));
+        let (addr, state, sender) =
+            (member.addr.to_string(), member.state.to_string(), member.sender.to_string());
+        rows.push(vec![member.name.clone(), addr, state, sender, delivered.to_string(), lag.to_string()]);
+    }
+    for gone in progress.values().filter(|progress| progress.lag > 0) {
+        let (sender, delivered, lag) =
+            (gone.sender.to_string(), gone.delivered.to_string(), gone.lag.to_string());
+        rows.push(vec!["-".into(), "-".into(), "gone".into(), sender, delivered, lag]);
+    }
+    text += &terminal::table(&["MEMBER", "ADDRESS", "STATE", "SENDER", "DELIVERED", "LAG"], rows);
+
+    let mut notes: Vec<String> = status.leader.iter().map(|leader| format!("Leader: {leader}")).collect();
+    notes.extend(status.waiting_for.iter().map(|cause| format!("Waiting: {cause}")));
+    if status.waiting_for.is_empty() {
+        notes.push("The ordering stage waits for nothing.".into());
+    }
+    if !status.slowed_by.is_empty() {
+        notes.push(format!("Publishers are slowed by: {}", status.slowed_by.join(", ")));
+    }
+    notes.iter().fold(text + "\n", |text, note| text + &escape(note) + "\n")
+}

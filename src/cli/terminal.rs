@@ -1,0 +1,70 @@
+//! Output for people, in which other people's text stays text.
+
+use std::io::{self, Write};
+
+use unicode_width::UnicodeWidthStr;
+
+use super::Outcome;
+
+/// Spells out whatever a terminal would act on: control characters, and those that reverse or
+/// break a line.
+pub(super) fn escape(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
+            true => safe.extend(character.escape_default()),
+            false => safe.push(character),
+        }
+    }
+    safe
+}
+
+/// Writes a result to standard output, as it is.
+pub(super) fn print(text: &str) -> Outcome {
+    let mut out = io::stdout().lock();
+    out.write_all(text.as_bytes())?;
+    Ok(out.flush()?)
+}
+
+/// Writes a result to standard output as JSON.
+pub(super) fn print_json(report: &impl serde::Serialize) -> Outcome {
+    print(&(serde_json::to_string(report).map_err(io::Error::from)? + "\n"))
+}
+
+/// Writes one line to standard error, if anyone still reads that.
+pub(super) fn note(line: &str) {
+    let _ = io::stderr().write_all((escape(line) + "\n").as_bytes());
+}
+
+/// Lines up escaped cells under their headings.
+pub(super) fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let headings = headings.iter().map(|&heading| heading.to_owned()).collect();
+    let rows: Vec<Vec<String>> = [headings]
+        .into_iter()
+        .chain(rows)
+        .map(|row: Vec<_>| row.iter().map(|cell| escape(cell)).collect())
+        .collect();
+    let width =
+        |column: usize| rows.iter().filter_map(|row| Some(row.get(column)?.width())).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows[0].len()).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width - cell.width() + 2)));
+        cells.collect::<String>().trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cells_are_escaped_and_lined_up_by_their_width_on_screen() {
+        let rows = [["東京", "\u{1b}[2J\u{202e}"], ["é", "a\nb"]].map(|row| row.map(String::from).to_vec());
+        assert_eq!(table(&["A", "B"], rows), "A     B\n東京  \\u{1b}[2J\\u{202e}\né     a\\nb\n");
+    }
+}

@@ -1,0 +1,5 @@
+//! The `rumord` command.
+
+fn main() -> std::process::ExitCode {
+    rumord::cli::main()
+}

@@ -1,0 +1,164 @@
+//! What one client's operations mean.
+
+use std::collections::HashMap;
+
+use super::{ReplyTo, Shared};
+use crate::{
+    node::requests::Question,
+    protocol::{Core, Now, Refusal},
+    pubsub::{
+        Connect, Envelope, Op, Output, reply,
+        subject::{self, SYSTEM_PREFIX, WITH_METADATA},
+    },
+};
+
+pub(super) const UNAUTHORIZED: &str = "Authorization Violation";
+
+/// Why an operation was not carried out.
+pub(super) enum Halt {
+    /// The core has no room; offer the operation again.
+    Backpressure,
+    /// The client is told, and the connection goes on.
+    Refuse(String),
+    /// The client is told, and the connection ends.
+    Close(&'static str),
+}
+
+pub(super) struct Session {
+    /// Never used again, unlike the key.
+    pub id: u64,
+    pub key: usize,
+    pub options: Connect,
+    pub authorized: bool,
+    pub output: Output,
+    /// The keys of its subscriptions, by the client's names for them.
+    pub sids: HashMap<Box<[u8]>, usize>,
+}
+
+impl Session {
+    #[inline]
+    pub(super) fn handle(
+        &mut self,
+        op: Op,
+        shared: &mut Shared,
+        core: &mut Core,
+        now: Now,
+    ) -> Result<(), Halt> {
+        match op {
+            Op::Connect(options) => self.connect(options, shared)?,
+            _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
+            Op::Publish(envelope) => self.publish(envelope, shared, core, now)?,
+            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, shared)?,
+            Op::Unsubscribe { sid, after } => {
+                if self.sids.get(sid).is_some_and(|&key| shared.subscriptions.limit(key, after)) {
+                    self.sids.remove(sid).into_iter().for_each(|key| shared.subscriptions.remove(key));
+                }
+            }
+            Op::Ping => {
+                self.output.tail().extend_from_slice(b"PONG\r\n");
+                return Ok(());
+            }
+            Op::Pong => return Ok(()),
+        }
+        if self.options.verbose {
+            self.output.tail().extend_from_slice(b"+OK\r\n");
+        }
+        Ok(())
+    }
+
+    fn connect(&mut self, mut options: Connect, shared: &Shared) -> Result<(), Halt> {
+        let offered = options.auth_token.take();
+        self.authorized =
+            shared.token.as_ref().is_none_or(|token| offered.is_some_and(|offered| token.accepts(&offered)));
+        self.options = options;
+        if self.authorized { Ok(()) } else { Err(Halt::Close(UNAUTHORIZED)) }
+    }
+
+    #[inline]
+    fn publish(
+        &mut self,
+        mut envelope: Envelope,
+        shared: &mut Shared,
+        core: &mut Core,
+        now: Now,
+    ) -> Result<(), Halt> {
+        if envelope.header_bytes > 0 && !self.options.headers {
+            return Err(Halt::Close("message headers not supported"));
+        }
+        if subject::check_subject(envelope.subject).is_err() || subject::check_word(envelope.reply).is_err() {
+            return Err(Halt::Refuse("Invalid Publish Subject".into()));
+        }
+        if let Some(service) = envelope.subject.strip_prefix(SYSTEM_PREFIX.as_bytes()) {
+            return self.request(service, &envelope, shared);
+        }
+        if !shared.accepting {
+            return Err(Halt::Backpressure);
+        }
+        envelope.muted = (!self.options.echo).then_some(self.id);
+        shared.head.clear();
+        envelope.encode_head(&mut shared.head);
+        match core.publish(now, &[&shared.head, envelope.body]) {
+            Ok(_) => Ok(()),
+            Err(Refusal::Busy | Refusal::Leaving) => Err(Halt::Backpressure),
+            Err(Refusal::Impossible(reason)) => Err(forbidden("Publish", envelope.subject, &reason)),
+        }
+    }
+
+    fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
+        match Question::parse(service, envelope.payload()) {
+            Some(question) if subject::check_subject(envelope.reply).is_ok() => {
+                shared
+                    .requests
+                    .push((ReplyTo { key: self.key, id: self.id, subject: envelope.reply.into() }, question));
+                Ok(())
+            }
+            Some(_) => Err(forbidden("Publish", envelope.subject, "a request needs a reply subject")),
+            None => Err(forbidden("Publish", envelope.subject, "the node has no such service")),
+        }
+    }
+
+    fn subscribe(
+        &mut self,
+        filter: &[u8],
+        queue: Option<&[u8]>,
+        sid: &[u8],
+        shared: &mut Shared,
+    ) -> Result<(), Halt> {
+        if subject::check_filter(filter).is_err() || subject::check_word(sid).is_err() {
+            return Err(Halt::Refuse("Invalid Subject".into()));
+        }
+        if queue.is_some() {
+            let reason =
+                "queue groups are not supported, since every node gets every message; subscribe without one";
+            return Err(forbidden("Subscription", filter, reason));
+        }
+        let inner = filter.strip_prefix(WITH_METADATA.as_bytes());
+        if inner.is_some() && !self.options.headers {
+            return Err(forbidden("Subscription", filter, "metadata needs headers: true in CONNECT"));
+        }
+        if !self.sids.contains_key(sid) {
+            let key = shared.subscriptions.add(self.key, sid, inner.unwrap_or(filter), inner.is_some());
+            self.sids.insert(
+                sid.into(),
+                key.ok_or_else(|| Halt::Refuse("maximum subscriptions exceeded".into()))?,
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn send_error(&mut self, text: &str) {
+        reply::error(&mut self.output, text);
+    }
+
+    pub(super) fn unsubscribe_all(&mut self, shared: &mut Shared) {
+        self.sids.drain().for_each(|(_, key)| shared.subscriptions.remove(key));
+    }
+}
+
+/// Stock clients report an error that starts like this, and keep their connection.
+fn forbidden(action: &str, subject: &[u8], reason: &str) -> Halt {
+    Halt::Refuse(format!(
+        "Permissions Violation for {action} to {:?}: {reason}",
+        String::from_utf8_lossy(subject)
+    ))
+}

@@ -1,0 +1,258 @@
+//! The event loop. Every step of a turn is bounded, so no source of work starves another.
+
+mod report;
+mod start;
+
+use std::{
+    io::ErrorKind,
+    time::{Duration, Instant, SystemTime},
+};
+
+use mio::{Events, Poll};
+
+use super::{
+    Error, NodeSnapshot,
+    gossip::Gossip,
+    http::{Http, Site},
+    inbox::{Command, Intake},
+    outlet::Outlet,
+    reach::ReachReport,
+    requests::{self, Answer, Asker, Question, Request, Requests},
+    resolver::Resolver,
+    source::Source,
+    store::Store,
+    telemetry::{Addresses, Telemetry},
+};
+use crate::protocol::{Core, Event, Now, Time};
+
+const EVENTS_PER_TURN: usize = 1024;
+/// On shutdown: how long the core has to take the library's last messages, and how long clients
+/// have to read theirs. The core bounds the time between these two.
+const HANDOVER_TIME: Duration = Duration::from_secs(2);
+const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Running,
+    HandingOver { until: Time },
+    Leaving,
+    Flushing { until: Time },
+}
+
+pub(super) struct Driver {
+    pub name: String,
+    pub addresses: Addresses,
+    pub core: Core,
+    pub intake: Intake,
+    poll: Poll,
+    gossip: Gossip,
+    outlet: Outlet,
+    http: Option<Http>,
+    requests: Requests,
+    resolver: Resolver,
+    store: Option<Store>,
+    telemetry: Telemetry,
+    started: Instant,
+    stage: Stage,
+    /// Alternates, so that under backpressure neither clients nor the library take all the room.
+    clients_first: bool,
+    /// The library's messages that the core had not taken when the node left.
+    abandoned: u64,
+}
+
+fn read_clocks(started: Instant) -> Now {
+    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Now { time: Time(started.elapsed().as_micros() as i64), wall_micros: wall.as_micros() as u64 }
+}
+
+impl Driver {
+    /// Runs until the node has left its cluster, or cannot go on.
+    pub(super) fn run(mut self) -> Result<(), Error> {
+        let mut events = Events::with_capacity(EVENTS_PER_TURN);
+        loop {
+            self.turn()?;
+            let now = read_clocks(self.started).time;
+            if matches!(self.stage, Stage::Flushing { until } if now >= until || self.outlet.is_drained()) {
+                return match self.abandoned {
+                    0 => Ok(()),
+                    count => Err(Error::Failed(format!(
+                        "the last {count} messages were not sent: the cluster had no room"
+                    ))),
+                };
+            }
+            let deadline = self.deadline(now);
+            match self.poll.poll(&mut events, (deadline != Time::NEVER).then(|| deadline.since(now))) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => {
+                    return Err(Error::io("cannot poll")(error));
+                }
+                _ => events.iter().for_each(|event| self.handle_ready(event)),
+            }
+        }
+    }
+
+    fn deadline(&self, now: Time) -> Time {
+        let can_hand_over = self.intake.backlog() > 0 && self.core.can_publish();
+        let own = match self.stage {
+            Stage::Running | Stage::HandingOver { .. } if can_hand_over => Time::LONG_AGO,
+            Stage::Running | Stage::Leaving => Time::NEVER,
+            Stage::HandingOver { until } | Stage::Flushing { until } => until,
+        };
+        let http = self.http.as_ref().map_or(Time::NEVER, Http::deadline);
+        let parts = [
+            self.core.deadline(),
+            self.gossip.deadline(),
+            self.outlet.deadline(&self.core, now),
+            self.requests.deadline(),
+            http,
+        ];
+        parts.into_iter().fold(own, Time::min)
+    }
+
+    fn handle_ready(&mut self, event: &mio::event::Event) {
+        match event.token().into() {
+            Source::Inbox => {}
+            Source::Gossip => self.gossip.handle_ready(),
+            Source::Client(key) => self.outlet.clients.handle_ready(key, event),
+            Source::ClientListener => {
+                self.outlet.clients.listener.iter_mut().for_each(|listener| listener.handle_ready())
+            }
+            Source::Http(key) => self.http.iter_mut().for_each(|http| http.handle_ready(key)),
+            Source::HttpListener => self.http.iter_mut().for_each(|http| http.listener.handle_ready()),
+        }
+    }
+
+    fn turn(&mut self) -> Result<(), Error> {
+        let now = read_clocks(self.started);
+        // Datagrams before commands: whoever subscribed before a message was sent is then in time.
+        self.gossip.receive(&mut self.core, now);
+        for (place, command) in self.intake.collect() {
+            self.obey(command, place, now)?;
+        }
+        self.outlet.clients.accept(self.poll.registry(), now.time);
+        self.take_input(now);
+        self.advance(now)?;
+
+        let now = read_clocks(self.started);
+        self.outlet.deliver(&mut self.core, now, &mut self.telemetry, self.intake.inbox());
+        self.advance(now)?;
+        self.drain_core(now.time)?;
+        for (asker, answer) in self.requests.answered.drain(..) {
+            match asker {
+                Asker::Library(tell) => tell(answer),
+                Asker::Client(to) => self.outlet.clients.reply(&to, requests::to_json(answer)),
+            }
+        }
+        self.outlet.flush(now.time);
+        if let Some(mut http) = self.http.take() {
+            http.serve(self.poll.registry(), now.time, self);
+            self.http = Some(http);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, now: Now) -> Result<(), Error> {
+        self.core.advance(now);
+        self.gossip.send(&mut self.core, self.poll.registry(), now.time)
+    }
+
+    fn obey(&mut self, command: Command, place: u64, now: Now) -> Result<(), Error> {
+        match command {
+            Command::Subscribe(feed) => self.outlet.feeds.add(feed),
+            Command::Unsubscribe(id) => self.outlet.feeds.remove(id),
+            Command::Request(request) => self.ask(request, place, now.time),
+            Command::Record(id, state) => self.intake.record_at(place, id, state),
+            Command::Seeds(seeds) => self.core.set_seeds(now, seeds),
+            Command::Keys(keys) => {
+                tracing::info!("reloaded {} keys", keys.len());
+                self.telemetry.keys = keys.len();
+                self.telemetry.key_reloads += 1;
+                self.core.set_keys(keys);
+            }
+            Command::Persisted(outcome) => {
+                let dir =
+                    self.store.as_ref().map(|store| store.dir.display().to_string()).unwrap_or_default();
+                outcome.map_err(Error::io(format!(
+                    "stopping, since a vote cannot be stored in --data-dir {dir}"
+                )))?;
+                self.core.handle_persisted(now);
+            }
+            Command::Stop if self.stage == Stage::Running => {
+                self.outlet.clients.stop_accepting();
+                self.stage = Stage::HandingOver { until: now.time + HANDOVER_TIME };
+            }
+            Command::Stop => {}
+        }
+        Ok(())
+    }
+
+    fn ask(&mut self, request: Request, place: u64, now: Time) {
+        let answer = match request.question {
+            Question::Status => Answer::Status(Box::new(self.status())),
+            Question::Metrics => Answer::Metrics(self.metrics_text()),
+            Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
+                return self.requests.add(request, place, now);
+            }
+        };
+        self.requests.answered.push((request.asker, Ok(answer)));
+    }
+
+    fn take_input(&mut self, now: Now) {
+        self.clients_first ^= self.core.can_publish();
+        if !self.clients_first {
+            self.intake.publish(&mut self.core, now);
+        }
+        for (to, question) in self.outlet.clients.serve(&mut self.core, now) {
+            match question {
+                Ok((question, timeout)) => {
+                    self.ask(Request { question, timeout, asker: Asker::Client(to) }, 0, now.time)
+                }
+                Err(error) => self.requests.answered.push((Asker::Client(to), Err(error))),
+            }
+        }
+        self.intake.publish(&mut self.core, now);
+        self.requests.start(&mut self.core, now, self.intake.handed());
+        if matches!(self.stage, Stage::HandingOver { until } if now.time >= until || self.intake.backlog() == 0)
+        {
+            (self.stage, self.abandoned) = (Stage::Leaving, self.intake.backlog());
+            self.core.leave(now);
+        }
+    }
+
+    fn drain_core(&mut self, now: Time) -> Result<(), Error> {
+        while let Some(event) = self.core.poll_event() {
+            match event {
+                Event::Joined => {
+                    tracing::info!("joined the cluster");
+                    self.resolver.handle_joined();
+                }
+                Event::Member(member) => self.outlet.announce_member(&member),
+                Event::Warning(text) => tracing::warn!("{text}"),
+                Event::Confirmed(ticket, missing) if missing.is_empty() => {
+                    self.requests.finish(ticket, Ok(Answer::Confirmed))
+                }
+                Event::Confirmed(ticket, missing) => {
+                    self.requests.finish(ticket, Err(Error::Unconfirmed(missing)))
+                }
+                Event::Surveyed(ticket, survey) => {
+                    self.requests.finish(ticket, Ok(Answer::Reach(Box::new(ReachReport::new(&survey)))));
+                }
+                Event::Snapshot(ticket, parts) => {
+                    let answer = parts
+                        .map(|parts| Answer::Snapshot(parts.into_iter().map(NodeSnapshot::new).collect()));
+                    self.requests.finish(ticket, answer.map_err(Error::Failed));
+                }
+                Event::Left => self.stage = Stage::Flushing { until: now + LAST_FLUSH_TIME },
+                Event::Fatal(reason) => return Err(Error::Failed(reason)),
+            }
+        }
+        while let Some(sample) = self.core.poll_sample() {
+            self.telemetry.record(sample);
+        }
+        if let Some(store) = &self.store
+            && let Some(state) = self.core.poll_persist()
+        {
+            store.write(state);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,39 @@
+//! What a node says about itself.
+
+use super::Driver;
+use crate::node::{http::Site, telemetry::StatusReport};
+
+impl Driver {
+    pub(super) fn status(&self) -> StatusReport {
+        StatusReport {
+            status: self.core.status(),
+            addresses: self.addresses,
+            version: env!("CARGO_PKG_VERSION").into(),
+            keys: self.telemetry.keys,
+            key_reloads: self.telemetry.key_reloads,
+        }
+    }
+}
+
+impl Site for Driver {
+    fn is_ready(&self) -> bool {
+        self.core.is_ready()
+    }
+
+    fn status_json(&self) -> String {
+        serde_json::to_string(&self.status()).expect("a status has only text keys") + "\n"
+    }
+
+    fn metrics_text(&self) -> String {
+        let (socket, feeds) = (&self.gossip.socket, &self.outlet.feeds);
+        let mut out = self.telemetry.expose(&self.core, socket.injected_drops());
+        out.counter("send_errors", "Sends that the kernel refused.", self.gossip.send_errors);
+        out.gauge(
+            "socket_buffer_bytes",
+            "The receive buffer, as the kernel reports it.",
+            socket.receive_buffer() as u64,
+        );
+        self.outlet.clients.expose(&mut out, feeds.len(), feeds.slow_consumers);
+        out.render()
+    }
+}

@@ -1,0 +1,86 @@
+//! Opens a node's sockets and files.
+
+use std::{sync::Arc, time::Instant};
+
+use mio::{Poll, Waker};
+
+use super::{Driver, Stage, read_clocks};
+use crate::{
+    net::Listener,
+    node::{
+        Config, Error,
+        clients::Clients,
+        config::bind_error,
+        gossip::Gossip,
+        http::Http,
+        inbox::{Inbox, Intake},
+        outlet::Outlet,
+        requests::Requests,
+        resolver::{Lookup, Resolver},
+        source::Source,
+        store::Store,
+        telemetry::{Addresses, Telemetry},
+    },
+    protocol::Core,
+};
+
+impl Driver {
+    pub(in crate::node) fn new(config: &Config, lookup: Lookup) -> Result<Self, Error> {
+        config.check()?;
+        let poll = Poll::new().map_err(Error::io("cannot make a poller"))?;
+        let registry = poll.registry();
+        let inbox =
+            Inbox::new(Waker::new(registry, Source::Inbox.into()).map_err(Error::io("cannot make a waker"))?);
+
+        // The core starts its clock before any port opens: who sees a port is owed what follows.
+        let started = Instant::now();
+        let start = read_clocks(started);
+        let listen = |flag, addr: Option<_>, source: Source| {
+            addr.map(|addr| Listener::bind(addr, registry, source.into()).map_err(bind_error(flag, addr)))
+                .transpose()
+        };
+        let client = listen("--client", config.client, Source::ClientListener)?;
+        let http = listen("--http", config.http, Source::HttpListener)?;
+        let gossip = Gossip::bind(config, registry)?;
+        let addresses = Addresses {
+            gossip: gossip.socket.addr(),
+            client: client.as_ref().map(Listener::addr),
+            http: http.as_ref().map(Listener::addr),
+        };
+
+        let mut settings = config.settings(addresses.gossip);
+        settings.receive_buffer = gossip.socket.receive_buffer();
+        let name = settings.name.clone();
+        let mut store = None;
+        if let Some(dir) = config.data_dir.as_deref().filter(|_| config.voters.contains(&name)) {
+            let (opened, state) = Store::open(dir, Arc::clone(&inbox))?;
+            (store, settings.voter_state) = (Some(opened), state);
+        }
+        let core = Core::new(settings, rand::random(), start).map_err(|error| match &store {
+            Some(store) => Error::Config(format!("cannot use --data-dir {}: {error}", store.dir.display())),
+            None => Error::Config(error.0),
+        })?;
+        let resolver = Resolver::start(config.seeds()?, addresses.gossip, Arc::clone(&inbox), lookup)
+            .map_err(Error::io("cannot start a thread"))?;
+        let mut telemetry = Telemetry::default();
+        telemetry.keys = config.keys.len();
+        Ok(Self {
+            outlet: Outlet::new(Clients::new(client, config, &name, core.id())),
+            http: http.map(Http::new),
+            intake: Intake::new(inbox),
+            requests: Requests::default(),
+            stage: Stage::Running,
+            clients_first: false,
+            abandoned: 0,
+            name,
+            addresses,
+            core,
+            poll,
+            gossip,
+            resolver,
+            store,
+            telemetry,
+            started,
+        })
+    }
+}

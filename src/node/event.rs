@@ -1,0 +1,147 @@
+//! What a subscription yields.
+
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+
+use super::{
+    Error,
+    inbox::{Command, Inbox},
+};
+use crate::{
+    clock::LamportTime,
+    protocol::{Batch, Gap, Member, SnapshotId},
+    pubsub::Envelope,
+    wire::SenderId,
+};
+
+const MAX_STATE_BYTES: usize = 1 << 20;
+
+/// The next thing that a subscriber should know.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A message that matches the filter, in the cluster's order.
+    Message(Message),
+    /// Messages that can no longer be had. Their subjects are unknown, so every subscription is told.
+    Gap(Gap),
+    /// Another member appeared or changed its state.
+    Member(Member),
+    /// A snapshot cuts the deliveries here. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
+    Snapshot(SnapshotRequest),
+}
+
+/// A delivered message. Cloning it copies no payload; it keeps the batch that it came in alive.
+#[derive(Clone)]
+pub struct Message {
+    /// Always decodes.
+    envelope: Bytes,
+    sender: SenderId,
+    seq: u64,
+    time: u64,
+}
+
+impl Message {
+    pub(super) fn new(batch: &Batch, index: usize, envelope: &[u8]) -> Self {
+        Self {
+            envelope: batch.messages.bytes().slice_ref(envelope),
+            sender: batch.sender,
+            seq: batch.first_seq + index as u64,
+            time: batch.first_time + index as u64,
+        }
+    }
+
+    #[inline]
+    fn envelope(&self) -> Envelope<'_> {
+        Envelope::decode(&self.envelope).unwrap_or_default()
+    }
+
+    /// Where it was published.
+    pub fn subject(&self) -> &str {
+        str::from_utf8(self.envelope().subject).unwrap_or_default()
+    }
+
+    /// The bytes that were published.
+    #[inline]
+    pub fn payload(&self) -> &[u8] {
+        self.envelope().payload()
+    }
+
+    /// Where a NATS client wants the answer published.
+    pub fn reply(&self) -> Option<&str> {
+        str::from_utf8(self.envelope().reply).ok().filter(|reply| !reply.is_empty())
+    }
+
+    /// The header block of a NATS client, as it was sent.
+    pub fn headers(&self) -> Option<&[u8]> {
+        Some(self.envelope().headers()).filter(|headers| !headers.is_empty())
+    }
+
+    /// The run of the node that published it.
+    #[inline]
+    pub fn sender(&self) -> SenderId {
+        self.sender
+    }
+
+    /// Its number among all messages of its sender, from 1.
+    #[inline]
+    pub fn seq(&self) -> u64 {
+        self.seq
+    }
+
+    /// Its logical time: later than that of all that its sender had sent or delivered before.
+    pub fn time(&self) -> LamportTime {
+        LamportTime(self.time)
+    }
+}
+
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Message")
+            .field("subject", &self.subject())
+            .field("sender", &self.sender)
+            .field("seq", &self.seq)
+            .field("payload_bytes", &self.payload().len())
+            .finish()
+    }
+}
+
+/// Asks the application for its state. Dropped unanswered, it records none.
+pub struct SnapshotRequest {
+    id: SnapshotId,
+    state: Option<Bytes>,
+    inbox: Arc<Inbox>,
+}
+
+impl SnapshotRequest {
+    pub(super) fn new(id: SnapshotId, inbox: Arc<Inbox>) -> Self {
+        Self { id, state: None, inbox }
+    }
+
+    /// Records up to 1 MiB of state. It must reflect exactly the messages that were received
+    /// before this request, and those published before this call.
+    pub fn record(mut self, state: impl Into<Vec<u8>>) -> Result<(), Error> {
+        let state = state.into();
+        if state.len() > MAX_STATE_BYTES {
+            return Err(Error::Invalid(format!(
+                "a state of {} bytes is above the limit of 1 MiB",
+                state.len()
+            )));
+        }
+        self.state = Some(state.into());
+        Ok(())
+    }
+}
+
+impl Drop for SnapshotRequest {
+    fn drop(&mut self) {
+        // A node that has stopped is in no snapshot.
+        let _ = self.inbox.send(Command::Record(self.id, self.state.take()));
+    }
+}
+
+impl fmt::Debug for SnapshotRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SnapshotRequest").field(&self.id).finish()
+    }
+}

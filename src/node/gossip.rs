@@ -1,0 +1,113 @@
+//! Carries datagrams between the socket and the core.
+
+use std::{io, net::SocketAddr};
+
+use mio::Registry;
+use rustix::io::Errno;
+
+use super::{Config, Error, config::bind_error, source::Source, telemetry::Throttle};
+use crate::{
+    net::{GossipSocket, SocketOptions, is_loopback},
+    protocol::{Core, Now, Time},
+};
+
+/// After this many, timers and clients get their turn, however much is waiting.
+const DATAGRAMS_PER_TURN: usize = 1024;
+const RECEIVES_PER_TURN: usize = 64;
+
+pub(super) struct Gossip {
+    pub socket: GossipSocket,
+    pub send_errors: u64,
+    readable: bool,
+    full: bool,
+    complaints: Throttle,
+}
+
+impl Gossip {
+    pub(super) fn bind(config: &Config, registry: &Registry) -> Result<Self, Error> {
+        let wanted = config.socket_buffer;
+        let options =
+            SocketOptions { buffer_bytes: wanted, offload: config.offload, loss: config.inject_loss };
+        let mut socket =
+            GossipSocket::bind(config.bind, options).map_err(bind_error("--bind", config.bind))?;
+        socket
+            .register(registry, Source::Gossip.into())
+            .map_err(Error::io("cannot poll the gossip socket"))?;
+        let (granted, remedy) = match cfg!(target_os = "linux") {
+            true => (
+                socket.receive_buffer() / 2,
+                format!("net.core.rmem_max={wanted} net.core.wmem_max={wanted}"),
+            ),
+            false => (socket.receive_buffer(), format!("kern.ipc.maxsockbuf={}", 2 * wanted)),
+        };
+        if granted < wanted {
+            tracing::warn!(
+                "the kernel granted a socket buffer of {} KiB, not {} KiB, which limits throughput; \
+                 raise it with `sysctl -w {remedy}`",
+                granted >> 10,
+                wanted >> 10
+            );
+        }
+        Ok(Self { socket, send_errors: 0, readable: false, full: false, complaints: Throttle::default() })
+    }
+
+    pub(super) fn handle_ready(&mut self) {
+        self.readable = true;
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        if self.readable { Time::LONG_AGO } else { Time::NEVER }
+    }
+
+    pub(super) fn receive(&mut self, core: &mut Core, now: Now) {
+        let mut datagrams = 0;
+        for _ in 0..RECEIVES_PER_TURN {
+            if !self.readable || datagrams >= DATAGRAMS_PER_TURN {
+                return;
+            }
+            let outcome = self.socket.receive(|from, datagram| {
+                datagrams += 1;
+                core.handle_datagram(now, from, datagram);
+            });
+            self.readable = outcome.unwrap_or_else(|error| {
+                if self.complaints.allows(now.time, 1) {
+                    tracing::warn!("cannot receive gossip: {error}");
+                }
+                false
+            });
+        }
+    }
+
+    pub(super) fn send(&mut self, core: &mut Core, registry: &Registry, now: Time) -> Result<(), Error> {
+        let local = self.socket.addr();
+        let full = self.socket.send(
+            |buffer| core.poll_transmit(buffer),
+            |to, error| {
+                self.send_errors += 1;
+                if self.complaints.allows(now, 1) {
+                    tracing::warn!("cannot send to {to}: {error}{}", advice(local, to, &error));
+                }
+            },
+        );
+        if full != self.full {
+            self.full = full;
+            self.socket
+                .watch_for_room(registry, Source::Gossip.into(), full)
+                .map_err(Error::io("cannot poll the gossip socket"))?;
+        }
+        Ok(())
+    }
+}
+
+fn advice(local: SocketAddr, to: SocketAddr, error: &io::Error) -> &'static str {
+    match Errno::from_io_error(error) {
+        _ if is_loopback(local) && !is_loopback(to) => {
+            "; this node is bound to loopback, so use --bind 0.0.0.0:PORT"
+        }
+        Some(Errno::MSGSIZE) => "; lower --mtu to fit the network interface",
+        Some(Errno::AFNOSUPPORT) => "; use --bind [::]:PORT to speak both IPv4 and IPv6",
+        Some(Errno::NETUNREACH) => "; check this host's routes, and that node's --advertise",
+        Some(Errno::PERM) => "; a firewall on this host forbids it",
+        _ => "",
+    }
+}

@@ -1,0 +1,149 @@
+//! The application's end of an embedded subscription.
+
+use std::{
+    collections::VecDeque,
+    fmt, future, mem,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::{Poll, Waker},
+    time::{Duration, Instant},
+};
+
+use super::{
+    Error, Event, MAX_BACKLOG_BYTES, Message,
+    feeds::{Channel, End, Feed, Item},
+    inbox::{Command, Inbox},
+    pending::{block_on, block_until, lock},
+};
+use crate::pubsub::{Envelope, subject};
+
+/// A stream of the messages that match one filter, with gaps and changes of membership.
+///
+/// A subscription that falls 8 MiB behind holds up delivery, and through that the cluster's
+/// publishers, so a slow reader loses nothing. One that is then not read for five seconds ends
+/// with [`Error::SlowConsumer`]. Dropping it unsubscribes.
+pub struct Subscription {
+    channel: Arc<Channel>,
+    inbox: Arc<Inbox>,
+    /// Taken from the channel all at once, and unpacked into `events` one at a time.
+    items: VecDeque<Item>,
+    events: VecDeque<Event>,
+    /// The last subject that matched, which spares matching a run of messages.
+    matched: Vec<u8>,
+    read: u64,
+}
+
+impl Subscription {
+    pub(super) fn open(inbox: &Arc<Inbox>, filter: &str, snapshots: bool) -> Result<Self, Error> {
+        subject::check_filter(filter.as_bytes())
+            .map_err(|fault| Error::Invalid(format!("cannot subscribe to {filter:?}: {fault}")))?;
+        if subject::is_system(filter.as_bytes()) {
+            return Err(Error::Invalid(
+                "$RUMORD. subjects are for NATS clients; every subscription has that information".into(),
+            ));
+        }
+        let channel = Channel::new(filter, snapshots);
+        inbox.send(Command::Subscribe(Feed::new(Arc::clone(&channel))))?;
+        let (items, events) = Default::default();
+        Ok(Self { channel, inbox: Arc::clone(inbox), items, events, matched: Vec::new(), read: 0 })
+    }
+
+    /// Waits for the next event. Once the node has stopped, and all that it delivered has been
+    /// read, this is [`Error::Stopped`].
+    pub fn recv(&mut self) -> Result<Event, Error> {
+        self.next_at_hand().map_or_else(|| block_on(|waker| self.poll_next(Some(waker))), Ok)
+    }
+
+    /// Waits for the next event, or gives `None` after `timeout`.
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
+        match self.next_at_hand() {
+            Some(event) => Ok(Some(event)),
+            None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_next(Some(waker)))
+                .transpose(),
+        }
+    }
+
+    /// The next event, if there is one already.
+    pub fn try_recv(&mut self) -> Result<Option<Event>, Error> {
+        match self.poll_next(None) {
+            Poll::Ready(result) => result.map(Some),
+            Poll::Pending => Ok(None),
+        }
+    }
+
+    /// Like [`recv`](Self::recv), on any async runtime. Dropping the future loses no event.
+    pub async fn recv_async(&mut self) -> Result<Event, Error> {
+        future::poll_fn(|context| self.poll_next(Some(context.waker()))).await
+    }
+
+    fn poll_next(&mut self, waker: Option<&Waker>) -> Poll<Result<Event, Error>> {
+        loop {
+            if let Some(event) = self.next_at_hand() {
+                return Poll::Ready(Ok(event));
+            }
+            let mut queue = lock(&self.channel.queue);
+            if queue.items.is_empty() {
+                queue.waker = waker.cloned();
+                return match queue.end {
+                    None => Poll::Pending,
+                    Some(End::Stopped) => Poll::Ready(Err(Error::Stopped)),
+                    Some(End::Cut) => Poll::Ready(Err(Error::SlowConsumer)),
+                };
+            }
+            mem::swap(&mut self.items, &mut queue.items);
+        }
+    }
+
+    #[inline]
+    fn next_at_hand(&mut self) -> Option<Event> {
+        while self.events.is_empty() {
+            let item = self.items.pop_front()?;
+            self.unpack(item);
+        }
+        self.read += 1;
+        self.channel.read.store(self.read, Relaxed);
+        self.events.pop_front()
+    }
+
+    fn unpack(&mut self, item: Item) {
+        // The loop looks at a full subscription by itself now and then. It is only woken early
+        // for a reader so fast that it might run dry.
+        let before = self.channel.bytes.fetch_sub(item.bytes(), Relaxed);
+        if (before - item.bytes()..before).contains(&(MAX_BACKLOG_BYTES / 2)) {
+            self.inbox.wake();
+        }
+        let batch = match item {
+            Item::Batch(batch) => batch,
+            Item::Event(event) => return self.events.push_back(event),
+        };
+        for (index, message) in batch.messages.iter().enumerate() {
+            if Envelope::decode(message).is_some_and(|envelope| self.wants(envelope.subject)) {
+                self.events.push_back(Event::Message(Message::new(&batch, index, message)));
+            }
+        }
+    }
+
+    fn wants(&mut self, subject: &[u8]) -> bool {
+        if subject == self.matched {
+            return !subject.is_empty();
+        }
+        let wanted = subject::matches(self.channel.filter.as_bytes(), subject)
+            && subject::check_subject(subject).is_ok();
+        if wanted {
+            subject.clone_into(&mut self.matched);
+        }
+        wanted
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        // A node that has stopped has no subscriptions left to remove.
+        let _ = self.inbox.send(Command::Unsubscribe(self.channel.id));
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Subscription").field(&self.channel.filter).finish()
+    }
+}
