@@ -1,0 +1,51 @@
+//! The HTTP port. `scripts/check-monitoring` adds Prometheus and a browser.
+
+use std::{io::Write, net::TcpStream};
+
+use crate::support::{NodeProcess, cluster, eventually};
+
+#[test]
+fn histograms_count_every_delivery() {
+    let nodes = cluster(5, "");
+    nodes[0].connect().publish_numbers("a", 0..100, 10);
+    eventually("all is delivered", || nodes[4].metric("delivered_total") == 100.0);
+    assert_eq!(
+        nodes[4].metric("delivery_latency_seconds_count") + nodes[4].metric("negative_latency_total"),
+        100.0
+    );
+    assert_eq!((nodes[4].metric("hops_count"), nodes[4].metric("hold_seconds_count")), (100.0, 100.0));
+    assert_eq!((nodes[0].metric("fanout_count"), nodes[0].metric("fanout_sum")), (100.0, 300.0));
+    eventually("the copies are counted", || nodes[4].metric("copies_count") == 100.0);
+}
+
+#[test]
+fn each_request_gets_its_status_code() {
+    let node = NodeProcess::start("");
+    let endless = format!("GET / HTTP/1.1\r\nX: {}", "x".repeat(100_000));
+    let cases = [
+        ("GET /?refresh=1 HTTP/1.0\r\n\r\n", 200),
+        ("GET /readyz HTTP/1.1\r\n\r\n", 200),
+        ("GET /../Cargo.toml HTTP/1.1\r\n\r\n", 404),
+        ("POST /status HTTP/1.1\r\nContent-Length: 2\r\n\r\n{}", 405),
+        ("CONNECT {}\r\nPING\r\n", 400),
+        (&endless, 431),
+    ];
+    for (request, code) in cases {
+        assert_eq!(node.http_exchange(request.as_bytes()).0, code, "{request:.40}");
+    }
+    assert_eq!(node.http_exchange(b"HEAD /metrics HTTP/1.1\r\n\r\n"), (200, String::new()));
+}
+
+#[test]
+fn stalled_clients_delay_neither_gossip_nor_health_checks() {
+    let nodes = cluster(2, "");
+    let mut subscriber = nodes[1].subscribe("a");
+    let stall = |index: usize| {
+        let mut socket = TcpStream::connect(nodes[1].http).unwrap();
+        let _ = socket.write(["GET / HT", "GET / HTTP/1.1\r\n\r\n"][index % 2].as_bytes());
+        socket
+    };
+    let _stalled: Vec<_> = (0..200).map(stall).collect();
+    nodes[0].run("pub a through").succeeds();
+    assert_eq!((subscriber.message().text(), nodes[1].get("/healthz").0), ("through", 200));
+}

@@ -1,0 +1,14 @@
+//! Real processes and real sockets, on loopback. One binary, because linking is slow.
+
+mod clients;
+mod commands;
+mod configuration;
+mod delivery;
+mod http;
+mod keys;
+mod library;
+mod limits;
+mod membership;
+mod overload;
+mod support;
+mod total_order;
