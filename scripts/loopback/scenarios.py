@@ -1,0 +1,182 @@
+"""Sizes and faults that are too slow, or need too many rights, for `cargo test`."""
+
+from __future__ import annotations
+
+import json
+import resource
+import signal
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from .cluster import Host, Node, await_members, eventually, expect
+from .traffic import Client, subscriber
+
+MIB = 1 << 20
+TEN_TIMES_RETENTION = 640 * MIB
+
+
+def port(node: Node) -> str:
+    return node.gossip.split(":")[1]
+
+
+def shell(command: str) -> None:
+    subprocess.run(command.split(), check=True)
+
+
+def reach(host: Host) -> str:
+    """Push reach of 48 processes at 10% loss, beside the simulator's."""
+    figures = []
+    for spread in ("rings", "independent"):
+        common = [f"--spread={spread}", "--order=none", "--no-repair"]
+        with Host(host.binary) as own:
+            nodes = own.cluster(48, "--inject-loss=0.1", *common)
+            live = json.loads(own.run("reach", "--messages=1000", "--json", f"--server={nodes[7].client}"))
+        sim = json.loads(host.run("sim", "--nodes=48", "--messages=5000", "--loss=0.1", "--json", *common))
+        low, high = (live["intervals"]["push_reach"][end] for end in ("low", "high"))
+        figures.append(
+            f"{spread} {live['push_reach']:.2%} ({low:.2%} to {high:.2%}), sim {sim['push_reach']:.2%}"
+        )
+    return "; ".join(figures)
+
+
+def idle(host: Host) -> str:
+    """Memory and traffic of an idle cluster of 64, then the time until all see a kill -9."""
+    nodes = host.cluster(64)
+    time.sleep(10)
+    before = sum(node.metric("sent_bytes_total") for node in nodes)
+    time.sleep(20)
+    rate = (sum(node.metric("sent_bytes_total") for node in nodes) - before) / 20 / len(nodes)
+    memory = max(node.memory_mib("VmRSS") for node in nodes)
+    nodes.pop().process.kill()
+    seconds = eventually("all see it dead", lambda: all(node.members("dead") for node in nodes))
+    return f"at most {memory:.1f} MiB resident, {rate:.0f} B/s a node; a crash seen by all in {seconds:.1f} s"
+
+
+def flood(nodes: list[Node], total: int, size: int, slowest: float = float("inf")) -> str:
+    numbers = range(total // size)
+    subscribers, publisher = [subscriber(node, b"a") for node in nodes[1:]], Client(nodes[0])
+    started = time.monotonic()
+    with ThreadPoolExecutor(len(nodes)) as pool:
+        jobs = [pool.submit(client.receive, numbers) for client in subscribers[:-1]]
+        jobs.append(pool.submit(publisher.publish, b"a", numbers, size))
+        subscribers[-1].receive(numbers, slowest)
+        for job in jobs:
+            job.result()
+    return f"{total // MIB} MiB whole in {time.monotonic() - started:.0f} s; {costs(nodes)}"
+
+
+def costs(nodes: list[Node]) -> str:
+    expect(not any(node.metric("gaps_total") for node in nodes), "there was a gap")
+    repair, sent = (
+        sum(node.metric(f"{kind}_bytes_total") for node in nodes) for kind in ("repair_sent", "sent")
+    )
+    peak = max(node.memory_mib("VmHWM") for node in nodes)
+    return f"no gap, peak {peak:.0f} MiB, repair {repair / sent:.1%} of bytes sent"
+
+
+def slow_reader(host: Host) -> str:
+    """A flat-out publisher, and one subscriber that reads 16 MiB/s."""
+    return flood(host.cluster(5), TEN_TIMES_RETENTION, 4096, 16 * MIB)
+
+
+def thin_link(host: Host) -> str:
+    """A flat-out publisher, and one node behind 10 Mbit/s. Retention is 4 MiB, to keep it short."""
+    nodes = host.cluster(4, "--retain-bytes=4MiB")
+    host.callback(shell, "tc qdisc del dev lo root")
+    shell("tc qdisc add dev lo root handle 1: htb")
+    shell("tc class add dev lo parent 1: classid 1:1 htb rate 10mbit quantum 1500")
+    shell("tc qdisc add dev lo parent 1:1 tbf rate 10mbit burst 16k latency 100ms")
+    match = f"match ip protocol 17 0xff match ip dport {port(nodes[-1])} 0xffff"
+    shell(f"tc filter add dev lo parent 1: protocol ip u32 {match} flowid 1:1")
+    return flood(nodes, 40 * MIB, 4096)
+
+
+def small_buffer(host: Host) -> str:
+    """Messages of 1 MiB, flat out, through the 208 KiB socket buffer of a stock kernel."""
+    return flood(host.cluster(8, "--socket-buffer=104KiB"), 128 * MIB, MIB)
+
+
+def all_publish(host: Host) -> str:
+    """Eight nodes publish flat out, ten times the retention in all."""
+    nodes, each = host.cluster(8), TEN_TIMES_RETENTION // 8 // 1024
+    with ThreadPoolExecutor(len(nodes)) as pool:
+        clients = [Client(node) for node in nodes]
+        list(pool.map(lambda client: client.publish(b"a", range(each), 1024), clients))
+    eventually("all is delivered", lambda: all(node.metric("delivered_total") == 8 * each for node in nodes))
+    return costs(nodes)
+
+
+def partition(host: Host) -> str:
+    """Two halves of six nodes are cut apart for 20 s, while both publish; then one is frozen."""
+    nodes = host.cluster(6, "--order=causal")
+    halves = [f"{{ {','.join(map(port, half))} }}" for half in (nodes[:3], nodes[3:])]
+    readers = [subscriber(nodes[4], b"left"), subscriber(nodes[1], b"right")]
+    shell("nft add table inet cut")
+    shell("nft add chain inet cut input { type filter hook input priority 0 ; }")
+    for source, target in (halves, halves[::-1]):
+        shell(f"nft add rule inet cut input udp sport {source} udp dport {target} drop")
+    Client(nodes[0]).publish(b"left", range(1000), 100)
+    Client(nodes[5]).publish(b"right", range(1000), 100)
+    time.sleep(20)
+    expect(all(len(node.members("dead")) == 3 for node in nodes), "the halves still see each other")
+    shell("nft delete table inet cut")
+    healed = time.monotonic()
+    for reader in readers:
+        reader.receive(range(1000))
+    after_partition = time.monotonic() - healed
+
+    await_members(nodes)
+    nodes[4].process.send_signal(signal.SIGSTOP)
+    Client(nodes[0]).publish(b"left", range(1000, 2000), 100)
+    time.sleep(20)
+    nodes[4].process.send_signal(signal.SIGCONT)
+    woken = time.monotonic()
+    readers[0].receive(range(1000, 2000))
+    after_freeze = time.monotonic() - woken
+    expect(len(nodes[4].members("alive")) == 6, "the frozen node accused another")
+    return f"caught up {after_partition:.1f} s after the partition, and {after_freeze:.1f} s after SIGSTOP"
+
+
+def failover(host: Host) -> str:
+    """From kill -9 of the leader of three voters to the next delivery, ten times."""
+    pauses = []
+    for _ in range(10):
+        with tempfile.TemporaryDirectory() as scratch, Host(host.binary) as own:
+            nodes = own.cluster(5, "--order=total", "--voters=n0,n1,n2", f"--data-dir={scratch}/{{}}")
+            reader, writer = subscriber(nodes[4], b"a"), Client(nodes[3])
+            writer.publish(b"a", range(1), 100)
+            reader.receive(range(1))
+            next(node for node in nodes if node.status()["leader"] == node.name).process.kill()
+            killed = time.monotonic()
+            writer.publish(b"a", range(1, 100), 100)
+            reader.receive(range(1, 100))
+            pauses.append(time.monotonic() - killed)
+    return f"median {sorted(pauses)[5]:.2f} s, longest {max(pauses):.2f} s"
+
+
+def crowd(host: Host) -> str:
+    """One node with 1,000 clients, and one with 100,000 subscriptions."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (4096, 4096))
+    node = host.node()
+    clients = [subscriber(node, b"a") for _ in range(1000)]
+    Client(node).publish(b"a", range(5), MIB)
+    for client in clients:
+        client.receive(range(5))
+    figures = [f"5 MiB to each of 1,000 clients: peak {node.memory_mib('VmHWM'):.0f} MiB"]
+    for count in (10, 100_000):
+        node = host.node()
+        client = Client(node, b"".join(b"SUB s.%d.* %d\r\n" % (number, number) for number in range(count)))
+        # Each subject leads far into the tree and then matches nothing, so only matching is timed.
+        burst = b"".join(b"PUB s.%d.x.y 0\r\n\r\n" % (number * 7919 % count) for number in range(1_000_000))
+        memory, started = node.memory_mib("VmRSS"), time.monotonic()
+        client.socket.sendall(burst)
+        client.sync()
+        figures.append(
+            f"{count:,} subscriptions: {1 / (time.monotonic() - started):.1f} M messages/s, {memory:.0f} MiB"
+        )
+    return "; ".join(figures)
+
+
+ALL = [reach, idle, slow_reader, thin_link, small_buffer, all_publish, partition, failover, crowd]
