@@ -36,5 +36,5 @@ async def check(node_a: str, node_b: str, token: str) -> None:
         refusal = await asyncio.wait_for(errors.get(), PATIENCE_SECONDS)
         expect("queue groups" in str(refusal), f"a queue subscription got {refusal}")
         await a.flush()
-        await everything.drain()
+        await everything.unsubscribe()
     print("nats-py: order, wildcards, limits, headers, 1 MiB and the queue refusal are as expected")
