@@ -129,7 +129,8 @@ start() {
         chmod 644 $UNIT
         systemctl daemon-reload
         systemctl reset-failed rumord.service 2>/dev/null || true
-        systemctl enable --quiet --now rumord.service
+        systemctl enable --quiet rumord.service
+        systemctl start --quiet rumord.service || fail "the service does not start: $(logs 5)"
         return
     fi
     cd "$dir"

@@ -64,7 +64,7 @@ class Ssh:
         errors = result.stderr.decode(errors="replace").strip()
         before, mark, output = result.stdout.decode(errors="replace").partition(_MARK + "\n")
         if result.returncode == _SSH_FAILED or not mark:
-            raise HostError("unreachable: " + (errors.splitlines() or ["ssh gave no reason"])[-1])
+            raise HostError("unreachable: " + ("; ".join(errors.splitlines()[-2:]) or "ssh gave no reason"))
         connection = before.removesuffix("\n").rpartition("\n")[2].split()
         address = connection[-2] if len(connection) >= 4 else ""
         return Answer(result.returncode == 0, output, errors, address)

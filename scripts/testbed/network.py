@@ -6,6 +6,7 @@ Nothing is added to the machine's own network, and no route leads out of the lab
 from __future__ import annotations
 
 import ipaddress
+import re
 from dataclasses import dataclass
 
 from .system import NAMESPACES, run
@@ -64,8 +65,13 @@ class Network:
 
     def set_loss(self, share: float) -> None:
         """Drops this share of the packets between hosts. ssh comes from the hub, and is spared."""
-        rule = f"numgen random mod {_LOSS_STEPS} >= {_LOSS_STEPS - round(share * _LOSS_STEPS)} drop"
+        rule = f"numgen random mod {_LOSS_STEPS} >= {_LOSS_STEPS - round(share * _LOSS_STEPS)} counter drop"
         self._replace_rules("loss", [rule] if round(share * _LOSS_STEPS) else [])
+
+    def lost_packets(self) -> int:
+        """Since the last `set_loss`."""
+        rules = run(*self.inside(HUB), "nft", "list", "chain", "bridge", "lab", "loss")
+        return sum(map(int, re.findall(r"packets ([0-9]+)", rules)))
 
     def set_partition(self, side: list[int]) -> None:
         """Cuts these hosts off from the rest. No hosts heals the partition."""

@@ -169,6 +169,7 @@ class Rehearsal:
     def _loss(self) -> Iterator[None]:
         self._lab.network.set_loss(_LOSS)
         yield
+        _expect(self._lab.network.lost_packets() > 0, "the network lost nothing")
         self._lab.network.set_loss(0)
 
     @contextmanager
