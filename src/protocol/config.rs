@@ -90,6 +90,8 @@ pub struct Settings {
     pub retain: Duration,
     /// How much is kept for repair.
     pub retain_bytes: usize,
+    /// How much may wait for its turn. More is turned away, and fetched again.
+    pub hold_bytes: usize,
     /// The size of the socket's receive buffer, as the kernel reports it.
     pub receive_buffer: usize,
     /// The first key seals and all of them open. With none, datagrams carry a CRC.
@@ -125,6 +127,7 @@ impl Settings {
             mtu: DEFAULT_MTU,
             retain: Duration::from_secs(300),
             retain_bytes: 64 << 20,
+            hold_bytes: 64 << 20,
             receive_buffer: 8 << 20,
             keys: Vec::new(),
             voters: Vec::new(),
@@ -158,7 +161,13 @@ impl Settings {
             "--order total needs relays to outlive its leader; drop --spread direct".into()
         })?;
         self.check_list("--voters", &self.voters, Order::Total, MAX_VOTERS)?;
-        self.check_list("--group", &self.group, Order::Lamport, MAX_GROUP)
+        self.check_list("--group", &self.group, Order::Lamport, MAX_GROUP)?;
+        require(self.order != Order::Lamport || self.group.contains(&self.name), || {
+            format!(
+                "--group must list every node, but lacks this one, {:?}; add it, or set --name",
+                self.name
+            )
+        })
     }
 
     fn check_list(

@@ -27,6 +27,8 @@ pub struct Context {
     pub started: Time,
     pub now: Time,
     pub wall_micros: u64,
+    /// When the datagram at hand reached the socket, which the ages in it count from.
+    pub arrival: Time,
     /// When the process last came back from being frozen. Nobody is blamed for silence before it.
     pub woke: Time,
     /// When the node met its first peer, or its start if it was given no seeds to look for.
@@ -97,7 +99,7 @@ impl Context {
     }
 
     pub fn date(&self, age: Age) -> Time {
-        self.now - age.span()
+        self.arrival - age.span()
     }
 
     /// What was published before this is none of this node's business.
@@ -132,15 +134,6 @@ impl Context {
     /// The other live members.
     pub fn peers(&self) -> impl Iterator<Item = SenderId> {
         self.roster.live().iter().copied().filter(|&id| id != self.id)
-    }
-
-    /// The live members that can publish, this node included: under Lamport order, only the group.
-    pub fn speakers(&self) -> impl Iterator<Item = SenderId> {
-        let group = &self.settings.group;
-        let speaks = |id: &SenderId| {
-            group.is_empty() || self.roster.get(*id).is_some_and(|peer| group.contains(&peer.name))
-        };
-        self.roster.live().iter().copied().filter(speaks)
     }
 
     /// A member's name if it is known, or else its id. Safe to print.

@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     clock::LamportClock,
-    wire::{Age, Codec, Control, Entry, Key, Mark, MemberState, Record, SenderId},
+    wire::{Age, Codec, Control, Entry, Head, Key, MemberState, Record, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -135,6 +135,7 @@ impl Core {
             id,
             started: now.time,
             now: now.time,
+            arrival: now.time,
             wall_micros: now.wall_micros,
             woke: Time::LONG_AGO,
             met_cluster: (!settings.expects_seeds).then_some(now.time),
@@ -253,13 +254,19 @@ impl Core {
 
     /// Tells every part which streams have changed, and acts on their control records.
     fn spread_changes(&mut self) {
-        while let Some(record) = self.store.controls.pop_front() {
+        while let Some((record, born)) = self.store.controls.pop_front() {
             match (record.control(), &mut self.sequencer) {
                 (Some(Control::Resync), Some(sequencer)) => sequencer.handle_resync(),
-                (Some(control), _) => {
-                    self.orderer.handle_control(&mut self.cx, &mut self.store, record.header.sender, &control)
+                (Some(Control::Roll(roll)), _) => {
+                    self.orderer.handle_roll(
+                        &mut self.cx,
+                        &mut self.store,
+                        record.header.sender,
+                        &roll,
+                        born,
+                    );
                 }
-                (None, _) => {}
+                _ => {}
             }
         }
         while let Some(sender) = self.store.poll_touched() {
@@ -315,7 +322,7 @@ impl Core {
             && (leaving || self.window.is_open(&mut self.cx, &self.store))
             && let Some(draft) = self.origin.pop_draft()
         {
-            let mut deps = self.orderer.take_deps(&self.store);
+            let mut deps = self.orderer.take_deps(&self.cx, &self.store);
             for carrier in self.origin.shed_deps(&mut self.cx, &draft, &mut deps) {
                 self.originate(carrier, true);
             }
@@ -326,7 +333,7 @@ impl Core {
         }
     }
 
-    fn send_draft(&mut self, draft: &Draft, deps: &[(SenderId, Mark)]) {
+    fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
         let record = self.origin.seal(&mut self.cx, draft, deps);
         self.originate(record, true);
     }

@@ -10,7 +10,19 @@ use crate::wire::{
 impl Core {
     /// Takes in one datagram, which is decrypted in place. Nothing keeps a hold on the buffer.
     pub fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: &mut [u8]) {
+        self.handle_late_datagram(now, Duration::ZERO, from, datagram);
+    }
+
+    /// The same for a datagram that has `waited` in the socket, as they do while a process is frozen.
+    pub fn handle_late_datagram(
+        &mut self,
+        now: Now,
+        waited: Duration,
+        from: SocketAddr,
+        datagram: &mut [u8],
+    ) {
         self.set_time(now);
+        self.cx.arrival = self.cx.now - waited;
         if self.phase == Phase::Gone {
             return;
         }
@@ -66,7 +78,7 @@ impl Core {
                 // One greeting a datagram, so that its size limits the size of the answer.
                 (Frame::Greeting(greeting), _) if for_me || opened.to == SenderId::ANYONE => {
                     if !std::mem::replace(&mut greeted, true) || trusted {
-                        self.handle_greeting(source, greeting, size)?;
+                        self.handle_greeting(source, greeting, !for_me, size)?;
                         trusted =
                             for_me && source.id != self.cx.id && self.cx.roster.get(source.id).is_some();
                     }
@@ -93,8 +105,18 @@ impl Core {
         }
     }
 
-    fn handle_greeting(&mut self, source: Path, greeting: Greeting, size: usize) -> Result<(), DropReason> {
+    fn handle_greeting(
+        &mut self,
+        source: Path,
+        greeting: Greeting,
+        is_first: bool,
+        size: usize,
+    ) -> Result<(), DropReason> {
         if usize::from(greeting.record_limit) != self.cx.record_limit() {
+            // The caller finds the same mismatch in this answer, and ends it there.
+            if let Some(membership) = self.membership.as_mut().filter(|_| is_first) {
+                membership.challenge(&mut self.cx, source, size);
+            }
             return Err(DropReason::Mtu);
         }
         if let Some(membership) = &mut self.membership
@@ -162,7 +184,7 @@ impl Core {
             Frame::Heads(heads) => digest::handle_heads(cx, store, from, &heads),
             Frame::Retired(ends) => digest::handle_retired(cx, store, from, &ends),
             Frame::Request(request) => serve::handle_request(cx, store, from, &request),
-            Frame::Answer(answer) => self.repair.handle_answer(cx, store, from, &answer),
+            Frame::Answer(answer) => self.repair.handle_answer(cx, from, answer),
             Frame::AskPast { sender, nonce, age } => {
                 serve::handle_ask_past(cx, store, from, sender, nonce, age)
             }

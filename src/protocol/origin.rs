@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     clock::LamportTime,
-    wire::{self, Control, Header, Kind, Mark, Messages, Record, SenderId},
+    wire::{self, Control, Head, Header, Kind, Mark, Messages, Record},
 };
 
 /// Publishers wait while this much is accepted and not sent.
@@ -126,12 +126,7 @@ impl Origin {
     }
 
     /// Records that carry the dependencies for which `draft` has no room. They go before it.
-    pub fn shed_deps(
-        &mut self,
-        cx: &mut Context,
-        draft: &Draft,
-        deps: &mut Vec<(SenderId, Mark)>,
-    ) -> Vec<Record> {
+    pub fn shed_deps(&mut self, cx: &mut Context, draft: &Draft, deps: &mut Vec<Head>) -> Vec<Record> {
         if deps.is_empty() || wire::encoded_len(deps) + draft.body.len() <= cx.body_room() {
             return Vec::new();
         }
@@ -141,7 +136,7 @@ impl Origin {
     }
 
     /// Gives a draft the next place in the stream.
-    pub fn seal(&mut self, cx: &mut Context, draft: &Draft, deps: &[(SenderId, Mark)]) -> Record {
+    pub fn seal(&mut self, cx: &mut Context, draft: &Draft, deps: &[Head]) -> Record {
         let header = Header {
             sender: cx.id,
             after: self.end,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Core, Event, MAX_MESSAGE_BYTES, Now, Order, Refusal, SnapshotId, Ticket, origin::Draft};
+use super::{Core, Event, MAX_MESSAGE_BYTES, Now, Refusal, SnapshotId, Ticket, origin::Draft};
 use crate::wire::Control;
 
 /// How long a leaving node waits for the others to hold what it has accepted.
@@ -35,7 +35,7 @@ impl Core {
                 "a message of {len} bytes is over the limit of {MAX_MESSAGE_BYTES}"
             )));
         }
-        self.require_seat()?;
+
         if !self.can_publish() {
             return Err(Refusal::Busy);
         }
@@ -72,7 +72,7 @@ impl Core {
     /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].
     pub fn snapshot(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
-        self.require_seat()?;
+
         let ticket = self.next_ticket();
         self.snapshots.begin(&mut self.cx, ticket, timeout).map(|()| ticket)
     }
@@ -82,7 +82,7 @@ impl Core {
     pub fn record_snapshot(&mut self, now: Now, id: SnapshotId, state: Option<Bytes>) {
         self.set_time(now);
         self.stirred = true;
-        if self.recorder.record(id.0, self.origin.accepted(), state) && self.require_seat().is_ok() {
+        if self.recorder.record(id.0, self.origin.accepted(), state) {
             self.origin.enqueue(Draft::control(&self.cx, &Control::Marker(id.0)));
         }
     }
@@ -98,17 +98,6 @@ impl Core {
         self.set_time(now);
         self.stirred = true;
         if matches!(self.phase, Phase::Seeking | Phase::Running) { Ok(()) } else { Err(Refusal::Leaving) }
-    }
-
-    fn require_seat(&self) -> Result<(), Refusal> {
-        let settings = &self.cx.settings;
-        if settings.order != Order::Lamport || settings.group.contains(&settings.name) {
-            return Ok(());
-        }
-        Err(Refusal::Impossible(format!(
-            "{} is not in --group, so it can only listen; use a node of the group",
-            settings.name
-        )))
     }
 
     fn next_ticket(&mut self) -> Ticket {

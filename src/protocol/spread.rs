@@ -8,7 +8,7 @@ use super::{
     outbox::Path,
     store::{Store, Stored},
 };
-use crate::wire::{Carrier, Frame, Head, Route, SenderId};
+use crate::wire::{Carrier, Frame, Head, Header, Route, SenderId};
 
 #[derive(Default)]
 pub struct Spreader {
@@ -17,6 +17,8 @@ pub struct Spreader {
     drawn_for: Option<(u32, u64)>,
     /// Streams with new bulk records, each with the ring seed of its latest and the peer it came from.
     to_offer: BTreeMap<SenderId, (u32, SenderId)>,
+    /// If asked for: the headers of the records that the push has brought, or that began here.
+    pub trace: Option<Vec<Header>>,
 }
 
 impl Spreader {
@@ -24,6 +26,9 @@ impl Spreader {
     pub fn forward(&mut self, cx: &mut Context, stored: &mut Stored, from: SenderId) -> u8 {
         stored.forwarded = true;
         let header = stored.record.header;
+        if let Some(trace) = self.trace.as_mut().filter(|_| !(stored.repaired && stored.record.is_bulk())) {
+            trace.push(header);
+        }
         let offered = stored.record.is_bulk() && cx.settings.repair;
         if offered {
             self.to_offer.insert(header.sender, (header.seed, from));

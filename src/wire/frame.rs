@@ -97,8 +97,6 @@ pub struct Answer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Past {
     pub mark: Mark,
-    /// Under Lamport order, the time up to which all had been delivered then.
-    pub position: u64,
     /// The age of the record that ends at `mark`.
     pub age: Age,
     /// False if the answering node lacks the next record, which may be older than asked for too.

@@ -68,6 +68,8 @@ pub struct Greeting {
     pub round: u8,
     /// The sender's largest record, which has to be the same everywhere.
     pub record_limit: u16,
+    /// Where the sender sees the receiver.
+    pub seen_at: SocketAddr,
     pub challenge: Option<Cookie>,
     /// The other side's challenge, and who answers it.
     pub proof: Option<(Cookie, Entry)>,

@@ -18,7 +18,7 @@ pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
 pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState};
-pub use record::{Control, Header, Kind, MAX_HEADER_BYTES, Messages, Record, Run, Seat, Standing};
+pub use record::{Control, Header, Kind, MAX_HEADER_BYTES, Messages, Record, Roll, Run, Seat, Standing};
 
 /// The encoding of a wire type.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_COUNTER, Mark, SenderId, decode, encode, encode_onto, encoded_len};
+use super::{Head, MAX_COUNTER, Mark, SenderId, decode, encode, encode_onto, encoded_len};
 
 /// The longest header without dependencies, and with the count of a full list of them.
 pub const MAX_HEADER_BYTES: usize = 8 + 9 + 9 + 9 + 5 + 10 + 4 + 2;
@@ -46,6 +46,14 @@ pub struct Header {
     pub kind: Kind,
 }
 
+impl Header {
+    /// The sequence numbers of the messages that the record holds, in whole or in part.
+    pub fn seqs(&self) -> Option<std::ops::RangeInclusive<u64>> {
+        let last = self.after.messages + self.kind.messages();
+        (self.kind != Kind::Control).then(|| last.min(self.after.messages + 1)..=last)
+    }
+}
+
 /// A record that was checked in full.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -56,7 +64,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(header: Header, deps: &[(SenderId, Mark)], body: &[u8]) -> Self {
+    pub fn new(header: Header, deps: &[Head], body: &[u8]) -> Self {
         let deps_at = encoded_len(&header);
         let body_at = deps_at + encoded_len(deps);
         // The exact capacity lets `Bytes` take the buffer as it is, with nothing hidden behind it.
@@ -68,7 +76,7 @@ impl Record {
     /// Copies the record, so that keeping it pins no receive buffer.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (header, deps): (Header, _) = postcard::take_from_bytes(bytes).ok()?;
-        let (_, body): (Vec<(SenderId, Mark)>, _) = postcard::take_from_bytes(deps).ok()?;
+        let (_, body): (Vec<Head>, _) = postcard::take_from_bytes(deps).ok()?;
         let sound = match header.kind {
             Kind::Messages(count) => count > 0 && holds_exactly(body, count),
             Kind::Fragment { .. } | Kind::Control => true,
@@ -107,8 +115,8 @@ impl Record {
         matches!(self.header.kind, Kind::Fragment { bulk: true, .. })
     }
 
-    /// What its origin had delivered since its previous record.
-    pub fn deps(&self) -> Vec<(SenderId, Mark)> {
+    /// What its origin had delivered since its previous record. The ages count from its own date.
+    pub fn deps(&self) -> Vec<Head> {
         decode(&self.bytes[self.deps_at.into()..]).unwrap_or_default()
     }
 
@@ -193,8 +201,8 @@ pub enum Control {
     Probe { survey: u64, number: u16 },
     /// Its sender has recorded its part of this snapshot.
     Marker(u64),
-    /// Under Lamport order: some of the runs of group members that its sender knows.
-    Roll { group: u32, seats: Vec<Seat>, last: bool },
+    /// Under Lamport order: who is in the group, as its sender knows it.
+    Roll(Roll),
     /// Under total order: asks the leader to say where every stream stands.
     Resync,
     /// Under total order: the next stretch of the sequence.
@@ -215,15 +223,26 @@ pub struct Run {
     pub to: Mark,
 }
 
+/// Part of a list of the runs of group members.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roll {
+    /// The CRC of the group's names.
+    pub group: u32,
+    /// Whether its sender has lost others' rolls, and needs new ones.
+    pub asks: bool,
+    /// Whether this part ends the list.
+    pub last: bool,
+    pub seats: Vec<Seat>,
+}
+
 /// One run of a node under Lamport order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat {
-    pub sender: SenderId,
+    /// The run and its last record known, whose age counts from the roll's date.
+    pub head: Head,
     /// Its name's place in the sorted group.
     pub place: u16,
     pub standing: Standing,
-    /// Its last record known.
-    pub head: Mark,
 }
 
 /// How far the group is with replacing one run of a member by the next.

@@ -122,7 +122,7 @@ impl Window {
     pub fn is_open(&mut self, cx: &mut Context, store: &Store) -> bool {
         let Some(own) = store.get(cx.id) else { return true };
         let offset = own.cost_through(own.have().index);
-        let backlog = (cx.settings.retain_bytes / 2 / cx.roster.live_count().max(1))
+        let backlog = (cx.settings.hold_bytes / 2 / cx.roster.live_count().max(1))
             .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_BACKLOG);
         if offset - own.cost_through(own.delivered().index) >= backlog as u64 {
             self.retry = None;

@@ -75,7 +75,7 @@ impl Recorder {
             state: None,
             in_flight_messages: Vec::new(),
         };
-        let open = cx.speakers().collect();
+        let open = cx.roster.live().iter().copied().collect();
         let closed = BTreeSet::new();
         self.recordings.push_front(Recording {
             id,

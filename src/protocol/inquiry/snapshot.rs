@@ -47,11 +47,9 @@ impl Snapshots {
             )));
         }
         let id = cx.rng.random();
-        let members = cx.speakers().map(|member| (member, (cx.name_of(member), None))).collect();
+        let members = cx.roster.live().iter().map(|&member| (member, (cx.name_of(member), None))).collect();
         let mut collection = Collection::new(Topic::Snapshot(id));
-        cx.speakers()
-            .filter(|&member| member != cx.id)
-            .for_each(|member| collection.add(member, cx.now + cx.push_time() * 2));
+        cx.peers().for_each(|member| collection.add(member, cx.now + cx.push_time() * 2));
         self.runs.push(Run { ticket, id, expires: cx.now + timeout, members, collection, failure: None });
         self.unbegun.push_back(id);
         Ok(())

@@ -82,7 +82,8 @@ fn send(
     proof: Option<(Cookie, Entry)>,
     received: Option<usize>,
 ) -> bool {
-    let greeting = Greeting { round, record_limit: cx.record_limit() as u16, challenge, proof };
+    let greeting =
+        Greeting { round, record_limit: cx.record_limit() as u16, seen_at: path.addr, challenge, proof };
     let overhead = cx.outbox.codec.overhead();
     let allowed = received.map_or(usize::MAX, |bytes| (bytes * AMPLIFICATION_LIMIT).saturating_sub(overhead));
     let least = if challenge.is_some() { MIN_CHALLENGE_BYTES.min(allowed) } else { 0 };

@@ -25,8 +25,6 @@ use crate::wire::{Entry, Frame, Greeting, MAX_NAME_BYTES, MemberState, SenderId}
 
 /// Members in the roster, departed ones included.
 pub const MAX_MEMBERS: usize = 16_384;
-/// For this long, an address that this node has checked itself beats one that it hears of.
-const PROOF_TRUST: Duration = Duration::from_secs(10);
 /// A leaving node tells this many members itself.
 const GOODBYES: usize = 32;
 
@@ -125,7 +123,7 @@ impl Membership {
             proved = cookie.addr == source.addr;
             if proved {
                 self.admit(cx, entry.clone(), source.addr, Time(cookie.issued));
-                self.learn_own_address(cx, greeting.challenge.map(|theirs| theirs.addr));
+                self.learn_own_address(cx, greeting.seen_at);
             }
         }
         self.handshake.answer(cx, source, &greeting, proved, received);
@@ -152,7 +150,7 @@ impl Membership {
         }
         self.seeker.met(addr, id);
         self.upkeep.remember(id);
-        self.put(cx, Peer { proved: challenged, ..Peer::new(entry, cx.now) });
+        self.put(cx, Peer { proved: challenged, since: cx.now, ..Peer::new(entry, cx.arrival) });
 
         // Two nodes cannot listen on one address: any other there has been restarted.
         let ousted =
@@ -164,11 +162,19 @@ impl Membership {
     }
 
     /// A node on a wildcard address or behind NAT learns from a proved peer where it is seen.
-    fn learn_own_address(&mut self, cx: &mut Context, seen_at: Option<SocketAddr>) {
-        let Some((me, addr)) = cx.roster.get(cx.id).zip(seen_at) else { return };
-        let better = me.addr.ip().is_unspecified() || !addr.ip().is_loopback();
-        if !me.pinned && me.addr != addr && better {
-            cx.roster.put(Peer { addr, ..me.clone() });
+    fn learn_own_address(&mut self, cx: &mut Context, addr: SocketAddr) {
+        let Some(me) = cx.roster.get(cx.id).filter(|me| !me.pinned && me.addr != addr) else { return };
+        // A new port on the same host is a NAT's doing, and news to those who never met this node.
+        let moved = me.addr.ip() == addr.ip();
+        if moved || me.addr.ip().is_unspecified() || me.addr.ip().is_loopback() {
+            cx.roster.put(Peer {
+                addr,
+                incarnation: me.incarnation.saturating_add(moved.into()),
+                ..me.clone()
+            });
+        }
+        if moved {
+            self.rumors.start(cx.id);
         }
     }
 
@@ -205,7 +211,7 @@ impl Membership {
             if entry.state.is_live() && self.upkeep.has_forgotten(id) {
                 self.handshake.challenge(cx, Path { addr: entry.addr, id }, None);
             } else if entry.state.is_live() {
-                self.put(cx, Peer::new(entry, cx.now));
+                self.put(cx, Peer { since: cx.now, ..Peer::new(entry, cx.arrival) });
                 if is_rumor {
                     self.rumors.start(id);
                 }
@@ -222,7 +228,8 @@ impl Membership {
         if known.state == MemberState::Left {
             // Nothing follows a goodbye.
         } else if is_news {
-            let checked = cx.now.since(known.proved) < PROOF_TRUST;
+            // An address that this node has checked itself beats hearsay, as long as it works.
+            let checked = known.proved > Time::LONG_AGO && known.state == MemberState::Alive;
             let addr = if checked || entry.id == teller { known.addr } else { entry.addr };
             self.put(cx, Peer { addr, incarnation: entry.incarnation, state: entry.state, ..known.clone() });
             if reported_dead && cx.roster.is_live(id) {

@@ -11,9 +11,9 @@ use crate::{
     clock::VectorClock,
     protocol::{
         context::Context,
-        store::{Store, Stream},
+        store::{Store, Stored, Stream},
     },
-    wire::{Mark, SenderId},
+    wire::{Head, SenderId},
 };
 
 /// A departed sender's hole that stays open this long no longer holds cautious streams up.
@@ -32,11 +32,12 @@ pub struct Causal {
 
 impl Causal {
     /// The dependencies of this node's next record.
-    pub fn take_deps(&mut self, store: &Store) -> Vec<(SenderId, Mark)> {
-        std::mem::take(&mut self.delivered)
-            .iter()
-            .map(|(&sender, _)| (sender, store.delivered(sender)))
-            .collect()
+    pub fn take_deps(&mut self, cx: &Context, store: &Store) -> Vec<Head> {
+        let dep = |(&sender, _): (&SenderId, u64)| {
+            let stream = store.get(sender)?;
+            Some(Head { sender, mark: stream.delivered(), age: cx.age(stream.delivered_born()) })
+        };
+        std::mem::take(&mut self.delivered).iter().filter_map(dep).collect()
     }
 
     pub fn note_delivered(&mut self, sender: SenderId, index: u64) {
@@ -60,14 +61,14 @@ impl Causal {
     pub fn next(&mut self, cx: &mut Context, store: &mut Store) -> Option<SenderId> {
         while let Some(sender) = self.ready.front(store) {
             let stream = store.get(sender)?;
-            let record = &stream.next()?.record;
+            let Stored { record, born, .. } = stream.next()?;
             let (time, after_skip) = (record.header.time, stream.after_skip);
             let unmet =
-                record.deps().into_iter().find(|&(other, mark)| store.delivered(other).index < mark.index);
+                record.deps().into_iter().find(|dep| store.delivered(dep.sender).index < dep.mark.index);
             match unmet {
-                Some((other, mark)) => {
+                Some(Head { sender: other, mark, age }) => {
                     // The dependency may be a last record that left no hole.
-                    store.note_head(cx, other, mark, cx.now, sender);
+                    store.note_head(cx, other, mark, *born - age.span(), sender);
                     self.waiting.insert((other, mark.index, sender));
                 }
                 None if after_skip => drop(self.cautious.insert(sender, time)),

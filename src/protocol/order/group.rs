@@ -17,7 +17,7 @@ use crate::{
         store::Store,
         warnings::Subject,
     },
-    wire::{self, Control, Seat, SenderId, Standing},
+    wire::{self, Age, Control, Head, Mark, Roll, Seat, SenderId, Standing},
 };
 
 /// A run that the roster has not heard of for this long is not running.
@@ -30,8 +30,10 @@ pub struct Occupant {
     pub place: u16,
     pub standing: Standing,
     since: Time,
-    /// Whether a whole roll of its has come, and whether one listed this node.
+    /// Whether a whole roll of its has come: ever, and since any of its records were lost.
+    greeted: bool,
     rolled: bool,
+    /// Whether a roll of its has listed this node.
     knows_me: bool,
     /// Who has said that it is replaced.
     mourners: BTreeSet<SenderId>,
@@ -42,9 +44,9 @@ pub struct Group {
     names: Vec<String>,
     crc: u32,
     pub seats: BTreeMap<SenderId, Occupant>,
-    /// Nodes outside the group whose roll has been answered.
-    listeners: BTreeSet<SenderId>,
     roll_due: bool,
+    /// Whether the next roll asks for the others'.
+    asks: bool,
     admitted: bool,
 }
 
@@ -53,20 +55,16 @@ impl Group {
         let mut names = cx.settings.group.clone();
         names.sort();
         let crc = crc32fast::hash(&wire::encode(&names));
-        let mut group = Self {
+        let place = names.binary_search(&cx.settings.name).expect("the settings were checked") as u16;
+        let me = Occupant { rolled: true, knows_me: true, ..Occupant::new(place, cx.now) };
+        Self {
+            admitted: names.len() == 1,
             names,
             crc,
-            seats: BTreeMap::new(),
-            listeners: BTreeSet::new(),
+            seats: BTreeMap::from([(cx.id, me)]),
             roll_due: true,
-            admitted: false,
-        };
-        if let Ok(place) = group.names.binary_search(&cx.settings.name) {
-            let occupant = Occupant { rolled: true, knows_me: true, ..Occupant::new(place as u16, cx.now) };
-            group.seats.insert(cx.id, occupant);
+            asks: false,
         }
-        group.admitted = group.names.len() == 1 && group.seats.len() == 1;
-        group
     }
 
     pub fn name(&self, place: u16) -> &str {
@@ -93,44 +91,48 @@ impl Group {
         (0..self.names.len() as u16).filter(move |place| !filled.contains(place))
     }
 
+    /// Records of `sender` are gone, and a roll may have been among them.
+    pub fn note_lost_records(&mut self, sender: SenderId) {
+        self.seats.entry(sender).and_modify(|seat| seat.rolled = false);
+        (self.roll_due, self.asks) = (true, true);
+    }
+
     pub fn handle_roll(
         &mut self,
         cx: &mut Context,
         store: &mut Store,
         from: SenderId,
-        crc: u32,
-        seats: &[Seat],
-        last: bool,
+        roll: &Roll,
+        born: Time,
     ) {
-        if crc != self.crc {
+        let Roll { group, asks, last, ref seats } = *roll;
+        if group != self.crc {
             let name = cx.name_of(from);
             return cx.warn(Subject::OtherList, || {
                 format!("{name} has another --group; give every node the same list")
             });
         }
         for seat in seats.iter().filter(|seat| usize::from(seat.place) < self.names.len()) {
-            if self.seats.len() >= MAX_SEATS && !self.seats.contains_key(&seat.sender) {
+            if self.seats.len() >= MAX_SEATS && !self.seats.contains_key(&seat.head.sender) {
                 continue;
             }
-            store.note_head(cx, seat.sender, seat.head, cx.now, from);
-            let occupant = self.seats.entry(seat.sender).or_insert_with(|| {
+            store.note_head(cx, seat.head.sender, seat.head.mark, born - seat.head.age.span(), from);
+            let occupant = self.seats.entry(seat.head.sender).or_insert_with(|| {
                 self.roll_due |= seat.standing != Standing::Closed;
                 Occupant::new(seat.place, cx.now)
             });
-            self.roll_due |= occupant.standing == Standing::Active && seat.standing == Standing::Replaced;
+            self.roll_due |= seat.standing == Standing::Replaced && occupant.standing != Standing::Replaced;
             occupant.standing = occupant.standing.max(seat.standing);
             if seat.standing != Standing::Active {
                 occupant.mourners.insert(from);
             }
         }
-        let lists_me = seats.iter().any(|seat| seat.sender == cx.id);
-        match self.seats.get_mut(&from) {
-            Some(occupant) => {
-                self.roll_due |= last && !occupant.rolled;
-                occupant.rolled |= last;
-                occupant.knows_me |= lists_me;
-            }
-            None => self.roll_due |= self.listeners.len() < MAX_SEATS && self.listeners.insert(from),
+        let lists_me = seats.iter().any(|seat| seat.head.sender == cx.id);
+        if let Some(occupant) = self.seats.get_mut(&from) {
+            self.roll_due |= asks || (last && !occupant.greeted);
+            occupant.greeted |= last;
+            occupant.rolled |= last;
+            occupant.knows_me |= lists_me;
         }
         self.review(cx, store);
     }
@@ -156,7 +158,7 @@ impl Group {
             return;
         }
         let others: Vec<_> = self.active().map(|(&id, _)| id).filter(|&id| id != cx.id).collect();
-        self.admitted |= self.seats.contains_key(&cx.id) && self.active().all(|(_, seat)| seat.knows_me);
+        self.admitted = self.admitted || self.active().all(|(_, seat)| seat.knows_me);
         for (&id, seat) in self.seats.iter_mut().filter(|(_, seat)| seat.standing != Standing::Active) {
             if others.iter().all(|other| seat.mourners.contains(other)) && !self.roll_due {
                 seat.standing = Standing::Closed;
@@ -184,26 +186,27 @@ impl Group {
             return Vec::new();
         }
         let seat = |(&sender, occupant): (&SenderId, &Occupant)| {
-            let head = store.get(sender).map(|stream| stream.head).unwrap_or_default();
-            Seat { sender, place: occupant.place, standing: occupant.standing, head }
+            let head =
+                store.head(cx, sender).unwrap_or(Head { sender, mark: Mark::default(), age: Age::default() });
+            Seat { head, place: occupant.place, standing: occupant.standing }
         };
         // Its own seat goes first, so that readers know whose the rest is.
         let own = self.seats.get_key_value(&cx.id);
         let seats = own.into_iter().chain(self.seats.iter().filter(|(id, _)| **id != cx.id)).map(seat);
-        let mut parts = split_to_fit(seats, cx.body_room() - ROLL_OVERHEAD);
-        parts.resize_with(parts.len().max(1), Vec::new);
+        let parts = split_to_fit(seats, cx.body_room() - ROLL_OVERHEAD);
+
         self.review(cx, store);
-        let count = parts.len();
+        let (count, asks) = (parts.len(), std::mem::take(&mut self.asks));
         parts
             .into_iter()
             .enumerate()
-            .map(|(at, seats)| Control::Roll { group: self.crc, seats, last: at + 1 == count })
+            .map(|(at, seats)| Control::Roll(Roll { group: self.crc, asks, last: at + 1 == count, seats }))
             .collect()
     }
 
     pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
         self.seats.retain(|&id, seat| seat.standing != Standing::Closed || store.get(id).is_some());
-        self.listeners.retain(|&id| store.get(id).is_some());
+
         self.review(cx, store);
     }
 }
@@ -214,6 +217,7 @@ impl Occupant {
             place,
             standing: Standing::Active,
             since: now,
+            greeted: false,
             rolled: false,
             knows_me: false,
             mourners: BTreeSet::new(),

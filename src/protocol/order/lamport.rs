@@ -39,11 +39,6 @@ impl Lamport {
         }
     }
 
-    /// The time up to which all has been delivered.
-    pub fn position(&self) -> u64 {
-        self.last.time.0
-    }
-
     pub fn notice(&mut self, sender: SenderId) {
         self.pending.insert(sender);
         self.horizon = 0;
@@ -52,7 +47,7 @@ impl Lamport {
     pub fn note_stored(&mut self, cx: &Context, record: &Record) {
         if record.header.sender == cx.id {
             self.spoken = record.last_time();
-        } else if is_ordered(record) && self.group.seats.contains_key(&cx.id) {
+        } else if is_ordered(record) {
             self.awaited = self.awaited.max(record.header.time);
         }
     }
@@ -92,13 +87,12 @@ impl Lamport {
             if stamp.time.0 > self.horizon {
                 return None;
             }
-            // Before this node's start; or the last word of a closed run, too late to be in order.
-            let before_start = stamp.time.0 <= store.joined_at();
-            if !before_start && stamp >= self.last {
+            if stamp >= self.last {
                 self.last = stamp;
                 return Some(stamp.node);
             }
-            store.skip(cx, stamp.node, end, !before_start);
+            // The last word of a closed run, too late to be in order.
+            store.skip(cx, stamp.node, end, true);
         }
     }
 

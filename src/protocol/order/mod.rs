@@ -23,9 +23,9 @@ use super::{
     Batch, Gap, Order, Time,
     context::Context,
     flow::Grants,
-    store::{Dating, Skip, Store, Stored},
+    store::{Skip, Store, Stored},
 };
-use crate::wire::{Control, Header, Kind, Mark, Messages, Record, SenderId};
+use crate::wire::{Control, Head, Header, Kind, Messages, Record, Roll, SenderId};
 
 enum Stage {
     Fifo(Ready),
@@ -87,8 +87,8 @@ impl Orderer {
     }
 
     /// The dependencies of this node's next record.
-    pub fn take_deps(&mut self, store: &Store) -> Vec<(SenderId, Mark)> {
-        if let Stage::Causal(causal) = &mut self.stage { causal.take_deps(store) } else { Vec::new() }
+    pub fn take_deps(&mut self, cx: &Context, store: &Store) -> Vec<Head> {
+        if let Stage::Causal(causal) = &mut self.stage { causal.take_deps(cx, store) } else { Vec::new() }
     }
 
     /// The records that the stage needs this node to send now.
@@ -122,12 +122,19 @@ impl Orderer {
         }
     }
 
-    /// Handles a control record as soon as it is in turn in its stream.
-    pub fn handle_control(&mut self, cx: &mut Context, store: &mut Store, from: SenderId, control: &Control) {
-        if let (Stage::Lamport(lamport), Control::Roll { group, seats, last }) = (&mut self.stage, control)
+    /// Handles a roll from `born` as soon as it is in turn in its stream.
+    pub fn handle_roll(
+        &mut self,
+        cx: &mut Context,
+        store: &mut Store,
+        from: SenderId,
+        roll: &Roll,
+        born: Time,
+    ) {
+        if let Stage::Lamport(lamport) = &mut self.stage
             && from != cx.id
         {
-            lamport.group.handle_roll(cx, store, from, *group, seats, *last);
+            lamport.group.handle_roll(cx, store, from, roll, born);
         }
     }
 
@@ -151,7 +158,7 @@ impl Orderer {
                 };
                 stored.taken_early = true;
                 grants.note_taken(cx, stored);
-                self.open(cx, stored, Dating::Published)
+                self.open(cx, stored)
             } else {
                 let next = self.next(cx, store);
                 if !store.skips.is_empty() {
@@ -182,9 +189,7 @@ impl Orderer {
         grants: &mut Grants,
         sender: SenderId,
     ) -> Option<Output> {
-        let position = if let Stage::Lamport(lamport) = &self.stage { lamport.position() } else { 0 };
-        let dating = store.get(sender)?.dating;
-        let stored = store.take(cx, sender, position)?;
+        let stored = store.take(cx, sender)?;
         match &mut self.stage {
             Stage::Fifo(ready) => ready.rotate(),
             Stage::Causal(causal) => {
@@ -200,14 +205,14 @@ impl Orderer {
             return None;
         }
         grants.note_taken(cx, &stored);
-        self.open(cx, &stored, dating)
+        self.open(cx, &stored)
     }
 
     /// What a record gives the application.
-    fn open(&mut self, cx: &Context, stored: &Stored, dating: Dating) -> Option<Output> {
+    fn open(&mut self, cx: &Context, stored: &Stored) -> Option<Output> {
         let header = stored.record.header;
         let sender = header.sender;
-        if dating == Dating::Published && stored.born < cx.owed_since() {
+        if stored.born < cx.owed_since() {
             self.assembler.abandon(sender);
             return None;
         }
@@ -241,8 +246,10 @@ impl Orderer {
 
     /// The messages that a skip has cost, if any were owed.
     fn gap(&mut self, skip: Skip) -> Option<Gap> {
-        if let (Stage::Total(total), SenderId::CUTS, true) = (&mut self.stage, skip.sender, skip.owed) {
-            total.note_lost_cuts();
+        match &mut self.stage {
+            Stage::Total(total) if skip.sender == SenderId::CUTS && skip.owed => total.note_lost_cuts(),
+            Stage::Lamport(lamport) => lamport.group.note_lost_records(skip.sender),
+            _ => {}
         }
         let first = self.assembler.abandon(skip.sender).unwrap_or(skip.from.messages + 1);
         (skip.owed && first <= skip.to.messages).then_some(Gap {

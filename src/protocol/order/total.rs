@@ -9,11 +9,7 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashSet;
 
 use crate::{
-    protocol::{
-        Time,
-        context::Context,
-        store::{Checkpoint, Store},
-    },
+    protocol::{Time, context::Context, store::Store},
     wire::{Control, Run, SenderId},
 };
 
@@ -22,9 +18,10 @@ const RESYNC_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Total {
-    /// What is left of the current cut, and whether it was made before this node's start.
+    /// What is left of the current cut, and its date.
     runs: VecDeque<Run>,
-    cut_is_old: bool,
+    cut_born: Time,
+
     /// Streams whose cursor is known to be in step with the cuts.
     placed: FxHashSet<SenderId>,
     /// Whether any cut that this node was owed has been lost.
@@ -55,8 +52,9 @@ impl Total {
                 return None;
             }
             let Some(&run) = self.runs.front() else {
-                let cut = store.take(cx, SenderId::CUTS, 0)?;
-                self.cut_is_old = cut.born < cx.owed_since();
+                let cut = store.take(cx, SenderId::CUTS)?;
+
+                self.cut_born = cut.born;
                 if let Some(Control::Cut(runs)) = cut.record.control() {
                     self.runs = runs.into_iter().filter(|run| run.sender > SenderId::CUTS).collect();
                 }
@@ -79,20 +77,19 @@ impl Total {
     fn place(&mut self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
         if run.from != run.to && store.get(run.sender).is_none_or(|stream| stream.head < run.to) {
             let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness).unwrap_or(run.sender);
-            store.note_head(cx, run.sender, run.to, cx.now, witness);
+            store.note_head(cx, run.sender, run.to, self.cut_born, witness);
         }
         let Some(stream) = store.get(run.sender) else { return true };
-        let first = if self.cut_is_old { run.to } else { run.from };
         if !stream.is_started() {
-            // After lost cuts, only the peers know how much of the stream was owed.
-            if self.broken {
-                return false;
-            }
-            store.start(cx, run.sender, Checkpoint::at(first, cx.owed_since()));
+            return false;
         }
-        let is_younger = cx.roster.get(run.sender).is_some_and(|peer| peer.born >= cx.started);
-        let in_step = !self.placed.insert(run.sender);
-        store.skip(cx, run.sender, first, !self.cut_is_old && (in_step || self.broken || is_younger));
+        // Records before the run were ordered by cuts that this node lost, or that came before its start.
+        let is_young = |date: Time| date >= cx.started;
+        let owed = self.broken
+            || stream.next().is_some_and(|next| is_young(next.born))
+            || cx.roster.get(run.sender).is_some_and(|peer| is_young(peer.born));
+        self.placed.insert(run.sender);
+        store.skip(cx, run.sender, run.from, owed);
         true
     }
 

@@ -12,9 +12,9 @@ use rand::RngExt;
 
 use self::search::Search;
 use super::{
-    Order, Time,
+    Time,
     context::Context,
-    store::{Checkpoint, Dating, Store, Stream},
+    store::{Checkpoint, Store, Stream},
 };
 use crate::wire::{Age, Answer, Frame, Head, Past, Request, Route, SenderId};
 
@@ -23,8 +23,6 @@ const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
 const MAX_RANGES: usize = 32;
 /// A newcomer asks about a time this much before its start, since its question takes a while.
 const MIN_START_SLACK: Duration = Duration::from_millis(200);
-/// Under total order the cuts decide where to begin, and the data must reach back at least as far.
-const TOTAL_START_SLACK: Duration = Duration::from_millis(800);
 /// Without repair, how long a hole is left open for a late push.
 const PATIENCE: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(10);
@@ -36,8 +34,21 @@ struct Flight {
     sent: Time,
     asked: usize,
     received: usize,
+    /// The answer, which may have overtaken some of the records.
+    answer: Option<Answer>,
     /// How much earlier than the node's start a question about the past was aimed.
     slack: Duration,
+}
+
+impl Flight {
+    /// When to stop waiting, now that something has come.
+    fn deadline(&self, cx: &Context) -> Time {
+        match self.answer {
+            Some(answer) if self.received >= answer.sent.into() => cx.now,
+            Some(_) => cx.now + cx.rtt.timeout() / 2,
+            None => cx.now + cx.rtt.timeout() * 2,
+        }
+    }
 }
 
 /// The work on one incomplete stream.
@@ -125,27 +136,22 @@ impl Repair {
             && let Some(flight) = job.flight.as_mut().filter(|flight| flight.peer == from)
         {
             flight.received += 1;
-            job.due = cx.now + cx.rtt.timeout() * 2;
+            job.due = flight.deadline(cx);
+            self.next = self.next.min(job.due);
         }
     }
 
-    pub fn handle_answer(&mut self, cx: &mut Context, store: &Store, from: SenderId, answer: &Answer) {
-        let Some((flight, job)) = self.land(cx, answer.sender, from, answer.nonce) else { return };
-        if flight.asked == 1 {
-            cx.rtt.record(cx.now.since(flight.sent));
-        }
-        let lost = usize::from(answer.sent).saturating_sub(flight.received);
-        if store.get(answer.sender).is_some_and(|stream| sought(stream) == job.search.index) {
-            if let Some((mark, age)) = answer.expired.filter(|(mark, _)| mark.index >= job.search.index)
-                && job.search.fallback.is_none_or(|least| mark < least.mark)
-            {
-                job.search.fallback = Some(Checkpoint::at(mark, cx.date(age)));
+    pub fn handle_answer(&mut self, cx: &mut Context, from: SenderId, answer: Answer) {
+        if let Some(job) = self.jobs.get_mut(&answer.sender)
+            && let Some(flight) =
+                job.flight.as_mut().filter(|flight| flight.peer == from && flight.nonce == answer.nonce)
+        {
+            if flight.answer.replace(answer).is_none() && flight.asked <= MIN_WINDOW {
+                cx.rtt.record(cx.now.since(flight.sent));
             }
-            let denied = answer.expired.is_some() || (lost == 0 && flight.received < flight.asked);
-            job.due = cx.now + job.search.fail(cx, denied.then_some(from));
-            job.offer = None;
+            job.due = flight.deadline(cx);
+            self.next = self.next.min(job.due);
         }
-        self.adapt_window(flight.received, lost);
     }
 
     pub fn handle_past(
@@ -157,7 +163,12 @@ impl Repair {
         nonce: u32,
         past: Option<Past>,
     ) {
-        let Some((flight, job)) = self.land(cx, sender, from, nonce) else { return };
+        let Some(job) = self.jobs.get_mut(&sender) else { return };
+        let Some(flight) = job.flight.take_if(|flight| flight.peer == from && flight.nonce == nonce) else {
+            return;
+        };
+        self.in_flight -= flight.asked;
+        (job.due, self.next) = (cx.now, cx.now);
         let took = cx.now.since(flight.sent);
         cx.rtt.record(took);
         // A slow question was answered for a later time than was meant.
@@ -165,9 +176,7 @@ impl Repair {
             job.due = cx.now + job.search.fail(cx, None);
             return;
         }
-        let found = past.map(|past| {
-            (Checkpoint { mark: past.mark, date: cx.date(past.age), position: past.position }, past.exact)
-        });
+        let found = past.map(|past| (Checkpoint::at(past.mark, cx.date(past.age)), past.exact));
         match found {
             Some((start, true)) => store.start(cx, sender, start),
             _ => {
@@ -176,21 +185,6 @@ impl Repair {
                 job.due = cx.now + job.search.fail(cx, Some(from));
             }
         }
-    }
-
-    /// Ends the flight that an answer belongs to.
-    fn land(
-        &mut self,
-        cx: &Context,
-        sender: SenderId,
-        from: SenderId,
-        nonce: u32,
-    ) -> Option<(Flight, &mut Job)> {
-        let job = self.jobs.get_mut(&sender)?;
-        let flight = job.flight.take_if(|flight| flight.peer == from && flight.nonce == nonce)?;
-        self.in_flight -= flight.asked;
-        (job.due, self.next) = (cx.now, cx.now);
-        Some((flight, job))
     }
 
     /// Settles where a fifth is lost: above what a bad link drops, far below what overflow does.
@@ -210,7 +204,7 @@ impl Repair {
             later.chain(earlier).filter(|(_, job)| job.due <= cx.now).map(|(&sender, _)| sender).collect();
         for sender in due {
             if let Some(mut job) = self.jobs.remove(&sender) {
-                self.time_out(cx, &mut job);
+                self.end_flight(cx, store, sender, &mut job);
                 if self.work(cx, store, sender, &mut job) {
                     self.jobs.insert(sender, job);
                 }
@@ -221,13 +215,26 @@ impl Repair {
         self.next = self.jobs.values().map(|job| job.due).filter(waiting).min().unwrap_or(Time::NEVER);
     }
 
-    fn time_out(&mut self, cx: &Context, job: &mut Job) {
-        let Some(flight) = job.flight.take() else { return };
-        self.in_flight -= flight.asked;
-        job.offer = None;
-        job.due = cx.now + job.search.fail(cx, None);
-        if job.search.index > 0 && flight.received > 0 {
-            self.adapt_window(flight.received, flight.asked.saturating_sub(flight.received));
+    /// Draws the lessons from a question that is answered in full, or has timed out.
+    fn end_flight(&mut self, cx: &Context, store: &Store, sender: SenderId, job: &mut Job) {
+        let Some(Flight { peer, asked, received, answer, .. }) = job.flight.take() else { return };
+        self.in_flight -= asked;
+        let sent = answer.map_or(asked, |answer| answer.sent.into());
+        if received > 0 {
+            self.adapt_window(received, sent.saturating_sub(received));
+        }
+        if store.get(sender).is_some_and(|stream| sought(stream) == job.search.index) {
+            let expired =
+                answer.and_then(|answer| answer.expired).filter(|(mark, _)| mark.index >= job.search.index);
+            let ends = expired
+                .map(|(mark, age)| Checkpoint::at(mark, cx.now - age.span()))
+                .into_iter()
+                .chain(job.search.fallback);
+            job.search.fallback =
+                if job.search.index > 0 { ends.min_by_key(|end| end.mark) } else { job.search.fallback };
+            let denied = expired.is_some() || (received >= sent && sent < asked);
+            job.due = cx.now + job.search.fail(cx, denied.then_some(peer));
+            job.offer = None;
         }
     }
 
@@ -276,9 +283,7 @@ impl Repair {
             cx.counters.repair_requests += u64::from(route == Route::Repair);
             (Frame::Request(Request { sender, nonce, route, ranges }), asked)
         } else {
-            let extra = cx.settings.order == Order::Total && stream.dating == Dating::Delivered;
-            let slack = start_slack(cx) + if extra { TOTAL_START_SLACK } else { Duration::ZERO };
-            (Frame::AskPast { sender, nonce, age: Age::of(cx.now.since(cx.started) + slack) }, 1)
+            (Frame::AskPast { sender, nonce, age: Age::of(cx.now.since(cx.started) + start_slack(cx)) }, 1)
         };
         let Some(peer) =
             offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.witness))
@@ -289,7 +294,15 @@ impl Repair {
         cx.send(peer, &frame);
         self.in_flight += asked;
         self.served = sender;
-        job.flight = Some(Flight { peer, nonce, sent: cx.now, asked, received: 0, slack: start_slack(cx) });
+        job.flight = Some(Flight {
+            peer,
+            nonce,
+            sent: cx.now,
+            asked,
+            received: 0,
+            answer: None,
+            slack: start_slack(cx),
+        });
         job.due = cx.now + job.search.timeout(cx);
     }
 }
@@ -319,9 +332,10 @@ fn resignation(cx: &Context, stream: &Stream, sender: SenderId, job: &Job) -> Op
     let end = match job.search.fallback.filter(|_| job.search.is_settled(cx, sender)) {
         Some(bound) if stream.is_started() => Checkpoint { mark: bound.mark.min(hole_end), ..bound },
         Some(bound) => bound,
-        None if cx.settings.repair => {
-            job.search.is_hopeless(cx, sender, stream).then_some(Checkpoint::at(hole_end, cx.now))?
-        }
+        None if cx.settings.repair && !job.search.is_hopeless(cx, sender, stream) => return None,
+        // If nobody knows where this node's share begins, a gap too wide is better than a silent one.
+        None if cx.settings.repair && !stream.is_started() => Checkpoint::ORIGIN,
+        None if cx.settings.repair => Checkpoint::at(hole_end, cx.now),
         None => job.is_ripe().then_some(Checkpoint::at(hole_end, cx.now))?,
     };
     (end.mark.index >= job.search.index).then_some(end)

@@ -1,7 +1,11 @@
 //! The holder's side of repair. Any node that has a record supplies it.
 
 use crate::{
-    protocol::{Spread, context::Context, store::Store},
+    protocol::{
+        Spread,
+        context::Context,
+        store::{Checkpoint, Store},
+    },
     wire::{Age, Answer, Carrier, Frame, Past, Request, Route, SenderId},
 };
 
@@ -42,15 +46,12 @@ pub fn handle_ask_past(
     let date = cx.date(age);
     let found = match store.get(sender) {
         Some(stream) => stream.past(date),
-        None => store.retired().get(sender).filter(|end| end.date <= date).map(|end| (end, true)),
+        // Of a stream that is long over, only the two ends are known.
+        None => store
+            .retired()
+            .get(sender)
+            .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::ORIGIN, false) }),
     };
-    // What came in while this node was frozen looks younger than it is.
-    let dates_hold = sender == cx.id || date > cx.woke;
-    let past = found.map(|(found, exact)| Past {
-        mark: found.mark,
-        position: found.position,
-        age: cx.age(found.date),
-        exact: exact && dates_hold,
-    });
+    let past = found.map(|(found, exact)| Past { mark: found.mark, age: cx.age(found.date), exact });
     cx.send(from, &Frame::TellPast { sender, nonce, past });
 }

@@ -205,7 +205,7 @@ impl Sequencer {
             store.iter().filter(|&(sender, stream)| sender != SenderId::CUTS && stream.is_started());
         let mut runs: Vec<_> = started
             .filter_map(|(sender, stream)| {
-                let from = stream.delivered().max(ordered.get(&sender).copied().unwrap_or_default());
+                let from = ordered.get(&sender).copied().unwrap_or_default();
                 let others = self.peers.iter().filter_map(|voter| voter.holds.get(&sender).copied());
                 let mut held: Vec<Mark> = others.chain([stream.have()]).collect();
                 held.sort_unstable();

@@ -12,8 +12,6 @@ const MAX_CHECKPOINTS: usize = 32;
 pub struct Checkpoint {
     pub mark: Mark,
     pub date: Time,
-    /// Under Lamport order, the time up to which all had been delivered at `date`.
-    pub position: u64,
 }
 
 impl Checkpoint {
@@ -21,7 +19,7 @@ impl Checkpoint {
     pub const ORIGIN: Self = Self::at(Mark { index: 0, messages: 0 }, Time::LONG_AGO);
 
     pub const fn at(mark: Mark, date: Time) -> Self {
-        Self { mark, date, position: 0 }
+        Self { mark, date }
     }
 }
 

@@ -13,10 +13,10 @@ use rustc_hash::FxHashMap;
 
 pub use self::{
     history::Checkpoint,
-    stream::{Dating, Stored, Stream},
+    stream::{Stored, Stream},
 };
 use self::{retention::Kept, retired::Retired};
-use super::{Order, Time, context::Context, hashing::Buckets, warnings::Subject};
+use super::{Time, context::Context, hashing::Buckets, warnings::Subject};
 use crate::wire::{Head, Kind, Mark, Record, SenderId};
 
 /// Open streams, and how many of them a sender outside the roster may find open.
@@ -46,12 +46,10 @@ pub struct Store {
     settled: usize,
     retained_bytes: usize,
     held_bytes: usize,
-    /// Under Lamport order, the latest position at which any stream was joined.
-    joined_at: u64,
     /// Streams whose start, head or `have` has moved, each once.
     touched: Vec<SenderId>,
-    /// Control records that have come into turn. Each is in a stream too.
-    pub controls: VecDeque<Record>,
+    /// Control records that have come into turn, with their dates. Each is in a stream too.
+    pub controls: VecDeque<(Record, Time)>,
     /// Consecutive skips of one stream are merged, so there are few.
     pub skips: VecDeque<Skip>,
 }
@@ -83,10 +81,6 @@ impl Store {
 
     pub fn held_bytes(&self) -> usize {
         self.held_bytes
-    }
-
-    pub fn joined_at(&self) -> u64 {
-        self.joined_at
     }
 
     /// The record at the cursor of a sender's stream.
@@ -138,9 +132,7 @@ impl Store {
             });
             return false;
         }
-        let agreed = matches!(cx.settings.order, Order::Total | Order::Lamport) && sender != SenderId::CUTS;
-        let dating = if agreed { Dating::Delivered } else { Dating::Published };
-        self.streams.insert(sender, Box::new(Stream::new(dating, cx.now)));
+        self.streams.insert(sender, Box::new(Stream::new(cx.now)));
         if let Some(end) = self.retired.remove(sender) {
             self.start(cx, sender, end);
         } else if member.is_some_and(|born| born >= cx.owed_since()) {
@@ -153,7 +145,7 @@ impl Store {
     pub fn start(&mut self, cx: &Context, sender: SenderId, start: Checkpoint) {
         let Some(stream) = self.get_mut(sender).filter(|stream| !stream.is_started()) else { return };
         stream.start_at(start);
-        self.joined_at = self.joined_at.max(start.position);
+
         self.raise_head(cx, sender, start.mark, start.date, None);
         self.jump(cx, sender, start.mark);
     }
@@ -171,7 +163,7 @@ impl Store {
             return;
         }
         self.raise_head(cx, sender, mark, born, Some(witness));
-        if born < cx.owed_since() && self.streams[&sender].dating == Dating::Published {
+        if born < cx.owed_since() {
             self.start(cx, sender, Checkpoint::at(mark, born));
         }
     }
@@ -229,7 +221,7 @@ impl Store {
     /// The last index of a stream that there is room for.
     pub fn room_through(&self, cx: &Context, stream: &Stream) -> u64 {
         // The record at the cursor always gets in, or a full buffer could wait for it for ever.
-        let limit = cx.settings.retain_bytes;
+        let limit = cx.settings.hold_bytes;
         match self.held_bytes {
             held if held < limit => u64::MAX,
             held if held < limit + limit / 4 => stream.delivered().index + NEAR_CURSOR,
@@ -268,8 +260,8 @@ impl Store {
     }
 
     /// Moves a stream's cursor past its next record, which is retained from now on.
-    pub fn take(&mut self, cx: &mut Context, sender: SenderId, position: u64) -> Option<Stored> {
-        let stored = self.streams.get_mut(&sender)?.pass(cx.now, position)?.clone();
+    pub fn take(&mut self, cx: &mut Context, sender: SenderId) -> Option<Stored> {
+        let stored = self.streams.get_mut(&sender)?.pass()?.clone();
         self.held_bytes -= stored.cost();
         self.retained_bytes += stored.cost();
         self.kept.push_back(Kept { sender, index: stored.record.index(), since: cx.now });
@@ -284,7 +276,7 @@ impl Store {
             return;
         }
         while self.next(sender).is_some_and(|next| next.record.index() <= to.index) {
-            self.take(cx, sender, 0);
+            self.take(cx, sender);
         }
         if self.get(sender).is_some_and(|stream| stream.have().index < to.index) {
             self.raise_head(cx, sender, to, cx.now, None);
@@ -306,10 +298,10 @@ impl Store {
     }
 }
 
-fn collect_controls(controls: &mut VecDeque<Record>) -> impl FnMut(&Stored) {
+fn collect_controls(controls: &mut VecDeque<(Record, Time)>) -> impl FnMut(&Stored) {
     |stored| {
         if stored.record.header.kind == Kind::Control && stored.record.header.sender != SenderId::CUTS {
-            controls.push_back(stored.record.clone());
+            controls.push_back((stored.record.clone(), stored.born));
         }
     }
 }

@@ -25,10 +25,6 @@ pub struct Stored {
     /// When it was published, or a little later.
     pub born: Time,
     pub arrived: Time,
-    /// When the cursor passed it.
-    pub passed: Time,
-    /// See [`Checkpoint::position`].
-    pub position: u64,
     /// The cost of the stream up to and with this record.
     pub offset: u64,
     pub hops: u8,
@@ -46,8 +42,7 @@ impl Stored {
             record,
             born,
             arrived,
-            passed: Time::NEVER,
-            position: 0,
+
             offset: 0,
             hops: 0,
             copies: 0,
@@ -61,22 +56,12 @@ impl Stored {
         self.record.bytes().len() + RECORD_OVERHEAD
     }
 
-    fn checkpoint(&self, dating: Dating) -> Checkpoint {
-        let date = if dating == Dating::Published { self.born } else { self.passed };
-        Checkpoint { mark: self.record.end(), date, position: self.position }
+    fn checkpoint(&self) -> Checkpoint {
+        Checkpoint::at(self.record.end(), self.born)
     }
 }
 
-/// Which moment decides whether a record came before a newcomer's start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dating {
-    Published,
-    /// Where all deliver one sequence, a newcomer must begin at one place in it.
-    Delivered,
-}
-
 pub struct Stream {
-    pub dating: Dating,
     /// Empty until it is known where this node's share of the stream starts.
     history: History,
     /// Records up to `have`, by index. What was written off is missing.
@@ -86,6 +71,7 @@ pub struct Stream {
     /// Records beyond a hole.
     ahead: BTreeMap<u64, Stored>,
     delivered: Mark,
+    delivered_born: Time,
     have: Mark,
     cost_through_have: u64,
     /// The Lamport time of the latest record that came in turn.
@@ -104,14 +90,14 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(dating: Dating, now: Time) -> Self {
+    pub fn new(now: Time) -> Self {
         Self {
-            dating,
             history: History::default(),
             log: VecDeque::new(),
             cursor: 0,
             ahead: BTreeMap::new(),
             delivered: Mark::default(),
+            delivered_born: now,
             have: Mark::default(),
             cost_through_have: 0,
             heard: 0,
@@ -131,6 +117,11 @@ impl Stream {
 
     pub fn delivered(&self) -> Mark {
         self.delivered
+    }
+
+    /// The date of the record before the cursor, or later.
+    pub fn delivered_born(&self) -> Time {
+        self.delivered_born
     }
 
     pub fn have(&self) -> Mark {
@@ -193,7 +184,7 @@ impl Stream {
     /// Dates every record `now`, as if it had just been published.
     pub fn redate(&mut self, now: Time) {
         for stored in &mut self.log {
-            (stored.born, stored.passed) = (now, stored.passed.max(now));
+            stored.born = now;
         }
         self.head_born = now;
     }
@@ -227,22 +218,21 @@ impl Stream {
             return None;
         }
         let end = self.log.get(self.place(index)).map_or(self.have, |next| next.record.header.after);
-        let known_date =
-            if end == floor.mark && self.dating == Dating::Published { floor.date } else { Time::NEVER };
+        let known_date = if end == floor.mark { floor.date } else { Time::NEVER };
         Some(Checkpoint::at(end, known_date))
     }
 
     /// Where the stream stood at `date`, and whether that is certain. `None` if this node joined
     /// the stream too late to know.
     pub fn past(&self, date: Time) -> Option<(Checkpoint, bool)> {
-        if self.dating == Dating::Published && self.head_born <= date && self.head.index > 0 {
+        if self.head_born <= date && self.head.index > 0 {
             return Some((Checkpoint::at(self.head, self.head_born), true));
         }
-        let older = self.log.partition_point(|stored| stored.checkpoint(self.dating).date <= date);
+        let older = self.log.partition_point(|stored| stored.born <= date);
         let Some(last) = older.checked_sub(1) else {
             return self.history.at(date).map(|found| (found, !self.log.is_empty() || self.is_complete()));
         };
-        Some((self.log[last].checkpoint(self.dating), older < self.log.len() || self.is_complete()))
+        Some((self.log[last].checkpoint(), older < self.log.len() || self.is_complete()))
     }
 
     pub(super) fn start_at(&mut self, start: Checkpoint) {
@@ -276,11 +266,10 @@ impl Stream {
     }
 
     /// Moves the cursor past the record that it is at.
-    pub(super) fn pass(&mut self, now: Time, position: u64) -> Option<&Stored> {
-        let stored = self.log.get_mut(self.cursor)?;
-        (stored.passed, stored.position) = (now, position);
+    pub(super) fn pass(&mut self) -> Option<&Stored> {
+        let stored = self.log.get(self.cursor)?;
         self.cursor += 1;
-        self.delivered = stored.record.end();
+        (self.delivered, self.delivered_born) = (stored.record.end(), stored.born);
         self.after_skip = false;
         Some(stored)
     }
@@ -291,6 +280,7 @@ impl Stream {
         let kept = self.ahead.split_off(&(to.index + 1));
         let dropped = std::mem::replace(&mut self.ahead, kept).values().map(Stored::cost).sum();
         (self.delivered, self.have, self.after_skip) = (to, to, to.index > 0);
+        self.delivered_born = self.head_born;
         self.close_up(on_turn);
         dropped
     }
@@ -299,7 +289,7 @@ impl Stream {
     pub(super) fn evict(&mut self) -> Option<Stored> {
         self.cursor = self.cursor.checked_sub(1)?;
         let stored = self.log.pop_front()?;
-        self.history.push(stored.checkpoint(self.dating));
+        self.history.push(stored.checkpoint());
         if self.log.len() * 4 <= self.log.capacity() {
             self.log.shrink_to(self.log.len() * 2);
         }
