@@ -33,6 +33,7 @@ mod net;
 mod node;
 mod protocol;
 mod pubsub;
+mod sim;
 mod wire;
 
 pub use node::{
@@ -54,4 +55,8 @@ pub mod internals {
         )*};
     }
     expose!(input, metrics, protocol, pubsub, wire);
+
+    pub mod sim {
+        pub use crate::sim::fuzz;
+    }
 }

@@ -8,6 +8,7 @@ mod keygen;
 mod node;
 mod publish;
 mod reach;
+mod sim;
 mod snapshot;
 mod status;
 mod subscribe;
@@ -39,6 +40,8 @@ enum Command {
     Status(status::Args),
     /// Measure the reach and latency of a live cluster
     Reach(reach::Args),
+    /// Simulate a cluster of any size, and report the same figures
+    Sim(Box<sim::Args>),
     /// Chat in the terminal
     Chat(chat::Args),
     /// Take a consistent snapshot of the cluster
@@ -91,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Sub(args) => subscribe::run(args),
         Command::Status(args) => status::run(args),
         Command::Reach(args) => reach::run(args),
+        Command::Sim(args) => sim::run(*args),
         Command::Chat(args) => chat::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Keygen => keygen::run(),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// The normal quantile for 95% confidence.
 const Z: f64 = 1.959_964;
 
-/// A share from 0 to 1, and the interval that holds its true value with 95% confidence.
+/// A share or a mean, and the interval that holds its true value with 95% confidence.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Estimate {
     /// What was measured.
@@ -27,14 +27,23 @@ impl Estimate {
     /// The mean of independent samples, each a share, with Student's interval. Samples that are
     /// all alike show no spread, yet prove little; they get Wilson's interval, which is cautious.
     pub fn of_shares(samples: &[f64]) -> Self {
-        let count = samples.len() as f64;
-        let value = samples.iter().sum::<f64>() / count.max(1.0);
+        let Self { value, low, high } = Self::of_amounts(samples);
         if samples.iter().all(|&sample| sample == samples[0]) {
             return Self::score(value, samples.len());
         }
+        Self { value, low, high: high.min(1.0) }
+    }
+
+    /// The mean of independent samples that cannot be negative, with Student's interval.
+    pub fn of_amounts(samples: &[f64]) -> Self {
+        let count = samples.len() as f64;
+        let value = samples.iter().sum::<f64>() / count.max(1.0);
+        if samples.len() < 2 {
+            return Self { value, low: value, high: value };
+        }
         let variance = samples.iter().map(|sample| (sample - value).powi(2)).sum::<f64>() / (count - 1.0);
         let margin = student(samples.len() - 1) * (variance / count).sqrt();
-        Self { value, low: (value - margin).max(0.0), high: (value + margin).min(1.0) }
+        Self { value, low: (value - margin).max(0.0), high: value + margin }
     }
 
     fn score(value: f64, trials: usize) -> Self {

@@ -1,0 +1,127 @@
+//! What happens to a datagram between two hosts.
+
+use std::time::Duration;
+
+use rand::{Rng, RngExt};
+use rustc_hash::FxHashSet;
+
+use crate::protocol::Time;
+
+/// IPv4 and UDP headers, which a link carries too.
+const HEADER_BYTES: usize = 28;
+/// A link drops what would wait longer than this.
+const MAX_QUEUE_TIME: Duration = Duration::from_millis(100);
+
+/// The quality of the network.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Conditions {
+    /// The share of datagrams that is lost.
+    pub loss: f64,
+    /// The mean number of a host's incoming datagrams that are lost in a row; 1 for independent loss.
+    pub burst: f64,
+    /// The share of datagrams that arrives twice.
+    pub duplication: f64,
+    /// The least time from one host to another.
+    pub delay: Duration,
+    /// The most that is added to it at random, which reorders datagrams.
+    pub jitter: Duration,
+    /// Bits a second into and out of each host.
+    pub bandwidth: Option<u64>,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        let (delay, jitter) = (Duration::from_millis(1), Duration::from_micros(200));
+        Self { loss: 0.0, burst: 1.0, duplication: 0.0, delay, jitter, bandwidth: None }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Port {
+    /// Overrides the network's bandwidth.
+    bandwidth: Option<u64>,
+    /// When each direction is free again.
+    out_free: Time,
+    in_free: Time,
+    in_burst: bool,
+}
+
+#[derive(Default)]
+pub struct Network {
+    pub conditions: Conditions,
+    ports: Vec<Port>,
+    /// Each host's side of a partition; hosts beyond the list are on side 0.
+    pub sides: Vec<u8>,
+    /// Pairs of hosts between which nothing passes in this direction.
+    pub cuts: FxHashSet<(usize, usize)>,
+}
+
+impl Network {
+    #[cfg(test)]
+    pub fn throttle(&mut self, host: usize, bandwidth: u64) {
+        self.port(host).bandwidth = Some(bandwidth);
+    }
+
+    pub fn heal(&mut self) {
+        self.sides.clear();
+        self.cuts.clear();
+    }
+
+    fn port(&mut self, host: usize) -> &mut Port {
+        if host >= self.ports.len() {
+            self.ports.resize(host + 1, Port::default());
+        }
+        &mut self.ports[host]
+    }
+
+    /// When a datagram that is sent now arrives: never, once or twice.
+    pub fn carry(
+        &mut self,
+        rng: &mut impl Rng,
+        now: Time,
+        from: usize,
+        to: usize,
+        bytes: usize,
+    ) -> [Option<Time>; 2] {
+        let Conditions { duplication, delay, jitter, .. } = self.conditions;
+        let Some(arrival) = self.cross(rng, now, from, to, bytes) else { return [None; 2] };
+        [true, rng.random_bool(duplication)]
+            .map(|sent| sent.then(|| arrival + delay + jitter.mul_f64(rng.random())))
+    }
+
+    fn cross(&mut self, rng: &mut impl Rng, now: Time, from: usize, to: usize, bytes: usize) -> Option<Time> {
+        let bandwidth = self.conditions.bandwidth;
+        let sender = self.port(from);
+        let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes)?;
+        let side = |host: usize| self.sides.get(host).copied().unwrap_or(0);
+        if side(from) != side(to) || self.cuts.contains(&(from, to)) || self.loses(rng, to) {
+            return None;
+        }
+        let receiver = self.port(to);
+        queue(&mut receiver.in_free, receiver.bandwidth.or(bandwidth), now, bytes)
+            .map(|received| received.max(sent))
+    }
+
+    /// Gilbert's model: a host is in a burst or not, and changes state with each datagram.
+    fn loses(&mut self, rng: &mut impl Rng, to: usize) -> bool {
+        let Conditions { loss, burst, .. } = self.conditions;
+        if burst <= 1.0 || loss == 0.0 {
+            return rng.random_bool(loss);
+        }
+        let port = self.port(to);
+        let chance = if port.in_burst { 1.0 - 1.0 / burst } else { loss / burst / (1.0 - loss) };
+        port.in_burst = rng.random_bool(chance.min(1.0));
+        port.in_burst
+    }
+}
+
+/// When a datagram has passed a link that is busy until `free`, unless its queue is full.
+fn queue(free: &mut Time, bandwidth: Option<u64>, now: Time, bytes: usize) -> Option<Time> {
+    let Some(bandwidth) = bandwidth else { return Some(now) };
+    if free.since(now) > MAX_QUEUE_TIME {
+        return None;
+    }
+    *free = now.max(*free)
+        + Duration::from_micros(((bytes + HEADER_BYTES) as u64 * 8_000_000).div_ceil(bandwidth));
+    Some(*free)
+}

@@ -1,0 +1,191 @@
+//! The figures of one experiment.
+
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use super::{
+    checker::Violation,
+    experiment::Experiment,
+    history::{Act, History, MessageId},
+};
+use crate::{
+    metrics::{Estimate, Histogram},
+    protocol::{Order, Spread},
+};
+
+const VIOLATIONS_SHOWN: usize = 5;
+
+/// What an experiment was, and what it gave. Its fields are the keys of `rumord sim --json`.
+#[derive(Clone, Serialize)]
+pub struct Report {
+    pub nodes: usize,
+    pub live_nodes: usize,
+    pub messages: usize,
+    pub fanout: usize,
+    pub loss: f64,
+    pub spread: Spread,
+    pub order: Order,
+    pub repair: bool,
+    pub membership_simulated: bool,
+    pub seed: u64,
+    pub push_reach: f64,
+    pub theory_push_reach: Option<f64>,
+    pub reach: f64,
+    pub all_reached: f64,
+    pub intervals: Intervals,
+    pub latency_ms: Quantiles,
+    pub hops: Quantiles,
+    pub copies_per_delivery: f64,
+    pub bytes_per_delivery: f64,
+    pub violations: usize,
+    pub violation_examples: Vec<String>,
+    #[serde(skip)]
+    pub latency_micros: Histogram,
+}
+
+/// 95% confidence intervals, with a message as the sample.
+#[derive(Clone, Serialize)]
+pub struct Intervals {
+    pub push_reach: Estimate,
+    pub reach: Estimate,
+    pub all_reached: Estimate,
+    pub mean_latency_ms: Estimate,
+    pub mean_hops: Estimate,
+}
+
+/// A distribution in brief.
+#[derive(Clone, Copy, Serialize)]
+pub struct Quantiles {
+    pub p50: f64,
+    pub p99: f64,
+    pub max: f64,
+}
+
+impl Quantiles {
+    fn of(histogram: &Histogram, unit: f64) -> Self {
+        let [p50, p99, max] = [0.5, 0.99, 1.0].map(|quantile| histogram.quantile(quantile) as f64 / unit);
+        Self { p50, p99, max }
+    }
+}
+
+/// What the other nodes made of one message.
+#[derive(Clone, Copy, Default)]
+struct Fate {
+    reached: usize,
+    micros: u64,
+    hops: u64,
+}
+
+impl Report {
+    pub(super) fn new(
+        experiment: &Experiment,
+        history: &History,
+        pushed: &FxHashMap<MessageId, usize>,
+        duplicates: u64,
+        bytes: u64,
+        violations: &[Violation],
+    ) -> Self {
+        let Experiment { nodes, senders, messages, fanout, spread, order, repair, seed, .. } = *experiment;
+        let published: Vec<Vec<_>> =
+            history.diaries[..senders].iter().map(|diary| diary.publishing_times().collect()).collect();
+        // The senders took turns.
+        let id = |number: usize| MessageId {
+            origin: (number % senders) as u32,
+            seq: (number / senders + 1) as u32,
+        };
+        let mut fates = vec![Fate::default(); messages];
+        let (mut latency_micros, mut hop_counts) = (Histogram::new(), Histogram::new());
+        for (run, diary) in history.diaries.iter().enumerate() {
+            for &(at, act) in &diary.acts {
+                if let Act::Delivered { message, hops, intact: true, .. } = act
+                    && let (origin, earlier) = (message.origin as usize, message.seq as usize - 1)
+                    && origin != run
+                {
+                    let micros = at.since(published[origin][earlier]).as_micros() as u64;
+                    latency_micros.record(micros, 1);
+                    hop_counts.record(hops.into(), 1);
+                    let fate = &mut fates[earlier * senders + origin];
+                    *fate = Fate {
+                        reached: fate.reached + 1,
+                        micros: fate.micros + micros,
+                        hops: fate.hops + u64::from(hops),
+                    };
+                }
+            }
+        }
+
+        let live_nodes = history.diaries.iter().filter(|diary| diary.stopped.is_none()).count();
+        let share = |reached: usize| reached as f64 / (live_nodes - 1) as f64;
+        let mean = |total: fn(&Fate) -> f64| {
+            let means: Vec<_> = fates
+                .iter()
+                .filter(|fate| fate.reached > 0)
+                .map(|fate| total(fate) / fate.reached as f64)
+                .collect();
+            Estimate::of_amounts(&means)
+        };
+        let pushed: Vec<_> =
+            (0..messages).map(|number| share(pushed.get(&id(number)).copied().unwrap_or(0))).collect();
+        let intervals = Intervals {
+            push_reach: Estimate::of_shares(&pushed),
+            reach: Estimate::of_shares(&fates.iter().map(|fate| share(fate.reached)).collect::<Vec<_>>()),
+            all_reached: Estimate::wilson(
+                fates.iter().filter(|fate| fate.reached == live_nodes - 1).count(),
+                messages,
+            ),
+            mean_latency_ms: mean(|fate| fate.micros as f64 / 1000.0),
+            mean_hops: mean(|fate| fate.hops as f64),
+        };
+        let deliveries = latency_micros.count();
+        let per_delivery = |total: u64| if deliveries == 0 { 0.0 } else { total as f64 / deliveries as f64 };
+        Self {
+            nodes,
+            live_nodes,
+            messages,
+            fanout,
+            loss: experiment.conditions.loss,
+            spread,
+            order,
+            repair,
+            membership_simulated: experiment.membership,
+            seed,
+            push_reach: intervals.push_reach.value,
+            theory_push_reach: theory(experiment),
+            reach: intervals.reach.value,
+            all_reached: intervals.all_reached.value,
+            intervals,
+            latency_ms: Quantiles::of(&latency_micros, 1000.0),
+            hops: Quantiles::of(&hop_counts, 1.0),
+            copies_per_delivery: per_delivery(deliveries + duplicates),
+            bytes_per_delivery: per_delivery(bytes),
+            violations: violations.len(),
+            violation_examples: violations.iter().take(VIOLATIONS_SHOWN).map(ToString::to_string).collect(),
+            latency_micros,
+        }
+    }
+}
+
+/// The push's reach in a large cluster, where a formula for it is known.
+fn theory(experiment: &Experiment) -> Option<f64> {
+    let Experiment { fanout, conditions, crashed, .. } = *experiment;
+    let one_datagram = experiment.payload <= 1000;
+    let plain = experiment.partition.0 == 0.0
+        && conditions.bandwidth.is_none()
+        && conditions.burst == 1.0
+        && one_datagram;
+    let arrives = 1.0 - conditions.loss;
+    match experiment.spread {
+        _ if !plain => None,
+        Spread::Direct => Some(arrives),
+        Spread::Independent => {
+            // The larger root of r = 1 - exp(-f r), approached from above.
+            let effective = fanout as f64 * arrives * (1.0 - crashed);
+            Some(if effective <= 1.0 {
+                0.0
+            } else {
+                (0..10_000).fold(1.0, |reach: f64, _| 1.0 - (-effective * reach).exp())
+            })
+        }
+        Spread::Rings | Spread::Eager => (conditions.loss == 0.0 && crashed == 0.0).then_some(1.0),
+    }
+}

@@ -1,0 +1,130 @@
+//! Push, dedup and repair.
+
+use super::*;
+use crate::protocol::{MAX_MESSAGE_BYTES, Refusal};
+
+#[test]
+fn without_loss_nobody_waits_for_repair() {
+    let mut world = cluster(4, Conditions::default(), node);
+    for message in 0..100 {
+        world.publish(message % 4, [50]);
+        world.run_for(millis(3));
+        assert_eq!(world.deliveries, 4 * (message as u64 + 1));
+        world.run_for(millis(100));
+    }
+    assert!(world.running().all(|(_, core)| core.counters().repair_requests == 0));
+}
+
+#[test]
+fn a_last_message_that_is_lost_on_every_first_hop_reaches_all() {
+    let mut world = cluster(16, Conditions::default(), node);
+    world.tap = Some(Box::new(|_| false));
+    world.publish(5, [50]);
+    world.tap = None;
+    world.expect(secs(1), "all deliver it", |world| world.deliveries == 16);
+    assert_eq!(world.running().map(|(_, core)| core.counters().repaired).sum::<u64>(), 15);
+}
+
+#[test]
+fn copies_released_after_every_expiry_are_not_delivered_or_passed_on() {
+    let mut world = cluster(6, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    let held = world.record();
+    world.publish(4, [50, 3000]);
+    world.publish(5, [50, 3000]);
+    world.expect_promises(Order::Fifo);
+    world.crash(5);
+    world.run_for(secs(120));
+    assert!(world.running().all(|(_, core)| core.gauges().streams == 1 && core.gauges().retained_bytes == 0));
+
+    let (delivered, afterwards) = (world.deliveries, world.record());
+    assert!(held.borrow().iter().any(carries_record));
+    held.take().into_iter().for_each(|datagram| world.inject(world.now, datagram));
+    world.run_for(secs(20));
+    assert_eq!(world.deliveries, delivered);
+    assert!(!afterwards.borrow().iter().any(carries_record));
+    world.expect_promises(Order::Fifo);
+}
+
+#[test]
+fn what_a_full_hold_back_buffer_sheds_is_fetched_again() {
+    let small = |host| if host == 3 { 8 << 10 } else { 1 << 20 };
+    let mut world = cluster(4, lossy(0.1), |host| Settings {
+        order: Order::Causal,
+        hold_bytes: small(host),
+        ..node(host)
+    });
+    world.runs[3].reading = false;
+    (0..3).for_each(|run| world.publish(run, [500; 200]));
+    world.expect(secs(1), "the buffer overflows", |world| world.core(3).counters().shed > 0);
+    assert!(world.core(3).gauges().held_bytes < 16 << 10);
+    world.runs[3].reading = true;
+    world.expect_promises(Order::Causal);
+}
+
+#[test]
+fn two_thousand_senders_fit_the_mtu_and_are_all_repaired() {
+    let mut world = cluster(4, lossy(0.1), |host| Settings { order: Order::Causal, mtu: 576, ..node(host) });
+    let tape = world.record();
+    for sender in 0..2000u64 {
+        world.forge(1, 0, &record_frame(SenderId(0x1000 + sender * 0x9e37_79b9_7f4a), 1));
+    }
+    world.run_for(millis(1));
+    // This one depends on all of them.
+    world.publish(0, [10]);
+    world.expect(secs(60), "all deliver all", |world| {
+        world.running().all(|(_, core)| core.counters().delivered == 2001)
+    });
+    assert!((0..4).all(|run| world.delivered(run).last() == Some(&MessageId { origin: 0, seq: 1 })));
+    assert!(tape.borrow().iter().all(|datagram| datagram.bytes.len() <= 576));
+}
+
+#[test]
+fn catching_up_over_a_thin_link_costs_little_more_than_the_backlog() {
+    let mut world = cluster(5, Conditions::default(), node);
+    world.network.throttle(4, 2_000_000);
+    world.freeze(4);
+    world.publish(0, [100; 40_000]);
+    world.expect(secs(30), "the others go on", |world| world.delivered(1).len() == 40_000);
+    world.thaw(4);
+    world.expect_promises(Order::Fifo);
+    let repair_bytes: u64 = world.running().map(|(_, core)| core.counters().repair_bytes_sent).sum();
+    assert!(
+        (3_000_000..6_000_000).contains(&repair_bytes),
+        "{repair_bytes} bytes for a backlog of 4,000,000"
+    );
+}
+
+#[test]
+fn messages_of_every_size_around_the_limits_arrive_whole() {
+    let mut world = cluster(4, lossy(0.1), node);
+    let sizes =
+        [0, 1].into_iter().chain(1100..1120).chain(2220..2230).chain([32_767, 32_768, MAX_MESSAGE_BYTES]);
+    world.publish(1, sizes);
+    world.expect_promises(Order::Fifo);
+    let too_large = world.with_core(1, |core, now| core.publish(now, &[&vec![0; MAX_MESSAGE_BYTES], b"!"]));
+    assert!(matches!(too_large, Some(Err(Refusal::Impossible(_)))));
+}
+
+#[test]
+fn bulk_messages_cross_each_link_about_once() {
+    let mut world = cluster(16, Conditions::default(), node);
+    let bytes_sent = |world: &World| world.running().map(|(_, core)| core.counters().bytes_sent).sum::<u64>();
+    let before = bytes_sent(&world);
+    world.publish(3, [64 << 10; 20]);
+    world.expect(secs(1), "all deliver", |world| world.deliveries == 16 * 20);
+    let copies = (bytes_sent(&world) - before) as f64 / f64::from(15 * 20 * (64 << 10));
+    assert!(copies < 1.3, "{copies} copies a delivery");
+}
+
+#[test]
+fn nodes_with_larger_datagrams_mix_and_those_with_smaller_records_are_refused() {
+    let mut world =
+        cluster(3, Conditions::default(), |host| Settings { mtu: [1232, 9000, 1472][host], ..node(host) });
+    (0..3).for_each(|run| world.publish(run, [5000; 5]));
+    world.expect_promises(Order::Fifo);
+    let odd = world.start(Settings { mtu: 600, ..node(3) }, &[0]);
+    world.expect(secs(1), "both sides name the cause", |world| {
+        world.warned(0, "--mtu") && world.warned(odd, "--mtu")
+    });
+    assert!(!world.core(odd).is_ready());
+}

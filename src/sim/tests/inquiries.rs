@@ -1,0 +1,110 @@
+//! Confirmations, reach surveys and snapshots.
+
+use super::*;
+use crate::protocol::{NodeSnapshot, Refusal, Spread, Survey};
+
+fn confirm(world: &mut World, run: usize, timeout: Duration) -> Vec<String> {
+    let ticket = world.with_core(run, |core, now| core.confirm(now, timeout)).unwrap().unwrap();
+    let outcome = |world: &World| {
+        world.events(run).find_map(|event| match event {
+            Event::Confirmed(of, lacking) if *of == ticket => Some(lacking.clone()),
+            _ => None,
+        })
+    };
+    world.expect(timeout + secs(1), "the confirmation ends", |world| outcome(world).is_some());
+    outcome(world).unwrap()
+}
+
+#[test]
+fn a_confirmation_waits_for_every_live_member_and_names_those_that_fail() {
+    let mut world = cluster(8, lossy(0.2), node);
+    world.publish(0, [100, 200_000]);
+    assert_eq!(confirm(&mut world, 0, secs(10)), [""; 0]);
+    assert_eq!(world.deliveries, 2 * 8);
+
+    world.freeze(5);
+    world.publish(0, [100]);
+    assert_eq!(confirm(&mut world, 0, secs(2)), ["n5"]);
+    assert_eq!(confirm(&mut world, 0, secs(20)), [""; 0], "a dead member is not waited for");
+}
+
+#[test]
+fn a_confirmation_fails_on_a_node_that_is_cut_off() {
+    let mut world = cluster(3, Conditions::default(), node);
+    world.network.sides = vec![1];
+    world.publish(0, [100]);
+    assert_eq!(confirm(&mut world, 0, secs(20)), ["n1", "n2"]);
+}
+
+pub(super) fn survey(world: &mut World, probes: usize) -> Survey {
+    world.with_core(0, |core, now| core.survey(now, probes, millis(5), secs(3))).unwrap().unwrap();
+    let outcome = |world: &World| {
+        world.events(0).find_map(|event| {
+            if let Event::Surveyed(_, survey) = event { Some(survey.clone()) } else { None }
+        })
+    };
+    world.expect(secs(20), "the survey ends", |world| outcome(world).is_some());
+    outcome(world).unwrap()
+}
+
+#[test]
+fn a_survey_tells_push_from_repair_and_names_who_is_silent() {
+    let mut world = cluster(30, lossy(0.1), |host| Settings { spread: Spread::Independent, ..node(host) });
+    world.freeze(7);
+    let survey = survey(&mut world, 300);
+    let silent: Vec<_> = survey
+        .members
+        .iter()
+        .filter(|(_, answer)| answer.is_none())
+        .map(|(member, _)| &member.name)
+        .collect();
+    assert_eq!(silent, ["n7"]);
+    let sightings: Vec<_> =
+        survey.members.iter().flat_map(|(_, answer)| answer.iter().flatten().flatten()).collect();
+    assert_eq!(sightings.len(), 28 * 300);
+    let pushed = sightings.iter().filter(|sighting| sighting.pushed).count() as f64 / sightings.len() as f64;
+    assert!((0.88..0.96).contains(&pushed), "{pushed}");
+    assert_eq!(world.deliveries, 0, "subscribers see no probes");
+}
+
+fn snapshots(world: &World, run: usize) -> Vec<&Result<Vec<NodeSnapshot>, String>> {
+    world
+        .events(run)
+        .filter_map(|event| if let Event::Snapshot(_, outcome) = event { Some(outcome) } else { None })
+        .collect()
+}
+
+#[test]
+fn concurrent_snapshots_under_traffic_and_loss_are_consistent() {
+    for order in [Order::Fifo, Order::Causal] {
+        let mut world = cluster(5, lossy(0.2), |host| Settings { order, ..node(host) });
+        for step in 0..300 {
+            world.publish(step % 5, [30, 3000]);
+            if step % 50 < 3 {
+                world.with_core(step % 5, |core, now| core.snapshot(now, secs(10))).unwrap().unwrap();
+            }
+            world.run_for(millis(1));
+        }
+        world.expect(secs(10), "all succeed", |world| world.history.snapshots.len() == 18);
+        assert!(world.history.snapshots.iter().flatten().any(|part| !part.in_flight_messages.is_empty()));
+        world.expect_promises(order);
+    }
+}
+
+#[test]
+fn a_snapshot_names_a_member_that_dies_midway() {
+    let mut world = cluster(4, Conditions::default(), node);
+    world.with_core(1, |core, now| core.snapshot(now, secs(60))).unwrap().unwrap();
+    world.crash(3);
+    world.expect(secs(10), "it ends", |world| !snapshots(world, 1).is_empty());
+    assert!(snapshots(&world, 1)[0].as_ref().is_err_and(|error| error.starts_with("n3 went away")));
+}
+
+#[test]
+fn a_snapshot_without_order_is_refused() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { order: Order::None, ..node(host) });
+    assert!(matches!(
+        world.with_core(0, |core, now| core.snapshot(now, secs(1))),
+        Some(Err(Refusal::Impossible(_)))
+    ));
+}

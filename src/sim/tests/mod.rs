@@ -1,0 +1,183 @@
+//! The protocol in scenarios, each judged by the checker as well as by its own question.
+
+mod checker;
+mod delivery;
+mod flow;
+mod hostile;
+mod inquiries;
+mod members;
+mod orders;
+mod partitions;
+mod reach;
+mod scale;
+
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+use super::{
+    Conditions, campaign,
+    checker::{Terms, check},
+    history::{Act, MessageId},
+    world::{Datagram, World, address},
+};
+use crate::{
+    protocol::{Core, Event, Order, Settings},
+    wire::{self, Codec, Frame, MemberState, SenderId},
+};
+
+const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+const fn millis(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+fn lossy(loss: f64) -> Conditions {
+    Conditions { loss, ..Conditions::default() }
+}
+
+/// The settings of node `n<host>` on that host.
+fn node(host: usize) -> Settings {
+    Settings::new(format!("n{host}"), address(host))
+}
+
+fn names(count: usize) -> Vec<String> {
+    (0..count).map(|host| format!("n{host}")).collect()
+}
+
+/// Nodes that have all joined through host 0.
+fn cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
+    let mut world = World::new(1, conditions);
+    for host in 0..size {
+        world.start(settings(host), &[0]);
+    }
+    world.expect(secs(30), "the cluster forms", World::is_whole);
+    world
+}
+
+impl World {
+    fn core(&self, run: usize) -> &Core {
+        self.runs[run].core.as_ref().expect("the run has not stopped")
+    }
+
+    /// Runs until `done` holds, and returns how long that took.
+    #[track_caller]
+    fn expect(&mut self, limit: Duration, what: &str, done: impl Fn(&Self) -> bool) -> Duration {
+        let began = self.now;
+        assert!(
+            self.run_until(limit, limit.min(secs(20)) / 100, |world| done(world)),
+            "not within {limit:?}: {what}"
+        );
+        self.now.since(began)
+    }
+
+    /// Whether every running node counts exactly the running nodes as alive.
+    fn is_whole(&self) -> bool {
+        let running = self.running().count();
+        self.running().all(|(_, core)| core.gauges().members[..2] == [running, 0])
+    }
+
+    #[track_caller]
+    fn expect_promises(&mut self, order: Order) {
+        self.expect_terms(Terms { order, reliable: true, gaps_allowed: false });
+    }
+
+    #[track_caller]
+    fn expect_terms(&mut self, terms: Terms) {
+        self.run_until(secs(120), millis(500), |world| {
+            world.is_all_accepted() && check(&world.history, terms).is_empty()
+        });
+        self.audit_memory();
+        assert_eq!(check(&self.history, terms).first(), None);
+        assert!(self.is_all_accepted() && self.deliveries > 0);
+    }
+
+    fn delivered(&self, run: usize) -> Vec<MessageId> {
+        self.history.diaries[run].deliveries().map(|(_, message)| message).collect()
+    }
+
+    fn gaps(&self, run: usize) -> Vec<Act> {
+        self.history.diaries[run]
+            .acts
+            .iter()
+            .map(|&(_, act)| act)
+            .filter(|act| matches!(act, Act::Gap { .. }))
+            .collect()
+    }
+
+    fn events(&self, run: usize) -> impl Iterator<Item = &Event> {
+        self.runs[run].events.iter().map(|(_, event)| event)
+    }
+
+    fn warned(&self, run: usize, text: &str) -> bool {
+        self.events(run).any(|event| matches!(event, Event::Warning(warning) if warning.contains(text)))
+    }
+
+    /// The names of the members that a run has ever seen in `state`.
+    fn ever_saw(&self, run: usize, state: MemberState) -> Vec<&str> {
+        let name = |event| match event {
+            &Event::Member(ref member) if member.state == state => Some(member.name.as_str()),
+            _ => None,
+        };
+        self.events(run).filter_map(name).collect()
+    }
+
+    /// Keeps a copy of every datagram from now on.
+    fn record(&mut self) -> Rc<RefCell<Vec<Datagram>>> {
+        let tape = Rc::<RefCell<Vec<Datagram>>>::default();
+        let writer = Rc::clone(&tape);
+        self.tap = Some(Box::new(move |datagram| {
+            writer.borrow_mut().push(datagram.clone());
+            true
+        }));
+        tape
+    }
+
+    /// Has `frames` reach run `to` as if run `from` had sent them.
+    fn forge(&mut self, from: usize, to: usize, frames: &[u8]) {
+        let status = self.core(from).status();
+        let mut bytes = Vec::new();
+        let mut codec = Codec::new(status.sender, &status.cluster, status.order as u8, Vec::new(), 0);
+        codec.wrap(self.core(to).id(), &mut bytes, |out| out.extend(frames));
+        self.inject(self.now, Datagram { from: self.runs[from].addr, to: self.runs[to].addr, bytes });
+    }
+}
+
+/// Whether an unsealed datagram of a FIFO cluster holds a record.
+fn carries_record(datagram: &Datagram) -> bool {
+    let mut bytes = datagram.bytes.clone();
+    let opened =
+        Codec::new(SenderId::ANYONE, "rumord", Order::Fifo as u8, Vec::new(), 0).open(&mut bytes).unwrap();
+    wire::frames(opened.frames).any(|frame| matches!(frame, Ok((Frame::Record(_), _))))
+}
+
+/// The frame of a record with one message, as repair would bring it.
+fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
+    let after = wire::Mark { index: index - 1, messages: index - 1 };
+    let header =
+        wire::Header { sender, after, time: 1, seed: 0, published_micros: 0, kind: wire::Kind::Messages(1) };
+    let record = wire::Record::new(header, &[], &[1, 0, b'x']);
+    let carrier = wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default() };
+    [wire::Prefix::new(carrier, record.bytes().len()).as_bytes(), record.bytes()].concat()
+}
+
+fn run_campaign(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
+        let replay = campaign::replay_command(seed);
+        match std::panic::catch_unwind(|| campaign::run(seed)) {
+            Ok(Ok(deliveries)) => assert!(deliveries > 0, "seed {seed} checked nothing: {replay}"),
+            Ok(Err(failure)) => panic!("{}\nreplay: {replay}", failure.findings[0]),
+            Err(_) => panic!("a node panicked\nreplay: {replay}"),
+        }
+    }
+}
+
+#[test]
+fn fault_campaign_first_half() {
+    run_campaign(0..150);
+}
+
+#[test]
+fn fault_campaign_second_half() {
+    run_campaign(150..300);
+}

@@ -1,0 +1,102 @@
+//! Partitions, freezes, and origins that die part-way.
+
+use super::*;
+
+#[test]
+fn both_sides_of_a_partition_work_on_and_then_get_what_the_other_said() {
+    let mut world = cluster(6, lossy(0.1), |host| Settings { order: Order::Causal, ..node(host) });
+    world.network.sides = vec![0, 0, 0, 1, 1, 1];
+    for message in 0..60 {
+        world.publish(message % 6, [100]);
+        world.run_for(secs(1));
+    }
+    assert!((0..6).all(|run| world.delivered(run).len() == 30));
+    world.network.heal();
+    world.expect_promises(Order::Causal);
+    world.expect(secs(10), "the rosters agree", World::is_whole);
+}
+
+#[test]
+fn a_partition_of_hours_heals_with_every_seed_dead_and_the_gaps_are_exact() {
+    let mut world = cluster(6, Conditions::default(), node);
+    world.publish(1, [10; 2]);
+    world.run_for(secs(1));
+    world.crash(0);
+    world.network.sides = vec![0, 0, 0, 0, 1, 1];
+    world.publish(1, [10; 5]);
+    world.publish(3, [10; 4]);
+    world.with_core(3, |core, now| core.leave(now));
+    world.run_for(secs(2 * 3600));
+    world.publish(1, [10; 3]);
+    world.network.heal();
+    world.expect_terms(Terms { order: Order::Fifo, reliable: true, gaps_allowed: true });
+    for run in [4, 5] {
+        let mut gaps = world.gaps(run);
+        gaps.sort_by_key(|gap| format!("{gap:?}"));
+        assert_eq!(
+            gaps,
+            [Act::Gap { origin: 1, first: 3, last: 7 }, Act::Gap { origin: 3, first: 1, last: 4 }]
+        );
+        assert_eq!(world.delivered(run), [1, 2, 8, 9, 10].map(|seq| MessageId { origin: 1, seq }));
+    }
+}
+
+#[test]
+fn a_frozen_node_accuses_nobody_when_it_wakes_and_catches_up() {
+    let mut world = cluster(8, Conditions::default(), node);
+    world.freeze(3);
+    for message in 0..600 {
+        world.publish(message % 3, [100]);
+        world.run_for(millis(100));
+    }
+    assert_eq!(world.ever_saw(0, MemberState::Dead), ["n3"]);
+    world.thaw(3);
+    world.expect_promises(Order::Fifo);
+    world.expect(secs(5), "it is back", World::is_whole);
+    assert!(
+        world.ever_saw(3, MemberState::Suspect).is_empty() && world.ever_saw(3, MemberState::Dead).is_empty()
+    );
+}
+
+/// Node 4 publishes three messages and dies. The second reaches only `holder`, if anyone.
+fn origin_dies_part_way(holder: Option<usize>) -> World {
+    let mut world = cluster(5, Conditions::default(), |host| Settings {
+        order: Order::Causal,
+        retain: secs(60),
+        fanout: 4,
+        ..node(host)
+    });
+    world.publish(4, [10]);
+    world.run_for(millis(10));
+    world.tap = Some(Box::new(move |datagram| Some(datagram.to) == holder.map(address)));
+    world.publish(4, [10]);
+    world.run_for(millis(2));
+    world.tap = None;
+    world.network.sides = (0..5).map(|host| u8::from(Some(host) == holder)).collect();
+    world.publish(4, [10]);
+    world.crash(4);
+    world
+}
+
+#[test]
+fn a_hole_stays_open_for_a_holder_across_a_partition() {
+    let mut world = origin_dies_part_way(Some(2));
+    world.run_for(secs(40));
+    assert_eq!(world.core(0).status().waiting_for, ["message 2 of n4, which has not arrived"]);
+    world.network.heal();
+    world
+        .expect(secs(10), "all deliver all three", |world| (0..4).all(|run| world.delivered(run).len() == 3));
+    world.expect_promises(Order::Causal);
+}
+
+#[test]
+fn a_hole_that_nobody_can_fill_becomes_the_same_gap_everywhere_and_blocks_nobody_else() {
+    let mut world = origin_dies_part_way(None);
+    world.publish(0, [10]);
+    world.expect(secs(1), "the others go on", |world| (0..4).all(|run| world.delivered(run).len() == 2));
+    world.expect(secs(70), "delivery goes on past the hole", |world| {
+        (0..4).all(|run| world.delivered(run).len() == 3)
+    });
+    assert!((0..4).all(|run| world.gaps(run) == [Act::Gap { origin: 4, first: 2, last: 2 }]));
+    world.expect_promises(Order::Causal);
+}
