@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     clock::LamportClock,
-    wire::{Age, Codec, Control, Entry, Head, Key, MemberState, Record, SenderId},
+    wire::{Age, Codec, Control, Entry, Head, Key, MemberState, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -324,7 +324,7 @@ impl Core {
         {
             let mut deps = self.orderer.take_deps(&self.cx, &self.store);
             for carrier in self.origin.shed_deps(&mut self.cx, &draft, &mut deps) {
-                self.originate(carrier, true);
+                self.originate(Stored::new(carrier, self.cx.now, self.cx.now), true);
             }
             self.send_draft(&draft, &deps);
         }
@@ -335,7 +335,7 @@ impl Core {
 
     fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
         let record = self.origin.seal(&mut self.cx, draft, deps);
-        self.originate(record, true);
+        self.originate(Stored::new(record, self.cx.now, self.cx.now), true);
     }
 
     fn sequence(&mut self) {
@@ -347,9 +347,9 @@ impl Core {
     }
 
     /// Stores a record that this node has made, and with `push` starts its wave.
-    fn originate(&mut self, record: Record, push: bool) {
+    fn originate(&mut self, new: Stored, push: bool) {
         let cx = &mut self.cx;
-        let Some(stored) = self.store.insert(cx, Stored::new(record, cx.now, cx.now), cx.id) else { return };
+        let Some(stored) = self.store.insert(cx, new, cx.id) else { return };
         self.orderer.note_stored(cx, &stored.record);
         if push && cx.met_cluster.is_some() {
             let fanout = self.spreader.forward(cx, stored, cx.id);

@@ -41,8 +41,6 @@ pub struct Batch {
     pub published_micros: u64,
     /// Links crossed on the way here: 0 at the origin.
     pub hops: u8,
-    /// Whether repair brought them, and not the push.
-    pub repaired: bool,
     /// The time between arrival and delivery.
     pub held: Duration,
     /// The messages themselves.

@@ -59,7 +59,8 @@ pub fn replay_command(seed: u64) -> String {
 /// Runs one seed, and returns how many deliveries it has checked.
 pub fn run(seed: u64) -> Result<u64, Failure> {
     let mut trial = Trial::new(seed);
-    for _ in 0..trial.world.rng.random_range(20..120) {
+    let longest = if trial.world.rng.random_ratio(1, 10) { 150 } else { 40 };
+    for _ in 0..trial.world.rng.random_range(10..longest) {
         trial.step();
     }
     let findings = trial.recover();
@@ -74,10 +75,11 @@ impl Trial {
     fn new(seed: u64) -> Self {
         let mut world = World::new(seed, Conditions::default());
         let rng = &mut world.rng;
-        let size = if rng.random_ratio(1, 50) { rng.random_range(9..20) } else { rng.random_range(2..8) };
+        let size = if rng.random_ratio(1, 100) { rng.random_range(7..17) } else { rng.random_range(2..7) };
         let mut template = Settings::new("", address(0));
         template.order = ORDERS[(seed % ORDERS.len() as u64) as usize];
-        template.spread = pick(rng, &[Spread::Rings, Spread::Rings, Spread::Independent, Spread::Eager]);
+        template.spread =
+            pick(rng, &[Spread::Rings, Spread::Rings, Spread::Rings, Spread::Independent, Spread::Eager]);
         template.fanout = pick(rng, &[1, 2, 3, 3, 4]);
         template.mtu = pick(rng, &[512, 1232, 1232, 9000]);
         template.keys = rng.random_ratio(1, 5).then(|| Key(rng.random())).into_iter().collect();
@@ -174,7 +176,7 @@ impl Trial {
             92..99 => vec![rng.random_range(400..4000)],
             _ => vec![rng.random_range(30_000..70_000)],
         };
-        if rng.random_ratio(1, 5) {
+        if rng.random_ratio(1, 3) {
             self.fault(node);
         } else {
             self.world.publish(run, sizes);

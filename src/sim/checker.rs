@@ -171,8 +171,13 @@ impl Checker<'_> {
                             format!("reported {act:?}, which overlaps what it had"),
                         );
                     }
-                    // Once the records are gone, the start of a gap may be known only roughly.
-                    if is_too_old(self.messages[if self.terms.gaps_allowed { to } else { from }]) {
+                    // With its origin gone, and its records too, there may be nobody left to date a message.
+                    let is_undatable = self.history.diaries[origin as usize].stopped.is_some()
+                        && (self.terms.gaps_allowed || !self.messages[to].survives);
+                    // What has left retention is dated only roughly, so the gap may begin early.
+                    if !is_undatable
+                        && is_too_old(self.messages[if self.terms.gaps_allowed { to } else { from }])
+                    {
                         self.report(
                             Promise::FromItsStart,
                             run,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Greeting, Mark, SenderId, decode, encode_onto};
+use super::{Entry, Greeting, Mark, SenderId, decode, encode_onto, encoded_len};
 
 /// Types from here on belong to later releases, and are skipped.
 const KNOWN_TYPES: u8 = 23;
@@ -78,6 +78,8 @@ pub struct Request {
     pub sender: SenderId,
     pub nonce: u32,
     pub route: Route,
+    /// How long the asking node has been up: it is owed nothing older.
+    pub uptime: Age,
     /// First indexes and counts.
     pub ranges: Vec<(u64, u16)>,
 }
@@ -208,7 +210,9 @@ impl Frame {
 
     /// The same, with zeros after its fields to make it `least` bytes long.
     pub fn to_padded_bytes(&self, least: usize) -> Vec<u8> {
-        let mut bytes = encode_onto(self, vec![0; LENGTH_BYTES]);
+        let mut bytes = Vec::with_capacity(least.max(LENGTH_BYTES + encoded_len(self)));
+        bytes.resize(LENGTH_BYTES, 0);
+        let mut bytes = encode_onto(self, bytes);
         bytes.resize(bytes.len().max(least), 0);
         let length = u16::try_from(bytes.len() - LENGTH_BYTES).expect("a frame fits a datagram");
         bytes[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());

@@ -144,9 +144,7 @@ impl Recorder {
     }
 
     pub fn note_gap(&mut self, cx: &Context, gap: &Gap) {
-        for recording in
-            self.recordings.iter_mut().filter(|recording| !recording.closed.contains(&gap.sender))
-        {
+        for recording in self.recordings.iter_mut().filter(|recording| recording.open.contains(&gap.sender)) {
             recording.failure =
                 Some(format!("messages of {} that were in flight to it are lost", cx.name_of(gap.sender)));
         }

@@ -223,7 +223,7 @@ impl Orderer {
                 first_time: header.time,
                 published_micros: first.published_micros,
                 hops: stored.hops,
-                repaired: stored.repaired,
+
                 held: cx.now.since(stored.arrived),
                 messages,
             })

@@ -187,11 +187,6 @@ impl Repair {
         }
     }
 
-    /// Settles where a fifth is lost: above what a bad link drops, far below what overflow does.
-    fn adapt_window(&mut self, received: usize, lost: usize) {
-        self.window = (self.window + received.div_ceil(4)).saturating_sub(lost).clamp(MIN_WINDOW, MAX_WINDOW);
-    }
-
     pub fn advance(&mut self, cx: &mut Context, store: &mut Store) {
         if cx.now < self.next {
             return;
@@ -202,12 +197,13 @@ impl Repair {
         );
         let due: Vec<_> =
             later.chain(earlier).filter(|(_, job)| job.due <= cx.now).map(|(&sender, _)| sender).collect();
+        // All flights end first, so that the window is free for whoever waits.
+        due.iter().for_each(|&sender| self.end_flight(cx, store, sender));
         for sender in due {
-            if let Some(mut job) = self.jobs.remove(&sender) {
-                self.end_flight(cx, store, sender, &mut job);
-                if self.work(cx, store, sender, &mut job) {
-                    self.jobs.insert(sender, job);
-                }
+            if let Some(mut job) = self.jobs.remove(&sender)
+                && self.work(cx, store, sender, &mut job)
+            {
+                self.jobs.insert(sender, job);
             }
         }
         // Jobs that wait for the window stay due, and run when a flight ends.
@@ -216,12 +212,13 @@ impl Repair {
     }
 
     /// Draws the lessons from a question that is answered in full, or has timed out.
-    fn end_flight(&mut self, cx: &Context, store: &Store, sender: SenderId, job: &mut Job) {
+    fn end_flight(&mut self, cx: &Context, store: &Store, sender: SenderId) {
+        let Some(job) = self.jobs.get_mut(&sender) else { return };
         let Some(Flight { peer, asked, received, answer, .. }) = job.flight.take() else { return };
         self.in_flight -= asked;
         let sent = answer.map_or(asked, |answer| answer.sent.into());
         if received > 0 {
-            self.adapt_window(received, sent.saturating_sub(received));
+            self.window = adapted(self.window, received, sent.saturating_sub(received));
         }
         if store.get(sender).is_some_and(|stream| sought(stream) == job.search.index) {
             let expired =
@@ -230,8 +227,11 @@ impl Repair {
                 .map(|(mark, age)| Checkpoint::at(mark, cx.now - age.span()))
                 .into_iter()
                 .chain(job.search.fallback);
-            job.search.fallback =
-                if job.search.index > 0 { ends.min_by_key(|end| end.mark) } else { job.search.fallback };
+            job.search.fallback = if job.search.index > 0 {
+                ends.min_by_key(|end| (end.mark, end.date))
+            } else {
+                job.search.fallback
+            };
             let denied = expired.is_some() || (received >= sent && sent < asked);
             job.due = cx.now + job.search.fail(cx, denied.then_some(peer));
             job.offer = None;
@@ -246,7 +246,10 @@ impl Repair {
                 (job.search, job.due) = (Search::new(sought(stream), cx.now), cx.now);
             }
             match resignation(cx, stream, sender, job) {
-                Some(start) if !stream.is_started() => store.start(cx, sender, start),
+                Some(start) if !stream.is_started() => {
+                    store.start(cx, sender, start);
+                    job.search.go_on_to(start.mark.index + 1);
+                }
                 // Only with the cursor at the hole, so that the gap takes its place among the deliveries.
                 Some(end) if stream.next().is_none() => {
                     store.skip(cx, sender, end.mark, end.date >= cx.started)
@@ -281,7 +284,7 @@ impl Repair {
             }
             let asked = ranges.iter().map(|&(_, count)| usize::from(count)).sum();
             cx.counters.repair_requests += u64::from(route == Route::Repair);
-            (Frame::Request(Request { sender, nonce, route, ranges }), asked)
+            (Frame::Request(Request { sender, nonce, route, uptime: cx.age(cx.started), ranges }), asked)
         } else {
             (Frame::AskPast { sender, nonce, age: Age::of(cx.now.since(cx.started) + start_slack(cx)) }, 1)
         };
@@ -305,6 +308,11 @@ impl Repair {
         });
         job.due = cx.now + job.search.timeout(cx);
     }
+}
+
+/// The window settles where a fifth is lost: above what a bad link drops, far below what overflow does.
+fn adapted(window: usize, received: usize, lost: usize) -> usize {
+    (window + received.div_ceil(4)).saturating_sub(lost).clamp(MIN_WINDOW, MAX_WINDOW)
 }
 
 fn start_slack(cx: &Context) -> Duration {

@@ -8,7 +8,7 @@ use crate::{
         context::Context,
         store::{Checkpoint, Stream},
     },
-    wire::{MemberState, SenderId},
+    wire::SenderId,
 };
 
 /// All nodes let records go at about the same time, so this many speak for a larger cluster.
@@ -34,6 +34,11 @@ pub struct Search {
 impl Search {
     pub fn new(index: u64, now: Time) -> Self {
         Self { index, began: now, failures: 0, denied: Vec::new(), fallback: None }
+    }
+
+    /// Turns from the start to the records after it. The time spent counts, but all are asked again.
+    pub fn go_on_to(&mut self, index: u64) {
+        *self = Self::new(index, self.began);
     }
 
     /// The peer that showed the hole goes first, then others at random. The origin is spared, as
@@ -84,17 +89,13 @@ impl Search {
         self.fallback.is_some() && waited && self.enough_denied(cx, sender)
     }
 
-    /// Whether nobody can still supply it. A member that seems dead may be across a partition with
-    /// the only copy, so that takes the retention time unless no such member exists.
+    /// Whether nobody can still supply it. The only copy may be across a partition, even with a node
+    /// that this one has never heard of, so as a rule that takes the retention time.
     pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
         let waited = cx.watched(self.began);
-        if waited >= cx.settings.retain {
-            return self.enough_denied(cx, sender);
-        }
-        let departed = cx.roster.get(sender).is_some_and(|origin| origin.state >= MemberState::Dead);
-        waited >= MIN_SEARCH_FOR_ORPHAN
-            && cx.peers().all(|peer| self.denied.contains(&peer))
-            && (stream.orphaned || (departed && cx.roster.out_of_reach().is_empty()))
+        let all_denied = || cx.peers().all(|peer| self.denied.contains(&peer));
+        (waited >= cx.settings.retain && self.enough_denied(cx, sender))
+            || (stream.orphaned && waited >= MIN_SEARCH_FOR_ORPHAN && all_denied())
     }
 
     fn enough_denied(&self, cx: &Context, sender: SenderId) -> bool {

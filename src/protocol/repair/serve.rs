@@ -1,5 +1,7 @@
 //! The holder's side of repair. Any node that has a record supplies it.
 
+use std::time::Duration;
+
 use crate::{
     protocol::{
         Spread,
@@ -11,6 +13,9 @@ use crate::{
 
 /// The most records in answer to one request.
 pub const MAX_RECORDS: usize = 512;
+
+/// More than a request takes to arrive.
+const DATE_DOUBT: Duration = Duration::from_millis(500);
 
 pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: &Request) {
     let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
@@ -28,7 +33,13 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
         }
     }
     let gone = match stream {
-        Some(stream) => stream.gone_from(first),
+        Some(stream) => stream.gone_from(first).map(|end| {
+            // What came before the asker's start is named apart, so that it makes no gap.
+            let unowed = stream.past(cx.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);
+            unowed
+                .filter(|start| start.mark.index >= first)
+                .map_or(end, |start| Checkpoint { mark: start.mark.min(end.mark), ..start })
+        }),
         None => store.retired().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, cx.age(end.date)));

@@ -9,6 +9,8 @@ use crate::wire::{Mark, Run, SenderId};
 
 /// Cuts kept whole, for a new leader to publish if the old one did not.
 const RECENT_CUTS: usize = 16;
+/// More are kept while they have at most this many runs together.
+const RECENT_RUNS: usize = 256;
 /// Beyond this the senders that were silent longest are dropped: their streams know where they stand.
 const MAX_SENDERS: usize = 4096;
 
@@ -80,9 +82,12 @@ impl Snapshot<Cut> for Ledger {
             self.fold(sender, mark, number);
         }
         self.recent.extend(later.recent);
+        let mut runs: usize = self.recent.iter().map(|cut| cut.runs.len().max(1)).sum();
         while self.recent.len() > RECENT_CUTS
+            && runs > RECENT_RUNS
             && let Some(cut) = self.recent.pop_front()
         {
+            runs -= cut.runs.len().max(1);
             cut.runs.iter().for_each(|run| self.fold(run.sender, run.to, cut.number));
         }
     }

@@ -26,7 +26,7 @@ use self::{
 use super::{
     SettingsError, Time,
     context::{Context, split_to_fit},
-    store::{Checkpoint, Store},
+    store::{Checkpoint, Store, Stored},
 };
 use crate::wire::{Control, Frame, Header, Kind, Mark, Record, Run, SenderId};
 
@@ -144,7 +144,7 @@ impl Sequencer {
     }
 
     /// Returns the decided cuts that the stream of cuts lacks, and whether this voter is to push them.
-    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Record>, bool) {
+    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Stored>, bool) {
         self.follow_roster(cx);
         if cx.now >= self.next_tick {
             self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
@@ -231,7 +231,7 @@ impl Sequencer {
         }
     }
 
-    fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Record> {
+    fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Stored> {
         let leads = self.log.leader() == Some(self.place);
         let state = self.state.lock();
         let last = state.ledger.last();
@@ -239,29 +239,31 @@ impl Sequencer {
         if last == self.published || (state.voters.len() == 1 && state.version > self.stored) {
             return Vec::new();
         }
-        if leads && !store.get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started()) {
-            let settled = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
-            // If nobody knows of any cuts, those that name no running node are from a former life.
-            let is_current = |cut: &&Cut| cut.runs.iter().any(|run| cx.roster.is_live(run.sender));
-            let former = state.ledger.recent().find(is_current).map_or(last, |cut| cut.number - 1);
-            let unheard_of = store.get(SenderId::CUTS).is_none_or(|cuts| cuts.head.index == 0);
-            if former > 0 && !(settled && unheard_of) || !store.open(cx, SenderId::CUTS) {
+        let mut born = cx.now;
+        if leads
+            && store.get(SenderId::CUTS).is_none()
+            && !state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender))
+        {
+            // The whole cluster may have restarted. If no peer knows of any cuts, they begin anew here.
+            if cx.met_cluster.is_none_or(|met| cx.now.since(met) < DIGEST_TIME)
+                || !store.open(cx, SenderId::CUTS)
+            {
                 return Vec::new();
             }
-            store.start(
-                cx,
-                SenderId::CUTS,
-                Checkpoint::at(Mark { index: former, messages: 0 }, Time::LONG_AGO),
-            );
+            let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
+            born = cx.owed_since() - DIGEST_TIME;
+            store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, Time::LONG_AGO));
         }
         // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
         let previous = std::mem::replace(&mut self.published, last);
         let is_fresh =
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
-        let Some(stream) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
-        let missing =
-            state.ledger.recent().filter(|cut| cut.number > previous && !stream.has_seen(cut.number));
-        missing.map(|cut| cut_record(cx, cut)).collect()
+        let is_missing = |cut: &&Cut| {
+            cut.number > previous
+                && store.get(SenderId::CUTS).map_or(leads, |cuts| !cuts.has_seen(cut.number))
+        };
+        let missing = state.ledger.recent().filter(|_| leads || is_fresh).filter(is_missing);
+        missing.map(|cut| Stored::new(cut_record(cx, cut), born, cx.now)).collect()
     }
 }
 

@@ -19,13 +19,13 @@ fn cut(number: u64, sender: u64, to: u64) -> Cut {
 fn state() -> SharedState {
     let mut shared = SharedState::new(State::new("rumord", voters()));
     let mut ledger = Ledger::default();
-    ledger.merge(Ledger::create(&(1..=17).map(|number| cut(number, 7, number)).collect::<Vec<_>>()));
+    ledger.merge(Ledger::create(&(1..=257).map(|number| cut(number, 7, number)).collect::<Vec<_>>()));
     shared.set_promise(Ballot::with(1, 4, 0, 2)).unwrap();
     shared.set_accepted_round(Ballot::with(1, 3, 0, 1)).unwrap();
     shared.set_snapshot(Some(ledger)).unwrap();
-    shared.set_compacted_idx(17).unwrap();
-    shared.set_decided_idx(17).unwrap();
-    shared.append_entry(cut(18, 8, 1)).unwrap();
+    shared.set_compacted_idx(257).unwrap();
+    shared.set_decided_idx(257).unwrap();
+    shared.append_entry(cut(258, 8, 1)).unwrap();
     shared.lock().seen[1] = Some(SenderId(7));
     shared.lock().version = 0;
     shared

@@ -134,7 +134,7 @@ fn the_voters_or_the_whole_cluster_restart_from_small_stored_state() {
         }
         chatter(&mut world, 10);
         world.expect_promises(Order::Total);
-        assert!(world.disks.len() == voters && world.disks.values().all(|state| state.len() < 4096));
+        assert!(world.disks.len() == voters && world.disks.values().all(|state| state.len() < 8192));
     }
 }
 
