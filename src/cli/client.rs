@@ -5,6 +5,7 @@ use std::{
     net::TcpStream,
     path::PathBuf,
     sync::{Arc, Mutex, PoisonError},
+    thread,
     time::Duration,
 };
 
@@ -20,8 +21,11 @@ use crate::{
 pub(super) const CLIENT_PORT: u16 = 4222;
 /// How long a node may take over anything that needs no other node.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
-const READ_BUFFER_BYTES: usize = 256 << 10;
+const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_LINE_BYTES: u64 = 64 << 10;
+/// A second in all, so that a script can start a node and use it on the next line.
+const REFUSED_RETRIES: u32 = 40;
+const REFUSED_PAUSE: Duration = Duration::from_millis(25);
 const REPLY_SID: &str = "reply";
 
 #[derive(clap::Args)]
@@ -123,6 +127,18 @@ impl Server {
     }
 
     fn dial(&self) -> io::Result<TcpStream> {
+        let mut retries = 0..REFUSED_RETRIES;
+        loop {
+            match self.dial_once() {
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused && retries.next().is_some() => {
+                    thread::sleep(REFUSED_PAUSE)
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn dial_once(&self) -> io::Result<TcpStream> {
         let mut outcome = Err(io::Error::other("the name has no address"));
         for addr in self.server.resolve()? {
             outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, PATIENCE));

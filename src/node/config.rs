@@ -67,7 +67,7 @@ pub struct Config {
     pub data_dir: Option<PathBuf>,
     /// For [`Order::Lamport`]: the names of the fixed group.
     pub group: Vec<String>,
-    /// Whether to use UDP segmentation and receive offload where the kernel has them.
+    /// Whether to send with UDP segmentation offload where the kernel has it.
     pub offload: bool,
     /// The size to ask for, for each of the gossip socket's buffers.
     pub socket_buffer: usize,
@@ -146,7 +146,7 @@ impl Config {
         Err(Error::Config(fault))
     }
 
-    pub(super) fn seeds(&self) -> Result<Vec<Host>, Error> {
+    pub(crate) fn seeds(&self) -> Result<Vec<Host>, Error> {
         input::parse_hosts(&self.join.join(",")).map_err(|fault| Error::Config(format!("--join: {fault}")))
     }
 

@@ -34,26 +34,39 @@ pub enum Event {
 /// A delivered message. Cloning it copies no payload; it keeps the batch that it came in alive.
 #[derive(Clone)]
 pub struct Message {
-    /// Always decodes.
-    envelope: Bytes,
-    sender: SenderId,
-    seq: u64,
-    time: u64,
+    /// Counted apart from the buffer itself, whose count the node's thread also writes to.
+    pub(super) batch: Arc<Batch>,
+    pub(super) place: Place,
+}
+
+/// Where a message lies in its batch.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    index: u32,
+    start: u32,
+    payload: u32,
+    end: u32,
+}
+
+impl Place {
+    /// `message` must be the one at `index` of the batch, and `envelope` what it decodes to.
+    #[inline]
+    pub(super) fn new(batch: &Batch, index: usize, message: &[u8], envelope: &Envelope) -> Self {
+        let start = message.as_ptr().addr() - batch.messages.bytes().as_ptr().addr();
+        let end = start + message.len();
+        let payload = end - envelope.payload().len();
+        Self { index: index as u32, start: start as u32, payload: payload as u32, end: end as u32 }
+    }
 }
 
 impl Message {
-    pub(super) fn new(batch: &Batch, index: usize, envelope: &[u8]) -> Self {
-        Self {
-            envelope: batch.messages.bytes().slice_ref(envelope),
-            sender: batch.sender,
-            seq: batch.first_seq + index as u64,
-            time: batch.first_time + index as u64,
-        }
+    #[inline]
+    fn bytes_from(&self, start: u32) -> &[u8] {
+        &self.batch.messages.bytes()[start as usize..self.place.end as usize]
     }
 
-    #[inline]
     fn envelope(&self) -> Envelope<'_> {
-        Envelope::decode(&self.envelope).unwrap_or_default()
+        Envelope::decode(self.bytes_from(self.place.start)).unwrap_or_default()
     }
 
     /// Where it was published.
@@ -64,7 +77,7 @@ impl Message {
     /// The bytes that were published.
     #[inline]
     pub fn payload(&self) -> &[u8] {
-        self.envelope().payload()
+        self.bytes_from(self.place.payload)
     }
 
     /// Where a NATS client wants the answer published.
@@ -80,18 +93,18 @@ impl Message {
     /// The run of the node that published it.
     #[inline]
     pub fn sender(&self) -> SenderId {
-        self.sender
+        self.batch.sender
     }
 
     /// Its number among all messages of its sender, from 1.
     #[inline]
     pub fn seq(&self) -> u64 {
-        self.seq
+        self.batch.first_seq + u64::from(self.place.index)
     }
 
     /// Its logical time: later than that of all that its sender had sent or delivered before.
     pub fn time(&self) -> LamportTime {
-        LamportTime(self.time)
+        LamportTime(self.batch.first_time + u64::from(self.place.index))
     }
 }
 
@@ -99,8 +112,8 @@ impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Message")
             .field("subject", &self.subject())
-            .field("sender", &self.sender)
-            .field("seq", &self.seq)
+            .field("sender", &self.sender())
+            .field("seq", &self.seq())
             .field("payload_bytes", &self.payload().len())
             .finish()
     }

@@ -1,14 +1,14 @@
 //! Carries datagrams between the socket and the core.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, time::Duration};
 
 use mio::Registry;
 use rustix::io::Errno;
 
-use super::{Config, Error, config::bind_error, source::Source, telemetry::Throttle};
+use super::{Config, Error, clocks::Clocks, config::bind_error, source::Source, telemetry::Throttle};
 use crate::{
     net::{GossipSocket, SocketOptions, is_loopback},
-    protocol::{Core, Now, Time},
+    protocol::{Core, Time},
 };
 
 /// After this many, timers and clients get their turn, however much is waiting.
@@ -19,6 +19,7 @@ pub(super) struct Gossip {
     pub socket: GossipSocket,
     pub send_errors: u64,
     readable: bool,
+    last_empty: Time,
     full: bool,
     complaints: Throttle,
 }
@@ -48,7 +49,14 @@ impl Gossip {
                 wanted >> 10
             );
         }
-        Ok(Self { socket, send_errors: 0, readable: false, full: false, complaints: Throttle::default() })
+        Ok(Self {
+            socket,
+            send_errors: 0,
+            readable: false,
+            last_empty: Time::default(),
+            full: false,
+            complaints: Throttle::default(),
+        })
     }
 
     pub(super) fn handle_ready(&mut self) {
@@ -59,22 +67,33 @@ impl Gossip {
         if self.readable { Time::LONG_AGO } else { Time::NEVER }
     }
 
-    pub(super) fn receive(&mut self, core: &mut Core, now: Now) {
+    pub(super) fn receive(&mut self, core: &mut Core, clocks: &Clocks) {
         let mut datagrams = 0;
         for _ in 0..RECEIVES_PER_TURN {
             if !self.readable || datagrams >= DATAGRAMS_PER_TURN {
                 return;
             }
-            let outcome = self.socket.receive(|from, datagram| {
+            // Read once a call, and after it, or a datagram could seem to precede its sending.
+            let mut now = None;
+            let outcome = self.socket.receive(|from, arrived, datagram| {
+                let now = *now.get_or_insert_with(|| clocks.now());
+                // The stamp is by the wall clock, so a step of that clock must not count in full.
+                let by_stamp =
+                    arrived.map(|arrived| Duration::from_micros(now.wall_micros).saturating_sub(arrived));
+                let waited = by_stamp.unwrap_or_default().min(now.time.since(self.last_empty));
+                core.handle_late_datagram(now, waited, from, datagram);
                 datagrams += 1;
-                core.handle_datagram(now, from, datagram);
             });
+            let now = now.map_or_else(|| clocks.time(), |now| now.time);
             self.readable = outcome.unwrap_or_else(|error| {
-                if self.complaints.allows(now.time, 1) {
+                if self.complaints.allows(now, 1) {
                     tracing::warn!("cannot receive gossip: {error}");
                 }
                 false
             });
+            if !self.readable {
+                self.last_empty = now;
+            }
         }
     }
 

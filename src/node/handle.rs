@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     input::Host,
-    protocol::{Order, Status},
+    protocol::Status,
     pubsub::{Envelope, MAX_PAYLOAD_BYTES, subject},
     wire::{Key, SenderId},
 };
@@ -34,7 +34,7 @@ pub struct Node {
     sender: SenderId,
     addresses: Addresses,
     keyed: bool,
-    outside_group: bool,
+
     inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
 }
@@ -64,7 +64,7 @@ impl Node {
         Ok(Self {
             thread: Mutex::new(Some(thread.map_err(Error::io("cannot start a thread"))?)),
             keyed: !config.keys.is_empty(),
-            outside_group: config.order == Order::Lamport && !config.group.contains(&name),
+
             name,
             sender,
             addresses,
@@ -102,13 +102,13 @@ impl Node {
     /// Do not block on the thread that reads a busy subscription: that subscription may be what
     /// the cluster is waiting for.
     pub fn publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
-        let envelope = self.envelope(subject, payload.as_ref())?;
+        let envelope = Self::envelope(subject, payload.as_ref())?;
         block_on(|waker| self.inbox.poll_publish(&envelope, Some(waker)))
     }
 
     /// Like [`publish`](Self::publish), but gives [`Error::Busy`] instead of blocking.
     pub fn try_publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
-        match self.inbox.poll_publish(&self.envelope(subject, payload.as_ref())?, None) {
+        match self.inbox.poll_publish(&Self::envelope(subject, payload.as_ref())?, None) {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => Err(Error::Busy),
         }
@@ -117,11 +117,11 @@ impl Node {
     /// Like [`publish`](Self::publish), on any async runtime. If the future is dropped before it
     /// completes, nothing was published.
     pub async fn publish_async(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
-        let envelope = self.envelope(subject, payload.as_ref())?;
+        let envelope = Self::envelope(subject, payload.as_ref())?;
         future::poll_fn(|context| self.inbox.poll_publish(&envelope, Some(context.waker()))).await
     }
 
-    fn envelope<'a>(&self, subject: &'a str, payload: &'a [u8]) -> Result<Envelope<'a>, Error> {
+    fn envelope<'a>(subject: &'a str, payload: &'a [u8]) -> Result<Envelope<'a>, Error> {
         let fault = match subject::check_subject(subject.as_bytes()) {
             Err(fault) => fault.to_string(),
             Ok(()) if subject::is_system(subject.as_bytes()) => {
@@ -130,9 +130,7 @@ impl Node {
             Ok(()) if payload.len() > MAX_PAYLOAD_BYTES => {
                 format!("{} bytes are above the limit of {MAX_PAYLOAD_BYTES} (1 MiB)", payload.len())
             }
-            Ok(()) if self.outside_group => {
-                format!("{} is not in --group, so it may only subscribe", self.name)
-            }
+
             Ok(()) => return Ok(Envelope::plain(subject.as_bytes(), payload)),
         };
         Err(Error::Invalid(format!("cannot publish to {subject:?}: {fault}")))
@@ -217,7 +215,8 @@ impl Node {
     }
 
     /// Stops accepting, hands over what was accepted, says goodbye and waits for the node to end,
-    /// all within eight seconds. The result is that of [`wait`](Self::wait).
+    /// all within eight seconds. It fails if accepted messages never left the node; to learn whether
+    /// they reached everyone, [`confirm`](Self::confirm) first.
     pub fn shutdown(&self) -> Result<(), Error> {
         self.begin_shutdown();
         self.wait()

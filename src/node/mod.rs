@@ -1,6 +1,7 @@
 //! A running node: the protocol core on real sockets, and the public API for embedding it.
 
 mod clients;
+mod clocks;
 mod config;
 mod driver;
 mod error;

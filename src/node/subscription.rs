@@ -10,11 +10,15 @@ use std::{
 
 use super::{
     Error, Event, MAX_BACKLOG_BYTES, Message,
+    event::Place,
     feeds::{Channel, End, Feed, Item},
     inbox::{Command, Inbox},
     pending::{block_on, block_until, lock},
 };
-use crate::pubsub::{Envelope, subject};
+use crate::{
+    protocol::Batch,
+    pubsub::{Envelope, subject},
+};
 
 /// A stream of the messages that match one filter, with gaps and changes of membership.
 ///
@@ -24,9 +28,11 @@ use crate::pubsub::{Envelope, subject};
 pub struct Subscription {
     channel: Arc<Channel>,
     inbox: Arc<Inbox>,
-    /// Taken from the channel all at once, and unpacked into `events` one at a time.
+    /// Taken from the channel all at once, and unpacked one at a time.
     items: VecDeque<Item>,
-    events: VecDeque<Event>,
+    /// The batch that is being read, and its matching messages that are still to come.
+    batch: Option<Arc<Batch>>,
+    places: VecDeque<Place>,
     /// The last subject that matched, which spares matching a run of messages.
     matched: Vec<u8>,
     read: u64,
@@ -43,19 +49,32 @@ impl Subscription {
         }
         let channel = Channel::new(filter, snapshots);
         inbox.send(Command::Subscribe(Feed::new(Arc::clone(&channel))))?;
-        let (items, events) = Default::default();
-        Ok(Self { channel, inbox: Arc::clone(inbox), items, events, matched: Vec::new(), read: 0 })
+        let (items, places) = Default::default();
+        Ok(Self {
+            channel,
+            inbox: Arc::clone(inbox),
+            items,
+            batch: None,
+            places,
+            matched: Vec::new(),
+            read: 0,
+        })
     }
 
     /// Waits for the next event. Once the node has stopped, and all that it delivered has been
     /// read, this is [`Error::Stopped`].
+    #[inline]
     pub fn recv(&mut self) -> Result<Event, Error> {
-        self.next_at_hand().map_or_else(|| block_on(|waker| self.poll_next(Some(waker))), Ok)
+        match self.next_message() {
+            Some(event) => Ok(event),
+            None => block_on(|waker| self.poll_next(Some(waker))),
+        }
     }
 
     /// Waits for the next event, or gives `None` after `timeout`.
+    #[inline]
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
-        match self.next_at_hand() {
+        match self.next_message() {
             Some(event) => Ok(Some(event)),
             None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_next(Some(waker)))
                 .transpose(),
@@ -63,7 +82,11 @@ impl Subscription {
     }
 
     /// The next event, if there is one already.
+    #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Event>, Error> {
+        if let Some(event) = self.next_message() {
+            return Ok(Some(event));
+        }
         match self.poll_next(None) {
             Poll::Ready(result) => result.map(Some),
             Poll::Pending => Ok(None),
@@ -93,33 +116,53 @@ impl Subscription {
         }
     }
 
+    /// The next message of the open batch: the path that nearly every message takes.
     #[inline]
-    fn next_at_hand(&mut self) -> Option<Event> {
-        while self.events.is_empty() {
-            let item = self.items.pop_front()?;
-            self.unpack(item);
-        }
-        self.read += 1;
-        self.channel.read.store(self.read, Relaxed);
-        self.events.pop_front()
+    fn next_message(&mut self) -> Option<Event> {
+        let place = self.places.pop_front()?;
+        self.show_life();
+        let batch = if self.places.is_empty() { self.batch.take() } else { self.batch.clone() }?;
+        Some(Event::Message(Message { batch, place }))
     }
 
-    fn unpack(&mut self, item: Item) {
-        // The loop looks at a full subscription by itself now and then. It is only woken early
-        // for a reader so fast that it might run dry.
-        let before = self.channel.bytes.fetch_sub(item.bytes(), Relaxed);
-        if (before - item.bytes()..before).contains(&(MAX_BACKLOG_BYTES / 2)) {
-            self.inbox.wake();
-        }
-        let batch = match item {
-            Item::Batch(batch) => batch,
-            Item::Event(event) => return self.events.push_back(event),
-        };
-        for (index, message) in batch.messages.iter().enumerate() {
-            if Envelope::decode(message).is_some_and(|envelope| self.wants(envelope.subject)) {
-                self.events.push_back(Event::Message(Message::new(&batch, index, message)));
+    fn next_at_hand(&mut self) -> Option<Event> {
+        while self.places.is_empty() {
+            let item = self.items.pop_front()?;
+            self.release(item.bytes());
+            match item {
+                Item::Batch(batch) => self.unpack(batch),
+                Item::Event(event) => {
+                    self.show_life();
+                    return Some(event);
+                }
             }
         }
+        self.next_message()
+    }
+
+    #[inline]
+    fn show_life(&mut self) {
+        self.read += 1;
+        self.channel.read.store(self.read, Relaxed);
+    }
+
+    fn release(&self, bytes: usize) {
+        // The loop looks at a full subscription by itself now and then. It is only woken early
+        // for a reader so fast that it might run dry.
+        let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
+        if (before - bytes..before).contains(&(MAX_BACKLOG_BYTES / 2)) {
+            self.inbox.wake();
+        }
+    }
+
+    fn unpack(&mut self, batch: Batch) {
+        for (index, message) in batch.messages.iter().enumerate() {
+            if let Some(envelope) = Envelope::decode(message).filter(|envelope| self.wants(envelope.subject))
+            {
+                self.places.push_back(Place::new(&batch, index, message, &envelope));
+            }
+        }
+        self.batch = Some(Arc::new(batch));
     }
 
     fn wants(&mut self, subject: &[u8]) -> bool {

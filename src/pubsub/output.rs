@@ -12,6 +12,8 @@ struct Chunk {
     bytes: Bytes,
     /// Whether an operation ends with it.
     complete: bool,
+    /// Whether other clients' outputs may hold the same memory.
+    shared: bool,
 }
 
 /// Closed chunks, then a tail that is still written to. A client that keeps up only ever uses
@@ -20,6 +22,7 @@ struct Chunk {
 pub struct Output {
     chunks: VecDeque<Chunk>,
     chunk_bytes: usize,
+    shared_bytes: usize,
     tail: Vec<u8>,
 }
 
@@ -27,6 +30,11 @@ impl Output {
     /// The bytes that wait.
     pub fn len(&self) -> usize {
         self.chunk_bytes + self.tail.len()
+    }
+
+    /// The bytes that wait, without the bodies that are shared.
+    pub fn own_len(&self) -> usize {
+        self.len() - self.shared_bytes
     }
 
     /// Whether nothing waits.
@@ -46,7 +54,9 @@ impl Output {
     /// Ends the operation at the end of the tail with a body that is not copied.
     pub(super) fn push_body(&mut self, body: Bytes) {
         self.close_tail(false);
-        self.push(body, false);
+        self.shared_bytes += body.len();
+        self.chunk_bytes += body.len();
+        self.chunks.push_back(Chunk { bytes: body, complete: false, shared: true });
         self.push(Bytes::from_static(b"\r\n"), true);
     }
 
@@ -57,7 +67,7 @@ impl Output {
 
     fn push(&mut self, bytes: Bytes, complete: bool) {
         self.chunk_bytes += bytes.len();
-        self.chunks.push_back(Chunk { bytes, complete });
+        self.chunks.push_back(Chunk { bytes, complete, shared: false });
     }
 
     /// Points `slices` at what to write next, and returns how many it used.
@@ -70,7 +80,7 @@ impl Output {
     pub fn consume(&mut self, mut written: usize) {
         if written == self.len() {
             self.chunks.clear();
-            self.chunk_bytes = 0;
+            (self.chunk_bytes, self.shared_bytes) = (0, 0);
             return self.tail.clear();
         }
         if written > self.chunk_bytes {
@@ -78,6 +88,7 @@ impl Output {
         }
         self.chunk_bytes -= written;
         while let Some(chunk) = self.chunks.front_mut() {
+            self.shared_bytes -= if chunk.shared { written.min(chunk.bytes.len()) } else { 0 };
             if written < chunk.bytes.len() {
                 return chunk.bytes.advance(written);
             }
@@ -91,6 +102,8 @@ impl Output {
         let keep = self.chunks.iter().position(|chunk| chunk.complete).map_or(0, |last| last + 1);
         self.chunks.truncate(keep);
         self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes.len()).sum();
+        self.shared_bytes =
+            self.chunks.iter().filter(|chunk| chunk.shared).map(|chunk| chunk.bytes.len()).sum();
         self.tail = Vec::new();
     }
 
@@ -122,12 +135,18 @@ mod tests {
             for written in [1, 12, one.len() - 1, one.len(), one.len() + 1] {
                 let (mut output, mut wire) = (Output::default(), Vec::new());
                 while output.len() < 3 * MAX_TAIL_BYTES {
-                    reply::message(&mut output, b"1", &Envelope::plain(b"a", &payload), Some(&payload));
+                    reply::message(
+                        &mut output,
+                        b"1",
+                        &Envelope::plain(b"a", &payload),
+                        Some(&payload).filter(|_| size > 10),
+                    );
                 }
                 write(&mut output, written, &mut wire);
                 output.abandon();
                 while !output.is_empty() {
-                    write(&mut output, 70_001, &mut wire);
+                    write(&mut output, 7_001, &mut wire);
+                    assert!(size == 10 || output.own_len() < 40);
                 }
                 assert!(wire.len() >= written && wire.len() < 2 * MAX_TAIL_BYTES);
                 assert!(wire.chunks(one.len()).all(|message| message == one));

@@ -4,12 +4,10 @@ use bytes::Bytes;
 
 use super::{Envelope, Output};
 
-/// A body of this size is shared between clients instead of copied for each.
-const SHARE_FROM_BYTES: usize = 16 << 10;
 const HEADER_START: &[u8] = b"NATS/1.0\r\n";
 
-/// Appends a `MSG` or `HMSG`, and returns how many bytes that copied. `backing` must hold the
-/// envelope's body, if given.
+/// Appends a `MSG` or `HMSG`, and returns how many bytes that copied. A body that lies in
+/// `backing` is shared with it, and not copied.
 #[inline]
 pub fn message(out: &mut Output, sid: &[u8], envelope: &Envelope, backing: Option<&Bytes>) -> usize {
     let line = out.tail();
@@ -30,12 +28,12 @@ pub fn message(out: &mut Output, sid: &[u8], envelope: &Envelope, backing: Optio
     line.extend_from_slice(digits.format(envelope.body.len()).as_bytes());
     line.extend_from_slice(b"\r\n");
     match backing {
-        Some(backing) if envelope.body.len() >= SHARE_FROM_BYTES => {
+        Some(backing) => {
             let copied = line.len() - start;
             out.push_body(backing.slice_ref(envelope.body));
             copied
         }
-        _ => {
+        None => {
             line.extend_from_slice(envelope.body);
             line.extend_from_slice(b"\r\n");
             line.len() - start

@@ -106,7 +106,7 @@ fn the_token_guards_the_client_port() {
     assert_eq!(Client::connect(node.client, ",\"auth_token\":\"s3\"").exchange(""), refused);
     Client::connect(node.client, ",\"auth_token\":\"s3\\\"cret\"").sync();
     node.run("status").fails_with(&["Authorization Violation", "--token-file"]);
-    Process::run(node.tool("pub a b --token-file").arg(&path), b"").succeeds();
+    Process::run(node.tool("pub a b").arg("--token-file").arg(&path), b"").succeeds();
     assert_eq!(silent.line(), "-ERR 'Authentication Timeout'");
     assert!(!node.log().contains("cret"));
 }

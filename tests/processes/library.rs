@@ -125,6 +125,16 @@ fn try_publish_reports_backpressure_and_shutdown_what_was_not_sent() {
 }
 
 #[test]
+fn shutdown_fails_if_the_cluster_was_never_found() {
+    let deaf_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut config = config(None);
+    config.join = vec![deaf_seed.local_addr().unwrap().to_string()];
+    let node = Node::start(config).unwrap();
+    node.publish("a", "unheard").unwrap();
+    assert!(node.shutdown().unwrap_err().to_string().contains("1 messages were not sent"));
+}
+
+#[test]
 fn an_unread_subscription_is_cut_off_after_what_it_holds() {
     let node = Node::start(config(None)).unwrap();
     let (mut unread, mut quiet, mut busy) =

@@ -68,6 +68,15 @@ fn a_thousand_clients_are_served() {
 }
 
 #[test]
+fn a_large_message_counts_once_however_many_wait_for_it() {
+    let node = NodeProcess::start("");
+    let mut clients: Vec<_> = (0..60).map(|_| node.subscribe("all")).collect();
+    node.connect().publish_numbers("all", 0..7, MIB);
+    clients.iter_mut().for_each(|client| client.expect_numbers(0..7, MIB));
+    assert_eq!(node.metric("slow_consumers_total") + node.metric("client_backlog_bytes"), 0.0);
+}
+
+#[test]
 fn half_sent_large_messages_do_not_keep_others_out() {
     let node = NodeProcess::start("");
     let mut stalled: Vec<_> = (0..40).map(|_| node.connect()).collect();

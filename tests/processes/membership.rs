@@ -34,7 +34,9 @@ fn live_peers_lose_nothing_while_others_are_killed_and_restarted() {
     subscriber.expect_numbers(0..4000, 500);
     assert_eq!(reborn.message().text(), "welcome back");
     await_members(&nodes);
-    assert!(["n3", "n4"].iter().all(|name| nodes[0].members("dead").contains(&name.to_string())));
+    eventually("the killed are seen dead", || {
+        nodes[0].members("dead").ends_with(&["n3".into(), "n4".into()])
+    });
 }
 
 #[test]
@@ -102,6 +104,9 @@ fn a_wildcard_bind_needs_no_advertised_address() {
     std::fs::write(dir.path().join("key"), rumord::Key::generate().reveal()).unwrap();
     let flags = format!("--bind 0.0.0.0:0 --key-file {}/key", dir.path().display());
     let seed = NodeProcess::start(&flags);
-    let join = format!("{flags} --join 127.0.0.1:{}", seed.gossip.port());
-    await_members(&[seed, NodeProcess::start(&join), NodeProcess::start(&join)]);
+    // On Linux all of 127/8 is local, so a seed's answers can come from another address than was asked.
+    let second_address = if cfg!(target_os = "linux") { "127.0.0.2" } else { "127.0.0.1" };
+    let join = |ip| NodeProcess::start(&format!("{flags} --join {ip}:{}", seed.gossip.port()));
+    let (first, second) = (join("127.0.0.1"), join(second_address));
+    await_members(&[seed, first, second]);
 }

@@ -52,7 +52,7 @@ pub(in crate::cli) struct Args {
     /// A TOML file with the names of these flags as its keys
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub config: Option<PathBuf>,
-    /// Check the flags, variables and files, and exit
+    /// Check the flags, variables and files, print the settings in force, and exit
     #[arg(long)]
     pub check: bool,
     /// Once listening, print the real addresses as a line of JSON; useful with port 0
@@ -106,7 +106,7 @@ pub(in crate::cli) struct Args {
     /// The size to ask for, for each of the gossip socket's buffers
     #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse_size, help_heading = "Tuning")]
     socket_buffer: usize,
-    /// Use no UDP segmentation or receive offload (GSO, GRO)
+    /// Send datagrams singly, without segmentation offload (GSO)
     #[arg(long, help_heading = "Tuning")]
     no_offload: bool,
     /// The most clients at once

@@ -27,8 +27,9 @@ const LIKENESS: f64 = 0.6;
 /// Values by the ids of their flags.
 type Defaults = BTreeMap<clap::Id, Vec<OsString>>;
 
-/// Parses the process's arguments again, on top of the variables and the file.
-pub(super) fn apply(config: Option<&Path>) -> Result<Args, String> {
+/// Parses the process's arguments again, on top of the variables and the file. Also returns a
+/// table of the settings in force.
+pub(super) fn apply(config: Option<&Path>) -> Result<(Args, String), String> {
     let flags = Flags::new();
     let variable = || env::var_os("RUMORD_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
     let mut defaults = match config.map(PathBuf::from).or_else(variable) {
@@ -45,8 +46,14 @@ pub(super) fn apply(config: Option<&Path>) -> Result<Args, String> {
         defaults.into_iter().fold(node, set)
     };
     let matches = Cli::command().mut_subcommand("node", with_defaults).get_matches();
-    Args::from_arg_matches(matches.subcommand_matches("node").unwrap_or(&matches))
-        .map_err(|error| error.to_string())
+    let matches = matches.subcommand_matches("node").unwrap_or(&matches);
+    let rows = flags.settings().filter_map(|(name, flag)| {
+        let values: Vec<_> =
+            matches.get_raw(flag.get_id().as_str())?.map(|value| value.to_string_lossy()).collect();
+        Some(vec![name.to_owned(), values.join(",")])
+    });
+    let args = Args::from_arg_matches(matches).map_err(|error| error.to_string())?;
+    Ok((args, terminal::table(&["SETTING", "VALUE"], rows)))
 }
 
 struct Flags(Command);

@@ -20,7 +20,7 @@ pub(super) fn run(args: Args) -> Outcome {
     // Before anything else, so that an early SIGHUP is not fatal.
     let mut signals =
         Signals::new([SIGHUP, SIGINT, SIGTERM]).map_err(|error| format!("cannot handle signals: {error}"))?;
-    let args = layers::apply(args.config.as_deref())?;
+    let (args, settings) = layers::apply(args.config.as_deref())?;
     tracing_subscriber::fmt()
         .with_max_level(args.log_level.filter())
         .with_target(false)
@@ -30,8 +30,12 @@ pub(super) fn run(args: Args) -> Outcome {
     let config = args.to_config()?;
     config.check()?;
     if args.check {
-        terminal::note("the configuration is valid");
-        return Ok(());
+        let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
+        return terminal::print(&format!(
+            "{settings}\nValid. Keys: {}. Seeds: [{}].\n",
+            config.keys.len(),
+            seeds.join(", ")
+        ));
     }
 
     // Each client takes a descriptor. If this is refused, the node just takes fewer clients.

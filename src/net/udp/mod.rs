@@ -6,6 +6,7 @@
 use std::{
     io::{self, ErrorKind, IoSliceMut},
     net::SocketAddr,
+    time::Duration,
 };
 
 use mio::{Interest, Registry, Token};
@@ -25,7 +26,7 @@ const SLOT_BYTES: usize = 1 << 16;
 pub struct SocketOptions {
     /// The size to ask for, for each of the kernel's two buffers.
     pub buffer_bytes: usize,
-    /// Whether to use GSO and GRO.
+    /// Whether to use GSO. GRO stays on, but on one host it only ever joins what GSO sent.
     pub offload: bool,
     /// The share of received datagrams to throw away, as a fault to inject.
     pub loss: f64,
@@ -51,8 +52,7 @@ pub struct GossipSocket {
 impl GossipSocket {
     /// Binds to `addr`, in both families if that is the IPv6 wildcard.
     pub fn bind(addr: SocketAddr, options: SocketOptions) -> io::Result<Self> {
-        let open = || Socket::new(Domain::for_address(addr), Type::DGRAM, None);
-        let socket = open()?;
+        let socket = Socket::new(Domain::for_address(addr), Type::DGRAM, None)?;
         if addr.is_ipv6() {
             socket.set_only_v6(false)?;
         }
@@ -61,11 +61,7 @@ impl GossipSocket {
         let _ = socket.set_recv_buffer_size(options.buffer_bytes);
         let _ = socket.set_send_buffer_size(options.buffer_bytes);
         socket.bind(&addr.into())?;
-        // Making the state turns GRO on for good, so without offload it is made on a spare socket.
-        let state = match options.offload {
-            true => UdpSocketState::new((&socket).into())?,
-            false => UdpSocketState::new((&open()?).into())?,
-        };
+        let state = UdpSocketState::new((&socket).into())?;
         let receive_buffer = socket.recv_buffer_size()?;
         let socket = mio::net::UdpSocket::from_std(socket.into());
         Ok(Self {
@@ -110,8 +106,12 @@ impl GossipSocket {
         self.injected_drops
     }
 
-    /// Makes one system call and passes on each datagram. Returns whether more may be waiting.
-    pub fn receive(&mut self, mut handle: impl FnMut(SocketAddr, &mut [u8])) -> io::Result<bool> {
+    /// Makes one system call and passes on each datagram, with its source and, where the kernel
+    /// says, its arrival time since 1970. Returns whether more may be waiting.
+    pub fn receive(
+        &mut self,
+        mut handle: impl FnMut(SocketAddr, Option<Duration>, &mut [u8]),
+    ) -> io::Result<bool> {
         let mut chunks = self.slots.chunks_mut(SLOT_BYTES);
         let mut slots: [_; RECEIVE_SLOTS] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
@@ -132,7 +132,7 @@ impl GossipSocket {
                 if self.loss > 0.0 && self.rng.random_bool(self.loss) {
                     self.injected_drops += 1;
                 } else {
-                    handle(from, datagram);
+                    handle(from, meta.timestamp, datagram);
                 }
             }
         }

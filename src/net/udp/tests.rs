@@ -31,15 +31,15 @@ fn send(from: &mut GossipSocket, to: SocketAddr, batch: &[Vec<u8>]) -> usize {
 fn expect(socket: &mut GossipSocket, source: SocketAddr, batch: &[Vec<u8>]) {
     let (mut received, started) = (Vec::new(), Instant::now());
     while received.len() < batch.len() && started.elapsed() < PATIENCE {
-        socket.receive(|from, datagram| received.push((from, datagram.to_vec()))).unwrap();
+        socket.receive(|from, _, datagram| received.push((from, datagram.to_vec()))).unwrap();
     }
     assert_eq!(received, batch.iter().map(|datagram| (source, datagram.clone())).collect::<Vec<_>>());
 }
 
 #[test]
 fn batches_keep_their_boundaries_with_and_without_offload() {
-    for (gso, gro) in [(true, true), (true, false), (false, true), (false, false)] {
-        let (mut sender, mut receiver) = (loopback(gso), loopback(gro));
+    for offload in [true, false] {
+        let (mut sender, mut receiver) = (loopback(offload), loopback(true));
         assert_eq!(send(&mut sender, receiver.addr(), &datagrams(64)), 0);
         expect(&mut receiver, sender.addr(), &datagrams(64));
     }
@@ -74,7 +74,7 @@ fn icmp_errors_from_a_closed_port_cost_a_live_peer_nothing() {
         send(&mut sender, closed.local_addr().unwrap(), &datagrams(3));
         assert_eq!(send(&mut sender, live.addr(), &datagrams(3)), 0);
         expect(&mut live, sender.addr(), &datagrams(3));
-        assert!(!sender.receive(|_, _| panic!("nothing was sent here")).unwrap());
+        assert!(!sender.receive(|_, _, _| panic!("nothing was sent here")).unwrap());
     }
 }
 

@@ -10,6 +10,7 @@ use mio::net::TcpStream;
 
 use super::{
     Shared,
+    admission::Newcomer,
     input::{FREE_BYTES, Input},
     session::{Halt, Session, UNAUTHORIZED},
 };
@@ -70,7 +71,15 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(socket: TcpStream, peer: SocketAddr, session: Session, now: Time) -> Self {
+    pub(super) fn new(
+        Newcomer { socket, peer, id, greeting }: Newcomer,
+        key: usize,
+        shared: &Shared,
+        now: Time,
+    ) -> Self {
+        tracing::debug!("client {id} connected from {peer}");
+        let mut session = Session { id, key, authorized: shared.token.is_none(), ..Session::default() };
+        session.output.tail().extend_from_slice(greeting.as_bytes());
         Self {
             socket,
             peer,
@@ -225,6 +234,10 @@ impl Connection {
         if self.wait != Wait::Socket {
             // We are the ones who keep it waiting.
             self.last_heard = now;
+        }
+        if !self.session.output.is_empty() && self.last_progress > self.last_heard {
+            // It works through a backlog, in which a ping may be waiting too.
+            (self.last_heard, self.pings) = (self.last_progress.min(now), 0);
         }
         if self.is_closing() {
             return;

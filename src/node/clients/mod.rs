@@ -1,31 +1,30 @@
 //! The client port: accepts NATS clients, gives each its turn, and holds back for slow readers.
 
+mod admission;
 mod connection;
 mod input;
 mod session;
+mod sharing;
 mod subscriptions;
 
-use std::{collections::VecDeque, io::Write, mem, net::SocketAddr, time::Duration};
+use std::{collections::VecDeque, mem, time::Duration};
 
-use mio::{Interest, Registry, net::TcpStream};
-use rustix::process::{Resource, getrlimit};
-use serde_json::json;
+use mio::Registry;
 use slab::Slab;
 
 use self::{
+    admission::Admission,
     connection::{Connection, Wait},
-    session::Session,
     subscriptions::Subscriptions,
 };
 use super::{
-    Config, Error, MAX_BACKLOG_BYTES, SLOW_CONSUMER_AFTER, Token, http, requests::Question, source::Source,
-    telemetry::Throttle,
+    Config, Error, MAX_BACKLOG_BYTES, SLOW_CONSUMER_AFTER, Token, requests::Question, telemetry::Throttle,
 };
 use crate::{
     metrics::Exposition,
     net::Listener,
     protocol::{Batch, Core, Now, Time},
-    pubsub::{Connect, MAX_PAYLOAD_BYTES, Output},
+    pubsub::Output,
     wire::SenderId,
 };
 
@@ -35,8 +34,6 @@ const MAX_TOTAL_BACKLOG_BYTES: usize = 48 << 20;
 const TURN_BYTES_PER_CLIENT: usize = 16 << 10;
 const MIN_TURN_BYTES: usize = 512 << 10;
 const ACCEPTS_PER_TURN: usize = 64;
-/// Descriptors that clients leave for the node's own sockets and files.
-const SPARE_DESCRIPTORS: u64 = 16;
 /// How often time limits are checked, and how often while someone waits for memory.
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
@@ -66,7 +63,7 @@ struct Shared {
 }
 
 pub(super) struct Clients {
-    pub listener: Option<Listener>,
+    admission: Admission,
     connections: Slab<Connection>,
     shared: Shared,
     /// The keys of connections, by what they wait for. Each is in one of these at most.
@@ -80,24 +77,12 @@ pub(super) struct Clients {
     next_tend: Time,
     next_retry: Time,
     sender: SenderId,
-    info: serde_json::Value,
-    max_clients: usize,
-    accepted: u64,
-    refused: u64,
 }
 
 impl Clients {
     pub(super) fn new(listener: Option<Listener>, config: &Config, name: &str, sender: SenderId) -> Self {
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let spare = SPARE_DESCRIPTORS + (descriptors / 8).min(http::MAX_CONNECTIONS as u64);
-        let addr = listener.as_ref().map(Listener::addr);
-        let info = json!({
-            "server_id": sender, "server_name": name, "version": env!("CARGO_PKG_VERSION"), "go": "", "proto": 1,
-            "host": addr.map(|addr| addr.ip()), "port": addr.map(|addr| addr.port()), "headers": true,
-            "max_payload": MAX_PAYLOAD_BYTES, "auth_required": config.token.is_some(),
-        });
         Self {
-            listener,
+            admission: Admission::new(listener, config, name, sender),
             connections: Slab::new(),
             shared: Shared {
                 token: config.token.clone(),
@@ -115,16 +100,12 @@ impl Clients {
             next_tend: Time::NEVER,
             next_retry: Time::NEVER,
             sender,
-            info,
-            max_clients: descriptors.saturating_sub(spare).clamp(1, config.max_clients as u64) as usize,
-            accepted: 0,
-            refused: 0,
         }
     }
 
     /// Takes no more connections and no more messages.
     pub(super) fn stop_accepting(&mut self) {
-        (self.listener, self.shared.accepting) = (None, false);
+        (self.admission.listener, self.shared.accepting) = (None, false);
     }
 
     pub(super) fn has_output(&self) -> bool {
@@ -141,7 +122,8 @@ impl Clients {
         if can_publish || self.can_write_more || !self.for_turn.is_empty() {
             return Time::LONG_AGO;
         }
-        self.listener
+        self.admission
+            .listener
             .as_ref()
             .map_or(Time::NEVER, Listener::deadline)
             .min(self.next_tend)
@@ -159,65 +141,26 @@ impl Clients {
         }
     }
 
-    pub(super) fn accept(&mut self, registry: &Registry, now: Time) {
-        for _ in 0..ACCEPTS_PER_TURN {
-            let fault = match self.listener.as_mut().map_or(Ok(None), |listener| listener.accept(now)) {
-                Ok(None) => return,
-                Ok(Some((socket, peer))) => match self.welcome(socket, peer, registry, now) {
-                    Ok(()) => continue,
-                    Err(fault) => fault,
-                },
-                Err(error) => error.to_string(),
-            };
-            if self.shared.complaints.allows(now, 1) {
-                tracing::warn!("cannot take another client: {fault}; see --max-clients and `ulimit -n`");
-            }
-        }
+    pub(super) fn handle_listener_ready(&mut self) {
+        self.admission.listener.iter_mut().for_each(Listener::handle_ready);
     }
 
-    fn welcome(
-        &mut self,
-        mut socket: TcpStream,
-        peer: SocketAddr,
-        registry: &Registry,
-        now: Time,
-    ) -> Result<(), String> {
-        self.accepted += 1;
-        self.info["client_id"] = self.accepted.into();
-        self.info["client_ip"] = peer.ip().to_canonical().to_string().into();
-        let greeting = format!("INFO {}\r\n", self.info);
-        if self.connections.len() >= self.max_clients {
-            self.refused += 1;
-            // A client that has gone already needs no reason.
-            let _ = socket.write(format!("{greeting}-ERR 'maximum connections exceeded'\r\n").as_bytes());
-            return Err(format!("all {} places are taken", self.max_clients));
+    pub(super) fn accept(&mut self, registry: &Registry, now: Time) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            let key = self.connections.vacant_key();
+            match self.admission.next(key, self.connections.len(), registry, now) {
+                Ok(None) => return,
+                Ok(Some(newcomer)) => {
+                    self.connections.insert(Connection::new(newcomer, key, &self.shared, now));
+                    self.connections[key].note_output(key, &mut self.with_output);
+                    self.next_tend = self.next_tend.min(now + self.tend_interval());
+                }
+                Err(fault) if self.shared.complaints.allows(now, 1) => {
+                    tracing::warn!("cannot take another client: {fault}; see --max-clients and `ulimit -n`");
+                }
+                Err(_) => {}
+            }
         }
-        let key = self.connections.vacant_key();
-        socket
-            .set_nodelay(true)
-            .and_then(|()| {
-                registry.register(
-                    &mut socket,
-                    Source::Client(key).into(),
-                    Interest::READABLE | Interest::WRITABLE,
-                )
-            })
-            .map_err(|error| error.to_string())?;
-        let mut output = Output::default();
-        output.tail().extend_from_slice(greeting.as_bytes());
-        let authorized = self.shared.token.is_none();
-        let session = Session {
-            id: self.accepted,
-            key,
-            options: Connect::default(),
-            authorized,
-            output,
-            sids: Default::default(),
-        };
-        self.connections.insert(Connection::new(socket, peer, session, now));
-        self.connections[key].note_output(key, &mut self.with_output);
-        self.next_tend = self.next_tend.min(now + self.tend_interval());
-        Ok(())
     }
 
     /// Gives each client with input one turn; those whom the core kept waiting go first, in
@@ -293,7 +236,7 @@ impl Clients {
         }
         // The poller reports room only once there is much of it, too late for a slow reader.
         let probing = now >= self.next_retry;
-        let crowded = self.room == 0 && self.backlogs().sum::<usize>() >= MAX_TOTAL_BACKLOG_BYTES;
+        let crowded = self.room == 0 && self.backlog_bytes() >= MAX_TOTAL_BACKLOG_BYTES;
         let served = self.with_output.len();
         let mut finished = Vec::new();
         self.can_write_more = false;
@@ -317,8 +260,7 @@ impl Clients {
         });
         finished.into_iter().for_each(|key| self.remove(key, now));
 
-        let (total, longest) =
-            self.backlogs().fold((0, 0), |(total, longest), bytes| (total + bytes, bytes.max(longest)));
+        let (total, longest) = (self.backlog_bytes(), self.outputs().map(Output::len).max().unwrap_or(0));
         self.room =
             MAX_BACKLOG_BYTES.saturating_sub(longest).min(MAX_TOTAL_BACKLOG_BYTES.saturating_sub(total));
         self.turn_budget = (served * TURN_BYTES_PER_CLIENT).clamp(MIN_TURN_BYTES, MAX_BACKLOG_BYTES);
@@ -329,8 +271,12 @@ impl Clients {
         };
     }
 
-    fn backlogs(&self) -> impl Iterator<Item = usize> {
-        self.with_output.iter().map(|&key| self.connections[key].session.output.len())
+    fn outputs(&self) -> impl Iterator<Item = &Output> {
+        self.with_output.iter().map(|&key| &self.connections[key].session.output)
+    }
+
+    fn backlog_bytes(&self) -> usize {
+        self.outputs().map(Output::own_len).sum::<usize>() + self.shared.subscriptions.sharing.bytes()
     }
 
     fn tend_interval(&self) -> Duration {
@@ -367,10 +313,10 @@ impl Clients {
         );
         out.gauge(
             "client_backlog_bytes",
-            "Bytes that clients have yet to read.",
-            self.backlogs().sum::<usize>() as u64,
+            "Memory for what clients have yet to read.",
+            self.backlog_bytes() as u64,
         );
         out.counter("slow_consumers", "Subscribers that were cut off.", slow_consumers + embedded_cut_off);
-        out.counter("refused_clients", "Connections refused for lack of a place.", self.refused);
+        out.counter("refused_clients", "Connections refused for lack of a place.", self.admission.refused);
     }
 }

@@ -24,6 +24,7 @@ pub(super) enum Halt {
     Close(&'static str),
 }
 
+#[derive(Default)]
 pub(super) struct Session {
     /// Never used again, unlike the key.
     pub id: u64,

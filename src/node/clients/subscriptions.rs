@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use slab::Slab;
 
-use super::{connection::Connection, session::Session};
+use super::{connection::Connection, session::Session, sharing::Sharing};
 use crate::{
     protocol::Batch,
     pubsub::{Envelope, Matcher, SubjectTree, reply, subject},
@@ -49,6 +49,7 @@ pub(super) struct Subscriptions {
     /// Those that reached their limit, until the matcher can be changed.
     spent: Vec<usize>,
     scratch: Vec<u8>,
+    pub sharing: Sharing,
 }
 
 impl Subscriptions {
@@ -113,7 +114,7 @@ impl Subscriptions {
             if !envelope.reply.is_empty() && subject::check_word(envelope.reply).is_err() {
                 continue;
             }
-            let mut copied = 0;
+            let (mut copied, backing) = (0, self.sharing.share(batch.messages.bytes(), envelope.body));
             for &key in self.matcher.lookup(envelope.subject) {
                 let subscription = &mut self.table[key];
                 let connection = &mut connections[subscription.connection];
@@ -136,7 +137,7 @@ impl Subscriptions {
                         None,
                     )
                 } else {
-                    subscription.write(&mut connection.session, &envelope, Some(batch.messages.bytes()))
+                    subscription.write(&mut connection.session, &envelope, backing.as_ref())
                 };
                 if subscription.delivered == subscription.limit {
                     self.spent.push(key);
@@ -157,7 +158,7 @@ impl Subscriptions {
         connections: &mut Slab<Connection>,
         touched: &mut Vec<usize>,
     ) {
-        let mut found = Vec::new();
+        let (mut found, backing) = (Vec::new(), self.sharing.share(&payload, &payload));
         self.matcher.tree().collect(subject, &mut found);
         for key in found {
             let subscription = &mut self.table[key];
@@ -167,7 +168,7 @@ impl Subscriptions {
                 subscription.write(
                     &mut connection.session,
                     &Envelope::plain(subject, &payload),
-                    Some(&payload),
+                    backing.as_ref(),
                 );
                 self.spent.extend((subscription.delivered == subscription.limit).then_some(key));
             }

@@ -3,15 +3,13 @@
 mod report;
 mod start;
 
-use std::{
-    io::ErrorKind,
-    time::{Duration, Instant, SystemTime},
-};
+use std::{io::ErrorKind, time::Duration};
 
 use mio::{Events, Poll};
 
 use super::{
     Error, NodeSnapshot,
+    clocks::Clocks,
     gossip::Gossip,
     http::{Http, Site},
     inbox::{Command, Intake},
@@ -52,17 +50,14 @@ pub(super) struct Driver {
     resolver: Resolver,
     store: Option<Store>,
     telemetry: Telemetry,
-    started: Instant,
+    clocks: Clocks,
     stage: Stage,
     /// Alternates, so that under backpressure neither clients nor the library take all the room.
     clients_first: bool,
     /// The library's messages that the core had not taken when the node left.
     abandoned: u64,
-}
-
-fn read_clocks(started: Instant) -> Now {
-    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    Now { time: Time(started.elapsed().as_micros() as i64), wall_micros: wall.as_micros() as u64 }
+    /// Also set if that happened only while the node was leaving.
+    found_cluster: bool,
 }
 
 impl Driver {
@@ -71,12 +66,13 @@ impl Driver {
         let mut events = Events::with_capacity(EVENTS_PER_TURN);
         loop {
             self.turn()?;
-            let now = read_clocks(self.started).time;
+            let now = self.clocks.time();
             if matches!(self.stage, Stage::Flushing { until } if now >= until || self.outlet.is_drained()) {
-                return match self.abandoned {
+                let never_sent = if self.found_cluster { 0 } else { self.core.counters().published };
+                return match self.abandoned + never_sent {
                     0 => Ok(()),
                     count => Err(Error::Failed(format!(
-                        "the last {count} messages were not sent: the cluster had no room"
+                        "the last {count} messages were not sent: the cluster was not found, or had no room"
                     ))),
                 };
             }
@@ -113,18 +109,16 @@ impl Driver {
             Source::Inbox => {}
             Source::Gossip => self.gossip.handle_ready(),
             Source::Client(key) => self.outlet.clients.handle_ready(key, event),
-            Source::ClientListener => {
-                self.outlet.clients.listener.iter_mut().for_each(|listener| listener.handle_ready())
-            }
+            Source::ClientListener => self.outlet.clients.handle_listener_ready(),
             Source::Http(key) => self.http.iter_mut().for_each(|http| http.handle_ready(key)),
             Source::HttpListener => self.http.iter_mut().for_each(|http| http.listener.handle_ready()),
         }
     }
 
     fn turn(&mut self) -> Result<(), Error> {
-        let now = read_clocks(self.started);
         // Datagrams before commands: whoever subscribed before a message was sent is then in time.
-        self.gossip.receive(&mut self.core, now);
+        self.gossip.receive(&mut self.core, &self.clocks);
+        let now = self.clocks.now();
         for (place, command) in self.intake.collect() {
             self.obey(command, place, now)?;
         }
@@ -132,7 +126,7 @@ impl Driver {
         self.take_input(now);
         self.advance(now)?;
 
-        let now = read_clocks(self.started);
+        let now = self.clocks.now();
         self.outlet.deliver(&mut self.core, now, &mut self.telemetry, self.intake.inbox());
         self.advance(now)?;
         self.drain_core(now.time)?;
@@ -223,9 +217,13 @@ impl Driver {
             match event {
                 Event::Joined => {
                     tracing::info!("joined the cluster");
+                    self.found_cluster = true;
                     self.resolver.handle_joined();
                 }
-                Event::Member(member) => self.outlet.announce_member(&member),
+                Event::Member(member) => {
+                    self.found_cluster = true;
+                    self.outlet.announce_member(&member);
+                }
                 Event::Warning(text) => tracing::warn!("{text}"),
                 Event::Confirmed(ticket, missing) if missing.is_empty() => {
                     self.requests.finish(ticket, Ok(Answer::Confirmed))

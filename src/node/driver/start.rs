@@ -1,15 +1,16 @@
 //! Opens a node's sockets and files.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use mio::{Poll, Waker};
 
-use super::{Driver, Stage, read_clocks};
+use super::{Driver, Stage};
 use crate::{
     net::Listener,
     node::{
         Config, Error,
         clients::Clients,
+        clocks::Clocks,
         config::bind_error,
         gossip::Gossip,
         http::Http,
@@ -33,8 +34,8 @@ impl Driver {
             Inbox::new(Waker::new(registry, Source::Inbox.into()).map_err(Error::io("cannot make a waker"))?);
 
         // The core starts its clock before any port opens: who sees a port is owed what follows.
-        let started = Instant::now();
-        let start = read_clocks(started);
+        let clocks = Clocks::start();
+        let start = clocks.now();
         let listen = |flag, addr: Option<_>, source: Source| {
             addr.map(|addr| Listener::bind(addr, registry, source.into()).map_err(bind_error(flag, addr)))
                 .transpose()
@@ -72,6 +73,7 @@ impl Driver {
             stage: Stage::Running,
             clients_first: false,
             abandoned: 0,
+            found_cluster: core.is_ready(),
             name,
             addresses,
             core,
@@ -80,7 +82,7 @@ impl Driver {
             resolver,
             store,
             telemetry,
-            started,
+            clocks,
         })
     }
 }
