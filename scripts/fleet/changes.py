@@ -21,15 +21,15 @@ def up(cluster: Cluster, binary: Binary, given: Settings | None) -> None:
     """Starts the nodes that are not running, and restarts none."""
     settings = given or cluster.settings()
     keyring = cluster.keyring() or Keyring.new()
-    addresses = cluster.addresses()
+    idle = [node for node in cluster.chosen if not node.running]
+    starting = cluster.crew.gather(idle, lambda node: node.check_fits(binary))
+    addresses = cluster.addresses([*cluster.running, *starting])
     all_known = len(addresses) == len(cluster.hosts)
 
     def converge(node: Node) -> str:
         # Without itself among its seeds, a node is ready only once it has found another.
         peers = (set(addresses.values()) | (set() if all_known else node.peers)) - {addresses[node]}
         steps = []
-        if not node.running:
-            node.check_fits(binary)
         if node.keyring != keyring:
             steps.append(("write the key", partial(node.put_keys, keyring)))
         if node.peers != peers or not node.config:
@@ -102,7 +102,7 @@ def _restart(cluster: Cluster, node: Node, settings: Settings) -> bool:
         cluster.crew.fail(node.name, str(error))
     try:
         node.roll_back()
-        node.wait_until_joined(frozenset())
+        node.wait_until_joined(company)
         say(f"{node.name}: rolled back and ready")
     except HostError as error:
         cluster.crew.fail(node.name, f"the roll-back failed too: {error}")

@@ -38,9 +38,9 @@ class Cluster:
         found = Counter(node.settings for node in self.running or self.nodes if node.config)
         return found.most_common(1)[0][0] if found else Settings()
 
-    def addresses(self) -> dict[Node, str]:
+    def addresses(self, nodes: list[Node]) -> dict[Node, str]:
         """Each node's gossip address."""
-        addresses = self.crew.gather(self.nodes, lambda node: str(node.gossip))
+        addresses = self.crew.gather(nodes, lambda node: str(node.gossip))
         owners: dict[str, Node] = {}
         for node, address in addresses.items():
             owner = owners.setdefault(address, node)

@@ -1,4 +1,4 @@
-"""A node's config file: what the script decides for the host, then the operator's settings."""
+"""A node's config file: the operator's settings, then what the script decides for the host."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from . import text
 from .errors import InputError
 from .hostlist import Address, parse_address
 
-_DIVIDER = "# The settings from --config follow.\n"
+# The operator's lines come first, so that the node's errors give their line numbers.
+_DIVIDER = "# scripts/deploy wrote this file, from its --config and the lines below.\n"
 _DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir")
 _DEFAULT_CLIENT = "127.0.0.1:4222"
 
@@ -24,7 +25,7 @@ class Settings:
 
     @staticmethod
     def read(path: Path) -> Settings:
-        settings = Settings(text.read(path).strip() + "\n")
+        settings = Settings(text.read(path).rstrip() + "\n")
         for key in _DECIDED_HERE:
             if settings._find(key) is not None:
                 raise InputError(f"{path} sets {key}, which this script decides for each host; remove it")
@@ -36,7 +37,7 @@ class Settings:
 
     @staticmethod
     def within(config: str) -> Settings:
-        return Settings(config.partition(_DIVIDER)[2])
+        return Settings(config.partition(_DIVIDER)[0])
 
     def client_flags(self) -> list[str]:
         """How a rumord command on the host reaches the node."""
@@ -57,9 +58,7 @@ class Settings:
         if self._find("voters") is not None:
             values["data-dir"] = data_dir
         lines = [f"{key} = {json.dumps(value)}\n" for key, value in values.items()]
-        return "".join(
-            ["# Written by scripts/deploy, which will overwrite changes.\n", *lines, _DIVIDER, self.toml]
-        )
+        return "".join([self.toml, _DIVIDER, *lines])
 
     def _find(self, key: str) -> str | None:
         pattern = rf"""^\s*["']?{key.replace("-", "[-_]")}["']?\s*=\s*(.*)"""

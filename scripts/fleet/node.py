@@ -156,7 +156,9 @@ class Node:
 
     def wait_until_joined(self, names: frozenset[str]) -> Status:
         complaint = f"does not see all of its cluster; is UDP port {self.gossip.port} open between the hosts?"
-        return self.wait_until(complaint, lambda status: status.ready and names <= status.sees)
+        # A node that is expected to be alone has no seed to find, and cannot become ready.
+        alone = names == {self.name}
+        return self.wait_until(complaint, lambda status: (status.ready or alone) and names <= status.sees)
 
     def _file(self, key: str) -> str:
         return "".join(f"{line}\n" for line in self._facts[key])

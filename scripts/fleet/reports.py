@@ -33,7 +33,8 @@ def status(cluster: Cluster, as_json: bool) -> None:
         }
 
     found = {node.name: cells for node, cells in cluster.crew.gather(cluster.chosen, row).items()}
-    found |= {name: {"state": "unreachable"} for name in cluster.crew.failures}
+    for name, reason in cluster.crew.failures.items():
+        found[name] = {"state": "unreachable" if reason.startswith("unreachable") else "failed"}
     rows = [{"host": host.name, **found[host.name]} for host in cluster.hosts if host.name in found]
     for cells in rows:
         if cells["state"] != "up":
@@ -56,6 +57,9 @@ def reach(cluster: Cluster, messages: int, min_reach: str, as_json: bool) -> Non
         for node in cluster.running:
             if view is not None and node.name not in view.sees:
                 cluster.crew.fail(node.name, f"{origin.name} does not see it, so the figures leave it out")
+        if cluster.dry_run:
+            say(f"would send {messages} probes from {origin.name}")
+            return
         say(f"sending {messages} probes from {origin.name}")
         flags = ["--messages", str(messages), "--min-reach", min_reach, *["--json"] * as_json]
         answer = origin.ask("reach", *flags, extra_time=messages * _SECONDS_PER_PROBE)

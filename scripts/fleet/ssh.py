@@ -58,7 +58,7 @@ class Ssh:
         try:
             result = subprocess.run(self._command(host), input=stdin, capture_output=True, timeout=limit)
         except subprocess.TimeoutExpired as error:
-            raise HostError(f"no answer within {limit:g} s") from error
+            raise HostError(f"unreachable: no answer within {limit:g} s") from error
         except FileNotFoundError as error:
             raise InputError("ssh is not installed; on Debian it is in openssh-client") from error
         errors = result.stderr.decode(errors="replace").strip()
