@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Head, MAX_COUNTER, Mark, SenderId, decode, encode, encode_onto, encoded_len};
+use super::{Age, Head, MAX_COUNTER, Mark, SenderId, decode, encode, encode_onto, encoded_len};
 
 /// The longest header without dependencies, and with the count of a full list of them.
 pub const MAX_HEADER_BYTES: usize = 8 + 9 + 9 + 9 + 5 + 10 + 4 + 2;
@@ -221,6 +221,8 @@ pub struct Run {
     pub sender: SenderId,
     pub from: Mark,
     pub to: Mark,
+    /// The age of its last record, counted from the cut's date.
+    pub age: Age,
 }
 
 /// Part of a list of the runs of group members.

@@ -75,9 +75,9 @@ impl Total {
 
     /// Brings a stream's cursor to the beginning of a run. False if that has to wait.
     fn place(&mut self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
-        if run.from != run.to && store.get(run.sender).is_none_or(|stream| stream.head < run.to) {
+        if run.from != run.to {
             let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness).unwrap_or(run.sender);
-            store.note_head(cx, run.sender, run.to, self.cut_born, witness);
+            store.note_head(cx, run.sender, run.to, self.cut_born - run.age.span(), witness);
         }
         let Some(stream) = store.get(run.sender) else { return true };
         if !stream.is_started() {

@@ -94,7 +94,7 @@ impl Search {
     pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
         let waited = cx.watched(self.began);
         let all_denied = || cx.peers().all(|peer| self.denied.contains(&peer));
-        (waited >= cx.settings.retain && self.enough_denied(cx, sender))
+        ((waited >= cx.settings.retain || stream.forsaken) && self.enough_denied(cx, sender))
             || (stream.orphaned && waited >= MIN_SEARCH_FOR_ORPHAN && all_denied())
     }
 

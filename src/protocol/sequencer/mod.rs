@@ -28,7 +28,7 @@ use super::{
     context::{Context, split_to_fit},
     store::{Checkpoint, Store, Stored},
 };
-use crate::wire::{Control, Frame, Header, Kind, Mark, Record, Run, SenderId};
+use crate::wire::{Age, Control, Frame, Header, Kind, Mark, Record, Run, SenderId};
 
 /// A dead leader is replaced within three of these.
 const HEARTBEAT: Duration = Duration::from_millis(300);
@@ -56,6 +56,8 @@ pub struct Sequencer {
     to_restate: VecDeque<SenderId>,
     /// The last cut that this voter has looked at for publishing.
     published: u64,
+    /// The last cut that is known to be from before this voter's start.
+    inherited: u64,
 }
 
 impl Sequencer {
@@ -69,6 +71,7 @@ impl Sequencer {
         let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
         state.seen[place].get_or_insert(cx.id);
+        let inherited = state.last_accepted();
         let state = SharedState::new(state);
         Ok(Some(Self {
             place,
@@ -83,6 +86,7 @@ impl Sequencer {
             promising: false,
             to_restate: VecDeque::new(),
             published: 0,
+            inherited,
         }))
     }
 
@@ -210,7 +214,8 @@ impl Sequencer {
                 let mut held: Vec<Mark> = others.chain([stream.have()]).collect();
                 held.sort_unstable();
                 let to = held.into_iter().nth_back(majority - 1)?.min(stream.have());
-                (to.index > from.index).then_some(Run { sender, from, to })
+                let born = stream.get(to.index).map_or(stream.delivered_born(), |last| last.born);
+                (to.index > from.index).then_some(Run { sender, from, to, age: cx.age(born) })
             })
             .collect();
         // With more runs than fit, those that have waited longest go first.
@@ -222,8 +227,9 @@ impl Sequencer {
         });
         let room = cx.body_room() - CUT_OVERHEAD;
         let restated = self.to_restate.drain(..self.to_restate.len().min(room / 32));
-        let restated = restated
-            .filter_map(|sender| ordered.get(&sender).map(|&mark| Run { sender, from: mark, to: mark }));
+        let restated = restated.filter_map(|sender| {
+            ordered.get(&sender).map(|&mark| Run { sender, from: mark, to: mark, age: Age::default() })
+        });
         let parts = split_to_fit(restated.chain(runs), room);
         self.promising = parts.len() > MAX_PROPOSALS;
         for (number, runs) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
@@ -239,20 +245,23 @@ impl Sequencer {
         if last == self.published || (state.voters.len() == 1 && state.version > self.stored) {
             return Vec::new();
         }
-        let mut born = cx.now;
-        if leads
-            && store.get(SenderId::CUTS).is_none()
-            && !state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender))
-        {
-            // The whole cluster may have restarted. If no peer knows of any cuts, they begin anew here.
-            if cx.met_cluster.is_none_or(|met| cx.now.since(met) < DIGEST_TIME)
-                || !store.open(cx, SenderId::CUTS)
-            {
+        let (old, young) = (cx.owed_since() - Duration::from_millis(1), cx.now);
+        if leads && !store.get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started()) {
+            if !state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender)) && self.inherited > 0 {
+                // The whole cluster has restarted, and another voter's disk was further on.
+                self.inherited = last;
+            }
+            // If no peer can say where the cuts begin, they begin with the oldest that is still whole.
+            let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
+            let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
+            if !(index == 0 || has_asked) || !store.open(cx, SenderId::CUTS) {
                 return Vec::new();
             }
-            let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
-            born = cx.owed_since() - DIGEST_TIME;
-            store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, Time::LONG_AGO));
+            let start = Checkpoint::at(
+                Mark { index, messages: 0 },
+                if index <= self.inherited { old } else { young },
+            );
+            store.start(cx, SenderId::CUTS, if index == 0 { Checkpoint::ORIGIN } else { start });
         }
         // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
         let previous = std::mem::replace(&mut self.published, last);
@@ -263,7 +272,15 @@ impl Sequencer {
                 && store.get(SenderId::CUTS).map_or(leads, |cuts| !cuts.has_seen(cut.number))
         };
         let missing = state.ledger.recent().filter(|_| leads || is_fresh).filter(is_missing);
-        missing.map(|cut| Stored::new(cut_record(cx, cut), born, cx.now)).collect()
+        missing
+            .map(|cut| {
+                Stored::new(
+                    cut_record(cx, cut),
+                    if cut.number <= self.inherited { old } else { young },
+                    cx.now,
+                )
+            })
+            .collect()
     }
 }
 

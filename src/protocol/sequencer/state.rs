@@ -51,6 +51,11 @@ impl State {
         }
     }
 
+    /// The number of the last cut that this voter has accepted.
+    pub fn last_accepted(&self) -> u64 {
+        self.log.last().map_or(self.ledger.last(), |cut| cut.number)
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self)].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());

@@ -12,7 +12,12 @@ fn voters() -> Vec<String> {
 }
 
 fn cut(number: u64, sender: u64, to: u64) -> Cut {
-    let run = Run { sender: SenderId(sender), from: Mark::default(), to: Mark { index: to, messages: to } };
+    let run = Run {
+        sender: SenderId(sender),
+        from: Mark::default(),
+        to: Mark { index: to, messages: to },
+        age: Age::default(),
+    };
     Cut { number, runs: vec![run] }
 }
 

@@ -144,10 +144,10 @@ impl Store {
     /// Settles that this node's share of a stream begins after `start`. Only the first call counts.
     pub fn start(&mut self, cx: &Context, sender: SenderId, start: Checkpoint) {
         let Some(stream) = self.get_mut(sender).filter(|stream| !stream.is_started()) else { return };
-        stream.start_at(start);
+        let mark = stream.start_at(start);
 
         self.raise_head(cx, sender, start.mark, start.date, None);
-        self.jump(cx, sender, start.mark);
+        self.jump(cx, sender, mark);
     }
 
     /// Learns from `witness` that a sender has come as far as `mark`, at about `born`.
@@ -165,6 +165,10 @@ impl Store {
         self.raise_head(cx, sender, mark, born, Some(witness));
         if born < cx.owed_since() {
             self.start(cx, sender, Checkpoint::at(mark, born));
+            // An earlier guess at the start may have been too cautious.
+            if self.streams[&sender].have().index < mark.index {
+                self.skip(cx, sender, mark, false);
+            }
         }
     }
 

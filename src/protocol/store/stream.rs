@@ -84,6 +84,8 @@ pub struct Stream {
     pub witness: Option<SenderId>,
     /// Whether the sender is known to be gone for good, and all who could hold its records to be up.
     pub orphaned: bool,
+    /// Whether a search has been given up, and no record has come since.
+    pub forsaken: bool,
     /// Whether records were skipped and none has been taken since.
     pub after_skip: bool,
     pub(super) touched: bool,
@@ -106,6 +108,7 @@ impl Stream {
             moved: now,
             witness: None,
             orphaned: false,
+            forsaken: false,
             after_skip: false,
             touched: false,
         }
@@ -235,12 +238,18 @@ impl Stream {
         Some((self.log[last].checkpoint(), older < self.log.len() || self.is_complete()))
     }
 
-    pub(super) fn start_at(&mut self, start: Checkpoint) {
-        self.history.push(start);
+    /// Returns where the stream starts: at `latest`, or before whatever has been handed over already.
+    pub(super) fn start_at(&mut self, latest: Checkpoint) -> Mark {
+        let taken =
+            self.ahead.values().find(|stored| stored.taken_early).map(|stored| stored.record.header.after);
+        let mark = taken.map_or(latest.mark, |taken| taken.min(latest.mark));
+        self.history.push(Checkpoint { mark, ..latest });
+        mark
     }
 
     /// Adds a record that has not been seen. `on_turn` gets each one that comes into turn.
     pub(super) fn insert(&mut self, stored: Stored, mut on_turn: impl FnMut(&Stored)) {
+        self.forsaken = false;
         if self.is_started() && stored.record.index() == self.have.index + 1 {
             self.append(stored, &mut on_turn);
             self.close_up(on_turn);
