@@ -257,16 +257,14 @@ impl Core {
         while let Some((record, born)) = self.store.controls.pop_front() {
             match (record.control(), &mut self.sequencer) {
                 (Some(Control::Resync), Some(sequencer)) => sequencer.handle_resync(),
-                (Some(Control::Roll(roll)), _) => {
-                    self.orderer.handle_roll(
-                        &mut self.cx,
-                        &mut self.store,
-                        record.header.sender,
-                        &roll,
-                        born,
-                    );
-                }
-                _ => {}
+                (Some(control), _) => self.orderer.handle_control(
+                    &mut self.cx,
+                    &mut self.store,
+                    record.header.sender,
+                    &control,
+                    born,
+                ),
+                (None, _) => {}
             }
         }
         while let Some(sender) = self.store.poll_touched() {

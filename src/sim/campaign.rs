@@ -14,14 +14,18 @@ use super::{
     world::{World, address},
 };
 use crate::{
-    protocol::{Core, Event, Order, Settings, Spread},
+    protocol::{Core, Event, Order, Settings, Spread, Time},
     wire::{Key, MemberState},
 };
 
 const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Total, Order::Lamport];
 const STEP: Duration = Duration::from_millis(500);
-/// A hole that only a dead node could fill is given up after the retention time; this is on top.
+/// What only a dead node had is given up after the retention time, first a cut and then its
+/// records; this is on top.
 const RECOVERY_TIME: Duration = Duration::from_secs(90);
+const RESTART_TIME: Duration = Duration::from_millis(5);
+/// The faults last at most this long, and a retention that is meant to be ample twice that.
+const FAULT_TIME: Duration = Duration::from_secs(45);
 const YEAR_MICROS: i64 = 365 * 86_400 * 1_000_000;
 
 /// A node of the cluster, through all its runs.
@@ -61,7 +65,9 @@ pub fn run(seed: u64) -> Result<u64, Failure> {
     let mut trial = Trial::new(seed);
     let longest = if trial.world.rng.random_ratio(1, 10) { 150 } else { 40 };
     for _ in 0..trial.world.rng.random_range(10..longest) {
-        trial.step();
+        if trial.world.now.since(Time(0)) < FAULT_TIME {
+            trial.step();
+        }
     }
     let findings = trial.recover();
     if findings.is_empty() {
@@ -83,6 +89,7 @@ impl Trial {
         template.fanout = pick(rng, &[1, 2, 3, 3, 4]);
         template.mtu = pick(rng, &[512, 1232, 1232, 9000]);
         template.keys = rng.random_ratio(1, 5).then(|| Key(rng.random())).into_iter().collect();
+        template.retain = FAULT_TIME * 2;
         let gaps_allowed = rng.random_ratio(1, 4);
         if gaps_allowed {
             template.retain = Duration::from_secs(pick(rng, &[2, 5, 20]));
@@ -139,6 +146,7 @@ impl Trial {
 
     fn restart(&mut self, node: usize) {
         self.world.crash(self.nodes[node].run);
+        self.world.run_for(RESTART_TIME);
         let Node { settings, essential, .. } = &mut self.nodes[node];
         if node != 0 && self.world.rng.random_ratio(1, 4) {
             settings.bound = address(self.hosts_used);
@@ -250,15 +258,23 @@ impl Trial {
         self.world.network.conditions = Conditions { loss: 0.01, ..Conditions::default() };
         let mut findings = self.settle();
         if findings.is_empty() {
-            findings.extend(self.exercise());
-            findings.extend(self.settle());
+            self.nodes.iter().for_each(|node| self.world.publish(node.run, [8]));
+            findings = self.settle();
+        }
+        if findings.is_empty() {
+            findings.extend(self.last_snapshot());
+            findings.extend(self.violations());
         }
         findings
     }
 
+    fn violations(&self) -> Vec<String> {
+        checker::check(&self.world.history, self.terms).iter().map(ToString::to_string).collect()
+    }
+
     /// Runs until nothing is wrong, or the time is up. Returns what is wrong then.
     fn settle(&mut self) -> Vec<String> {
-        let end = self.world.now + self.template.retain + RECOVERY_TIME;
+        let end = self.world.now + self.template.retain * 2 + RECOVERY_TIME;
         loop {
             self.world.run_for(STEP);
             for node in 0..self.nodes.len() {
@@ -269,8 +285,7 @@ impl Trial {
             let mut findings: Vec<_> = unrest(&self.world).into_iter().collect();
             let is_over = self.world.now >= end;
             if findings.is_empty() || is_over {
-                findings
-                    .extend(checker::check(&self.world.history, self.terms).iter().map(ToString::to_string));
+                findings.extend(self.violations());
             }
             if findings.is_empty() {
                 return findings;
@@ -288,11 +303,8 @@ impl Trial {
         }
     }
 
-    /// Whether the cluster still works: everyone publishes, and a snapshot succeeds.
-    fn exercise(&mut self) -> Option<String> {
-        for node in &self.nodes {
-            self.world.publish(node.run, [8]);
-        }
+    /// Why a snapshot of the cluster at rest fails, if it does.
+    fn last_snapshot(&mut self) -> Option<String> {
         let run = self.nodes[0].run;
         let ticket = self.world.with_core(run, |core, now| core.snapshot(now, RECOVERY_TIME))?.ok()?;
         let outcome = |world: &World| {

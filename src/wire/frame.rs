@@ -80,8 +80,10 @@ pub struct Request {
     pub route: Route,
     /// How long the asking node has been up: it is owed nothing older.
     pub uptime: Age,
+    /// The most records to send: the first that the receiver has in the ranges.
+    pub limit: u16,
     /// First indexes and counts.
-    pub ranges: Vec<(u64, u16)>,
+    pub ranges: Vec<(u64, u64)>,
 }
 
 /// Follows the records that a request brought.
@@ -91,6 +93,8 @@ pub struct Answer {
     pub nonce: u32,
     /// How many were sent.
     pub sent: u16,
+    /// Whether the very first record asked for is among them.
+    pub has_first: bool,
     /// If the first record asked for has left retention: the last that went with it, and its age.
     pub expired: Option<(Mark, Age)>,
 }

@@ -225,15 +225,14 @@ pub struct Run {
     pub age: Age,
 }
 
-/// Part of a list of the runs of group members.
+/// Part of a list of the runs of group members. Every part names its sender's own seat.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roll {
     /// The CRC of the group's names.
     pub group: u32,
     /// Whether its sender has lost others' rolls, and needs new ones.
     pub asks: bool,
-    /// Whether this part ends the list.
-    pub last: bool,
+
     pub seats: Vec<Seat>,
 }
 

@@ -30,7 +30,7 @@ pub struct Occupant {
     pub place: u16,
     pub standing: Standing,
     since: Time,
-    /// Whether a whole roll of its has come: ever, and since any of its records were lost.
+    /// Whether a roll of its has come: ever, and since any of its records were lost.
     greeted: bool,
     rolled: bool,
     /// Whether a roll of its has listed this node.
@@ -105,7 +105,7 @@ impl Group {
         roll: &Roll,
         born: Time,
     ) {
-        let Roll { group, asks, last, ref seats } = *roll;
+        let Roll { group, asks, ref seats } = *roll;
         if group != self.crc {
             let name = cx.name_of(from);
             return cx.warn(Subject::OtherList, || {
@@ -129,9 +129,8 @@ impl Group {
         }
         let lists_me = seats.iter().any(|seat| seat.head.sender == cx.id);
         if let Some(occupant) = self.seats.get_mut(&from) {
-            self.roll_due |= asks || (last && !occupant.greeted);
-            occupant.greeted |= last;
-            occupant.rolled |= last;
+            self.roll_due |= asks || !occupant.greeted;
+            (occupant.greeted, occupant.rolled) = (true, true);
             occupant.knows_me |= lists_me;
         }
         self.review(cx, store);
@@ -190,17 +189,15 @@ impl Group {
                 store.head(cx, sender).unwrap_or(Head { sender, mark: Mark::default(), age: Age::default() });
             Seat { head, place: occupant.place, standing: occupant.standing }
         };
-        // Its own seat goes first, so that readers know whose the rest is.
-        let own = self.seats.get_key_value(&cx.id);
-        let seats = own.into_iter().chain(self.seats.iter().filter(|(id, _)| **id != cx.id)).map(seat);
-        let parts = split_to_fit(seats, cx.body_room() - ROLL_OVERHEAD);
-
+        let (own, others): (Vec<_>, Vec<_>) =
+            self.seats.iter().map(seat).partition(|seat| seat.head.sender == cx.id);
+        let mut parts = split_to_fit(others, cx.body_room() - ROLL_OVERHEAD - wire::encoded_len(&own));
+        parts.resize_with(parts.len().max(1), Vec::new);
         self.review(cx, store);
-        let (count, asks) = (parts.len(), std::mem::take(&mut self.asks));
+        let asks = std::mem::take(&mut self.asks);
         parts
             .into_iter()
-            .enumerate()
-            .map(|(at, seats)| Control::Roll(Roll { group: self.crc, asks, last: at + 1 == count, seats }))
+            .map(|part| Control::Roll(Roll { group: self.crc, asks, seats: [&own[..], &part].concat() }))
             .collect()
     }
 

@@ -25,7 +25,7 @@ use super::{
     flow::Grants,
     store::{Skip, Store, Stored},
 };
-use crate::wire::{Control, Head, Header, Kind, Messages, Record, Roll, SenderId};
+use crate::wire::{Control, Head, Header, Kind, Messages, Record, SenderId};
 
 enum Stage {
     Fifo(Ready),
@@ -122,19 +122,23 @@ impl Orderer {
         }
     }
 
-    /// Handles a roll from `born` as soon as it is in turn in its stream.
-    pub fn handle_roll(
+    /// Handles a control record from `born` as soon as it arrives, wherever the cursor is.
+    pub fn handle_control(
         &mut self,
         cx: &mut Context,
         store: &mut Store,
         from: SenderId,
-        roll: &Roll,
+        control: &Control,
         born: Time,
     ) {
-        if let Stage::Lamport(lamport) = &mut self.stage
-            && from != cx.id
-        {
-            lamport.group.handle_roll(cx, store, from, roll, born);
+        match (&mut self.stage, control) {
+            (Stage::Lamport(lamport), Control::Roll(roll)) if from != cx.id => {
+                lamport.group.handle_roll(cx, store, from, roll, born)
+            }
+            (Stage::Total(_), Control::Cut(runs)) if from == SenderId::CUTS => {
+                total::note_heads(cx, store, runs, born)
+            }
+            _ => {}
         }
     }
 

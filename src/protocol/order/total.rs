@@ -18,9 +18,8 @@ const RESYNC_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Total {
-    /// What is left of the current cut, and its date.
+    /// What is left of the current cut.
     runs: VecDeque<Run>,
-    cut_born: Time,
 
     /// Streams whose cursor is known to be in step with the cuts.
     placed: FxHashSet<SenderId>,
@@ -54,7 +53,6 @@ impl Total {
             let Some(&run) = self.runs.front() else {
                 let cut = store.take(cx, SenderId::CUTS)?;
 
-                self.cut_born = cut.born;
                 if let Some(Control::Cut(runs)) = cut.record.control() {
                     self.runs = runs.into_iter().filter(|run| run.sender > SenderId::CUTS).collect();
                 }
@@ -75,10 +73,6 @@ impl Total {
 
     /// Brings a stream's cursor to the beginning of a run. False if that has to wait.
     fn place(&mut self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
-        if run.from != run.to {
-            let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness).unwrap_or(run.sender);
-            store.note_head(cx, run.sender, run.to, self.cut_born - run.age.span(), witness);
-        }
         let Some(stream) = store.get(run.sender) else { return true };
         if !stream.is_started() {
             return false;
@@ -113,5 +107,13 @@ impl Total {
             self.resync_index = store.get(cx.id).map_or(0, |own| own.head.index) + 1;
             (self.resynced, self.resync_due) = (cx.now, true);
         }
+    }
+}
+
+/// A cut from `born` shows how far its senders have come, so repair can begin before it is in turn.
+pub fn note_heads(cx: &mut Context, store: &mut Store, runs: &[Run], born: Time) {
+    let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness);
+    for run in runs.iter().filter(|run| run.from != run.to && run.sender > SenderId::CUTS) {
+        store.note_head(cx, run.sender, run.to, born - run.age.span(), witness.unwrap_or(run.sender));
     }
 }

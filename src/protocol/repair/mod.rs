@@ -12,15 +12,15 @@ use rand::RngExt;
 
 use self::search::Search;
 use super::{
-    Time,
+    Order, Time,
     context::Context,
     store::{Checkpoint, Store, Stream},
 };
-use crate::wire::{Age, Answer, Frame, Head, Past, Request, Route, SenderId};
+use crate::wire::{Answer, Frame, Head, Past, Request, Route, SenderId};
 
 const MIN_WINDOW: usize = 16;
 const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
-const MAX_RANGES: usize = 32;
+const MAX_RANGES: usize = 20;
 /// A newcomer asks about a time this much before its start, since its question takes a while.
 const MIN_START_SLACK: Duration = Duration::from_millis(200);
 /// Without repair, how long a hole is left open for a late push.
@@ -232,7 +232,7 @@ impl Repair {
             } else {
                 job.search.fallback
             };
-            let denied = expired.is_some() || (received >= sent && sent < asked);
+            let denied = answer.is_some_and(|answer| !answer.has_first);
             job.due = cx.now + job.search.fail(cx, denied.then_some(peer));
             job.offer = None;
         }
@@ -281,16 +281,22 @@ impl Repair {
             let (route, through) =
                 offer.map_or((Route::Repair, job.ripe), |(_, index)| (Route::Fetch, index));
             let budget = (self.window - self.in_flight).min(serve::MAX_RECORDS);
-            let ranges = ranges(stream, through.min(store.room_through(cx, stream)), budget);
+            let holes = stream.holes(through.min(store.room_through(cx, stream))).take(MAX_RANGES);
+            let ranges: Vec<_> = holes.map(|hole| (hole.start, hole.end - hole.start)).collect();
             if ranges.is_empty() {
                 job.due = if through < job.search.index { job.ripening.1 } else { cx.now + IDLE_PAUSE };
                 return;
             }
-            let asked = ranges.iter().map(|&(_, count)| usize::from(count)).sum();
+            let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(budget as u64) as u16;
             cx.counters.repair_requests += u64::from(route == Route::Repair);
-            (Frame::Request(Request { sender, nonce, route, uptime: cx.age(cx.started), ranges }), asked)
+            (
+                Frame::Request(Request { sender, nonce, route, uptime: cx.age(cx.started), limit, ranges }),
+                limit.into(),
+            )
         } else {
-            (Frame::AskPast { sender, nonce, age: Age::of(cx.now.since(cx.started) + start_slack(cx)) }, 1)
+            // A restarted voter dates its stored cuts before its own margin, which may be too early.
+            let since = if cx.settings.order == Order::Total { cx.owed_since() } else { cx.started };
+            (Frame::AskPast { sender, nonce, age: cx.age(since - start_slack(cx)) }, 1)
         };
         let Some(peer) =
             offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.witness))
@@ -326,16 +332,6 @@ fn start_slack(cx: &Context) -> Duration {
 /// The first index that is missing, or 0 while the start is unknown.
 fn sought(stream: &Stream) -> u64 {
     if stream.is_started() { stream.have().index + 1 } else { 0 }
-}
-
-/// The first `budget` missing indexes up to `through`.
-fn ranges(stream: &Stream, through: u64, mut budget: usize) -> Vec<(u64, u16)> {
-    let clip = |hole: std::ops::Range<u64>| {
-        let count = (hole.end - hole.start).min(budget as u64) as usize;
-        budget -= count;
-        (count > 0).then_some((hole.start, count as u16))
-    };
-    stream.holes(through).map_while(clip).take(MAX_RANGES).collect()
 }
 
 /// Where to go on from, if the time has come to make do without what a job seeks.

@@ -22,9 +22,13 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
     let Request { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
     let stream = store.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
-    let wanted = request.ranges.iter().flat_map(|&(first, count)| first..first.saturating_add(count.into()));
+    let held = |&(first, count): &(u64, u64)| {
+        let from_first = stream.into_iter().flat_map(move |stream| stream.held_from(first));
+        from_first.take_while(move |stored| stored.record.index() - first < count)
+    };
+    let has_first = stream.is_some_and(|stream| stream.get(first).is_some());
     let mut sent = 0;
-    for stored in wanted.take(MAX_RECORDS).filter_map(|index| stream?.get(index)) {
+    for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
         let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
         // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
         sent += 1;
@@ -43,7 +47,7 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
         None => store.retired().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, cx.age(end.date)));
-    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, expired }));
+    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, has_first, expired }));
 }
 
 pub fn handle_ask_past(

@@ -56,8 +56,9 @@ pub struct Sequencer {
     to_restate: VecDeque<SenderId>,
     /// The last cut that this voter has looked at for publishing.
     published: u64,
-    /// The last cut that is known to be from before this voter's start.
-    inherited: u64,
+    blank: bool,
+    /// What is from before this voter's start: the cuts up to this number, and these undecided ones.
+    inherited: (u64, Vec<Cut>),
 }
 
 impl Sequencer {
@@ -71,7 +72,7 @@ impl Sequencer {
         let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
         state.seen[place].get_or_insert(cx.id);
-        let inherited = state.last_accepted();
+        let inherited = (state.ledger.last(), state.undecided().to_vec());
         let state = SharedState::new(state);
         Ok(Some(Self {
             place,
@@ -87,6 +88,7 @@ impl Sequencer {
             to_restate: VecDeque::new(),
             published: 0,
             inherited,
+            blank,
         }))
     }
 
@@ -247,19 +249,22 @@ impl Sequencer {
         }
         let (old, young) = (cx.owed_since() - Duration::from_millis(1), cx.now);
         if leads && !store.get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started()) {
-            if !state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender)) && self.inherited > 0 {
-                // The whole cluster has restarted, and another voter's disk was further on.
-                self.inherited = last;
-            }
             // If no peer can say where the cuts begin, they begin with the oldest that is still whole.
             let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
+            let is_current =
+                self.blank || state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
             let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
-            if !(index == 0 || has_asked) || !store.open(cx, SenderId::CUTS) {
+            if !(has_asked || (index == 0 && is_current)) {
                 return Vec::new();
             }
+            if !is_current && store.get(SenderId::CUTS).is_none() {
+                // The whole cluster has restarted, and another voter's disk may have been further on.
+                self.inherited.0 = last;
+            }
+            store.open(cx, SenderId::CUTS);
             let start = Checkpoint::at(
                 Mark { index, messages: 0 },
-                if index <= self.inherited { old } else { young },
+                if index <= self.inherited.0 { old } else { young },
             );
             store.start(cx, SenderId::CUTS, if index == 0 { Checkpoint::ORIGIN } else { start });
         }
@@ -276,7 +281,11 @@ impl Sequencer {
             .map(|cut| {
                 Stored::new(
                     cut_record(cx, cut),
-                    if cut.number <= self.inherited { old } else { young },
+                    if cut.number <= self.inherited.0 || self.inherited.1.contains(cut) {
+                        old
+                    } else {
+                        young
+                    },
                     cx.now,
                 )
             })

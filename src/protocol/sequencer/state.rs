@@ -51,9 +51,9 @@ impl State {
         }
     }
 
-    /// The number of the last cut that this voter has accepted.
-    pub fn last_accepted(&self) -> u64 {
-        self.log.last().map_or(self.ledger.last(), |cut| cut.number)
+    /// The cuts that this voter has accepted and not seen decided.
+    pub fn undecided(&self) -> &[Cut] {
+        &self.log
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

@@ -48,7 +48,7 @@ pub struct Store {
     held_bytes: usize,
     /// Streams whose start, head or `have` has moved, each once.
     touched: Vec<SenderId>,
-    /// Control records that have come into turn, with their dates. Each is in a stream too.
+    /// Control records that have just come in, with their dates. Each is in a stream too.
     pub controls: VecDeque<(Record, Time)>,
     /// Consecutive skips of one stream are merged, so there are few.
     pub skips: VecDeque<Skip>,
@@ -254,9 +254,12 @@ impl Store {
         self.touch(sender);
         self.held_bytes += stored.cost();
         cx.clock.merge(crate::clock::LamportTime(stored.record.last_time()));
+        if stored.record.header.kind == Kind::Control {
+            self.controls.push_back((stored.record.clone(), stored.born));
+        }
         let stream = self.streams.get_mut(&sender)?;
         let before = stream.have();
-        stream.insert(stored, collect_controls(&mut self.controls));
+        stream.insert(stored);
         if stream.have() != before {
             stream.moved = cx.now;
         }
@@ -295,17 +298,9 @@ impl Store {
 
     fn jump(&mut self, cx: &Context, sender: SenderId, to: Mark) {
         if let Some(stream) = self.streams.get_mut(&sender) {
-            self.held_bytes -= stream.jump(to, collect_controls(&mut self.controls));
+            self.held_bytes -= stream.jump(to);
             stream.moved = cx.now;
             self.touch(sender);
-        }
-    }
-}
-
-fn collect_controls(controls: &mut VecDeque<(Record, Time)>) -> impl FnMut(&Stored) {
-    |stored| {
-        if stored.record.header.kind == Kind::Control && stored.record.header.sender != SenderId::CUTS {
-            controls.push_back((stored.record.clone(), stored.born));
         }
     }
 }

@@ -174,6 +174,11 @@ impl Stream {
         self.log.get_mut(place).filter(|stored| stored.record.index() == index)
     }
 
+    /// The records from `first` on that are here, in order.
+    pub fn held_from(&self, first: u64) -> impl Iterator<Item = &Stored> {
+        self.log.range(self.place(first)..).chain(self.ahead.range(first..).map(|(_, stored)| stored))
+    }
+
     /// The record at the cursor.
     pub fn next(&self) -> Option<&Stored> {
         self.log.get(self.cursor)
@@ -247,30 +252,30 @@ impl Stream {
         mark
     }
 
-    /// Adds a record that has not been seen. `on_turn` gets each one that comes into turn.
-    pub(super) fn insert(&mut self, stored: Stored, mut on_turn: impl FnMut(&Stored)) {
+    /// Adds a record that has not been seen.
+    pub(super) fn insert(&mut self, stored: Stored) {
         self.forsaken = false;
         if self.is_started() && stored.record.index() == self.have.index + 1 {
-            self.append(stored, &mut on_turn);
-            self.close_up(on_turn);
+            self.append(stored);
+            self.close_up();
         } else {
             self.ahead.insert(stored.record.index(), stored);
         }
     }
 
-    fn append(&mut self, mut stored: Stored, on_turn: &mut impl FnMut(&Stored)) {
+    fn append(&mut self, mut stored: Stored) {
         self.have = stored.record.end();
         self.heard = self.heard.max(stored.record.last_time());
         self.cost_through_have += stored.cost() as u64;
         stored.offset = self.cost_through_have;
-        on_turn(&stored);
+
         self.log.push_back(stored);
     }
 
-    fn close_up(&mut self, mut on_turn: impl FnMut(&Stored)) {
+    fn close_up(&mut self) {
         while let Some(next) = self.ahead.first_entry().filter(|next| *next.key() == self.have.index + 1) {
             let next = next.remove();
-            self.append(next, &mut on_turn);
+            self.append(next);
         }
     }
 
@@ -284,13 +289,13 @@ impl Stream {
     }
 
     /// With the cursor at `have`, moves both on to `to`. Returns the cost of the records dropped.
-    pub(super) fn jump(&mut self, to: Mark, on_turn: impl FnMut(&Stored)) -> usize {
+    pub(super) fn jump(&mut self, to: Mark) -> usize {
         debug_assert_eq!(self.cursor, self.log.len());
         let kept = self.ahead.split_off(&(to.index + 1));
         let dropped = std::mem::replace(&mut self.ahead, kept).values().map(Stored::cost).sum();
         (self.delivered, self.have, self.after_skip) = (to, to, to.index > 0);
         self.delivered_born = self.head_born;
-        self.close_up(on_turn);
+        self.close_up();
         dropped
     }
 

@@ -48,12 +48,12 @@ proptest! {
                     kept.retain(|&index| Some(index) != oldest);
                 }
                 4 if passed + 1 == first_hole => {
-                    stream.jump(mark(first_hole), |_| ());
+                    stream.jump(mark(first_hole));
                     seen.insert(first_hole);
                     passed = first_hole;
                 }
                 _ if seen.insert(index) => {
-                    stream.insert(stored(index), |_| ());
+                    stream.insert(stored(index));
                     kept.insert(index);
                 }
                 _ => {}
@@ -72,7 +72,7 @@ fn the_past_of_evicted_records_is_never_placed_too_late() {
     let mut stream = Stream::new(Time(0));
     stream.start_at(Checkpoint::ORIGIN);
     for index in 1..=10_000 {
-        stream.insert(stored(index), |_| ());
+        stream.insert(stored(index));
         stream.pass();
         stream.evict();
     }
