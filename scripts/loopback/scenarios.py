@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
+import random
 import resource
 import signal
 import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from .cluster import Host, Node, await_members, eventually, expect
 from .traffic import Client, subscriber
@@ -156,6 +158,31 @@ def failover(host: Host) -> str:
     return f"median {sorted(pauses)[5]:.2f} s, longest {max(pauses):.2f} s"
 
 
+def voter_crashes(host: Host) -> str:
+    """Under load, one to three of three voters are killed and restarted, forty times."""
+    scratch, dice = host.enter_context(tempfile.TemporaryDirectory()), random.Random(1)
+    flags = ["--order=total", "--voters=n0,n1,n2"]
+    nodes = host.cluster(5, *flags, f"--data-dir={scratch}/{{}}")
+    readers, writers = [subscriber(node, b">") for node in nodes[3:]], [Client(node) for node in nodes[3:]]
+    for turn in range(40):
+        for subject, writer in zip((b"a", b"b"), writers):
+            writer.publish(subject, range(100 * turn, 100 * turn + 100), 10)
+        time.sleep(dice.choice([0.001, 0.01, 0.1, 1]) * dice.random())
+        for index in dice.sample(range(3), dice.randint(1, 3)):
+            nodes[index].process.kill()
+            nodes[index].process.wait()
+            own = [f"--name=n{index}", f"--data-dir={scratch}/n{index}", f"--join={nodes[3].gossip}"]
+            nodes[index] = host.node(*flags, *own)
+    first, second = (
+        [(reader.lines.readline(), reader.lines.readline()) for _ in range(8000)] for reader in readers
+    )
+    expect(first == second, "two nodes disagree on the order")
+    for head in (b"MSG a", b"MSG b"):
+        numbers = [int(payload) for line, payload in first if line.startswith(head)]
+        expect(numbers == list(range(4000)), "a sender's messages are lost, doubled or reordered")
+    return f"one order of 8,000 messages; state file {Path(scratch, 'n0/voter.state').stat().st_size:,} bytes"
+
+
 def crowd(host: Host) -> str:
     """One node with 1,000 clients, and one with 100,000 subscriptions."""
     resource.setrlimit(resource.RLIMIT_NOFILE, (4096, 4096))
@@ -179,4 +206,15 @@ def crowd(host: Host) -> str:
     return "; ".join(figures)
 
 
-ALL = [reach, idle, slow_reader, thin_link, small_buffer, all_publish, partition, failover, crowd]
+ALL = [
+    reach,
+    idle,
+    slow_reader,
+    thin_link,
+    small_buffer,
+    all_publish,
+    partition,
+    failover,
+    voter_crashes,
+    crowd,
+]

@@ -40,7 +40,7 @@ fn files_saved_on_windows_work_from_any_directory() {
     save("peers.txt", format!("\r\nLOCALHOST:{0} # Büro\r\nlocalhost:{0}", seed.gossip.port()));
     save(
         "node.toml",
-        "Key_File = \"cluster.key\"\r\npeers = \"peers.txt\"\r\norder = \"FIFO\"\r\nretain = \"2 min\""
+        "Key_File = \"cluster.key\"\r\npeers = \"peers.txt\"\r\norder\u{a0}= \"FIFO\"\r\nretain = \"2 min\""
             .into(),
     );
     let node = NodeProcess::start(&format!("--config {}/node.toml", dir.path().display()));

@@ -87,6 +87,12 @@ fn a_node_of_another_order_or_cluster_is_kept_out_by_name_of_the_cause() {
 }
 
 #[test]
+fn two_live_nodes_with_one_name_get_a_warning() {
+    let nodes = cluster(2, "--name twin --log-level warn");
+    nodes[0].await_log("twin");
+}
+
+#[test]
 fn an_ipv6_cluster_works_on_every_port() {
     if UdpSocket::bind("[::1]:0").is_err() {
         return eprintln!("skipped: this host has no IPv6");

@@ -134,6 +134,8 @@ impl Flags {
     }
 
     fn read_toml(&self, text: &str, base: &Path) -> Result<Defaults, LineError> {
+        // Text that is pasted from a web page has no-break spaces, which nobody can see.
+        let text = &text.replace('\u{a0}', " ");
         let line_at =
             |offset: usize| Some(text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1);
         let table = DeTable::parse(text).map_err(|error| {
