@@ -129,7 +129,7 @@ impl fmt::Display for System {
 }
 
 fn peer(name: &str) -> PathBuf {
-    Path::new(PEERS).join("target/release").join(name)
+    Path::new(PEERS).join("target/release/examples").join(name)
 }
 
 /// Compiles the peers package, if any of `systems` is in it.
@@ -138,6 +138,6 @@ pub fn build_peers(mut systems: impl Iterator<Item = System>) -> Result<()> {
         return Ok(());
     }
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--release", "--locked", "--target-dir", "target"]).current_dir(PEERS);
+    cargo.args(["build", "--release", "--examples", "--locked", "--target-dir", "target"]).current_dir(PEERS);
     if cargo.status()?.success() { Ok(()) } else { Err("the peers package did not build".into()) }
 }

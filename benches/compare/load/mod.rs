@@ -64,13 +64,11 @@ impl Seat {
     }
 
     /// The port on which node `index` talks to other nodes.
-    #[allow(dead_code, reason = "clients see no mesh")]
     pub fn mesh_port(index: usize) -> u16 {
         10_000 + index as u16
     }
 
     /// The port on which node `index` serves its client, if it is not embedded.
-    #[allow(dead_code, reason = "embedded workers have no client")]
     pub fn client_port(index: usize) -> u16 {
         11_000 + index as u16
     }

@@ -1,8 +1,5 @@
 //! A client of one Serf agent's RPC port. Messages travel as user events.
 
-#[path = "../../../compare/load/mod.rs"]
-mod load;
-
 use std::{
     io::{BufReader, Write},
     net::TcpStream,

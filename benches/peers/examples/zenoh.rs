@@ -1,8 +1,5 @@
 //! One Zenoh peer of a full mesh over TCP, with discovery off.
 
-#[path = "../../../compare/load/mod.rs"]
-mod load;
-
 use load::{Link, Result, SUBJECT, Seat, Sink};
 use serde_json::json;
 use zenoh::{Config, Session, Wait, pubsub::Publisher, qos::CongestionControl};

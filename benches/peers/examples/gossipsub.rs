@@ -2,9 +2,6 @@
 //!
 //! The first argument picks the setting: `signed`, `unsigned` or `mesh3`.
 
-#[path = "../../../compare/load/mod.rs"]
-mod load;
-
 use std::{
     sync::{
         Arc,
