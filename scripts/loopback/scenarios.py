@@ -141,6 +141,17 @@ def partition(host: Host) -> str:
     return f"caught up {after_partition:.1f} s after the partition, and {after_freeze:.1f} s after SIGSTOP"
 
 
+def await_leader(nodes: list[Node]) -> Node:
+    leaders: list[Node] = []
+
+    def look() -> bool:
+        leaders[:] = [node for node in nodes if node.status()["leader"] == node.name]
+        return len(leaders) == 1
+
+    eventually("one voter leads", look)
+    return leaders[0]
+
+
 def failover(host: Host) -> str:
     """From kill -9 of the leader of three voters to the next delivery, ten times."""
     pauses = []
@@ -150,7 +161,7 @@ def failover(host: Host) -> str:
             reader, writer = subscriber(nodes[4], b"a"), Client(nodes[3])
             writer.publish(b"a", range(1), 100)
             reader.receive(range(1))
-            next(node for node in nodes if node.status()["leader"] == node.name).process.kill()
+            await_leader(nodes).process.kill()
             killed = time.monotonic()
             writer.publish(b"a", range(1, 100), 100)
             reader.receive(range(1, 100))
