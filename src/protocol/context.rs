@@ -20,6 +20,7 @@ use crate::{
 const MAX_UNREAD: usize = 1 << 16;
 /// A node takes what was published this long before its start as well, because ages are not exact.
 const START_MARGIN: Duration = Duration::from_millis(500);
+const DATING_ERROR: Duration = Duration::from_millis(200);
 
 pub struct Context {
     pub id: SenderId,
@@ -105,6 +106,12 @@ impl Context {
     /// What was published before this is none of this node's business.
     pub fn owed_since(&self) -> Time {
         self.started - START_MARGIN
+    }
+
+    /// What was published before this need not even be fetched. It is earlier than `owed_since`, so that
+    /// the causes of a skipped message are too old to be delivered after its effects.
+    pub fn skippable_before(&self) -> Time {
+        self.owed_since() - DATING_ERROR
     }
 
     /// How long this node has watched since `since`, leaving out time for which it was frozen.

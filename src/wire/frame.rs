@@ -93,8 +93,8 @@ pub struct Answer {
     pub nonce: u32,
     /// How many were sent.
     pub sent: u16,
-    /// Whether the very first record asked for is among them.
-    pub has_first: bool,
+    /// Where the records begin that the answering node has from the first one asked for on.
+    pub holds_after: Option<Mark>,
     /// If the first record asked for has left retention: the last that went with it, and its age.
     pub expired: Option<(Mark, Age)>,
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{MAX_MESSAGE_BYTES, store::Store},
+    protocol::{Gap, MAX_MESSAGE_BYTES, store::Store},
     wire::{Header, Kind, Record, SenderId},
 };
 
@@ -69,9 +69,13 @@ impl Assembler {
         self.partial.remove(&sender).inspect(|partial| self.bytes -= partial.bytes.len())
     }
 
-    /// Drops the messages whose senders died before they had sent all of them.
-    pub fn sweep(&mut self, store: &Store) {
-        self.partial.retain(|&sender, _| store.get(sender).is_some());
-        self.bytes = self.partial.values().map(|partial| partial.bytes.len()).sum();
+    /// Gives up on the messages whose senders went away before they had sent all of them.
+    pub fn sweep(&mut self, store: &Store) -> Vec<Gap> {
+        let closed: Vec<_> =
+            self.partial.keys().copied().filter(|&sender| store.get(sender).is_none()).collect();
+        closed
+            .into_iter()
+            .filter_map(|sender| self.abandon(sender).map(|seq| Gap { sender, first: seq, last: seq }))
+            .collect()
     }
 }

@@ -51,6 +51,8 @@ pub struct Orderer {
     /// Without order: held records that need not wait for the cursor.
     early: VecDeque<(SenderId, u64)>,
     assembler: Assembler,
+    /// Large messages that were given up half-way.
+    unfinished: Vec<Gap>,
 }
 
 impl Orderer {
@@ -61,7 +63,7 @@ impl Orderer {
             Order::Lamport => Stage::Lamport(Box::new(Lamport::new(cx))),
             Order::Total => Stage::Total(Total::default()),
         };
-        Self { stage, early: VecDeque::new(), assembler: Assembler::default() }
+        Self { stage, early: VecDeque::new(), assembler: Assembler::default(), unfinished: Vec::new() }
     }
 
     pub fn assembling_bytes(&self) -> usize {
@@ -143,7 +145,7 @@ impl Orderer {
     }
 
     pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
-        self.assembler.sweep(store);
+        self.unfinished.extend(self.assembler.sweep(store));
         match &mut self.stage {
             Stage::Fifo(_) => {}
             Stage::Causal(causal) => causal.sweep(store),
@@ -154,7 +156,9 @@ impl Orderer {
 
     pub fn poll(&mut self, cx: &mut Context, store: &mut Store, grants: &mut Grants) -> Option<Output> {
         loop {
-            let output = if let Some(skip) = store.skips.pop_front() {
+            let output = if let Some(gap) = self.unfinished.pop() {
+                Some(Output::Gap(gap))
+            } else if let Some(skip) = store.skips.pop_front() {
                 self.gap(skip).map(Output::Gap)
             } else if let Some((sender, index)) = self.early.pop_front() {
                 let Some(stored) = store.get_mut(sender).and_then(|stream| stream.get_mut(index)) else {

@@ -12,17 +12,15 @@ use rand::RngExt;
 
 use self::search::Search;
 use super::{
-    Order, Time,
+    Time,
     context::Context,
     store::{Checkpoint, Store, Stream},
 };
-use crate::wire::{Answer, Frame, Head, Past, Request, Route, SenderId};
+use crate::wire::{Answer, Frame, Head, Mark, Past, Request, Route, SenderId};
 
 const MIN_WINDOW: usize = 16;
 const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
 const MAX_RANGES: usize = 20;
-/// A newcomer asks about a time this much before its start, since its question takes a while.
-const MIN_START_SLACK: Duration = Duration::from_millis(200);
 /// Without repair, how long a hole is left open for a late push.
 const PATIENCE: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(10);
@@ -36,8 +34,6 @@ struct Flight {
     received: usize,
     /// The answer, which may have overtaken some of the records.
     answer: Option<Answer>,
-    /// How much earlier than the node's start a question about the past was aimed.
-    slack: Duration,
 }
 
 impl Flight {
@@ -172,7 +168,7 @@ impl Repair {
         let took = cx.now.since(flight.sent);
         cx.rtt.record(took);
         // A slow question was answered for a later time than was meant.
-        if took > flight.slack {
+        if took > cx.started.since(cx.owed_since()) + cx.rtt.timeout() {
             job.due = cx.now + job.search.fail(cx, None);
             return;
         }
@@ -232,7 +228,9 @@ impl Repair {
             } else {
                 job.search.fallback
             };
-            let denied = answer.is_some_and(|answer| !answer.has_first);
+            let resumes = answer.and_then(|answer| answer.holds_after);
+            let denied = answer.is_some() && resumes.is_none_or(|after| after.index >= job.search.index);
+            job.search.resumes = job.search.resumes.into_iter().chain(resumes.filter(|_| denied)).min();
             job.due = cx.now + job.search.fail(cx, denied.then_some(peer));
             job.offer = None;
         }
@@ -294,9 +292,8 @@ impl Repair {
                 limit.into(),
             )
         } else {
-            // A restarted voter dates its stored cuts before its own margin, which may be too early.
-            let since = if cx.settings.order == Order::Total { cx.owed_since() } else { cx.started };
-            (Frame::AskPast { sender, nonce, age: cx.age(since - start_slack(cx)) }, 1)
+            // The question takes a while, so it is aimed earlier by what that may be.
+            (Frame::AskPast { sender, nonce, age: cx.age(cx.skippable_before() - cx.rtt.timeout()) }, 1)
         };
         let Some(peer) =
             offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.witness))
@@ -307,15 +304,7 @@ impl Repair {
         cx.send(peer, &frame);
         self.in_flight += asked;
         self.served = sender;
-        job.flight = Some(Flight {
-            peer,
-            nonce,
-            sent: cx.now,
-            asked,
-            received: 0,
-            answer: None,
-            slack: start_slack(cx),
-        });
+        job.flight = Some(Flight { peer, nonce, sent: cx.now, asked, received: 0, answer: None });
         job.due = cx.now + job.search.timeout(cx);
     }
 }
@@ -325,10 +314,6 @@ fn adapted(window: usize, received: usize, lost: usize) -> usize {
     (window + received.div_ceil(4)).saturating_sub(lost).clamp(MIN_WINDOW, MAX_WINDOW)
 }
 
-fn start_slack(cx: &Context) -> Duration {
-    MIN_START_SLACK.max(cx.rtt.timeout())
-}
-
 /// The first index that is missing, or 0 while the start is unknown.
 fn sought(stream: &Stream) -> u64 {
     if stream.is_started() { stream.have().index + 1 } else { 0 }
@@ -336,7 +321,7 @@ fn sought(stream: &Stream) -> u64 {
 
 /// Where to go on from, if the time has come to make do without what a job seeks.
 fn resignation(cx: &Context, stream: &Stream, sender: SenderId, job: &Job) -> Option<Checkpoint> {
-    let hole_end = stream.hole_end();
+    let hole_end = job.search.resumes.into_iter().fold(stream.hole_end(), Mark::min);
     let end = match job.search.fallback.filter(|_| job.search.is_settled(cx, sender)) {
         Some(bound) if stream.is_started() => Checkpoint { mark: bound.mark.min(hole_end), ..bound },
         Some(bound) => bound,

@@ -8,7 +8,7 @@ use crate::{
         context::Context,
         store::{Checkpoint, Stream},
     },
-    wire::SenderId,
+    wire::{Mark, SenderId},
 };
 
 /// All nodes let records go at about the same time, so this many speak for a larger cluster.
@@ -29,11 +29,13 @@ pub struct Search {
     denied: Vec<SenderId>,
     /// The best that those could say: the end of what has expired, or a lower bound for the start.
     pub fallback: Option<Checkpoint>,
+    /// The earliest place from which one of them has records again. No gap may reach past it.
+    pub resumes: Option<Mark>,
 }
 
 impl Search {
     pub fn new(index: u64, now: Time) -> Self {
-        Self { index, began: now, failures: 0, denied: Vec::new(), fallback: None }
+        Self { index, began: now, failures: 0, denied: Vec::new(), fallback: None, resumes: None }
     }
 
     /// Turns from the start to the records after it. The time spent counts, but all are asked again.

@@ -14,8 +14,8 @@ use crate::{
 /// The most records in answer to one request.
 pub const MAX_RECORDS: usize = 512;
 
-/// More than a request takes to arrive.
-const DATE_DOUBT: Duration = Duration::from_millis(500);
+/// About what a request and its answer may take. The asker checks the date itself.
+const DATE_DOUBT: Duration = Duration::from_millis(100);
 
 pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: &Request) {
     let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
@@ -26,7 +26,8 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
         let from_first = stream.into_iter().flat_map(move |stream| stream.held_from(first));
         from_first.take_while(move |stored| stored.record.index() - first < count)
     };
-    let has_first = stream.is_some_and(|stream| stream.get(first).is_some());
+    let holds_after =
+        stream.and_then(|stream| stream.held_from(first).next()).map(|stored| stored.record.header.after);
     let mut sent = 0;
     for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
         let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
@@ -47,7 +48,7 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
         None => store.retired().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, cx.age(end.date)));
-    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, has_first, expired }));
+    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
 }
 
 pub fn handle_ask_past(

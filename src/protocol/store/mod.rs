@@ -163,7 +163,7 @@ impl Store {
             return;
         }
         self.raise_head(cx, sender, mark, born, Some(witness));
-        if born < cx.owed_since() {
+        if born < cx.skippable_before() {
             self.start(cx, sender, Checkpoint::at(mark, born));
             // An earlier guess at the start may have been too cautious.
             if self.streams[&sender].have().index < mark.index {
@@ -182,7 +182,7 @@ impl Store {
         witness: SenderId,
     ) {
         let unknown = self.get(sender).is_none() && sender != cx.id && sender > SenderId::CUTS;
-        if unknown && born < cx.owed_since() && self.is_news(sender, end.index, born) {
+        if unknown && born < cx.skippable_before() && self.is_news(sender, end.index, born) {
             self.retired.insert(sender, end, born);
         } else {
             self.note_head(cx, sender, end, born, witness);
