@@ -141,15 +141,16 @@ def partition(host: Host) -> str:
     return f"caught up {after_partition:.1f} s after the partition, and {after_freeze:.1f} s after SIGSTOP"
 
 
-def await_leader(nodes: list[Node]) -> Node:
-    leaders: list[Node] = []
+def await_leader(voters: list[Node]) -> Node:
+    """The leader, once all voters have named it for two seconds: the first elections may overlap."""
+    views: list[set[str]] = []
 
-    def look() -> bool:
-        leaders[:] = [node for node in nodes if node.status()["leader"] == node.name]
-        return len(leaders) == 1
+    def settled() -> bool:
+        views.append({voter.status()["leader"] for voter in voters})
+        return len(views) >= 40 and len(set().union(*views[-40:])) == 1 and all(views[-1])
 
-    eventually("one voter leads", look)
-    return leaders[0]
+    eventually("one voter leads", settled)
+    return next(voter for voter in voters if voter.name in views[-1])
 
 
 def failover(host: Host) -> str:
@@ -161,7 +162,7 @@ def failover(host: Host) -> str:
             reader, writer = subscriber(nodes[4], b"a"), Client(nodes[3])
             writer.publish(b"a", range(1), 100)
             reader.receive(range(1))
-            await_leader(nodes).process.kill()
+            await_leader(nodes[:3]).process.kill()
             killed = time.monotonic()
             writer.publish(b"a", range(1, 100), 100)
             reader.receive(range(1, 100))
