@@ -59,14 +59,6 @@ impl Histogram {
         }
     }
 
-    /// Adds the values of another.
-    pub fn merge(&mut self, other: &Self) {
-        if self.counts.add(&other.counts).is_ok() {
-            self.sum += other.sum;
-            self.max = self.max.max(other.max);
-        }
-    }
-
     /// The total weight.
     pub fn count(&self) -> u64 {
         self.counts.len()
@@ -82,12 +74,7 @@ impl Histogram {
         self.sum() / self.count().max(1) as f64
     }
 
-    /// The exact largest value, or 0 if empty.
-    pub fn max(&self) -> u64 {
-        self.max
-    }
-
-    /// The value that a share `q` of the weight does not exceed.
+    /// The value that a share `q` of the weight does not exceed. For 1 it is exact.
     pub fn quantile(&self, q: f64) -> u64 {
         self.counts.value_at_quantile(q).min(self.max)
     }
@@ -164,10 +151,9 @@ mod tests {
 
     #[test]
     fn weights_count_in_quantiles_and_bars() {
-        let (mut histogram, mut other) = (Histogram::new(), Histogram::new());
+        let mut histogram = Histogram::new();
         histogram.record(1, 75);
-        other.record(3, 25);
-        histogram.merge(&other);
+        histogram.record(3, 25);
         assert_eq!((histogram.quantile(0.5), histogram.quantile(0.99), histogram.mean()), (1, 3, 1.5));
         let bars = histogram.bars(Scale::Count);
         assert_eq!(bars.lines().map(|line| line.matches('█').count()).collect::<Vec<_>>(), [40, 0, 14]);
