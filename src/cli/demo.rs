@@ -26,7 +26,7 @@ const FINISHED_WITHIN: Duration = Duration::from_secs(9);
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// How many nodes to start
-    #[arg(long, default_value_t = 24, value_name = "N", value_parser = clap::value_parser!(u8).range(2..=64))]
+    #[arg(long, default_value_t = 16, value_name = "N", value_parser = clap::value_parser!(u8).range(2..=64))]
     nodes: u8,
     /// The share of datagrams to drop
     #[arg(long, default_value = "0.2", value_name = "SHARE", value_parser = parse_share)]
