@@ -84,15 +84,15 @@ def slow_reader(host: Host) -> str:
 
 
 def thin_link(host: Host) -> str:
-    """A flat-out publisher, and one node behind 10 Mbit/s. Retention is 4 MiB, to keep it short."""
-    nodes = host.cluster(4, "--retain-bytes=4MiB")
+    """A flat-out publisher, and one node behind 10 Mbit/s."""
+    nodes = host.cluster(4)
     host.callback(shell, "tc qdisc del dev lo root")
     shell("tc qdisc add dev lo root handle 1: htb")
     shell("tc class add dev lo parent 1: classid 1:1 htb rate 10mbit quantum 1500")
     shell("tc qdisc add dev lo parent 1:1 tbf rate 10mbit burst 16k latency 100ms")
     match = f"match ip protocol 17 0xff match ip dport {port(nodes[-1])} 0xffff"
     shell(f"tc filter add dev lo parent 1: protocol ip u32 {match} flowid 1:1")
-    return flood(nodes, 40 * MIB, 4096)
+    return flood(nodes, TEN_TIMES_RETENTION, 4096)
 
 
 def small_buffer(host: Host) -> str:
@@ -218,11 +218,11 @@ def crowd(host: Host) -> str:
     return "; ".join(figures)
 
 
-ALL = [
+SLOW = [thin_link]
+USUAL = [
     reach,
     idle,
     slow_reader,
-    thin_link,
     small_buffer,
     all_publish,
     partition,
