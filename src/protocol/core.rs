@@ -1,34 +1,23 @@
 //! One node's protocol state, and the turn in which its parts run.
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
-
-use rand::{
-    RngExt, SeedableRng,
-    rngs::{StdRng, Xoshiro256PlusPlus},
-};
+use std::{net::SocketAddr, time::Duration};
 
 use super::{
-    Counters, Delivery, Event, Now, Sample, Settings, SettingsError, SnapshotId, Time, Transmit,
+    Delivery, Event, Now, Sample, SnapshotId, Time, Transmit,
     context::Context,
     digest::Digests,
     flow::{Grants, Window},
     inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
-    membership::{Membership, Peer, Roster},
+    membership::Membership,
     order::{Orderer, Output},
     origin::{Draft, Origin},
-    outbox::Outbox,
     repair::Repair,
     requests::Phase,
-    rtt::Rtt,
     sequencer::Sequencer,
     spread::Spreader,
     store::{Store, Stored},
-    warnings::Warnings,
 };
-use crate::{
-    clock::LamportClock,
-    wire::{Age, Codec, Control, Entry, Head, Key, MemberState, SenderId},
-};
+use crate::wire::{Control, Head, Key, SenderId};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Some timer is due every second, so a longer pause between calls means that the process was frozen.
@@ -62,119 +51,10 @@ pub struct Core {
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
     pub(super) stirred: bool,
-    next_sweep: Time,
-}
-
-/// Members that never change, for simulations too large to run membership. Its nodes share it.
-#[derive(Clone, Default)]
-pub struct FixedRoster {
-    roster: Roster,
-    round_trip: Duration,
-}
-
-impl FixedRoster {
-    /// Nodes that all start at `now`, about `round_trip` apart.
-    pub fn new(
-        members: impl IntoIterator<Item = (SenderId, String, SocketAddr)>,
-        round_trip: Duration,
-        now: Time,
-    ) -> Self {
-        let mut roster = Roster::default();
-        for (id, name, addr) in members {
-            roster.put(newborn(id, name, addr, true, now));
-        }
-        Self { roster, round_trip }
-    }
-}
-
-fn newborn(id: SenderId, name: String, addr: SocketAddr, pinned: bool, now: Time) -> Peer {
-    Peer::new(
-        Entry { id, incarnation: 0, state: MemberState::Alive, addr, pinned, age: Age::default(), name },
-        now,
-    )
+    pub(super) next_sweep: Time,
 }
 
 impl Core {
-    /// A node that finds its cluster by itself. `entropy` must be secret and never used again.
-    pub fn new(settings: Settings, entropy: [u8; 32], now: Now) -> Result<Self, SettingsError> {
-        let mut secrets = StdRng::from_seed(entropy);
-        let id = SenderId(secrets.random_range(SenderId::CUTS.0 + 1..=u64::MAX));
-        let addr = settings.advertise.unwrap_or(settings.bound);
-        let mut roster = Roster::default();
-        roster.put(newborn(id, settings.name.clone(), addr, settings.advertise.is_some(), now.time));
-        let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
-        core.membership = Some(Membership::new(&mut core.cx, secrets.random()));
-        Ok(core)
-    }
-
-    /// The node `id` of a fixed roster.
-    pub fn in_fixed_roster(
-        settings: Settings,
-        id: SenderId,
-        fixed: &FixedRoster,
-        entropy: [u8; 32],
-        now: Now,
-    ) -> Result<Self, SettingsError> {
-        let mut core =
-            Self::assemble(settings, id, fixed.roster.clone(), &mut StdRng::from_seed(entropy), now)?;
-        core.cx.rtt.record(fixed.round_trip);
-        Ok(core)
-    }
-
-    fn assemble(
-        mut settings: Settings,
-        id: SenderId,
-        roster: Roster,
-        secrets: &mut StdRng,
-        now: Now,
-    ) -> Result<Self, SettingsError> {
-        settings.check()?;
-        let keys = std::mem::take(&mut settings.keys);
-        let codec = Codec::new(id, &settings.cluster, settings.order as u8, keys, secrets.random());
-        let mut cx = Context {
-            id,
-            started: now.time,
-            now: now.time,
-            arrival: now.time,
-            wall_micros: now.wall_micros,
-            woke: Time::LONG_AGO,
-            met_cluster: (!settings.expects_seeds).then_some(now.time),
-            rng: Xoshiro256PlusPlus::from_rng(secrets),
-            clock: LamportClock::new(),
-            roster,
-            rtt: Rtt::default(),
-            outbox: Outbox::new(codec, settings.mtu),
-            counters: Counters::default(),
-            events: VecDeque::new(),
-            samples: VecDeque::new(),
-            warnings: Warnings::default(),
-            settings,
-        };
-        Ok(Self {
-            membership: None,
-            store: Store::default(),
-            origin: Origin::default(),
-            spreader: Spreader::default(),
-            repair: Repair::default(),
-            digests: Digests::new(&mut cx),
-            window: Window::default(),
-            grants: Grants::default(),
-            orderer: Orderer::new(&cx),
-            sequencer: Sequencer::new(&mut cx)?,
-            confirmations: Confirmations::default(),
-            surveys: Surveys::default(),
-            sightings: Sightings::default(),
-            snapshots: Snapshots::default(),
-            recorder: Recorder::default(),
-            pages: Pages::default(),
-            phase: if cx.settings.expects_seeds { Phase::Seeking } else { Phase::Running },
-            tickets: 0,
-            stirred: true,
-            next_sweep: now.time + SWEEP_INTERVAL,
-            cx,
-        })
-    }
-
     /// This run's sender id.
     pub fn id(&self) -> SenderId {
         self.cx.id

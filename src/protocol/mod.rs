@@ -28,6 +28,7 @@ mod requests;
 mod rtt;
 mod sequencer;
 mod spread;
+mod start;
 mod store;
 mod time;
 mod view;
@@ -35,9 +36,10 @@ mod warnings;
 
 pub use self::{
     config::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, SettingsError, Spread},
-    core::{Core, FixedRoster},
+    core::Core,
     membership::MAX_MEMBERS,
     output::*,
+    start::FixedRoster,
     time::{Now, Time},
     view::*,
 };

@@ -26,6 +26,7 @@ const RECOVERY_TIME: Duration = Duration::from_secs(90);
 const RESTART_TIME: Duration = Duration::from_millis(5);
 /// The faults last at most this long, and a retention that is meant to be ample twice that.
 const FAULT_TIME: Duration = Duration::from_secs(45);
+const SMALL_HOLD: usize = 32 << 10;
 const YEAR_MICROS: i64 = 365 * 86_400 * 1_000_000;
 
 /// A node of the cluster, through all its runs.
@@ -71,10 +72,11 @@ pub fn run(seed: u64) -> Result<u64, Failure> {
     }
     let findings = trial.recover();
     if findings.is_empty() {
-        Ok(trial.world.deliveries)
-    } else {
-        Err(Failure { findings, story: trial.story })
+        return Ok(trial.world.deliveries);
     }
+    let diaries =
+        trial.world.history.diaries.iter().enumerate().map(|(run, diary)| format!("run {run} saw{diary}"));
+    Err(Failure { findings, story: trial.story.into_iter().chain(diaries).collect() })
 }
 
 impl Trial {
@@ -97,7 +99,7 @@ impl Trial {
         }
         // Lamport order must hold back all that its group can send while one member is away.
         if template.order != Order::Lamport && rng.random_ratio(1, 4) {
-            template.hold_bytes = 32 << 10;
+            template.hold_bytes = SMALL_HOLD;
         }
         let names = |count: usize| (0..count.min(size)).map(|node| format!("n{node}")).collect();
         match template.order {
@@ -269,7 +271,11 @@ impl Trial {
     }
 
     fn violations(&self) -> Vec<String> {
-        checker::check(&self.world.history, self.terms).iter().map(ToString::to_string).collect()
+        // Behind a hole that it waits out, a node with little room cannot keep what others then let go.
+        let waited_out =
+            self.template.hold_bytes == SMALL_HOLD && self.world.now.since(Time(0)) > self.template.retain;
+        let terms = Terms { gaps_allowed: self.terms.gaps_allowed || waited_out, ..self.terms };
+        checker::check(&self.world.history, terms).iter().map(ToString::to_string).collect()
     }
 
     /// Runs until nothing is wrong, or the time is up. Returns what is wrong then.

@@ -1,5 +1,7 @@
 //! What the applications on the nodes saw. It is all that the checker gets.
 
+use std::fmt;
+
 use crate::{
     protocol::{NodeSnapshot, Time},
     wire::SenderId,
@@ -44,6 +46,30 @@ impl Diary {
     /// When each of its own messages was accepted.
     pub fn publishing_times(&self) -> impl Iterator<Item = Time> {
         self.acts.iter().filter(|(_, act)| *act == Act::Published).map(|&(at, _)| at)
+    }
+}
+
+/// Its deliveries and gaps, as `origin:first-last@seconds`, consecutive ones together.
+impl fmt::Display for Diary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut stretches: Vec<(&str, u32, u32, u32, Time)> = Vec::new();
+        for &(at, act) in &self.acts {
+            match (act, stretches.last_mut()) {
+                (Act::Published, _) => {}
+                (Act::Gap { origin, first, last }, _) => stretches.push(("GAP ", origin, first, last, at)),
+                (Act::Delivered { message, .. }, Some(("", origin, _, last, _)))
+                    if (message.origin, message.seq) == (*origin, *last + 1) =>
+                {
+                    *last += 1
+                }
+                (Act::Delivered { message: MessageId { origin, seq }, .. }, _) => {
+                    stretches.push(("", origin, seq, seq, at))
+                }
+            }
+        }
+        stretches.into_iter().try_for_each(|(kind, origin, first, last, at)| {
+            write!(f, " {kind}{origin}:{first}-{last}@{:.3}", at.0 as f64 / 1e6)
+        })
     }
 }
 

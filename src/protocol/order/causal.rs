@@ -11,7 +11,7 @@ use crate::{
     clock::VectorClock,
     protocol::{
         context::Context,
-        store::{Store, Stored, Stream},
+        store::{Checkpoint, Store, Stored, Stream},
     },
     wire::{Head, SenderId},
 };
@@ -34,8 +34,10 @@ impl Causal {
     /// The dependencies of this node's next record.
     pub fn take_deps(&mut self, cx: &Context, store: &Store) -> Vec<Head> {
         let dep = |(&sender, _): (&SenderId, u64)| {
-            let stream = store.get(sender)?;
-            Some(Head { sender, mark: stream.delivered(), age: cx.age(stream.delivered_born()) })
+            let open =
+                store.get(sender).map(|stream| Checkpoint::at(stream.delivered(), stream.delivered_born()));
+            let Checkpoint { mark, date } = open.or_else(|| store.retired().get(sender))?;
+            Some(Head { sender, mark, age: cx.age(date) })
         };
         std::mem::take(&mut self.delivered).iter().filter_map(dep).collect()
     }
@@ -63,8 +65,10 @@ impl Causal {
             let stream = store.get(sender)?;
             let Stored { record, born, .. } = stream.next()?;
             let (time, after_skip) = (record.header.time, stream.after_skip);
-            let unmet =
-                record.deps().into_iter().find(|dep| store.delivered(dep.sender).index < dep.mark.index);
+            let unmet = record.deps().into_iter().find(|dep| {
+                store.delivered(dep.sender).index < dep.mark.index
+                    && store.is_news(dep.sender, dep.mark.index, *born - dep.age.span())
+            });
             match unmet {
                 Some(Head { sender: other, mark, age }) => {
                     // The dependency may be a last record that left no hole.
@@ -105,7 +109,7 @@ impl Causal {
         self.waiting.iter().map(|&(other, _, sender)| (sender, other))
     }
 
-    /// Forgets senders whose streams are closed, and retries dependencies that found no room.
+    /// Forgets the senders that the store has forgotten, and retries dependencies that found no room.
     pub fn sweep(&mut self, store: &Store) {
         let Self { waiting, ready, delivered, .. } = self;
         waiting.retain(|&(other, _, sender)| {
@@ -115,7 +119,7 @@ impl Causal {
             }
         });
         for (&sender, index) in
-            std::mem::take(delivered).iter().filter(|&(&sender, _)| store.get(sender).is_some())
+            std::mem::take(delivered).iter().filter(|&(&sender, _)| store.delivered(sender).index > 0)
         {
             delivered.observe(sender, index);
         }

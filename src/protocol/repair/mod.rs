@@ -275,7 +275,10 @@ impl Repair {
         let Some(stream) = store.get(sender) else { return };
         let nonce = cx.rng.random();
         let offer = job.offer.filter(|&(_, index)| stream.is_started() && index >= job.search.index);
-        let (frame, asked) = if stream.is_started() {
+        let wants_records = stream.is_started()
+            || (job.search.turns_to_records(cx, sender)
+                && stream.holes(job.ripe.min(store.room_through(cx, stream))).next().is_some());
+        let (frame, asked) = if wants_records {
             let (route, through) =
                 offer.map_or((Route::Repair, job.ripe), |(_, index)| (Route::Fetch, index));
             let budget = (self.window - self.in_flight).min(serve::MAX_RECORDS);

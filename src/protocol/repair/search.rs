@@ -100,6 +100,12 @@ impl Search {
             || (stream.orphaned && waited >= MIN_SEARCH_FOR_ORPHAN && all_denied())
     }
 
+    /// Whether to spend this try on records, although the start is unknown. If no peer knows it,
+    /// they all joined later: what they hold is owed, and must not expire during the wait.
+    pub fn turns_to_records(&self, cx: &Context, sender: SenderId) -> bool {
+        self.failures % 3 == 1 && self.enough_denied(cx, sender)
+    }
+
     fn enough_denied(&self, cx: &Context, sender: SenderId) -> bool {
         let origin_denied = !cx.roster.is_live(sender) || self.denied.contains(&sender);
         let others_denied = self.denied.len() >= QUORUM || cx.peers().all(|peer| self.denied.contains(&peer));

@@ -190,7 +190,7 @@ impl Store {
     }
 
     /// Whether word of record `index` is worth a stream.
-    fn is_news(&self, sender: SenderId, index: u64, born: Time) -> bool {
+    pub fn is_news(&self, sender: SenderId, index: u64, born: Time) -> bool {
         self.streams.contains_key(&sender)
             || self
                 .retired
@@ -288,6 +288,9 @@ impl Store {
         if self.get(sender).is_some_and(|stream| stream.have().index < to.index) {
             self.raise_head(cx, sender, to, cx.now, None);
             self.jump(cx, sender, to);
+        }
+        if let Some(stream) = self.get_mut(sender).filter(|_| owed) {
+            stream.lost = if stream.lost.end == from { stream.lost.start } else { from }..to;
         }
         self.touch(sender);
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {

@@ -6,7 +6,10 @@
 //!                  delivered                 have                       head
 //! ```
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
 
 use super::history::{Checkpoint, History};
 use crate::{
@@ -76,6 +79,8 @@ pub struct Stream {
     cost_through_have: u64,
     /// The Lamport time of the latest record that came in turn.
     heard: u64,
+    /// The latest stretch that was owed and given up.
+    pub(super) lost: Range<Mark>,
     pub head: Mark,
     pub head_born: Time,
     /// When `have` last moved, or a hole last opened behind it.
@@ -103,6 +108,7 @@ impl Stream {
             have: Mark::default(),
             cost_through_have: 0,
             heard: 0,
+            lost: Range::default(),
             head: Mark::default(),
             head_born: Time::LONG_AGO,
             moved: now,
@@ -209,7 +215,7 @@ impl Stream {
     }
 
     /// The missing index ranges up to and with `last`.
-    pub fn holes(&self, last: u64) -> impl Iterator<Item = std::ops::Range<u64>> {
+    pub fn holes(&self, last: u64) -> impl Iterator<Item = Range<u64>> {
         let held = self.ahead.range(..=last).map(|(&index, _)| index);
         let mut from = self.have.index + 1;
         held.chain([last + 1]).filter_map(move |end| {
@@ -218,16 +224,15 @@ impl Stream {
         })
     }
 
-    /// If record `index` was here or was owed, and is gone: where the gone stretch ends.
+    /// If record `index` has left retention or was given up here: where the gone stretch ends.
     pub fn gone_from(&self, index: u64) -> Option<Checkpoint> {
         let (start, floor) = self.history.first().zip(self.history.last())?;
-        let was_owed = index > start.mark.index || floor.mark != start.mark;
-        if !was_owed || index > self.have.index || self.get(index).is_some() {
-            return None;
+        if floor.mark != start.mark && index <= floor.mark.index {
+            return Some(*floor);
         }
-        let end = self.log.get(self.place(index)).map_or(self.have, |next| next.record.header.after);
-        let known_date = if end == floor.mark { floor.date } else { Time::NEVER };
-        Some(Checkpoint::at(end, known_date))
+        let next = self.held_from(index).next().map(|next| next.record.header.after);
+        let end = next.into_iter().fold(self.lost.end, Mark::min);
+        (index > self.lost.start.index && index <= end.index).then_some(Checkpoint::at(end, Time::NEVER))
     }
 
     /// Where the stream stood at `date`, and whether that is certain. `None` if this node joined

@@ -1,4 +1,6 @@
-//! Nodes, their applications and the network, driven by one queue of events.
+//! Nodes and the network, driven by one queue of events.
+
+mod turn;
 
 use std::{
     cmp::Reverse,
@@ -11,22 +13,19 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::FxHashMap;
 
 use super::{
-    history::{Act, Diary, History, MessageId},
+    history::{Diary, History},
     network::{Conditions, Network},
 };
 use crate::{
-    protocol::{Core, Delivery, Event, FixedRoster, Now, Refusal, Settings, Time},
+    protocol::{Core, Event, FixedRoster, Now, Settings, Time},
     wire::SenderId,
 };
 
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 const PORT: u16 = 7946;
-const DISK_DELAY: Duration = Duration::from_millis(2);
 /// What a frozen process finds in its socket when it wakes.
 const SOCKET_DATAGRAMS: usize = 256;
 const WALL_CLOCK_AT_START: u64 = 1_800_000_000_000_000;
-/// What may be held besides the limit: each stream's next record, and large messages in the making.
-const HOLD_BACK_ALLOWANCE: usize = 4 << 20;
 
 /// The address of a host, which is a number.
 pub fn address(host: usize) -> SocketAddr {
@@ -36,12 +35,6 @@ pub fn address(host: usize) -> SocketAddr {
 fn host_at(addr: SocketAddr) -> Option<usize> {
     let SocketAddr::V4(addr) = addr else { return None };
     Some(addr.ip().to_bits().checked_sub(FIRST_ADDRESS.to_bits())? as usize).filter(|&host| host < 1 << 20)
-}
-
-/// The bytes of a message: different for each, and known to whoever checks them.
-fn payload(message: MessageId, len: usize) -> impl Iterator<Item = u8> {
-    let stamp = u64::from(message.origin) << 32 | u64::from(message.seq);
-    (0..len).map(move |at| (stamp >> (at % 8 * 8)) as u8 ^ (at / 8) as u8)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -318,148 +311,6 @@ impl World {
             Happening::Stored(_) => {
                 core.handle_persisted(now);
                 self.finish_storing(run);
-            }
-        }
-    }
-
-    /// One turn of a node's event loop.
-    fn turn(&mut self, run: usize) {
-        let Some(mut core) = self.runs[run].core.take() else { return };
-        let now = self.clocks(self.runs[run].wall_offset);
-        let mut rounds = 0;
-        loop {
-            self.offer_backlog(run, &mut core, now);
-            core.advance(now);
-            self.take_deliveries(run, &mut core, now);
-            let can_go_on = core.can_publish() && !self.runs[run].backlog.is_empty();
-            if core.deadline() > self.now && !can_go_on {
-                break;
-            }
-            rounds += 1;
-            assert!(
-                rounds < 100_000,
-                "{} is busy for ever without any input",
-                self.history.diaries[run].name
-            );
-        }
-        self.transmit(run, &mut core);
-        if let Some(state) = core.poll_persist() {
-            self.runs[run].storing = Some(state);
-            self.schedule(self.now + DISK_DELAY, Happening::Stored(run));
-        }
-        while core.poll_sample().is_some() {}
-        if core.deadline() < self.runs[run].wake {
-            self.runs[run].wake = core.deadline();
-            self.schedule(core.deadline(), Happening::Wake(run));
-        }
-        let stops = self.take_events(run, &mut core);
-        self.runs[run].core = Some(core);
-        if stops {
-            self.crash(run);
-        }
-    }
-
-    fn offer_backlog(&mut self, run: usize, core: &mut Core, now: Now) {
-        let Run { backlog, published, .. } = &mut self.runs[run];
-        while let Some(&len) = backlog.front().filter(|_| core.can_publish()) {
-            let message = MessageId { origin: run as u32, seq: published.len() as u32 + 1 };
-            match core.publish(now, &[&payload(message, len).collect::<Vec<_>>()]) {
-                Ok(_) => {
-                    published.extend(backlog.pop_front());
-                    self.history.diaries[run].acts.push((self.now, Act::Published));
-                }
-                Err(Refusal::Busy) => break,
-                Err(Refusal::Leaving | Refusal::Impossible(_)) => backlog.clear(),
-            }
-        }
-    }
-
-    fn take_deliveries(&mut self, run: usize, core: &mut Core, now: Now) {
-        let acts = &mut self.history.diaries[run].acts;
-        let origin_of = |sender| self.senders.get(&sender).map_or(u32::MAX, |&origin| origin as u32);
-        while self.runs[run].reading
-            && let Some(delivery) = core.poll_delivery(now)
-        {
-            match delivery {
-                Delivery::Batch(batch) => {
-                    let origin = origin_of(batch.sender);
-                    for (at, bytes) in (0..).zip(batch.messages.iter()) {
-                        let message = MessageId { origin, seq: (batch.first_seq + at) as u32 };
-                        let len = self
-                            .runs
-                            .get(origin as usize)
-                            .and_then(|run| run.published.get((message.seq as usize).wrapping_sub(1)));
-                        let intact = len.is_some_and(|&len| payload(message, len).eq(bytes.iter().copied()));
-                        let logical_time = batch.first_time + at;
-                        acts.push((
-                            self.now,
-                            Act::Delivered { message, intact, hops: batch.hops, logical_time },
-                        ));
-                        self.deliveries += 1;
-                    }
-                }
-                Delivery::Gap(gap) => {
-                    let (first, last) = (gap.first as u32, gap.last as u32);
-                    acts.push((self.now, Act::Gap { origin: origin_of(gap.sender), first, last }));
-                }
-                Delivery::SnapshotPoint(id) => {
-                    // The application's state is its place in its diary.
-                    core.record_snapshot(now, id, Some(acts.len().to_le_bytes().to_vec().into()));
-                }
-            }
-        }
-    }
-
-    fn transmit(&mut self, run: usize, core: &mut Core) {
-        let mut buffer = std::mem::take(&mut self.buffer);
-        let Run { host, addr: from, mtu, .. } = self.runs[run];
-        while let Some(transmit) = core.poll_transmit(&mut buffer) {
-            if transmit.segment_size > mtu {
-                self.history.diaries[run]
-                    .excesses
-                    .push(format!("sent a datagram of {} bytes", transmit.segment_size));
-            }
-            let Some(to) = host_at(transmit.to) else { continue };
-            for bytes in buffer.chunks(transmit.segment_size) {
-                let datagram = || Datagram { from, to: transmit.to, bytes: bytes.to_vec() };
-                if self.tap.as_mut().is_none_or(|tap| tap(&datagram())) {
-                    let arrivals = self.network.carry(&mut self.rng, self.now, host, to, bytes.len());
-                    arrivals.into_iter().flatten().for_each(|at| self.inject(at, datagram()));
-                }
-            }
-        }
-        self.buffer = buffer;
-    }
-
-    /// Returns whether the node stops.
-    fn take_events(&mut self, run: usize, core: &mut Core) -> bool {
-        let diary = &mut self.history.diaries[run];
-        let mut stops = false;
-        while let Some(event) = core.poll_event() {
-            match &event {
-                Event::Joined | Event::Member(_) => drop(diary.joined.get_or_insert(self.now)),
-                Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
-                Event::Fatal(error) => diary.excesses.push(format!("stopped with an error: {error}")),
-                _ => {}
-            }
-            stops |= matches!(event, Event::Left | Event::Fatal(_));
-            if self.keeps_events {
-                self.runs[run].events.push((self.now, event));
-            }
-        }
-        stops
-    }
-
-    /// Notes in the diaries which nodes hold more than their limits allow right now.
-    pub fn audit_memory(&mut self) {
-        for (run, diary) in self.runs.iter().zip(&mut self.history.diaries) {
-            let Some(gauges) = run.core.as_ref().map(|core| core.gauges()) else { continue };
-            if gauges.retained_bytes > run.retain_bytes
-                || gauges.held_bytes > run.hold_bytes * 5 / 4 + HOLD_BACK_ALLOWANCE
-            {
-                diary
-                    .excesses
-                    .push(format!("retained {} bytes and held {}", gauges.retained_bytes, gauges.held_bytes));
             }
         }
     }
