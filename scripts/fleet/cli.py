@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
             source.add_argument("--target", help="the Rust target to build for (default: this machine's)")
         if name == "reach":
             add("--messages", type=positive, default=100, metavar="N", help="probes to send (default: 100)")
+            add("--interval-ms", type=positive, default=10, metavar="N", help="between them (default: 10)")
             add("--min-reach", default="1", metavar="SHARE", help="fail below this reach (default: 1)")
         if name in ("status", "reach"):
             add("--json", action="store_true", help="print JSON")
@@ -102,7 +103,7 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
     elif args.command == "status":
         reports.status(cluster, args.json)
     elif args.command == "reach":
-        reports.reach(cluster, args.messages, args.min_reach, args.json)
+        reports.reach(cluster, args.messages, args.interval_ms, args.min_reach, args.json)
     else:
         reports.logs(cluster, args.lines)
 

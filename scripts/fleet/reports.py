@@ -10,8 +10,6 @@ from .node import Node
 from .text import printable, say, table
 
 _COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner"]
-# More than a probe takes, at the pace of `rumord reach`.
-_SECONDS_PER_PROBE = 0.05
 
 
 def status(cluster: Cluster, as_json: bool) -> None:
@@ -46,7 +44,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
         print(table([[column.upper() for column in _COLUMNS], *lines]))
 
 
-def reach(cluster: Cluster, messages: int, min_reach: str, as_json: bool) -> None:
+def reach(cluster: Cluster, messages: int, interval_ms: int, min_reach: str, as_json: bool) -> None:
     """Runs `rumord reach` on the first host whose node is running."""
     for node in cluster.nodes:
         if not node.running:
@@ -61,8 +59,8 @@ def reach(cluster: Cluster, messages: int, min_reach: str, as_json: bool) -> Non
             say(f"would send {messages} probes from {origin.name}")
             return
         say(f"sending {messages} probes from {origin.name}")
-        flags = ["--messages", str(messages), "--min-reach", min_reach, *["--json"] * as_json]
-        answer = origin.ask("reach", *flags, extra_time=messages * _SECONDS_PER_PROBE)
+        flags = ["--messages", str(messages), "--interval", f"{interval_ms}ms", "--min-reach", min_reach]
+        answer = origin.ask("reach", *flags, *["--json"] * as_json, extra_time=messages * interval_ms / 1000)
         print(printable(answer.output), end="")
         if not answer.succeeded or not answer.output:
             raise HostError(answer.errors or "the node has stopped")

@@ -52,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     rehearse.add_argument(
         "--probes", type=positive, default=100, metavar="N", help="for reach (default: 100)"
     )
-    rehearse.add_argument("--reach-only", action="store_true", help="only up, reach and down")
+    rehearse.add_argument(
+        "--reach-only", action="store_true", help="only up, and reach with and without loss"
+    )
     loss = command("loss", "drop packets between the hosts at random")
     loss.add_argument("share", type=_share, help="such as 0.1 or 10%%; 0 ends it")
     partition = command("partition", "cut some hosts off from the others")
@@ -106,7 +108,10 @@ def _rehearse(lab: Lab, args: argparse.Namespace) -> None:
     binary = args.binary or build_static(None)
     with _created(lab, args, keep=False):
         rehearsal = Rehearsal(lab, binary, args.probes)
-        rehearsal.play(args.reach_only)
+        if args.reach_only:
+            rehearsal.play_reach_only()
+        else:
+            rehearsal.play()
     print(f"rehearsal: {rehearsal.steps_passed} passed, 0 failed")
 
 

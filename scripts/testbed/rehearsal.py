@@ -23,6 +23,8 @@ _DEPLOY = Path(__file__).resolve().parent.parent / "deploy"
 _PATIENCE_SECONDS = 120
 _MESSAGES_PER_STEP = 100
 _LOSS = 0.1
+# All hosts share this machine, and probes that came faster would queue for its CPUs.
+_PROBE_MS_PER_HOST = 0.25
 
 
 class Rehearsal:
@@ -35,19 +37,26 @@ class Rehearsal:
         self._publishers = {1, 2, self._hosts[-1]}
         self.steps_passed = 0
 
-    def play(self, reach_only: bool) -> None:
+    def play(self) -> None:
         self._up()
+        self._reach_with_and_without_loss()
+        traffic = Traffic(self._lab.network, self._hosts, self._publishers)
+        try:
+            self._under_traffic(traffic)
+        finally:
+            traffic.stop()
+        self._down()
+
+    def play_reach_only(self) -> None:
+        with self._step("up"):
+            self._deploy("up", "--binary", str(self._binary))
+        self._reach_with_and_without_loss()
+
+    def _reach_with_and_without_loss(self) -> None:
         with self._step("reach"):
             self._reach()
         with self._step(f"reach at {_LOSS:.0%} loss"), self._loss():
             self._reach()
-        if not reach_only:
-            traffic = Traffic(self._lab.network, self._hosts, self._publishers)
-            try:
-                self._under_traffic(traffic)
-            finally:
-                traffic.stop()
-        self._down()
 
     def _up(self) -> None:
         config = self._write("settings.toml", b'order = "causal"\n')
@@ -152,7 +161,9 @@ class Rehearsal:
             _expect(not self._files(), "files are left")
 
     def _reach(self) -> None:
-        report = json.loads(self._deploy("reach", "--json", "--messages", str(self._probes)).stdout)
+        interval_ms = max(10, round(len(self._hosts) * _PROBE_MS_PER_HOST))
+        flags = ["--json", "--messages", str(self._probes), "--interval-ms", str(interval_ms)]
+        report = json.loads(self._deploy("reach", *flags).stdout)
         _expect(report["nodes"] == len(self._hosts) and report["reach"] == 1, f"nodes were missed: {report}")
         latency = ", ".join(f"{name} {report['latency_ms'][name]:.1f} ms" for name in ("p50", "p99"))
         print(f"  push reach {report['push_reach']:.2%}, reach {report['reach']:.2%}, {latency}", flush=True)
