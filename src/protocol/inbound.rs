@@ -9,12 +9,8 @@ use crate::wire::{
 
 impl Core {
     /// Takes in one datagram, which is decrypted in place. Nothing keeps a hold on the buffer.
-    pub fn handle_datagram(&mut self, now: Now, from: SocketAddr, datagram: &mut [u8]) {
-        self.handle_late_datagram(now, Duration::ZERO, from, datagram);
-    }
-
-    /// The same for a datagram that has `waited` in the socket, as they do while a process is frozen.
-    pub fn handle_late_datagram(
+    /// It has `waited` in the socket, which is long if the process was frozen.
+pub fn handle_late_datagram(
         &mut self,
         now: Now,
         waited: Duration,

@@ -165,8 +165,8 @@ impl Orderer {
                     continue;
                 };
                 stored.taken_early = true;
-                grants.note_taken(cx, stored);
-                self.open(cx, stored)
+                let stored = stored.clone();
+                self.open(cx, store, grants, &stored)
             } else {
                 let next = self.next(cx, store);
                 if !store.skips.is_empty() {
@@ -212,16 +212,21 @@ impl Orderer {
         if stored.taken_early {
             return None;
         }
-        grants.note_taken(cx, &stored);
-        self.open(cx, &stored)
+        self.open(cx, store, grants, &stored)
     }
 
     /// What a record gives the application.
-    fn open(&mut self, cx: &Context, stored: &Stored) -> Option<Output> {
+    fn open(
+        &mut self,
+        cx: &Context,
+        store: &mut Store,
+        grants: &mut Grants,
+        stored: &Stored,
+    ) -> Option<Output> {
+        grants.note_taken(cx, stored);
         let header = stored.record.header;
         let sender = header.sender;
-        if stored.born < cx.owed_since() {
-            self.assembler.abandon(sender);
+        if !store.admit(cx, stored) {
             return None;
         }
         let batch = |first: Header, messages| {

@@ -95,7 +95,8 @@ impl Search {
     /// that this one has never heard of, so as a rule that takes the retention time.
     pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
         let waited = cx.watched(self.began);
-        let all_denied = || cx.peers().all(|peer| self.denied.contains(&peer));
+        let all_denied =
+            || cx.peers().filter(|peer| self.denied.contains(peer)).count() + 1 >= cx.settings.group.len();
         ((waited >= cx.settings.retain || stream.forsaken) && self.enough_denied(cx, sender))
             || (stream.orphaned && waited >= MIN_SEARCH_FOR_ORPHAN && all_denied())
     }

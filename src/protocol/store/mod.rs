@@ -166,7 +166,8 @@ impl Store {
         if born < cx.skippable_before() {
             self.start(cx, sender, Checkpoint::at(mark, born));
             // An earlier guess at the start may have been too cautious.
-            if self.streams[&sender].have().index < mark.index {
+            let stream = &self.streams[&sender];
+            if stream.have().index < mark.index && stream.first_taken > mark.index {
                 self.skip(cx, sender, mark, false);
             }
         }
@@ -276,12 +277,24 @@ impl Store {
         Some(stored)
     }
 
+    /// Whether a record is to be handed over: it is from this node's time, or follows one that was.
+    pub fn admit(&mut self, cx: &Context, stored: &Stored) -> bool {
+        let index = stored.record.index();
+        self.get_mut(stored.record.header.sender).is_some_and(|stream| {
+            if stored.born >= cx.owed_since() {
+                stream.first_taken = stream.first_taken.min(index);
+            }
+            index >= stream.first_taken
+        })
+    }
+
     /// Moves a started stream's cursor to `to`, handing nothing over.
     pub fn skip(&mut self, cx: &mut Context, sender: SenderId, to: Mark, owed: bool) {
         let from = self.delivered(sender);
         if to.index <= from.index {
             return;
         }
+        let owed = owed || self.get(sender).is_some_and(|stream| stream.first_taken <= from.index);
         while self.next(sender).is_some_and(|next| next.record.index() <= to.index) {
             self.take(cx, sender);
         }

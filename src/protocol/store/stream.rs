@@ -87,10 +87,12 @@ pub struct Stream {
     pub moved: Time,
     /// The peer that showed the head, and so is likely to have what is missing.
     pub witness: Option<SenderId>,
-    /// Whether the sender is known to be gone for good, and all who could hold its records to be up.
+    /// Under Lamport order: whether the group has closed the stream, so only the group can hold its records.
     pub orphaned: bool,
     /// Whether a search has been given up, and no record has come since.
     pub forsaken: bool,
+    /// The first record that was young enough to hand over. After it, nothing is passed over in silence.
+    pub first_taken: u64,
     /// Whether records were skipped and none has been taken since.
     pub after_skip: bool,
     pub(super) touched: bool,
@@ -114,6 +116,7 @@ impl Stream {
             moved: now,
             witness: None,
             orphaned: false,
+            first_taken: u64::MAX,
             forsaken: false,
             after_skip: false,
             touched: false,
