@@ -81,7 +81,7 @@ impl Gossip {
                 let by_stamp =
                     arrived.map(|arrived| Duration::from_micros(now.wall_micros).saturating_sub(arrived));
                 let waited = by_stamp.unwrap_or_default().min(now.time.since(self.last_empty));
-                core.handle_late_datagram(now, waited, from, datagram);
+                core.handle_datagram(now, waited, from, datagram);
                 datagrams += 1;
             });
             let now = now.map_or_else(|| clocks.time(), |now| now.time);

@@ -10,13 +10,7 @@ use crate::wire::{
 impl Core {
     /// Takes in one datagram, which is decrypted in place. Nothing keeps a hold on the buffer.
     /// It has `waited` in the socket, which is long if the process was frozen.
-pub fn handle_late_datagram(
-        &mut self,
-        now: Now,
-        waited: Duration,
-        from: SocketAddr,
-        datagram: &mut [u8],
-    ) {
+    pub fn handle_datagram(&mut self, now: Now, waited: Duration, from: SocketAddr, datagram: &mut [u8]) {
         self.set_time(now);
         self.cx.arrival = self.cx.now - waited;
         if self.phase == Phase::Gone {

@@ -305,7 +305,7 @@ impl World {
         let Some(core) = &mut self.runs[run].core else { return };
         match happening {
             Happening::Arrival(mut datagram) => {
-                core.handle_late_datagram(now, now.time.since(at), datagram.from, &mut datagram.bytes)
+                core.handle_datagram(now, now.time.since(at), datagram.from, &mut datagram.bytes)
             }
             Happening::Wake(_) => self.runs[run].wake = Time::NEVER,
             Happening::Stored(_) => {
