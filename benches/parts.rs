@@ -64,7 +64,7 @@ fn record_conversation(order: Order) -> Tape {
                     if to == LISTENER {
                         tape.push((address(from), datagram.to_vec()));
                     }
-                    nodes[to].handle_datagram(NOW, address(from), datagram);
+                    nodes[to].handle_datagram(NOW, Duration::ZERO, address(from), datagram);
                 }
             }
         }
@@ -74,7 +74,7 @@ fn record_conversation(order: Order) -> Tape {
 
 fn play(core: &mut Core, tape: &mut Tape) -> usize {
     let mut hear = |(from, datagram): &mut (SocketAddr, Vec<u8>)| {
-        core.handle_datagram(NOW, *from, datagram);
+        core.handle_datagram(NOW, Duration::ZERO, *from, datagram);
         deliver(core)
     };
     tape.iter_mut().map(&mut hear).sum()

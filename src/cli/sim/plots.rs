@@ -7,6 +7,7 @@ use plotters::prelude::*;
 use crate::sim::Report;
 
 const SIZE: (u32, u32) = (820, 480);
+const LEGEND_LINE: u32 = 22;
 const FONT: &str = "sans-serif";
 const CURVE_POINTS: usize = 200;
 /// The palette of Okabe and Ito, which people with colour blindness can tell apart.
@@ -162,14 +163,19 @@ fn draw(path: &Path, title: &str, [x_label, y_label]: [&str; 2], all: &[Series])
     let margin = if right > left { (right - left) / 40.0 } else { 1.0 };
     let top = points().fold(1.0f64, |top, &(_, y)| top.max(y)) * 1.03;
 
-    let canvas = SVGBackend::new(path, SIZE).into_drawing_area();
+    // A long legend gets room of its own, to the right of the lines.
+    let is_crowded = all.len() > COLOURS.len();
+    let size =
+        if is_crowded { (SIZE.0 * 8 / 5, SIZE.1.max(LEGEND_LINE * all.len() as u32 + 160)) } else { SIZE };
+    let end = right + margin * if is_crowded { 26.0 } else { 1.0 };
+    let canvas = SVGBackend::new(path, size).into_drawing_area();
     canvas.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&canvas)
         .caption(title, (FONT, 22))
         .margin(16)
         .x_label_area_size(48)
         .y_label_area_size(60)
-        .build_cartesian_2d(left - margin..right + margin, 0.0..top)?;
+        .build_cartesian_2d(left - margin..end, 0.0..top)?;
     let number = |value: &f64| format!("{}", (value * 1000.0).round() / 1000.0);
     chart
         .configure_mesh()
@@ -197,7 +203,11 @@ fn draw(path: &Path, title: &str, [x_label, y_label]: [&str; 2], all: &[Series])
         // Falling lines leave the lower left free, and rising ones the lower right.
         let falls =
             all.iter().all(|series| series.points.first().map(|p| p.1) >= series.points.last().map(|p| p.1));
-        let corner = if falls { SeriesLabelPosition::LowerLeft } else { SeriesLabelPosition::LowerRight };
+        let corner = if falls && !is_crowded {
+            SeriesLabelPosition::LowerLeft
+        } else {
+            SeriesLabelPosition::LowerRight
+        };
         chart
             .configure_series_labels()
             .position(corner)

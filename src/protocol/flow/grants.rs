@@ -22,6 +22,7 @@ const CONGESTED_REPAIR_SHARE: u64 = 10;
 const MAX_QUEUEING: Duration = Duration::from_millis(150);
 /// An origin that earned credit within this time shares the budget.
 const ACTIVE_TIME: Duration = Duration::from_secs(1);
+const LEISURE: Duration = Duration::from_millis(100);
 
 struct Grant {
     window: u64,
@@ -30,6 +31,7 @@ struct Grant {
     /// The highest index delivered.
     latest: u64,
     renewed: Time,
+    is_due: bool,
 }
 
 pub struct Grants {
@@ -62,7 +64,8 @@ impl Grants {
     }
 
     fn grant(&mut self, sender: SenderId) -> &mut Grant {
-        let fresh = Grant { window: INITIAL_WINDOW, used: 0, latest: 0, renewed: Time::LONG_AGO };
+        let fresh =
+            Grant { window: INITIAL_WINDOW, used: 0, latest: 0, renewed: Time::LONG_AGO, is_due: false };
         self.grants.entry(sender).or_insert(fresh)
     }
 
@@ -73,10 +76,10 @@ impl Grants {
             return;
         }
         let grant = self.grant(sender);
-        let threshold = grant.window / 2;
-        let before = grant.used;
-        (grant.used, grant.latest) = (before + cost, grant.latest.max(stored.record.index()));
-        if before < threshold && before + cost >= threshold {
+        (grant.used, grant.latest) = (grant.used + cost, grant.latest.max(stored.record.index()));
+        // At a low rate credit is cheap, and renewing early keeps one lost credit from pausing the origin.
+        let share = if cx.now.since(grant.renewed) >= LEISURE { 4 } else { 2 };
+        if grant.used >= grant.window / share && !std::mem::replace(&mut grant.is_due, true) {
             self.due.push(sender);
         }
         self.taken += cost;
@@ -106,7 +109,7 @@ impl Grants {
         let Some(stream) = store.get(origin) else { return };
         let window = (self.budget.min(most(cx)) / self.active.max(1)).max(MIN_SHARE);
         let grant = self.grant(origin);
-        (grant.window, grant.used) = (window, 0);
+        (grant.window, grant.used, grant.is_due) = (window, 0, false);
         // Without repair a hole is final, and must not hold the origin up.
         let delivered = stream.delivered().index.max(if cx.settings.repair { 0 } else { grant.latest });
         cx.send(

@@ -1,10 +1,7 @@
 //! Causal order. A record names only what its sender delivered since its previous record: FIFO
 //! order carries the rest, so the metadata follows recent activity and not the cluster's size.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::ready::Ready;
 use crate::{
@@ -16,15 +13,12 @@ use crate::{
     wire::{Head, SenderId},
 };
 
-/// A departed sender's hole that stays open this long no longer holds cautious streams up.
-const FORLORN_TIME: Duration = Duration::from_secs(3);
-
 #[derive(Default)]
 pub struct Causal {
     pub ready: Ready,
     /// A stream, the index that it must reach, and the stream that waits for that.
     waiting: BTreeSet<(SenderId, u64, SenderId)>,
-    /// Streams that have skipped records, and with them dependencies, by their next record's time.
+    /// Streams that have had a gap, and lost dependencies in it, by their next record's time.
     cautious: BTreeMap<SenderId, u64>,
     /// The records delivered since this node's previous record.
     delivered: VectorClock<SenderId>,
@@ -64,7 +58,7 @@ impl Causal {
         while let Some(sender) = self.ready.front(store) {
             let stream = store.get(sender)?;
             let Stored { record, born, .. } = stream.next()?;
-            let (time, after_skip) = (record.header.time, stream.after_skip);
+            let (time, after_gap) = (record.header.time, stream.after_gap);
             let unmet = record.deps().into_iter().find(|dep| {
                 store.delivered(dep.sender).index < dep.mark.index
                     && store.is_news(dep.sender, dep.mark.index, *born - dep.age.span())
@@ -75,33 +69,27 @@ impl Causal {
                     store.note_head(cx, other, mark, *born - age.span(), sender);
                     self.waiting.insert((other, mark.index, sender));
                 }
-                None if after_skip => drop(self.cautious.insert(sender, time)),
+                None if after_gap => drop(self.cautious.insert(sender, time)),
                 None => return Some(sender),
             }
             self.ready.drop_front();
         }
-        self.next_cautious(cx, store)
+        self.next_cautious(store)
     }
 
-    /// The skipped records named dependencies that the later ones do not repeat. Lamport time
+    /// The records in a gap named dependencies that the later ones do not repeat. Lamport time
     /// stands in for them: such a stream goes on once nothing known and earlier is undelivered.
-    fn next_cautious(&mut self, cx: &Context, store: &Store) -> Option<SenderId> {
+    fn next_cautious(&mut self, store: &Store) -> Option<SenderId> {
         let is_current = |sender: &SenderId, time: &mut u64| {
             store.next(*sender).is_some_and(|next| next.record.header.time == *time)
         };
         self.cautious.retain(is_current);
         let (&sender, &time) = self.cautious.iter().min_by_key(|&(_, time)| time)?;
-        let is_earlier = |(other, stream): (SenderId, &Stream)| match stream.next() {
-            Some(next) => next.record.header.time < time && self.waits_for_something_real(cx, store, other),
-            None => !stream.is_complete() && stream.heard() < time && !is_forlorn(cx, other, stream),
+        let is_earlier = |(_, stream): (SenderId, &Stream)| match stream.next() {
+            Some(next) => next.record.header.time < time,
+            None => !stream.is_complete() && stream.heard() < time,
         };
         (!store.iter().any(is_earlier)).then_some(sender)
-    }
-
-    /// A departed sender's record may depend on what died with another.
-    fn waits_for_something_real(&self, cx: &Context, store: &Store, sender: SenderId) -> bool {
-        let held_long = store.next(sender).is_some_and(|next| cx.watched(next.arrived) >= FORLORN_TIME);
-        cx.roster.is_live(sender) || !held_long
     }
 
     /// Each stream that waits, with the stream that it waits for.
@@ -124,8 +112,4 @@ impl Causal {
             delivered.observe(sender, index);
         }
     }
-}
-
-fn is_forlorn(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-    !cx.roster.is_live(sender) && cx.watched(stream.moved) >= FORLORN_TIME
 }

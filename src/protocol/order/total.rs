@@ -34,7 +34,8 @@ pub struct Total {
 
 impl Total {
     pub fn note_lost_cuts(&mut self) {
-        self.broken = true;
+        // The answer to the last request may have been among them.
+        (self.broken, self.resync_index) = (true, 0);
         self.placed.clear();
     }
 

@@ -155,10 +155,9 @@ impl Sequencer {
         if cx.now >= self.next_tick {
             self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
             self.log.tick();
-            self.peers.forget_closed(|sender| store.get(sender).is_some());
-            // Telling all again makes up for streams that the leader had not opened yet.
-            self.moved
-                .extend(store.iter().filter(|(_, stream)| stream.next().is_some()).map(|(sender, _)| sender));
+            self.peers.forget_holdings(|sender| {
+                store.get(sender).is_none() && store.retired().get(sender).is_some()
+            });
         }
         self.report_holdings(store);
         let cuts = self.decided_cuts(cx, store);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{link::Link, log::PaxosMessage, state::SharedState};
 use crate::{
-    protocol::{Event, Time, context::Context, warnings::Subject},
+    protocol::{Event, Time, context::Context, store::MAX_STREAMS, warnings::Subject},
     wire::{self, Frame, Mark, SenderId},
 };
 
@@ -174,7 +174,11 @@ impl Peers {
             }
             Note::Paxos(message) if voter.trusted => Some(Heard::Paxos(message)),
             Note::Holds(marks) if voter.trusted => {
+                // A stream that this node has not opened yet counts too: it will not be told again.
                 voter.holds.extend(marks);
+                while voter.holds.len() > MAX_STREAMS {
+                    voter.holds.pop_first();
+                }
                 Some(Heard::Holds)
             }
             _ => None,
@@ -206,9 +210,9 @@ impl Peers {
         voter.trusted
     }
 
-    pub fn forget_closed(&mut self, is_open: impl Fn(SenderId) -> bool) {
+    pub fn forget_holdings(&mut self, is_retired: impl Fn(SenderId) -> bool) {
         for voter in self.voters.iter_mut().flatten() {
-            voter.holds.retain(|&sender, _| is_open(sender));
+            voter.holds.retain(|&sender, _| !is_retired(sender));
         }
     }
 }

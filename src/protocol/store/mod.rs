@@ -20,7 +20,7 @@ use super::{Time, context::Context, hashing::Buckets, warnings::Subject};
 use crate::wire::{Head, Kind, Mark, Record, SenderId};
 
 /// Open streams, and how many of them a sender outside the roster may find open.
-const MAX_STREAMS: usize = 32_768;
+pub const MAX_STREAMS: usize = 32_768;
 const MAX_STREAMS_FOR_UNKNOWN: usize = 8_192;
 /// With the hold-back buffer full, a quarter more is open to records this close to the cursor.
 const NEAR_CURSOR: u64 = 64;
@@ -304,6 +304,7 @@ impl Store {
         }
         if let Some(stream) = self.get_mut(sender).filter(|_| owed) {
             stream.lost = if stream.lost.end == from { stream.lost.start } else { from }..to;
+            stream.after_gap = true;
         }
         self.touch(sender);
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {

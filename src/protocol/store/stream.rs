@@ -93,8 +93,8 @@ pub struct Stream {
     pub forsaken: bool,
     /// The first record that was young enough to hand over. After it, nothing is passed over in silence.
     pub first_taken: u64,
-    /// Whether records were skipped and none has been taken since.
-    pub after_skip: bool,
+    /// Whether records were given up, and none has been taken since.
+    pub after_gap: bool,
     pub(super) touched: bool,
 }
 
@@ -118,7 +118,7 @@ impl Stream {
             orphaned: false,
             first_taken: u64::MAX,
             forsaken: false,
-            after_skip: false,
+            after_gap: false,
             touched: false,
         }
     }
@@ -292,7 +292,7 @@ impl Stream {
         let stored = self.log.get(self.cursor)?;
         self.cursor += 1;
         (self.delivered, self.delivered_born) = (stored.record.end(), stored.born);
-        self.after_skip = false;
+        self.after_gap = false;
         Some(stored)
     }
 
@@ -301,7 +301,7 @@ impl Stream {
         debug_assert_eq!(self.cursor, self.log.len());
         let kept = self.ahead.split_off(&(to.index + 1));
         let dropped = std::mem::replace(&mut self.ahead, kept).values().map(Stored::cost).sum();
-        (self.delivered, self.have, self.after_skip) = (to, to, to.index > 0);
+        (self.delivered, self.have) = (to, to);
         self.delivered_born = self.head_born;
         self.close_up();
         dropped

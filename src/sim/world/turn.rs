@@ -24,13 +24,14 @@ impl World {
         let Some(mut core) = self.runs[run].core.take() else { return };
         let now = self.clocks(self.runs[run].wall_offset);
         let mut rounds = 0;
-        loop {
+        let deadline = loop {
             self.offer_backlog(run, &mut core, now);
             core.advance(now);
             self.take_deliveries(run, &mut core, now);
             let can_go_on = core.can_publish() && !self.runs[run].backlog.is_empty();
-            if core.deadline() > self.now && !can_go_on {
-                break;
+            let deadline = core.deadline();
+            if deadline > self.now && !can_go_on {
+                break deadline;
             }
             rounds += 1;
             assert!(
@@ -38,16 +39,16 @@ impl World {
                 "{} is busy for ever without any input",
                 self.history.diaries[run].name
             );
-        }
+        };
         self.transmit(run, &mut core);
         if let Some(state) = core.poll_persist() {
             self.runs[run].storing = Some(state);
             self.schedule(self.now + DISK_DELAY, Happening::Stored(run));
         }
         while core.poll_sample().is_some() {}
-        if core.deadline() < self.runs[run].wake {
-            self.runs[run].wake = core.deadline();
-            self.schedule(core.deadline(), Happening::Wake(run));
+        if deadline < self.runs[run].wake {
+            self.runs[run].wake = deadline;
+            self.schedule(deadline, Happening::Wake(run));
         }
         let stops = self.take_events(run, &mut core);
         self.runs[run].core = Some(core);
