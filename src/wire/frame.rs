@@ -25,6 +25,8 @@ pub struct Age(u64);
 impl Age {
     /// About 35 years.
     const MAX: u64 = 1 << 40;
+    /// In a cut: the voter knows nothing of the sender but this run.
+    pub const UNKNOWN: Self = Self(Self::MAX);
 
     pub fn of(span: Duration) -> Self {
         Self(span.as_millis().min(Self::MAX.into()) as u64)

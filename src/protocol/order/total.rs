@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 
 use crate::{
     protocol::{Time, context::Context, store::Store},
-    wire::{Control, Run, SenderId},
+    wire::{Age, Control, Run, SenderId},
 };
 
 /// A stream that no cut has mentioned for this long may be behind the sequence.
@@ -115,6 +115,14 @@ impl Total {
 pub fn note_heads(cx: &mut Context, store: &mut Store, runs: &[Run], born: Time) {
     let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness);
     for run in runs.iter().filter(|run| run.from != run.to && run.sender > SenderId::CUTS) {
-        store.note_head(cx, run.sender, run.to, born - run.age.span(), witness.unwrap_or(run.sender));
+        let date = match run.age {
+            // After a restart of the whole cluster, the stored cuts name senders that nobody has met.
+            Age::UNKNOWN if store.is_stranger(cx, run.sender) => {
+                cx.skippable_before() - Duration::from_millis(1)
+            }
+            Age::UNKNOWN => born,
+            age => born - age.span(),
+        };
+        store.note_head(cx, run.sender, run.to, date, witness.unwrap_or(run.sender));
     }
 }

@@ -243,6 +243,7 @@ impl Repair {
             if job.search.index != sought(stream) {
                 (job.search, job.due) = (Search::new(sought(stream), cx.now), cx.now);
             }
+            job.search.begin_last_call_if_due(cx, stream);
             match resignation(cx, stream, sender, job) {
                 Some(start) if !stream.is_started() => {
                     store.start(cx, sender, start);

@@ -25,6 +25,7 @@ pub struct Search {
     pub index: u64,
     began: Time,
     failures: u32,
+    is_last_call: bool,
     /// Peers that said they cannot help.
     denied: Vec<SenderId>,
     /// The best that those could say: the end of what has expired, or a lower bound for the start.
@@ -35,7 +36,15 @@ pub struct Search {
 
 impl Search {
     pub fn new(index: u64, now: Time) -> Self {
-        Self { index, began: now, failures: 0, denied: Vec::new(), fallback: None, resumes: None }
+        Self {
+            index,
+            began: now,
+            failures: 0,
+            is_last_call: false,
+            denied: Vec::new(),
+            fallback: None,
+            resumes: None,
+        }
     }
 
     /// Turns from the start to the records after it. The time spent counts, but all are asked again.
@@ -91,14 +100,29 @@ impl Search {
         self.fallback.is_some() && waited && self.enough_denied(cx, sender)
     }
 
-    /// Whether nobody can still supply it. The only copy may be across a partition, even with a node
+    /// Whether the wait for it is over. The only copy may be across a partition, even with a node
     /// that this one has never heard of, so as a rule that takes the retention time.
+    fn is_overdue(&self, cx: &Context, stream: &Stream) -> bool {
+        let patience =
+            if stream.orphaned { MIN_SEARCH_FOR_ORPHAN.min(cx.settings.retain) } else { cx.settings.retain };
+        stream.forsaken || cx.watched(self.began) >= patience
+    }
+
+    /// When the wait is over, all are asked once more: they may have got it since they said no.
+    pub fn begin_last_call_if_due(&mut self, cx: &Context, stream: &Stream) {
+        if !self.is_last_call && self.fallback.is_none() && self.is_overdue(cx, stream) {
+            (self.is_last_call, self.failures) = (true, 0);
+            self.denied.clear();
+        }
+    }
+
+    /// Whether nobody can still supply it.
     pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-        let waited = cx.watched(self.began);
-        let all_denied =
+        // What the short wait for an orphan rests on is that the whole group has been asked.
+        let group_denied =
             || cx.peers().filter(|peer| self.denied.contains(peer)).count() + 1 >= cx.settings.group.len();
-        ((waited >= cx.settings.retain || stream.forsaken) && self.enough_denied(cx, sender))
-            || (stream.orphaned && waited >= MIN_SEARCH_FOR_ORPHAN && all_denied())
+        let waited_in_full = stream.forsaken || cx.watched(self.began) >= cx.settings.retain;
+        self.is_last_call && self.enough_denied(cx, sender) && (waited_in_full || group_denied())
     }
 
     /// Whether to spend this try on records, although the start is unknown. If no peer knows it,

@@ -26,7 +26,7 @@ use self::{
 use super::{
     SettingsError, Time,
     context::{Context, split_to_fit},
-    store::{Checkpoint, Store, Stored},
+    store::{Checkpoint, Store},
 };
 use crate::wire::{Age, Control, Frame, Header, Kind, Mark, Record, Run, SenderId};
 
@@ -56,9 +56,6 @@ pub struct Sequencer {
     to_restate: VecDeque<SenderId>,
     /// The last cut that this voter has looked at for publishing.
     published: u64,
-    blank: bool,
-    /// What is from before this voter's start: the cuts up to this number, and these undecided ones.
-    inherited: (u64, Vec<Cut>),
 }
 
 impl Sequencer {
@@ -72,7 +69,7 @@ impl Sequencer {
         let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
         state.seen[place].get_or_insert(cx.id);
-        let inherited = (state.ledger.last(), state.undecided().to_vec());
+
         let state = SharedState::new(state);
         Ok(Some(Self {
             place,
@@ -87,8 +84,6 @@ impl Sequencer {
             promising: false,
             to_restate: VecDeque::new(),
             published: 0,
-            inherited,
-            blank,
         }))
     }
 
@@ -150,7 +145,7 @@ impl Sequencer {
     }
 
     /// Returns the decided cuts that the stream of cuts lacks, and whether this voter is to push them.
-    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Stored>, bool) {
+    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Record>, bool) {
         self.follow_roster(cx);
         if cx.now >= self.next_tick {
             self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
@@ -231,14 +226,15 @@ impl Sequencer {
         let restated = restated.filter_map(|sender| {
             ordered.get(&sender).map(|&mark| Run { sender, from: mark, to: mark, age: Age::default() })
         });
-        let parts = split_to_fit(restated.chain(runs), room);
+        // Each run keeps room for the longest age, which it may be published with.
+        let parts = split_to_fit(restated.chain(runs), room * 2 / 3);
         self.promising = parts.len() > MAX_PROPOSALS;
         for (number, runs) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
             self.log.propose(Cut { number, runs });
         }
     }
 
-    fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Stored> {
+    fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Record> {
         let leads = self.log.leader() == Some(self.place);
         let state = self.state.lock();
         let last = state.ledger.last();
@@ -246,53 +242,29 @@ impl Sequencer {
         if last == self.published || (state.voters.len() == 1 && state.version > self.stored) {
             return Vec::new();
         }
-        let (old, young) = (cx.owed_since() - Duration::from_millis(1), cx.now);
         if leads && !store.get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started()) {
             // If no peer can say where the cuts begin, they begin with the oldest that is still whole.
             let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
-            let is_current =
-                self.blank || state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
+            let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
             let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
             if !(has_asked || (index == 0 && is_current)) {
                 return Vec::new();
             }
-            if !is_current && store.get(SenderId::CUTS).is_none() {
-                // The whole cluster has restarted, and another voter's disk may have been further on.
-                self.inherited.0 = last;
-            }
+            let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
             store.open(cx, SenderId::CUTS);
-            let start = Checkpoint::at(
-                Mark { index, messages: 0 },
-                if index <= self.inherited.0 { old } else { young },
-            );
-            store.start(cx, SenderId::CUTS, if index == 0 { Checkpoint::ORIGIN } else { start });
+            store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
         }
         // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
         let previous = std::mem::replace(&mut self.published, last);
         let is_fresh =
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
-        let is_missing = |cut: &&Cut| {
-            cut.number > previous
-                && store.get(SenderId::CUTS).map_or(leads, |cuts| !cuts.has_seen(cut.number))
-        };
-        let missing = state.ledger.recent().filter(|_| leads || is_fresh).filter(is_missing);
-        missing
-            .map(|cut| {
-                Stored::new(
-                    cut_record(cx, cut),
-                    if cut.number <= self.inherited.0 || self.inherited.1.contains(cut) {
-                        old
-                    } else {
-                        young
-                    },
-                    cx.now,
-                )
-            })
-            .collect()
+        let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
+        let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
+        missing.map(|cut| cut_record(cx, store, cut)).collect()
     }
 }
 
-fn cut_record(cx: &Context, cut: &Cut) -> Record {
+fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {
     let header = Header {
         sender: SenderId::CUTS,
         after: Mark { index: cut.number.saturating_sub(1), messages: 0 },
@@ -301,5 +273,7 @@ fn cut_record(cx: &Context, cut: &Cut) -> Record {
         published_micros: cx.wall_micros,
         kind: Kind::Control,
     };
-    Record::new(header, &[], &Control::Cut(cut.runs.clone()).to_bytes())
+    let dated =
+        |&run: &Run| if store.is_stranger(cx, run.sender) { Run { age: Age::UNKNOWN, ..run } } else { run };
+    Record::new(header, &[], &Control::Cut(cut.runs.iter().map(dated).collect()).to_bytes())
 }

@@ -51,11 +51,6 @@ impl State {
         }
     }
 
-    /// The cuts that this voter has accepted and not seen decided.
-    pub fn undecided(&self) -> &[Cut] {
-        &self.log
-    }
-
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self)].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());

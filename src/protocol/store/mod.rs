@@ -98,6 +98,12 @@ impl Store {
         self.get(sender).map(|stream| Head { sender, mark: stream.head, age: cx.age(stream.head_born) })
     }
 
+    /// Whether this node has neither met a sender nor has any of its records.
+    pub fn is_stranger(&self, cx: &Context, sender: SenderId) -> bool {
+        cx.roster.get(sender).is_none()
+            && self.get(sender).is_none_or(|stream| stream.held_from(0).next().is_none())
+    }
+
     pub fn is_touched(&self) -> bool {
         !self.touched.is_empty()
     }

@@ -131,8 +131,11 @@ fn the_voters_or_the_whole_cluster_restart_from_small_stored_state() {
         world.run_for(secs(2));
         for host in 0..restarted {
             world.start(total(voters)(host), &[0]);
+            world.run_for(millis(700));
         }
         chatter(&mut world, 10);
+        let last = world.runs.len() - 1;
+        world.expect(secs(5), "delivery resumes", |world| !world.delivered(last).is_empty());
         world.expect_promises(Order::Total);
         assert!(world.disks.len() == voters && world.disks.values().all(|state| state.len() < 8192));
     }
