@@ -111,6 +111,8 @@ fn compare(args: &Args) -> Result<bool> {
 fn rerun_isolated() -> Result<bool> {
     let mut unshare = Command::new("unshare");
     unshare.args(["--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child"]);
+    // The first process is deaf to Ctrl-C, so a shell takes that place.
+    unshare.args(["sh", "-c", r#""$@"; exit $?"#, "sh"]);
     unshare.arg(env::current_exe()?).args(env::args_os().skip(1)).env(ISOLATED, "1");
     Ok(unshare.status().map_err(|error| format!("cannot run unshare (util-linux): {error}"))?.success())
 }
