@@ -76,7 +76,7 @@ pub fn check(history: &History, terms: Terms) -> Vec<Violation> {
         if matches!(terms.order, Order::Total | Order::Lamport) {
             agreed.iter().for_each(|(other, _)| checker.check_agreement(run, &places, *other));
             // One node that has delivered everything stands for all who agree with it.
-            if !agreed.last().is_some_and(|(_, places)| !places.contains(&NOWHERE)) {
+            if agreed.last().is_none_or(|(_, places)| places.contains(&NOWHERE)) {
                 agreed.push((run, places));
             }
         }

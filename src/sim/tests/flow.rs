@@ -4,7 +4,7 @@ use super::*;
 
 const RETAIN_BYTES: usize = 1 << 20;
 /// Ten times the retention.
-const FLOOD: [usize; 10_500] = [1000; 10_500];
+static FLOOD: [usize; 10_500] = [1000; 10_500];
 
 fn small(host: usize) -> Settings {
     Settings { retain_bytes: RETAIN_BYTES, ..node(host) }

@@ -115,11 +115,10 @@ impl World {
 
     /// The names of the members that a run has ever seen in `state`.
     fn ever_saw(&self, run: usize, state: MemberState) -> Vec<&str> {
-        let name = |event| match event {
-            &Event::Member(ref member) if member.state == state => Some(member.name.as_str()),
-            _ => None,
-        };
-        self.events(run).filter_map(name).collect()
+        let members = self
+            .events(run)
+            .filter_map(|event| if let Event::Member(member) = event { Some(member) } else { None });
+        members.filter(|member| member.state == state).map(|member| member.name.as_str()).collect()
     }
 
     /// Keeps a copy of every datagram from now on.
