@@ -1,7 +1,9 @@
 //! A client's bytes, through the parser, the envelope and the subject tree.
 #![no_main]
 
-use rumord::internals::pubsub::{Envelope, MAX_PAYLOAD_BYTES, Matcher, Op, Output, Parsed, parse, reply, subject};
+use rumord::internals::pubsub::{
+    Envelope, MAX_PAYLOAD_BYTES, Matcher, Op, Output, Parsed, parse, reply, subject,
+};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (mut matcher, mut filters, mut rest) = (Matcher::default(), Vec::new(), data);
@@ -11,7 +13,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
     while let Ok(Parsed::Op(op, length)) = parse(rest) {
         for cut in [length / 2, length - 1] {
-            assert!(matches!(parse(&rest[..cut]), Ok(Parsed::Needs(needed)) if needed > cut && needed <= length));
+            assert!(
+                matches!(parse(&rest[..cut]), Ok(Parsed::Needs(needed)) if needed > cut && needed <= length)
+            );
         }
         match op {
             Op::Subscribe { filter, .. } if subject::check_filter(filter).is_ok() => {
@@ -38,7 +42,11 @@ fn publish(envelope: &Envelope, matcher: &mut Matcher<usize>, filters: &[&[u8]])
     let allowed = subject::check_subject(envelope.subject).is_ok() && !subject::is_system(envelope.subject);
     let mut found = matcher.lookup(envelope.subject).to_vec();
     found.sort_unstable();
-    assert!(found.into_iter().eq((0..filters.len()).filter(|&id| allowed && subject::matches(filters[id], envelope.subject))));
+    assert!(
+        found
+            .into_iter()
+            .eq((0..filters.len()).filter(|&id| allowed && subject::matches(filters[id], envelope.subject)))
+    );
 
     let mut body = Vec::new();
     let stamped = reply::with_headers(envelope, "A: b\r\n", &mut body);

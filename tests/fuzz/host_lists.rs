@@ -1,7 +1,9 @@
 //! Saved files: host lists above all, and the other parsers of people's input.
 #![no_main]
 
-use rumord::internals::input::{decode, parse_duration, parse_host_file, parse_keys, parse_size, parse_token};
+use rumord::internals::input::{
+    decode, parse_duration, parse_host_file, parse_keys, parse_size, parse_token,
+};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let text = decode(data);

@@ -115,14 +115,11 @@ impl Total {
 pub fn note_heads(cx: &mut Context, store: &mut Store, runs: &[Run], born: Time) {
     let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness);
     for run in runs.iter().filter(|run| run.from != run.to && run.sender > SenderId::CUTS) {
-        let date = match run.age {
-            // After a restart of the whole cluster, the stored cuts name senders that nobody has met.
-            Age::UNKNOWN if store.is_stranger(cx, run.sender) => {
-                cx.skippable_before() - Duration::from_millis(1)
-            }
-            Age::UNKNOWN => born,
-            age => born - age.span(),
-        };
+        let is_unknown = run.age == Age::UNKNOWN;
+        let date = if is_unknown { born } else { born - run.age.span() };
         store.note_head(cx, run.sender, run.to, date, witness.unwrap_or(run.sender));
+        if let Some(stream) = store.get_mut(run.sender) {
+            stream.orphaned |= is_unknown;
+        }
     }
 }

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use crate::{
     protocol::{
-        Spread, Time,
+        Order, Spread, Time,
         context::Context,
+        membership::Peer,
         store::{Checkpoint, Stream},
     },
     wire::{Mark, SenderId},
@@ -102,15 +103,18 @@ impl Search {
 
     /// Whether the wait for it is over. The only copy may be across a partition, even with a node
     /// that this one has never heard of, so as a rule that takes the retention time.
-    fn is_overdue(&self, cx: &Context, stream: &Stream) -> bool {
-        let patience =
-            if stream.orphaned { MIN_SEARCH_FOR_ORPHAN.min(cx.settings.retain) } else { cx.settings.retain };
+    fn is_overdue(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
+        let patience = if is_orphan(cx, sender, stream) {
+            MIN_SEARCH_FOR_ORPHAN.min(cx.settings.retain)
+        } else {
+            cx.settings.retain
+        };
         stream.forsaken || cx.watched(self.began) >= patience
     }
 
     /// When the wait is over, all are asked once more: they may have got it since they said no.
-    pub fn begin_last_call_if_due(&mut self, cx: &Context, stream: &Stream) {
-        if !self.is_last_call && self.fallback.is_none() && self.is_overdue(cx, stream) {
+    pub fn begin_last_call_if_due(&mut self, cx: &Context, sender: SenderId, stream: &Stream) {
+        if !self.is_last_call && self.fallback.is_none() && self.is_overdue(cx, sender, stream) {
             (self.is_last_call, self.failures) = (true, 0);
             self.denied.clear();
         }
@@ -122,7 +126,9 @@ impl Search {
         let group_denied =
             || cx.peers().filter(|peer| self.denied.contains(peer)).count() + 1 >= cx.settings.group.len();
         let waited_in_full = stream.forsaken || cx.watched(self.began) >= cx.settings.retain;
-        self.is_last_call && self.enough_denied(cx, sender) && (waited_in_full || group_denied())
+        self.is_last_call
+            && self.enough_denied(cx, sender)
+            && (waited_in_full || (is_orphan(cx, sender, stream) && group_denied()))
     }
 
     /// Whether to spend this try on records, although the start is unknown. If no peer knows it,
@@ -136,4 +142,19 @@ impl Search {
         let others_denied = self.denied.len() >= QUORUM || cx.peers().all(|peer| self.denied.contains(&peer));
         origin_denied && (others_denied || cx.settings.spread == Spread::Direct)
     }
+}
+
+fn is_orphan(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
+    (stream.orphaned && cx.settings.order == Order::Lamport) || is_from_former_life(cx, sender, stream)
+}
+
+/// Whether a stream seems to be from before a restart of the whole cluster: only stored cuts name
+/// its sender, and this node has met neither that nor an earlier run of any voter.
+pub fn is_from_former_life(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
+    let is_former_voter = |peer: &Peer| !peer.state.is_live() && cx.settings.voters.contains(&peer.name);
+    stream.orphaned
+        && cx.settings.order == Order::Total
+        && stream.is_empty()
+        && cx.roster.get(sender).is_none()
+        && !cx.roster.iter().any(is_former_voter)
 }

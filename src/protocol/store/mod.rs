@@ -100,8 +100,7 @@ impl Store {
 
     /// Whether this node has neither met a sender nor has any of its records.
     pub fn is_stranger(&self, cx: &Context, sender: SenderId) -> bool {
-        cx.roster.get(sender).is_none()
-            && self.get(sender).is_none_or(|stream| stream.held_from(0).next().is_none())
+        cx.roster.get(sender).is_none() && self.get(sender).is_none_or(Stream::is_empty)
     }
 
     pub fn is_touched(&self) -> bool {

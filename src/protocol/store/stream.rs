@@ -87,7 +87,8 @@ pub struct Stream {
     pub moved: Time,
     /// The peer that showed the head, and so is likely to have what is missing.
     pub witness: Option<SenderId>,
-    /// Under Lamport order: whether the group has closed the stream, so only the group can hold its records.
+    /// Whether the sender is gone for good: the Lamport group has closed its stream, or the voters
+    /// know it only from their disks.
     pub orphaned: bool,
     /// Whether a search has been given up, and no record has come since.
     pub forsaken: bool,
@@ -152,6 +153,10 @@ impl Stream {
     /// Whether nothing is missing, waiting or retained.
     pub fn is_spent(&self) -> bool {
         self.is_complete() && self.log.is_empty()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.log.is_empty() && self.ahead.is_empty()
     }
 
     pub fn has_seen(&self, index: u64) -> bool {

@@ -10,7 +10,12 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 async fn connect(node: &str, options: ConnectOptions) -> Client {
     let variable = |name| env::var(name).expect("run this through scripts/check-clients");
-    options.token(variable("NODE_TOKEN")).request_timeout(Some(PATIENCE)).connect(variable(node)).await.unwrap()
+    options
+        .token(variable("NODE_TOKEN"))
+        .request_timeout(Some(PATIENCE))
+        .connect(variable(node))
+        .await
+        .unwrap()
 }
 
 async fn pair() -> (Client, Client) {
