@@ -173,7 +173,10 @@ impl Core {
             Frame::News(heads) => digest::handle_news(cx, store, from, &heads),
             Frame::Heads(heads) => digest::handle_heads(cx, store, from, &heads),
             Frame::Retired(ends) => digest::handle_retired(cx, store, from, &ends),
-            Frame::Request(request) => serve::handle_request(cx, store, from, &request),
+            Frame::Request(request) => {
+                let rebuilt = self.sequencer.as_ref().map(|voter| voter.rebuild_cuts(cx, store, &request));
+                serve::handle_request(cx, store, from, &request, &rebuilt.unwrap_or_default())
+            }
             Frame::Answer(answer) => self.repair.handle_answer(cx, from, answer),
             Frame::AskPast { sender, nonce, age } => {
                 serve::handle_ask_past(cx, store, from, sender, nonce, age)

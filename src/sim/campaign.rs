@@ -1,7 +1,7 @@
 //! The fault campaign. One seed picks a cluster, a load and a run of faults. Then the faults stop,
 //! and every promise must hold.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use rand::{
     RngExt,
@@ -9,7 +9,7 @@ use rand::{
 };
 
 use super::{
-    checker::{self, Terms},
+    checker::{self, Limit, Terms, Verdict},
     network::Conditions,
     world::{World, address},
 };
@@ -47,6 +47,15 @@ struct Trial {
     story: Vec<String>,
 }
 
+/// A seed that kept every promise.
+#[derive(Debug)]
+pub struct Pass {
+    /// How many were checked.
+    pub deliveries: u64,
+    /// The stated limits that it ran into.
+    pub limits: BTreeSet<Limit>,
+}
+
 /// A seed that broke a promise.
 #[derive(Debug)]
 pub struct Failure {
@@ -61,8 +70,8 @@ pub fn replay_command(seed: u64) -> String {
     format!("cargo run --release -- sim --campaign 1 --seed {seed}")
 }
 
-/// Runs one seed, and returns how many deliveries it has checked.
-pub fn run(seed: u64) -> Result<u64, Failure> {
+/// Runs one seed.
+pub fn run(seed: u64) -> Result<Pass, Failure> {
     let mut trial = Trial::new(seed);
     let longest = if trial.world.rng.random_ratio(1, 10) { 150 } else { 40 };
     for _ in 0..trial.world.rng.random_range(10..longest) {
@@ -72,7 +81,7 @@ pub fn run(seed: u64) -> Result<u64, Failure> {
     }
     let findings = trial.recover();
     if findings.is_empty() {
-        return Ok(trial.world.deliveries);
+        return Ok(Pass { deliveries: trial.world.deliveries, limits: trial.verdict().limits });
     }
     let diaries =
         trial.world.history.diaries.iter().enumerate().map(|(run, diary)| format!("run {run} saw{diary}"));
@@ -270,12 +279,20 @@ impl Trial {
         findings
     }
 
-    fn violations(&self) -> Vec<String> {
-        // Behind a hole that it waits out, a node with little room cannot keep what others then let go.
-        let waited_out =
+    fn verdict(&self) -> Verdict {
+        let strict = checker::judge(&self.world.history, self.terms);
+        let may_have_waited_out =
             self.template.hold_bytes == SMALL_HOLD && self.world.now.since(Time(0)) > self.template.retain;
-        let terms = Terms { gaps_allowed: self.terms.gaps_allowed || waited_out, ..self.terms };
-        checker::check(&self.world.history, terms).iter().map(ToString::to_string).collect()
+        if strict.violations.is_empty() || self.terms.gaps_allowed || !may_have_waited_out {
+            return strict;
+        }
+        let mut lenient = checker::judge(&self.world.history, Terms { gaps_allowed: true, ..self.terms });
+        lenient.limits.insert(Limit::HoldBackFull);
+        lenient
+    }
+
+    fn violations(&self) -> Vec<String> {
+        self.verdict().violations.iter().map(ToString::to_string).collect()
     }
 
     /// Runs until nothing is wrong, or the time is up. Returns what is wrong then.
@@ -335,7 +352,7 @@ fn unrest(world: &World) -> Option<String> {
         let live = || status.members.iter().filter(|member| member.state.is_live());
         let agrees = live().count() == running
             && live().all(|member| member.state == MemberState::Alive && is_running(member.sender));
-        (!agrees || !status.ready || !world.is_all_accepted())
+        (!agrees || !status.ready || !status.waiting_for.is_empty() || !world.is_all_accepted())
             .then(|| format!("run {run} has not come to rest: {status:?}"))
     })
 }

@@ -1,7 +1,9 @@
 //! Judges a history against the promises. It knows the diaries and nothing of the protocol: no
 //! clocks, no dependencies, no records.
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeSet, fmt, time::Duration};
+
+use serde::Serialize;
 
 use super::history::{Act, History, MessageId};
 use crate::protocol::{NodeSnapshot, Order, Time};
@@ -19,6 +21,35 @@ pub enum Promise {
     FromItsStart,
     Bounded,
     ConsistentSnapshot,
+}
+
+/// A limit of the promises, as docs/guarantees.md states it. Each allows a gap that would else be wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Limit {
+    /// The gap reaches back before the node's start, since nobody in reach could date the messages.
+    Undated,
+    /// A voter restarted before the node had heard of the sender, so it went on without the message.
+    TakenForRestart,
+    /// A node with a full hold-back buffer waited out a hole, and what came after expired meanwhile.
+    HoldBackFull,
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Undated => "a gap that reaches back before the start",
+            Self::TakenForRestart => "a gap after voters restarted out of sight",
+            Self::HoldBackFull => "a gap behind a full hold-back buffer",
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Verdict {
+    pub violations: Vec<Violation>,
+    /// The limits without which there would be more.
+    pub limits: BTreeSet<Limit>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,13 +90,17 @@ struct Checker<'a> {
     /// All messages, by origin and number, and where each origin's begin.
     messages: Vec<Message>,
     offsets: Vec<usize>,
-    violations: Vec<Violation>,
+    verdict: Verdict,
 }
 
 /// Every broken promise in a history that has come to rest.
 pub fn check(history: &History, terms: Terms) -> Vec<Violation> {
+    judge(history, terms).violations
+}
+
+pub fn judge(history: &History, terms: Terms) -> Verdict {
     let mut checker =
-        Checker { history, terms, messages: Vec::new(), offsets: vec![0], violations: Vec::new() };
+        Checker { history, terms, messages: Vec::new(), offsets: vec![0], verdict: Verdict::default() };
     checker.list_messages();
     let mut agreed: Vec<(usize, Vec<usize>)> = Vec::new();
     for (run, diary) in history.diaries.iter().enumerate() {
@@ -82,13 +117,13 @@ pub fn check(history: &History, terms: Terms) -> Vec<Violation> {
         }
     }
     history.snapshots.iter().for_each(|parts| checker.check_snapshot(parts));
-    checker.violations
+    checker.verdict
 }
 
 impl Checker<'_> {
     fn report(&mut self, promise: Promise, run: usize, what: String) {
         let detail = format!("run {run} ({}) {what}", self.history.diaries[run].name);
-        self.violations.push(Violation { promise, detail });
+        self.verdict.violations.push(Violation { promise, detail });
     }
 
     fn find(&self, id: MessageId) -> Option<usize> {
@@ -157,39 +192,45 @@ impl Checker<'_> {
                 Act::Gap { origin, first, last } => {
                     let ends = [first, last].map(|seq| self.find(MessageId { origin, seq }));
                     let [Some(from), Some(to)] = ends else {
-                        self.report(
-                            Promise::NeverSilent,
-                            run,
-                            format!("reported {act:?}, beyond what was published"),
-                        );
+                        let what = format!("reported {act:?}, beyond what was published");
+                        self.report(Promise::NeverSilent, run, what);
                         continue;
                     };
                     if (from..=to).any(|at| places[at] != NOWHERE || gapped[at]) {
-                        self.report(
-                            Promise::NeverSilent,
-                            run,
-                            format!("reported {act:?}, which overlaps what it had"),
-                        );
+                        let what = format!("reported {act:?}, which overlaps what it had");
+                        self.report(Promise::NeverSilent, run, what);
                     }
-                    // With its origin gone, and its records too, there may be nobody left to date a message.
-                    let is_undatable = self.history.diaries[origin as usize].stopped.is_some()
-                        && (self.terms.gaps_allowed || !self.messages[to].survives);
-                    // What has left retention is dated only roughly, so the gap may begin early.
-                    if !is_undatable
-                        && is_too_old(self.messages[if self.terms.gaps_allowed { to } else { from }])
-                    {
+                    let (first, last) = (self.messages[from], self.messages[to]);
+                    if is_too_old(first) && self.is_undatable(last, is_too_old(last)) {
+                        self.verdict.limits.insert(Limit::Undated);
+                    } else if is_too_old(first) {
                         self.report(
                             Promise::FromItsStart,
                             run,
                             format!("reported {act:?} from before its start"),
                         );
                     }
-                    (from..=to).for_each(|at| gapped[at] = true);
+                    gapped[from..=to].fill(true);
                 }
                 Act::Published => {}
             }
         }
         (places, gapped)
+    }
+
+    /// Whether a gap that ends with `last` may begin too early. What has left retention is dated
+    /// only roughly, and not at all once its origin is gone too.
+    fn is_undatable(&self, last: Message, is_all_too_old: bool) -> bool {
+        let is_orphan = self.history.diaries[last.id.origin as usize].stopped.is_some();
+        if self.terms.gaps_allowed { is_orphan || !is_all_too_old } else { is_orphan && !last.survives }
+    }
+
+    /// Whether, after a message was ordered, a voter restarted before `run` had heard of its origin.
+    fn is_taken_for_restart(&self, run: usize, message: Message) -> bool {
+        let diaries = &self.history.diaries;
+        let origin = diaries[message.id.origin as usize].sender;
+        let met = origin.and_then(|origin| diaries[run].met.get(&origin).copied()).unwrap_or(Time::NEVER);
+        diaries.iter().any(|voter| voter.has_voted && (message.published..met).contains(&voter.started))
     }
 
     fn check_coverage(&mut self, run: usize, places: &[usize], gapped: &[bool]) {
@@ -204,6 +245,9 @@ impl Checker<'_> {
             }
             match (gapped[at], self.terms.gaps_allowed) {
                 (true, true) => {}
+                (true, false) if self.is_taken_for_restart(run, self.messages[at]) => {
+                    self.verdict.limits.insert(Limit::TakenForRestart);
+                }
                 (true, false) => {
                     self.report(Promise::Reliable, run, format!("gave up on {id:?}, which was to be had"))
                 }

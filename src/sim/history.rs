@@ -1,6 +1,6 @@
 //! What the applications on the nodes saw. It is all that the checker gets.
 
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 use crate::{
     protocol::{NodeSnapshot, Time},
@@ -30,6 +30,10 @@ pub struct Diary {
     /// When it first belonged to a cluster.
     pub joined: Option<Time>,
     pub stopped: Option<Time>,
+    /// Whether it is a voter that started from stored votes.
+    pub has_voted: bool,
+    /// When it first heard of each other run.
+    pub met: BTreeMap<SenderId, Time>,
     pub acts: Vec<(Time, Act)>,
     /// The limits that it passed, and the errors that it stopped with.
     pub excesses: Vec<String>,

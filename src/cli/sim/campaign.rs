@@ -1,6 +1,6 @@
 //! `rumord sim --campaign`.
 
-use std::{ops::Range, panic};
+use std::{collections::BTreeMap, ops::Range, panic};
 
 use serde_json::json;
 
@@ -15,11 +15,14 @@ const FINDINGS_SHOWN: usize = 10;
 pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
     let count = seeds.end - seeds.start;
     let mut progress = Progress::new(count);
-    let (mut deliveries, mut failed) = (0, Vec::new());
+    let (mut deliveries, mut failed, mut limits) = (0, Vec::new(), BTreeMap::<_, Vec<_>>::new());
     for (done, seed) in (1..).zip(seeds) {
         let panicked = |_| Err(Failure { findings: vec!["a node panicked".into()], story: Vec::new() });
         match panic::catch_unwind(|| campaign::run(seed)).unwrap_or_else(panicked) {
-            Ok(checked) => deliveries += checked,
+            Ok(pass) => {
+                deliveries += pass.deliveries;
+                pass.limits.into_iter().for_each(|limit| limits.entry(limit).or_default().push(seed));
+            }
             Err(Failure { findings, story }) => {
                 failed.push(seed);
                 let (story, shown) = if count == 1 { (&story[..], FINDINGS_SHOWN) } else { (&[][..], 1) };
@@ -37,12 +40,17 @@ pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
     }
     drop(progress);
     if as_json {
-        terminal::print_json(&json!({ "seeds": count, "deliveries": deliveries, "failed": failed }))?;
+        terminal::print_json(
+            &json!({ "seeds": count, "deliveries": deliveries, "failed": failed, "limits": limits }),
+        )?;
     } else {
         terminal::print(&format!(
             "{count} seeds, {deliveries} deliveries checked, {} failed\n",
             failed.len()
         ))?;
+        for (limit, seeds) in limits {
+            terminal::print(&format!("{} ran into a stated limit: {limit}\n", seeds.len()))?;
+        }
     }
     if failed.is_empty() { Ok(()) } else { Err(format!("{} seeds broke a promise", failed.len()).into()) }
 }

@@ -163,7 +163,7 @@ impl Group {
                 seat.standing = Standing::Closed;
             }
             if let Some(stream) = store.get_mut(id) {
-                stream.orphaned = seat.standing == Standing::Closed;
+                stream.heirs = (seat.standing == Standing::Closed).then_some(self.names.len() - 1);
             }
         }
     }
@@ -203,7 +203,6 @@ impl Group {
 
     pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
         self.seats.retain(|&id, seat| seat.standing != Standing::Closed || store.get(id).is_some());
-
         self.review(cx, store);
     }
 }

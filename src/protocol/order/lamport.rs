@@ -6,7 +6,11 @@ use std::{collections::BTreeSet, time::Duration};
 use super::group::Group;
 use crate::{
     clock::{LamportTime, Stamp},
-    protocol::{Time, context::Context, store::Store},
+    protocol::{
+        Time,
+        context::Context,
+        store::{Checkpoint, Store},
+    },
     wire::{Control, Kind, Record, SenderId, Standing},
 };
 
@@ -92,7 +96,7 @@ impl Lamport {
                 return Some(stamp.node);
             }
             // The last word of a closed run, too late to be in order.
-            store.skip(cx, stamp.node, end, true);
+            store.skip(cx, stamp.node, Checkpoint::at(end, cx.now));
         }
     }
 

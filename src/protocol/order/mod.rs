@@ -260,7 +260,7 @@ impl Orderer {
     /// The messages that a skip has cost, if any were owed.
     fn gap(&mut self, skip: Skip) -> Option<Gap> {
         match &mut self.stage {
-            Stage::Total(total) if skip.sender == SenderId::CUTS && skip.owed => total.note_lost_cuts(),
+            Stage::Total(total) if skip.sender == SenderId::CUTS => total.note_lost_cuts(),
             Stage::Lamport(lamport) => lamport.group.note_lost_records(skip.sender),
             _ => {}
         }

@@ -9,22 +9,30 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashSet;
 
 use crate::{
-    protocol::{Time, context::Context, store::Store},
+    protocol::{
+        Time,
+        context::Context,
+        membership::Peer,
+        store::{Checkpoint, Store},
+    },
     wire::{Age, Control, Run, SenderId},
 };
 
 /// A stream that no cut has mentioned for this long may be behind the sequence.
 const RESYNC_TIME: Duration = Duration::from_secs(2);
+/// Time for word of a sender that the voters know only from their disks.
+const STRANGER_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Total {
-    /// What is left of the current cut.
+    /// What is left of the current cut, its date, and when it came.
     runs: VecDeque<Run>,
-
+    cut_born: Time,
+    cut_arrived: Time,
+    /// Whether cuts after the current one are lost.
+    broken: bool,
     /// Streams whose cursor is known to be in step with the cuts.
     placed: FxHashSet<SenderId>,
-    /// Whether any cut that this node was owed has been lost.
-    broken: bool,
     /// When this node last asked the leader where the streams stand, and whether it must again.
     resynced: Time,
     resync_due: bool,
@@ -34,9 +42,7 @@ pub struct Total {
 
 impl Total {
     pub fn note_lost_cuts(&mut self) {
-        // The answer to the last request may have been among them.
-        (self.broken, self.resync_index) = (true, 0);
-        self.placed.clear();
+        self.broken = true;
     }
 
     /// The stream whose next record the sequence needs, be it here or not.
@@ -46,46 +52,52 @@ impl Total {
 
     /// The stream whose next record may be delivered.
     pub fn next(&mut self, cx: &mut Context, store: &mut Store) -> Option<SenderId> {
-        loop {
-            // Skips are heard of in turn, and one of them may be of cuts.
-            if !store.skips.is_empty() {
-                return None;
-            }
+        // Skips are heard of in turn, and one of them may be of cuts.
+        while store.skips.is_empty() {
             let Some(&run) = self.runs.front() else {
-                let cut = store.take(cx, SenderId::CUTS)?;
-
-                if let Some(Control::Cut(runs)) = cut.record.control() {
-                    self.runs = runs.into_iter().filter(|run| run.sender > SenderId::CUTS).collect();
-                }
+                self.open_next_cut(cx, store)?;
                 continue;
             };
-            if store.delivered(run.sender).index < run.to.index && !self.place(cx, store, run) {
+            if run.age == Age::UNKNOWN && self.awaits_word_of(cx, store, run) {
                 return None;
             }
-            if store.delivered(run.sender).index < run.to.index && store.get(run.sender).is_some() {
-                return store.next(run.sender).map(|_| run.sender);
-            }
-            if store.get(run.sender).is_some() {
+            if let Some(stream) = store.get(run.sender) {
                 self.placed.insert(run.sender);
+                if stream.delivered().index < run.to.index {
+                    return pass_over_earlier(cx, store, run).map(|()| run.sender);
+                }
             }
             self.runs.pop_front();
         }
+        None
     }
 
-    /// Brings a stream's cursor to the beginning of a run. False if that has to wait.
-    fn place(&mut self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
-        let Some(stream) = store.get(run.sender) else { return true };
-        if !stream.is_started() {
-            return false;
+    fn open_next_cut(&mut self, cx: &mut Context, store: &mut Store) -> Option<()> {
+        if std::mem::take(&mut self.broken) {
+            self.placed.clear();
+            // The answer to the last request may have been among the lost.
+            self.resync_index = 0;
         }
-        // Records before the run were ordered by cuts that this node lost, or that came before its start.
-        let is_young = |date: Time| date >= cx.started;
-        let owed = self.broken
-            || stream.next().is_some_and(|next| is_young(next.born))
-            || cx.roster.get(run.sender).is_some_and(|peer| is_young(peer.born));
-        self.placed.insert(run.sender);
-        store.skip(cx, run.sender, run.from, owed);
-        true
+        let cut = store.take(cx, SenderId::CUTS)?;
+        (self.cut_born, self.cut_arrived) = (cut.born, cut.arrived);
+        if let Some(Control::Cut(runs)) = cut.record.control() {
+            self.runs = runs.into_iter().filter(is_of_a_node).collect();
+        }
+        Some(())
+    }
+
+    /// A run that a voter has only from its disk is from before a restart of the whole cluster, if
+    /// nothing is known here of its sender or of any voter's earlier run. It is then passed over.
+    /// Should its stream turn up after all, that is adrift, and ends in a gap.
+    fn awaits_word_of(&self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
+        let is_former_voter = |peer: &Peer| !peer.state.is_live() && cx.settings.voters.contains(&peer.name);
+        if store.is_stranger(cx, run.sender) && !cx.roster.iter().any(is_former_voter) {
+            return cx.watched(self.cut_arrived) < STRANGER_TIME;
+        }
+        if run.from != run.to {
+            store.note_head(cx, run.sender, run.to, self.cut_born, run.sender);
+        }
+        false
     }
 
     pub fn is_resync_due(&self) -> bool {
@@ -96,30 +108,55 @@ impl Total {
         std::mem::take(&mut self.resync_due).then_some(Control::Resync).into_iter().collect()
     }
 
-    pub fn sweep(&mut self, cx: &Context, store: &Store) {
+    pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
         self.placed.retain(|&sender| store.get(sender).is_some());
-        let is_adrift = store.iter().any(|(sender, stream)| {
-            let unplaced = sender != SenderId::CUTS && !self.placed.contains(&sender);
-            unplaced && stream.delivered() < stream.head && cx.now.since(stream.moved) >= RESYNC_TIME
-        });
         // One request at a time: without a leader they would pile up.
-        let answered = store.delivered(cx.id).index >= self.resync_index;
-        if is_adrift && answered && cx.now.since(self.resynced) >= RESYNC_TIME {
+        if store.delivered(cx.id).index < self.resync_index || cx.now.since(self.resynced) < RESYNC_TIME {
+            return;
+        }
+        let (mut is_adrift, mut forgotten) = (false, Vec::new());
+        for (sender, stream) in store.iter().filter(|&(sender, _)| sender != SenderId::CUTS) {
+            is_adrift |= !self.placed.contains(&sender)
+                && stream.delivered() < stream.head
+                && cx.now.since(stream.moved) >= RESYNC_TIME;
+            // Voters let a departed sender go after the retention time, ordered or not.
+            let expiry = stream.moved + cx.settings.retain;
+            if stream.next().is_some() && !cx.roster.is_live(sender) && expiry <= cx.now {
+                let was_left_out = self.resync_index > 0 && expiry <= self.resynced && self.runs.is_empty();
+                is_adrift |= !was_left_out;
+                forgotten.extend(was_left_out.then_some((sender, stream.have())));
+            }
+        }
+        for (sender, end) in forgotten {
+            store.skip(cx, sender, Checkpoint::at(end, cx.now));
+        }
+        if is_adrift {
             self.resync_index = store.get(cx.id).map_or(0, |own| own.head.index) + 1;
             (self.resynced, self.resync_due) = (cx.now, true);
         }
     }
 }
 
+fn is_of_a_node(run: &Run) -> bool {
+    run.sender > SenderId::CUTS
+}
+
+/// Records before a run were ordered by cuts that this node lost, or that came before its start.
+/// Only their own dates say which, so they are fetched too. `None` until the cursor has a record of the run.
+fn pass_over_earlier(cx: &mut Context, store: &mut Store, run: Run) -> Option<()> {
+    loop {
+        let next = store.next(run.sender)?;
+        if next.record.index() > run.from.index {
+            return (next.record.index() <= run.to.index).then_some(());
+        }
+        store.skip(cx, run.sender, next.checkpoint());
+    }
+}
+
 /// A cut from `born` shows how far its senders have come, so repair can begin before it is in turn.
 pub fn note_heads(cx: &mut Context, store: &mut Store, runs: &[Run], born: Time) {
     let witness = store.get(SenderId::CUTS).and_then(|cuts| cuts.witness);
-    for run in runs.iter().filter(|run| run.from != run.to && run.sender > SenderId::CUTS) {
-        let is_unknown = run.age == Age::UNKNOWN;
-        let date = if is_unknown { born } else { born - run.age.span() };
-        store.note_head(cx, run.sender, run.to, date, witness.unwrap_or(run.sender));
-        if let Some(stream) = store.get_mut(run.sender) {
-            stream.orphaned |= is_unknown;
-        }
+    for run in runs.iter().filter(|run| is_of_a_node(run) && run.from != run.to && run.age != Age::UNKNOWN) {
+        store.note_head(cx, run.sender, run.to, born - run.age.span(), witness.unwrap_or(run.sender));
     }
 }

@@ -243,7 +243,7 @@ impl Repair {
             if job.search.index != sought(stream) {
                 (job.search, job.due) = (Search::new(sought(stream), cx.now), cx.now);
             }
-            job.search.begin_last_call_if_due(cx, sender, stream);
+            job.search.begin_last_call_if_due(cx, stream);
             match resignation(cx, stream, sender, job) {
                 Some(start) if !stream.is_started() => {
                     store.start(cx, sender, start);
@@ -251,7 +251,7 @@ impl Repair {
                 }
                 // Only with the cursor at the hole, so that the gap takes its place among the deliveries.
                 Some(end) if stream.next().is_none() => {
-                    store.skip(cx, sender, end.mark, end.date >= cx.started);
+                    store.skip(cx, sender, end);
                     // What cuts reveal of the stream later must not cost the retention time again.
                     if let Some(stream) = store.get_mut(sender) {
                         stream.forsaken |= job.search.fallback.is_none() && !cx.roster.is_live(sender);
@@ -330,9 +330,6 @@ fn resignation(cx: &Context, stream: &Stream, sender: SenderId, job: &Job) -> Op
         Some(bound) if stream.is_started() => Checkpoint { mark: bound.mark.min(hole_end), ..bound },
         Some(bound) => bound,
         None if cx.settings.repair && !job.search.is_hopeless(cx, sender, stream) => return None,
-        None if search::is_from_former_life(cx, sender, stream) => {
-            Checkpoint::at(hole_end, cx.skippable_before() - Duration::from_millis(1))
-        }
         // If nobody knows where this node's share begins, a gap too wide is better than a silent one.
         None if cx.settings.repair && !stream.is_started() => Checkpoint::ORIGIN,
         None if cx.settings.repair => Checkpoint::at(hole_end, cx.now),

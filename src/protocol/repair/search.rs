@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use crate::{
     protocol::{
-        Order, Spread, Time,
+        Spread, Time,
         context::Context,
-        membership::Peer,
         store::{Checkpoint, Stream},
     },
     wire::{Mark, SenderId},
@@ -18,7 +17,7 @@ const QUORUM: usize = 12;
 const MAX_DENIALS: usize = 256;
 /// Time for news of other streams to arrive, and for datagrams of a sender that has just gone.
 const MIN_SEARCH: Duration = Duration::from_millis(300);
-const MIN_SEARCH_FOR_ORPHAN: Duration = Duration::from_secs(2);
+const MIN_SEARCH_AMONG_HEIRS: Duration = Duration::from_secs(2);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Search {
@@ -101,20 +100,17 @@ impl Search {
         self.fallback.is_some() && waited && self.enough_denied(cx, sender)
     }
 
-    /// Whether the wait for it is over. The only copy may be across a partition, even with a node
-    /// that this one has never heard of, so as a rule that takes the retention time.
-    fn is_overdue(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-        let patience = if is_orphan(cx, sender, stream) {
-            MIN_SEARCH_FOR_ORPHAN.min(cx.settings.retain)
-        } else {
-            cx.settings.retain
-        };
-        stream.forsaken || cx.watched(self.began) >= patience
+    /// The only copy may be across a partition, even with a node that this one has never heard
+    /// of, so as a rule the wait takes the retention time.
+    fn has_waited_in_full(&self, cx: &Context, stream: &Stream) -> bool {
+        stream.forsaken || cx.watched(self.began) >= cx.settings.retain
     }
 
     /// When the wait is over, all are asked once more: they may have got it since they said no.
-    pub fn begin_last_call_if_due(&mut self, cx: &Context, sender: SenderId, stream: &Stream) {
-        if !self.is_last_call && self.fallback.is_none() && self.is_overdue(cx, sender, stream) {
+    pub fn begin_last_call_if_due(&mut self, cx: &Context, stream: &Stream) {
+        let is_over = self.has_waited_in_full(cx, stream)
+            || (stream.heirs.is_some() && cx.watched(self.began) >= MIN_SEARCH_AMONG_HEIRS);
+        if is_over && !self.is_last_call && self.fallback.is_none() {
             (self.is_last_call, self.failures) = (true, 0);
             self.denied.clear();
         }
@@ -122,13 +118,10 @@ impl Search {
 
     /// Whether nobody can still supply it.
     pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-        // What the short wait for an orphan rests on is that the whole group has been asked.
-        let group_denied =
-            || cx.peers().filter(|peer| self.denied.contains(peer)).count() + 1 >= cx.settings.group.len();
-        let waited_in_full = stream.forsaken || cx.watched(self.began) >= cx.settings.retain;
+        let all_denied = |heirs| cx.peers().filter(|peer| self.denied.contains(peer)).count() >= heirs;
         self.is_last_call
             && self.enough_denied(cx, sender)
-            && (waited_in_full || (is_orphan(cx, sender, stream) && group_denied()))
+            && (self.has_waited_in_full(cx, stream) || stream.heirs.is_some_and(all_denied))
     }
 
     /// Whether to spend this try on records, although the start is unknown. If no peer knows it,
@@ -142,19 +135,4 @@ impl Search {
         let others_denied = self.denied.len() >= QUORUM || cx.peers().all(|peer| self.denied.contains(&peer));
         origin_denied && (others_denied || cx.settings.spread == Spread::Direct)
     }
-}
-
-fn is_orphan(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-    (stream.orphaned && cx.settings.order == Order::Lamport) || is_from_former_life(cx, sender, stream)
-}
-
-/// Whether a stream seems to be from before a restart of the whole cluster: only stored cuts name
-/// its sender, and this node has met neither that nor an earlier run of any voter.
-pub fn is_from_former_life(cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-    let is_former_voter = |peer: &Peer| !peer.state.is_live() && cx.settings.voters.contains(&peer.name);
-    stream.orphaned
-        && cx.settings.order == Order::Total
-        && stream.is_empty()
-        && cx.roster.get(sender).is_none()
-        && !cx.roster.iter().any(is_former_voter)
 }

@@ -6,7 +6,7 @@ use crate::{
     protocol::{
         Spread,
         context::Context,
-        store::{Checkpoint, Store},
+        store::{Checkpoint, Store, Stored},
     },
     wire::{Age, Answer, Carrier, Frame, Past, Request, Route, SenderId},
 };
@@ -17,17 +17,27 @@ pub const MAX_RECORDS: usize = 512;
 /// About what a request and its answer may take. The asker checks the date itself.
 const DATE_DOUBT: Duration = Duration::from_millis(100);
 
-pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: &Request) {
+/// `rebuilt` are consecutive records from the first one asked for on, which the store lacks.
+pub fn handle_request(
+    cx: &mut Context,
+    store: &Store,
+    from: SenderId,
+    request: &Request,
+    rebuilt: &[Stored],
+) {
     let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
     let Request { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
     let stream = store.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
-    let held = |&(first, count): &(u64, u64)| {
-        let from_first = stream.into_iter().flat_map(move |stream| stream.held_from(first));
-        from_first.take_while(move |stored| stored.record.index() - first < count)
+    let stored_from = first.saturating_add(rebuilt.len() as u64);
+    let held_from = |first: u64| {
+        let stored = stream.into_iter().flat_map(move |stream| stream.held_from(first.max(stored_from)));
+        rebuilt.iter().filter(move |stored| stored.record.index() >= first).chain(stored)
     };
-    let holds_after =
-        stream.and_then(|stream| stream.held_from(first).next()).map(|stored| stored.record.header.after);
+    let held = |&(first, count): &(u64, u64)| {
+        held_from(first).take_while(move |stored| stored.record.index() - first < count)
+    };
+    let holds_after = held_from(first).next().map(|stored| stored.record.header.after);
     let mut sent = 0;
     for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
         let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
@@ -38,6 +48,7 @@ pub fn handle_request(cx: &mut Context, store: &Store, from: SenderId, request: 
         }
     }
     let gone = match stream {
+        _ if !rebuilt.is_empty() => None,
         Some(stream) => stream.gone_from(first).map(|end| {
             // What came before the asker's start is named apart, so that it makes no gap.
             let unowed = stream.past(cx.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);

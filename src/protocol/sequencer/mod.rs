@@ -4,6 +4,7 @@
 //! A decided cut becomes a record of one shared stream, under its number in the log. Any voter can
 //! make that record, so a change of leader is nothing that other nodes need to know of.
 
+mod cuts;
 mod ledger;
 mod link;
 mod log;
@@ -26,9 +27,9 @@ use self::{
 use super::{
     SettingsError, Time,
     context::{Context, split_to_fit},
-    store::{Checkpoint, Store},
+    store::Store,
 };
-use crate::wire::{Age, Control, Frame, Header, Kind, Mark, Record, Run, SenderId};
+use crate::wire::{Age, Frame, Mark, Record, Run, SenderId};
 
 /// A dead leader is replaced within three of these.
 const HEARTBEAT: Duration = Duration::from_millis(300);
@@ -36,9 +37,6 @@ const HEARTBEAT: Duration = Duration::from_millis(300);
 const MAX_PROPOSALS: usize = 4;
 /// What a cut needs besides its runs.
 const CUT_OVERHEAD: usize = 4;
-/// By then a voter has heard from its peers whether they know of any cuts.
-const DIGEST_TIME: Duration = Duration::from_secs(1);
-
 pub struct Sequencer {
     place: usize,
     state: SharedState,
@@ -69,7 +67,6 @@ impl Sequencer {
         let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
         state.seen[place].get_or_insert(cx.id);
-
         let state = SharedState::new(state);
         Ok(Some(Self {
             place,
@@ -233,47 +230,4 @@ impl Sequencer {
             self.log.propose(Cut { number, runs });
         }
     }
-
-    fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Record> {
-        let leads = self.log.leader() == Some(self.place);
-        let state = self.state.lock();
-        let last = state.ledger.last();
-        // A single voter's word counts once it is on disk.
-        if last == self.published || (state.voters.len() == 1 && state.version > self.stored) {
-            return Vec::new();
-        }
-        if leads && !store.get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started()) {
-            // If no peer can say where the cuts begin, they begin with the oldest that is still whole.
-            let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
-            let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
-            let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
-            if !(has_asked || (index == 0 && is_current)) {
-                return Vec::new();
-            }
-            let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
-            store.open(cx, SenderId::CUTS);
-            store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
-        }
-        // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
-        let previous = std::mem::replace(&mut self.published, last);
-        let is_fresh =
-            last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
-        let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
-        let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
-        missing.map(|cut| cut_record(cx, store, cut)).collect()
-    }
-}
-
-fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {
-    let header = Header {
-        sender: SenderId::CUTS,
-        after: Mark { index: cut.number.saturating_sub(1), messages: 0 },
-        time: 0,
-        seed: cx.ring_seed(),
-        published_micros: cx.wall_micros,
-        kind: Kind::Control,
-    };
-    let dated =
-        |&run: &Run| if store.is_stranger(cx, run.sender) { Run { age: Age::UNKNOWN, ..run } } else { run };
-    Record::new(header, &[], &Control::Cut(cut.runs.iter().map(dated).collect()).to_bytes())
 }

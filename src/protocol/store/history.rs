@@ -54,6 +54,11 @@ impl History {
         self.0.push(next);
     }
 
+    /// The first checkpoint at or after record `index`.
+    pub fn reaching(&self, index: u64) -> Option<Checkpoint> {
+        self.0.iter().find(|checkpoint| checkpoint.mark.index >= index).copied()
+    }
+
     /// The last checkpoint that is not later than `date`.
     pub fn at(&self, date: Time) -> Option<Checkpoint> {
         self.0.iter().rfind(|checkpoint| checkpoint.date <= date).copied()

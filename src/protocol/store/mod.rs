@@ -98,9 +98,9 @@ impl Store {
         self.get(sender).map(|stream| Head { sender, mark: stream.head, age: cx.age(stream.head_born) })
     }
 
-    /// Whether this node has neither met a sender nor has any of its records.
+    /// Whether a sender is neither in the roster nor has an open stream.
     pub fn is_stranger(&self, cx: &Context, sender: SenderId) -> bool {
-        cx.roster.get(sender).is_none() && self.get(sender).is_none_or(Stream::is_empty)
+        cx.roster.get(sender).is_none() && self.get(sender).is_none()
     }
 
     pub fn is_touched(&self) -> bool {
@@ -150,7 +150,6 @@ impl Store {
     pub fn start(&mut self, cx: &Context, sender: SenderId, start: Checkpoint) {
         let Some(stream) = self.get_mut(sender).filter(|stream| !stream.is_started()) else { return };
         let mark = stream.start_at(start);
-
         self.raise_head(cx, sender, start.mark, start.date, None);
         self.jump(cx, sender, mark);
     }
@@ -173,7 +172,7 @@ impl Store {
             // An earlier guess at the start may have been too cautious.
             let stream = &self.streams[&sender];
             if stream.have().index < mark.index && stream.first_taken > mark.index {
-                self.skip(cx, sender, mark, false);
+                self.skip(cx, sender, Checkpoint::at(mark, born));
             }
         }
     }
@@ -293,23 +292,23 @@ impl Store {
         })
     }
 
-    /// Moves a started stream's cursor to `to`, handing nothing over.
-    pub fn skip(&mut self, cx: &mut Context, sender: SenderId, to: Mark, owed: bool) {
-        let from = self.delivered(sender);
-        if to.index <= from.index {
-            return;
-        }
-        let owed = owed || self.get(sender).is_some_and(|stream| stream.first_taken <= from.index);
+    /// Moves a started stream's cursor to `end`, handing nothing over. That makes a gap, unless
+    /// the records are from before this node's start.
+    pub fn skip(&mut self, cx: &mut Context, sender: SenderId, end: Checkpoint) {
+        let (from, to) = (self.delivered(sender), end.mark);
+        let Some(stream) = self.get(sender).filter(|_| to.index > from.index) else { return };
+        let date = end.date.min(stream.latest_date(to.index));
+        let owed = date >= cx.started || stream.first_taken <= from.index;
         while self.next(sender).is_some_and(|next| next.record.index() <= to.index) {
             self.take(cx, sender);
         }
         if self.get(sender).is_some_and(|stream| stream.have().index < to.index) {
-            self.raise_head(cx, sender, to, cx.now, None);
+            self.raise_head(cx, sender, to, date, None);
             self.jump(cx, sender, to);
         }
-        if let Some(stream) = self.get_mut(sender).filter(|_| owed) {
-            stream.lost = if stream.lost.end == from { stream.lost.start } else { from }..to;
-            stream.after_gap = true;
+        // Records from just before the start make no gap, but may have named causes that are delivered.
+        if let Some(stream) = self.get_mut(sender).filter(|_| owed || date >= cx.skippable_before()) {
+            stream.note_lost(from, Checkpoint::at(to, date));
         }
         self.touch(sender);
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {

@@ -45,7 +45,6 @@ impl Stored {
             record,
             born,
             arrived,
-
             offset: 0,
             hops: 0,
             copies: 0,
@@ -59,7 +58,7 @@ impl Stored {
         self.record.bytes().len() + RECORD_OVERHEAD
     }
 
-    fn checkpoint(&self) -> Checkpoint {
+    pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint::at(self.record.end(), self.born)
     }
 }
@@ -79,17 +78,18 @@ pub struct Stream {
     cost_through_have: u64,
     /// The Lamport time of the latest record that came in turn.
     heard: u64,
-    /// The latest stretch that was owed and given up.
-    pub(super) lost: Range<Mark>,
+    /// The latest stretch that was given up, and the date of its last record, or later.
+    lost: Range<Mark>,
+    lost_born: Time,
     pub head: Mark,
     pub head_born: Time,
     /// When `have` last moved, or a hole last opened behind it.
     pub moved: Time,
     /// The peer that showed the head, and so is likely to have what is missing.
     pub witness: Option<SenderId>,
-    /// Whether the sender is gone for good: the Lamport group has closed its stream, or the voters
-    /// know it only from their disks.
-    pub orphaned: bool,
+    /// Set once the sender is gone for good and only this many peers can have its records. When
+    /// they have all said no, there is nothing to wait for.
+    pub heirs: Option<usize>,
     /// Whether a search has been given up, and no record has come since.
     pub forsaken: bool,
     /// The first record that was young enough to hand over. After it, nothing is passed over in silence.
@@ -112,11 +112,12 @@ impl Stream {
             cost_through_have: 0,
             heard: 0,
             lost: Range::default(),
+            lost_born: now,
             head: Mark::default(),
             head_born: Time::LONG_AGO,
             moved: now,
             witness: None,
-            orphaned: false,
+            heirs: None,
             first_taken: u64::MAX,
             forsaken: false,
             after_gap: false,
@@ -153,10 +154,6 @@ impl Stream {
     /// Whether nothing is missing, waiting or retained.
     pub fn is_spent(&self) -> bool {
         self.is_complete() && self.log.is_empty()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.log.is_empty() && self.ahead.is_empty()
     }
 
     pub fn has_seen(&self, index: u64) -> bool {
@@ -240,7 +237,25 @@ impl Stream {
         }
         let next = self.held_from(index).next().map(|next| next.record.header.after);
         let end = next.into_iter().fold(self.lost.end, Mark::min);
-        (index > self.lost.start.index && index <= end.index).then_some(Checkpoint::at(end, Time::NEVER))
+        (index > self.lost.start.index && index <= end.index)
+            .then(|| Checkpoint::at(end, self.latest_date(end.index)))
+    }
+
+    /// The latest that record `index` can have been published, going by it and those after it.
+    pub fn latest_date(&self, index: u64) -> Time {
+        let held = self.held_from(index).next().map(Stored::checkpoint);
+        let known =
+            [Checkpoint::at(self.head, self.head_born), Checkpoint::at(self.lost.end, self.lost_born)];
+        let witnesses = known.into_iter().chain(held).chain(self.history.reaching(index));
+        witnesses
+            .filter(|later| later.mark.index >= index)
+            .map(|later| later.date)
+            .fold(Time::NEVER, Time::min)
+    }
+
+    pub(super) fn note_lost(&mut self, from: Mark, to: Checkpoint) {
+        self.lost = if self.lost.end == from { self.lost.start } else { from }..to.mark;
+        (self.lost_born, self.after_gap) = (to.date, true);
     }
 
     /// Where the stream stood at `date`, and whether that is certain. `None` if this node joined
@@ -281,7 +296,6 @@ impl Stream {
         self.heard = self.heard.max(stored.record.last_time());
         self.cost_through_have += stored.cost() as u64;
         stored.offset = self.cost_through_have;
-
         self.log.push_back(stored);
     }
 

@@ -164,7 +164,7 @@ fn run_campaign(seeds: std::ops::Range<u64>) {
     for seed in seeds {
         let replay = campaign::replay_command(seed);
         match std::panic::catch_unwind(|| campaign::run(seed)) {
-            Ok(Ok(deliveries)) => assert!(deliveries > 0, "seed {seed} checked nothing: {replay}"),
+            Ok(Ok(pass)) => assert!(pass.deliveries > 0, "seed {seed} checked nothing: {replay}"),
             Ok(Err(failure)) => panic!("{}\nreplay: {replay}", failure.findings[0]),
             Err(_) => panic!("a node panicked\nreplay: {replay}"),
         }

@@ -153,6 +153,7 @@ impl World {
             sender: Some(core.id()),
             started: self.now,
             joined,
+            has_voted: settings.voter_state.is_some(),
             ..Diary::default()
         });
         self.runs.push(Run {

@@ -135,7 +135,11 @@ impl World {
         let mut stops = false;
         while let Some(event) = core.poll_event() {
             match &event {
-                Event::Joined | Event::Member(_) => drop(diary.joined.get_or_insert(self.now)),
+                Event::Joined => drop(diary.joined.get_or_insert(self.now)),
+                Event::Member(member) => {
+                    diary.joined.get_or_insert(self.now);
+                    diary.met.entry(member.sender).or_insert(self.now);
+                }
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
                 Event::Fatal(error) => diary.excesses.push(format!("stopped with an error: {error}")),
                 _ => {}

@@ -1,0 +1,90 @@
+//! Turns the ledger's decided cuts into records of the stream of cuts.
+
+use std::time::Duration;
+
+use super::{MAX_PROPOSALS, Sequencer, ledger::Cut, state::State};
+use crate::{
+    protocol::{
+        Time,
+        context::Context,
+        store::{Checkpoint, Store, Stored, Stream},
+    },
+    wire::{Age, Control, Header, Kind, Mark, Record, Request, Run, SenderId},
+};
+
+/// By then a voter has heard from its peers whether they know of any cuts.
+const DIGEST_TIME: Duration = Duration::from_secs(1);
+
+impl Sequencer {
+    /// The cuts that were decided since the last call, and that the stream lacks.
+    pub(super) fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Record> {
+        let leads = self.log.leader() == Some(self.place);
+        let state = self.state.lock();
+        let last = state.ledger.last();
+        if last == self.published || !self.is_binding(&state) || (leads && !start_stream(cx, store, &state)) {
+            return Vec::new();
+        }
+        // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
+        let previous = std::mem::replace(&mut self.published, last);
+        let is_fresh =
+            last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
+        let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
+        let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
+        missing.map(|cut| cut_record(cx, store, cut)).collect()
+    }
+
+    /// The cuts at the beginning of a request that this voter has only in its ledger. After a
+    /// restart they may be nowhere else.
+    pub fn rebuild_cuts(&self, cx: &Context, store: &Store, request: &Request) -> Vec<Stored> {
+        let (SenderId::CUTS, Some(&(first, count))) = (request.sender, request.ranges.first()) else {
+            return Vec::new();
+        };
+        let (state, stream) = (self.state.lock(), store.get(SenderId::CUTS));
+        let from_first = state.ledger.recent().skip_while(|cut| cut.number != first);
+        let lacking = |cut: &&Cut| {
+            cut.number - first < count && stream.is_none_or(|stream| stream.get(cut.number).is_none())
+        };
+        let dated = |cut: &Cut| {
+            let born = stream.map_or(cx.now, |stream| stream.latest_date(cut.number).min(cx.now));
+            Stored::new(cut_record(cx, store, cut), born, cx.now)
+        };
+        from_first.filter(|_| self.is_binding(&state)).take_while(lacking).map(dated).collect()
+    }
+
+    /// A single voter's word counts once it is on disk.
+    fn is_binding(&self, state: &State) -> bool {
+        state.voters.len() > 1 || state.version <= self.stored
+    }
+}
+
+/// If no peer can say where the cuts begin, the leader lets them begin with the oldest that is
+/// still whole. Returns false while the peers may yet say.
+fn start_stream(cx: &mut Context, store: &mut Store, state: &State) -> bool {
+    if store.get(SenderId::CUTS).is_some_and(Stream::is_started) {
+        return true;
+    }
+    let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
+    let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
+    let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
+    if !(has_asked || (index == 0 && is_current)) {
+        return false;
+    }
+    let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
+    store.open(cx, SenderId::CUTS);
+    store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
+    true
+}
+
+fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {
+    let header = Header {
+        sender: SenderId::CUTS,
+        after: Mark { index: cut.number.saturating_sub(1), messages: 0 },
+        time: 0,
+        seed: cx.ring_seed(),
+        published_micros: cx.wall_micros,
+        kind: Kind::Control,
+    };
+    let dated =
+        |&run: &Run| if store.is_stranger(cx, run.sender) { Run { age: Age::UNKNOWN, ..run } } else { run };
+    Record::new(header, &[], &Control::Cut(cut.runs.iter().map(dated).collect()).to_bytes())
+}
