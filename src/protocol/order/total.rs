@@ -58,7 +58,8 @@ impl Total {
                 self.open_next_cut(cx, store)?;
                 continue;
             };
-            if run.age == Age::UNKNOWN && self.awaits_word_of(cx, store, run) {
+            let is_due = run.from != run.to && store.delivered(run.sender) < run.to;
+            if is_due && run.age == Age::UNKNOWN && self.awaits_word_of(cx, store, run) {
                 return None;
             }
             if let Some(stream) = store.get(run.sender) {
@@ -94,9 +95,7 @@ impl Total {
         if store.is_stranger(cx, run.sender) && !cx.roster.iter().any(is_former_voter) {
             return cx.watched(self.cut_arrived) < STRANGER_TIME;
         }
-        if run.from != run.to {
-            store.note_head(cx, run.sender, run.to, self.cut_born, run.sender);
-        }
+        store.note_head(cx, run.sender, run.to, self.cut_born, run.sender);
         false
     }
 
@@ -124,7 +123,7 @@ impl Total {
             if stream.next().is_some() && !cx.roster.is_live(sender) && expiry <= cx.now {
                 let was_left_out = self.resync_index > 0 && expiry <= self.resynced && self.runs.is_empty();
                 is_adrift |= !was_left_out;
-                forgotten.extend(was_left_out.then_some((sender, stream.have())));
+                forgotten.extend(was_left_out.then_some((sender, stream.head)));
             }
         }
         for (sender, end) in forgotten {

@@ -252,9 +252,8 @@ impl Repair {
                 // Only with the cursor at the hole, so that the gap takes its place among the deliveries.
                 Some(end) if stream.next().is_none() => {
                     store.skip(cx, sender, end);
-                    // What cuts reveal of the stream later must not cost the retention time again.
-                    if let Some(stream) = store.get_mut(sender) {
-                        stream.forsaken |= job.search.fallback.is_none() && !cx.roster.is_live(sender);
+                    if let Some(stream) = store.get_mut(sender).filter(|_| job.search.fallback.is_none()) {
+                        stream.sought_since = stream.sought_since.min(job.search.began);
                     }
                 }
                 _ => break stream,

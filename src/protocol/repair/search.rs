@@ -23,7 +23,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 pub struct Search {
     /// The index that is sought: the first one missing, or 0 for the stream's start.
     pub index: u64,
-    began: Time,
+    pub began: Time,
     failures: u32,
     is_last_call: bool,
     /// Peers that said they cannot help.
@@ -103,7 +103,9 @@ impl Search {
     /// The only copy may be across a partition, even with a node that this one has never heard
     /// of, so as a rule the wait takes the retention time.
     fn has_waited_in_full(&self, cx: &Context, stream: &Stream) -> bool {
-        stream.forsaken || cx.watched(self.began) >= cx.settings.retain
+        // One wait serves for all the holes that were there during it.
+        let missed_since = stream.sought_since.max(stream.latest_date(self.index));
+        cx.watched(self.began.min(missed_since)) >= cx.settings.retain
     }
 
     /// When the wait is over, all are asked once more: they may have got it since they said no.

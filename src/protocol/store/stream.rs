@@ -90,8 +90,8 @@ pub struct Stream {
     /// Set once the sender is gone for good and only this many peers can have its records. When
     /// they have all said no, there is nothing to wait for.
     pub heirs: Option<usize>,
-    /// Whether a search has been given up, and no record has come since.
-    pub forsaken: bool,
+    /// When the first search began that was waited out in vain.
+    pub sought_since: Time,
     /// The first record that was young enough to hand over. After it, nothing is passed over in silence.
     pub first_taken: u64,
     /// Whether records were given up, and none has been taken since.
@@ -119,7 +119,7 @@ impl Stream {
             witness: None,
             heirs: None,
             first_taken: u64::MAX,
-            forsaken: false,
+            sought_since: Time::NEVER,
             after_gap: false,
             touched: false,
         }
@@ -282,7 +282,6 @@ impl Stream {
 
     /// Adds a record that has not been seen.
     pub(super) fn insert(&mut self, stored: Stored) {
-        self.forsaken = false;
         if self.is_started() && stored.record.index() == self.have.index + 1 {
             self.append(stored);
             self.close_up();
