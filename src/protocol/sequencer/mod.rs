@@ -147,11 +147,7 @@ impl Sequencer {
         if cx.now >= self.next_tick {
             self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
             self.log.tick();
-            // A proposal may have been lost with a ballot.
-            self.promising = true;
-            self.peers.forget_holdings(|sender| {
-                store.get(sender).is_none() && store.retired().get(sender).is_some()
-            });
+            self.peers.forget_holdings(|sender| Some(store.retired().get(sender)?.mark));
         }
         self.report_holdings(store);
         let cuts = self.decided_cuts(cx, store);

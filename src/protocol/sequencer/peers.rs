@@ -210,9 +210,10 @@ impl Peers {
         voter.trusted
     }
 
-    pub fn forget_holdings(&mut self, is_retired: impl Fn(SenderId) -> bool) {
+    /// Forgets what is held of retired streams, unless that goes past their end: those will open again.
+    pub fn forget_holdings(&mut self, end_of: impl Fn(SenderId) -> Option<Mark>) {
         for voter in self.voters.iter_mut().flatten() {
-            voter.holds.retain(|&sender, _| !is_retired(sender));
+            voter.holds.retain(|&sender, &mut held| end_of(sender).is_none_or(|end| held > end));
         }
     }
 }
