@@ -100,9 +100,11 @@ fn codec(criterion: &mut Criterion) {
         });
     }
     group.bench_function("parse", |bench| {
-        bench.iter(|| match wire::frames(black_box(&frames)).next() {
-            Some(Ok((Frame::Record(_), record))) => Record::parse(record).expect("a sound record"),
-            _ => panic!("the datagram starts with a record"),
+        let mut spares = wire::Spares::default();
+        bench.iter(|| {
+            let first = wire::frames(black_box(&frames)).next().and_then(|frame| frame.ok()?.record());
+            let (_, record) = first.expect("the datagram starts with a record");
+            black_box(Record::parse(record, &mut spares)).expect("a sound record").recycle(&mut spares);
         });
     });
 }

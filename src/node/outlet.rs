@@ -69,6 +69,9 @@ impl Outlet {
         telemetry: &mut Telemetry,
         inbox: &Arc<Inbox>,
     ) {
+        if self.unfinished.is_none() {
+            self.clients.note_own_delivered(core.own_delivered());
+        }
         let mut budget = self.room().min(BYTES_PER_TURN);
         self.more = true;
         while budget > 0 {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     clock::LamportClock,
-    wire::{self, Age, Frame, SenderId},
+    wire::{self, Age, Frame, SenderId, Spares},
 };
 
 /// Events and samples that a caller has not taken; beyond this the oldest go.
@@ -39,6 +39,7 @@ pub struct Context {
     pub roster: Roster,
     pub rtt: Rtt,
     pub outbox: Outbox,
+    pub spares: Spares,
     pub counters: Counters,
     pub events: VecDeque<Event>,
     pub samples: VecDeque<Sample>,
@@ -85,7 +86,9 @@ impl Context {
     }
 
     pub fn sample(&mut self, sample: Sample) {
-        push_bounded(&mut self.samples, sample);
+        if !self.samples.back_mut().is_some_and(|last| last.absorb(sample)) {
+            push_bounded(&mut self.samples, sample);
+        }
     }
 
     /// Tells the operator, unless the same subject came up a moment ago.

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use super::{Core, Now, digest, outbox::Path, repair::serve, requests::Phase, store::Stored};
 use crate::wire::{
-    self, Carrier, DropReason, Frame, Greeting, Malformed, Opened, Record, Route, SenderId, Topic,
+    self, Carrier, DropReason, Frame, Greeting, Header, Opened, Record, Route, SenderId, Topic,
 };
 
 impl Core {
@@ -64,19 +64,21 @@ impl Core {
         let mut trusted = for_me && source.id != self.cx.id && self.cx.roster.get(source.id).is_some();
         let (mut greeted, mut ignored) = (false, false);
         for frame in wire::frames(opened.frames) {
-            match frame.map_err(|Malformed| DropReason::Malformed)? {
+            let frame = frame?;
+            if let Some((carrier, record)) = frame.record().filter(|_| trusted) {
+                self.handle_record(source.id, carrier, record)?;
+                continue;
+            }
+            match frame.decode()? {
                 // One greeting a datagram, so that its size limits the size of the answer.
-                (Frame::Greeting(greeting), _) if for_me || opened.to == SenderId::ANYONE => {
+                Frame::Greeting(greeting) if for_me || opened.to == SenderId::ANYONE => {
                     if !std::mem::replace(&mut greeted, true) || trusted {
                         self.handle_greeting(source, greeting, !for_me, size)?;
                         trusted =
                             for_me && source.id != self.cx.id && self.cx.roster.get(source.id).is_some();
                     }
                 }
-                (Frame::Record(carrier), record) if trusted => {
-                    self.handle_record(source.id, carrier, record)?
-                }
-                (frame, _) if trusted => self.handle_frame(source.id, frame),
+                frame if trusted => self.handle_frame(source.id, frame),
                 _ => ignored = true,
             }
         }
@@ -127,13 +129,13 @@ impl Core {
         let stored = if seen || sender == cx.id {
             let Some(stored) = self.store.get_mut(sender).and_then(|stream| stream.get_mut(index)) else {
                 cx.counters.duplicates +=
-                    Record::parse(bytes).map_or(0, |record| record.header.kind.messages());
+                    wire::decode(bytes).map_or(0, |header: Header| header.kind.messages());
                 return Ok(());
             };
             cx.counters.duplicates += stored.record.header.kind.messages();
             stored
         } else {
-            let record = Record::parse(bytes)
+            let record = Record::parse(bytes, &mut cx.spares)
                 .filter(|_| bytes.len() <= cx.record_limit())
                 .ok_or(DropReason::Malformed)?;
             let repaired = carrier.route == Route::Repair;

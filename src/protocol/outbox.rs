@@ -1,12 +1,15 @@
 //! Frames that wait to be sent, and their packing into runs of equally long datagrams.
 
-use std::{collections::VecDeque, net::SocketAddr};
-
-use bytes::Bytes;
 use rustc_hash::FxHashMap;
+use std::{
+    collections::VecDeque,
+    hash::{Hash, Hasher},
+    net::SocketAddr,
+    sync::Arc,
+};
 
 use super::Transmit;
-use crate::wire::{Carrier, Codec, Frame, Prefix, SenderId};
+use crate::wire::{Carrier, Codec, Frame, Prefix, Record, SenderId};
 
 /// The kernel's limits for one send with segmentation offload.
 const MAX_SEGMENTS: usize = 64;
@@ -19,20 +22,40 @@ const MAX_BYTES: usize = MAX_RECORD_BYTES + (4 << 20);
 const PARCEL_OVERHEAD: usize = 64;
 
 /// An address, and the run of a node that is expected there.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     pub addr: SocketAddr,
     pub id: SenderId,
 }
 
-struct Parcel {
+impl Hash for Path {
+    /// A run has one address at a time, and hashing it for every record would cost more than the rest.
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        if self.id == SenderId::ANYONE { self.addr.hash(state) } else { self.id.hash(state) }
+    }
+}
+
+/// Encoded frames, or a record's frame. Clones share their bytes.
+#[derive(Clone)]
+pub struct Parcel {
     prefix: Prefix,
-    bytes: Bytes,
+    buffer: Arc<[u8]>,
+    /// How much of `buffer` counts.
+    used: usize,
 }
 
 impl Parcel {
+    pub fn of_record(carrier: Carrier, record: &Record) -> Self {
+        let used = record.bytes().len();
+        Self { prefix: Prefix::new(carrier, used), buffer: record.share(), used }
+    }
+
+    fn of_frames(frames: Vec<u8>) -> Self {
+        Self { prefix: Prefix::default(), used: frames.len(), buffer: frames.into() }
+    }
+
     fn len(&self) -> usize {
-        self.prefix.as_bytes().len() + self.bytes.len()
+        self.prefix.as_bytes().len() + self.used
     }
 }
 
@@ -67,7 +90,7 @@ impl Outbox {
     }
 
     pub fn send_encoded(&mut self, path: Path, frames: Vec<u8>) {
-        let parcel = Parcel { prefix: Prefix::default(), bytes: frames.into() };
+        let parcel = Parcel::of_frames(frames);
         if let Some(lane) = self.lane_with_room(path, &parcel, MAX_BYTES) {
             lane.parcels.insert(lane.urgent, parcel);
             lane.urgent += 1;
@@ -76,12 +99,11 @@ impl Outbox {
 
     /// Queues a frame behind the records for that path.
     pub fn send_last(&mut self, path: Path, frame: &Frame) {
-        self.append(path, Parcel { prefix: Prefix::default(), bytes: frame.to_bytes().into() }, MAX_BYTES);
+        self.append(path, Parcel::of_frames(frame.to_bytes()), MAX_BYTES);
     }
 
     /// Returns whether there was room.
-    pub fn send_record(&mut self, path: Path, carrier: Carrier, record: &Bytes) -> bool {
-        let parcel = Parcel { prefix: Prefix::new(carrier, record.len()), bytes: record.clone() };
+    pub fn send_record(&mut self, path: Path, parcel: Parcel) -> bool {
         self.append(path, parcel, MAX_RECORD_BYTES)
     }
 
@@ -109,14 +131,16 @@ impl Outbox {
         let most = MAX_SEGMENTS.min(MAX_BURST_BYTES / self.mtu);
         let plan = plan_burst(&lane.parcels, self.mtu - overhead, most);
         let longest = plan.iter().map(|datagram| datagram.bytes).max().unwrap_or(0);
+        let longest = self.codec.padded(longest).min(self.mtu - overhead);
         for (at, datagram) in plan.iter().enumerate() {
-            let padding = if at + 1 == plan.len() { 0 } else { longest - datagram.bytes };
+            let is_last = at + 1 == plan.len();
+            let padded = if is_last { self.codec.padded(datagram.bytes).min(longest) } else { longest };
             self.codec.wrap(path.id, buffer, |out| {
                 for parcel in lane.parcels.drain(..datagram.parcels) {
                     out.extend_from_slice(parcel.prefix.as_bytes());
-                    out.extend_from_slice(&parcel.bytes);
+                    out.extend_from_slice(&parcel.buffer[..parcel.used]);
                 }
-                out.resize(out.len() + padding, 0);
+                out.resize(out.len() + padded - datagram.bytes, 0);
             });
             lane.urgent = lane.urgent.saturating_sub(datagram.parcels);
             self.bytes -= datagram.bytes + datagram.parcels * PARCEL_OVERHEAD;

@@ -26,6 +26,11 @@ impl Core {
         self.origin.has_room()
     }
 
+    /// This node's own messages up to this number have all been delivered, or reported as gaps.
+    pub fn own_delivered(&self) -> u64 {
+        self.orderer.delivered_messages(&self.store, self.cx.id)
+    }
+
     /// Accepts the message that `parts` make together, and returns its sequence number.
     pub fn publish(&mut self, now: Now, parts: &[&[u8]]) -> Result<u64, Refusal> {
         self.begin_request(now)?;
@@ -35,7 +40,6 @@ impl Core {
                 "a message of {len} bytes is over the limit of {MAX_MESSAGE_BYTES}"
             )));
         }
-
         if !self.can_publish() {
             return Err(Refusal::Busy);
         }
@@ -72,7 +76,6 @@ impl Core {
     /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].
     pub fn snapshot(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
-
         let ticket = self.next_ticket();
         self.snapshots.begin(&mut self.cx, ticket, timeout).map(|()| ticket)
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{
     Sample, Spread,
     context::Context,
-    outbox::Path,
+    outbox::{Parcel, Path},
     store::{Store, Stored},
 };
 use crate::wire::{Carrier, Frame, Head, Header, Route, SenderId};
@@ -35,9 +35,9 @@ impl Spreader {
         }
         let carrier =
             Carrier { route: Route::Push, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
-        let mut peers = 0;
+        let (parcel, mut peers) = (Parcel::of_record(carrier, &stored.record), 0);
         for path in self.draw(cx, header.sender, header.seed, from) {
-            peers += u32::from(offered || cx.outbox.send_record(path, carrier, stored.record.bytes()));
+            peers += u32::from(offered || cx.outbox.send_record(path, parcel.clone()));
         }
         if header.kind.messages() > 0 {
             cx.sample(Sample::Fanout { peers, messages: header.kind.messages() });

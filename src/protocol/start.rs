@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     clock::LamportClock,
-    wire::{Age, Codec, Entry, MemberState, SenderId},
+    wire::{Age, Codec, Entry, MemberState, SenderId, Spares},
 };
 
 /// Members that never change, for simulations too large to run membership. Its nodes share it.
@@ -109,6 +109,7 @@ impl Core {
             roster,
             rtt: Rtt::default(),
             outbox: Outbox::new(codec, settings.mtu),
+            spares: Spares::default(),
             counters: Counters::default(),
             events: VecDeque::new(),
             samples: VecDeque::new(),

@@ -129,3 +129,19 @@ pub enum Sample {
         messages: u64,
     },
 }
+
+impl Sample {
+    /// Adds the weight of `next`, if that is the same observation. Under load most are.
+    pub(super) fn absorb(&mut self, next: Self) -> bool {
+        match (self, next) {
+            (Self::Fanout { peers: value, messages }, Self::Fanout { peers: same, messages: more })
+            | (Self::Copies { copies: value, messages }, Self::Copies { copies: same, messages: more })
+                if *value == same =>
+            {
+                *messages += more;
+                true
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,14 +1,15 @@
 //! A subject, a reply subject, headers and a payload, as one message of the gossip layer.
 //!
 //! ```text
-//! flags: u8 | u16 + subject | [u16 + reply] | [header length: u32] | [muted client: u64] | body
+//! flags: u8 | u16 + subject | [u16 + reply] | [header length: u32] | [local note: u64] | body
 //! ```
 //!
 //! Numbers are little-endian, and each bracketed field has a bit in the flags.
 
 const HAS_REPLY: u8 = 1;
 const HAS_HEADERS: u8 = 2;
-const HAS_MUTED: u8 = 4;
+/// Eight more bytes that mean nothing to other nodes. They are skipped, and never written.
+const HAS_LOCAL_NOTE: u8 = 4;
 
 /// One published message, borrowed from wherever it lies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,8 +20,6 @@ pub struct Envelope<'a> {
     pub reply: &'a [u8],
     /// How much of the body is headers.
     pub header_bytes: usize,
-    /// The client of the origin that published it with echo off.
-    pub muted: Option<u64>,
     /// The headers, then the payload.
     pub body: &'a [u8],
 }
@@ -54,10 +53,6 @@ impl<'a> Envelope<'a> {
             out[flags_at] |= HAS_HEADERS;
             out.extend_from_slice(&(self.header_bytes as u32).to_le_bytes());
         }
-        if let Some(client) = self.muted {
-            out[flags_at] |= HAS_MUTED;
-            out.extend_from_slice(&client.to_le_bytes());
-        }
     }
 
     /// Reads a message. `None` if it is malformed or uses flags of a later release.
@@ -71,11 +66,11 @@ impl<'a> Envelope<'a> {
         if flags & HAS_HEADERS != 0 {
             envelope.header_bytes = u32::from_le_bytes(take_array(&mut rest)?) as usize;
         }
-        if flags & HAS_MUTED != 0 {
-            envelope.muted = Some(u64::from_le_bytes(take_array(&mut rest)?));
+        if flags & HAS_LOCAL_NOTE != 0 {
+            take_array::<8>(&mut rest)?;
         }
         envelope.body = rest;
-        let known = flags & !(HAS_REPLY | HAS_HEADERS | HAS_MUTED) == 0;
+        let known = flags & !(HAS_REPLY | HAS_HEADERS | HAS_LOCAL_NOTE) == 0;
         (known && envelope.header_bytes <= rest.len()).then_some(envelope)
     }
 }
@@ -102,8 +97,7 @@ mod tests {
 
     #[test]
     fn every_field_survives_and_no_truncated_head_decodes() {
-        let full =
-            Envelope { subject: b"a.b", reply: b"inbox", header_bytes: 2, muted: Some(7), body: b"hhpp" };
+        let full = Envelope { subject: b"a.b", reply: b"inbox", header_bytes: 2, body: b"hhpp" };
         for envelope in [full, Envelope::plain(b"a", b"")] {
             let mut message = Vec::new();
             envelope.encode_head(&mut message);
@@ -114,5 +108,6 @@ mod tests {
             message[0] |= 0x80;
             assert_eq!(Envelope::decode(&message), None);
         }
+        assert_eq!(Envelope::decode(b"\x04\x01\x00a12345678pp"), Some(Envelope::plain(b"a", b"pp")));
     }
 }

@@ -167,7 +167,7 @@ fn publish<'a>(
     match input.get(end..).unwrap_or_default() {
         [b'\r', b'\n', ..] => {
             let (header_bytes, body) = (header_bytes as usize, &input[start..end]);
-            Ok(Parsed::Op(Op::Publish(Envelope { subject, reply, header_bytes, muted: None, body }), end + 2))
+            Ok(Parsed::Op(Op::Publish(Envelope { subject, reply, header_bytes, body }), end + 2))
         }
         [] | [b'\r'] => Ok(Parsed::Needs(end + 2)),
         _ => Err(ProtocolError::UnknownOperation),
@@ -199,8 +199,7 @@ mod tests {
 
     #[test]
     fn operations_are_read_whole_and_never_early() {
-        let with_headers =
-            Envelope { subject: b"a", reply: b"r", header_bytes: 1, muted: None, body: b"h\r\n" };
+        let with_headers = Envelope { subject: b"a", reply: b"r", header_bytes: 1, body: b"h\r\n" };
         let cases: [(&[u8], Op); 8] = [
             (b"PUB a 2\r\nhi\r\n", Op::Publish(Envelope::plain(b"a", b"hi"))),
             (b"pUb \t a  0 \n\r\n", Op::Publish(Envelope::plain(b"a", b""))),

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{
     Key, SenderId,
-    seal::{NONCE_BYTES, Sealer, TAG_BYTES},
+    seal::{BLOCK_BYTES, NONCE_BYTES, Sealer, TAG_BYTES},
 };
 
 const MAGIC: [u8; 2] = *b"RU";
@@ -15,6 +15,8 @@ const FROM: Range<usize> = 8..16;
 const TO: Range<usize> = 16..24;
 const HEADER_BYTES: usize = TO.end;
 const CRC_BYTES: usize = 4;
+/// Shorter datagrams come singly, and their cost lies elsewhere.
+const MIN_PADDED_BYTES: usize = 768;
 /// The most that the envelope adds to the frames.
 pub const MAX_OVERHEAD: usize = HEADER_BYTES + NONCE_BYTES + TAG_BYTES;
 
@@ -129,6 +131,12 @@ impl Codec {
     /// What the envelope adds to the frames.
     pub fn overhead(&self) -> usize {
         if self.sealer.is_some() { MAX_OVERHEAD } else { HEADER_BYTES + CRC_BYTES }
+    }
+
+    /// The length to pad `len` bytes of frames to. The cipher takes a fifth longer over a full
+    /// datagram that ends in part of a block.
+    pub fn padded(&self, len: usize) -> usize {
+        if self.sealer.is_some() && len >= MIN_PADDED_BYTES { len.next_multiple_of(BLOCK_BYTES) } else { len }
     }
 
     /// Appends one datagram to `out`, with the frames that `write_frames` appends.

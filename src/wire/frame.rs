@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Greeting, Mark, SenderId, decode, encode_onto, encoded_len};
+use super::{DropReason, Entry, Greeting, Mark, SenderId, decode, encode_onto, encoded_len};
 
 /// Types from here on belong to later releases, and are skipped.
 const KNOWN_TYPES: u8 = 23;
+const RECORD_TYPE: u8 = 0;
 const LENGTH_BYTES: usize = 2;
 /// The most that a frame adds to its record.
 pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
@@ -236,7 +237,7 @@ pub struct Prefix {
 impl Prefix {
     pub fn new(carrier: Carrier, record_len: usize) -> Self {
         let mut bytes = [0; MAX_CARRIER_BYTES];
-        let fields = postcard::to_slice(&Frame::Record(carrier), &mut bytes[LENGTH_BYTES..])
+        let fields = postcard::to_slice(&(RECORD_TYPE, carrier), &mut bytes[LENGTH_BYTES..])
             .expect("a carrier fits its prefix")
             .len();
         bytes[..LENGTH_BYTES].copy_from_slice(&((fields + record_len) as u16).to_le_bytes());
@@ -252,8 +253,31 @@ impl Prefix {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed;
 
-/// Reads the frames of a datagram, each with the bytes that follow its fields.
-pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<(Frame, &[u8]), Malformed>> {
+impl From<Malformed> for DropReason {
+    fn from(Malformed: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+/// A frame of a known type, not decoded yet.
+#[derive(Clone, Copy, Debug)]
+pub struct RawFrame<'a>(&'a [u8]);
+
+impl<'a> RawFrame<'a> {
+    /// The carrier and the record, if it is a sound frame of that type. Nearly all are, and this
+    /// is much cheaper than [`decode`](Self::decode).
+    #[inline]
+    pub fn record(self) -> Option<(Carrier, &'a [u8])> {
+        postcard::take_from_bytes(self.0.strip_prefix(&[RECORD_TYPE])?).ok()
+    }
+
+    pub fn decode(self) -> Result<Frame, Malformed> {
+        decode(self.0).ok_or(Malformed)
+    }
+}
+
+/// Splits a datagram into its frames.
+pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<RawFrame<'_>, Malformed>> {
     std::iter::from_fn(move || {
         loop {
             let (length, rest) = std::mem::take(&mut bytes).split_first_chunk()?;
@@ -261,14 +285,11 @@ pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<(Frame, &[u8]), M
                 return Some(Err(Malformed));
             };
             // An empty frame begins the padding.
-            let known = *frame.first()? < KNOWN_TYPES;
-            if !known {
-                bytes = rest;
-                continue;
+            let is_known = *frame.first()? < KNOWN_TYPES;
+            bytes = rest;
+            if is_known {
+                return Some(Ok(RawFrame(frame)));
             }
-            let read = postcard::take_from_bytes(frame).map_err(|_| Malformed);
-            bytes = if read.is_ok() { rest } else { &[] };
-            return Some(read);
         }
     })
 }

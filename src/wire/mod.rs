@@ -3,22 +3,28 @@
 //! A *datagram* holds *frames*. One kind of frame carries a *record*, the unit of gossip, and a
 //! record holds one sender's *messages*.
 
+mod control;
 mod datagram;
 mod frame;
 mod id;
 mod key;
 mod member;
+mod messages;
 mod record;
 mod seal;
+mod spares;
 #[cfg(test)]
 mod tests;
 
+pub use control::{Control, Roll, Run, Seat, Standing};
 pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
 pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
 pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState};
-pub use record::{Control, Header, Kind, MAX_HEADER_BYTES, Messages, Record, Roll, Run, Seat, Standing};
+pub use messages::Messages;
+pub use record::{Header, Kind, MAX_HEADER_BYTES, Record};
+pub use spares::Spares;
 
 /// The encoding of a wire type.
 pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {

@@ -13,6 +13,7 @@ use super::{Key, SenderId};
 
 pub const NONCE_BYTES: usize = 12;
 pub const TAG_BYTES: usize = 16;
+pub const BLOCK_BYTES: usize = 16;
 /// Keeps the data under one subkey far below GCM's birthday bound.
 const DATAGRAMS_PER_SUBKEY: u32 = 1 << 24;
 const MAX_CACHED_SUBKEYS: usize = 2048;

@@ -57,10 +57,12 @@ proptest! {
         let opened = codec(PEER, sealed).open(&mut bytes).unwrap();
         prop_assert_eq!((opened.from, opened.to), (ME, PEER));
         let read: Vec<_> = frames(opened.frames).map(Result::unwrap).collect();
-        prop_assert_eq!(&read, &[(Frame::Record(carrier), &record.bytes()[..]), (news, &[][..])]);
-        let parsed = Record::parse(read[0].1).unwrap();
+        let decoded: Vec<_> = read.iter().map(|frame| frame.decode().unwrap()).collect();
+        prop_assert_eq!(decoded, [Frame::Record(carrier), news]);
+        prop_assert_eq!((read[0].record(), read[1].record()), (Some((carrier, record.bytes())), None));
+        let parsed = Record::parse(record.bytes(), &mut Spares::default()).unwrap();
         prop_assert_eq!((parsed.header, parsed.deps()), (header, deps));
-        prop_assert_eq!(record_id(read[0].1), Some((ME, parsed.index())));
+        prop_assert_eq!(record_id(parsed.bytes()), Some((ME, parsed.index())));
         prop_assert!(parsed.messages().unwrap().iter().eq(messages.iter().map(Vec::as_slice)));
     }
 
@@ -113,7 +115,7 @@ fn unknown_frames_and_trailing_fields_are_skipped() {
     let last_known = Frame::Received { session: 1, offset: 2 };
     let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
     let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
-    let read: Vec<_> = frames(&bytes).map(|frame| frame.map(|(frame, _)| frame)).collect();
+    let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();
     assert_eq!(read, [Ok(last_known), Err(Malformed)]);
 }
 
@@ -127,7 +129,8 @@ fn a_record_whose_messages_do_not_fill_it_exactly_is_refused() {
         published_micros: 0,
         kind: Kind::Messages(1),
     };
-    let parses = |body: &[u8]| Record::parse(Record::new(header, &[], body).bytes()).is_some();
+    let parses =
+        |body: &[u8]| Record::parse(Record::new(header, &[], body).bytes(), &mut Spares::default()).is_some();
     assert_eq!([&[1, 0, 7][..], &[2, 0, 7], &[1, 0, 7, 7], &[]].map(parses), [true, false, false, false]);
 }
 

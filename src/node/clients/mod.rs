@@ -3,6 +3,7 @@
 mod admission;
 mod connection;
 mod input;
+mod muted;
 mod session;
 mod sharing;
 mod subscriptions;
@@ -208,6 +209,11 @@ impl Clients {
             turn_budget,
         );
         *next >= batch.messages.len()
+    }
+
+    /// Notes that this node's own messages up to `seq` are with their subscribers.
+    pub(super) fn note_own_delivered(&mut self, seq: u64) {
+        self.shared.subscriptions.muted.forget_through(seq);
     }
 
     /// Tells the subscribers of one of the node's own subjects.

@@ -78,7 +78,7 @@ impl Session {
     #[inline]
     fn publish(
         &mut self,
-        mut envelope: Envelope,
+        envelope: Envelope,
         shared: &mut Shared,
         core: &mut Core,
         now: Now,
@@ -95,11 +95,14 @@ impl Session {
         if !shared.accepting {
             return Err(Halt::Backpressure);
         }
-        envelope.muted = (!self.options.echo).then_some(self.id);
         shared.head.clear();
         envelope.encode_head(&mut shared.head);
         match core.publish(now, &[&shared.head, envelope.body]) {
-            Ok(_) => Ok(()),
+            Ok(_) if self.options.echo => Ok(()),
+            Ok(seq) => {
+                shared.subscriptions.muted.add(seq, self.id);
+                Ok(())
+            }
             Err(Refusal::Busy | Refusal::Leaving) => Err(Halt::Backpressure),
             Err(Refusal::Impossible(reason)) => Err(forbidden("Publish", envelope.subject, &reason)),
         }

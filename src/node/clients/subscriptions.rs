@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use slab::Slab;
 
-use super::{connection::Connection, session::Session, sharing::Sharing};
+use super::{connection::Connection, muted::Muted, session::Session, sharing::Sharing};
 use crate::{
     protocol::Batch,
     pubsub::{Envelope, Matcher, SubjectTree, reply, subject},
@@ -50,6 +50,7 @@ pub(super) struct Subscriptions {
     spent: Vec<usize>,
     scratch: Vec<u8>,
     pub sharing: Sharing,
+    pub muted: Muted,
 }
 
 impl Subscriptions {
@@ -114,11 +115,14 @@ impl Subscriptions {
             if !envelope.reply.is_empty() && subject::check_word(envelope.reply).is_err() {
                 continue;
             }
-            let (mut copied, backing) = (0, self.sharing.share(batch.messages.bytes(), envelope.body));
+            let backing =
+                batch.messages.assembled().and_then(|whole| self.sharing.share(whole, envelope.body));
+            let (mut copied, muted) =
+                (0, is_own.then(|| self.muted.client(batch.first_seq + index)).flatten());
             for &key in self.matcher.lookup(envelope.subject) {
                 let subscription = &mut self.table[key];
                 let connection = &mut connections[subscription.connection];
-                if is_own && envelope.muted == Some(connection.session.id) {
+                if muted == Some(connection.session.id) {
                     continue;
                 }
                 connection.note_output(subscription.connection, touched);

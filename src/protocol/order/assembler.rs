@@ -4,7 +4,10 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{Gap, MAX_MESSAGE_BYTES, store::Store},
+    protocol::{
+        Gap, MAX_MESSAGE_BYTES,
+        store::{RECORD_OVERHEAD, Store},
+    },
     wire::{Header, Kind, Record, SenderId},
 };
 
@@ -13,7 +16,9 @@ const MAX_BYTES: usize = 128 << 20;
 
 struct Partial {
     first: Header,
-    bytes: Vec<u8>,
+    /// Joined only at the end, when their size is known.
+    records: Vec<Record>,
+    bytes: usize,
 }
 
 /// What became of a fragment.
@@ -46,16 +51,21 @@ impl Assembler {
         let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };
         if first {
             self.abandon(sender);
-            self.partial.insert(sender, Partial { first: record.header, bytes: Vec::new() });
+            self.partial.insert(sender, Partial { first: record.header, records: Vec::new(), bytes: 0 });
         }
         let Some(partial) = self.partial.get_mut(&sender) else { return Assembly::Pending };
-        if partial.bytes.len() + body.len() > MAX_MESSAGE_BYTES || self.bytes + body.len() > MAX_BYTES {
+        if partial.bytes + body.len() > MAX_MESSAGE_BYTES
+            || self.bytes + body.len() + RECORD_OVERHEAD > MAX_BYTES
+        {
             return self.abandon(sender).map_or(Assembly::Pending, Assembly::Dropped);
         }
-        partial.bytes.extend_from_slice(body);
-        self.bytes += body.len();
+        partial.records.push(record.clone());
+        partial.bytes += body.len();
+        self.bytes += body.len() + RECORD_OVERHEAD;
         match last.then(|| self.remove(sender)).flatten() {
-            Some(Partial { first, bytes }) => Assembly::Whole(first, bytes.into_boxed_slice().into()),
+            Some(Partial { first, records, .. }) => {
+                Assembly::Whole(first, records.iter().map(Record::body).collect::<Vec<_>>().concat().into())
+            }
             None => Assembly::Pending,
         }
     }
@@ -66,7 +76,9 @@ impl Assembler {
     }
 
     fn remove(&mut self, sender: SenderId) -> Option<Partial> {
-        self.partial.remove(&sender).inspect(|partial| self.bytes -= partial.bytes.len())
+        self.partial
+            .remove(&sender)
+            .inspect(|partial| self.bytes -= partial.bytes + partial.records.len() * RECORD_OVERHEAD)
     }
 
     /// Gives up on the messages whose senders went away before they had sent all of them.

@@ -6,6 +6,7 @@ use crate::{
     protocol::{
         Spread,
         context::Context,
+        outbox::Parcel,
         store::{Checkpoint, Store, Stored},
     },
     wire::{Age, Answer, Carrier, Frame, Past, Request, Route, SenderId},
@@ -43,7 +44,7 @@ pub fn handle_request(
         let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
         // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
         sent += 1;
-        if cx.outbox.send_record(path, carrier, stored.record.bytes()) && route == Route::Repair {
+        if cx.outbox.send_record(path, Parcel::of_record(carrier, &stored.record)) && route == Route::Repair {
             cx.counters.repair_bytes_sent += stored.record.bytes().len() as u64;
         }
     }

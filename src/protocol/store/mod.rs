@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::{
     history::Checkpoint,
-    stream::{Stored, Stream},
+    stream::{RECORD_OVERHEAD, Stored, Stream},
 };
 use self::{retention::Kept, retired::Retired};
 use super::{Time, context::Context, hashing::Buckets, warnings::Subject};

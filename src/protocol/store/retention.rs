@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Store, Stored};
 use crate::{
     protocol::{Sample, Time, context::Context},
-    wire::SenderId,
+    wire::{SenderId, Spares},
 };
 
 /// By then the copies of a record have all come in, and are counted.
@@ -42,6 +42,7 @@ impl Store {
             && self.evict_oldest(cx)
         {}
         self.kept.shrink_to(self.kept.len() * 4);
+        cx.spares = Spares::default();
 
         let Self { streams, retired, heads, .. } = self;
         streams.retain(|&sender, stream| {
@@ -64,6 +65,7 @@ impl Store {
             if self.settled == 0 {
                 count_copies(cx, &stored);
             }
+            stored.record.recycle(&mut cx.spares);
         }
         self.settled = self.settled.saturating_sub(1);
         true

@@ -19,7 +19,7 @@ use crate::{
 
 /// What keeping a record costs besides its bytes: its slot, a growing queue's spare room, and
 /// the allocator's share.
-const RECORD_OVERHEAD: usize = 256;
+pub const RECORD_OVERHEAD: usize = 256;
 
 /// A record, and what happened to it here.
 #[derive(Clone, Debug)]
@@ -162,8 +162,11 @@ impl Stream {
 
     /// The place in `log` of the first record at or after `index`.
     fn place(&self, index: u64) -> usize {
-        let unbroken =
-            self.log.front().map_or(0, |first| index.saturating_sub(first.record.index())) as usize;
+        if index > self.have.index {
+            return self.log.len();
+        }
+        // Counted from the newest, since that is where nearly all look.
+        let unbroken = (self.log.len() as u64).saturating_sub(self.have.index - index + 1) as usize;
         if self.log.get(unbroken).is_some_and(|stored| stored.record.index() == index) {
             return unbroken;
         }

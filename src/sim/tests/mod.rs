@@ -147,7 +147,7 @@ fn carries_record(datagram: &Datagram) -> bool {
     let mut bytes = datagram.bytes.clone();
     let opened =
         Codec::new(SenderId::ANYONE, "rumord", Order::Fifo as u8, Vec::new(), 0).open(&mut bytes).unwrap();
-    wire::frames(opened.frames).any(|frame| matches!(frame, Ok((Frame::Record(_), _))))
+    wire::frames(opened.frames).any(|frame| frame.is_ok_and(|frame| frame.record().is_some()))
 }
 
 /// The frame of a record with one message, as repair would bring it.
