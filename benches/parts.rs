@@ -7,7 +7,7 @@ use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
 use rumord::internals::{
     protocol::{Core, Delivery, FixedRoster, Now, Order, Settings, Spread, Time},
     pubsub::SubjectTree,
-    wire::{self, Codec, Frame, Key, Record, SenderId},
+    wire::{self, Codec, Key, Record, SenderId},
 };
 
 const PAYLOAD: [u8; 100] = [0x5a; 100];

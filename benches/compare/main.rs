@@ -90,7 +90,7 @@ fn compare(args: &Args) -> Result<bool> {
             match run_undisturbed(case, Duration::from_secs(args.seconds)) {
                 Ok(run) => {
                     eprintln!("{run}");
-                    results.add(case, run);
+                    results.add(case, round, run);
                 }
                 Err(error) => {
                     eprintln!("failed: {error}");

@@ -11,7 +11,8 @@ use crate::{
 type Figure = fn(&Run) -> f64;
 
 const RATE: Figure = |run| run.deliveries_per_s;
-const REACHED: Figure = |run| 100.0 * run.reached;
+/// Rounded down, so that 100 means all.
+const REACHED: Figure = |run| (1000.0 * run.reached).floor() / 10.0;
 const P50: Figure = |run| run.p50_ms;
 const P99: Figure = |run| run.p99_ms;
 const CPU: Figure = |run| run.cpu_ns_per_delivery;
@@ -23,16 +24,21 @@ const PACED_COLUMNS: [(&str, Figure); 4] =
     [("p50 ms", P50), ("p99 ms", P99), ("Wire bytes each", BYTES), ("Reached %", REACHED)];
 
 /// Every run of every case.
-pub struct Results(Vec<(Case, Vec<Run>)>);
+pub struct Results(Vec<(Case, Runs)>);
+
+/// By round. One that failed is missing.
+type Runs = BTreeMap<u32, Run>;
+/// One figure, by round.
+type Series = BTreeMap<u32, f64>;
 
 impl Results {
     pub fn new(cases: &[Case]) -> Self {
-        Self(cases.iter().map(|case| (*case, Vec::new())).collect())
+        Self(cases.iter().map(|case| (*case, Runs::new())).collect())
     }
 
-    pub fn add(&mut self, case: &Case, run: Run) {
+    pub fn add(&mut self, case: &Case, round: u32, run: Run) {
         if let Some((_, runs)) = self.0.iter_mut().find(|(known, _)| known == case) {
-            runs.push(run);
+            runs.insert(round, run);
         }
     }
 
@@ -41,23 +47,24 @@ impl Results {
         Ok(serde_json::to_string_pretty(&by_name)?)
     }
 
-    fn median(&self, case: &str, figure: Figure) -> Option<f64> {
-        let (_, runs) = self.0.iter().find(|(known, _)| known.to_string() == case)?;
-        Some(Spread::of(runs, figure)?.median)
+    fn series(&self, case: &str, figure: Figure) -> Series {
+        let runs = self.0.iter().filter(|(known, _)| known.to_string() == case).flat_map(|(_, runs)| runs);
+        runs.map(|(&round, run)| (round, figure(run))).collect()
     }
 
     /// The figure of gossipsub's best setting, where `better` picks the better of two.
-    fn best_gossipsub(&self, workload: &str, figure: Figure, better: fn(f64, f64) -> f64) -> Option<f64> {
-        let medians = ["signed", "unsigned", "mesh3"]
-            .map(|setting| self.median(&format!("{workload}/gossipsub-{setting}"), figure));
-        medians.into_iter().collect::<Option<Vec<_>>>()?.into_iter().reduce(better)
+    fn best_gossipsub(&self, workload: &str, figure: Figure, better: fn(f64, f64) -> f64) -> Series {
+        let settings = ["signed", "unsigned", "mesh3"]
+            .map(|setting| self.series(&format!("{workload}/gossipsub-{setting}"), figure));
+        settings.into_iter().reduce(|best, next| combine(&best, &next, better)).unwrap_or_default()
     }
 
-    /// Each target's name, its ratio if both cases ran, and the range that meets it.
+    /// Each target's name, its ratio in the rounds in which both cases ran, and the range that meets it.
     #[rustfmt::skip]
-    fn targets(&self) -> Vec<(&'static str, Option<f64>, RangeInclusive<f64>)> {
-        let over = |case, figure, base: Option<f64>| Some(self.median(case, figure)? / base?);
-        let ratio = |figure, case, base| over(case, figure, self.median(base, figure));
+    fn targets(&self) -> Vec<(&'static str, Series, RangeInclusive<f64>)> {
+        let over = |case, figure, base: Series| combine(&self.series(case, figure), &base, |ours, base| ours / base);
+        let ratio = |figure, case, base| over(case, figure, self.series(base, figure));
+        let copies = |case, size: f64| self.series(case, BYTES).into_iter().map(|(round, bytes)| (round, bytes / size)).collect();
         let (at_least, at_most) = (|least| least..=f64::INFINITY, |most| 0.0..=most);
         let fastest_gossipsub = self.best_gossipsub("saturated", RATE, f64::max);
         let steadiest_gossipsub = self.best_gossipsub("lossy", P99, f64::min);
@@ -73,8 +80,8 @@ impl Results {
             ("Keyed / unkeyed, one publishing", ratio(RATE, "saturated/rumord-key", "saturated/rumord"), at_least(0.7)),
             ("Total / FIFO, all publishing", ratio(RATE, "all-publish/rumord-total", "all-publish/rumord"), at_least(0.5)),
             ("Total / FIFO, one publishing", ratio(RATE, "saturated/rumord-total", "saturated/rumord"), at_least(0.5)),
-            ("Copies on the wire, 64 KiB", over("bulk-64k/rumord", BYTES, Some(65_536.0)), at_most(1.3)),
-            ("Copies on the wire, 1 MiB", over("bulk-1m/rumord", BYTES, Some(1_048_576.0)), at_most(1.3)),
+            ("Copies on the wire, 64 KiB", copies("bulk-64k/rumord", 65_536.0), at_most(1.3)),
+            ("Copies on the wire, 1 MiB", copies("bulk-1m/rumord", 1_048_576.0), at_most(1.3)),
             ("128 / 16 nodes: CPU a delivery", ratio(CPU, "128-nodes/rumord", "saturated/rumord"), at_most(2.0)),
             ("128 / 16 nodes: bytes a delivery", ratio(BYTES, "128-nodes/rumord", "saturated/rumord"), at_most(2.0)),
         ]
@@ -88,24 +95,29 @@ impl fmt::Display for Results {
             writeln!(f, "| Case | {titles} |\n|---|---|---|---|---|")?;
             let in_table = |case: &Case| (case.workload.load == Load::Saturated) == saturated;
             for (case, runs) in self.0.iter().filter(|(case, _)| in_table(case)) {
-                let cell =
-                    |figure| Spread::of(runs, figure).map_or("failed".into(), |spread| spread.to_string());
+                let cell = |figure: Figure| {
+                    Spread::of(runs.values().map(figure)).map_or("failed".into(), |spread| spread.to_string())
+                };
                 writeln!(f, "| {case} | {} |", columns.map(|(_, figure)| cell(figure)).join(" | "))?;
             }
             writeln!(f)?;
         }
         writeln!(f, "| Ratio | Target | Measured | |\n|---|---|---|---|")?;
         for (name, ratio, target) in self.targets() {
-            let Some(ratio) = ratio else { continue };
+            let Some(ratio) = Spread::of(ratio.into_values()) else { continue };
             let bound = match target.end().is_finite() {
                 true => format!("at most {}", target.end()),
                 false => format!("at least {}", target.start()),
             };
-            let verdict = if target.contains(&ratio) { "met" } else { "**missed**" };
-            writeln!(f, "| {name} | {bound} | {} | {verdict} |", three_digits(ratio))?;
+            let verdict = if target.contains(&ratio.median) { "met" } else { "**missed**" };
+            writeln!(f, "| {name} | {bound} | {ratio} | {verdict} |")?;
         }
         Ok(())
     }
+}
+
+fn combine(left: &Series, right: &Series, join: fn(f64, f64) -> f64) -> Series {
+    left.iter().filter_map(|(round, &left)| Some((*round, join(left, *right.get(round)?)))).collect()
 }
 
 struct Spread {
@@ -115,8 +127,8 @@ struct Spread {
 }
 
 impl Spread {
-    fn of(runs: &[Run], figure: Figure) -> Option<Self> {
-        let mut values: Vec<_> = runs.iter().map(figure).collect();
+    fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<_> = values.collect();
         values.sort_by(f64::total_cmp);
         let (least, most) = (*values.first()?, *values.last()?);
         let median = values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]);

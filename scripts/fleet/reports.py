@@ -59,7 +59,8 @@ def reach(cluster: Cluster, messages: int, interval_ms: int, min_reach: str, as_
             say(f"would send {messages} probes from {origin.name}")
             return
         say(f"sending {messages} probes from {origin.name}")
-        flags = ["--messages", str(messages), "--interval", f"{interval_ms}ms", "--min-reach", min_reach]
+        least = min_reach if len(cluster.hosts) > 1 else "0"  # A single host has nobody to reach.
+        flags = ["--messages", str(messages), "--interval", f"{interval_ms}ms", "--min-reach", least]
         answer = origin.ask("reach", *flags, *["--json"] * as_json, extra_time=messages * interval_ms / 1000)
         print(printable(answer.output), end="")
         if not answer.succeeded or not answer.output:

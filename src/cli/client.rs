@@ -28,6 +28,10 @@ const REFUSED_RETRIES: u32 = 40;
 const REFUSED_PAUSE: Duration = Duration::from_millis(25);
 const REPLY_SID: &str = "reply";
 
+pub(super) fn parse_subject(text: &str) -> Result<String, String> {
+    subject::check_subject(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
+}
+
 #[derive(clap::Args)]
 pub(super) struct Server {
     /// The node's client port

@@ -16,17 +16,14 @@ use super::{
     client::{self, Sender, Server},
     terminal,
 };
-use crate::{
-    input::parse_duration,
-    pubsub::{MAX_PAYLOAD_BYTES, subject},
-};
+use crate::{input::parse_duration, pubsub::MAX_PAYLOAD_BYTES};
 
 const BATCH_BYTES: usize = 128 << 10;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Where to publish, such as orders.new
-    #[arg(value_parser = parse_subject)]
+    #[arg(value_parser = super::client::parse_subject)]
     subject: String,
     /// What to publish. Without it, each line of standard input is a message
     #[arg(allow_negative_numbers = true)]
@@ -42,10 +39,6 @@ pub(super) struct Args {
     timeout: Duration,
     #[command(flatten)]
     server: Server,
-}
-
-fn parse_subject(text: &str) -> Result<String, String> {
-    subject::check_subject(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
 }
 
 enum Step {

@@ -55,7 +55,11 @@ pub(super) fn run(args: Args) -> Outcome {
         false => terminal::print(&(summary(&report) + &charts(&report.histograms)))?,
     }
     if report.nodes == 1 {
-        terminal::note("warning: this node knows no other live member, so the figures say nothing");
+        let complaint = "this node knows no other live member, so the figures say nothing";
+        if args.min_reach > 0.0 {
+            return Err(format!("{complaint}; check its seeds with `rumord status`").into());
+        }
+        terminal::note(&format!("warning: {complaint}"));
     }
     match report.reach < args.min_reach {
         true => Err(format!("reach {} is below --min-reach {}", report.reach, args.min_reach).into()),

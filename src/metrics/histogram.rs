@@ -74,7 +74,7 @@ impl Histogram {
         self.sum() / self.count().max(1) as f64
     }
 
-    /// The value that a share `q` of the weight does not exceed. For 1 it is exact.
+    /// The value that a share `q` of the weight does not exceed, to within 1%.
     pub fn quantile(&self, q: f64) -> u64 {
         self.counts.value_at_quantile(q).min(self.max)
     }

@@ -3,7 +3,9 @@
 mod estimate;
 mod exposition;
 mod histogram;
+mod quantiles;
 
 pub use estimate::Estimate;
 pub use exposition::Exposition;
 pub use histogram::{Histogram, Scale, format_micros};
+pub use quantiles::Quantiles;

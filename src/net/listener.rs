@@ -7,7 +7,7 @@ use std::{
 };
 
 use mio::{Interest, Registry, Token, net::TcpStream};
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 
 use crate::protocol::Time;
 
@@ -25,12 +25,8 @@ pub struct Listener {
 impl Listener {
     /// Listens on `addr`, in both families if that is the IPv6 wildcard.
     pub fn bind(addr: SocketAddr, registry: &Registry, token: Token) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(addr), Type::STREAM, None)?;
-        if addr.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
+        let socket = super::open(addr, Type::STREAM)?;
         socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
         socket.bind(&addr.into())?;
         socket.listen(BACKLOG)?;
         let mut socket = mio::net::TcpListener::from_std(socket.into());

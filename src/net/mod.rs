@@ -6,7 +6,19 @@ mod udp;
 pub use listener::Listener;
 pub use udp::{GossipSocket, SocketOptions};
 
-use std::net::SocketAddr;
+use std::{io, net::SocketAddr};
+
+use socket2::{Domain, Socket, Type};
+
+/// A non-blocking socket for `addr`, of both families if that is the IPv6 wildcard.
+fn open(addr: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(addr), kind, None)?;
+    if addr.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
 
 /// Whether only this host can reach the address, in either family's spelling.
 pub fn is_loopback(addr: SocketAddr) -> bool {

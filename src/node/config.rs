@@ -1,15 +1,12 @@
 //! How a node is set up.
 
 use std::{
-    fmt, io,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     time::Duration,
 };
 
-use ring::digest::{SHA256, digest};
-
-use super::Error;
+use super::{Error, Token};
 use crate::{
     input::{self, Host},
     net::is_loopback,
@@ -169,42 +166,5 @@ impl Config {
             group: self.group.clone(),
             ..Settings::new(self.name.clone().unwrap_or_else(host), bound)
         }
-    }
-}
-
-/// Names the flag whose address could not be bound, and the likely fix.
-pub(super) fn bind_error(flag: &'static str, addr: SocketAddr) -> impl FnOnce(io::Error) -> Error {
-    move |cause| {
-        let advice = match (cause.kind(), flag) {
-            (io::ErrorKind::AddrNotAvailable, "--bind") => {
-                "behind NAT, bind 0.0.0.0 and give that address to --advertise".into()
-            }
-            (io::ErrorKind::AddrNotAvailable, _) => format!("give {flag} an address of this host"),
-            (_, "--bind") => "choose another with --bind".into(),
-            _ => format!("choose another with {flag}, or use {flag} off"),
-        };
-        Error::Io { context: format!("cannot listen on {addr} ({advice})"), cause }
-    }
-}
-
-/// The secret that NATS clients must present. Only its hash is kept, and `Debug` shows nothing.
-#[derive(Clone)]
-pub struct Token(Box<[u8]>);
-
-impl Token {
-    /// The token with this text.
-    pub fn new(secret: &str) -> Self {
-        Self(digest(&SHA256, secret.as_bytes()).as_ref().into())
-    }
-
-    /// Compares hashes, so the time taken says nothing of the secret.
-    pub(super) fn accepts(&self, offered: &str) -> bool {
-        self.0 == Self::new(offered).0
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(..)")
     }
 }

@@ -1,6 +1,6 @@
 //! What can go wrong with a node.
 
-use std::io;
+use std::{io, net::SocketAddr};
 
 /// Why a call failed. Each text names the cause, and the fix where there is one.
 #[derive(Debug, thiserror::Error)]
@@ -41,5 +41,20 @@ pub enum Error {
 impl Error {
     pub(super) fn io(context: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
         |cause| Self::Io { context: context.into(), cause }
+    }
+}
+
+/// Names the flag whose address could not be bound, and the likely fix.
+pub(super) fn bind_error(flag: &'static str, addr: SocketAddr) -> impl FnOnce(io::Error) -> Error {
+    move |cause| {
+        let advice = match (cause.kind(), flag) {
+            (io::ErrorKind::AddrNotAvailable, "--bind") => {
+                "behind NAT, bind 0.0.0.0 and give that address to --advertise".into()
+            }
+            (io::ErrorKind::AddrNotAvailable, _) => format!("give {flag} an address of this host"),
+            (_, "--bind") => "choose another with --bind".into(),
+            _ => format!("choose another with {flag}, or use {flag} off"),
+        };
+        Error::Io { context: format!("cannot listen on {addr} ({advice})"), cause }
     }
 }

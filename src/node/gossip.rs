@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr, time::Duration};
 use mio::Registry;
 use rustix::io::Errno;
 
-use super::{Config, Error, clocks::Clocks, config::bind_error, source::Source, telemetry::Throttle};
+use super::{Config, Error, clocks::Clocks, error::bind_error, source::Source, throttle::Throttle};
 use crate::{
     net::{GossipSocket, SocketOptions, is_loopback},
     protocol::{Core, Time},

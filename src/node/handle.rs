@@ -16,7 +16,7 @@ use super::{
     pending::{block_on, lock},
     requests::{Answer, Asker, Question, Request},
     resolver::Lookup,
-    telemetry::Addresses,
+    status::Addresses,
 };
 use crate::{
     input::Host,

@@ -18,21 +18,25 @@ mod requests;
 mod resolver;
 mod snapshot;
 mod source;
+mod status;
 mod store;
 mod subscription;
 mod telemetry;
+mod throttle;
+mod token;
 
 use std::time::Duration;
 
-pub use config::{Config, Token};
+pub use config::Config;
 pub use error::Error;
 pub use event::{Event, Message, SnapshotRequest};
 pub use handle::Node;
 pub use pending::Pending;
 pub(crate) use reach::{Histograms, ReachReport};
 pub use snapshot::{InFlight, NodeSnapshot};
+pub(crate) use status::StatusReport;
 pub use subscription::Subscription;
-pub(crate) use telemetry::StatusReport;
+pub use token::Token;
 
 /// A subscriber that is this far behind pauses delivery on its node.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;

@@ -3,11 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Event, SnapshotRequest,
-    clients::Clients,
-    feeds::Feeds,
-    inbox::Inbox,
-    telemetry::{Telemetry, Throttle},
+    Event, SnapshotRequest, clients::Clients, feeds::Feeds, inbox::Inbox, telemetry::Telemetry,
+    throttle::Throttle,
 };
 use crate::{
     protocol::{Batch, Core, Delivery, Gap, Member, Now, Time},

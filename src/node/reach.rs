@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    metrics::{Estimate, Histogram},
+    metrics::{Estimate, Histogram, Quantiles},
     protocol::Survey,
 };
 
@@ -16,19 +16,12 @@ pub(crate) struct ReachReport {
     pub push_reach: f64,
     pub reach: f64,
     pub all_reached: f64,
-    pub latency_ms: Latency,
+    pub latency_ms: Quantiles,
     pub intervals: Intervals,
     pub histograms: Histograms,
     pub negative_latencies: u64,
     pub missed: Vec<Missed>,
     pub unanswered: Vec<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Latency {
-    pub p50: f64,
-    pub p99: f64,
-    pub max: f64,
 }
 
 /// Receivers of one probe share its luck, so the sample is the probe.
@@ -92,14 +85,13 @@ impl ReachReport {
                 survey.probes,
             ),
         };
-        let millis = |quantile| histograms.latency_micros.quantile(quantile) as f64 / 1e3;
         Self {
             nodes: others + 1,
             messages: survey.probes,
             push_reach: intervals.push_reach.value,
             reach: intervals.reach.value,
             all_reached: intervals.all_reached.value,
-            latency_ms: Latency { p50: millis(0.5), p99: millis(0.99), max: millis(1.0) },
+            latency_ms: Quantiles::of(&histograms.latency_micros, 1e3),
             intervals,
             histograms,
             negative_latencies,

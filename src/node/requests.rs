@@ -2,15 +2,12 @@
 
 use std::{collections::BTreeMap, mem, time::Duration};
 
-use serde::Deserialize;
-use serde_json::json;
-
-use super::{Error, NodeSnapshot, clients::ReplyTo, reach::ReachReport, telemetry::StatusReport};
+use super::{Error, NodeSnapshot, clients::ReplyTo, reach::ReachReport, status::StatusReport};
 use crate::protocol::{Core, Now, Refusal, Ticket, Time};
 
-/// Requests that may wait for their turn at once.
+/// Requests that may wait or run at once.
 const MAX_WAITING: usize = 1024;
-const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
+pub(super) const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy)]
 pub(super) enum Question {
@@ -38,58 +35,6 @@ pub(super) struct Request {
     pub question: Question,
     pub timeout: Duration,
     pub asker: Asker,
-}
-
-/// The body of a client's request.
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Parameters {
-    timeout_ms: u64,
-    messages: usize,
-    interval_ms: u64,
-}
-
-impl Default for Parameters {
-    fn default() -> Self {
-        Self { timeout_ms: 10_000, messages: 100, interval_ms: 10 }
-    }
-}
-
-impl Question {
-    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service.
-    pub(super) fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
-        let question: fn(&Parameters) -> Self = match name {
-            b"status" => |_| Self::Status,
-            b"confirm" => |_| Self::Confirm,
-            b"snapshot" => |_| Self::Snapshot,
-            b"reach" => |given| Self::Reach {
-                probes: given.messages,
-                interval: Duration::from_millis(given.interval_ms).min(MAX_TIMEOUT),
-            },
-            _ => return None,
-        };
-        let parameters = serde_json::from_slice(if body.trim_ascii().is_empty() { b"{}" } else { body });
-        Some(match parameters {
-            Ok(given) => Ok((question(&given), Duration::from_millis(given.timeout_ms))),
-            Err(error) => Err(Error::Invalid(format!("the request must be empty or a JSON object: {error}"))),
-        })
-    }
-}
-
-/// An answer as a client gets it.
-pub(super) fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
-    let encoded = match answer {
-        Ok(Answer::Status(status)) => serde_json::to_vec(&status),
-        Ok(Answer::Metrics(text)) => serde_json::to_vec(&text),
-        Ok(Answer::Confirmed) => serde_json::to_vec(&json!({ "confirmed": true })),
-        Ok(Answer::Snapshot(nodes)) => serde_json::to_vec(&BTreeMap::from([("nodes", nodes)])),
-        Ok(Answer::Reach(report)) => serde_json::to_vec(&report),
-        Err(Error::Unconfirmed(names)) => serde_json::to_vec(
-            &json!({ "missing": names, "error": Error::Unconfirmed(names.clone()).to_string() }),
-        ),
-        Err(error) => serde_json::to_vec(&json!({ "error": error.to_string() })),
-    };
-    encoded.expect("answers have only text keys")
 }
 
 struct Waiting {
@@ -147,6 +92,17 @@ impl Requests {
             };
             self.answered.push((waiting.request.asker, Err(error)));
         }
+    }
+
+    /// Forgets what clients that have gone had asked for.
+    pub(super) fn drop_abandoned(&mut self, core: &mut Core, is_connected: impl Fn(&ReplyTo) -> bool) {
+        self.running.retain(|&ticket, asker| match asker {
+            Asker::Client(to) if !is_connected(to) => {
+                core.cancel(ticket);
+                false
+            }
+            _ => true,
+        });
     }
 
     pub(super) fn finish(&mut self, ticket: Ticket, answer: Result<Answer, Error>) {

@@ -23,7 +23,7 @@ use crate::{
 /// A stream of the messages that match one filter, with gaps and changes of membership.
 ///
 /// A subscription that falls 8 MiB behind holds up delivery, and through that the cluster's
-/// publishers, so a slow reader loses nothing. One that is then not read for five seconds ends
+/// publishers, so a slow reader loses nothing. One that is full and unread for five seconds ends
 /// with [`Error::SlowConsumer`]. Dropping it unsubscribes.
 pub struct Subscription {
     channel: Arc<Channel>,

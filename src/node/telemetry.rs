@@ -1,53 +1,10 @@
-//! What a node measures of itself, and how it keeps its log short.
-
-use std::{net::SocketAddr, time::Duration};
-
-use serde::{Deserialize, Serialize};
+//! What a node measures of itself.
 
 use crate::{
     metrics::{Exposition, Histogram, Scale},
-    protocol::{Batch, Core, Now, Sample, Status, Time},
+    protocol::{Batch, Core, Now, Sample},
     wire::DropReason,
 };
-
-/// Lets a few lines of one kind into the log, then none for a while.
-#[derive(Default)]
-pub(super) struct Throttle {
-    window_end: Time,
-    used: u32,
-}
-
-impl Throttle {
-    const WINDOW: Duration = Duration::from_secs(10);
-
-    pub(super) fn allows(&mut self, now: Time, per_window: u32) -> bool {
-        if now >= self.window_end {
-            *self = Self { window_end: now + Self::WINDOW, used: 0 };
-        }
-        self.used = self.used.saturating_add(1);
-        self.used <= per_window
-    }
-}
-
-/// Where a node listens.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Addresses {
-    pub gossip: SocketAddr,
-    pub client: Option<SocketAddr>,
-    pub http: Option<SocketAddr>,
-}
-
-/// The JSON of `/status` and `rumord status`.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct StatusReport {
-    #[serde(flatten)]
-    pub status: Status,
-    #[serde(flatten)]
-    pub addresses: Addresses,
-    pub version: String,
-    pub keys: usize,
-    pub key_reloads: u64,
-}
 
 /// The measurements that the core does not keep.
 #[derive(Default)]

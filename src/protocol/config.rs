@@ -4,7 +4,7 @@ use std::{fmt, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Key, MAX_NAME_BYTES};
+use crate::wire::{Key, MAX_NAME_BYTES, is_valid_name};
 
 /// The largest message: a payload of 1 MiB, and room for its subjects.
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
@@ -193,8 +193,7 @@ impl Settings {
 }
 
 fn check_name(flag: &str, name: &str) -> Result<(), SettingsError> {
-    let fits = (1..=MAX_NAME_BYTES).contains(&name.len());
-    require(fits && !name.contains(char::is_control), || {
+    require(is_valid_name(name), || {
         format!("{flag} takes names of 1 to {MAX_NAME_BYTES} bytes without control characters, not {name:?}")
     })
 }

@@ -17,7 +17,7 @@ use super::{
     spread::Spreader,
     store::{Store, Stored},
 };
-use crate::wire::{Control, Head, Key, Record, SenderId};
+use crate::wire::{Control, Head, Header, Key, Record, SenderId};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Some timer is due every second, so a longer pause between calls means that the process was frozen.
@@ -263,7 +263,7 @@ impl Core {
                     let counters = &mut self.cx.counters;
                     counters.gaps += 1;
                     counters.gap_messages = counters.gap_messages.saturating_add(gap.last - gap.first + 1);
-                    self.recorder.note_gap(&self.cx, &gap);
+                    self.recorder.note_gap(&gap);
                     return Some(Delivery::Gap(gap));
                 }
                 Some(Output::Marker { sender, snapshot, sent }) => {
@@ -286,6 +286,12 @@ impl Core {
         self.cx.counters.datagrams_sent += buffer.len().div_ceil(transmit.segment_size) as u64;
         self.cx.counters.bytes_sent += buffer.len() as u64;
         Some(transmit)
+    }
+
+    /// The records that the push has brought or taken from here since the last call, which starts
+    /// the tracing. This is how the simulator tells the push's share from repair's.
+    pub fn take_pushed(&mut self) -> Vec<Header> {
+        self.spreader.trace.replace(Vec::new()).unwrap_or_default()
     }
 
     /// The next event.

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashSet;
 
 use super::{Core, Counters, Gauges, Progress, Status, requests::Phase, store::Stream};
-use crate::wire::{Header, SenderId};
+use crate::wire::SenderId;
 
 impl Core {
     /// False while a node that was given seeds has found none of them, and while it leaves.
@@ -14,12 +14,6 @@ impl Core {
     /// The counters since the start.
     pub fn counters(&self) -> &Counters {
         &self.cx.counters
-    }
-
-    /// The records that the push has brought or taken from here since the last call, which starts
-    /// the tracing. This is how the simulator tells the push's share from repair's.
-    pub fn take_pushed(&mut self) -> Vec<Header> {
-        self.spreader.trace.replace(Vec::new()).unwrap_or_default()
     }
 
     /// The present sizes.

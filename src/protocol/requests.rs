@@ -31,6 +31,11 @@ impl Core {
         self.orderer.delivered_messages(&self.store, self.cx.id)
     }
 
+    /// Messages that were accepted, and that no other node can have yet.
+    pub fn unsent(&self) -> u64 {
+        self.origin.accepted() - self.origin.completed()
+    }
+
     /// Accepts the message that `parts` make together, and returns its sequence number.
     pub fn publish(&mut self, now: Now, parts: &[&[u8]]) -> Result<u64, Refusal> {
         self.begin_request(now)?;
@@ -71,6 +76,11 @@ impl Core {
         }
         let ticket = self.next_ticket();
         self.surveys.begin(&mut self.cx, ticket, probes, interval, patience).map(|()| ticket)
+    }
+
+    /// Ends a survey whose answer nobody waits for. Other requests end by themselves in time.
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.surveys.cancel(ticket);
     }
 
     /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].

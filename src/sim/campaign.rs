@@ -92,7 +92,12 @@ impl Trial {
     fn new(seed: u64) -> Self {
         let mut world = World::new(seed, Conditions::default());
         let rng = &mut world.rng;
-        let size = if rng.random_ratio(1, 100) { rng.random_range(7..17) } else { rng.random_range(2..7) };
+        // Small clusters are quick to run, and lose their last holder of something most often.
+        let size = match rng.random_range(0..200) {
+            0 => rng.random_range(17..33),
+            1..20 => rng.random_range(7..17),
+            _ => rng.random_range(2..7),
+        };
         let mut template = Settings::new("", address(0));
         template.order = ORDERS[(seed % ORDERS.len() as u64) as usize];
         template.spread =

@@ -12,12 +12,14 @@ use super::{
     report::Report,
     world::{World, address},
 };
-use crate::protocol::{MAX_MEMBERS, Order, Settings, Spread};
+use crate::{
+    protocol::{MAX_MEMBERS, Order, Settings, Spread, Time},
+    pubsub::MAX_PAYLOAD_BYTES,
+};
 
 /// Each node then keeps a roster of its own, or sends to all.
 const MAX_QUADRATIC_NODES: usize = 2000;
 const MAX_EAGER_DATAGRAMS: f64 = 2e8;
-const MAX_PAYLOAD: usize = 1 << 20;
 const MAX_MEMORY: f64 = (8u64 << 30) as f64;
 /// What a node needs for each message besides the payload, and for each sender.
 const BYTES_PER_MESSAGE: usize = 500;
@@ -60,6 +62,7 @@ pub struct Experiment {
     pub seed: u64,
 }
 
+#[cfg(test)]
 impl Default for Experiment {
     fn default() -> Self {
         Self {
@@ -126,7 +129,10 @@ impl Experiment {
             format!("--senders must be from 1 to the {nodes} nodes, not {senders}"),
         )?;
         require(messages > 0, "--messages must be at least 1".into())?;
-        require(payload <= MAX_PAYLOAD, format!("--payload must be at most 1MiB, not {payload} bytes"))?;
+        require(
+            payload <= MAX_PAYLOAD_BYTES,
+            format!("--payload must be at most 1MiB, not {payload} bytes"),
+        )?;
         require(
             rate > 0.0 && rate <= 1e6 && messages as f64 / rate <= MAX_DURATION.as_secs_f64(),
             format!(
@@ -187,9 +193,16 @@ impl Experiment {
         pushes.collect(&mut world);
         let (began, bytes_before) = (world.now, bytes_sent(&world));
         let healed = began + self.partition.1;
-        // No wave pauses for this long.
+        let run_to = |world: &mut World, end: Time| {
+            if healed <= end {
+                world.run_for(healed.since(world.now));
+                world.network.heal();
+            }
+            world.run_for(end.since(world.now));
+        };
         let queueing =
             if self.conditions.bandwidth.is_some() { Duration::from_millis(200) } else { Duration::ZERO };
+        // No wave pauses for this long.
         let step =
             (self.conditions.delay + self.conditions.jitter) * 4 + queueing + Duration::from_millis(10);
         let (mut sent, mut last_change) = (0, began);
@@ -199,14 +212,11 @@ impl Experiment {
                 && let due = began + Duration::from_secs_f64(sent as f64 / self.rate)
                 && due < end
             {
-                world.run_for(due.since(world.now));
+                run_to(&mut world, due);
                 world.publish(sent % self.senders, [self.payload]);
                 sent += 1;
             }
-            world.run_for(end.since(world.now));
-            if world.now >= healed {
-                world.network.heal();
-            }
+            run_to(&mut world, end);
             progress(world.deliveries as f64 / expected as f64);
             if world.deliveries == before.0 {
                 pushes.collect(&mut world);

@@ -9,7 +9,7 @@ use super::{
     history::{Act, History, MessageId},
 };
 use crate::{
-    metrics::{Estimate, Histogram},
+    metrics::{Estimate, Histogram, Quantiles},
     protocol::{Order, Spread},
 };
 
@@ -51,21 +51,6 @@ pub struct Intervals {
     pub all_reached: Estimate,
     pub mean_latency_ms: Estimate,
     pub mean_hops: Estimate,
-}
-
-/// A distribution in brief.
-#[derive(Clone, Copy, Serialize)]
-pub struct Quantiles {
-    pub p50: f64,
-    pub p99: f64,
-    pub max: f64,
-}
-
-impl Quantiles {
-    fn of(histogram: &Histogram, unit: f64) -> Self {
-        let [p50, p99, max] = [0.5, 0.99, 1.0].map(|quantile| histogram.quantile(quantile) as f64 / unit);
-        Self { p50, p99, max }
-    }
 }
 
 /// What the other nodes made of one message.

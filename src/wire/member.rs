@@ -74,3 +74,8 @@ pub struct Greeting {
     /// The other side's challenge, and who answers it.
     pub proof: Option<(Cookie, Entry)>,
 }
+
+/// Names reach logs and terminals, so they are short and hold no control characters.
+pub fn is_valid_name(name: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control)
+}

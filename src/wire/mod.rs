@@ -21,7 +21,7 @@ pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
 pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
-pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState};
+pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState, is_valid_name};
 pub use messages::Messages;
 pub use record::{Header, Kind, MAX_HEADER_BYTES, Record};
 pub use spares::Spares;

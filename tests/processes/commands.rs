@@ -78,6 +78,26 @@ fn confirm_and_reach_name_a_frozen_member() {
 }
 
 #[test]
+fn min_reach_fails_on_a_node_that_is_alone() {
+    let node = NodeProcess::start("");
+    node.run("reach --messages 1").succeeds();
+    node.run("reach --messages 1 --min-reach 0.5").fails_with(&["no other live member"]);
+}
+
+#[test]
+fn reach_measurements_end_with_their_clients() {
+    let node = NodeProcess::start("");
+    for _ in 0..5 {
+        let mut client = node.connect();
+        client.send("SUB r 1\r\nPUB $RUMORD.reach r 23\r\n{\"interval_ms\":3600000}\r\n");
+        client.sync();
+        drop(client);
+        eventually("the client is gone", || node.metric("clients") == 0.0);
+    }
+    node.run("reach --messages 1").succeeds();
+}
+
+#[test]
 fn reach_tells_push_from_repair_and_is_unseen_by_subscribers() {
     let nodes = cluster(6, "--inject-loss 0.2 --fanout 1");
     let mut subscriber = nodes[1].subscribe(">");

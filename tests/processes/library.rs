@@ -135,6 +135,21 @@ fn shutdown_fails_if_the_cluster_was_never_found() {
 }
 
 #[test]
+fn shutdown_fails_if_the_group_was_never_complete() {
+    let in_group = |name: &str, seed| {
+        let mut config = config(seed);
+        (config.name, config.order) = (Some(name.into()), rumord::Order::Lamport);
+        config.group = ["a", "b", "absent"].map(String::from).into();
+        config
+    };
+    let (first, mut events) = Node::start_subscribed(in_group("a", None), "a").unwrap();
+    let _second = Node::start(in_group("b", Some(&first))).unwrap();
+    assert!(matches!(event(&mut events), Event::Member(_)));
+    first.publish("a", "held back").unwrap();
+    assert!(first.shutdown().unwrap_err().to_string().contains("1 messages were not sent"));
+}
+
+#[test]
 fn an_unread_subscription_is_cut_off_after_what_it_holds() {
     let node = Node::start(config(None)).unwrap();
     let (mut unread, mut quiet, mut busy) =

@@ -57,6 +57,17 @@ fn filters_that_would_take_too_much_memory_are_refused() {
 }
 
 #[test]
+fn a_client_that_multiplies_an_answer_by_its_subscriptions_is_cut_off() {
+    let node = NodeProcess::start("");
+    let (inbox, mut client) = ("r".repeat(2000), node.connect());
+    client.send((0..40_000).map(|n| format!("SUB * {n}\r\n")).collect::<String>());
+    client.send(format!("PUB $RUMORD.status {inbox} 0\r\n\r\n"));
+    // It reads on, so only the limit on copies can cost it the connection.
+    let answers = std::iter::from_fn(|| client.try_message().ok()).take(40_000).count();
+    assert!(answers < 40_000 && node.metric("slow_consumers_total") == 1.0, "{answers} answers");
+}
+
+#[test]
 fn a_thousand_clients_are_served() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let most = getrlimit(Resource::Nofile).maximum;

@@ -31,7 +31,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "NAME", value_parser = parse_nick)]
     nick: String,
     /// The room
-    #[arg(long, default_value = "lobby", value_parser = parse_room)]
+    #[arg(long, default_value = "lobby", value_parser = client::parse_subject)]
     room: String,
     #[command(flatten)]
     server: Server,
@@ -41,10 +41,6 @@ fn parse_nick(text: &str) -> Result<String, String> {
     let fits = (1..=MAX_NICK_CHARACTERS).contains(&text.trim().chars().count());
     fits.then(|| text.trim().to_owned())
         .ok_or_else(|| format!("a nick has 1 to {MAX_NICK_CHARACTERS} characters"))
-}
-
-fn parse_room(text: &str) -> Result<String, String> {
-    subject::check_subject(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
 }
 
 #[derive(Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use std::{
 use mio::{Interest, Registry, Token};
 use quinn_udp::{RecvMeta, UdpSocketState};
 use rand::{RngExt, rngs::SmallRng};
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 
 use crate::protocol::Transmit;
 
@@ -52,11 +52,7 @@ pub struct GossipSocket {
 impl GossipSocket {
     /// Binds to `addr`, in both families if that is the IPv6 wildcard.
     pub fn bind(addr: SocketAddr, options: SocketOptions) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(addr), Type::DGRAM, None)?;
-        if addr.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_nonblocking(true)?;
+        let socket = super::open(addr, Type::DGRAM)?;
         // Linux caps a size that is too large; other systems refuse it and keep their default.
         let _ = socket.set_recv_buffer_size(options.buffer_bytes);
         let _ = socket.set_send_buffer_size(options.buffer_bytes);

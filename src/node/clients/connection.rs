@@ -24,6 +24,8 @@ use crate::{
 const MAX_OUTPUT_BYTES: usize = 2 * MAX_BACKLOG_BYTES;
 const SLICES_PER_WRITE: usize = 64;
 const WRITES_PER_TURN: usize = 16;
+/// Copies of one message beyond this cost their clients the connection.
+const MAX_BYTES_PER_MESSAGE: usize = 64 << 20;
 const DISCARD_PER_TURN: u64 = 1 << 20;
 const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_UNANSWERED_PINGS: u32 = 2;
@@ -116,6 +118,14 @@ impl Connection {
             (self.has_output, self.last_progress) = (true, Time::NEVER);
             list.push(key);
         }
+    }
+
+    /// Whether it may have a message of which `copied` bytes have been written to clients already.
+    #[inline]
+    pub(super) fn admits_copy(&mut self, key: usize, copied: usize, list: &mut Vec<usize>) -> bool {
+        self.note_output(key, list);
+        self.overflowed |= copied > MAX_BYTES_PER_MESSAGE;
+        !self.overflowed
     }
 
     /// Reads at most once, and carries out the operations at hand.

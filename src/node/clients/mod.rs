@@ -4,6 +4,7 @@ mod admission;
 mod connection;
 mod input;
 mod muted;
+mod services;
 mod session;
 mod sharing;
 mod subscriptions;
@@ -19,7 +20,9 @@ use self::{
     subscriptions::Subscriptions,
 };
 use super::{
-    Config, Error, MAX_BACKLOG_BYTES, SLOW_CONSUMER_AFTER, Token, requests::Question, telemetry::Throttle,
+    Config, Error, MAX_BACKLOG_BYTES, SLOW_CONSUMER_AFTER, Token,
+    requests::{Answer, Question},
+    throttle::Throttle,
 };
 use crate::{
     metrics::Exposition,
@@ -223,9 +226,13 @@ impl Clients {
         self.shared.subscriptions.announce(message, None, &mut self.connections, &mut self.with_output);
     }
 
-    pub(super) fn reply(&mut self, to: &ReplyTo, answer: Vec<u8>) {
-        if self.connections.get(to.key).is_some_and(|connection| connection.session.id == to.id) {
-            let message = (&to.subject[..], answer.into());
+    pub(super) fn is_connected(&self, to: &ReplyTo) -> bool {
+        self.connections.get(to.key).is_some_and(|connection| connection.session.id == to.id)
+    }
+
+    pub(super) fn reply(&mut self, to: &ReplyTo, answer: Result<Answer, Error>) {
+        if self.is_connected(to) {
+            let message = (&to.subject[..], services::to_json(answer).into());
             self.shared.subscriptions.announce(
                 message,
                 Some(to.key),

@@ -12,8 +12,6 @@ use crate::{
 const MAX_SUBSCRIPTIONS: usize = 500_000;
 /// Reached first only by filters that are very long or deep.
 const MAX_TABLE_BYTES: usize = 512 << 20;
-/// Copies of one message beyond this cost their clients the connection.
-const MAX_BYTES_PER_MESSAGE: usize = 64 << 20;
 
 struct Subscription {
     connection: usize,
@@ -125,9 +123,7 @@ impl Subscriptions {
                 if muted == Some(connection.session.id) {
                     continue;
                 }
-                connection.note_output(subscription.connection, touched);
-                connection.overflowed |= copied > MAX_BYTES_PER_MESSAGE;
-                if connection.overflowed {
+                if !connection.admits_copy(subscription.connection, copied, touched) {
                     continue;
                 }
                 copied += if subscription.with_metadata {
@@ -164,12 +160,15 @@ impl Subscriptions {
     ) {
         let (mut found, backing) = (Vec::new(), self.sharing.share(&payload, &payload));
         self.matcher.tree().collect(subject, &mut found);
+        let mut copied = 0;
         for key in found {
             let subscription = &mut self.table[key];
             if only.is_none_or(|only| only == subscription.connection) && !subscription.with_metadata {
                 let connection = &mut connections[subscription.connection];
-                connection.note_output(subscription.connection, touched);
-                subscription.write(
+                if !connection.admits_copy(subscription.connection, copied, touched) {
+                    continue;
+                }
+                copied += subscription.write(
                     &mut connection.session,
                     &Envelope::plain(subject, &payload),
                     backing.as_ref(),

@@ -15,11 +15,12 @@ use super::{
     inbox::{Command, Intake},
     outlet::Outlet,
     reach::ReachReport,
-    requests::{self, Answer, Asker, Question, Request, Requests},
+    requests::{Answer, Asker, Question, Request, Requests},
     resolver::Resolver,
     source::Source,
+    status::Addresses,
     store::Store,
-    telemetry::{Addresses, Telemetry},
+    telemetry::Telemetry,
 };
 use crate::protocol::{Core, Event, Now, Time};
 
@@ -68,11 +69,12 @@ impl Driver {
             self.turn()?;
             let now = self.clocks.time();
             if matches!(self.stage, Stage::Flushing { until } if now >= until || self.outlet.is_drained()) {
-                let never_sent = if self.found_cluster { 0 } else { self.core.counters().published };
+                let never_sent =
+                    if self.found_cluster { self.core.unsent() } else { self.core.counters().published };
                 return match self.abandoned + never_sent {
                     0 => Ok(()),
                     count => Err(Error::Failed(format!(
-                        "the last {count} messages were not sent: the cluster was not found, or had no room"
+                        "the last {count} messages were not sent: the cluster or its group was not found, or had no room"
                     ))),
                 };
             }
@@ -133,7 +135,7 @@ impl Driver {
         for (asker, answer) in self.requests.answered.drain(..) {
             match asker {
                 Asker::Library(tell) => tell(answer),
-                Asker::Client(to) => self.outlet.clients.reply(&to, requests::to_json(answer)),
+                Asker::Client(to) => self.outlet.clients.reply(&to, answer),
             }
         }
         self.outlet.flush(now.time);
@@ -204,6 +206,7 @@ impl Driver {
             }
         }
         self.intake.publish(&mut self.core, now);
+        self.requests.drop_abandoned(&mut self.core, |to| self.outlet.clients.is_connected(to));
         self.requests.start(&mut self.core, now, self.intake.handed());
         if matches!(self.stage, Stage::HandingOver { until } if now.time >= until || self.intake.backlog() == 0)
         {

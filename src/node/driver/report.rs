@@ -1,7 +1,7 @@
 //! What a node says about itself.
 
 use super::Driver;
-use crate::node::{http::Site, telemetry::StatusReport};
+use crate::node::{http::Site, status::StatusReport};
 
 impl Driver {
     pub(super) fn status(&self) -> StatusReport {

@@ -18,7 +18,6 @@ const MAX_RECORDINGS: usize = 16;
 const RECORDING_LIFE: Duration = Duration::from_secs(120);
 /// Ids kept after their recording is gone, so that a late marker starts no new wave.
 const IDS_REMEMBERED: usize = 1024;
-const MAX_STATE_BYTES: usize = 1 << 20;
 const MAX_CAPTURED_BYTES: usize = 4 << 20;
 const CAPTURE_OVERHEAD: usize = 32;
 
@@ -32,7 +31,8 @@ struct Recording {
     open: BTreeSet<SenderId>,
     closed: BTreeSet<SenderId>,
     captured_bytes: usize,
-    failure: Option<String>,
+    /// Senders with a gap between the cut and their marker.
+    gapped: BTreeSet<SenderId>,
 }
 
 impl Recording {
@@ -85,7 +85,7 @@ impl Recorder {
             open,
             closed,
             captured_bytes: 0,
-            failure: None,
+            gapped: BTreeSet::new(),
         });
     }
 
@@ -97,13 +97,9 @@ impl Recorder {
             return false;
         };
         if state.is_none() {
-            (recording.part.in_flight_messages, recording.failure) = (Vec::new(), None);
+            (recording.part.in_flight_messages, recording.captured_bytes) = (Vec::new(), 0);
         }
-        if state.as_ref().is_some_and(|state| state.len() > MAX_STATE_BYTES) {
-            recording.failure = Some("its application's state is larger than 1 MiB".into());
-        } else {
-            recording.part.state = state;
-        }
+        recording.part.state = state;
         (recording.recorded, recording.part.sent) = (true, sent);
         true
     }
@@ -133,9 +129,6 @@ impl Recorder {
             for (seq, message) in (batch.first_seq..).zip(batch.messages.iter()) {
                 recording.captured_bytes += message.len() + CAPTURE_OVERHEAD;
                 if recording.captured_bytes > MAX_CAPTURED_BYTES {
-                    recording
-                        .failure
-                        .get_or_insert_with(|| "more than 4 MiB of messages were in flight to it".into());
                     break;
                 }
                 recording.part.in_flight_messages.push((batch.sender, seq, Bytes::copy_from_slice(message)));
@@ -143,18 +136,27 @@ impl Recorder {
         }
     }
 
-    pub fn note_gap(&mut self, cx: &Context, gap: &Gap) {
-        for recording in self.recordings.iter_mut().filter(|recording| recording.open.contains(&gap.sender)) {
-            recording.failure =
-                Some(format!("messages of {} that were in flight to it are lost", cx.name_of(gap.sender)));
+    pub fn note_gap(&mut self, gap: &Gap) {
+        for recording in
+            self.recordings.iter_mut().filter(|recording| !recording.closed.contains(&gap.sender))
+        {
+            recording.gapped.insert(gap.sender);
         }
     }
 
     /// This node's part or the reason why it has none, once that is settled.
     pub fn report(&self, cx: &Context, id: u64) -> Option<Result<NodeSnapshot, String>> {
         let recording = self.recordings.iter().find(|recording| recording.id == id && recording.recorded)?;
-        if let Some(failure) = &recording.failure {
-            return Some(Err(failure.clone()));
+        let takes_part =
+            |sender: &&SenderId| recording.open.contains(sender) || recording.closed.contains(sender);
+        if let Some(&sender) = recording.gapped.iter().find(takes_part) {
+            return Some(Err(format!(
+                "messages of {} that were in flight to it are lost",
+                cx.name_of(sender)
+            )));
+        }
+        if recording.captured_bytes > MAX_CAPTURED_BYTES {
+            return Some(Err("more than 4 MiB of messages were in flight to it".into()));
         }
         // Whether a member that has died counts is for the asking node to say.
         recording.open.iter().all(|&member| !cx.roster.is_live(member)).then(|| {

@@ -113,6 +113,10 @@ impl Surveys {
         Ok(())
     }
 
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.0.retain(|run| run.ticket != ticket);
+    }
+
     pub fn deadline(&self) -> Time {
         self.0.iter().map(|run| run.due.min(run.collection.deadline())).min().unwrap_or(Time::NEVER)
     }

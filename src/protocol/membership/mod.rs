@@ -21,7 +21,7 @@ use self::{
     upkeep::Upkeep,
 };
 use super::{Event, Time, context::Context, outbox::Path, warnings::Subject};
-use crate::wire::{Entry, Frame, Greeting, MAX_NAME_BYTES, MemberState, SenderId};
+use crate::wire::{Entry, Frame, Greeting, MemberState, SenderId, is_valid_name};
 
 /// Members in the roster, departed ones included.
 pub const MAX_MEMBERS: usize = 16_384;
@@ -274,7 +274,7 @@ impl Membership {
         }
     }
 
-    /// Every change to another member goes through here.
+    /// Every change to another member goes through here, until it is forgotten.
     fn put(&mut self, cx: &mut Context, mut peer: Peer) {
         let before = cx.roster.get(peer.id).map(|old| (old.state, old.incarnation, old.born));
         if before.is_none() && !self.upkeep.make_room(cx) {
@@ -309,10 +309,8 @@ impl Membership {
     }
 }
 
-/// Names reach logs and terminals, so one that `--name` would refuse is refused here too.
 fn is_sound(entry: &Entry) -> bool {
-    let name_fits = (1..=MAX_NAME_BYTES).contains(&entry.name.len());
-    entry.id > SenderId::CUTS && name_fits && !entry.name.contains(char::is_control)
+    entry.id > SenderId::CUTS && is_valid_name(&entry.name)
 }
 
 /// A loopback address from another host means that host.

@@ -23,6 +23,7 @@ use crate::{
 /// A run that the roster has not heard of for this long is not running.
 const UNKNOWN_TIME: Duration = Duration::from_secs(10);
 const MAX_SEATS: usize = 4096;
+const MAX_ROLL_PAUSE: Duration = Duration::from_secs(2);
 /// What a roll needs besides its seats.
 const ROLL_OVERHEAD: usize = 12;
 
@@ -45,6 +46,9 @@ pub struct Group {
     crc: u32,
     pub seats: BTreeMap<SenderId, Occupant>,
     roll_due: bool,
+    /// Each roll can make all the others answer, so the pause doubles while they keep falling due.
+    next_roll: Time,
+    roll_pause: Duration,
     /// Whether the next roll asks for the others'.
     asks: bool,
     admitted: bool,
@@ -63,6 +67,8 @@ impl Group {
             crc,
             seats: BTreeMap::from([(cx.id, me)]),
             roll_due: true,
+            next_roll: cx.now,
+            roll_pause: Duration::ZERO,
             asks: false,
         }
     }
@@ -76,8 +82,8 @@ impl Group {
         self.admitted
     }
 
-    pub fn is_roll_due(&self) -> bool {
-        self.roll_due
+    pub fn deadline(&self) -> Time {
+        if self.roll_due { self.next_roll } else { Time::NEVER }
     }
 
     fn active(&self) -> impl Iterator<Item = (&SenderId, &Occupant)> {
@@ -181,9 +187,13 @@ impl Group {
 
     /// This node's roll, if its view has changed since the last.
     pub fn take_roll(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Control> {
-        if !std::mem::take(&mut self.roll_due) {
+        if cx.now < self.deadline() {
             return Vec::new();
         }
+        let doubled =
+            if cx.now < self.next_roll + self.roll_pause { self.roll_pause * 2 } else { Duration::ZERO };
+        self.roll_pause = doubled.max(cx.push_time()).min(MAX_ROLL_PAUSE);
+        (self.roll_due, self.next_roll) = (false, cx.now + self.roll_pause);
         let seat = |(&sender, occupant): (&SenderId, &Occupant)| {
             let head =
                 store.head(cx, sender).unwrap_or(Head { sender, mark: Mark::default(), age: Age::default() });

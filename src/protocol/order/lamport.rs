@@ -57,17 +57,17 @@ impl Lamport {
     }
 
     pub fn deadline(&self) -> Time {
-        match () {
-            () if self.group.is_roll_due() => Time::LONG_AGO,
-            () if self.awaited > self.spoken => self.next_ack,
-            () => Time::NEVER,
-        }
+        self.group.deadline().min(self.ack_deadline())
+    }
+
+    fn ack_deadline(&self) -> Time {
+        if self.awaited > self.spoken { self.next_ack } else { Time::NEVER }
     }
 
     /// The records that this node must send now, whatever flow control says.
     pub fn take_controls(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Control> {
         let mut controls = self.group.take_roll(cx, store);
-        if controls.is_empty() && cx.now >= self.deadline() {
+        if controls.is_empty() && cx.now >= self.ack_deadline() {
             self.next_ack = cx.now + ACK_SPACING;
             controls.push(Control::Empty);
         }

@@ -81,3 +81,20 @@ fn the_past_of_evicted_records_is_never_placed_too_late() {
         assert!(found <= second && second - found <= 10_000 - second, "{found} for {second}");
     }
 }
+
+#[test]
+fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
+    let second = |second: i64| Time(second * 1_000_000);
+    let mut stream = Stream::new(Time(0));
+    stream.start_at(Checkpoint::ORIGIN);
+    stream.insert(stored(5));
+    (stream.head, stream.head_born) = (mark(9), second(9));
+    assert_eq!(
+        [1, 5, 6, 10].map(|index| stream.latest_date(index)),
+        [second(5), second(5), second(9), Time::NEVER]
+    );
+
+    stream.jump(mark(4));
+    stream.note_lost(mark(0), Checkpoint::at(mark(4), second(4)));
+    assert_eq!(stream.gone_from(2), Some(Checkpoint::at(mark(4), second(4))));
+}

@@ -6,7 +6,7 @@ use super::*;
 use crate::{
     protocol::{NodeSnapshot, Time},
     sim::{
-        checker::Promise,
+        checker::{Limit, Promise, judge},
         history::{Diary, History},
     },
 };
@@ -88,6 +88,36 @@ fn a_newcomer_may_neither_deliver_nor_mourn_what_is_older_than_a_second() {
         let mut history = history(&["p 0.1", diary]);
         history.diaries[1].started = Time(started);
         assert_eq!(broken(&history, Order::Fifo, true), expected);
+    }
+}
+
+#[test]
+fn a_gap_may_begin_too_early_only_where_nobody_can_date_it() {
+    for (origin, gaps_allowed, is_excused) in
+        [("p 0.1", true, false), ("p 0.1 stop", true, true), ("p 0.1 stop", false, true)]
+    {
+        let mut history = history(&[origin, "0.1-1"]);
+        history.diaries[1].started = Time(2_000_000);
+        let verdict = judge(&history, Terms { order: Order::Fifo, reliable: true, gaps_allowed });
+        assert_eq!(
+            (verdict.violations.is_empty(), verdict.limits.contains(&Limit::Undated)),
+            (is_excused, is_excused)
+        );
+    }
+    let mut held_by_a_survivor = history(&["p 0.1 stop", "0.1-1", "0.1"]);
+    held_by_a_survivor.diaries[1].started = Time(2_000_000);
+    assert_eq!(broken(&held_by_a_survivor, Order::Fifo, false), [Promise::FromItsStart]);
+}
+
+#[test]
+fn a_voters_restart_excuses_a_gap_only_at_a_node_that_had_not_met_the_origin() {
+    for (has_voted, met, expected) in
+        [(true, 9, &[][..]), (true, 4, &[Promise::Reliable]), (false, 9, &[Promise::Reliable])]
+    {
+        let mut history = history(&["p 0.1", "0.1-1", ""]);
+        history.diaries[1].met.insert(SenderId(0), Time(met));
+        (history.diaries[2].started, history.diaries[2].has_voted) = (Time(5), has_voted);
+        assert_eq!(broken(&history, Order::Total, false), expected);
     }
 }
 

@@ -101,6 +101,16 @@ fn a_snapshot_names_a_member_that_dies_midway() {
 }
 
 #[test]
+fn a_snapshot_fails_if_messages_in_flight_are_lost() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(1), ..node(host) });
+    world.tap = Some(Box::new(|datagram| !carries_record(datagram)));
+    world.publish(1, [10]);
+    world.with_core(0, |core, now| core.snapshot(now, secs(60))).unwrap().unwrap();
+    world.expect(secs(10), "it ends", |world| !snapshots(world, 0).is_empty());
+    assert!(snapshots(&world, 0)[0].as_ref().is_err_and(|error| error.contains("n1 that were in flight")));
+}
+
+#[test]
 fn a_snapshot_without_order_is_refused() {
     let mut world = cluster(2, Conditions::default(), |host| Settings { order: Order::None, ..node(host) });
     assert!(matches!(

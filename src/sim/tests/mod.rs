@@ -10,6 +10,7 @@ mod orders;
 mod partitions;
 mod reach;
 mod scale;
+mod total;
 
 use std::{cell::RefCell, rc::Rc, time::Duration};
 
@@ -21,7 +22,7 @@ use super::{
 };
 use crate::{
     protocol::{Core, Event, Order, Settings},
-    wire::{self, Codec, Frame, MemberState, SenderId},
+    wire::{self, Codec, MemberState, SenderId},
 };
 
 const fn secs(seconds: u64) -> Duration {
@@ -53,6 +54,16 @@ fn cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Sett
     }
     world.expect(secs(30), "the cluster forms", World::is_whole);
     world
+}
+
+/// Every running node publishes, `rounds` times.
+fn chatter(world: &mut World, rounds: usize) {
+    for _ in 0..rounds {
+        for run in 0..world.runs.len() {
+            world.publish(run, [20]);
+        }
+        world.run_for(millis(10));
+    }
 }
 
 impl World {

@@ -1,4 +1,4 @@
-//! Causal, total and Lamport order.
+//! Causal and Lamport order.
 
 use std::collections::BTreeSet;
 
@@ -66,101 +66,8 @@ proptest! {
     }
 }
 
-fn total(voters: usize) -> impl Fn(usize) -> Settings {
-    move |host| Settings { order: Order::Total, voters: names(voters), ..node(host) }
-}
-
 fn lamport(host: usize) -> Settings {
     Settings { order: Order::Lamport, group: names(4), ..node(host) }
-}
-
-/// Every running node publishes, `rounds` times.
-fn chatter(world: &mut World, rounds: usize) {
-    for _ in 0..rounds {
-        for run in 0..world.runs.len() {
-            world.publish(run, [20]);
-        }
-        world.run_for(millis(10));
-    }
-}
-
-fn leader(world: &World) -> usize {
-    let leads = |core: &Core| core.status().leader == Some(core.status().name);
-    world.running().find(|(_, core)| leads(core)).expect("there is a leader").0
-}
-
-#[test]
-fn total_order_resumes_within_three_seconds_of_the_leaders_crash() {
-    for (voters, crashes) in [(3, 1), (5, 2)] {
-        let mut world = cluster(7, lossy(0.1), total(voters));
-        for _ in 0..crashes {
-            chatter(&mut world, 100);
-            world.crash(leader(&world));
-            world.publish(6, [20]);
-            let last = MessageId { origin: 6, seq: world.core(6).counters().published as u32 };
-            world.expect(secs(3), "delivery resumes", |world| {
-                world.running().all(|(run, _)| world.delivered(run).contains(&last))
-            });
-        }
-        world.expect_promises(Order::Total);
-    }
-}
-
-#[test]
-fn the_minority_waits_and_catches_up() {
-    let mut world = cluster(5, lossy(0.05), total(3));
-    chatter(&mut world, 10);
-    world.expect_promises(Order::Total);
-    let cut_off = leader(&world);
-    world.network.sides = (0..5).map(|host| u8::from(host == cut_off || host == 4)).collect();
-    chatter(&mut world, 10);
-    world.run_for(secs(20));
-    assert_eq!([3, 4].map(|run| world.delivered(run).len()), [80, 50]);
-    assert!(world.core(4).status().waiting_for[0].contains("a majority of the voters"));
-    world.network.heal();
-    world.expect_promises(Order::Total);
-    assert!((1..5).all(|run| world.delivered(run) == world.delivered(0)));
-}
-
-#[test]
-fn the_voters_or_the_whole_cluster_restart_from_small_stored_state() {
-    for (voters, restarted) in [(1, 1), (1, 4), (3, 3), (3, 4)] {
-        let mut world = cluster(4, lossy(0.05), total(voters));
-        chatter(&mut world, 200);
-        (0..restarted).for_each(|run| world.crash(run));
-        world.run_for(secs(2));
-        for host in 0..restarted {
-            world.start(total(voters)(host), &[0]);
-            world.run_for(millis(700));
-        }
-        chatter(&mut world, 10);
-        let last = world.runs.len() - 1;
-        world.expect(secs(5), "delivery resumes", |world| !world.delivered(last).is_empty());
-        world.expect_promises(Order::Total);
-        assert!(world.disks.len() == voters && world.disks.values().all(|state| state.len() < 8192));
-    }
-}
-
-#[test]
-fn a_voter_that_lost_its_disk_stops_until_it_is_given_a_copy_of_the_leaders() {
-    let mut world = cluster(3, Conditions::default(), total(3));
-    chatter(&mut world, 10);
-    world.expect_promises(Order::Total);
-    let (leads, lost) = (leader(&world), (leader(&world) + 1) % 3);
-    world.crash(lost);
-    world.disks.remove(&node(lost).name);
-    let blank = world.start(total(3)(lost), &[leads]);
-    world.expect(secs(5), "it stops", |world| world.runs[blank].core.is_none());
-    assert!(world.history.diaries[blank].excesses.pop().unwrap().contains("has voted before"));
-
-    let copy = world.disks[&node(leads).name].clone();
-    world.disks.insert(node(lost).name, copy);
-    world.start(total(3)(lost), &[leads]);
-    world.run_for(secs(1));
-    // Now the order depends on the replaced voter.
-    world.crash(leads);
-    chatter(&mut world, 10);
-    world.expect_promises(Order::Total);
 }
 
 #[test]
@@ -200,4 +107,19 @@ fn lamport_acknowledgements_are_batched_and_an_idle_group_is_quiet() {
     assert!(settled - before < 1100 * 300);
     world.run_for(secs(60));
     assert_eq!(retained(&world), settled);
+}
+
+#[test]
+fn a_large_group_whose_rolls_overflow_its_retention_comes_to_rest() {
+    let settings = |host| Settings { group: names(24), fanout: 1, retain_bytes: 64 << 10, ..lamport(host) };
+    let mut world = cluster(24, lossy(0.1), settings);
+    world.crash(5);
+    world.start(settings(5), &[0]);
+    world.run_for(secs(30));
+    let sent = |world: &World| world.core(0).counters().bytes_sent;
+    let before = sent(&world);
+    world.run_for(secs(10));
+    assert!(sent(&world) - before < 10 * 1000, "{} bytes", sent(&world) - before);
+    chatter(&mut world, 1);
+    world.expect_promises(Order::Lamport);
 }

@@ -86,6 +86,15 @@ fn every_order_gets_through_bursts_duplicates_a_thin_link_and_a_partition() {
 }
 
 #[test]
+fn a_partition_ends_on_time_however_slow_the_links() {
+    let conditions = Conditions { delay: millis(100), ..Conditions::default() };
+    let partition = (0.5, millis(100));
+    let report = run(Experiment { nodes: 12, messages: 40, conditions, partition, ..Experiment::default() });
+    // The ten messages of the first 100 ms lose their first hops at most.
+    assert!(report.push_reach > 0.8, "{}", report.push_reach);
+}
+
+#[test]
 fn one_seed_gives_one_report() {
     let json = |seed| {
         serde_json::to_string(&run(Experiment { seed, conditions: lossy(0.2), ..Experiment::default() }))

@@ -1,0 +1,63 @@
+//! The JSON of the requests that clients publish under `$RUMORD.`, and of their answers.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::node::{
+    Error,
+    requests::{Answer, MAX_TIMEOUT, Question},
+};
+
+/// The body of a client's request.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Parameters {
+    timeout_ms: u64,
+    messages: usize,
+    interval_ms: u64,
+}
+
+impl Default for Parameters {
+    fn default() -> Self {
+        Self { timeout_ms: 10_000, messages: 100, interval_ms: 10 }
+    }
+}
+
+impl Question {
+    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service.
+    pub(super) fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
+        let question: fn(&Parameters) -> Self = match name {
+            b"status" => |_| Self::Status,
+            b"confirm" => |_| Self::Confirm,
+            b"snapshot" => |_| Self::Snapshot,
+            b"reach" => |given| Self::Reach {
+                probes: given.messages,
+                interval: Duration::from_millis(given.interval_ms).min(MAX_TIMEOUT),
+            },
+            _ => return None,
+        };
+        let parameters = serde_json::from_slice(if body.trim_ascii().is_empty() { b"{}" } else { body });
+        Some(match parameters {
+            Ok(given) => Ok((question(&given), Duration::from_millis(given.timeout_ms))),
+            Err(error) => Err(Error::Invalid(format!("the request must be empty or a JSON object: {error}"))),
+        })
+    }
+}
+
+/// An answer as a client gets it.
+pub(super) fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
+    let encoded = match answer {
+        Ok(Answer::Status(status)) => serde_json::to_vec(&status),
+        Ok(Answer::Metrics(text)) => serde_json::to_vec(&text),
+        Ok(Answer::Confirmed) => serde_json::to_vec(&json!({ "confirmed": true })),
+        Ok(Answer::Snapshot(nodes)) => serde_json::to_vec(&BTreeMap::from([("nodes", nodes)])),
+        Ok(Answer::Reach(report)) => serde_json::to_vec(&report),
+        Err(Error::Unconfirmed(names)) => serde_json::to_vec(
+            &json!({ "missing": names, "error": Error::Unconfirmed(names.clone()).to_string() }),
+        ),
+        Err(error) => serde_json::to_vec(&json!({ "error": error.to_string() })),
+    };
+    encoded.expect("answers have only text keys")
+}

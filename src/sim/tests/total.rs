@@ -1,0 +1,130 @@
+//! Total order, through the voters' crashes, restarts and partitions.
+
+use super::*;
+use crate::sim::checker::{Limit, judge};
+
+fn total(voters: usize) -> impl Fn(usize) -> Settings {
+    move |host| Settings { order: Order::Total, voters: names(voters), ..node(host) }
+}
+
+fn leader(world: &World) -> usize {
+    let leads = |core: &Core| core.status().leader == Some(core.status().name);
+    world.running().find(|(_, core)| leads(core)).expect("there is a leader").0
+}
+
+#[test]
+fn total_order_resumes_within_three_seconds_of_the_leaders_crash() {
+    for (voters, crashes) in [(3, 1), (5, 2)] {
+        let mut world = cluster(7, lossy(0.1), total(voters));
+        for _ in 0..crashes {
+            chatter(&mut world, 100);
+            world.crash(leader(&world));
+            world.publish(6, [20]);
+            let last = MessageId { origin: 6, seq: world.core(6).counters().published as u32 };
+            world.expect(secs(3), "delivery resumes", |world| {
+                world.running().all(|(run, _)| world.delivered(run).contains(&last))
+            });
+        }
+        world.expect_promises(Order::Total);
+    }
+}
+
+#[test]
+fn the_minority_waits_and_catches_up() {
+    let mut world = cluster(5, lossy(0.05), total(3));
+    chatter(&mut world, 10);
+    world.expect_promises(Order::Total);
+    let cut_off = leader(&world);
+    world.network.sides = (0..5).map(|host| u8::from(host == cut_off || host == 4)).collect();
+    chatter(&mut world, 10);
+    world.run_for(secs(20));
+    assert_eq!([3, 4].map(|run| world.delivered(run).len()), [80, 50]);
+    assert!(world.core(4).status().waiting_for[0].contains("a majority of the voters"));
+    world.network.heal();
+    world.expect_promises(Order::Total);
+    assert!((1..5).all(|run| world.delivered(run) == world.delivered(0)));
+}
+
+#[test]
+fn the_voters_or_the_whole_cluster_restart_from_small_stored_state() {
+    for (voters, restarted) in [(1, 1), (1, 4), (3, 3), (3, 4)] {
+        let mut world = cluster(4, lossy(0.05), total(voters));
+        chatter(&mut world, 200);
+        (0..restarted).for_each(|run| world.crash(run));
+        world.run_for(secs(2));
+        for host in 0..restarted {
+            world.start(total(voters)(host), &[0]);
+            world.run_for(millis(700));
+        }
+        chatter(&mut world, 10);
+        let last = world.runs.len() - 1;
+        world.expect(secs(5), "delivery resumes", |world| !world.delivered(last).is_empty());
+        world.expect_promises(Order::Total);
+        assert!(world.disks.len() == voters && world.disks.values().all(|state| state.len() < 8192));
+    }
+}
+
+#[test]
+fn a_voter_that_lost_its_disk_stops_until_it_is_given_a_copy_of_the_leaders() {
+    let mut world = cluster(3, Conditions::default(), total(3));
+    chatter(&mut world, 10);
+    world.expect_promises(Order::Total);
+    let (leads, lost) = (leader(&world), (leader(&world) + 1) % 3);
+    world.crash(lost);
+    world.disks.remove(&node(lost).name);
+    let blank = world.start(total(3)(lost), &[leads]);
+    world.expect(secs(5), "it stops", |world| world.runs[blank].core.is_none());
+    assert!(world.history.diaries[blank].excesses.pop().unwrap().contains("has voted before"));
+
+    let copy = world.disks[&node(leads).name].clone();
+    world.disks.insert(node(lost).name, copy);
+    world.start(total(3)(lost), &[leads]);
+    world.run_for(secs(1));
+    // Now the order depends on the replaced voter.
+    world.crash(leads);
+    chatter(&mut world, 10);
+    world.expect_promises(Order::Total);
+}
+
+#[test]
+fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
+    let mut world = cluster(3, Conditions::default(), total(1));
+    world.network.cuts.extend([(0, 1), (0, 2)]);
+    world.publish(1, [10]);
+    world.run_for(millis(20));
+    // The next cut shows the hole, and nobody's request for it gets through.
+    world.network.heal();
+    world.network.cuts.extend([(1, 0), (2, 0)]);
+    world.publish(0, [10]);
+    world.run_for(millis(20));
+    world.crash(0);
+    world.network.heal();
+    world.run_for(secs(2));
+    assert!(world.delivered(1).is_empty());
+
+    world.start(total(1)(0), &[1]);
+    world.expect(secs(5), "both are delivered", |world| (1..3).all(|run| world.delivered(run).len() == 2));
+    world.expect_promises(Order::Total);
+}
+
+#[test]
+fn a_node_that_mistook_a_voters_restart_for_the_clusters_reports_what_it_passed_over() {
+    let mut world = cluster(2, Conditions::default(), total(1));
+    world.network.sides = vec![0, 0, 1];
+    let outsider = world.start(total(1)(2), &[0]);
+    world.publish(1, [10; 2]);
+    world.run_for(secs(1));
+    world.crash(0);
+    world.network.sides = vec![1, 0, 1];
+    let voter = world.start(total(1)(0), &[]);
+    world.run_for(secs(5));
+    world.publish(voter, [10]);
+    world.expect(secs(5), "it goes on", |world| !world.delivered(outsider).is_empty());
+    assert_eq!(world.gaps(outsider), []);
+
+    world.network.heal();
+    world.expect_promises(Order::Total);
+    assert_eq!(world.gaps(outsider), [Act::Gap { origin: 1, first: 1, last: 2 }]);
+    let terms = Terms { order: Order::Total, reliable: true, gaps_allowed: false };
+    assert_eq!(judge(&world.history, terms).limits, [Limit::TakenForRestart].into());
+}
