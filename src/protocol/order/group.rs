@@ -22,6 +22,8 @@ use crate::{
 
 /// A run that the roster has not heard of for this long is not running.
 const UNKNOWN_TIME: Duration = Duration::from_secs(10);
+/// A closed seat is kept while others may still ask about it.
+const LINGER: Duration = Duration::from_secs(10);
 const MAX_SEATS: usize = 4096;
 const MAX_ROLL_PAUSE: Duration = Duration::from_secs(2);
 /// What a roll needs besides its seats.
@@ -31,6 +33,8 @@ pub struct Occupant {
     pub place: u16,
     pub standing: Standing,
     since: Time,
+    /// When a roll last listed it as not closed.
+    last_open: Time,
     /// Whether a roll of its has come: ever, and since any of its records were lost.
     greeted: bool,
     rolled: bool,
@@ -129,6 +133,9 @@ impl Group {
             });
             self.roll_due |= seat.standing == Standing::Replaced && occupant.standing != Standing::Replaced;
             occupant.standing = occupant.standing.max(seat.standing);
+            if seat.standing != Standing::Closed {
+                occupant.last_open = cx.now;
+            }
             if seat.standing != Standing::Active {
                 occupant.mourners.insert(from);
             }
@@ -212,7 +219,21 @@ impl Group {
     }
 
     pub fn sweep(&mut self, cx: &mut Context, store: &mut Store) {
-        self.seats.retain(|&id, seat| seat.standing != Standing::Closed || store.get(id).is_some());
+        self.seats.retain(|&id, seat| {
+            seat.standing != Standing::Closed
+                || store.get(id).is_some()
+                || cx.now.since(seat.last_open) < LINGER
+        });
+        // With the whole group up, only a roll that never came can keep a replaced run open.
+        let is_stuck = |seat: &Occupant| {
+            seat.standing == Standing::Replaced && cx.now.since(seat.last_open) > MAX_ROLL_PAUSE
+        };
+        if self.seats.values().any(is_stuck)
+            && self.active().all(|(&id, _)| cx.roster.is_live(id))
+            && self.vacancies().next().is_none()
+        {
+            (self.roll_due, self.asks) = (true, true);
+        }
         self.review(cx, store);
     }
 }
@@ -223,6 +244,7 @@ impl Occupant {
             place,
             standing: Standing::Active,
             since: now,
+            last_open: Time::LONG_AGO,
             greeted: false,
             rolled: false,
             knows_me: false,
