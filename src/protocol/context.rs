@@ -34,6 +34,8 @@ pub struct Context {
     pub woke: Time,
     /// When the node met its first peer, or its start if it was given no seeds to look for.
     pub met_cluster: Option<Time>,
+    /// When a peer last showed that it counts the same members as live.
+    pub roster_agreed: Time,
     pub rng: Xoshiro256PlusPlus,
     pub clock: LamportClock,
     pub roster: Roster,

@@ -122,8 +122,12 @@ fn send_hashes(cx: &mut Context, store: &Store, peer: SenderId, table: Table, mu
 
 pub fn handle_summary(cx: &mut Context, store: &Store, from: SenderId, summaries: [[u8; 4]; 3]) {
     for (table, theirs) in TABLES.into_iter().zip(summaries) {
-        if buckets(cx, store, table).summary() != theirs && (cx.settings.repair || table == Table::Members) {
-            send_hashes(cx, store, from, table, true);
+        match (buckets(cx, store, table).summary() == theirs, table) {
+            (true, Table::Members) => cx.roster_agreed = cx.now,
+            (false, _) if cx.settings.repair || table == Table::Members => {
+                send_hashes(cx, store, from, table, true)
+            }
+            _ => {}
         }
     }
 }

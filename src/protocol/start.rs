@@ -104,6 +104,7 @@ impl Core {
             wall_micros: now.wall_micros,
             woke: Time::LONG_AGO,
             met_cluster: (!settings.expects_seeds).then_some(now.time),
+            roster_agreed: Time::LONG_AGO,
             rng: Xoshiro256PlusPlus::from_rng(secrets),
             clock: LamportClock::new(),
             roster,

@@ -32,6 +32,8 @@ const ROLL_OVERHEAD: usize = 12;
 pub struct Occupant {
     pub place: u16,
     pub standing: Standing,
+    /// How far it was heard, which outlasts its stream if it is silent for long.
+    pub heard: u64,
     since: Time,
     /// When a roll last listed it as not closed.
     last_open: Time,
@@ -243,6 +245,7 @@ impl Occupant {
         Self {
             place,
             standing: Standing::Active,
+            heard: 0,
             since: now,
             last_open: Time::LONG_AGO,
             greeted: false,

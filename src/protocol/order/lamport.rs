@@ -43,7 +43,10 @@ impl Lamport {
         }
     }
 
-    pub fn notice(&mut self, sender: SenderId) {
+    pub fn notice(&mut self, store: &Store, sender: SenderId) {
+        if let Some((seat, stream)) = self.group.seats.get_mut(&sender).zip(store.get(sender)) {
+            seat.heard = seat.heard.max(stream.heard());
+        }
         self.pending.insert(sender);
         self.horizon = 0;
     }
@@ -105,7 +108,7 @@ impl Lamport {
         let others = self.group.seats.iter().filter(|(id, _)| **id != cx.id).filter_map(|(&id, seat)| {
             let stream = store.get(id);
             let done = seat.standing == Standing::Closed && stream.is_none_or(|stream| stream.is_complete());
-            (!done).then(|| (seat.place, stream.map_or(0, |stream| stream.heard())))
+            (!done).then(|| (seat.place, stream.map_or(0, |stream| stream.heard()).max(seat.heard)))
         });
         others.chain(self.group.vacancies().map(|place| (place, 0)))
     }

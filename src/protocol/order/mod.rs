@@ -119,7 +119,7 @@ impl Orderer {
                 causal.ready.push(sender);
                 causal.wake(store, sender);
             }
-            Stage::Lamport(lamport) => lamport.notice(sender),
+            Stage::Lamport(lamport) => lamport.notice(store, sender),
             Stage::Total(_) => {}
         }
     }

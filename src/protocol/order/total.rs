@@ -29,6 +29,8 @@ pub struct Total {
     runs: VecDeque<Run>,
     cut_born: Time,
     cut_arrived: Time,
+    /// Whether a cut has named a live sender. None from there on is from before a restart.
+    is_current: bool,
     /// Whether cuts after the current one are lost.
     broken: bool,
     /// Streams whose cursor is known to be in step with the cuts.
@@ -83,6 +85,7 @@ impl Total {
         (self.cut_born, self.cut_arrived) = (cut.born, cut.arrived);
         if let Some(Control::Cut(runs)) = cut.record.control() {
             self.runs = runs.into_iter().filter(is_of_a_node).collect();
+            self.is_current = self.is_current || self.runs.iter().any(|run| cx.roster.is_live(run.sender));
         }
         Some(())
     }
@@ -92,8 +95,9 @@ impl Total {
     /// Should its stream turn up after all, that is adrift, and ends in a gap.
     fn awaits_word_of(&self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
         let is_former_voter = |peer: &Peer| !peer.state.is_live() && cx.settings.voters.contains(&peer.name);
-        if store.is_stranger(cx, run.sender) && !cx.roster.iter().any(is_former_voter) {
-            return cx.watched(self.cut_arrived) < STRANGER_TIME;
+        if !self.is_current && store.is_stranger(cx, run.sender) && !cx.roster.iter().any(is_former_voter) {
+            let knows_all = cx.roster_agreed >= self.cut_arrived || cx.roster.live_count() == 1;
+            return !knows_all || cx.watched(self.cut_arrived) < STRANGER_TIME;
         }
         store.note_head(cx, run.sender, run.to, self.cut_born, run.sender);
         false
