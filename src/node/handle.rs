@@ -34,7 +34,6 @@ pub struct Node {
     sender: SenderId,
     addresses: Addresses,
     keyed: bool,
-
     inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
 }
@@ -64,7 +63,6 @@ impl Node {
         Ok(Self {
             thread: Mutex::new(Some(thread.map_err(Error::io("cannot start a thread"))?)),
             keyed: !config.keys.is_empty(),
-
             name,
             sender,
             addresses,

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use crate::{
     protocol::{
         Gap, MAX_MESSAGE_BYTES,
-        store::{RECORD_OVERHEAD, Store},
+        store::{Store, cost},
     },
     wire::{Header, Kind, Record, SenderId},
 };
@@ -18,7 +18,7 @@ struct Partial {
     first: Header,
     /// Joined only at the end, when their size is known.
     records: Vec<Record>,
-    bytes: usize,
+    len: usize,
 }
 
 /// What became of a fragment.
@@ -51,17 +51,15 @@ impl Assembler {
         let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };
         if first {
             self.abandon(sender);
-            self.partial.insert(sender, Partial { first: record.header, records: Vec::new(), bytes: 0 });
+            self.partial.insert(sender, Partial { first: record.header, records: Vec::new(), len: 0 });
         }
         let Some(partial) = self.partial.get_mut(&sender) else { return Assembly::Pending };
-        if partial.bytes + body.len() > MAX_MESSAGE_BYTES
-            || self.bytes + body.len() + RECORD_OVERHEAD > MAX_BYTES
-        {
+        if partial.len + body.len() > MAX_MESSAGE_BYTES || self.bytes + cost(record) > MAX_BYTES {
             return self.abandon(sender).map_or(Assembly::Pending, Assembly::Dropped);
         }
         partial.records.push(record.clone());
-        partial.bytes += body.len();
-        self.bytes += body.len() + RECORD_OVERHEAD;
+        partial.len += body.len();
+        self.bytes += cost(record);
         match last.then(|| self.remove(sender)).flatten() {
             Some(Partial { first, records, .. }) => {
                 Assembly::Whole(first, records.iter().map(Record::body).collect::<Vec<_>>().concat().into())
@@ -78,7 +76,7 @@ impl Assembler {
     fn remove(&mut self, sender: SenderId) -> Option<Partial> {
         self.partial
             .remove(&sender)
-            .inspect(|partial| self.bytes -= partial.bytes + partial.records.len() * RECORD_OVERHEAD)
+            .inspect(|partial| self.bytes -= partial.records.iter().map(cost).sum::<usize>())
     }
 
     /// Gives up on the messages whose senders went away before they had sent all of them.

@@ -236,7 +236,6 @@ impl Orderer {
                 first_time: header.time,
                 published_micros: first.published_micros,
                 hops: stored.hops,
-
                 held: cx.now.since(stored.arrived),
                 messages,
             })

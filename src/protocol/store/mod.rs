@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::{
     history::Checkpoint,
-    stream::{RECORD_OVERHEAD, Stored, Stream},
+    stream::{Stored, Stream, cost},
 };
 use self::{retention::Kept, retired::Retired};
 use super::{Time, context::Context, hashing::Buckets, warnings::Subject};

@@ -19,7 +19,12 @@ use crate::{
 
 /// What keeping a record costs besides its bytes: its slot, a growing queue's spare room, and
 /// the allocator's share.
-pub const RECORD_OVERHEAD: usize = 256;
+const RECORD_OVERHEAD: usize = 256;
+
+/// The memory that keeping a record takes.
+pub fn cost(record: &Record) -> usize {
+    record.bytes().len() + RECORD_OVERHEAD
+}
 
 /// A record, and what happened to it here.
 #[derive(Clone, Debug)]
@@ -55,7 +60,7 @@ impl Stored {
     }
 
     pub fn cost(&self) -> usize {
-        self.record.bytes().len() + RECORD_OVERHEAD
+        cost(&self.record)
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
