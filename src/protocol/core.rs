@@ -17,7 +17,7 @@ use super::{
     spread::Spreader,
     store::{Store, Stored},
 };
-use crate::wire::{Control, Head, Header, Key, Record, SenderId};
+use crate::wire::{Control, Head, Header, Key, SenderId};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Some timer is due every second, so a longer pause between calls means that the process was frozen.
@@ -148,7 +148,7 @@ impl Core {
             }
         }
         while let Some(sender) = self.store.poll_touched() {
-            self.orderer.notice(&self.store, sender);
+            self.orderer.notice(&self.cx, &self.store, sender);
             self.repair.notice(&self.cx, &self.store, sender);
             self.digests.notice(&self.cx, &self.store, sender);
             if let Some(sequencer) = &mut self.sequencer {
@@ -202,7 +202,7 @@ impl Core {
         {
             let mut deps = self.orderer.take_deps(&self.cx, &self.store);
             for carrier in self.origin.shed_deps(&mut self.cx, &draft, &mut deps) {
-                self.originate(carrier, true);
+                self.originate(Stored::new(carrier, self.cx.now, self.cx.now), true);
             }
             self.send_draft(&draft, &deps);
         }
@@ -213,7 +213,7 @@ impl Core {
 
     fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
         let record = self.origin.seal(&mut self.cx, draft, deps);
-        self.originate(record, true);
+        self.originate(Stored::new(record, self.cx.now, self.cx.now), true);
     }
 
     fn sequence(&mut self) {
@@ -225,9 +225,9 @@ impl Core {
     }
 
     /// Stores a record that this node has made, and with `push` starts its wave.
-    fn originate(&mut self, record: Record, push: bool) {
+    fn originate(&mut self, made: Stored, push: bool) {
         let cx = &mut self.cx;
-        let Some(stored) = self.store.insert(cx, Stored::new(record, cx.now, cx.now), cx.id) else { return };
+        let Some(stored) = self.store.insert(cx, made, cx.id) else { return };
         self.orderer.note_stored(cx, &stored.record);
         if push && cx.met_cluster.is_some() {
             let fanout = self.spreader.forward(cx, stored, cx.id);

@@ -49,7 +49,7 @@ impl Spreader {
     pub fn offer(&mut self, cx: &mut Context, store: &Store) {
         while let Some((sender, (seed, from))) = self.to_offer.pop_first() {
             let Some(stream) = store.get(sender) else { continue };
-            let born = stream.log().next_back().map_or(cx.now, |last| last.born);
+            let born = stream.latest_date(stream.have().index);
             let offer = Frame::Offer(Head { sender, mark: stream.have(), age: cx.age(born) });
             for path in self.draw(cx, sender, seed, from) {
                 cx.outbox.send(path, &offer);

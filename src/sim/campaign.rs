@@ -20,8 +20,8 @@ use crate::{
 
 const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Total, Order::Lamport];
 const STEP: Duration = Duration::from_millis(500);
-/// What only a dead node had is given up after the retention time, first a cut and then its
-/// records; this is on top.
+/// A dead node's holes are given up after the retention time, and under total order what they kept
+/// from being ordered after twice that. This is on top.
 const RECOVERY_TIME: Duration = Duration::from_secs(90);
 const RESTART_TIME: Duration = Duration::from_millis(5);
 /// The faults last at most this long, and a retention that is meant to be ample twice that.
@@ -302,7 +302,7 @@ impl Trial {
 
     /// Runs until nothing is wrong, or the time is up. Returns what is wrong then.
     fn settle(&mut self) -> Vec<String> {
-        let end = self.world.now + self.template.retain * 2 + RECOVERY_TIME;
+        let end = self.world.now + self.template.retain * 3 + RECOVERY_TIME;
         loop {
             self.world.run_for(STEP);
             for node in 0..self.nodes.len() {

@@ -159,7 +159,7 @@ impl Checker<'_> {
         let (mut places, mut gapped) = (vec![NOWHERE; self.messages.len()], vec![false; self.messages.len()]);
         let is_too_old = |message: Message| message.first_delivered + START_TOLERANCE < diary.started;
         let mut latest_time = 0;
-        for (place, &(_, act)) in diary.acts.iter().enumerate() {
+        for (place, &(at, act)) in diary.acts.iter().enumerate() {
             match act {
                 Act::Delivered { message: id, intact, logical_time, .. } => {
                     let Some(found) = self.find(id).filter(|_| intact) else {
@@ -201,7 +201,13 @@ impl Checker<'_> {
                         self.report(Promise::NeverSilent, run, what);
                     }
                     let (first, last) = (self.messages[from], self.messages[to]);
-                    if is_too_old(first) && self.is_undatable(last, is_too_old(last)) {
+                    // What has left retention is dated only roughly, and not at all without its origin.
+                    let origin = &self.history.diaries[origin as usize];
+                    let is_undatable = match self.terms.gaps_allowed {
+                        true => !is_too_old(last) || origin.stopped.is_some() || !diary.saw_live(origin, at),
+                        false => origin.stopped.is_some() && !last.survives,
+                    };
+                    if is_too_old(first) && is_undatable {
                         self.verdict.limits.insert(Limit::Undated);
                     } else if is_too_old(first) {
                         self.report(
@@ -218,18 +224,10 @@ impl Checker<'_> {
         (places, gapped)
     }
 
-    /// Whether a gap that ends with `last` may begin too early. What has left retention is dated
-    /// only roughly, and not at all once its origin is gone too.
-    fn is_undatable(&self, last: Message, is_all_too_old: bool) -> bool {
-        let is_orphan = self.history.diaries[last.id.origin as usize].stopped.is_some();
-        if self.terms.gaps_allowed { is_orphan || !is_all_too_old } else { is_orphan && !last.survives }
-    }
-
     /// Whether, after a message was ordered, a voter restarted before `run` had heard of its origin.
     fn is_taken_for_restart(&self, run: usize, message: Message) -> bool {
         let diaries = &self.history.diaries;
-        let origin = diaries[message.id.origin as usize].sender;
-        let met = origin.and_then(|origin| diaries[run].met.get(&origin).copied()).unwrap_or(Time::NEVER);
+        let met = diaries[run].met(&diaries[message.id.origin as usize]);
         diaries.iter().any(|voter| voter.has_voted && (message.published..met).contains(&voter.started))
     }
 

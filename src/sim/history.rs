@@ -32,8 +32,8 @@ pub struct Diary {
     pub stopped: Option<Time>,
     /// Whether it is a voter that started from stored votes.
     pub has_voted: bool,
-    /// When it first heard of each other run.
-    pub met: BTreeMap<SenderId, Time>,
+    /// What it thought of each other run over time: whether that was live.
+    pub views: BTreeMap<SenderId, Vec<(Time, bool)>>,
     pub acts: Vec<(Time, Act)>,
     /// The limits that it passed, and the errors that it stopped with.
     pub excesses: Vec<String>,
@@ -45,6 +45,19 @@ impl Diary {
             Act::Delivered { message, .. } => Some((at, message)),
             _ => None,
         })
+    }
+
+    /// When it first heard of another run.
+    pub fn met(&self, other: &Self) -> Time {
+        self.view_of(other).first().map_or(Time::NEVER, |&(at, _)| at)
+    }
+
+    pub fn saw_live(&self, other: &Self, at: Time) -> bool {
+        self.view_of(other).iter().rfind(|&&(since, _)| since <= at).is_some_and(|&(_, live)| live)
+    }
+
+    fn view_of(&self, other: &Self) -> &[(Time, bool)] {
+        other.sender.and_then(|sender| self.views.get(&sender)).map_or(&[], Vec::as_slice)
     }
 
     /// When each of its own messages was accepted.

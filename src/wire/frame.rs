@@ -26,7 +26,7 @@ pub struct Age(u64);
 impl Age {
     /// About 35 years.
     const MAX: u64 = 1 << 40;
-    /// In a cut: the voter knows nothing of the sender but this run.
+    /// In a cut: the voter has no stream of the sender, and knows only this run.
     pub const UNKNOWN: Self = Self(Self::MAX);
 
     pub fn of(span: Duration) -> Self {

@@ -14,7 +14,7 @@ use crate::{
     protocol::{
         Event, Time,
         context::{Context, split_to_fit},
-        store::Store,
+        store::{Store, Stream},
         warnings::Subject,
     },
     wire::{self, Age, Control, Head, Mark, Roll, Seat, SenderId, Standing},
@@ -101,6 +101,21 @@ impl Group {
         let filled: BTreeSet<_> =
             self.active().filter(|(_, seat)| seat.rolled).map(|(_, seat)| seat.place).collect();
         (0..self.names.len() as u16).filter(move |place| !filled.contains(place))
+    }
+
+    /// Notes that a stream has changed. A run with something to deliver gets a seat even if no roll
+    /// lists it, as when all who knew it have restarted: the others must wait for it too.
+    pub fn notice(&mut self, cx: &Context, sender: SenderId, stream: &Stream) {
+        if let Some(seat) = self.seats.get_mut(&sender) {
+            seat.heard = seat.heard.max(stream.heard());
+        } else if stream.next().is_some()
+            && self.seats.len() < MAX_SEATS
+            && let Some(Ok(place)) = cx.roster.get(sender).map(|peer| self.names.binary_search(&peer.name))
+        {
+            self.seats
+                .insert(sender, Occupant { heard: stream.heard(), ..Occupant::new(place as u16, cx.now) });
+            self.roll_due = true;
+        }
     }
 
     /// Records of `sender` are gone, and a roll may have been among them.

@@ -43,9 +43,9 @@ impl Lamport {
         }
     }
 
-    pub fn notice(&mut self, store: &Store, sender: SenderId) {
-        if let Some((seat, stream)) = self.group.seats.get_mut(&sender).zip(store.get(sender)) {
-            seat.heard = seat.heard.max(stream.heard());
+    pub fn notice(&mut self, cx: &Context, store: &Store, sender: SenderId) {
+        if let Some(stream) = store.get(sender) {
+            self.group.notice(cx, sender, stream);
         }
         self.pending.insert(sender);
         self.horizon = 0;

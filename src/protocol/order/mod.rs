@@ -7,6 +7,7 @@ mod causal;
 mod group;
 mod lamport;
 mod ready;
+mod relics;
 mod total;
 mod waits;
 
@@ -112,14 +113,14 @@ impl Orderer {
     }
 
     /// Notes that a stream has changed.
-    pub fn notice(&mut self, store: &Store, sender: SenderId) {
+    pub fn notice(&mut self, cx: &Context, store: &Store, sender: SenderId) {
         match &mut self.stage {
             Stage::Fifo(ready) => ready.push(sender),
             Stage::Causal(causal) => {
                 causal.ready.push(sender);
                 causal.wake(store, sender);
             }
-            Stage::Lamport(lamport) => lamport.notice(store, sender),
+            Stage::Lamport(lamport) => lamport.notice(cx, store, sender),
             Stage::Total(_) => {}
         }
     }

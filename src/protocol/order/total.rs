@@ -8,11 +8,11 @@ use std::{collections::VecDeque, time::Duration};
 
 use rustc_hash::FxHashSet;
 
+use super::relics::Relics;
 use crate::{
     protocol::{
         Time,
         context::Context,
-        membership::Peer,
         store::{Checkpoint, Store},
     },
     wire::{Age, Control, Run, SenderId},
@@ -20,17 +20,12 @@ use crate::{
 
 /// A stream that no cut has mentioned for this long may be behind the sequence.
 const RESYNC_TIME: Duration = Duration::from_secs(2);
-/// Time for word of a sender that the voters know only from their disks.
-const STRANGER_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Total {
-    /// What is left of the current cut, its date, and when it came.
+    /// What is left of the current cut.
     runs: VecDeque<Run>,
-    cut_born: Time,
-    cut_arrived: Time,
-    /// Whether a cut has named a live sender. None from there on is from before a restart.
-    is_current: bool,
+    relics: Relics,
     /// Whether cuts after the current one are lost.
     broken: bool,
     /// Streams whose cursor is known to be in step with the cuts.
@@ -60,14 +55,15 @@ impl Total {
                 self.open_next_cut(cx, store)?;
                 continue;
             };
-            let is_due = run.from != run.to && store.delivered(run.sender) < run.to;
-            if is_due && run.age == Age::UNKNOWN && self.awaits_word_of(cx, store, run) {
+            if self.relics.hold_up(cx, store, &self.runs) {
                 return None;
             }
             if let Some(stream) = store.get(run.sender) {
                 self.placed.insert(run.sender);
                 if stream.delivered().index < run.to.index {
-                    return pass_over_earlier(cx, store, run).map(|()| run.sender);
+                    pass_over_earlier(cx, store, run)?;
+                    self.relics.note_delivery(cx, run.sender);
+                    return Some(run.sender);
                 }
             }
             self.runs.pop_front();
@@ -82,25 +78,11 @@ impl Total {
             self.resync_index = 0;
         }
         let cut = store.take(cx, SenderId::CUTS)?;
-        (self.cut_born, self.cut_arrived) = (cut.born, cut.arrived);
+        self.relics.note_cut(&cut);
         if let Some(Control::Cut(runs)) = cut.record.control() {
             self.runs = runs.into_iter().filter(is_of_a_node).collect();
-            self.is_current = self.is_current || self.runs.iter().any(|run| cx.roster.is_live(run.sender));
         }
         Some(())
-    }
-
-    /// A run that a voter has only from its disk is from before a restart of the whole cluster, if
-    /// nothing is known here of its sender or of any voter's earlier run. It is then passed over.
-    /// Should its stream turn up after all, that is adrift, and ends in a gap.
-    fn awaits_word_of(&self, cx: &mut Context, store: &mut Store, run: Run) -> bool {
-        let is_former_voter = |peer: &Peer| !peer.state.is_live() && cx.settings.voters.contains(&peer.name);
-        if !self.is_current && store.is_stranger(cx, run.sender) && !cx.roster.iter().any(is_former_voter) {
-            let knows_all = cx.roster_agreed >= self.cut_arrived || cx.roster.live_count() == 1;
-            return !knows_all || cx.watched(self.cut_arrived) < STRANGER_TIME;
-        }
-        store.note_head(cx, run.sender, run.to, self.cut_born, run.sender);
-        false
     }
 
     pub fn is_resync_due(&self) -> bool {
@@ -122,8 +104,8 @@ impl Total {
             is_adrift |= !self.placed.contains(&sender)
                 && stream.delivered() < stream.head
                 && cx.now.since(stream.moved) >= RESYNC_TIME;
-            // Voters let a departed sender go after the retention time, ordered or not.
-            let expiry = stream.moved + cx.settings.retain;
+            // By then the voters have waited out an outage and a hole, or have let the sender go.
+            let expiry = stream.moved + cx.settings.retain * 2;
             if stream.next().is_some() && !cx.roster.is_live(sender) && expiry <= cx.now {
                 let was_left_out = self.resync_index > 0 && expiry <= self.resynced && self.runs.is_empty();
                 is_adrift |= !was_left_out;
@@ -140,7 +122,7 @@ impl Total {
     }
 }
 
-fn is_of_a_node(run: &Run) -> bool {
+pub(super) fn is_of_a_node(run: &Run) -> bool {
     run.sender > SenderId::CUTS
 }
 

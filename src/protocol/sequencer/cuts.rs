@@ -17,7 +17,7 @@ const DIGEST_TIME: Duration = Duration::from_secs(1);
 
 impl Sequencer {
     /// The cuts that were decided since the last call, and that the stream lacks.
-    pub(super) fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Record> {
+    pub(super) fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Stored> {
         let leads = self.log.leader() == Some(self.place);
         let state = self.state.lock();
         let last = state.ledger.last();
@@ -30,7 +30,7 @@ impl Sequencer {
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
         let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
         let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
-        missing.map(|cut| cut_record(cx, store, cut)).collect()
+        missing.map(|cut| self.dated(cx, store, cut)).collect()
     }
 
     /// The cuts at the beginning of a request that this voter has only in its ledger. After a
@@ -44,11 +44,17 @@ impl Sequencer {
         let lacking = |cut: &&Cut| {
             cut.number - first < count && stream.is_none_or(|stream| stream.get(cut.number).is_none())
         };
-        let dated = |cut: &Cut| {
-            let born = stream.map_or(cx.now, |stream| stream.latest_date(cut.number).min(cx.now));
-            Stored::new(cut_record(cx, store, cut), born, cx.now)
-        };
-        from_first.filter(|_| self.is_binding(&state)).take_while(lacking).map(dated).collect()
+        from_first
+            .filter(|_| self.is_binding(&state))
+            .take_while(lacking)
+            .map(|cut| self.dated(cx, store, cut))
+            .collect()
+    }
+
+    fn dated(&self, cx: &Context, store: &Store, cut: &Cut) -> Stored {
+        let made = if cut.number <= self.inherited { cx.started - Duration::from_millis(1) } else { cx.now };
+        let born = store.get(SenderId::CUTS).map_or(made, |cuts| cuts.latest_date(cut.number).min(made));
+        Stored::new(cut_record(cx, store, cut), born, cx.now)
     }
 
     /// A single voter's word counts once it is on disk.
@@ -85,6 +91,6 @@ fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {
         kind: Kind::Control,
     };
     let dated =
-        |&run: &Run| if store.is_stranger(cx, run.sender) { Run { age: Age::UNKNOWN, ..run } } else { run };
+        |&run: &Run| if store.get(run.sender).is_none() { Run { age: Age::UNKNOWN, ..run } } else { run };
     Record::new(header, &[], &Control::Cut(cut.runs.iter().map(dated).collect()).to_bytes())
 }

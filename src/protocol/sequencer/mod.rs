@@ -27,9 +27,9 @@ use self::{
 use super::{
     SettingsError, Time,
     context::{Context, split_to_fit},
-    store::Store,
+    store::{Store, Stored},
 };
-use crate::wire::{Age, Frame, Mark, Record, Run, SenderId};
+use crate::wire::{Age, Frame, Mark, Run, SenderId};
 
 /// A dead leader is replaced within three of these.
 const HEARTBEAT: Duration = Duration::from_millis(300);
@@ -54,6 +54,8 @@ pub struct Sequencer {
     to_restate: VecDeque<SenderId>,
     /// The last cut that this voter has looked at for publishing.
     published: u64,
+    /// The last cut that it found on its disk.
+    inherited: u64,
 }
 
 impl Sequencer {
@@ -67,7 +69,7 @@ impl Sequencer {
         let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
         state.seen[place].get_or_insert(cx.id);
-        let state = SharedState::new(state);
+        let (inherited, state) = (state.ledger.last(), SharedState::new(state));
         Ok(Some(Self {
             place,
             log: Log::new(place, state.clone()),
@@ -81,6 +83,7 @@ impl Sequencer {
             promising: false,
             to_restate: VecDeque::new(),
             published: 0,
+            inherited,
         }))
     }
 
@@ -142,7 +145,7 @@ impl Sequencer {
     }
 
     /// Returns the decided cuts that the stream of cuts lacks, and whether this voter is to push them.
-    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Record>, bool) {
+    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Stored>, bool) {
         self.follow_roster(cx);
         if cx.now >= self.next_tick {
             self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
@@ -205,7 +208,7 @@ impl Sequencer {
                 let mut held: Vec<Mark> = others.chain([stream.have()]).collect();
                 held.sort_unstable();
                 let to = held.into_iter().nth_back(majority - 1)?.min(stream.have());
-                let born = stream.get(to.index).map_or(stream.delivered_born(), |last| last.born);
+                let born = stream.latest_date(to.index);
                 (to.index > from.index).then_some(Run { sender, from, to, age: cx.age(born) })
             })
             .collect();

@@ -98,11 +98,6 @@ impl Store {
         self.get(sender).map(|stream| Head { sender, mark: stream.head, age: cx.age(stream.head_born) })
     }
 
-    /// Whether a sender is neither in the roster nor has an open stream.
-    pub fn is_stranger(&self, cx: &Context, sender: SenderId) -> bool {
-        cx.roster.get(sender).is_none() && self.get(sender).is_none()
-    }
-
     pub fn is_touched(&self) -> bool {
         !self.touched.is_empty()
     }

@@ -204,7 +204,7 @@ impl Stream {
     }
 
     /// The records up to `have` that are still here.
-    pub fn log(&self) -> impl DoubleEndedIterator<Item = &Stored> {
+    pub fn log(&self) -> impl Iterator<Item = &Stored> {
         self.log.iter()
     }
 

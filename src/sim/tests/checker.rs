@@ -32,7 +32,8 @@ fn history(diaries: &[&str]) -> History {
         let acts =
             text.split_whitespace().filter(|&word| word != "stop").map(|word| (Time(0), act(word))).collect();
         let stopped = text.ends_with("stop").then_some(Time(1));
-        Diary { sender: Some(SenderId(run)), joined: Some(Time(0)), stopped, acts, ..Diary::default() }
+        let views = (0..diaries.len() as u64).map(|other| (SenderId(other), vec![(Time(0), true)])).collect();
+        Diary { sender: Some(SenderId(run)), joined: Some(Time(0)), stopped, acts, views, ..Diary::default() }
     };
     History { diaries: (0..).zip(diaries).map(diary).collect(), snapshots: Vec::new() }
 }
@@ -104,6 +105,10 @@ fn a_gap_may_begin_too_early_only_where_nobody_can_date_it() {
             (is_excused, is_excused)
         );
     }
+    let mut out_of_reach = history(&["p 0.1", "0.1-1"]);
+    out_of_reach.diaries[1].started = Time(2_000_000);
+    out_of_reach.diaries[1].views.clear();
+    assert_eq!(broken(&out_of_reach, Order::Fifo, true), []);
     let mut held_by_a_survivor = history(&["p 0.1 stop", "0.1-1", "0.1"]);
     held_by_a_survivor.diaries[1].started = Time(2_000_000);
     assert_eq!(broken(&held_by_a_survivor, Order::Fifo, false), [Promise::FromItsStart]);
@@ -115,7 +120,7 @@ fn a_voters_restart_excuses_a_gap_only_at_a_node_that_had_not_met_the_origin() {
         [(true, 9, &[][..]), (true, 4, &[Promise::Reliable]), (false, 9, &[Promise::Reliable])]
     {
         let mut history = history(&["p 0.1", "0.1-1", ""]);
-        history.diaries[1].met.insert(SenderId(0), Time(met));
+        history.diaries[1].views.insert(SenderId(0), vec![(Time(met), true)]);
         (history.diaries[2].started, history.diaries[2].has_voted) = (Time(5), has_voted);
         assert_eq!(broken(&history, Order::Total, false), expected);
     }

@@ -128,3 +128,21 @@ fn a_node_that_mistook_a_voters_restart_for_the_clusters_reports_what_it_passed_
     let terms = Terms { order: Order::Total, reliable: true, gaps_allowed: false };
     assert_eq!(judge(&world.history, terms).limits, [Limit::TakenForRestart].into());
 }
+
+#[test]
+fn a_restart_of_all_nodes_that_overlaps_the_old_ones_does_not_wait_for_their_messages() {
+    let mut world = cluster(3, Conditions::default(), total(3));
+    chatter(&mut world, 10);
+    world.run_for(secs(2));
+    // The new runs meet the old, and get none of their streams before those are gone.
+    world.tap = Some(Box::new(|datagram| datagram.from != address(2) || datagram.bytes.len() < 100));
+    for host in 0..3 {
+        world.crash(host);
+        world.start(total(3)(host), &[0, 1, 2]);
+        world.run_for(millis(if host == 1 { 5 } else { 0 }));
+    }
+    world.tap = None;
+    world.publish(3, [10]);
+    world.expect(secs(15), "delivery resumes", |world| (3..6).all(|run| world.delivered(run).len() == 1));
+    assert!((3..6).all(|run| world.gaps(run).is_empty()));
+}

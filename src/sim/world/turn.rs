@@ -138,7 +138,13 @@ impl World {
                 Event::Joined => drop(diary.joined.get_or_insert(self.now)),
                 Event::Member(member) => {
                     diary.joined.get_or_insert(self.now);
-                    diary.met.entry(member.sender).or_insert(self.now);
+                    if self.keeps_events {
+                        diary
+                            .views
+                            .entry(member.sender)
+                            .or_default()
+                            .push((self.now, member.state.is_live()));
+                    }
                 }
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
                 Event::Fatal(error) => diary.excesses.push(format!("stopped with an error: {error}")),
