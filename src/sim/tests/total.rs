@@ -134,14 +134,16 @@ fn a_restart_of_all_nodes_that_overlaps_the_old_ones_does_not_wait_for_their_mes
     let mut world = cluster(3, Conditions::default(), total(3));
     chatter(&mut world, 10);
     world.run_for(secs(2));
-    // The new runs meet the old, and get none of their streams before those are gone.
-    world.tap = Some(Box::new(|datagram| datagram.from != address(2) || datagram.bytes.len() < 100));
-    for host in 0..3 {
-        world.crash(host);
-        world.start(total(3)(host), &[0, 1, 2]);
-        world.run_for(millis(if host == 1 { 5 } else { 0 }));
+    (0..2).for_each(|run| world.crash(run));
+    // The first new run meets the last old one, which is gone before it has told of any stream.
+    world.start(total(3)(0), &[2]);
+    assert!(
+        world.run_until(secs(1), millis(1) / 10, |world| !world.ever_saw(3, MemberState::Alive).is_empty())
+    );
+    world.crash(2);
+    for host in 1..3 {
+        world.start(total(3)(host), &[0]);
     }
-    world.tap = None;
     world.publish(3, [10]);
     world.expect(secs(15), "delivery resumes", |world| (3..6).all(|run| world.delivered(run).len() == 1));
     assert!((3..6).all(|run| world.gaps(run).is_empty()));
