@@ -89,6 +89,9 @@ fn a_voter_that_lost_its_disk_stops_until_it_is_given_a_copy_of_the_leaders() {
 #[test]
 fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
     let mut world = cluster(3, Conditions::default(), total(1));
+    // With this many cuts behind it, the voter takes its start from the peers.
+    chatter(&mut world, 100);
+    world.expect_promises(Order::Total);
     world.network.cuts.extend([(0, 1), (0, 2)]);
     world.publish(1, [10]);
     world.run_for(millis(20));
@@ -100,10 +103,10 @@ fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
     world.crash(0);
     world.network.heal();
     world.run_for(secs(2));
-    assert!(world.delivered(1).is_empty());
+    assert_eq!(world.delivered(1).len(), 300);
 
     world.start(total(1)(0), &[1]);
-    world.expect(secs(5), "both are delivered", |world| (1..3).all(|run| world.delivered(run).len() == 2));
+    world.expect(secs(5), "both are delivered", |world| (1..3).all(|run| world.delivered(run).len() == 302));
     world.expect_promises(Order::Total);
 }
 
