@@ -103,7 +103,9 @@ fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
     world.crash(0);
     world.network.heal();
     world.run_for(secs(2));
-    assert_eq!(world.delivered(1).len(), 300);
+    assert!(
+        world.core(1).status().waiting_for.iter().any(|what| what.starts_with("a decision of the voters"))
+    );
 
     world.start(total(1)(0), &[1]);
     world.expect(secs(5), "both are delivered", |world| (1..3).all(|run| world.delivered(run).len() == 302));
