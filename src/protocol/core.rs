@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use super::{
-    Delivery, Event, Now, Sample, SnapshotId, Time, Transmit,
+    Custody, Delivery, Event, Now, Sample, SnapshotId, Time, Transmit,
     context::Context,
     digest::Digests,
     flow::{Grants, Window},
@@ -292,6 +292,12 @@ impl Core {
     /// the tracing. This is how the simulator tells the push's share from repair's.
     pub fn take_pushed(&mut self) -> Vec<Header> {
         self.spreader.trace.replace(Vec::new()).unwrap_or_default()
+    }
+
+    /// The records that have come and gone since the last call, which starts the tracing. From
+    /// these the simulator's checker tells whether a gap could have been avoided.
+    pub fn take_custody(&mut self) -> Vec<Custody> {
+        self.store.trace.replace(Vec::new()).unwrap_or_default()
     }
 
     /// The next event.

@@ -40,6 +40,7 @@ pub use self::{
     membership::MAX_MEMBERS,
     output::*,
     start::FixedRoster,
+    store::cost as record_cost,
     time::{Now, Time},
     view::*,
 };

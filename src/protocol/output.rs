@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::view::Member;
-use crate::wire::{Messages, SenderId};
+use crate::wire::{Messages, Record, SenderId};
 
 /// Datagrams for one address, laid end to end in the caller's buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +57,17 @@ pub struct Gap {
     pub first: u64,
     /// The last missing sequence number.
     pub last: u64,
+}
+
+/// A change in the records that a node has.
+#[derive(Clone, Debug)]
+pub enum Custody {
+    /// It has the record, and can supply it to others.
+    Stored(Record),
+    /// The record has left retention.
+    Evicted(Record),
+    /// The record was from before the node's start.
+    Discarded(Record),
 }
 
 /// Pairs a request with the event that ends it.

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::{Core, Counters, Gauges, Progress, Status, requests::Phase, store::Stream};
+use super::{Core, Counters, Gauges, Memory, Progress, Status, requests::Phase, store::Stream};
 use crate::wire::SenderId;
 
 impl Core {
@@ -16,17 +16,28 @@ impl Core {
         &self.cx.counters
     }
 
+    /// The bytes in each buffer.
+    pub fn memory(&self) -> Memory {
+        Memory {
+            retained: self.store.retained_bytes(),
+            held: self.store.held_bytes(),
+            assembling: self.orderer.assembling_bytes(),
+            queued: self.origin.queued_bytes() + self.cx.outbox.queued_bytes(),
+        }
+    }
+
     /// The present sizes.
     pub fn gauges(&self) -> Gauges {
+        let memory = self.memory();
         let mut members = [0; 4];
         self.cx.roster.iter().for_each(|peer| members[peer.state as usize] += 1);
         Gauges {
             members,
             streams: self.store.iter().len(),
             lag: self.store.iter().map(|(_, stream)| lag(stream)).fold(0, u64::saturating_add),
-            retained_bytes: self.store.retained_bytes(),
-            held_bytes: self.store.held_bytes() + self.orderer.assembling_bytes(),
-            queued_bytes: self.origin.queued_bytes() + self.cx.outbox.queued_bytes(),
+            retained_bytes: memory.retained,
+            held_bytes: memory.held + memory.assembling,
+            queued_bytes: memory.queued,
         }
     }
 

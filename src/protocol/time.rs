@@ -1,6 +1,7 @@
 //! Time as the caller reports it. The protocol reads no clock of its own.
 
 use std::{
+    fmt,
     ops::{Add, Sub},
     time::Duration,
 };
@@ -18,6 +19,12 @@ impl Time {
     /// The time passed since `earlier`, or zero if that is still to come.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).max(0) as u64)
+    }
+}
+
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{:.3} s", self.0 as f64 / 1e6))
     }
 }
 

@@ -111,6 +111,19 @@ pub struct Gauges {
     pub queued_bytes: usize,
 }
 
+/// The bytes in each of a node's buffers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Memory {
+    /// Records that are kept for repair.
+    pub retained: usize,
+    /// Records that wait for their turn.
+    pub held: usize,
+    /// The parts of large messages that are not whole yet.
+    pub assembling: usize,
+    /// Messages and frames that are not sent yet.
+    pub queued: usize,
+}
+
 /// One observation for a histogram, and the number of messages that it stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sample {

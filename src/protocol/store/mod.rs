@@ -16,7 +16,7 @@ pub use self::{
     stream::{Stored, Stream, cost},
 };
 use self::{retention::Kept, retired::Retired};
-use super::{Time, context::Context, hashing::Buckets, warnings::Subject};
+use super::{Custody, Time, context::Context, hashing::Buckets, warnings::Subject};
 use crate::wire::{Head, Kind, Mark, Record, SenderId};
 
 /// Open streams, and how many of them a sender outside the roster may find open.
@@ -52,6 +52,8 @@ pub struct Store {
     pub controls: VecDeque<(Record, Time)>,
     /// Consecutive skips of one stream are merged, so there are few.
     pub skips: VecDeque<Skip>,
+    /// If asked for: the records that have come and gone.
+    pub trace: Option<Vec<Custody>>,
 }
 
 impl Store {
@@ -253,6 +255,7 @@ impl Store {
         }
         self.touch(sender);
         self.held_bytes += stored.cost();
+        self.note_custody(|| Custody::Stored(stored.record.clone()));
         cx.clock.merge(crate::clock::LamportTime(stored.record.last_time()));
         if stored.record.header.kind == Kind::Control {
             self.controls.push_back((stored.record.clone(), stored.born));
@@ -313,10 +316,18 @@ impl Store {
     }
 
     fn jump(&mut self, cx: &Context, sender: SenderId, to: Mark) {
-        if let Some(stream) = self.streams.get_mut(&sender) {
-            self.held_bytes -= stream.jump(to);
-            stream.moved = cx.now;
-            self.touch(sender);
+        let Some(stream) = self.streams.get_mut(&sender) else { return };
+        stream.moved = cx.now;
+        for stored in stream.jump(to) {
+            self.held_bytes -= stored.cost();
+            self.note_custody(|| Custody::Discarded(stored.record));
+        }
+        self.touch(sender);
+    }
+
+    fn note_custody(&mut self, change: impl FnOnce() -> Custody) {
+        if let Some(trace) = &mut self.trace {
+            trace.push(change());
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Store, Stored};
 use crate::{
-    protocol::{Sample, Time, context::Context},
+    protocol::{Custody, Sample, Time, context::Context},
     wire::{SenderId, Spares},
 };
 
@@ -65,6 +65,7 @@ impl Store {
             if self.settled == 0 {
                 count_copies(cx, &stored);
             }
+            self.note_custody(|| Custody::Evicted(stored.record.clone()));
             stored.record.recycle(&mut cx.spares);
         }
         self.settled = self.settled.saturating_sub(1);

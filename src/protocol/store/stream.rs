@@ -322,11 +322,11 @@ impl Stream {
         Some(stored)
     }
 
-    /// With the cursor at `have`, moves both on to `to`. Returns the cost of the records dropped.
-    pub(super) fn jump(&mut self, to: Mark) -> usize {
+    /// With the cursor at `have`, moves both on to `to`. Returns the records that it drops.
+    pub(super) fn jump(&mut self, to: Mark) -> Vec<Stored> {
         debug_assert_eq!(self.cursor, self.log.len());
         let kept = self.ahead.split_off(&(to.index + 1));
-        let dropped = std::mem::replace(&mut self.ahead, kept).values().map(Stored::cost).sum();
+        let dropped = std::mem::replace(&mut self.ahead, kept).into_values().collect();
         (self.delivered, self.have) = (to, to);
         self.delivered_born = self.head_born;
         self.close_up();
