@@ -36,7 +36,7 @@ enum Command {
     Pub(publish::Args),
     /// Print the messages of a subject, one a line
     Sub(subscribe::Args),
-    /// Show a node's members, its lag, and what its ordering stage waits for
+    /// Show a node's problems, its members, its lag, and what its ordering stage waits for
     Status(status::Args),
     /// Measure the reach and latency of a live cluster
     Reach(reach::Args),

@@ -19,20 +19,37 @@ pub(super) struct Args {
     /// Fail unless the node has found its cluster, as /readyz does
     #[arg(long)]
     ready: bool,
+    /// Print only the problems, and fail if there are any
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     server: Server,
 }
 
 pub(super) fn run(args: Args) -> Outcome {
     let report: StatusReport = args.server.connect()?.request("status", &json!({}), Duration::ZERO)?;
-    match args.json {
-        true => terminal::print_json(&report)?,
-        false => terminal::print(&render(&report.status))?,
+    let status = &report.status;
+    match args {
+        Args { json: true, .. } => terminal::print_json(&report)?,
+        Args { check: true, .. } if status.problems.is_empty() => terminal::print("No problems.\n")?,
+        Args { check: true, .. } => terminal::print(&render_problems(status))?,
+        _ => terminal::print(&render(status))?,
     }
-    match args.ready && !report.status.ready {
-        true => Err("the node is not ready: no seed has answered yet, or it is leaving".to_owned().into()),
-        false => Ok(()),
-    }
+    let fault = match status.problems.len() {
+        _ if args.ready && !status.ready => "is not ready: no seed has answered yet, or it is leaving".into(),
+        1 if args.check => "has a problem".into(),
+        count @ 2.. if args.check => format!("has {count} problems"),
+        _ => return Ok(()),
+    };
+    Err(format!("the node {fault}").into())
+}
+
+fn render_problems(status: &Status) -> String {
+    status
+        .problems
+        .iter()
+        .map(|problem| escape(&format!("Problem {}: {}", problem.kind, problem.text)) + "\n")
+        .collect()
 }
 
 fn render(status: &Status) -> String {
@@ -41,7 +58,9 @@ fn render(status: &Status) -> String {
     let Status { name, sender, cluster, order, .. } = status;
     let mut text =
         escape(&format!("{name} (sender {sender}) in cluster {cluster}, {order} order: {readiness}"))
-            + "\n\n";
+            + "\n"
+            + &render_problems(status)
+            + "\n";
 
     let mut progress: BTreeMap<_, _> =
         status.senders.iter().map(|progress| (progress.sender, progress)).collect();

@@ -163,6 +163,7 @@ impl Config {
             retain_bytes: self.retain_bytes,
             keys: self.keys.clone(),
             voters: self.voters.clone(),
+            data_dir: self.data_dir.as_ref().map(|dir| format!("{dir:?}")),
             group: self.group.clone(),
             ..Settings::new(self.name.clone().unwrap_or_else(host), bound)
         }

@@ -100,6 +100,8 @@ pub struct Settings {
     pub voters: Vec<String>,
     /// What this voter last stored, if anything.
     pub voter_state: Option<Vec<u8>>,
+    /// Where it stores that, for messages to the operator.
+    pub data_dir: Option<String>,
     /// Names of the nodes that Lamport order waits for.
     pub group: Vec<String>,
     /// How long one ring seed lasts.
@@ -132,6 +134,7 @@ impl Settings {
             keys: Vec::new(),
             voters: Vec::new(),
             voter_state: None,
+            data_dir: None,
             group: Vec::new(),
             ring_period: Duration::from_secs(1),
         }

@@ -11,6 +11,7 @@ use super::{
     membership::Membership,
     order::{Orderer, Output},
     origin::{Draft, Origin},
+    problems::Problems,
     repair::Repair,
     requests::Phase,
     sequencer::Sequencer,
@@ -47,6 +48,7 @@ pub struct Core {
     pub(super) snapshots: Snapshots,
     pub(super) recorder: Recorder,
     pub(super) pages: Pages,
+    pub(super) problems: Problems,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -164,6 +166,9 @@ impl Core {
         self.grants.sweep(&self.cx, &self.store);
         self.window.sweep(&self.cx, self.store.get(self.cx.id));
         self.recorder.sweep(&self.cx);
+        let mut symptoms = self.orderer.symptoms(&self.cx, &self.store);
+        symptoms.extend(self.sequencer.iter().flat_map(|voter| voter.symptoms(&self.cx, &self.store)));
+        self.problems.update(&mut self.cx, symptoms);
     }
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.
@@ -312,7 +317,7 @@ impl Core {
 
     /// A voter's whole state, if it must be stored. Answer with `handle_persisted`.
     pub fn poll_persist(&mut self) -> Option<Vec<u8>> {
-        self.sequencer.as_mut()?.poll_persist()
+        self.sequencer.as_mut()?.poll_persist(self.cx.now)
     }
 
     /// The state from the last `poll_persist` is safely on disk.

@@ -22,6 +22,7 @@ mod order;
 mod origin;
 mod outbox;
 mod output;
+mod problems;
 mod repair;
 mod report;
 mod requests;
@@ -39,6 +40,7 @@ pub use self::{
     core::Core,
     membership::MAX_MEMBERS,
     output::*,
+    problems::{Problem, ProblemKind},
     start::FixedRoster,
     store::cost as record_cost,
     time::{Now, Time},

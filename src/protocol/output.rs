@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::view::Member;
+use super::{Member, Problem};
 use crate::wire::{Messages, Record, SenderId};
 
 /// Datagrams for one address, laid end to end in the caller's buffer.
@@ -87,6 +87,10 @@ pub enum Event {
     Member(Member),
     /// A line for the operator's log. Already rate-limited, with foreign text escaped.
     Warning(String),
+    /// A problem has begun, has changed, or is still there after a minute.
+    Problem(Problem),
+    /// The last problem has ended.
+    Recovered,
     /// A confirmation has ended. It succeeded if no names of members are listed.
     Confirmed(Ticket, Vec<String>),
     /// A reach measurement has ended.

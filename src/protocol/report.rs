@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::{Core, Counters, Gauges, Memory, Progress, Status, requests::Phase, store::Stream};
+use super::{Core, Counters, Gauges, Memory, Problem, Progress, Status, requests::Phase, store::Stream};
 use crate::wire::SenderId;
 
 impl Core {
@@ -14,6 +14,11 @@ impl Core {
     /// The counters since the start.
     pub fn counters(&self) -> &Counters {
         &self.cx.counters
+    }
+
+    /// What an operator should look into.
+    pub fn problems(&self) -> impl Iterator<Item = &Problem> {
+        self.problems.iter()
     }
 
     /// The bytes in each buffer.
@@ -78,6 +83,7 @@ impl Core {
             waiting_for: self.orderer.describe_waits(cx, &self.store),
             slowed_by,
             leader: self.sequencer.as_ref().and_then(|sequencer| sequencer.leader()),
+            problems: self.problems().cloned().collect(),
         }
     }
 }

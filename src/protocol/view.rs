@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::config::Order;
+use super::{Order, Problem};
 use crate::wire::{DropReason, MemberState, SenderId};
 
 /// A node of the cluster, as this node sees it.
@@ -45,6 +45,9 @@ pub struct Status {
     pub slowed_by: Vec<String>,
     /// Under total order, the voter that leads, if this node is a voter and knows one.
     pub leader: Option<String>,
+    /// What an operator should look into. Empty on a healthy node.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
 }
 
 /// How far one sender's messages have come at this node.

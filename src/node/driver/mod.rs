@@ -228,6 +228,8 @@ impl Driver {
                     self.outlet.announce_member(&member);
                 }
                 Event::Warning(text) => tracing::warn!("{text}"),
+                Event::Problem(problem) => tracing::warn!("problem {}: {}", problem.kind, problem.text),
+                Event::Recovered => tracing::info!("the problems are over"),
                 Event::Confirmed(ticket, missing) if missing.is_empty() => {
                     self.requests.finish(ticket, Ok(Answer::Confirmed))
                 }

@@ -8,6 +8,7 @@ mod group;
 mod lamport;
 mod ready;
 mod relics;
+mod symptoms;
 mod total;
 mod waits;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{MAX_PROPOSALS, Sequencer, ledger::Cut, state::State};
+use super::{MAX_PROPOSALS, Sequencer, ledger::Cut, note::Role, state::State};
 use crate::{
     protocol::{
         Time,
@@ -18,10 +18,13 @@ const DIGEST_TIME: Duration = Duration::from_secs(1);
 impl Sequencer {
     /// The cuts that were decided since the last call, and that the stream lacks.
     pub(super) fn decided_cuts(&mut self, cx: &mut Context, store: &mut Store) -> Vec<Stored> {
-        let leads = self.log.leader() == Some(self.place);
+        let leads = self.leads();
         let state = self.state.lock();
         let last = state.ledger.last();
-        if last == self.published || !self.is_binding(&state) || (leads && !start_stream(cx, store, &state)) {
+        if last == self.published
+            || !self.is_binding(&state)
+            || (leads && !self.start_stream(cx, store, &state))
+        {
             return Vec::new();
         }
         // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
@@ -57,28 +60,28 @@ impl Sequencer {
         Stored::new(cut_record(cx, store, cut), born, cx.now)
     }
 
-    /// A single voter's word counts once it is on disk.
+    /// An applicant's ledger may be another cluster's, and a single voter's word counts once it is on disk.
     fn is_binding(&self, state: &State) -> bool {
-        state.voters.len() > 1 || state.version <= self.stored
+        self.peers.role != Role::Applicant && (state.voters.len() > 1 || state.version <= self.stored)
     }
-}
 
-/// If no peer can say where the cuts begin, the leader lets them begin with the oldest that is
-/// still whole. Returns false while the peers may yet say.
-fn start_stream(cx: &mut Context, store: &mut Store, state: &State) -> bool {
-    if store.get(SenderId::CUTS).is_some_and(Stream::is_started) {
-        return true;
+    /// If no peer can say where the cuts begin, the leader lets them begin with the oldest that is
+    /// still whole. Returns false while the peers may yet say.
+    fn start_stream(&self, cx: &mut Context, store: &mut Store, state: &State) -> bool {
+        if store.get(SenderId::CUTS).is_some_and(Stream::is_started) {
+            return true;
+        }
+        let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
+        let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
+        let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
+        if !(has_asked || (index == 0 && (is_current || self.inherited == 0))) {
+            return false;
+        }
+        let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
+        store.open(cx, SenderId::CUTS);
+        store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
+        true
     }
-    let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
-    let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
-    let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
-    if !(has_asked || (index == 0 && is_current)) {
-        return false;
-    }
-    let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
-    store.open(cx, SenderId::CUTS);
-    store.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
-    true
 }
 
 fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {

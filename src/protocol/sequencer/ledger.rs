@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use omnipaxos::storage::{Entry, Snapshot};
+use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Mark, Run, SenderId};
+use crate::wire::{Age, MAX_COUNTER, Mark, Run, SenderId};
 
 /// Cuts kept whole, for a new leader to publish if the old one did not.
 const RECENT_CUTS: usize = 16;
@@ -13,6 +14,23 @@ const RECENT_CUTS: usize = 16;
 const RECENT_RUNS: usize = 256;
 /// Beyond this the senders that were silent longest are dropped: their streams know where they stand.
 const MAX_SENDERS: usize = 4096;
+
+/// A random number that the voters agree on once, and that tells their log from any other cluster's.
+///
+/// It stands in the log as an empty run of a sender that does not exist. So it is decided like any
+/// cut, and a voter of the first release keeps it and passes it on without knowing of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage(pub u64);
+
+impl Lineage {
+    const SENDER: SenderId = SenderId::ANYONE;
+
+    /// The run that proposes a new one.
+    pub fn draw(rng: &mut impl Rng) -> Run {
+        let mark = Mark { index: rng.random_range(1..=MAX_COUNTER), messages: 0 };
+        Run { sender: Self::SENDER, from: mark, to: mark, age: Age::default() }
+    }
+}
 
 /// One entry of the log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +61,13 @@ impl Ledger {
         self.recent.iter()
     }
 
+    pub fn lineage(&self) -> Option<Lineage> {
+        let recent =
+            || self.recent.iter().flat_map(|cut| &cut.runs).find(|run| run.sender == Lineage::SENDER);
+        let mark = self.older.get(&Lineage::SENDER).map(|&(mark, _)| mark).or_else(|| Some(recent()?.to))?;
+        Some(Lineage(mark.index))
+    }
+
     /// How far each sender's stream is ordered.
     pub fn ordered(&self) -> BTreeMap<SenderId, Mark> {
         let older = self.older.iter().map(|(&sender, &(mark, _))| (sender, mark));
@@ -51,6 +76,7 @@ impl Ledger {
             let mark = ordered.entry(run.sender).or_default();
             *mark = run.to.max(*mark);
         }
+        ordered.remove(&Lineage::SENDER);
         ordered
     }
 
@@ -60,7 +86,8 @@ impl Ledger {
             *known = (mark, number);
         }
         if self.older.len() > MAX_SENDERS
-            && let Some((&silent, _)) = self.older.iter().min_by_key(|(_, (_, number))| number)
+            && let Some((&silent, _)) =
+                self.older.range(SenderId::CUTS..).min_by_key(|(_, (_, number))| number)
         {
             self.older.remove(&silent);
         }

@@ -23,12 +23,16 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub struct Link {
     pub peer: SenderId,
     session: u32,
-    /// Bytes that no segment holds yet, the segments that await their receipt, and where both end.
+    /// Bytes that no segment holds yet, the segments that await their receipt with the times at which
+    /// they were first sent, and where both end.
     unsent: VecDeque<u8>,
-    unconfirmed: VecDeque<Segment>,
+    unconfirmed: VecDeque<(Segment, Time)>,
     sent: u64,
     retry: Time,
     retries: u32,
+    /// When the latest segment that has been confirmed was first sent, and when its receipt came.
+    confirmed: Time,
+    answered: Time,
     /// The peer's session, how far it has come in turn, and what came early.
     peer_session: u32,
     received: u64,
@@ -46,6 +50,8 @@ impl Link {
             sent: 0,
             retry: Time::NEVER,
             retries: 0,
+            confirmed: Time::LONG_AGO,
+            answered: Time::LONG_AGO,
             peer_session: 0,
             received: 0,
             early: BTreeMap::new(),
@@ -55,6 +61,29 @@ impl Link {
 
     pub fn deadline(&self) -> Time {
         self.retry
+    }
+
+    /// The peer was running at some time after this.
+    pub fn confirmed(&self) -> Time {
+        self.confirmed
+    }
+
+    /// For how long a receipt has been due, and none has come.
+    pub fn silence(&self, cx: &Context) -> Duration {
+        self.unconfirmed.front().map_or(Duration::ZERO, |&(_, sent)| cx.watched(sent.max(self.answered)))
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.unsent.is_empty() && self.unconfirmed.is_empty()
+    }
+
+    /// Sends nothing again until the next `flush`.
+    pub fn pause(&mut self) {
+        self.retry = Time::NEVER;
     }
 
     pub fn is_clogged(&self) -> bool {
@@ -79,7 +108,7 @@ impl Link {
             self.retry = Time::NEVER;
             // A peer that stays silent is only prodded.
             let count = if self.retries > 3 { 1 } else { WINDOW };
-            for segment in self.unconfirmed.iter().take(count) {
+            for (segment, _) in self.unconfirmed.iter().take(count) {
                 cx.send(self.peer, &Frame::Segment(segment.clone()));
             }
         }
@@ -89,7 +118,7 @@ impl Link {
             let segment = Segment { session: self.session, offset: self.sent, bytes };
             self.sent += segment.bytes.len() as u64;
             cx.send(self.peer, &Frame::Segment(segment.clone()));
-            self.unconfirmed.push_back(segment);
+            self.unconfirmed.push_back((segment, cx.now));
         }
         if self.retry == Time::NEVER && !self.unconfirmed.is_empty() {
             let timeout = cx.rtt.timeout();
@@ -97,11 +126,12 @@ impl Link {
         }
     }
 
-    pub fn handle_received(&mut self, session: u32, offset: u64) {
+    pub fn handle_received(&mut self, now: Time, session: u32, offset: u64) {
         while session == self.session
-            && self.unconfirmed.front().is_some_and(|segment| segment.offset < offset)
+            && let Some(&(_, sent)) = self.unconfirmed.front().filter(|(segment, _)| segment.offset < offset)
         {
             self.unconfirmed.pop_front();
+            (self.confirmed, self.answered) = (sent, now);
             (self.retry, self.retries) = (Time::NEVER, 0);
         }
     }

@@ -1,6 +1,13 @@
 //! The agreed log of cuts: Omni-Paxos among several voters, or a single voter's own word.
 
-use omnipaxos::{ClusterConfig, OmniPaxos, ServerConfig, messages::Message, storage::Snapshot};
+use omnipaxos::{
+    ClusterConfig, OmniPaxos, ServerConfig,
+    messages::{
+        Message,
+        ballot_leader_election::{BLEMessage, HeartbeatMsg, HeartbeatRequest},
+    },
+    storage::Snapshot,
+};
 
 use super::{
     ledger::{Cut, Ledger},
@@ -12,6 +19,15 @@ pub type PaxosMessage = Message<Cut>;
 /// Voters are known by their place in the sorted list; the library counts from 1.
 fn pid(place: usize) -> u64 {
     place as u64 + 1
+}
+
+/// A heartbeat that belongs to no round of the election, which counts from 1.
+pub fn heartbeat(from: usize, to: usize) -> PaxosMessage {
+    Message::BLE(BLEMessage {
+        from: pid(from),
+        to: pid(to),
+        msg: HeartbeatMsg::Request(HeartbeatRequest { round: 0 }),
+    })
 }
 
 pub struct Log {

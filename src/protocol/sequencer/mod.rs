@@ -4,12 +4,16 @@
 //! A decided cut becomes a record of one shared stream, under its number in the log. Any voter can
 //! make that record, so a change of leader is nothing that other nodes need to know of.
 
+mod admission;
 mod cuts;
 mod ledger;
 mod link;
 mod log;
+mod note;
+mod peer;
 mod peers;
 mod state;
+mod symptoms;
 #[cfg(test)]
 mod tests;
 
@@ -19,13 +23,16 @@ use std::{
 };
 
 use self::{
-    ledger::Cut,
+    admission::cuts_seen,
+    ledger::{Cut, Lineage},
     log::Log,
-    peers::{Heard, Note, Peers},
+    note::{Note, Role, Votes},
+    peer::Heard,
+    peers::Peers,
     state::{SharedState, State},
 };
 use super::{
-    SettingsError, Time,
+    Event, SettingsError, Time,
     context::{Context, split_to_fit},
     store::{Store, Stored},
 };
@@ -37,15 +44,29 @@ const HEARTBEAT: Duration = Duration::from_millis(300);
 const MAX_PROPOSALS: usize = 4;
 /// What a cut needs besides its runs.
 const CUT_OVERHEAD: usize = 4;
+/// A voter whose write takes longer than this stands aside, so that another can lead.
+const DISK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A state on its way to the disk.
+struct Write {
+    version: u64,
+    votes: Votes,
+    began: Time,
+}
+
 pub struct Sequencer {
     place: usize,
     state: SharedState,
     log: Log,
     peers: Peers,
     next_tick: Time,
-    /// The versions of the state that are on disk and on their way there.
+    /// Whether its directory was another voter's when it started.
+    is_on_a_copy: bool,
+    /// The version of the state that is on disk.
     stored: u64,
-    storing: Option<u64>,
+    storing: Option<Write>,
+    /// Whether to store the state although no vote waits for that.
+    is_store_due: bool,
     /// The leader that was last told what this voter holds, and the streams that have moved since.
     told: Option<usize>,
     moved: BTreeSet<SenderId>,
@@ -66,18 +87,20 @@ impl Sequencer {
         let stored = cx.settings.voter_state.take();
         let loaded = stored.map(|bytes| State::load(&bytes, &cx.settings.cluster, &voters)).transpose()?;
         let Ok(place) = voters.binary_search(&cx.settings.name) else { return Ok(None) };
-        let blank = loaded.is_none();
         let mut state = loaded.unwrap_or_else(|| State::new(&cx.settings.cluster, voters));
-        state.seen[place].get_or_insert(cx.id);
+        let is_on_a_copy = state.take_over(place, cx.id);
+        state.version += 1;
         let (inherited, state) = (state.ledger.last(), SharedState::new(state));
         Ok(Some(Self {
             place,
             log: Log::new(place, state.clone()),
-            peers: Peers::new(state.clone(), blank),
+            peers: Peers::new(place, state.clone()),
             state,
             next_tick: cx.now + HEARTBEAT,
+            is_on_a_copy,
             stored: 0,
             storing: None,
+            is_store_due: false,
             told: None,
             moved: BTreeSet::new(),
             promising: false,
@@ -88,23 +111,36 @@ impl Sequencer {
     }
 
     pub fn leader(&self) -> Option<String> {
-        self.state.lock().voters.get(self.log.leader()?).cloned()
+        self.peers.voters().get(self.leader_place()?).cloned()
+    }
+
+    fn leader_place(&self) -> Option<usize> {
+        self.log.leader().filter(|_| self.peers.role == Role::Voting)
+    }
+
+    fn leads(&self) -> bool {
+        self.leader_place() == Some(self.place)
     }
 
     pub fn deadline(&self) -> Time {
         self.next_tick.min(self.peers.deadline())
     }
 
-    pub fn poll_persist(&mut self) -> Option<Vec<u8>> {
-        let state = self.state.lock();
-        (self.storing.is_none() && state.version > self.stored).then(|| {
-            self.storing = Some(state.version);
+    pub fn poll_persist(&mut self, now: Time) -> Option<Vec<u8>> {
+        let mut state = self.state.lock();
+        let is_due = state.version > self.stored || self.is_store_due;
+        (is_due && self.storing.is_none() && self.peers.role != Role::Applicant).then(|| {
+            (self.is_store_due, state.has_news) = (false, false);
+            self.storing = Some(Write { version: state.version, votes: state.votes(), began: now });
             state.to_bytes()
         })
     }
 
     pub fn handle_persisted(&mut self) {
-        self.stored = self.storing.take().unwrap_or(self.stored);
+        if let Some(Write { version, votes, .. }) = self.storing.take() {
+            debug_assert!(!votes.is_behind(&self.peers.votes), "the others would refuse this directory");
+            (self.stored, self.peers.votes) = (version, votes);
+        }
     }
 
     /// Notes that a stream has changed.
@@ -116,15 +152,14 @@ impl Sequencer {
 
     /// A node has asked where every stream stands.
     pub fn handle_resync(&mut self) {
-        if self.to_restate.is_empty() && self.log.leader() == Some(self.place) {
+        if self.to_restate.is_empty() && self.leads() {
             self.to_restate = self.state.lock().ledger.ordered().into_keys().collect();
         }
     }
 
     pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) {
-        self.follow_roster(cx);
-        let Some((place, heard)) = self.peers.handle(cx, from, frame) else { return };
-        for heard in heard {
+        self.peers.follow_roster(cx);
+        for (place, heard) in self.peers.handle(cx, from, frame) {
             match heard {
                 Heard::Reconnected => self.reconnected(place),
                 Heard::Paxos(message) => self.log.handle(place, *message),
@@ -133,8 +168,8 @@ impl Sequencer {
         }
     }
 
-    fn follow_roster(&mut self, cx: &Context) {
-        for place in self.peers.follow_roster(cx) {
+    fn review_peers(&mut self, cx: &Context) {
+        for place in self.peers.review(cx) {
             self.reconnected(place);
         }
     }
@@ -146,19 +181,18 @@ impl Sequencer {
 
     /// Returns the decided cuts that the stream of cuts lacks, and whether this voter is to push them.
     pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Stored>, bool) {
-        self.follow_roster(cx);
+        self.peers.follow_roster(cx);
+        if let Some(reason) = self.refusal(cx, store) {
+            cx.emit(Event::Fatal(reason));
+            return (Vec::new(), false);
+        }
+        self.update_role(cx, store);
         if cx.now >= self.next_tick {
-            self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
-            self.log.tick();
-            self.peers.forget_holdings(|sender| Some(store.retired().get(sender)?.mark));
+            self.tick(cx, store);
         }
         self.report_holdings(store);
         let cuts = self.decided_cuts(cx, store);
-        if (self.promising || !self.to_restate.is_empty())
-            && self.log.may_propose()
-            && self.is_durable()
-            && self.has_published()
-        {
+        if (self.promising || !self.to_restate.is_empty()) && self.may_propose(store) {
             self.propose(cx, store);
         }
         for (place, message) in self.log.take_outgoing() {
@@ -167,22 +201,52 @@ impl Sequencer {
         for place in self.peers.flush(cx, self.stored) {
             self.reconnected(place);
         }
-        (cuts, self.log.leader() == Some(self.place))
+        (cuts, self.leads())
     }
 
-    fn is_durable(&self) -> bool {
-        self.state.lock().version <= self.stored
+    fn update_role(&mut self, cx: &Context, store: &Store) {
+        let role = match &self.storing {
+            _ if self.peers.role == Role::Applicant && self.admission_wait(cx, store).is_some() => {
+                Role::Applicant
+            }
+            Some(write) if cx.watched(write.began) >= DISK_TIMEOUT => Role::Stalled,
+            _ => Role::Voting,
+        };
+        if std::mem::replace(&mut self.peers.role, role) != role {
+            self.review_peers(cx);
+        }
     }
 
-    fn has_published(&self) -> bool {
-        self.published == self.state.lock().ledger.last()
+    fn tick(&mut self, cx: &Context, store: &Store) {
+        self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
+        self.review_peers(cx);
+        self.peers.prod(cx);
+        self.peers.forget_holdings(|sender| Some(store.retired().get(sender)?.mark));
+        // Even alone, a tick of the election can raise the promise, which an applicant must not do.
+        if self.peers.role == Role::Voting {
+            self.log.tick();
+            let state = self.state.lock();
+            self.is_store_due = state.has_news || state.votes() != self.peers.votes;
+        }
+    }
+
+    /// The leader proposes once all its earlier cuts are decided, stored and published. If the cluster
+    /// has seen later ones, it has been deposed or its majority has forgotten them, and it must not
+    /// give their numbers to other cuts.
+    fn may_propose(&self, store: &Store) -> bool {
+        let is_settled = || {
+            let state = self.state.lock();
+            let last = state.ledger.last();
+            state.version <= self.stored && self.published == last && cuts_seen(store) <= last
+        };
+        self.leads() && self.log.may_propose() && is_settled()
     }
 
     fn report_holdings(&mut self, store: &Store) {
-        let Some(leader) = self.log.leader() else { return };
+        let Some(leader) = self.leader_place() else { return };
         if self.told.replace(leader) != Some(leader) {
             self.moved.extend(store.iter().map(|(sender, _)| sender));
-            self.published = 0;
+            (self.published, self.promising) = (0, true);
         }
         self.moved.remove(&SenderId::CUTS);
         let have = |sender| Some((sender, store.get(sender)?.have()));
@@ -194,17 +258,18 @@ impl Sequencer {
         }
     }
 
-    fn propose(&mut self, cx: &Context, store: &Store) {
-        let (ordered, last, majority) = {
+    fn propose(&mut self, cx: &mut Context, store: &Store) {
+        let (ordered, last, majority, founding) = {
             let state = self.state.lock();
-            (state.ledger.ordered(), state.ledger.last(), state.voters.len() / 2 + 1)
+            let founding = state.ledger.lineage().is_none().then(|| Lineage::draw(&mut cx.rng));
+            (state.ledger.ordered(), state.ledger.last(), state.voters.len() / 2 + 1, founding)
         };
         let started =
             store.iter().filter(|&(sender, stream)| sender != SenderId::CUTS && stream.is_started());
         let mut runs: Vec<_> = started
             .filter_map(|(sender, stream)| {
                 let from = ordered.get(&sender).copied().unwrap_or_default();
-                let others = self.peers.iter().filter_map(|voter| voter.holds.get(&sender).copied());
+                let others = self.peers.partners().filter_map(|voter| voter.holds.get(&sender).copied());
                 let mut held: Vec<Mark> = others.chain([stream.have()]).collect();
                 held.sort_unstable();
                 let to = held.into_iter().nth_back(majority - 1)?.min(stream.have());
@@ -225,7 +290,7 @@ impl Sequencer {
             ordered.get(&sender).map(|&mark| Run { sender, from: mark, to: mark, age: Age::default() })
         });
         // Each run keeps room for the longest age, which it may be published with.
-        let parts = split_to_fit(restated.chain(runs), room * 2 / 3);
+        let parts = split_to_fit(founding.into_iter().chain(restated).chain(runs), room * 2 / 3);
         self.promising = parts.len() > MAX_PROPOSALS;
         for (number, runs) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
             self.log.propose(Cut { number, runs });

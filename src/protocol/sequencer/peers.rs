@@ -1,219 +1,215 @@
-//! The other voters: which running node each one is, and what it is safe to tell it.
+//! The nodes that bear a voter's name, and which of them may vote under it.
+//!
+//! Paxos is safe only while each voter is one process that never forgets. So this voter remembers how
+//! far each of the others has come, and gives each name's *seat* to one node at a time.
 
-use std::collections::{BTreeMap, VecDeque};
-
-use serde::{Deserialize, Serialize};
-
-use super::{link::Link, log::PaxosMessage, state::SharedState};
+use super::{
+    note::{Note, Report, Role, Verdict, Votes},
+    peer::{Heard, Peer},
+    state::{SharedState, State},
+};
 use crate::{
-    protocol::{Event, Time, context::Context, store::MAX_STREAMS, warnings::Subject},
-    wire::{self, Frame, Mark, SenderId},
+    protocol::{Time, context::Context},
+    wire::{Frame, Mark, SenderId},
 };
 
-/// Messages that wait for the disk. Beyond this the link starts afresh, as after a loss.
-const MAX_UNSTORED: usize = 4096;
-
-/// What one voter tells another. The order of the variants is the wire format.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Note {
-    /// Begins every session: the voter list, and whether the sender started without stored state.
-    Hello {
-        voters: Vec<String>,
-        blank: bool,
-    },
-    /// The receiver has voted before, and has forgotten it.
-    Amnesia,
-    Paxos(Box<PaxosMessage>),
-    /// How far the sender holds these streams.
-    Holds(Vec<(SenderId, Mark)>),
-}
-
-pub struct Voter {
-    link: Link,
-    /// Whether its hello was in order.
-    trusted: bool,
-    /// Whether this node's hello is on the link.
-    greeted: bool,
-    /// Notes that may go once the state has been stored up to their version.
-    unstored: VecDeque<(u64, Vec<u8>)>,
-    pub holds: BTreeMap<SenderId, Mark>,
-}
-
-/// What the sequencer must act on.
-pub enum Heard {
-    /// Notes between the two may have been lost.
-    Reconnected,
-    Paxos(Box<PaxosMessage>),
-    Holds,
-}
+/// Links are kept beyond a node's death, because one that was wrongly thought dead keeps its end too.
+const MAX_PEERS_PER_NAME: usize = 8;
 
 pub struct Peers {
-    /// By place. `None` for this node, and for a voter that is not running.
-    voters: Vec<Option<Voter>>,
+    me: usize,
+    /// Oldest first.
+    peers: Vec<Peer>,
+    /// By place, the node that was last accepted there.
+    seats: Vec<Option<SenderId>>,
+    voters: Vec<String>,
     state: SharedState,
-    blank: bool,
+    /// This node's own role, and the votes on its disk.
+    pub role: Role,
+    pub votes: Votes,
     roster_version: u64,
 }
 
 impl Peers {
-    pub fn new(state: SharedState, blank: bool) -> Self {
-        let voters = state.lock().voters.iter().map(|_| None).collect();
-        Self { voters, state, blank, roster_version: 0 }
+    pub fn new(me: usize, state: SharedState) -> Self {
+        let (voters, votes) = {
+            let state = state.lock();
+            (state.voters.clone(), state.votes())
+        };
+        let seats = vec![None; voters.len()];
+        Self { me, peers: Vec::new(), seats, voters, state, role: Role::Applicant, votes, roster_version: 0 }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Voter> {
-        self.voters.iter().flatten()
+    pub fn voters(&self) -> &[String] {
+        &self.voters
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter()
+    }
+
+    pub fn partners(&self) -> impl Iterator<Item = &Peer> {
+        self.iter().filter(|peer| peer.is_partner)
     }
 
     pub fn deadline(&self) -> Time {
-        self.iter().map(|voter| voter.link.deadline()).min().unwrap_or(Time::NEVER)
+        self.iter().map(|peer| peer.link.deadline()).min().unwrap_or(Time::NEVER)
     }
 
-    /// Follows the roster: a voter is the youngest node of its name. Returns the places that changed.
-    pub fn follow_roster(&mut self, cx: &Context) -> Vec<usize> {
+    /// Opens a link to each live node that has a voter's name, this node's own name included.
+    pub fn follow_roster(&mut self, cx: &Context) {
         if std::mem::replace(&mut self.roster_version, cx.roster.version()) == cx.roster.version() {
-            return Vec::new();
+            return;
         }
-        let names = self.state.lock().voters.clone();
-        let mut changed = Vec::new();
-        for (place, name) in names.iter().enumerate().filter(|(_, name)| **name != cx.settings.name) {
-            let named = cx.roster.iter().filter(|peer| peer.name == *name && peer.state.is_live());
-            let Some(peer) = named.max_by_key(|peer| (peer.born, peer.id)) else { continue };
-            let current = self.voters[place].as_ref().map(|voter| voter.link.peer);
-            // The link to a run that was wrongly thought dead must live on, as its other end does.
-            let is_newer = |current| cx.roster.get(current).is_none_or(|current| current.born < peer.born);
-            if current.is_none_or(|current| current != peer.id && is_newer(current)) {
-                let link = Link::new(peer.id);
-                self.voters[place] = Some(Voter {
-                    link,
-                    trusted: false,
-                    greeted: false,
-                    unstored: VecDeque::new(),
-                    holds: BTreeMap::new(),
-                });
-                self.greet(place);
-                changed.push(place);
+        let mut newcomers: Vec<_> = (cx.roster.iter())
+            .filter(|member| member.state.is_live() && member.id != cx.id)
+            .filter_map(|member| {
+                Some((member.born, member.id, self.voters.binary_search(&member.name).ok()?))
+            })
+            .filter(|&(_, id, _)| self.iter().all(|peer| peer.id() != id))
+            .collect();
+        newcomers.sort_unstable();
+        for (_, id, place) in newcomers {
+            if self.make_room(cx, place) {
+                self.peers.push(Peer::new(id, place, cx.now));
             }
         }
-        changed
     }
 
-    fn greet(&mut self, place: usize) {
-        let voters = self.state.lock().voters.clone();
-        self.send(place, &Note::Hello { voters, blank: self.blank });
+    /// Drops a link to a departed node if need be, those that were refused first.
+    fn make_room(&mut self, cx: &Context, place: usize) -> bool {
+        let namesakes = || self.iter().enumerate().filter(|(_, peer)| peer.place == place);
+        if namesakes().count() < MAX_PEERS_PER_NAME {
+            return true;
+        }
+        let departed = namesakes()
+            .filter(|(_, peer)| !cx.roster.is_live(peer.id()) && self.seats[place] != Some(peer.id()));
+        let first =
+            departed.min_by_key(|(_, peer)| peer.verdict.is_none_or(|verdict| verdict == Verdict::Accepted));
+        first.map(|(at, _)| at).map(|at| self.peers.remove(at)).is_some()
     }
 
-    /// Queues a note, to go when all that this voter has done so far is on disk.
+    /// Handles a link's frame, and returns what came of it, each with the place of a voter.
+    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) -> Vec<(usize, Heard)> {
+        let Some(at) = self.iter().position(|peer| peer.id() == from) else { return Vec::new() };
+        let mut heard = Vec::new();
+        for note in self.peers[at].handle(cx, frame) {
+            match self.peers[at].hear(note, self.me) {
+                Some(what) => heard.push((self.peers[at].place, what)),
+                // The next note may be a vote, which counts only if this one has made the two partners.
+                None => heard.extend(self.review(cx).into_iter().map(|place| (place, Heard::Reconnected))),
+            }
+        }
+        heard
+    }
+
+    /// Judges every peer by what is known now. Returns the places of the new partners.
+    pub fn review(&mut self, cx: &Context) -> Vec<usize> {
+        for at in 0..self.peers.len() {
+            let verdict = self.judge(cx, &self.peers[at]);
+            let peer = &mut self.peers[at];
+            peer.verdict = verdict;
+            if verdict == Some(Verdict::Accepted) {
+                self.seats[peer.place] = Some(peer.id());
+            }
+        }
+        let mut joined = Vec::new();
+        for peer in &mut self.peers {
+            let is_seated = self.seats[peer.place] == Some(peer.id());
+            let is_partner =
+                is_seated && peer.is_agreed() && self.role == Role::Voting && peer.role() == Role::Voting;
+            if is_partner {
+                self.state.lock().remember(peer.place, peer.id(), peer.report.map(|report| report.votes));
+            }
+            peer.tell(
+                Report { votes: self.votes, role: self.role, verdict: peer.verdict },
+                &self.voters,
+                false,
+            );
+            joined.extend(peer.set_partner(is_partner, &self.voters).then_some(peer.place));
+        }
+        joined
+    }
+
+    fn judge(&self, cx: &Context, peer: &Peer) -> Option<Verdict> {
+        if peer.hello.as_ref()?.voters != self.voters {
+            return Some(Verdict::OtherVoters);
+        }
+        if peer.place == self.me {
+            return Some(Verdict::Duplicate);
+        }
+        if let Some(fault) = judge_directory(&self.state.lock(), peer) {
+            return Some(fault);
+        }
+        let seated = self.iter().find(|seated| self.seats[peer.place] == Some(seated.id()));
+        let Some(seated) = seated.filter(|seated| seated.id() != peer.id()) else {
+            return Some(Verdict::Accepted);
+        };
+        if !peer.answers(cx) {
+            None
+        } else if !seated.answers(cx) {
+            Some(Verdict::Accepted)
+        } else {
+            // A restart is no duplicate: both must have confirmed a note that was sent after both had started.
+            let both_known = peer.since.max(seated.since);
+            (seated.link.confirmed() > both_known && peer.link.confirmed() >= both_known)
+                .then_some(Verdict::Duplicate)
+        }
+    }
+
+    /// Asks the live peers that get no heartbeats for a sign of life.
+    pub fn prod(&mut self, cx: &Context) {
+        self.peers
+            .iter_mut()
+            .filter(|peer| !peer.is_partner && cx.roster.is_live(peer.id()))
+            .for_each(Peer::prod);
+    }
+
+    /// Queues a note for the partner at `place`. A vote goes once all that this voter has done is on disk.
     pub fn send(&mut self, place: usize, note: &Note) {
-        if let Some(Some(voter)) = self.voters.get_mut(place) {
-            // Heartbeats promise nothing, and a slow disk must not look like a dead voter.
-            let is_heartbeat =
-                matches!(note, Note::Paxos(message) if matches!(**message, PaxosMessage::BLE(_)));
-            if (is_heartbeat || matches!(note, Note::Holds(_))) && voter.greeted {
-                voter.link.queue(&wire::encode(note));
-            } else {
-                voter.unstored.push_back((self.state.lock().version, wire::encode(note)));
-            }
+        if let Some(peer) = self.peers.iter_mut().find(|peer| peer.place == place && peer.is_partner) {
+            peer.send(note, self.state.lock().version);
         }
     }
 
-    /// Sends what the state stored up to `stored` allows. Returns the places whose link began afresh.
+    /// Sends what the state stored up to `stored` allows. Returns the places of partners whose link began afresh.
     pub fn flush(&mut self, cx: &mut Context, stored: u64) -> Vec<usize> {
         let mut restarted = Vec::new();
-        for (place, voter) in self.voters.iter_mut().enumerate() {
-            let Some(voter) = voter else { continue };
-            if voter.link.is_clogged() || voter.unstored.len() > MAX_UNSTORED {
-                voter.link.restart();
-                voter.unstored.clear();
-                voter.greeted = false;
-                restarted.push(place);
+        for peer in &mut self.peers {
+            let report = Report { votes: self.votes, role: self.role, verdict: peer.verdict };
+            if peer.release(report, &self.voters, stored) && peer.is_partner {
+                restarted.push(peer.place);
             }
-            while voter.unstored.front().is_some_and(|(version, _)| *version <= stored)
-                && let Some((_, note)) = voter.unstored.pop_front()
-            {
-                voter.link.queue(&note);
-                voter.greeted = true;
+            if cx.roster.is_live(peer.id()) || self.seats[peer.place] == Some(peer.id()) {
+                peer.link.flush(cx);
+            } else {
+                peer.link.pause();
             }
-            voter.link.flush(cx);
         }
-        restarted.iter().for_each(|&place| self.greet(place));
         restarted
-    }
-
-    /// Handles a link's frame, and returns the sender's place with what it said.
-    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) -> Option<(usize, Vec<Heard>)> {
-        let place = self
-            .voters
-            .iter()
-            .position(|voter| voter.as_ref().is_some_and(|voter| voter.link.peer == from))?;
-        let link = &mut self.voters[place].as_mut()?.link;
-        let notes = match frame {
-            Frame::Segment(segment) => link.handle_segment(cx, segment),
-            Frame::Received { session, offset } => {
-                link.handle_received(session, offset);
-                Vec::new()
-            }
-            _ => Vec::new(),
-        };
-        Some((place, notes.iter().filter_map(|note| self.hear(cx, place, wire::decode(note)?)).collect()))
-    }
-
-    fn hear(&mut self, cx: &mut Context, place: usize, note: Note) -> Option<Heard> {
-        let voter = self.voters[place].as_mut()?;
-        match note {
-            Note::Hello { voters, blank } => {
-                self.judge(cx, place, &voters, blank).then_some(Heard::Reconnected)
-            }
-            Note::Amnesia if self.blank => {
-                cx.emit(Event::Fatal(
-                    "this voter has voted before, but its --data-dir held no state; restore the directory, or \
-                     replace it with a copy of the leader's (docs/guarantees.md has the steps)"
-                        .into(),
-                ));
-                None
-            }
-            Note::Paxos(message) if voter.trusted => Some(Heard::Paxos(message)),
-            Note::Holds(marks) if voter.trusted => {
-                // A stream that this node has not opened yet counts too: it will not be told again.
-                voter.holds.extend(marks);
-                while voter.holds.len() > MAX_STREAMS {
-                    voter.holds.pop_first();
-                }
-                Some(Heard::Holds)
-            }
-            _ => None,
-        }
-    }
-
-    /// Whether a voter that says hello may vote.
-    fn judge(&mut self, cx: &mut Context, place: usize, voters: &[String], blank: bool) -> bool {
-        let Some(voter) = &mut self.voters[place] else { return false };
-        let (id, mut state) = (voter.link.peer, self.state.lock());
-        let name = cx.name_of(id);
-        voter.trusted = false;
-        if voters != state.voters {
-            cx.warn(Subject::OtherList, || {
-                format!("{name} has other --voters; give every node the same list")
-            });
-        } else if blank && state.seen[place].is_some_and(|earlier| earlier != id) {
-            cx.warn(Subject::OtherList, || {
-                format!("the voter {name} has lost its --data-dir, and may not vote")
-            });
-            drop(state);
-            self.send(place, &Note::Amnesia);
-            return false;
-        } else {
-            state.version += u64::from(state.seen[place].is_none());
-            state.seen[place].get_or_insert(id);
-            voter.trusted = true;
-        }
-        voter.trusted
     }
 
     /// Forgets what is held of retired streams, unless that goes past their end: those will open again.
     pub fn forget_holdings(&mut self, end_of: impl Fn(SenderId) -> Option<Mark>) {
-        for voter in self.voters.iter_mut().flatten() {
-            voter.holds.retain(|&sender, &mut held| end_of(sender).is_none_or(|end| held > end));
+        for peer in &mut self.peers {
+            peer.holds.retain(|&sender, &mut held| end_of(sender).is_none_or(|end| held > end));
         }
     }
+}
+
+/// What is wrong with a peer's directory, as far as this voter can tell.
+fn judge_directory(state: &State, peer: &Peer) -> Option<Verdict> {
+    let Some(Report { votes, .. }) = peer.report else {
+        let has_voted = state.seen[peer.place].is_some_and(|first| first != peer.id());
+        return (has_voted && peer.hello.as_ref()?.blank).then_some(Verdict::Forgetful);
+    };
+    let remembered = state.remembered(peer.place);
+    let lineage = state.ledger.lineage().or(remembered.lineage);
+    if votes.lineage.zip(lineage).is_some_and(|(theirs, ours)| theirs != ours) {
+        return Some(Verdict::Foreign);
+    }
+    // Of a voter that sent no reports, only the fact that it had a directory is remembered.
+    let was_seen_before =
+        remembered.is_blank() && state.seen[peer.place].is_some_and(|first| first != peer.id());
+    (votes.is_behind(&remembered) || (was_seen_before && votes.is_blank())).then_some(Verdict::Forgetful)
 }

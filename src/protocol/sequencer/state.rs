@@ -11,7 +11,10 @@ use omnipaxos::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Cut, Ledger};
+use super::{
+    ledger::{Cut, Ledger},
+    note::Votes,
+};
 use crate::{
     protocol::SettingsError,
     wire::{self, SenderId},
@@ -26,7 +29,7 @@ pub struct State {
     cluster: String,
     /// Sorted.
     pub voters: Vec<String>,
-    /// The first run seen of each voter. Any later one must have come with stored state.
+    /// The first run of each voter that was seen to vote. Any later one must have come with stored state.
     pub seen: Vec<Option<SenderId>>,
     promise: Option<Ballot>,
     accepted_round: Option<Ballot>,
@@ -35,24 +38,33 @@ pub struct State {
     compacted: usize,
     pub ledger: Ledger,
     log: Vec<Cut>,
+    /// Stored after the other fields, where the first release does not look.
+    #[serde(skip)]
+    appendix: Option<Appendix>,
     /// Counts the changes that must be stored before anyone hears of them.
     #[serde(skip)]
     pub version: u64,
+    /// Whether it has learnt more of the other voters since it was last stored. Nothing waits for that.
+    #[serde(skip)]
+    pub has_news: bool,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Appendix {
+    /// The place of the voter whose directory this is.
+    owner: usize,
+    /// By place, how far each of the others is known to have come.
+    remembered: Vec<Votes>,
 }
 
 impl State {
     pub fn new(cluster: &str, voters: Vec<String>) -> Self {
-        Self {
-            cluster: cluster.into(),
-            seen: vec![None; voters.len()],
-            voters,
-            version: 1,
-            ..Self::default()
-        }
+        Self { cluster: cluster.into(), seen: vec![None; voters.len()], voters, ..Self::default() }
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self)].concat();
+        let appendix = self.appendix.as_ref().map(wire::encode).unwrap_or_default();
+        let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self), &appendix].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
@@ -62,7 +74,7 @@ impl State {
         let damaged = || {
             SettingsError(
                 "the voter's state in --data-dir is damaged; replace it as for a lost disk, \
-                           with a copy of the leader's (docs/guarantees.md has the steps)"
+                           with a copy of the leader's (docs/voters.md has the steps)"
                     .into(),
             )
         };
@@ -77,9 +89,15 @@ impl State {
                 "the voter's state in --data-dir has format {version}, and this release reads {FORMAT_VERSION}; run a later release"
             )));
         }
-        let state: Self = wire::decode(fields)
-            .filter(|state: &Self| state.seen.len() == state.voters.len())
-            .ok_or_else(damaged)?;
+        let (mut state, appendix): (Self, _) = postcard::take_from_bytes(fields).map_err(|_| damaged())?;
+        if !appendix.is_empty() {
+            state.appendix = Some(wire::decode(appendix).ok_or_else(damaged)?);
+        }
+        let count = state.voters.len();
+        let fits = |appendix: &Appendix| appendix.owner < count && appendix.remembered.len() == count;
+        if state.seen.len() != count || !state.appendix.as_ref().is_none_or(fits) {
+            return Err(damaged());
+        }
         if state.cluster != cluster {
             return Err(SettingsError(format!(
                 "--data-dir belongs to the cluster {:?}, not {cluster:?}; give each cluster its own directory",
@@ -94,6 +112,41 @@ impl State {
             )));
         }
         Ok(state)
+    }
+
+    /// Makes this the state of the run `id` of the voter at `place`. Returns whether it was another voter's.
+    pub fn take_over(&mut self, place: usize, id: SenderId) -> bool {
+        self.seen[place].get_or_insert(id);
+        let (votes, remembered) = (self.votes(), vec![Votes::default(); self.voters.len()]);
+        let appendix = self.appendix.get_or_insert(Appendix { owner: place, remembered });
+        let former = std::mem::replace(&mut appendix.owner, place);
+        appendix.remembered[former] = votes;
+        former != place
+    }
+
+    pub fn votes(&self) -> Votes {
+        // A single voter has no log: it writes straight to the ledger.
+        let cuts = ((self.compacted + self.log.len()) as u64).max(self.ledger.last());
+        Votes {
+            lineage: self.ledger.lineage(),
+            promise: self.promise.unwrap_or_default(),
+            accepted: (self.accepted_round.unwrap_or_default(), cuts),
+        }
+    }
+
+    pub fn remembered(&self, place: usize) -> Votes {
+        self.appendix.as_ref().map(|appendix| appendix.remembered[place]).unwrap_or_default()
+    }
+
+    /// Notes that the run `id` votes at `place`, and what is on its disk if it says that.
+    pub fn remember(&mut self, place: usize, id: SenderId, votes: Option<Votes>) {
+        if self.seen[place].is_none() && votes.is_none_or(|votes| !votes.is_blank()) {
+            (self.seen[place], self.has_news) = (Some(id), true);
+        }
+        if let Some((votes, appendix)) = votes.zip(self.appendix.as_mut()) {
+            debug_assert!(!votes.is_behind(&appendix.remembered[place]), "such a voter is refused");
+            self.has_news |= std::mem::replace(&mut appendix.remembered[place], votes) != votes;
+        }
     }
 
     fn apply(&mut self, op: StorageOp<Cut>) {

@@ -1,0 +1,72 @@
+//! What a voter can see of the troubles among the voters.
+
+use super::{
+    DISK_TIMEOUT, Sequencer,
+    admission::{Wait, cuts_seen},
+    note::{Role, Verdict},
+    peer::Peer,
+};
+use crate::protocol::{Problem, ProblemKind, context::Context, store::Store};
+
+const LOST_CUTS: &str = "the cluster has seen decisions that none of the voters in reach has, so a --data-dir among \
+                         them is out of date; start the other voters, or restore the directories";
+
+impl Sequencer {
+    pub fn symptoms(&self, cx: &Context, store: &Store) -> Vec<Problem> {
+        // A run that has ended stays in the roster for a few seconds, and soon looks out of date.
+        let live = self.peers.iter().filter(|peer| peer.answers(cx));
+        let mut found: Vec<_> = live.filter_map(|peer| self.symptom_of(cx, peer)).collect();
+        let waits = |text: String| {
+            Problem::new(ProblemKind::VoterWaiting, format!("this voter does not vote: {text}"))
+        };
+        found.extend(match self.peers.role {
+            Role::Stalled => Some(Problem::new(
+                ProblemKind::DiskStalled,
+                format!(
+                    "a write to --data-dir{} has not returned for over {DISK_TIMEOUT:?}, so this voter does not vote; \
+                     check that disk",
+                    cx.settings.data_dir.as_ref().map_or(String::new(), |dir| format!(" {dir}"))
+                ),
+            )),
+            Role::Applicant => self.admission_wait(cx, store).map(|wait| match wait {
+                Wait::Answers => waits("the cluster has yet to accept it; check --join, the network, and that no other node has its --name".into()),
+                Wait::Consent(count) if self.is_on_a_copy => waits(format!(
+                    "its --data-dir was another voter's, which {count} of the others must accept; start them"
+                )),
+                Wait::Consent(count) => waits(format!("it needs {count} of the other voters; start them")),
+                Wait::LostCuts => waits(LOST_CUTS.into()),
+            }),
+            Role::Voting => {
+                let is_behind = self.log.may_propose() && self.state.lock().ledger.last() < cuts_seen(store);
+                is_behind.then(|| waits(LOST_CUTS.into()))
+            }
+        });
+        found
+    }
+
+    fn symptom_of(&self, cx: &Context, peer: &Peer) -> Option<Problem> {
+        let member = cx.roster.get(peer.id())?;
+        let who = format!("the voter {} at {}", member.name, member.addr);
+        let text = match (peer.verdict?, peer.their_verdict) {
+            (Verdict::OtherVoters, _) => format!("{who} has other --voters; give every node the same list"),
+            (Verdict::Foreign, _) => format!(
+                "{who} and this one have directories from different clusters; stop the one whose --data-dir is wrong"
+            ),
+            (Verdict::Forgetful, _) => format!("{who} has lost votes from its --data-dir, and may not vote"),
+            (Verdict::Duplicate, _) => {
+                format!("{who} is not the only node of that name; give each its own --name")
+            }
+            (Verdict::Accepted, Some(Verdict::Accepted) | None) => {
+                let text = format!("the disk of {who} does not answer; check its --data-dir");
+                return (peer.role() == Role::Stalled).then(|| Problem::new(ProblemKind::DiskStalled, text));
+            }
+            (Verdict::Accepted, Some(Verdict::Duplicate)) => {
+                format!("{who} votes with another node of this one's name; give each its own --name")
+            }
+            (Verdict::Accepted, Some(_)) => {
+                format!("{who} refuses this voter's --data-dir; its log says why")
+            }
+        };
+        Some(Problem::new(ProblemKind::VoterRefused, text))
+    }
+}
