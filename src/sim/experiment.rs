@@ -235,7 +235,6 @@ impl Experiment {
                 break;
             }
         }
-        world.audit_memory();
         // An outage may outlast the retention; a gap then lowers the reach, and breaks no promise.
         let violations = checker::check(
             &world.history,
@@ -254,7 +253,7 @@ impl Experiment {
 
     fn form_cluster(&self) -> World {
         let mut world = World::new(self.seed, self.conditions);
-        world.keeps_events = false;
+        world.keeps_details = false;
         if self.membership {
             for node in 0..self.nodes {
                 world.start(self.settings(node), &[0]);

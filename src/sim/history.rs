@@ -1,7 +1,10 @@
-//! What the applications on the nodes saw. It is all that the checker gets.
+//! What happened in a simulated cluster. It is all that the checker gets.
 
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, ops::RangeInclusive, time::Duration};
 
+use rustc_hash::FxHashMap;
+
+use super::network::Weather;
 use crate::{
     protocol::{NodeSnapshot, Time},
     wire::SenderId,
@@ -14,6 +17,12 @@ pub struct MessageId {
     pub seq: u32,
 }
 
+impl fmt::Display for MessageId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.origin, self.seq)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Act {
     Published,
@@ -21,21 +30,108 @@ pub enum Act {
     Gap { origin: u32, first: u32, last: u32 },
 }
 
+/// A record: the run that made it, or [`CUTS`], and its index in that stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RecordId {
+    pub origin: u32,
+    pub index: u32,
+}
+
+/// The origin of the voters' cuts.
+pub const CUTS: u32 = u32::MAX - 1;
+
+impl fmt::Display for RecordId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.origin {
+            CUTS => write!(f, "cut {}", self.index),
+            origin => write!(f, "record {} of run {origin}", self.index),
+        }
+    }
+}
+
+/// The messages that a record carries, in whole or in part.
+#[derive(Clone, Debug)]
+pub struct Contents {
+    pub seqs: RangeInclusive<u32>,
+    /// False if the last of them goes on in the next record.
+    pub ends: bool,
+}
+
+/// The time for which a run had a record.
+#[derive(Clone, Copy, Debug)]
+pub struct Holding {
+    pub from: Time,
+    /// `Time::NEVER` if the run had it to its end.
+    pub until: Time,
+}
+
+/// A value that changes over time.
+#[derive(Clone, Debug)]
+pub struct Timeline<T>(Vec<(Time, T)>);
+
+/// Something that is true at some times. It is false before its first change.
+pub type Switch = Timeline<bool>;
+
+impl<T> Default for Timeline<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Clone + PartialEq> Timeline<T> {
+    pub fn set(&mut self, now: Time, value: &T) {
+        if self.0.last().is_none_or(|(_, last)| last != value) {
+            self.0.push((now, value.clone()));
+        }
+    }
+
+    /// `None` before it was first set.
+    pub fn at(&self, time: Time) -> Option<&T> {
+        self.0[..self.0.partition_point(|&(since, _)| since <= time)].last().map(|(_, value)| value)
+    }
+
+    pub fn changes(&self) -> impl Iterator<Item = Time> {
+        self.0.iter().map(|&(at, _)| at)
+    }
+}
+
+impl Switch {
+    pub fn is_on(&self, time: Time) -> bool {
+        self.at(time) == Some(&true)
+    }
+}
+
 /// One run of one node.
 #[derive(Clone, Debug, Default)]
 pub struct Diary {
     pub name: String,
     pub sender: Option<SenderId>,
+    pub host: usize,
+    /// Its `--retain`.
+    pub retain: Duration,
     pub started: Time,
     /// When it first belonged to a cluster.
     pub joined: Option<Time>,
     pub stopped: Option<Time>,
+    /// The error that it stopped with.
+    pub error: Option<String>,
     /// Whether it is a voter that started from stored votes.
     pub has_voted: bool,
-    /// What it thought of each other run over time: whether that was live.
-    pub views: BTreeMap<SenderId, Vec<(Time, bool)>>,
+    /// Whether it is a voter that was started by mistake, or on a directory that is not its own.
+    pub is_impostor: bool,
+    /// Whether it has written to its directory.
+    pub has_written: bool,
+    /// When it counted each other run as live.
+    pub views: BTreeMap<SenderId, Switch>,
+    /// How many others it had in its roster, dead ones aside.
+    pub peers: Timeline<usize>,
+    pub frozen: Switch,
+    /// When its hold-back buffer was full.
+    pub full: Switch,
+    pub holdings: FxHashMap<RecordId, Holding>,
+    /// What its application did and was given.
     pub acts: Vec<(Time, Act)>,
-    /// The limits that it passed, and the errors that it stopped with.
+    /// The limits that it passed.
     pub excesses: Vec<String>,
 }
 
@@ -49,15 +145,13 @@ impl Diary {
 
     /// When it first heard of another run.
     pub fn met(&self, other: &Self) -> Time {
-        self.view_of(other).first().map_or(Time::NEVER, |&(at, _)| at)
+        self.view_of(other).changes().next().unwrap_or(Time::NEVER)
     }
 
-    pub fn saw_live(&self, other: &Self, at: Time) -> bool {
-        self.view_of(other).iter().rfind(|&&(since, _)| since <= at).is_some_and(|&(_, live)| live)
-    }
-
-    fn view_of(&self, other: &Self) -> &[(Time, bool)] {
-        other.sender.and_then(|sender| self.views.get(&sender)).map_or(&[], Vec::as_slice)
+    /// When it counted another run as live.
+    pub fn view_of(&self, other: &Self) -> &Switch {
+        static NEVER: Switch = Timeline(Vec::new());
+        other.sender.and_then(|sender| self.views.get(&sender)).unwrap_or(&NEVER)
     }
 
     /// When each of its own messages was accepted.
@@ -95,4 +189,9 @@ pub struct History {
     pub diaries: Vec<Diary>,
     /// The snapshots that succeeded.
     pub snapshots: Vec<Vec<NodeSnapshot>>,
+    pub weather: Timeline<Weather>,
+    /// The records that carry messages.
+    pub contents: BTreeMap<RecordId, Contents>,
+    /// Under total order, the cut that gave each record its place.
+    pub cuts: FxHashMap<RecordId, RecordId>,
 }

@@ -46,25 +46,38 @@ struct Port {
     in_burst: bool,
 }
 
-#[derive(Default)]
-pub struct Network {
+/// Which hosts can reach each other, and how well.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Weather {
     pub conditions: Conditions,
-    ports: Vec<Port>,
     /// Each host's side of a partition; hosts beyond the list are on side 0.
     pub sides: Vec<u8>,
     /// Pairs of hosts between which nothing passes in this direction.
     pub cuts: FxHashSet<(usize, usize)>,
 }
 
-impl Network {
-    #[cfg(test)]
-    pub fn throttle(&mut self, host: usize, bandwidth: u64) {
-        self.port(host).bandwidth = Some(bandwidth);
-    }
-
+impl Weather {
     pub fn heal(&mut self) {
         self.sides.clear();
         self.cuts.clear();
+    }
+
+    pub fn connects(&self, from: usize, to: usize) -> bool {
+        let side = |host: usize| self.sides.get(host).copied().unwrap_or(0);
+        side(from) == side(to) && !self.cuts.contains(&(from, to))
+    }
+}
+
+/// The queues of the hosts' links.
+#[derive(Default)]
+pub struct Links {
+    ports: Vec<Port>,
+}
+
+impl Links {
+    #[cfg(test)]
+    pub fn throttle(&mut self, host: usize, bandwidth: u64) {
+        self.port(host).bandwidth = Some(bandwidth);
     }
 
     fn port(&mut self, host: usize) -> &mut Port {
@@ -78,33 +91,30 @@ impl Network {
     pub fn carry(
         &mut self,
         rng: &mut impl Rng,
+        weather: &Weather,
         now: Time,
-        from: usize,
-        to: usize,
+        (from, to): (usize, usize),
         bytes: usize,
     ) -> [Option<Time>; 2] {
-        let Conditions { duplication, delay, jitter, .. } = self.conditions;
-        let Some(arrival) = self.cross(rng, now, from, to, bytes) else { return [None; 2] };
+        let Conditions { duplication, delay, jitter, bandwidth, .. } = weather.conditions;
+        let mut cross = || {
+            let sender = self.port(from);
+            let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes)?;
+            if !weather.connects(from, to) || self.loses(rng, weather.conditions, to) {
+                return None;
+            }
+            let receiver = self.port(to);
+            queue(&mut receiver.in_free, receiver.bandwidth.or(bandwidth), now, bytes)
+                .map(|received| received.max(sent))
+        };
+        let Some(arrival) = cross() else { return [None; 2] };
         [true, rng.random_bool(duplication)]
             .map(|sent| sent.then(|| arrival + delay + jitter.mul_f64(rng.random())))
     }
 
-    fn cross(&mut self, rng: &mut impl Rng, now: Time, from: usize, to: usize, bytes: usize) -> Option<Time> {
-        let bandwidth = self.conditions.bandwidth;
-        let sender = self.port(from);
-        let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes)?;
-        let side = |host: usize| self.sides.get(host).copied().unwrap_or(0);
-        if side(from) != side(to) || self.cuts.contains(&(from, to)) || self.loses(rng, to) {
-            return None;
-        }
-        let receiver = self.port(to);
-        queue(&mut receiver.in_free, receiver.bandwidth.or(bandwidth), now, bytes)
-            .map(|received| received.max(sent))
-    }
-
     /// Gilbert's model: a host is in a burst or not, and changes state with each datagram.
-    fn loses(&mut self, rng: &mut impl Rng, to: usize) -> bool {
-        let Conditions { loss, burst, .. } = self.conditions;
+    fn loses(&mut self, rng: &mut impl Rng, conditions: Conditions, to: usize) -> bool {
+        let Conditions { loss, burst, .. } = conditions;
         if burst <= 1.0 || loss == 0.0 {
             return rng.random_bool(loss);
         }

@@ -1,56 +1,95 @@
 //! `rumord sim --campaign`.
 
-use std::{collections::BTreeMap, ops::Range, panic};
+use std::{
+    collections::BTreeMap,
+    num::NonZero,
+    ops::Range,
+    sync::{Mutex, mpsc},
+    thread,
+};
 
 use serde_json::json;
 
 use super::Progress;
 use crate::{
     cli::{Outcome, terminal},
-    sim::campaign::{self, Failure},
+    sim::campaign::{self, Excuse, Failure, Pass},
 };
 
 const FINDINGS_SHOWN: usize = 10;
 
+#[derive(Default)]
+struct Tally {
+    deliveries: u64,
+    failed: Vec<u64>,
+    excused: BTreeMap<Excuse, Vec<u64>>,
+}
+
 pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
     let count = seeds.end - seeds.start;
-    let mut progress = Progress::new(count);
-    let (mut deliveries, mut failed, mut limits) = (0, Vec::new(), BTreeMap::<_, Vec<_>>::new());
-    for (done, seed) in (1..).zip(seeds) {
-        let panicked = |_| Err(Failure { findings: vec!["a node panicked".into()], story: Vec::new() });
-        match panic::catch_unwind(|| campaign::run(seed)).unwrap_or_else(panicked) {
-            Ok(pass) => {
-                deliveries += pass.deliveries;
-                pass.limits.into_iter().for_each(|limit| limits.entry(limit).or_default().push(seed));
-            }
-            Err(Failure { findings, story }) => {
-                failed.push(seed);
-                let (story, shown) = if count == 1 { (&story[..], FINDINGS_SHOWN) } else { (&[][..], 1) };
-                progress.bar.suspend(|| {
-                    story.iter().for_each(|line| terminal::note(line));
-                    findings
-                        .iter()
-                        .take(shown)
-                        .for_each(|finding| terminal::note(&format!("seed {seed}: {finding}")));
-                    terminal::note(&format!("  replay: {}", campaign::replay_command(seed)));
-                });
-            }
-        }
-        progress.set(done);
-    }
-    drop(progress);
+    let Tally { deliveries, mut failed, mut excused } = run_on_all_cores(seeds);
+    excused.values_mut().chain([&mut failed]).for_each(|seeds| seeds.sort_unstable());
+    let overused: Vec<_> = excused
+        .iter()
+        .filter(|(excuse, seeds)| excuse.is_overused(seeds.len(), count))
+        .map(|(excuse, _)| excuse)
+        .collect();
     if as_json {
-        terminal::print_json(
-            &json!({ "seeds": count, "deliveries": deliveries, "failed": failed, "limits": limits }),
-        )?;
+        terminal::print_json(&json!({
+            "seeds": count, "deliveries": deliveries, "failed": failed, "limits": excused, "overused": overused,
+        }))?;
     } else {
         terminal::print(&format!(
             "{count} seeds, {deliveries} deliveries checked, {} failed\n",
             failed.len()
         ))?;
-        for (limit, seeds) in limits {
-            terminal::print(&format!("{} ran into a stated limit: {limit}\n", seeds.len()))?;
+        for (excuse, seeds) in &excused {
+            let (used, allowed) = (100.0 * seeds.len() as f64 / count as f64, 100.0 * excuse.allowed_rate());
+            terminal::print(&format!("{} ({used:.3}%, of {allowed}% allowed) had {excuse}\n", seeds.len()))?;
         }
     }
-    if failed.is_empty() { Ok(()) } else { Err(format!("{} seeds broke a promise", failed.len()).into()) }
+    match overused.first() {
+        _ if !failed.is_empty() => Err(format!("{} seeds broke a promise", failed.len()).into()),
+        Some(excuse) => Err(format!("too many seeds had {excuse}").into()),
+        None => Ok(()),
+    }
+}
+
+fn run_on_all_cores(seeds: Range<u64>) -> Tally {
+    let count = seeds.end - seeds.start;
+    let run = if count == 1 { campaign::run_and_shrink } else { campaign::run };
+    let (seeds, (sender, outcomes)) = (Mutex::new(seeds), mpsc::channel());
+    let next_seed = || seeds.lock().ok()?.next();
+    let (mut tally, mut progress) = (Tally::default(), Progress::new(count));
+    thread::scope(|scope| {
+        for sender in vec![sender; thread::available_parallelism().map_or(1, NonZero::get)] {
+            scope.spawn(move || {
+                std::iter::from_fn(next_seed).try_for_each(|seed| sender.send((seed, run(seed))))
+            });
+        }
+        for (done, (seed, outcome)) in (1..).zip(outcomes) {
+            match outcome {
+                Ok(Pass { deliveries, excuses }) => {
+                    tally.deliveries += deliveries;
+                    excuses
+                        .into_iter()
+                        .for_each(|excuse| tally.excused.entry(excuse).or_default().push(seed));
+                }
+                Err(failure) => {
+                    tally.failed.push(seed);
+                    progress.bar.suspend(|| show(seed, &failure, count == 1));
+                }
+            }
+            progress.set(done);
+        }
+    });
+    tally
+}
+
+fn show(seed: u64, Failure { findings, story }: &Failure, in_full: bool) {
+    story.iter().filter(|_| in_full).for_each(|line| terminal::note(line));
+    for finding in findings.iter().take(if in_full { FINDINGS_SHOWN } else { 1 }) {
+        terminal::note(&format!("seed {seed}: {finding}"));
+    }
+    terminal::note(&format!("  replay: {}", campaign::replay_command(seed)));
 }

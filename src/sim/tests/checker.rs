@@ -6,13 +6,15 @@ use super::*;
 use crate::{
     protocol::{NodeSnapshot, Time},
     sim::{
-        checker::{Limit, Promise, judge},
-        history::{Diary, History},
+        checker::{Excuse, Promise, judge},
+        history::{CUTS, Contents, Diary, History, Holding, RecordId, Switch},
+        network::Weather,
     },
 };
 
 /// One diary a text. `p` publishes, `1.2` delivers message 2 of run 1, `1.2!` delivers it damaged,
-/// `1.2-3` is a gap, and `stop` ends the run.
+/// `1.2-3` is a gap, and `stop` ends the run. All that happens at the start, on a sound network. Each
+/// message is one record, which stays with whoever published or delivered it.
 fn history(diaries: &[&str]) -> History {
     let diary = |(run, text): (u64, &&str)| {
         let act = |word: &str| {
@@ -32,10 +34,34 @@ fn history(diaries: &[&str]) -> History {
         let acts =
             text.split_whitespace().filter(|&word| word != "stop").map(|word| (Time(0), act(word))).collect();
         let stopped = text.ends_with("stop").then_some(Time(1));
-        let views = (0..diaries.len() as u64).map(|other| (SenderId(other), vec![(Time(0), true)])).collect();
-        Diary { sender: Some(SenderId(run)), joined: Some(Time(0)), stopped, acts, views, ..Diary::default() }
+        let views = (0..diaries.len() as u64).map(|other| (SenderId(other), on_from(0))).collect();
+        let (sender, host, joined) = (Some(SenderId(run)), run as usize, Some(Time(0)));
+        Diary { sender, host, joined, stopped, acts, views, retain: secs(60), ..Diary::default() }
     };
-    History { diaries: (0..).zip(diaries).map(diary).collect(), snapshots: Vec::new() }
+    let diaries = (0..).zip(diaries).map(diary).collect();
+    let mut history = History { diaries, weather: vec![(Time(0), Weather::default())], ..History::default() };
+    for (origin, diary) in (0..).zip(&mut history.diaries) {
+        let own: Vec<_> =
+            (1..).zip(diary.publishing_times()).map(|(seq, _)| MessageId { origin, seq }).collect();
+        for MessageId { origin, seq } in
+            own.into_iter().chain(diary.deliveries().map(|(_, id)| id)).collect::<Vec<_>>()
+        {
+            let record = RecordId { origin, index: seq };
+            history.contents.insert(record, Contents { seqs: seq..=seq, ends: true });
+            diary.holdings.insert(record, Holding { from: Time(0), until: Time::NEVER });
+        }
+    }
+    history
+}
+
+fn second(seconds: i64) -> Time {
+    Time(seconds * 1_000_000)
+}
+
+fn on_from(seconds: i64) -> Switch {
+    let mut switch = Switch::default();
+    switch.set(second(seconds), &true);
+    switch
 }
 
 fn broken(history: &History, order: Order, gaps_allowed: bool) -> Vec<Promise> {
@@ -51,7 +77,7 @@ fn broken(history: &History, order: Order, gaps_allowed: bool) -> Vec<Promise> {
 fn each_broken_promise_is_found_and_each_good_history_passes() {
     use Order::{Causal, Fifo, Lamport, Total};
     use Promise::*;
-    let cases: [(&[&str], Order, bool, &[Promise]); 20] = [
+    let cases: &[(&[&str], Order, bool, &[Promise])] = &[
         (&["p p 0.1 0.2", "0.1 0.2"], Fifo, false, &[]),
         (&["p p 0.1 0.2", "0.1"], Fifo, false, &[Reliable]),
         (&["p p 0.1", "0.1"], Fifo, false, &[Reliable]),
@@ -59,7 +85,8 @@ fn each_broken_promise_is_found_and_each_good_history_passes() {
         (&["p 0.1 stop", "0.1", ""], Fifo, false, &[Reliable]),
         (&["p p 0.1 0.2", "0.1-1 0.2"], Fifo, false, &[Reliable]),
         (&["p p 0.1 0.2", "0.1-1 0.2"], Fifo, true, &[]),
-        (&["p p 0.1 0.2", "0.2"], Fifo, true, &[NeverSilent]),
+        (&["p p 0.1 0.2", "0.1"], Fifo, true, &[NeverSilent]),
+        (&["p p 0.1 0.2", "0.2"], Fifo, true, &[Ordered, NeverSilent]),
         (&["p p 0.1 0.2", "0.1 0.1-2"], Fifo, true, &[NeverSilent]),
         (&["p 0.1", "0.1 0.2-9"], Fifo, true, &[NeverSilent]),
         (&["p 0.1", "0.1 0.1"], Fifo, false, &[Once]),
@@ -72,8 +99,26 @@ fn each_broken_promise_is_found_and_each_good_history_passes() {
         (&["p 0.1 1.1", "p 1.1 0.1"], Causal, false, &[]),
         (&["p 0.1 1.1", "p 1.1 0.1 stop"], Total, false, &[Ordered]),
         (&["p 0.1 1.1", "p 1.1 0.1"], Lamport, false, &[Ordered]),
+        // A sender's messages leave no hole and keep their turn, whoever stops.
+        (&["p p p stop", "0.1 0.2"], Fifo, false, &[]),
+        (&["p p p stop", "0.1 0.3"], Fifo, false, &[Ordered, Reliable]),
+        (&["p p p stop", "0.1 0.3"], Order::None, false, &[Reliable]),
+        (&["p p p stop", "0.1 0.3 stop"], Fifo, false, &[Ordered]),
+        (&["p p p stop", "0.2 0.3 stop"], Fifo, false, &[Ordered]),
+        (&["p p p 0.1 0.2 0.3", "0.1 0.3 stop"], Total, false, &[Ordered]),
+        (&["p p 0.1 0.2", "0.2 0.1-1"], Fifo, true, &[Ordered]),
+        (&["p p 0.1 0.2", "0.2-2 0.1"], Fifo, true, &[Ordered]),
+        // Nor is a cause left out, or another sender's message from the one sequence.
+        (&["p 0.1 1.1", "0.1 p 1.1", "1.1 stop"], Causal, false, &[Ordered]),
+        (&["p 0.1 1.1", "0.1 p 1.1", "1.1 0.1-1"], Causal, true, &[Ordered]),
+        (&["p 0.1 1.1", "0.1 p 1.1", "0.1-1 1.1"], Causal, true, &[]),
+        (&["p 0.1 1.1", "p 0.1 stop"], Total, false, &[]),
+        (&["p 0.1 1.1", "p 1.1 stop"], Total, false, &[Ordered]),
+        (&["p 0.1 stop", "p 1.1 stop", "0.1 1.1 stop"], Lamport, false, &[Ordered]),
+        // Any two of these three agree.
+        (&["p 2.1-1 0.1 1.1", "p 0.1-1 1.1 2.1", "p 1.1-1 2.1 0.1"], Total, true, &[Ordered]),
     ];
-    for (diaries, order, gaps_allowed, expected) in cases {
+    for &(diaries, order, gaps_allowed, expected) in cases {
         assert_eq!(broken(&history(diaries), order, gaps_allowed), expected, "{diaries:?} under {order}");
     }
 }
@@ -92,48 +137,157 @@ fn a_newcomer_may_neither_deliver_nor_mourn_what_is_older_than_a_second() {
     }
 }
 
+/// The excuses with which a history passes, or `None` if it fails.
+fn excuses(history: &History, order: Order) -> Option<Vec<Excuse>> {
+    let verdict = judge(history, Terms { order, reliable: true, gaps_allowed: false });
+    verdict.violations.is_empty().then(|| verdict.excuses.into_iter().collect())
+}
+
+const FIRST: RecordId = RecordId { origin: 0, index: 1 };
+
+/// Run 1 is cut off until `healed`, and reports run 0's message as a gap at `gave_up`.
+fn outage(healed: i64, gave_up: i64) -> History {
+    let mut history = history(&["p 0.1", "0.1-1"]);
+    history.weather.set(Time(0), &Weather { sides: vec![0, 1], ..Weather::default() });
+    history.weather.set(second(healed), &Weather::default());
+    history.diaries[1].acts[0].0 = second(gave_up);
+    history
+}
+
+fn evict(history: &mut History, run: usize, record: RecordId, seconds: i64) {
+    history.diaries[run].holdings.insert(record, Holding { from: Time(0), until: second(seconds) });
+}
+
+#[test]
+fn a_gap_passes_only_if_the_outage_outlasted_retention() {
+    let expired = Some(vec![Excuse::Expired]);
+    for (healed, gave_up, evicted, expected) in [
+        (70, 71, 60, &expired),
+        (50, 71, 60, &None),
+        // With retention full, the message went long before its time.
+        (50, 51, 10, &expired),
+        // The node did not wait for the retention time, and the partition healed within it.
+        (50, 20, 60, &None),
+        (70, 60, 60, &expired),
+    ] {
+        let mut history = outage(healed, gave_up);
+        evict(&mut history, 0, FIRST, evicted);
+        assert_eq!(excuses(&history, Order::Fifo), *expected, "{healed}, {gave_up}, {evicted}");
+    }
+}
+
+#[test]
+fn a_gap_passes_only_if_all_holders_died_before_they_could_be_asked() {
+    for (died, expected) in [(5, Some(vec![Excuse::HoldersDied])), (20, None)] {
+        let mut history = outage(10, 80);
+        history.diaries[0].stopped = Some(second(died));
+        assert_eq!(excuses(&history, Order::Fifo), expected);
+    }
+    // A node that has the record is a holder, whether or not it has delivered it.
+    for holder in [1, 2] {
+        let mut history = history(&["p stop", "0.1-1", "stop"]);
+        history.diaries[2].stopped = Some(second(100));
+        assert_eq!(excuses(&history, Order::Fifo), Some(vec![Excuse::HoldersDied]));
+        evict(&mut history, holder, FIRST, 100);
+        assert_eq!(excuses(&history, Order::Fifo), None);
+    }
+}
+
+#[test]
+fn a_full_buffer_or_a_freeze_excuses_a_gap_only_if_it_lasted_while_the_message_was_to_be_had() {
+    for (since, is_excused) in [(0, true), (30, false)] {
+        let mut history = outage(0, 71);
+        evict(&mut history, 0, FIRST, 60);
+        let mut frozen = history.clone();
+        history.diaries[1].full = on_from(since);
+        frozen.diaries[1].frozen = on_from(since);
+        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::HoldBackFull]));
+        assert_eq!(excuses(&frozen, Order::Fifo), is_excused.then(|| vec![Excuse::Expired]));
+    }
+}
+
 #[test]
 fn a_gap_may_begin_too_early_only_where_nobody_can_date_it() {
-    for (origin, gaps_allowed, is_excused) in
-        [("p 0.1", true, false), ("p 0.1 stop", true, true), ("p 0.1 stop", false, true)]
-    {
-        let mut history = history(&[origin, "0.1-1"]);
-        history.diaries[1].started = Time(2_000_000);
-        let verdict = judge(&history, Terms { order: Order::Fifo, reliable: true, gaps_allowed });
-        assert_eq!(
-            (verdict.violations.is_empty(), verdict.limits.contains(&Limit::Undated)),
-            (is_excused, is_excused)
-        );
+    let undated = Some(vec![Excuse::Undated]);
+    for (diaries, evicted, sees_origin, expected) in [
+        (&["p 0.1 stop", "0.1-1"][..], false, true, &undated),
+        (&["p 0.1 stop", "0.1-1", "0.1"], false, true, &None),
+        (&["p 0.1", "0.1-1"], true, true, &None),
+        (&["p 0.1", "0.1-1"], true, false, &undated),
+        (&["p 0.1", "0.1-1"], false, false, &None),
+    ] {
+        let mut history = history(diaries);
+        (history.diaries[1].started, history.diaries[1].acts[0].0) = (second(2), second(30));
+        if evicted {
+            evict(&mut history, 0, FIRST, 1);
+        }
+        if !sees_origin {
+            history.diaries[1].views.clear();
+        }
+        assert_eq!(excuses(&history, Order::Fifo), *expected, "{diaries:?}, {evicted}, {sees_origin}");
     }
-    let mut out_of_reach = history(&["p 0.1", "0.1-1"]);
-    out_of_reach.diaries[1].started = Time(2_000_000);
-    out_of_reach.diaries[1].views.clear();
-    assert_eq!(broken(&out_of_reach, Order::Fifo, true), []);
-    let mut held_by_a_survivor = history(&["p 0.1 stop", "0.1-1", "0.1"]);
-    held_by_a_survivor.diaries[1].started = Time(2_000_000);
-    assert_eq!(broken(&held_by_a_survivor, Order::Fifo, false), [Promise::FromItsStart]);
 }
 
+const FIRST_CUT: RecordId = RecordId { origin: CUTS, index: 1 };
+
 #[test]
-fn a_voters_restart_excuses_a_gap_only_at_a_node_that_had_not_met_the_origin() {
-    for (has_voted, met, expected) in
-        [(true, 9, &[][..]), (true, 4, &[Promise::Reliable]), (false, 9, &[Promise::Reliable])]
+fn a_voters_restart_excuses_a_gap_only_between_the_ordering_and_meeting_the_origin() {
+    for (ordered, has_voted, met, is_excused) in
+        [(1, true, 9, true), (1, true, 4, false), (1, false, 9, false), (6, true, 9, false)]
     {
         let mut history = history(&["p 0.1", "0.1-1", ""]);
-        history.diaries[1].views.insert(SenderId(0), vec![(Time(met), true)]);
-        (history.diaries[2].started, history.diaries[2].has_voted) = (Time(5), has_voted);
-        assert_eq!(broken(&history, Order::Total, false), expected);
+        history.cuts.insert(FIRST, FIRST_CUT);
+        history.diaries[0].holdings.insert(FIRST_CUT, Holding { from: second(ordered), until: Time::NEVER });
+        history.diaries[1].views.insert(SenderId(0), on_from(met));
+        (history.diaries[2].started, history.diaries[2].has_voted) = (second(5), has_voted);
+        assert_eq!(excuses(&history, Order::Total), is_excused.then(|| vec![Excuse::TakenForRestart]));
     }
 }
 
 #[test]
-fn a_node_beyond_its_limits_is_found() {
-    let mut world = cluster(2, Conditions::default(), node);
-    world.publish(0, [1000]);
-    world.expect_promises(Order::Fifo);
-    world.runs[1].retain_bytes = 100;
-    world.audit_memory();
-    assert_eq!(broken(&world.history, Order::Fifo, false), [Promise::Bounded]);
+fn an_impostor_that_votes_and_a_rightful_node_that_stops_with_an_error_are_found() {
+    for (is_impostor, has_written, fails, is_wrong) in [
+        (true, false, true, false),
+        (true, true, true, true),
+        (false, true, false, false),
+        (false, true, true, true),
+    ] {
+        let mut history = history(&["stop"]);
+        let diary = &mut history.diaries[0];
+        (diary.is_impostor, diary.has_written, diary.error) =
+            (is_impostor, has_written, fails.then(String::new));
+        assert_eq!(broken(&history, Order::Total, false) == [Promise::RightVoters], is_wrong);
+    }
+}
+
+#[test]
+fn a_node_that_keeps_too_much_or_too_little_is_found() {
+    // The node is run with the first limits, and judged by the second.
+    for (reads, judged, finding) in [
+        (true, (64 << 10, 64 << 20), "retained"),
+        (true, (1 << 20, 64 << 20), "evicted a record"),
+        (false, (128 << 10, 8 << 10), "held back"),
+    ] {
+        let mut world =
+            cluster(2, Conditions::default(), |host| Settings { retain_bytes: 128 << 10, ..node(host) });
+        let reader = &mut world.runs[1];
+        (reader.reading, reader.budget.retain_bytes, reader.budget.hold_bytes) = (reads, judged.0, judged.1);
+        world.publish(0, [1000; 200]);
+        world.run_for(secs(15));
+        assert!(
+            world.history.diaries[1].excesses[0].starts_with(finding),
+            "{:?}",
+            world.history.diaries[1].excesses
+        );
+        assert_eq!(broken(&world.history, Order::Fifo, false)[0], Promise::Bounded);
+    }
+}
+
+#[test]
+fn an_excuse_that_is_needed_too_often_fails_a_campaign() {
+    let allowed = (Excuse::Undated.allowed_rate() * 100_000.0) as usize;
+    assert!(!Excuse::Undated.is_overused(1, 1) && !Excuse::Undated.is_overused(allowed, 100_000));
+    assert!(Excuse::Undated.is_overused(allowed * 5 / 4, 100_000));
 }
 
 #[test]

@@ -81,7 +81,7 @@ fn two_thousand_senders_fit_the_mtu_and_are_all_repaired() {
 #[test]
 fn catching_up_over_a_thin_link_costs_little_more_than_the_backlog() {
     let mut world = cluster(5, Conditions::default(), node);
-    world.network.throttle(4, 2_000_000);
+    world.links.throttle(4, 2_000_000);
     world.freeze(4);
     world.publish(0, [100; 40_000]);
     world.expect(secs(30), "the others go on", |world| world.delivered(1).len() == 40_000);

@@ -13,7 +13,7 @@ fn small(host: usize) -> Settings {
 #[test]
 fn a_thin_link_slows_the_publisher_and_loses_nothing() {
     let mut world = cluster(6, Conditions::default(), small);
-    world.network.throttle(4, 10_000_000);
+    world.links.throttle(4, 10_000_000);
     world.publish(0, FLOOD);
     world.expect(secs(5), "status names the slow node", |world| world.core(0).status().slowed_by == ["n4"]);
     world.expect_promises(Order::Fifo);
@@ -49,7 +49,7 @@ fn a_frozen_node_or_a_stuck_reader_does_not_stop_the_others() {
         assert!(world.warned(0, "n2 makes no progress"));
         world.runs[2].reading = true;
         world.thaw(2);
-        world.expect_terms(Terms { order: Order::Fifo, reliable: true, gaps_allowed: true });
+        world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
     }
 }
 

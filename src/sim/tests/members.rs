@@ -45,7 +45,7 @@ fn a_newcomer_gets_what_came_after_its_start_and_nothing_old() {
 fn a_leaving_node_hands_over_what_it_has_accepted() {
     let mut world = cluster(6, lossy(0.3), node);
     world.publish(2, [1000; 200]);
-    world.with_core(2, |core, now| core.leave(now));
+    world.leave(2);
     world.expect(secs(5), "it stops", |world| world.runs[2].core.is_none());
     assert!(world.running().all(|(run, _)| world.delivered(run).len() == 200));
     world.expect(secs(3), "all know", |world| {
@@ -121,7 +121,7 @@ fn after_a_thousand_restarts_all_is_as_small_as_before() {
     assert_eq!(later_sizes, sizes);
     assert!(later_traffic < traffic * 3 / 2, "{later_traffic} bytes against {traffic}");
     assert!(world.delivered(0).len() > 700);
-    world.expect_terms(Terms { order: Order::Fifo, reliable: true, gaps_allowed: true });
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
 }
 
 #[test]
@@ -157,7 +157,7 @@ fn data_flows_while_hundreds_join_and_leave() {
             world.run_for(millis(30));
         }
         for guest in guests {
-            world.with_core(guest, |core, now| core.leave(now));
+            world.leave(guest);
         }
         assert!(
             (0..4).all(|run| world.core(run).gauges().queued_bytes < 1 << 20

@@ -1,5 +1,6 @@
 //! The protocol in scenarios, each judged by the checker as well as by its own question.
 
+mod campaign;
 mod checker;
 mod delivery;
 mod flow;
@@ -11,12 +12,13 @@ mod partitions;
 mod reach;
 mod scale;
 mod total;
+mod voters;
 
 use std::{cell::RefCell, rc::Rc, time::Duration};
 
 use super::{
-    Conditions, campaign,
-    checker::{Terms, check},
+    Conditions,
+    checker::{Excuse, Terms, check, judge},
     history::{Act, MessageId},
     world::{Datagram, World, address},
 };
@@ -88,18 +90,22 @@ impl World {
         self.running().all(|(_, core)| core.gauges().members[..2] == [running, 0])
     }
 
+    /// Runs until every promise holds, with no gap.
     #[track_caller]
     fn expect_promises(&mut self, order: Order) {
-        self.expect_terms(Terms { order, reliable: true, gaps_allowed: false });
+        self.expect_promises_but(order, &[]);
     }
 
+    /// The same, but with gaps that need exactly these excuses.
     #[track_caller]
-    fn expect_terms(&mut self, terms: Terms) {
+    fn expect_promises_but(&mut self, order: Order, excuses: &[Excuse]) {
+        let terms = Terms { order, reliable: true, gaps_allowed: false };
         self.run_until(secs(120), millis(500), |world| {
             world.is_all_accepted() && check(&world.history, terms).is_empty()
         });
-        self.audit_memory();
-        assert_eq!(check(&self.history, terms).first(), None);
+        let verdict = judge(&self.history, terms);
+        assert_eq!(verdict.violations.first(), None);
+        assert_eq!(Vec::from_iter(verdict.excuses), excuses);
         assert!(self.is_all_accepted() && self.deliveries > 0);
     }
 
@@ -169,25 +175,4 @@ fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
     let record = wire::Record::new(header, &[], &[1, 0, b'x']);
     let carrier = wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default() };
     [wire::Prefix::new(carrier, record.bytes().len()).as_bytes(), record.bytes()].concat()
-}
-
-fn run_campaign(seeds: std::ops::Range<u64>) {
-    for seed in seeds {
-        let replay = campaign::replay_command(seed);
-        match std::panic::catch_unwind(|| campaign::run(seed)) {
-            Ok(Ok(pass)) => assert!(pass.deliveries > 0, "seed {seed} checked nothing: {replay}"),
-            Ok(Err(failure)) => panic!("{}\nreplay: {replay}", failure.findings[0]),
-            Err(_) => panic!("a node panicked\nreplay: {replay}"),
-        }
-    }
-}
-
-#[test]
-fn fault_campaign_first_half() {
-    run_campaign(0..150);
-}
-
-#[test]
-fn fault_campaign_second_half() {
-    run_campaign(150..300);
 }

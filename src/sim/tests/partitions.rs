@@ -25,11 +25,11 @@ fn a_partition_of_hours_heals_with_every_seed_dead_and_the_gaps_are_exact() {
     world.network.sides = vec![0, 0, 0, 0, 1, 1];
     world.publish(1, [10; 5]);
     world.publish(3, [10; 4]);
-    world.with_core(3, |core, now| core.leave(now));
+    world.leave(3);
     world.run_for(secs(2 * 3600));
     world.publish(1, [10; 3]);
     world.network.heal();
-    world.expect_terms(Terms { order: Order::Fifo, reliable: true, gaps_allowed: true });
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
     for run in [4, 5] {
         let mut gaps = world.gaps(run);
         gaps.sort_by_key(|gap| format!("{gap:?}"));
@@ -98,5 +98,5 @@ fn a_hole_that_nobody_can_fill_becomes_the_same_gap_everywhere_and_blocks_nobody
         (0..4).all(|run| world.delivered(run).len() == 3)
     });
     assert!((0..4).all(|run| world.gaps(run) == [Act::Gap { origin: 4, first: 2, last: 2 }]));
-    world.expect_promises(Order::Causal);
+    world.expect_promises_but(Order::Causal, &[Excuse::HoldersDied]);
 }

@@ -28,7 +28,7 @@ fn idle_traffic_is_under_a_kilobyte_a_second() {
 fn a_thousand_nodes_form_idle_answer_a_survey_and_survive_losing_half() {
     let small = idle_bytes_per_second(&mut cluster(64, Conditions::default(), node));
     let mut world = World::new(1, Conditions::default());
-    world.keeps_events = false;
+    world.keeps_details = false;
     for host in 0..1000 {
         world.start(node(host), &[0]);
     }
@@ -38,11 +38,11 @@ fn a_thousand_nodes_form_idle_answer_a_survey_and_survive_losing_half() {
     println!("idle bytes a second and node: {small:.0} at 64 nodes, {large:.0} at 1,000");
     assert!(large < 1000.0 && large < small * 1.2);
 
-    world.keeps_events = true;
-    world.network.throttle(0, 10_000_000);
+    world.keeps_details = true;
+    world.links.throttle(0, 10_000_000);
     let survey = inquiries::survey(&mut world, 20);
     assert!(survey.members.len() == 999 && survey.members.iter().all(|(_, answer)| answer.is_some()));
-    world.keeps_events = false;
+    world.keeps_details = false;
 
     (500..1000).for_each(|run| world.crash(run));
     let crashed = world.now;

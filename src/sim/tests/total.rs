@@ -1,13 +1,12 @@
 //! Total order, through the voters' crashes, restarts and partitions.
 
 use super::*;
-use crate::sim::checker::{Limit, judge};
 
-fn total(voters: usize) -> impl Fn(usize) -> Settings {
+pub(super) fn total(voters: usize) -> impl Fn(usize) -> Settings {
     move |host| Settings { order: Order::Total, voters: names(voters), ..node(host) }
 }
 
-fn leader(world: &World) -> usize {
+pub(super) fn leader(world: &World) -> usize {
     let leads = |core: &Core| core.status().leader == Some(core.status().name);
     world.running().find(|(_, core)| leads(core)).expect("there is a leader").0
 }
@@ -65,28 +64,6 @@ fn the_voters_or_the_whole_cluster_restart_from_small_stored_state() {
 }
 
 #[test]
-fn a_voter_that_lost_its_disk_stops_until_it_is_given_a_copy_of_the_leaders() {
-    let mut world = cluster(3, Conditions::default(), total(3));
-    chatter(&mut world, 10);
-    world.expect_promises(Order::Total);
-    let (leads, lost) = (leader(&world), (leader(&world) + 1) % 3);
-    world.crash(lost);
-    world.disks.remove(&node(lost).name);
-    let blank = world.start(total(3)(lost), &[leads]);
-    world.expect(secs(5), "it stops", |world| world.runs[blank].core.is_none());
-    assert!(world.history.diaries[blank].excesses.pop().unwrap().contains("has voted before"));
-
-    let copy = world.disks[&node(leads).name].clone();
-    world.disks.insert(node(lost).name, copy);
-    world.start(total(3)(lost), &[leads]);
-    world.run_for(secs(1));
-    // Now the order depends on the replaced voter.
-    world.crash(leads);
-    chatter(&mut world, 10);
-    world.expect_promises(Order::Total);
-}
-
-#[test]
 fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
     let mut world = cluster(3, Conditions::default(), total(1));
     // With this many cuts behind it, the voter takes its start from the peers.
@@ -128,10 +105,8 @@ fn a_node_that_mistook_a_voters_restart_for_the_clusters_reports_what_it_passed_
     assert_eq!(world.gaps(outsider), []);
 
     world.network.heal();
-    world.expect_promises(Order::Total);
+    world.expect_promises_but(Order::Total, &[Excuse::TakenForRestart]);
     assert_eq!(world.gaps(outsider), [Act::Gap { origin: 1, first: 1, last: 2 }]);
-    let terms = Terms { order: Order::Total, reliable: true, gaps_allowed: false };
-    assert_eq!(judge(&world.history, terms).limits, [Limit::TakenForRestart].into());
 }
 
 #[test]

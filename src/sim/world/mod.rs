@@ -1,5 +1,7 @@
 //! Nodes and the network, driven by one queue of events.
 
+mod audit;
+mod disk;
 mod turn;
 
 use std::{
@@ -12,9 +14,11 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::FxHashMap;
 
+use self::audit::Budget;
+pub use self::disk::Health;
 use super::{
     history::{Diary, History},
-    network::{Conditions, Network},
+    network::{Conditions, Links, Weather},
 };
 use crate::{
     protocol::{Core, Event, FixedRoster, Now, Settings, Time},
@@ -64,14 +68,18 @@ pub struct Run {
     /// Sizes of the messages that its application has yet to publish, and of those that it has.
     backlog: VecDeque<usize>,
     published: Vec<usize>,
+    /// The size of the largest that it has published.
+    largest: usize,
     /// While it is frozen, what has come for it.
     frozen: Option<Vec<(Time, Happening)>>,
     wake: Time,
+    /// A voter's directory, the state on its way there, and whether a write has failed.
+    directory: String,
     storing: Option<Vec<u8>>,
+    pub has_failed_disk: bool,
     mtu: usize,
-    pub retain_bytes: usize,
-    hold_bytes: usize,
-    /// Kept only if the world keeps events.
+    pub budget: Budget,
+    /// Kept only if the world keeps details.
     pub events: Vec<(Time, Event)>,
 }
 
@@ -81,13 +89,16 @@ pub type Tap = Box<dyn FnMut(&Datagram) -> bool>;
 pub struct World {
     pub now: Time,
     pub rng: Xoshiro256PlusPlus,
-    pub network: Network,
+    pub network: Weather,
+    pub links: Links,
     pub runs: Vec<Run>,
     pub history: History,
     pub tap: Option<Tap>,
-    pub keeps_events: bool,
-    /// Each voter's stored state, by name.
+    /// Whether the history has the events, views and holdings too, which large experiments go without.
+    pub keeps_details: bool,
+    /// The state stored in each voter's directory.
     pub disks: FxHashMap<String, Vec<u8>>,
+    disk_health: FxHashMap<String, Health>,
     pub deliveries: u64,
     listeners: FxHashMap<SocketAddr, usize>,
     senders: FxHashMap<SenderId, usize>,
@@ -99,17 +110,17 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, conditions: Conditions) -> Self {
-        let mut network = Network::default();
-        network.conditions = conditions;
         Self {
             now: Time(0),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
-            network,
+            network: Weather { conditions, ..Weather::default() },
+            links: Links::default(),
             runs: Vec::new(),
             history: History::default(),
             tap: None,
-            keeps_events: true,
+            keeps_details: true,
             disks: FxHashMap::default(),
+            disk_health: FxHashMap::default(),
             deliveries: 0,
             listeners: FxHashMap::default(),
             senders: FxHashMap::default(),
@@ -120,14 +131,19 @@ impl World {
     }
 
     /// Starts a node on the host that it is bound to, and returns the number of its run.
-    pub fn start(&mut self, mut settings: Settings, seeds: &[usize]) -> usize {
+    pub fn start(&mut self, settings: Settings, seeds: &[usize]) -> usize {
+        self.start_in(&settings.name.clone(), settings, seeds.iter().copied().map(address).collect())
+    }
+
+    /// The same, with a directory that is not named after the node.
+    pub fn start_in(&mut self, directory: &str, mut settings: Settings, seeds: Vec<SocketAddr>) -> usize {
         settings.expects_seeds = !seeds.is_empty();
-        settings.voter_state = self.disks.get(&settings.name).cloned();
+        settings.voter_state = self.disks.get(directory).cloned();
         let now = self.clocks(0);
         let mut core =
             Core::new(settings.clone(), self.rng.random(), now).expect("the settings were checked");
-        core.set_seeds(now, seeds.iter().copied().map(address).collect());
-        self.add(core, &settings)
+        core.set_seeds(now, seeds);
+        self.add(core, &settings, directory)
     }
 
     /// Starts nodes that know each other from the outset, and run no membership.
@@ -139,18 +155,23 @@ impl World {
         for (id, settings) in ids.into_iter().zip(all) {
             let core =
                 Core::in_fixed_roster(settings.clone(), id, &roster, self.rng.random(), self.clocks(0));
-            self.add(core.expect("the settings were checked"), &settings);
+            self.add(core.expect("the settings were checked"), &settings, &settings.name);
         }
     }
 
-    fn add(&mut self, core: Core, settings: &Settings) -> usize {
-        let run = self.runs.len();
+    fn add(&mut self, mut core: Core, settings: &Settings, directory: &str) -> usize {
+        let (run, host) = (self.runs.len(), host_at(settings.bound).expect("nodes are bound to hosts"));
+        if self.keeps_details {
+            core.take_custody();
+        }
         self.senders.insert(core.id(), run);
         self.listeners.insert(settings.bound, run);
         let joined = (!settings.expects_seeds).then_some(self.now);
         self.history.diaries.push(Diary {
             name: settings.name.clone(),
             sender: Some(core.id()),
+            host,
+            retain: settings.retain,
             started: self.now,
             joined,
             has_voted: settings.voter_state.is_some(),
@@ -158,18 +179,20 @@ impl World {
         });
         self.runs.push(Run {
             core: Some(Box::new(core)),
-            host: host_at(settings.bound).expect("nodes are bound to hosts"),
+            host,
             addr: settings.bound,
             wall_offset: 0,
             reading: true,
             backlog: VecDeque::new(),
             published: Vec::new(),
+            largest: 0,
             frozen: None,
             wake: self.now,
+            directory: directory.into(),
             storing: None,
+            has_failed_disk: false,
             mtu: settings.mtu,
-            retain_bytes: settings.retain_bytes,
-            hold_bytes: settings.hold_bytes,
+            budget: Budget::new(settings),
             events: Vec::new(),
         });
         self.schedule(self.now, Happening::Wake(run));
@@ -199,7 +222,11 @@ impl World {
 
     /// Whether every running application has had all its messages accepted.
     pub fn is_all_accepted(&self) -> bool {
-        self.running().all(|(run, _)| self.runs[run].backlog.is_empty())
+        self.running().all(|(run, _)| self.is_accepted(run))
+    }
+
+    pub fn is_accepted(&self, run: usize) -> bool {
+        self.runs[run].backlog.is_empty()
     }
 
     /// Makes a request of a node, unless it has stopped or is frozen.
@@ -217,30 +244,29 @@ impl World {
         self.with_core(run, |_, _| ());
     }
 
+    /// The same for one message, unless the application is still blocked on an earlier one.
+    pub fn offer(&mut self, run: usize, size: usize) {
+        if self.is_accepted(run) {
+            self.publish(run, [size]);
+        }
+    }
+
     pub fn crash(&mut self, run: usize) {
         if self.runs[run].core.take().is_none() {
             return;
         }
         self.history.diaries[run].stopped = Some(self.now);
         self.listeners.retain(|_, listener| *listener != run);
-        // A write that was under way is there in full or not at all.
-        if self.rng.random() {
-            self.finish_storing(run);
-        }
-        self.runs[run].storing = None;
-    }
-
-    fn finish_storing(&mut self, run: usize) {
-        if let Some(state) = self.runs[run].storing.take() {
-            self.disks.insert(self.history.diaries[run].name.clone(), state);
-        }
+        self.interrupt_write(run);
     }
 
     pub fn freeze(&mut self, run: usize) {
         self.runs[run].frozen.get_or_insert_default();
+        self.history.diaries[run].frozen.set(self.now, &true);
     }
 
     pub fn thaw(&mut self, run: usize) {
+        self.history.diaries[run].frozen.set(self.now, &false);
         for (at, happening) in self.runs[run].frozen.take().into_iter().flatten() {
             self.apply(run, at, happening);
         }
@@ -261,6 +287,7 @@ impl World {
     }
 
     pub fn run_for(&mut self, span: Duration) {
+        self.history.weather.set(self.now, &self.network);
         let end = self.now + span;
         while self.agenda.peek().is_some_and(|Reverse((at, ..))| *at <= end)
             && let Some(Reverse((at, _, happening))) = self.agenda.pop()
@@ -309,10 +336,7 @@ impl World {
                 core.handle_datagram(now, now.time.since(at), datagram.from, &mut datagram.bytes)
             }
             Happening::Wake(_) => self.runs[run].wake = Time::NEVER,
-            Happening::Stored(_) => {
-                core.handle_persisted(now);
-                self.finish_storing(run);
-            }
+            Happening::Stored(_) => self.end_write(run),
         }
     }
 }

@@ -1,21 +1,18 @@
 //! What a node's event loop and its application do, in place of the real ones.
 
-use std::time::Duration;
-
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
     protocol::{Core, Delivery, Event, Now, Refusal},
     sim::history::{Act, MessageId},
 };
 
-const DISK_DELAY: Duration = Duration::from_millis(2);
-/// What may be held besides the limit: each stream's next record, and large messages in the making.
-const HOLD_BACK_ALLOWANCE: usize = 4 << 20;
-
 /// The bytes of a message: different for each, and known to whoever checks them.
-fn payload(message: MessageId, len: usize) -> impl Iterator<Item = u8> {
+fn payload(message: MessageId, len: usize) -> Vec<u8> {
     let stamp = u64::from(message.origin) << 32 | u64::from(message.seq);
-    (0..len).map(move |at| (stamp >> (at % 8 * 8)) as u8 ^ (at / 8) as u8)
+    let mut bytes: Vec<u8> =
+        (0..len.div_ceil(8) as u64).flat_map(|word| (stamp ^ word << 12).to_le_bytes()).collect();
+    bytes.truncate(len);
+    bytes
 }
 
 impl World {
@@ -42,9 +39,9 @@ impl World {
         };
         self.transmit(run, &mut core);
         if let Some(state) = core.poll_persist() {
-            self.runs[run].storing = Some(state);
-            self.schedule(self.now + DISK_DELAY, Happening::Stored(run));
+            self.begin_write(run, state);
         }
+        self.audit(run, &mut core);
         while core.poll_sample().is_some() {}
         if deadline < self.runs[run].wake {
             self.runs[run].wake = deadline;
@@ -58,11 +55,12 @@ impl World {
     }
 
     fn offer_backlog(&mut self, run: usize, core: &mut Core, now: Now) {
-        let Run { backlog, published, .. } = &mut self.runs[run];
+        let Run { backlog, published, largest, .. } = &mut self.runs[run];
         while let Some(&len) = backlog.front().filter(|_| core.can_publish()) {
             let message = MessageId { origin: run as u32, seq: published.len() as u32 + 1 };
-            match core.publish(now, &[&payload(message, len).collect::<Vec<_>>()]) {
+            match core.publish(now, &[&payload(message, len)]) {
                 Ok(_) => {
+                    *largest = len.max(*largest);
                     published.extend(backlog.pop_front());
                     self.history.diaries[run].acts.push((self.now, Act::Published));
                 }
@@ -87,7 +85,7 @@ impl World {
                             .runs
                             .get(origin as usize)
                             .and_then(|run| run.published.get((message.seq as usize).wrapping_sub(1)));
-                        let intact = len.is_some_and(|&len| payload(message, len).eq(bytes.iter().copied()));
+                        let intact = len.is_some_and(|&len| payload(message, len) == bytes);
                         let logical_time = batch.first_time + at;
                         acts.push((
                             self.now,
@@ -121,7 +119,8 @@ impl World {
             for bytes in buffer.chunks(transmit.segment_size) {
                 let datagram = || Datagram { from, to: transmit.to, bytes: bytes.to_vec() };
                 if self.tap.as_mut().is_none_or(|tap| tap(&datagram())) {
-                    let arrivals = self.network.carry(&mut self.rng, self.now, host, to, bytes.len());
+                    let arrivals =
+                        self.links.carry(&mut self.rng, &self.network, self.now, (host, to), bytes.len());
                     arrivals.into_iter().flatten().for_each(|at| self.inject(at, datagram()));
                 }
             }
@@ -138,37 +137,22 @@ impl World {
                 Event::Joined => drop(diary.joined.get_or_insert(self.now)),
                 Event::Member(member) => {
                     diary.joined.get_or_insert(self.now);
-                    if self.keeps_events {
-                        diary
-                            .views
-                            .entry(member.sender)
-                            .or_default()
-                            .push((self.now, member.state.is_live()));
+                    if self.keeps_details {
+                        let (view, is_live) = (diary.views.entry(member.sender).or_default(), member.state.is_live());
+                        let others = diary.peers.at(self.now).copied().unwrap_or(0) - usize::from(view.is_on(self.now));
+                        view.set(self.now, &is_live);
+                        diary.peers.set(self.now, &(others + usize::from(is_live)));
                     }
                 }
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
-                Event::Fatal(error) => diary.excesses.push(format!("stopped with an error: {error}")),
+                Event::Fatal(error) => diary.error = Some(error.clone()),
                 _ => {}
             }
             stops |= matches!(event, Event::Left | Event::Fatal(_));
-            if self.keeps_events {
+            if self.keeps_details {
                 self.runs[run].events.push((self.now, event));
             }
         }
         stops
-    }
-
-    /// Notes in the diaries which nodes hold more than their limits allow right now.
-    pub fn audit_memory(&mut self) {
-        for (run, diary) in self.runs.iter().zip(&mut self.history.diaries) {
-            let Some(gauges) = run.core.as_ref().map(|core| core.gauges()) else { continue };
-            if gauges.retained_bytes > run.retain_bytes
-                || gauges.held_bytes > run.hold_bytes * 5 / 4 + HOLD_BACK_ALLOWANCE
-            {
-                diary
-                    .excesses
-                    .push(format!("retained {} bytes and held {}", gauges.retained_bytes, gauges.held_bytes));
-            }
-        }
     }
 }

@@ -1,0 +1,117 @@
+//! What must hold once the faults are over.
+
+use std::time::Duration;
+
+use super::trial::Trial;
+use crate::{
+    protocol::{Core, Event},
+    sim::{
+        checker::{self, Terms, Verdict},
+        world::World,
+    },
+    wire::MemberState,
+};
+
+pub(super) const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// A dead node's holes are given up after the retention time, and under total order what they kept
+/// from being ordered after twice that. This is on top.
+const RECOVERY_TIME: Duration = Duration::from_secs(90);
+
+impl Trial<'_> {
+    /// Ends the faults, and sees that the cluster comes to rest and works.
+    pub(super) fn recover(&mut self) -> Result<(), String> {
+        self.calm_down();
+        self.undo_mistakes()?;
+        self.settle()?;
+        if let Some(drill) = self.plan.drill {
+            self.drill(drill)?;
+        }
+        self.nodes.iter().for_each(|node| self.world.publish(node.run, [8]));
+        self.settle()?;
+        self.take_last_snapshot()
+    }
+
+    pub(super) fn verdict(&self) -> Verdict {
+        let terms = Terms { order: self.plan.settings.order, reliable: true, gaps_allowed: false };
+        checker::judge(&self.world.history, terms)
+    }
+
+    /// Starts the essential nodes that are down.
+    pub(super) fn revive(&mut self) {
+        for node in 0..self.nodes.len() {
+            let down = self.world.runs[self.nodes[node].run].core.is_none();
+            if down && self.nodes[node].essential && self.nodes[node].wrong_directory.is_none() {
+                self.start(node);
+            }
+        }
+    }
+
+    /// Runs until nothing is wrong, or the time is up.
+    pub(super) fn settle(&mut self) -> Result<(), String> {
+        let end = self.world.now + self.plan.settings.retain * 3 + RECOVERY_TIME;
+        let mut interval = LOOK_INTERVAL;
+        loop {
+            self.pass(interval);
+            self.revive();
+            let fault = match unrest(&self.world) {
+                Some(unrest) => unrest,
+                None => {
+                    // Judging is dear, and a promise that is broken at rest mostly stays so.
+                    interval *= 2;
+                    match self.verdict().violations.first() {
+                        Some(violation) => violation.to_string(),
+                        None => return Ok(()),
+                    }
+                }
+            };
+            if self.world.now >= end {
+                return Err(fault);
+            }
+        }
+    }
+
+    fn take_last_snapshot(&mut self) -> Result<(), String> {
+        let run = self.nodes[0].run;
+        let ticket = self.world.with_core(run, |core, now| core.snapshot(now, RECOVERY_TIME));
+        // Without order there are no snapshots.
+        let Some(Ok(ticket)) = ticket else { return Ok(()) };
+        let outcome = |world: &World| {
+            world.runs[run].events.iter().rev().find_map(|(_, event)| match event {
+                Event::Snapshot(of, outcome) if *of == ticket => {
+                    Some(outcome.as_ref().map(drop).map_err(Clone::clone))
+                }
+                _ => None,
+            })
+        };
+        self.world
+            .run_until(RECOVERY_TIME + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| outcome(world).is_some());
+        outcome(&self.world)
+            .unwrap_or(Err("it never ended".into()))
+            .map_err(|error| format!("Snapshot: the last one failed: {error}"))
+    }
+}
+
+/// Why the cluster has not come to rest, if it has not.
+fn unrest(world: &World) -> Option<String> {
+    let running = world.running().count();
+    let is_running = |sender| world.run_of(sender).is_some_and(|run| world.runs[run].core.is_some());
+    let unrest_of = |run: usize, core: &Core| {
+        let status = core.status();
+        let live = || status.members.iter().filter(|member| member.state.is_live());
+        let agrees = live().count() == running
+            && live().all(|member| member.state == MemberState::Alive && is_running(member.sender));
+        let votes = world.history.diaries[run].has_written;
+        match () {
+            () if !status.ready => Some("is not ready".into()),
+            () if !agrees => Some(format!("counts others as live: {:?}", status.members)),
+            () if !status.waiting_for.is_empty() => Some(format!("waits for {:?}", status.waiting_for)),
+            () if !status.problems.is_empty() => Some(format!("has {:?}", status.problems)),
+            () if votes && status.leader.is_none() => Some("follows no leader".into()),
+            () if !world.is_accepted(run) => {
+                Some(format!("holds its publisher back for {:?}", status.slowed_by))
+            }
+            () => None,
+        }
+    };
+    world.running().find_map(|(run, core)| Some(format!("Unrest: run {run} {}", unrest_of(run, core)?)))
+}

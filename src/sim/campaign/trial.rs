@@ -1,0 +1,231 @@
+//! Carries out the steps of a plan.
+
+use std::time::Duration;
+
+use super::plan::{Launch, Plan, Step};
+use crate::{
+    protocol::{Settings, Time},
+    sim::{
+        network::Conditions,
+        world::{Health, World, address},
+    },
+};
+
+const RESTART_TIME: Duration = Duration::from_millis(5);
+/// A supervisor starts a node again this long after it has stopped with an error.
+const SUPERVISOR_PAUSE: Duration = Duration::from_secs(2);
+const SNAPSHOT_TIME: Duration = Duration::from_secs(20);
+
+/// A node of the cluster, through all its runs.
+pub(super) struct Node {
+    pub settings: Settings,
+    pub launch: Launch,
+    pub run: usize,
+    /// Voters, members of the group and the first seed keep their names, and come back in the end.
+    pub essential: bool,
+    /// The directory that it is started on by mistake.
+    pub wrong_directory: Option<String>,
+}
+
+struct Load {
+    node: usize,
+    every: Duration,
+    size: usize,
+    due: Time,
+}
+
+pub(super) struct Trial<'a> {
+    pub plan: &'a Plan,
+    pub world: World,
+    pub nodes: Vec<Node>,
+    /// The nodes that were started under a voter's name, beside that voter.
+    pub twins: Vec<Node>,
+    loads: Vec<Load>,
+    hosts_used: usize,
+    /// What was done, for whoever looks into a failure.
+    pub story: Vec<String>,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(plan: &'a Plan) -> Self {
+        let mut trial = Self {
+            plan,
+            world: World::new(plan.seed, Conditions::default()),
+            nodes: Vec::new(),
+            twins: Vec::new(),
+            loads: Vec::new(),
+            hosts_used: 0,
+            story: vec![format!("{} nodes with {:?}", plan.nodes.len(), plan.settings)],
+        };
+        plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
+        (0..plan.nodes.len()).for_each(|node| trial.start(node));
+        trial
+    }
+
+    pub fn tell(&mut self, what: String) {
+        self.story.push(format!("{:>10}  {what}", self.world.now));
+    }
+
+    pub fn new_address(&mut self) -> std::net::SocketAddr {
+        self.hosts_used += 1;
+        address(self.hosts_used - 1)
+    }
+
+    fn add_node(&mut self, launch: Launch) {
+        let name = format!("n{}", self.nodes.len());
+        let common = &self.plan.settings;
+        let essential =
+            self.nodes.is_empty() || common.voters.contains(&name) || common.group.contains(&name);
+        let settings = Settings { name, bound: self.new_address(), ..self.plan.settings.clone() };
+        self.nodes.push(Node { settings, launch, run: 0, essential, wrong_directory: None });
+    }
+
+    /// A plan that has been cut down may name nodes that never join. Others stand in for them.
+    fn node(&self, number: usize) -> usize {
+        number % self.nodes.len()
+    }
+
+    fn run_of(&self, node: usize) -> usize {
+        self.nodes[self.node(node)].run
+    }
+
+    fn host_of(&self, node: usize) -> usize {
+        self.world.runs[self.run_of(node)].host
+    }
+
+    /// Numbers beyond the nodes stand for the twins.
+    pub fn node_mut(&mut self, node: usize) -> &mut Node {
+        self.nodes.iter_mut().chain(&mut self.twins).nth(node).expect("there is such a node")
+    }
+
+    pub fn start(&mut self, node: usize) {
+        let Node { settings, launch, wrong_directory, .. } = self.node_mut(node);
+        let (settings, Launch { seeds, skew }, wrong) =
+            (settings.clone(), launch.clone(), wrong_directory.clone());
+        let seeds: Vec<_> = seeds.iter().map(|&seed| self.nodes[self.node(seed)].settings.bound).collect();
+        let (name, bound) = (settings.name.clone(), settings.bound);
+        let run = self.world.start_in(wrong.as_ref().unwrap_or(&name), settings, seeds);
+        self.world.runs[run].wall_offset = skew;
+        self.world.history.diaries[run].is_impostor = wrong.is_some();
+        self.node_mut(node).run = run;
+        let directory = wrong.map_or(String::new(), |directory| format!(" on {directory}"));
+        self.tell(format!("run {run} is {name} at {bound}{directory}"));
+    }
+
+    pub fn restart(&mut self, node: usize) {
+        let run = self.node_mut(node).run;
+        self.world.crash(run);
+        self.world.run_for(RESTART_TIME);
+        self.start(node);
+    }
+
+    /// Returns what went wrong, if the step has a question of its own.
+    pub fn take(&mut self, step: &Step) -> Result<(), String> {
+        if !matches!(step, Step::Pause(_)) {
+            self.tell(format!("{step:?}"));
+        }
+        match *step {
+            Step::Pause(span) => self.pass(span),
+            Step::Weather(conditions) => self.world.network.conditions = conditions,
+            Step::Publish { node, count, size } => self.world.publish(self.run_of(node), vec![size; count]),
+            Step::Load { node, every, size } => {
+                self.loads.push(Load { node, every, size, due: self.world.now })
+            }
+            Step::Snapshot(node) => {
+                self.world
+                    .with_core(self.run_of(node), |core, now| core.snapshot(now, SNAPSHOT_TIME).is_ok());
+            }
+            Step::Join(ref launch) => {
+                self.add_node(launch.clone());
+                self.start(self.nodes.len() - 1);
+            }
+            Step::Restart { node, ref launch, moves, renames } => {
+                let node = self.node(node);
+                // Every node has the first among its seeds, so that one stays where it is.
+                if moves && node != 0 {
+                    self.nodes[node].settings.bound = self.new_address();
+                }
+                if renames && !self.nodes[node].essential {
+                    self.nodes[node].settings.name.push('\'');
+                }
+                self.nodes[node].launch = launch.clone();
+                self.restart(node);
+            }
+            Step::Crash(node) => self.world.crash(self.run_of(node)),
+            Step::Leave(node) => self.world.leave(self.run_of(node)),
+            Step::Freeze(node) => self.world.freeze(self.run_of(node)),
+            Step::StopReading(node) => {
+                let run = self.run_of(node);
+                self.world.runs[run].reading = false;
+            }
+            Step::Partition(ref nodes) => {
+                let apart: Vec<_> = nodes.iter().map(|&node| self.host_of(node)).collect();
+                self.world.network.sides =
+                    (0..self.hosts_used).map(|host| apart.contains(&host).into()).collect();
+            }
+            Step::CutOff { node, inward, ref others } => {
+                for &other in others {
+                    let (host, other) = (self.host_of(node), self.host_of(other));
+                    self.world.network.cuts.insert(if inward { (other, host) } else { (host, other) });
+                }
+            }
+            Step::Disk { voter, health } => {
+                self.world.set_disk_health(&self.plan.settings.voters[voter], health)
+            }
+            Step::Mend => self.mend(),
+            Step::Backup => return self.back_up(),
+            Step::Misstart { voter, directory, as_twin } => self.misstart(voter, directory, as_twin),
+            Step::Restore(voter) => self.restore(voter),
+        }
+        Ok(())
+    }
+
+    /// Lets time pass, with the loads and the supervisor at work.
+    pub fn pass(&mut self, span: Duration) {
+        let end = self.world.now + span;
+        while self.world.now < end {
+            let next = self
+                .loads
+                .iter()
+                .map(|load| load.due)
+                .fold(end.min(self.world.now + SUPERVISOR_PAUSE), Time::min);
+            self.world.run_for(next.since(self.world.now));
+            for at in 0..self.loads.len() {
+                let Load { node, every, size, due } = self.loads[at];
+                if due <= self.world.now {
+                    self.loads[at].due = self.world.now + every;
+                    self.world.offer(self.run_of(node), size);
+                }
+            }
+            self.supervise();
+        }
+    }
+
+    fn supervise(&mut self) {
+        let has_failed = |node: &Node| {
+            let diary = &self.world.history.diaries[node.run];
+            (diary.error.is_some() || self.world.runs[node.run].has_failed_disk)
+                && diary.stopped.is_some_and(|at| at + SUPERVISOR_PAUSE <= self.world.now)
+        };
+        let all = self.nodes.iter().chain(&self.twins).enumerate();
+        let failed: Vec<_> = all.filter(|(_, node)| has_failed(node)).map(|(number, _)| number).collect();
+        failed.into_iter().for_each(|node| self.start(node));
+    }
+
+    fn mend(&mut self) {
+        self.world.network.heal();
+        self.plan.settings.voters.iter().for_each(|voter| self.world.set_disk_health(voter, Health::SOUND));
+        for run in 0..self.world.runs.len() {
+            self.world.runs[run].reading = true;
+            self.world.thaw(run);
+        }
+    }
+
+    /// Ends the faults and the loads. A little loss stays.
+    pub fn calm_down(&mut self) {
+        self.tell("the faults are over".into());
+        self.mend();
+        self.loads.clear();
+        self.world.network.conditions = Conditions { loss: 0.01, ..Conditions::default() };
+    }
+}

@@ -1,0 +1,103 @@
+//! A gap breaks a promise, unless the history shows why each message in it could not be had.
+
+use super::{Checker, Excuse, Message, Promise};
+use crate::{
+    protocol::{Order, Time},
+    sim::history::{Act, MessageId, RecordId},
+};
+
+impl Checker<'_> {
+    pub(super) fn check_gaps(&mut self, run: usize) {
+        let diary = &self.history.diaries[run];
+        for &(at, act) in &diary.acts {
+            let Act::Gap { origin, first, last } = act else { continue };
+            let Some((from, to)) =
+                self.find(MessageId { origin, seq: first }).zip(self.find(MessageId { origin, seq: last }))
+            else {
+                continue;
+            };
+            // To date the latest of the old messages is to date them all.
+            if let Some(old) = (from..=to).rfind(|&found| self.messages[found].is_too_old_for(diary)) {
+                match self.dating_of(run, old, old == to, at) {
+                    None => drop(self.verdict.excuses.insert(Excuse::Undated)),
+                    Some(how) => {
+                        let what = format!("reported {act:?} from before its start at {at}, though {how}");
+                        self.report(Promise::FromItsStart, run, what)
+                    }
+                }
+            }
+            for found in from..=to {
+                let message = self.messages[found].clone();
+                if self.terms.gaps_allowed || !message.is_owed_to(diary) {
+                    continue;
+                }
+                match self.excuse_for_loss(run, &message, at) {
+                    Ok(excuse) => drop(self.verdict.excuses.insert(excuse)),
+                    Err(how) => {
+                        self.report(
+                            Promise::Reliable,
+                            run,
+                            format!("gave up on {} at {at}, though {how}", message.id),
+                        );
+                        break;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Why `run` could not deliver `message` by `at`, or else how it could have.
+    fn excuse_for_loss(&mut self, run: usize, message: &Message, at: Time) -> Result<Excuse, String> {
+        if !message.is_sent {
+            let has_died =
+                self.history.diaries[message.id.origin as usize].stopped.is_some_and(|end| end <= at);
+            return has_died.then_some(Excuse::HoldersDied).ok_or("it was still being sent".into());
+        }
+        let mut ways = Vec::new();
+        for record in records_of(message).chain(self.cuts_of(message)) {
+            match self.chances.excuse(run, record, at) {
+                Ok(excuse) => return Ok(excuse),
+                Err(how) => ways.push(how),
+            }
+        }
+        // A large message has too many records to name.
+        ways.drain(1..ways.len().max(2) - 1);
+        self.is_taken_for_restart(run, message).then_some(Excuse::TakenForRestart).ok_or(ways.join(", and "))
+    }
+
+    /// Under total order, the cuts that a node needs to know the message's place.
+    pub(super) fn cuts_of(&self, message: &Message) -> Vec<RecordId> {
+        let mut cuts: Vec<_> =
+            records_of(message).filter_map(|record| self.history.cuts.get(&record).copied()).collect();
+        cuts.dedup();
+        cuts
+    }
+
+    /// How `run` could have dated a message by `at`, if it could. The date travels with its records.
+    /// Its origin knows it roughly for longer, which is enough to keep a gap from lying wholly before the start.
+    fn dating_of(&mut self, run: usize, found: usize, ends_the_gap: bool, at: Time) -> Option<String> {
+        let message = self.messages[found].clone();
+        let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
+        if ends_the_gap && origin.stopped.is_none() && diary.view_of(origin).is_on(at) {
+            return Some("its origin was in reach".into());
+        }
+        let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
+        self.chances.excuse(run, last, at).err()
+    }
+
+    /// Whether a voter restarted after the message was ordered, and before `run` had heard of its origin.
+    pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
+        let diaries = &self.history.diaries;
+        let made =
+            |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
+        let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
+        let met = diaries[run].met(&diaries[message.id.origin as usize]);
+        self.terms.order == Order::Total
+            && diaries.iter().any(|voter| voter.has_voted && (ordered..met).contains(&voter.started))
+    }
+}
+
+fn records_of(message: &Message) -> impl DoubleEndedIterator<Item = RecordId> + use<> {
+    let origin = message.id.origin;
+    message.records.clone().map(move |index| RecordId { origin, index })
+}

@@ -1,0 +1,79 @@
+//! The voters' disks.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{Happening, World};
+
+/// What a disk does with a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// It takes this long.
+    Takes(Duration),
+    /// It does not return until the disk is well again.
+    Hangs,
+    /// It returns an error, which stops the node.
+    Fails,
+}
+
+impl Health {
+    pub const SOUND: Self = Self::Takes(Duration::from_millis(2));
+}
+
+impl World {
+    pub fn set_disk_health(&mut self, directory: &str, health: Health) {
+        if self.disk_health.insert(directory.into(), health) != Some(Health::Hangs) {
+            return;
+        }
+        for run in 0..self.runs.len() {
+            if self.runs[run].directory == directory && self.runs[run].storing.is_some() {
+                self.schedule(self.now, Happening::Stored(run));
+            }
+        }
+    }
+
+    fn health_of(&self, run: usize) -> Health {
+        self.disk_health.get(&self.runs[run].directory).copied().unwrap_or(Health::SOUND)
+    }
+
+    pub(super) fn begin_write(&mut self, run: usize, state: Vec<u8>) {
+        assert!(self.runs[run].storing.replace(state).is_none(), "a voter has one write under way at most");
+        self.history.diaries[run].has_written = true;
+        let delay = if let Health::Takes(delay) = self.health_of(run) { delay } else { Duration::ZERO };
+        self.schedule(self.now + delay, Happening::Stored(run));
+    }
+
+    pub(super) fn end_write(&mut self, run: usize) {
+        let now = self.clocks(self.runs[run].wall_offset);
+        match self.health_of(run) {
+            Health::Takes(_) => {
+                if self.commit_write(run)
+                    && let Some(core) = &mut self.runs[run].core
+                {
+                    core.handle_persisted(now);
+                }
+            }
+            Health::Hangs => {}
+            Health::Fails => {
+                self.runs[run].has_failed_disk = true;
+                self.crash(run);
+            }
+        }
+    }
+
+    /// A write that is under way at a crash is there in full afterwards, or not at all.
+    pub(super) fn interrupt_write(&mut self, run: usize) {
+        if self.rng.random() {
+            self.commit_write(run);
+        }
+        self.runs[run].storing = None;
+    }
+
+    /// Returns whether a write was under way.
+    fn commit_write(&mut self, run: usize) -> bool {
+        let Some(state) = self.runs[run].storing.take() else { return false };
+        self.disks.insert(self.runs[run].directory.clone(), state);
+        true
+    }
+}
