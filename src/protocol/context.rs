@@ -28,7 +28,7 @@ pub struct Context {
     pub started: Time,
     pub now: Time,
     pub wall_micros: u64,
-    /// When the datagram at hand reached the socket, which the ages in it count from.
+    /// When the datagram at hand reached the socket, which round trips end at and the ages in it count from.
     pub arrival: Time,
     /// When the process last came back from being frozen. Nobody is blamed for silence before it.
     pub woke: Time,

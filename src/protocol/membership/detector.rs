@@ -106,7 +106,7 @@ impl Detector {
             let probe = self.probes.swap_remove(at);
             // After a second try, nobody knows which ping was answered.
             if probe.target == from && probe.tries == 1 {
-                cx.rtt.record(cx.now.since(probe.sent));
+                cx.rtt.record(cx.arrival.since(probe.sent));
             }
         } else if let Some(at) = self.errands.iter().position(|errand| errand.nonce == nonce)
             && let Some(errand) = self.errands.remove(at)

@@ -146,7 +146,7 @@ impl Membership {
         let (id, addr) = (entry.id, entry.addr);
         if !cx.roster.is_live(id) {
             self.rumors.start(id);
-            cx.rtt.record(cx.now.since(challenged));
+            cx.rtt.record(cx.arrival.since(challenged));
         }
         self.seeker.met(addr, id);
         self.upkeep.remember(id);

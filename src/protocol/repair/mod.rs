@@ -6,9 +6,9 @@
 mod search;
 pub mod serve;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
-use rand::RngExt;
+use rand::{RngExt, seq::IteratorRandom};
 
 use self::search::Search;
 use super::{
@@ -21,6 +21,7 @@ use crate::wire::{Answer, Frame, Head, Mark, Past, Request, Route, SenderId};
 const MIN_WINDOW: usize = 16;
 const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
 const MAX_RANGES: usize = 20;
+const MAX_HOLES_WEIGHED: usize = 4096;
 /// Without repair, how long a hole is left open for a late push.
 const PATIENCE: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(10);
@@ -143,7 +144,7 @@ impl Repair {
                 job.flight.as_mut().filter(|flight| flight.peer == from && flight.nonce == answer.nonce)
         {
             if flight.answer.replace(answer).is_none() && flight.asked <= MIN_WINDOW {
-                cx.rtt.record(cx.now.since(flight.sent));
+                cx.rtt.record(cx.arrival.since(flight.sent));
             }
             job.due = flight.deadline(cx);
             self.next = self.next.min(job.due);
@@ -165,7 +166,7 @@ impl Repair {
         };
         self.in_flight -= flight.asked;
         (job.due, self.next) = (cx.now, cx.now);
-        let took = cx.now.since(flight.sent);
+        let took = cx.arrival.since(flight.sent);
         cx.rtt.record(took);
         // A slow question was answered for a later time than was meant.
         if took > cx.started.since(cx.owed_since()) + cx.rtt.timeout() {
@@ -282,8 +283,8 @@ impl Repair {
             let (route, through) =
                 offer.map_or((Route::Repair, job.ripe), |(_, index)| (Route::Fetch, index));
             let budget = (self.window - self.in_flight).min(serve::MAX_RECORDS);
-            let holes = stream.holes(through.min(store.room_through(cx, stream))).take(MAX_RANGES);
-            let ranges: Vec<_> = holes.map(|hole| (hole.start, hole.end - hole.start)).collect();
+            let ranges =
+                choose_ranges(stream.holes(through.min(store.room_through(cx, stream))), &job.search, cx);
             if ranges.is_empty() {
                 job.due = if through < job.search.index { job.ripening.1 } else { cx.now + IDLE_PAUSE };
                 return;
@@ -310,6 +311,22 @@ impl Repair {
         job.flight = Some(Flight { peer, nonce, sent: cx.now, asked, received: 0, answer: None });
         job.due = cx.now + job.search.timeout(cx);
     }
+}
+
+/// The first index and the length of each hole to ask for. If there are too many, and the first ones
+/// have been asked for in vain, any others go with the very first: those may be to be had, and not for long.
+fn choose_ranges(
+    mut holes: impl Iterator<Item = Range<u64>>,
+    search: &Search,
+    cx: &mut Context,
+) -> Vec<(u64, u64)> {
+    let first = holes.next();
+    let mut others = match search.was_denied() {
+        true => holes.take(MAX_HOLES_WEIGHED).sample(&mut cx.rng, MAX_RANGES - 1),
+        false => holes.take(MAX_RANGES - 1).collect(),
+    };
+    others.sort_unstable_by_key(|hole| hole.start);
+    first.into_iter().chain(others).map(|hole| (hole.start, hole.end - hole.start)).collect()
 }
 
 /// The window settles where a fifth is lost: above what a bad link drops, far below what overflow does.

@@ -73,6 +73,10 @@ impl Search {
         })
     }
 
+    pub fn was_denied(&self) -> bool {
+        !self.denied.is_empty()
+    }
+
     /// How long to wait for an answer. It grows with failures, in case the link has become slow.
     pub fn timeout(&self, cx: &Context) -> Duration {
         let base = cx.rtt.timeout();

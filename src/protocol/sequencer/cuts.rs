@@ -93,7 +93,7 @@ fn cut_record(cx: &Context, store: &Store, cut: &Cut) -> Record {
         published_micros: cx.wall_micros,
         kind: Kind::Control,
     };
-    let dated =
-        |&run: &Run| if store.get(run.sender).is_none() { Run { age: Age::UNKNOWN, ..run } } else { run };
+    let is_known = |sender| store.get(sender).is_some() || store.retired().get(sender).is_some();
+    let dated = |&run: &Run| if is_known(run.sender) { run } else { Run { age: Age::UNKNOWN, ..run } };
     Record::new(header, &[], &Control::Cut(cut.runs.iter().map(dated).collect()).to_bytes())
 }

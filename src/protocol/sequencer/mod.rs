@@ -42,6 +42,8 @@ use crate::wire::{Age, Frame, Mark, Run, SenderId};
 const HEARTBEAT: Duration = Duration::from_millis(300);
 /// Cuts proposed at once. Fewer than the ledger keeps whole.
 const MAX_PROPOSALS: usize = 4;
+/// Far fewer than the ledger remembers, or it would order them again and again.
+const MAX_RETIRED_ORDERED: usize = 64;
 /// What a cut needs besides its runs.
 const CUT_OVERHEAD: usize = 4;
 /// A voter whose write takes longer than this stands aside, so that another can lead.
@@ -277,6 +279,12 @@ impl Sequencer {
                 (to.index > from.index).then_some(Run { sender, from, to, age: cx.age(born) })
             })
             .collect();
+        // The voters may have been away for the retention time, while readers still hold a sender's
+        // last records and wait for their place.
+        runs.extend(store.retired().latest().take(MAX_RETIRED_ORDERED).filter_map(|(sender, end)| {
+            let from = ordered.get(&sender).copied().unwrap_or_default();
+            (end.mark.index > from.index).then(|| Run { sender, from, to: end.mark, age: cx.age(end.date) })
+        }));
         // With more runs than fit, those that have waited longest go first.
         runs.sort_by_key(|run| {
             (

@@ -140,7 +140,8 @@ impl Trial<'_> {
             }
             self.revive();
             // The first seed may be the very node that keeps stopping.
-            let seeds: Vec<_> = self.nodes.iter().take(self.voters()).map(|node| node.settings.bound).collect();
+            let seeds: Vec<_> =
+                self.nodes.iter().take(self.voters()).map(|node| node.settings.bound).collect();
             for run in self.nodes.iter().chain(&self.twins).map(|node| node.run) {
                 self.world.with_core(run, |core, now| core.set_seeds(now, seeds.clone()));
             }

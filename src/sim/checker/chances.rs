@@ -74,10 +74,12 @@ impl<'a> Chances<'a> {
         let (mut finds, mut finds_if_roomy, mut best) = (0.0, 0.0, (0.0, run, turn..end));
         for &(holder, holding) in holders.iter().filter(|&&(holder, _)| holder != run) {
             let window = holding.from.max(turn)..holding.until.min(end);
-            let contacts = self.contacts.entry((run, holder)).or_insert_with(|| contacts(history, run, holder));
+            let contacts =
+                self.contacts.entry((run, holder)).or_insert_with(|| contacts(history, run, holder));
             let before = finds;
             for Contact { during, rate, is_full } in contacts.iter() {
-                let gain = rate * during.end.min(window.end).since(during.start.max(window.start)).as_secs_f64();
+                let gain =
+                    rate * during.end.min(window.end).since(during.start.max(window.start)).as_secs_f64();
                 finds += if *is_full { 0.0 } else { gain };
                 finds_if_roomy += gain;
             }
@@ -87,7 +89,9 @@ impl<'a> Chances<'a> {
         }
         if finds >= FAIR_FINDS {
             let (_, holder, Range { start, end }) = best;
-            return Err(format!("{record} was there for {finds:.0} tries, at run {holder} from {start} to {end}"));
+            return Err(format!(
+                "{record} was there for {finds:.0} tries, at run {holder} from {start} to {end}"
+            ));
         }
         let has_died =
             |&(holder, _): &(usize, _)| history.diaries[holder].stopped.is_some_and(|at| at <= end);

@@ -138,8 +138,10 @@ impl World {
                 Event::Member(member) => {
                     diary.joined.get_or_insert(self.now);
                     if self.keeps_details {
-                        let (view, is_live) = (diary.views.entry(member.sender).or_default(), member.state.is_live());
-                        let others = diary.peers.at(self.now).copied().unwrap_or(0) - usize::from(view.is_on(self.now));
+                        let (view, is_live) =
+                            (diary.views.entry(member.sender).or_default(), member.state.is_live());
+                        let others = diary.peers.at(self.now).copied().unwrap_or(0)
+                            - usize::from(view.is_on(self.now));
                         view.set(self.now, &is_live);
                         diary.peers.set(self.now, &(others + usize::from(is_live)));
                     }
