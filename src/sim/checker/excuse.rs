@@ -17,6 +17,8 @@ pub enum Excuse {
     Undated,
     /// A voter restarted before the node had heard of the sender, so it went on without the message.
     TakenForRestart,
+    /// Under total order, the node had lost the message's cut, and went on before it knew what was in it.
+    LostCut,
 }
 
 impl Excuse {
@@ -29,6 +31,7 @@ impl Excuse {
             Self::HoldBackFull => 0.01,
             Self::Undated => 0.01,
             Self::TakenForRestart => 0.001,
+            Self::LostCut => 0.01,
         }
     }
 
@@ -47,6 +50,7 @@ impl fmt::Display for Excuse {
             Self::HoldBackFull => "a gap behind a full hold-back buffer",
             Self::Undated => "a gap that reaches back before the start",
             Self::TakenForRestart => "a gap after voters restarted out of sight",
+            Self::LostCut => "a gap reported late, since its cut was lost",
         })
     }
 }

@@ -65,8 +65,20 @@ impl Checker<'_> {
         self.is_taken_for_restart(run, message).then_some(Excuse::TakenForRestart).ok_or(ways.join(", and "))
     }
 
+    /// Why `run` had reported no gap for a message yet, when at `at` it went on to a later one.
+    pub(super) fn excuse_for_skip(&mut self, run: usize, found: usize, at: Time) -> Option<Excuse> {
+        let message = self.messages[found].clone();
+        if self.is_taken_for_restart(run, &message) {
+            Some(Excuse::TakenForRestart)
+        } else if self.cuts_of(&message).into_iter().any(|cut| self.chances.excuse(run, cut, at).is_ok()) {
+            Some(Excuse::LostCut)
+        } else {
+            None
+        }
+    }
+
     /// Under total order, the cuts that a node needs to know the message's place.
-    pub(super) fn cuts_of(&self, message: &Message) -> Vec<RecordId> {
+    fn cuts_of(&self, message: &Message) -> Vec<RecordId> {
         let mut cuts: Vec<_> =
             records_of(message).filter_map(|record| self.history.cuts.get(&record).copied()).collect();
         cuts.dedup();
@@ -86,7 +98,7 @@ impl Checker<'_> {
     }
 
     /// Whether a voter restarted after the message was ordered, and before `run` had heard of its origin.
-    pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
+    fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
         let diaries = &self.history.diaries;
         let made =
             |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();

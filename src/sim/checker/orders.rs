@@ -95,7 +95,15 @@ impl Checker<'_> {
             Fate::Delivered(_) => false,
             Fate::Gap(_) | Fate::Unseen => !self.messages[first].is_owed_to(&self.history.diaries[run]),
         };
-        if !is_in_order {
+        if is_in_order {
+            return;
+        }
+        let at = self.history.diaries[run].acts[place].0;
+        if let Some(excuse) =
+            self.excuse_for_skip(run, first, at).filter(|_| !matches!(fates[first], Fate::Delivered(_)))
+        {
+            self.verdict.excuses.insert(excuse);
+        } else {
             let (first, then) = (self.messages[first].id, self.messages[then].id);
             self.report(
                 Promise::Ordered,
