@@ -19,6 +19,8 @@ pub enum Excuse {
     TakenForRestart,
     /// Under total order, the node had lost the message's cut, and went on before it knew what was in it.
     LostCut,
+    /// Under Lamport order, a crashed member's last message had not reached the node when the group went on.
+    LastWord,
 }
 
 impl Excuse {
@@ -32,6 +34,7 @@ impl Excuse {
             Self::Undated => 0.01,
             Self::TakenForRestart => 0.001,
             Self::LostCut => 0.01,
+            Self::LastWord => 0.01,
         }
     }
 
@@ -51,6 +54,7 @@ impl fmt::Display for Excuse {
             Self::Undated => "a gap that reaches back before the start",
             Self::TakenForRestart => "a gap after voters restarted out of sight",
             Self::LostCut => "a gap reported late, since its cut was lost",
+            Self::LastWord => "a Lamport group that went on without a crashed member's last message",
         })
     }
 }

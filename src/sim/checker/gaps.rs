@@ -73,8 +73,17 @@ impl Checker<'_> {
         } else if self.cuts_of(&message).into_iter().any(|cut| self.chances.excuse(run, cut, at).is_ok()) {
             Some(Excuse::LostCut)
         } else {
-            None
+            self.is_last_word(run, &message).then_some(Excuse::LastWord)
         }
+    }
+
+    /// Whether, under Lamport order, the message's origin was replaced by its next run before `run` had the message.
+    fn is_last_word(&self, run: usize, message: &Message) -> bool {
+        let (diaries, origin) = (&self.history.diaries, message.id.origin as usize);
+        let successor = diaries[origin + 1..].iter().find(|later| later.name == diaries[origin].name);
+        let had = |record| diaries[run].holdings.get(&record).map_or(Time::NEVER, |holding| holding.from);
+        let reached = records_of(message).map(had).max().unwrap_or(Time::NEVER);
+        self.terms.order == Order::Lamport && successor.is_some_and(|successor| successor.started < reached)
     }
 
     /// Under total order, the cuts that a node needs to know the message's place.
