@@ -19,6 +19,7 @@ const MAX_BYTES: usize = 1 << 20;
 const SEGMENT_OVERHEAD: usize = 24;
 const LENGTH_BYTES: usize = 4;
 const MAX_RETRY_PAUSE: Duration = Duration::from_millis(100);
+const STUCK_TIME: Duration = Duration::from_secs(3);
 
 pub struct Link {
     pub peer: SenderId,
@@ -30,9 +31,10 @@ pub struct Link {
     sent: u64,
     retry: Time,
     retries: u32,
-    /// When the latest segment that has been confirmed was first sent, and when its receipt came.
+    /// When the latest segment that has been confirmed was first sent.
     confirmed: Time,
-    answered: Time,
+    /// Since when a receipt has been due and none has come, in this session or an earlier one.
+    silent_since: Time,
     /// The peer's session, how far it has come in turn, and what came early.
     peer_session: u32,
     received: u64,
@@ -41,17 +43,19 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(peer: SenderId) -> Self {
+    /// The peer may still have its end of an earlier link. Sessions restart less than once a second,
+    /// so counting from this node's `uptime` makes this one new to it.
+    pub fn new(peer: SenderId, uptime: Duration) -> Self {
         Self {
             peer,
-            session: 0,
+            session: uptime.as_secs() as u32,
             unsent: VecDeque::new(),
             unconfirmed: VecDeque::new(),
             sent: 0,
             retry: Time::NEVER,
             retries: 0,
             confirmed: Time::LONG_AGO,
-            answered: Time::LONG_AGO,
+            silent_since: Time::NEVER,
             peer_session: 0,
             received: 0,
             early: BTreeMap::new(),
@@ -70,7 +74,14 @@ impl Link {
 
     /// For how long a receipt has been due, and none has come.
     pub fn silence(&self, cx: &Context) -> Duration {
-        self.unconfirmed.front().map_or(Duration::ZERO, |&(_, sent)| cx.watched(sent.max(self.answered)))
+        cx.watched(self.silent_since)
+    }
+
+    /// Whether the peer may have dropped its end. It then waits for a new session to begin.
+    pub fn is_stuck(&self, cx: &Context) -> bool {
+        self.unconfirmed
+            .front()
+            .is_some_and(|&(_, sent)| cx.watched(sent.max(self.silent_since)) >= STUCK_TIME)
     }
 
     pub fn has_unsent(&self) -> bool {
@@ -119,6 +130,7 @@ impl Link {
             self.sent += segment.bytes.len() as u64;
             cx.send(self.peer, &Frame::Segment(segment.clone()));
             self.unconfirmed.push_back((segment, cx.now));
+            self.silent_since = self.silent_since.min(cx.now);
         }
         if self.retry == Time::NEVER && !self.unconfirmed.is_empty() {
             let timeout = cx.rtt.timeout();
@@ -131,7 +143,8 @@ impl Link {
             && let Some(&(_, sent)) = self.unconfirmed.front().filter(|(segment, _)| segment.offset < offset)
         {
             self.unconfirmed.pop_front();
-            (self.confirmed, self.answered) = (sent, now);
+            self.confirmed = sent;
+            self.silent_since = if self.unconfirmed.is_empty() { Time::NEVER } else { now };
             (self.retry, self.retries) = (Time::NEVER, 0);
         }
     }

@@ -5,6 +5,7 @@ use omnipaxos::{
     messages::{
         Message,
         ballot_leader_election::{BLEMessage, HeartbeatMsg, HeartbeatRequest},
+        sequence_paxos::{self, PaxosMsg},
     },
     storage::Snapshot,
 };
@@ -87,6 +88,19 @@ impl Log {
     /// Messages to or from this voter may have been lost.
     pub fn reconnected(&mut self, place: usize) {
         self.drive(|paxos| paxos.reconnected(pid(place)));
+    }
+
+    /// Whether the present leader asks this voter to replace cuts that it knows to be decided. That
+    /// takes a majority that has forgotten them, and the library must not be handed such a message.
+    pub fn contradicts(&self, message: &PaxosMessage) -> bool {
+        let (
+            Some(paxos),
+            Message::SequencePaxos(sequence_paxos::PaxosMessage { msg: PaxosMsg::AcceptSync(sync), .. }),
+        ) = (&self.paxos, message)
+        else {
+            return false;
+        };
+        sync.n == paxos.get_promise() && sync.log_sync.sync_idx < paxos.get_decided_idx()
     }
 
     pub fn handle(&mut self, from: usize, message: PaxosMessage) {

@@ -164,6 +164,11 @@ impl Sequencer {
         for (place, heard) in self.peers.handle(cx, from, frame) {
             match heard {
                 Heard::Reconnected => self.reconnected(place),
+                Heard::Paxos(message) if self.log.contradicts(&message) => cx.emit(Event::Fatal(
+                    "the order has forked: a majority of the voters lacks cuts that this one knows to be decided, so \
+                     a --data-dir was rolled back unnoticed; stop every node, and start all voters with empty directories"
+                        .into(),
+                )),
                 Heard::Paxos(message) => self.log.handle(place, *message),
                 Heard::Holds => self.promising = true,
             }

@@ -59,11 +59,11 @@ pub enum Heard {
 }
 
 impl Peer {
-    pub fn new(id: SenderId, place: usize, now: Time) -> Self {
+    pub fn new(id: SenderId, place: usize, cx: &Context) -> Self {
         Self {
             place,
-            since: now,
-            link: Link::new(id),
+            since: cx.now,
+            link: Link::new(id, cx.now.since(cx.started)),
             hello: None,
             report: None,
             their_verdict: None,
@@ -200,9 +200,11 @@ impl Peer {
     }
 
     /// Puts on the link what the state stored up to `stored` allows. Returns whether the link began afresh.
-    pub fn release(&mut self, report: Report, voters: &[String], stored: u64) -> bool {
-        let is_clogged = self.link.is_clogged() || self.unstored.len() > MAX_UNSTORED;
-        if is_clogged {
+    pub fn release(&mut self, cx: &Context, report: Report, voters: &[String], stored: u64) -> bool {
+        let restarts = self.link.is_clogged()
+            || self.unstored.len() > MAX_UNSTORED
+            || (!self.is_partner && self.link.is_stuck(cx));
+        if restarts {
             self.link.restart();
             self.unstored.clear();
             self.told = None;
@@ -211,6 +213,6 @@ impl Peer {
         // The report goes first, so whoever counts a vote also remembers that it was cast.
         self.tell(report, voters, released > 0 || self.link.has_unsent());
         self.unstored.drain(..released).for_each(|(_, note)| self.link.queue(&note));
-        is_clogged
+        restarts
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     wire::{Frame, Mark, SenderId},
 };
 
-/// Links are kept beyond a node's death, because one that was wrongly thought dead keeps its end too.
+/// Links are kept beyond a node's death, because one that was wrongly thought dead goes on at once then.
 const MAX_PEERS_PER_NAME: usize = 8;
 
 pub struct Peers {
@@ -71,22 +71,18 @@ impl Peers {
         newcomers.sort_unstable();
         for (_, id, place) in newcomers {
             if self.make_room(cx, place) {
-                self.peers.push(Peer::new(id, place, cx.now));
+                self.peers.push(Peer::new(id, place, cx));
             }
         }
     }
 
-    /// Drops a link to a departed node if need be, those that were refused first.
+    /// Drops the oldest link to a departed node, if need be.
     fn make_room(&mut self, cx: &Context, place: usize) -> bool {
-        let namesakes = || self.iter().enumerate().filter(|(_, peer)| peer.place == place);
-        if namesakes().count() < MAX_PEERS_PER_NAME {
-            return true;
-        }
-        let departed = namesakes()
-            .filter(|(_, peer)| !cx.roster.is_live(peer.id()) && self.seats[place] != Some(peer.id()));
-        let first =
-            departed.min_by_key(|(_, peer)| peer.verdict.is_none_or(|verdict| verdict == Verdict::Accepted));
-        first.map(|(at, _)| at).map(|at| self.peers.remove(at)).is_some()
+        let has_departed =
+            |peer: &Peer| !cx.roster.is_live(peer.id()) && self.seats[place] != Some(peer.id());
+        let oldest = self.iter().position(|peer| peer.place == place && has_departed(peer));
+        self.iter().filter(|peer| peer.place == place).count() < MAX_PEERS_PER_NAME
+            || oldest.map(|at| self.peers.remove(at)).is_some()
     }
 
     /// Handles a link's frame, and returns what came of it, each with the place of a voter.
@@ -177,7 +173,7 @@ impl Peers {
         let mut restarted = Vec::new();
         for peer in &mut self.peers {
             let report = Report { votes: self.votes, role: self.role, verdict: peer.verdict };
-            if peer.release(report, &self.voters, stored) && peer.is_partner {
+            if peer.release(cx, report, &self.voters, stored) && peer.is_partner {
                 restarted.push(peer.place);
             }
             if cx.roster.is_live(peer.id()) || self.seats[peer.place] == Some(peer.id()) {

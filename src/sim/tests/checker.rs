@@ -39,7 +39,8 @@ fn history(diaries: &[&str]) -> History {
         Diary { sender, host, joined, stopped, acts, views, retain: secs(60), ..Diary::default() }
     };
     let diaries = (0..).zip(diaries).map(diary).collect();
-    let mut history = History { diaries, weather: vec![(Time(0), Weather::default())], ..History::default() };
+    let mut history = History { diaries, ..History::default() };
+    history.weather.set(Time(0), &Weather::default());
     for (origin, diary) in (0..).zip(&mut history.diaries) {
         let own: Vec<_> =
             (1..).zip(diary.publishing_times()).map(|(seq, _)| MessageId { origin, seq }).collect();

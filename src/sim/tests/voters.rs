@@ -239,6 +239,10 @@ fn a_rollback_that_no_voter_in_reach_can_tell_is_held_up_by_a_reader_that_has_se
             [2, rolled_back].iter().any(|&run| world.problem(run, "voter_waiting").is_some()),
             is_reader_in_reach
         );
+        // Nor does any node panic when the two sides meet.
+        world.network.heal();
+        (0..20).for_each(|_| vote(&mut world, 1));
+        assert!(has_forked || world.runs[rolled_back].core.is_none());
     }
 }
 
