@@ -112,8 +112,13 @@ mod tests {
     #[test]
     fn silence_and_misses_lower_the_reach_and_are_named() {
         let addr = ([127, 0, 0, 1], 1).into();
-        let member =
-            |name: &str| Member { name: name.into(), sender: SenderId(9), addr, state: MemberState::Alive };
+        let member = |name: &str| Member {
+            name: name.into(),
+            sender: SenderId(9),
+            addr,
+            state: MemberState::Alive,
+            features: Vec::new(),
+        };
         let seen = |pushed, latency_micros| Some(Sighting { pushed, hops: 1, fanout: 3, latency_micros });
         let members = vec![
             (member("whole"), Some(vec![seen(true, 100), seen(true, 200)])),

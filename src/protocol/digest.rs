@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 use rand::RngExt;
 use rustc_hash::FxHashMap;
 
-use super::{Time, context::Context, hashing::Buckets, store::Store};
+use super::{Time, context::Context, hashing::Buckets, profiles, store::Store};
 use crate::wire::{BUCKETS, Frame, Head, MAX_LIST_FRAME_BYTES, SenderId, Table};
 
 const MIN_NEWS_INTERVAL: Duration = Duration::from_millis(20);
@@ -79,6 +79,7 @@ impl Digests {
             self.next_summary = cx.now + SUMMARY_INTERVAL;
             if let Some(peer) = self.partner.take().or_else(|| cx.random_peer()) {
                 cx.send(peer, &Frame::Summary(TABLES.map(|table| buckets(cx, store, table).summary())));
+                profiles::send_summary(cx, peer);
             }
         }
     }
@@ -171,7 +172,7 @@ pub fn handle_compare(
 
 /// If there are too many rows, a random stretch of them, mostly whole buckets: those then match,
 /// and leave the room to others next time.
-fn some_buckets(cx: &mut Context, mut senders: Vec<SenderId>) -> Vec<SenderId> {
+pub fn some_buckets(cx: &mut Context, mut senders: Vec<SenderId>) -> Vec<SenderId> {
     if senders.len() > MAX_ROWS {
         senders.sort_unstable_by_key(|&sender| (Buckets::of(sender), sender));
         let first = cx.rng.random_range(0..senders.len());

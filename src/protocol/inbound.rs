@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use super::{Core, Now, digest, outbox::Path, repair::serve, requests::Phase, store::Stored};
+use super::{Core, Now, digest, outbox::Path, profiles, repair::serve, requests::Phase, store::Stored};
 use crate::wire::{
     self, Carrier, DropReason, Frame, Greeting, Header, Opened, Record, Route, SenderId, Topic,
 };
@@ -172,6 +172,9 @@ impl Core {
             Frame::Compare { table, mutual, hashes } => {
                 digest::handle_compare(cx, store, from, table, mutual, &hashes)
             }
+            Frame::ProfileSummary(summary) => profiles::handle_summary(cx, from, summary),
+            Frame::CompareProfiles { mutual, hashes } => profiles::handle_compare(cx, from, mutual, &hashes),
+            Frame::Profiles(profiles) => profiles::handle_profiles(cx, profiles),
             Frame::News(heads) => digest::handle_news(cx, store, from, &heads),
             Frame::Heads(heads) => digest::handle_heads(cx, store, from, &heads),
             Frame::Retired(ends) => digest::handle_retired(cx, store, from, &ends),

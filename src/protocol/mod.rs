@@ -23,6 +23,7 @@ mod origin;
 mod outbox;
 mod output;
 mod problems;
+mod profiles;
 mod repair;
 mod report;
 mod requests;

@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     clock::LamportClock,
-    wire::{Age, Codec, Entry, MemberState, SenderId, Spares},
+    wire::{Age, Codec, Entry, MemberState, Profile, SenderId, Spares},
 };
 
 /// Members that never change, for simulations too large to run membership. Its nodes share it.
@@ -54,10 +54,9 @@ impl FixedRoster {
 }
 
 fn newborn(id: SenderId, name: String, addr: SocketAddr, pinned: bool, now: Time) -> Peer {
-    Peer::new(
-        Entry { id, incarnation: 0, state: MemberState::Alive, addr, pinned, age: Age::default(), name },
-        now,
-    )
+    let entry =
+        Entry { id, incarnation: 0, state: MemberState::Alive, addr, pinned, age: Age::default(), name };
+    Peer { profile: Some(Profile::own(id)), ..Peer::new(entry, now) }
 }
 
 impl Core {

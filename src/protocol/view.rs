@@ -19,6 +19,9 @@ pub struct Member {
     pub addr: SocketAddr,
     /// Whether it is thought to be running.
     pub state: MemberState,
+    /// What it can do that the first release cannot. Empty until word of that has come.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// A node's view of itself and its cluster.

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{DropReason, Entry, Greeting, Mark, SenderId, decode, encode_onto, encoded_len};
+use super::{DropReason, Entry, Greeting, Mark, Profile, SenderId, decode, encode_onto, encoded_len};
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 23;
+const KNOWN_TYPES: u8 = 26;
 const RECORD_TYPE: u8 = 0;
 const LENGTH_BYTES: usize = 2;
 /// The most that a frame adds to its record.
@@ -207,6 +207,14 @@ pub enum Frame {
         session: u32,
         offset: u64,
     },
+    /// The next three do for the members' profiles what `Summary`, `Compare` and `Members` do for
+    /// the roster. The first release would find a new [`Table`] malformed, but skips new frames.
+    ProfileSummary([u8; 4]),
+    CompareProfiles {
+        mutual: bool,
+        hashes: Box<[[u8; 4]; BUCKETS]>,
+    },
+    Profiles(Vec<Profile>),
 }
 
 impl Frame {

@@ -10,6 +10,7 @@ mod id;
 mod key;
 mod member;
 mod messages;
+mod profile;
 mod record;
 mod seal;
 mod spares;
@@ -23,6 +24,7 @@ pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
 pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState, is_valid_name};
 pub use messages::Messages;
+pub use profile::Profile;
 pub use record::{Header, Kind, MAX_HEADER_BYTES, Record};
 pub use spares::Spares;
 

@@ -143,14 +143,14 @@ impl Membership {
         }
         entry.incarnation = entry.incarnation.max(known.map_or(0, |peer| peer.incarnation));
         entry.addr = if entry.pinned { entry.addr } else { source };
-        let (id, addr) = (entry.id, entry.addr);
+        let (id, addr, profile) = (entry.id, entry.addr, known.and_then(|peer| peer.profile.clone()));
         if !cx.roster.is_live(id) {
             self.rumors.start(id);
             cx.rtt.record(cx.arrival.since(challenged));
         }
         self.seeker.met(addr, id);
         self.upkeep.remember(id);
-        self.put(cx, Peer { proved: challenged, since: cx.now, ..Peer::new(entry, cx.arrival) });
+        self.put(cx, Peer { proved: challenged, since: cx.now, profile, ..Peer::new(entry, cx.arrival) });
 
         // Two nodes cannot listen on one address: any other there has been restarted.
         let ousted =

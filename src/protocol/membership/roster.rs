@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use super::rings::Rings;
 use crate::{
     protocol::{Member, Time, hashing::Buckets, outbox::Path},
-    wire::{Age, Entry, MemberState, SenderId},
+    wire::{Age, Entry, MemberState, Profile, SenderId},
 };
 
 const SEEDS_CACHED: usize = 4;
@@ -33,6 +33,8 @@ pub struct Peer {
     pub since: Time,
     /// When it last proved its address to this node.
     pub proved: Time,
+    /// What it has announced of itself, once that has come.
+    pub profile: Option<Profile>,
 }
 
 impl Peer {
@@ -48,6 +50,7 @@ impl Peer {
             born: now - age.span(),
             since: now,
             proved: Time::LONG_AGO,
+            profile: None,
         }
     }
 
@@ -65,7 +68,8 @@ impl Peer {
     }
 
     pub fn member(&self) -> Member {
-        Member { name: self.name.clone(), sender: self.id, addr: self.addr, state: self.state }
+        let features = self.profile.as_ref().map(Profile::features).unwrap_or_default().names();
+        Member { name: self.name.clone(), sender: self.id, addr: self.addr, state: self.state, features }
     }
 }
 
@@ -80,6 +84,8 @@ struct Table {
     live: Vec<SenderId>,
     /// Over the live members and their incarnations.
     buckets: Buckets,
+    /// Over the live members that have a profile, and its revision.
+    profile_buckets: Buckets,
     /// Raised whenever a live member comes, goes or moves.
     version: u64,
     rings: Mutex<Rings>,
@@ -87,11 +93,12 @@ struct Table {
 
 impl Clone for Table {
     fn clone(&self) -> Self {
-        let Self { peers, live, buckets, version, .. } = self;
+        let Self { peers, live, buckets, profile_buckets, version, .. } = self;
         Self {
             peers: peers.clone(),
             live: live.clone(),
             buckets: buckets.clone(),
+            profile_buckets: profile_buckets.clone(),
             version: *version,
             rings: Mutex::default(),
         }
@@ -131,6 +138,10 @@ impl Roster {
         &self.0.buckets
     }
 
+    pub fn profile_buckets(&self) -> &Buckets {
+        &self.0.profile_buckets
+    }
+
     pub fn version(&self) -> u64 {
         self.0.version
     }
@@ -167,8 +178,13 @@ impl Roster {
         let table = Arc::make_mut(&mut self.0);
         let id = peer.id;
         let live = |peer: &Peer| peer.state.is_live().then_some((peer.incarnation, peer.addr));
-        let after = live(&peer);
-        let before = table.peers.insert(id, peer).as_ref().and_then(live);
+        let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
+        let (after, revised) = (live(&peer), revision(&peer));
+        let old = table.peers.insert(id, peer);
+        let before = old.as_ref().and_then(live);
+        for revision in old.as_ref().and_then(revision).into_iter().chain(revised) {
+            table.profile_buckets.toggle(id, revision.into());
+        }
         for (incarnation, _) in before.into_iter().chain(after) {
             table.buckets.toggle(id, incarnation.into());
         }

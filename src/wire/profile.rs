@@ -1,0 +1,50 @@
+//! What a member announces of itself beyond its roster entry, which cannot grow.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{SenderId, decode, encode};
+
+/// A profile with a longer body is ignored. One of this size fits the smallest datagram.
+const MAX_BODY_BYTES: usize = 400;
+
+/// What a member can do that the first release cannot: a bit for each of [`Features::NAMES`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(pub u64);
+
+impl Features {
+    /// By bit, from the lowest. Add at the end.
+    const NAMES: [&str; 1] = ["voter-reports"];
+    /// All that this release has.
+    pub const OWN: Self = Self((1 << Self::NAMES.len()) - 1);
+
+    /// The names of those that this release knows.
+    pub fn names(self) -> Vec<String> {
+        let has = |&(bit, _): &(u32, _)| self.0 >> bit & 1 == 1;
+        (0..).zip(Self::NAMES).filter(has).map(|(_, name)| name.into()).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub id: SenderId,
+    /// Raised by the member alone, whenever it changes the body.
+    pub revision: u32,
+    /// Begins with the features. It is passed on as bytes, so what a later release adds survives the relays.
+    pub body: Bytes,
+}
+
+impl Profile {
+    /// The profile of a node of this release.
+    pub fn own(id: SenderId) -> Self {
+        Self { id, revision: 0, body: encode(&Features::OWN).into() }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.body.len() <= MAX_BODY_BYTES
+    }
+
+    pub fn features(&self) -> Features {
+        decode(&self.body).unwrap_or_default()
+    }
+}
