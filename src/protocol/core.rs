@@ -223,10 +223,16 @@ impl Core {
 
     fn sequence(&mut self) {
         let Some(sequencer) = &mut self.sequencer else { return };
-        let (cuts, leads) = sequencer.advance(&mut self.cx, &mut self.store);
-        for cut in cuts {
-            self.originate(cut, leads);
+        match sequencer.advance(&mut self.cx, &mut self.store) {
+            Ok((cuts, leads)) => cuts.into_iter().for_each(|cut| self.originate(cut, leads)),
+            Err(reason) => self.fail(reason),
         }
+    }
+
+    /// Stops at once, without a goodbye.
+    pub(super) fn fail(&mut self, reason: String) {
+        self.phase = Phase::Gone;
+        self.cx.emit(Event::Fatal(reason));
     }
 
     /// Stores a record that this node has made, and with `push` starts its wave.

@@ -206,8 +206,9 @@ impl Core {
                 self.snapshots.handle_page(cx, from, &page);
             }
             Frame::Segment(_) | Frame::Received { .. } => {
-                if let Some(sequencer) = &mut self.sequencer {
-                    sequencer.handle(cx, from, frame);
+                if let Some(Err(reason)) = self.sequencer.as_mut().map(|voter| voter.handle(cx, from, frame))
+                {
+                    self.fail(reason);
                 }
             }
         }

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use super::{
     Sequencer,
-    note::{Role, Verdict},
+    note::{Role, Verdict, Votes},
     peer::Peer,
 };
 use crate::{
@@ -21,22 +21,39 @@ const RESTORE: &str =
     "restore its own directory, or replace that with a copy of the leader's (docs/voters.md has the steps)";
 
 /// Why an applicant may not vote yet.
+#[derive(Clone, Copy)]
 pub enum Wait {
     /// Voters that remember better may still turn up or answer, or another node claims its name.
     Answers,
     /// It needs the consent of this many other voters.
     Consent(usize),
-    /// A majority is here, but none of it has all the cuts that the cluster has seen.
-    LostCuts,
+    /// A majority is here, but none of it has as many cuts as the cluster has seen.
+    Cuts(u64),
 }
 
 impl Sequencer {
-    /// `None` once this applicant may vote.
-    pub(super) fn admission_wait(&self, cx: &Context, store: &Store) -> Option<Wait> {
+    /// Ends the application, if its time has come.
+    pub(super) fn is_admitted(&mut self, cx: &Context, store: &Store) -> bool {
+        self.wait = self.wait_for_consent(cx).or_else(|| {
+            // Every decided cut is on the disks of a majority, so any other majority has it too. The
+            // number is fixed once, because in a busy cluster the reports always lag a little.
+            let seen = if let Some(Wait::Cuts(seen)) = self.wait { seen } else { cuts_seen(store) };
+            let votes = self.consenting(cx).filter_map(|peer| peer.report).map(|report| report.votes);
+            let has_them = |votes: Votes| votes.accepted.1 >= seen;
+            // A voter that sends no reports must be taken on trust.
+            let is_known = self.consenting(cx).all(|peer| peer.report.is_some());
+            (is_known && !votes.chain([self.peers.votes]).any(has_them)).then_some(Wait::Cuts(seen))
+        });
+        self.wait.is_none()
+    }
+
+    fn consenting(&self, cx: &Context) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().filter(|peer| peer.is_agreed() && cx.roster.is_live(peer.id()))
+    }
+
+    fn wait_for_consent(&self, cx: &Context) -> Option<Wait> {
         let voters = self.peers.voters().len();
-        let live = || self.peers.iter().filter(|peer| cx.roster.is_live(peer.id()));
-        let consenting: Vec<_> = live().filter(|peer| peer.is_agreed()).collect();
-        let places: BTreeSet<_> = consenting.iter().map(|peer| peer.place).collect();
+        let places: BTreeSet<_> = self.consenting(cx).map(|peer| peer.place).collect();
         let majority = voters / 2 + 1;
         // With its own directory, a voter and those that complete a majority can vote together anyway.
         // A copy of another's lacks this voter's own votes, so it needs a witness from every majority
@@ -48,17 +65,10 @@ impl Sequencer {
         let has_all = voters > 1 && places.len() == voters - 1;
         let has_waited = cx.met_cluster.is_some_and(|met| cx.watched(met) >= PATIENCE);
         let is_unsettled = |peer: &Peer| {
-            matches!(peer.their_verdict, None | Some(Verdict::Duplicate)) && peer.link.silence(cx) < PATIENCE
+            let is_there = cx.roster.is_live(peer.id()) && peer.link.silence(cx) < PATIENCE;
+            is_there && matches!(peer.their_verdict, None | Some(Verdict::Duplicate))
         };
-        if !has_all && (!has_waited || live().any(is_unsettled)) {
-            return Some(Wait::Answers);
-        }
-        // Every decided cut is on the disks of a majority, so any other majority has it too. Voters that
-        // are voting have moved on since their last report, and were checked when they were admitted.
-        let votes = consenting.iter().filter_map(|peer| peer.report).map(|report| report.votes);
-        let longest = votes.chain([self.peers.votes]).map(|votes| votes.accepted.1).max();
-        let all_apply = consenting.iter().all(|peer| peer.role() == Role::Applicant);
-        (all_apply && longest < Some(cuts_seen(store))).then_some(Wait::LostCuts)
+        (!has_all && (!has_waited || self.peers.iter().any(is_unsettled))).then_some(Wait::Answers)
     }
 
     /// Why this voter must stop, if it must. That takes proof that the fault is its own: a stranger's
@@ -97,7 +107,12 @@ impl Sequencer {
         self.peers.iter().find_map(refusal).or_else(|| {
             let has_lost_cuts = match self.peers.voters().len() {
                 1 => self.state.lock().ledger.last() < cuts_seen(store),
-                _ => is_applicant && votes.is_blank() && matches!(self.admission_wait(cx, store), Some(Wait::LostCuts)),
+                // Applicants stand still, so their reports are not just late.
+                _ => {
+                    matches!(self.wait, Some(Wait::Cuts(_)))
+                        && votes.is_blank()
+                        && self.consenting(cx).all(|peer| peer.role() == Role::Applicant)
+                }
             };
             has_lost_cuts.then(|| {
                 format!(

@@ -23,7 +23,7 @@ use std::{
 };
 
 use self::{
-    admission::cuts_seen,
+    admission::{Wait, cuts_seen},
     ledger::{Cut, Lineage},
     log::Log,
     note::{Note, Role, Votes},
@@ -32,7 +32,7 @@ use self::{
     state::{SharedState, State},
 };
 use super::{
-    Event, SettingsError, Time,
+    SettingsError, Time,
     context::{Context, split_to_fit},
     store::{Store, Stored},
 };
@@ -49,6 +49,10 @@ const CUT_OVERHEAD: usize = 4;
 /// A voter whose write takes longer than this stands aside, so that another can lead.
 const DISK_TIMEOUT: Duration = Duration::from_secs(5);
 
+const FORKED: &str = "the order has forked: a majority of the voters lacks cuts that this one knows to be decided, \
+                      so a --data-dir was rolled back unnoticed; stop every node, and start all voters with empty \
+                      directories";
+
 /// A state on its way to the disk.
 struct Write {
     version: u64,
@@ -64,6 +68,8 @@ pub struct Sequencer {
     next_tick: Time,
     /// Whether its directory was another voter's when it started.
     is_on_a_copy: bool,
+    /// What it waits for, while it is an applicant.
+    wait: Option<Wait>,
     /// The version of the state that is on disk.
     stored: u64,
     storing: Option<Write>,
@@ -100,6 +106,7 @@ impl Sequencer {
             state,
             next_tick: cx.now + HEARTBEAT,
             is_on_a_copy,
+            wait: None,
             stored: 0,
             storing: None,
             is_store_due: false,
@@ -159,20 +166,18 @@ impl Sequencer {
         }
     }
 
-    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) {
+    /// An error is a reason for the node to stop.
+    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) -> Result<(), String> {
         self.peers.follow_roster(cx);
         for (place, heard) in self.peers.handle(cx, from, frame) {
             match heard {
                 Heard::Reconnected => self.reconnected(place),
-                Heard::Paxos(message) if self.log.contradicts(&message) => cx.emit(Event::Fatal(
-                    "the order has forked: a majority of the voters lacks cuts that this one knows to be decided, so \
-                     a --data-dir was rolled back unnoticed; stop every node, and start all voters with empty directories"
-                        .into(),
-                )),
+                Heard::Paxos(message) if self.log.contradicts(&message) => return Err(FORKED.into()),
                 Heard::Paxos(message) => self.log.handle(place, *message),
                 Heard::Holds => self.promising = true,
             }
         }
+        Ok(())
     }
 
     fn review_peers(&mut self, cx: &Context) {
@@ -187,11 +192,11 @@ impl Sequencer {
     }
 
     /// Returns the decided cuts that the stream of cuts lacks, and whether this voter is to push them.
-    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> (Vec<Stored>, bool) {
+    /// An error is a reason for the node to stop.
+    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) -> Result<(Vec<Stored>, bool), String> {
         self.peers.follow_roster(cx);
         if let Some(reason) = self.refusal(cx, store) {
-            cx.emit(Event::Fatal(reason));
-            return (Vec::new(), false);
+            return Err(reason);
         }
         self.update_role(cx, store);
         if cx.now >= self.next_tick {
@@ -208,17 +213,15 @@ impl Sequencer {
         for place in self.peers.flush(cx, self.stored) {
             self.reconnected(place);
         }
-        (cuts, self.leads())
+        Ok((cuts, self.leads()))
     }
 
     fn update_role(&mut self, cx: &Context, store: &Store) {
-        let role = match &self.storing {
-            _ if self.peers.role == Role::Applicant && self.admission_wait(cx, store).is_some() => {
-                Role::Applicant
-            }
-            Some(write) if cx.watched(write.began) >= DISK_TIMEOUT => Role::Stalled,
-            _ => Role::Voting,
-        };
+        if self.peers.role == Role::Applicant && !self.is_admitted(cx, store) {
+            return;
+        }
+        let hangs = self.storing.as_ref().is_some_and(|write| cx.watched(write.began) >= DISK_TIMEOUT);
+        let role = if hangs { Role::Stalled } else { Role::Voting };
         if std::mem::replace(&mut self.peers.role, role) != role {
             self.review_peers(cx);
         }

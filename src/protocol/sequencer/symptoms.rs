@@ -28,13 +28,13 @@ impl Sequencer {
                     cx.settings.data_dir.as_ref().map_or(String::new(), |dir| format!(" {dir}"))
                 ),
             )),
-            Role::Applicant => self.admission_wait(cx, store).map(|wait| match wait {
+            Role::Applicant => self.wait.map(|wait| match wait {
                 Wait::Answers => waits("the cluster has yet to accept it; check --join, the network, and that no other node has its --name".into()),
                 Wait::Consent(count) if self.is_on_a_copy => waits(format!(
                     "its --data-dir was another voter's, which {count} of the others must accept; start them"
                 )),
                 Wait::Consent(count) => waits(format!("it needs {count} of the other voters; start them")),
-                Wait::LostCuts => waits(LOST_CUTS.into()),
+                Wait::Cuts(_) => waits(LOST_CUTS.into()),
             }),
             Role::Voting => {
                 let is_behind = self.log.may_propose() && self.state.lock().ledger.last() < cuts_seen(store);

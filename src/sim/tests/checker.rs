@@ -36,7 +36,17 @@ fn history(diaries: &[&str]) -> History {
         let stopped = text.ends_with("stop").then_some(Time(1));
         let views = (0..diaries.len() as u64).map(|other| (SenderId(other), on_from(0))).collect();
         let (sender, host, joined) = (Some(SenderId(run)), run as usize, Some(Time(0)));
-        Diary { sender, host, joined, stopped, acts, views, retain: secs(60), ..Diary::default() }
+        Diary {
+            name: format!("n{run}"),
+            sender,
+            host,
+            joined,
+            stopped,
+            acts,
+            views,
+            retain: secs(60),
+            ..Diary::default()
+        }
     };
     let diaries = (0..).zip(diaries).map(diary).collect();
     let mut history = History { diaries, ..History::default() };

@@ -49,7 +49,8 @@ fn a_frozen_node_or_a_stuck_reader_does_not_stop_the_others() {
         assert!(world.warned(0, "n2 makes no progress"));
         world.runs[2].reading = true;
         world.thaw(2);
-        world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+        // A node that is awake holds back what its application does not take.
+        world.expect_promises_but(Order::Fifo, if is_frozen { &[Excuse::Expired] } else { &[] });
     }
 }
 

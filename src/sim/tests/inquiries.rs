@@ -80,12 +80,13 @@ fn concurrent_snapshots_under_traffic_and_loss_are_consistent() {
         let mut world = cluster(5, lossy(0.2), |host| Settings { order, ..node(host) });
         for step in 0..300 {
             world.publish(step % 5, [30, 3000]);
-            if step % 50 < 3 {
+            // A node takes part in at most 16 at once.
+            if step % 60 < 3 {
                 world.with_core(step % 5, |core, now| core.snapshot(now, secs(10))).unwrap().unwrap();
             }
             world.run_for(millis(1));
         }
-        world.expect(secs(10), "all succeed", |world| world.history.snapshots.len() == 18);
+        world.expect(secs(10), "all succeed", |world| world.history.snapshots.len() == 15);
         assert!(world.history.snapshots.iter().flatten().any(|part| !part.in_flight_messages.is_empty()));
         world.expect_promises(order);
     }

@@ -95,7 +95,7 @@ fn a_node_that_mistook_a_voters_restart_for_the_clusters_reports_what_it_passed_
     world.network.sides = vec![0, 0, 1];
     let outsider = world.start(total(1)(2), &[0]);
     world.publish(1, [10; 2]);
-    world.run_for(secs(1));
+    world.expect(secs(5), "they are ordered", |world| world.delivered(1).len() == 2);
     world.crash(0);
     world.network.sides = vec![1, 0, 1];
     let voter = world.start(total(1)(0), &[]);

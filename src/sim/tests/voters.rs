@@ -235,10 +235,7 @@ fn a_rollback_that_no_voter_in_reach_can_tell_is_held_up_by_a_reader_that_has_se
         // Without the reader it looks like a restart, which is a stated limit: the order forks.
         let has_forked = !world.delivered(3).starts_with(&world.delivered(4));
         assert_eq!(has_forked, !is_reader_in_reach);
-        assert_eq!(
-            [2, rolled_back].iter().any(|&run| world.problem(run, "voter_waiting").is_some()),
-            is_reader_in_reach
-        );
+        assert_eq!(world.problem(rolled_back, "voter_waiting").is_some(), is_reader_in_reach);
         // Nor does any node panic when the two sides meet.
         world.network.heal();
         (0..20).for_each(|_| vote(&mut world, 1));
