@@ -21,6 +21,8 @@ pub enum Excuse {
     LostCut,
     /// Under Lamport order, a crashed member's last message had not reached the node when the group went on.
     LastWord,
+    /// Under causal order, a message overtook a cause that only lost messages named.
+    UnheardCause,
 }
 
 impl Excuse {
@@ -35,6 +37,7 @@ impl Excuse {
             Self::TakenForRestart => 0.001,
             Self::LostCut => 0.01,
             Self::LastWord => 0.01,
+            Self::UnheardCause => 0.01,
         }
     }
 
@@ -55,6 +58,7 @@ impl fmt::Display for Excuse {
             Self::TakenForRestart => "a gap after voters restarted out of sight",
             Self::LostCut => "a gap reported late, since its cut was lost",
             Self::LastWord => "a Lamport group that went on without a crashed member's last message",
+            Self::UnheardCause => "a cause overtaken, since only lost messages named it",
         })
     }
 }

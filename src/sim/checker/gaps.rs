@@ -3,7 +3,7 @@
 use super::{Checker, Excuse, Message, Promise};
 use crate::{
     protocol::{Order, Time},
-    sim::history::{Act, MessageId, RecordId},
+    sim::history::{Act, Holding, MessageId, RecordId},
 };
 
 impl Checker<'_> {
@@ -75,6 +75,23 @@ impl Checker<'_> {
         } else {
             self.is_last_word(run, &message).then_some(Excuse::LastWord)
         }
+    }
+
+    /// Whether, at `place` in its diary, `run` had lost a message that may have named this cause, and
+    /// had neither the cause itself nor anything later from its origin.
+    pub(super) fn is_unheard_cause(&self, run: usize, found: usize, place: usize) -> bool {
+        let (diary, cause) = (&self.history.diaries[run], &self.messages[found]);
+        let may_have_named = |&(_, act): &(Time, Act)| {
+            let Act::Gap { origin, last, .. } = act else { return false };
+            self.find(MessageId { origin, seq: last })
+                .is_some_and(|lost| self.messages[lost].published >= cause.published)
+        };
+        let tells_of_it = |(record, holding): (&RecordId, &Holding)| {
+            record.origin == cause.id.origin
+                && record.index >= cause.records.start
+                && holding.from < diary.acts[place].0
+        };
+        diary.acts[..place].iter().any(may_have_named) && !diary.holdings.iter().any(tells_of_it)
     }
 
     /// Whether, under Lamport order, the message's origin was replaced by its next run before `run` had the message.

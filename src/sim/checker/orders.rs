@@ -1,6 +1,6 @@
 //! The order among the messages of different senders.
 
-use super::{Checker, Fate, Promise};
+use super::{Checker, Excuse, Fate, Promise};
 use crate::{protocol::Order, sim::history::Act};
 
 /// All runs' deliveries as one partial order: for each message, those that some run delivered just before it.
@@ -98,10 +98,14 @@ impl Checker<'_> {
         if is_in_order {
             return;
         }
-        let at = self.history.diaries[run].acts[place].0;
-        if let Some(excuse) =
-            self.excuse_for_skip(run, first, at).filter(|_| !matches!(fates[first], Fate::Delivered(_)))
-        {
+        let excuse = match fates[first] {
+            _ if self.terms.order == Order::Causal => {
+                self.is_unheard_cause(run, first, place).then_some(Excuse::UnheardCause)
+            }
+            Fate::Delivered(_) => None,
+            _ => self.excuse_for_skip(run, first, self.history.diaries[run].acts[place].0),
+        };
+        if let Some(excuse) = excuse {
             self.verdict.excuses.insert(excuse);
         } else {
             let (first, then) = (self.messages[first].id, self.messages[then].id);

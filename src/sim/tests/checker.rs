@@ -256,6 +256,44 @@ fn a_voters_restart_excuses_a_gap_only_between_the_ordering_and_meeting_the_orig
 }
 
 #[test]
+fn under_total_order_a_gap_may_come_late_only_if_the_cut_was_lost() {
+    for (healed, expected) in [(70, Some(vec![Excuse::LostCut])), (10, None)] {
+        let mut history = history(&["p 0.1 1.1", "p 1.1 stop"]);
+        history.weather.set(Time(0), &Weather { sides: vec![0, 1], ..Weather::default() });
+        history.weather.set(second(healed), &Weather::default());
+        (history.diaries[1].acts[1].0, history.diaries[1].stopped) = (second(71), Some(second(72)));
+        history.cuts.insert(FIRST, FIRST_CUT);
+        evict(&mut history, 0, FIRST_CUT, 60);
+        assert_eq!(excuses(&history, Order::Total), expected);
+    }
+}
+
+#[test]
+fn a_lamport_group_may_go_on_only_without_what_had_not_come_when_its_sender_was_replaced() {
+    for (successor, had_it, is_excused) in [("n0", false, true), ("n0", true, false), ("n2", false, false)] {
+        let mut history = history(&["p 0.1 1.1 stop", "p 1.1", ""]);
+        (history.diaries[2].name, history.diaries[2].started) = (successor.into(), second(1));
+        if had_it {
+            evict(&mut history, 1, FIRST, 60);
+        }
+        assert_eq!(excuses(&history, Order::Lamport), is_excused.then(|| vec![Excuse::LastWord]));
+    }
+}
+
+#[test]
+fn a_cause_may_be_overtaken_only_after_a_gap_and_if_nothing_of_it_had_come() {
+    for (reader, came, is_excused) in
+        [("1.1-1 1.2 0.1", 2, true), ("1.1-1 1.2 0.1", 0, false), ("1.1 1.2 0.1", 2, false)]
+    {
+        let mut history = history(&["p 0.1 1.1 1.2", "0.1 p p 1.1 1.2", reader]);
+        history.diaries[2].acts.iter_mut().for_each(|(at, _)| *at = second(1));
+        history.diaries[2].holdings.insert(FIRST, Holding { from: second(came), until: Time::NEVER });
+        let verdict = judge(&history, Terms { order: Order::Causal, reliable: true, gaps_allowed: true });
+        assert_eq!((verdict.violations.is_empty(), verdict.excuses.len()), (is_excused, is_excused.into()));
+    }
+}
+
+#[test]
 fn an_impostor_that_votes_and_a_rightful_node_that_stops_with_an_error_are_found() {
     for (is_impostor, has_written, fails, is_wrong) in [
         (true, false, true, false),
