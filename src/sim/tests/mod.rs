@@ -9,6 +9,7 @@ mod inquiries;
 mod members;
 mod orders;
 mod partitions;
+mod profiles;
 mod reach;
 mod scale;
 mod total;
@@ -159,12 +160,16 @@ impl World {
     }
 }
 
-/// Whether an unsealed datagram of a FIFO cluster holds a record.
-fn carries_record(datagram: &Datagram) -> bool {
+/// The frames in an unsealed datagram of a FIFO cluster.
+fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
     let mut bytes = datagram.bytes.clone();
     let opened =
         Codec::new(SenderId::ANYONE, "rumord", Order::Fifo as u8, Vec::new(), 0).open(&mut bytes).unwrap();
-    wire::frames(opened.frames).any(|frame| frame.is_ok_and(|frame| frame.record().is_some()))
+    wire::frames(opened.frames).map(|frame| frame.unwrap().decode().unwrap()).collect()
+}
+
+fn carries_record(datagram: &Datagram) -> bool {
+    frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Record(_)))
 }
 
 /// The frame of a record with one message, as repair would bring it.

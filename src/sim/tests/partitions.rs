@@ -100,3 +100,44 @@ fn a_hole_that_nobody_can_fill_becomes_the_same_gap_everywhere_and_blocks_nobody
     assert!((0..4).all(|run| world.gaps(run) == [Act::Gap { origin: 4, first: 2, last: 2 }]));
     world.expect_promises_but(Order::Causal, &[Excuse::HoldersDied]);
 }
+
+#[test]
+fn holes_that_nobody_can_fill_do_not_keep_a_node_from_asking_for_later_ones() {
+    let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(30), ..node(host) });
+    world.network.sides = vec![0, 0, 1];
+    // Run 2 sends 102 messages to run 1, which loses every other one. Of those, run 0 gets only the last.
+    let tape = world.record();
+    for message in 1..=102 {
+        world.publish(2, [10]);
+        let wanted = |datagram: &Datagram| {
+            (datagram.to == address(1) && message % 2 == 0) || (datagram.to == address(0) && message == 101)
+        };
+        tape.take().into_iter().filter(wanted).for_each(|datagram| world.inject(world.now, datagram));
+    }
+    world.crash(2);
+    world.run_for(secs(10));
+    // The only holder goes long before the wait for the first holes is over.
+    world.crash(0);
+    world.run_for(secs(30));
+    assert!(world.delivered(1).contains(&MessageId { origin: 2, seq: 101 }));
+    world.expect_promises_but(Order::Fifo, &[Excuse::HoldersDied]);
+}
+
+#[test]
+fn a_short_freeze_is_not_taken_for_a_long_round_trip() {
+    let mut world = World::new(1, Conditions::default());
+    world.start(node(0), &[]);
+    let newcomer = world.start(node(1), &[0]);
+    // It freezes while the answer to its first greeting is on the way.
+    world.run_for(millis(1));
+    world.freeze(newcomer);
+    world.run_for(millis(1200));
+    world.thaw(newcomer);
+    world.expect(secs(1), "they meet", World::is_whole);
+
+    world.tap = Some(Box::new(|_| false));
+    world.publish(0, [10]);
+    world.tap = None;
+    world.publish(0, [10]);
+    world.expect(millis(100), "repair is as quick as ever", |world| world.delivered(newcomer).len() == 2);
+}

@@ -128,3 +128,17 @@ fn a_restart_of_all_nodes_that_overlaps_the_old_ones_does_not_wait_for_their_mes
     world.expect(secs(15), "delivery resumes", |world| (3..6).all(|run| world.delivered(run).len() == 1));
     assert!((3..6).all(|run| world.gaps(run).is_empty()));
 }
+
+#[test]
+fn what_readers_hold_of_a_dead_sender_is_ordered_although_the_voters_were_away_for_the_retention_time() {
+    let settings = |host| Settings { retain: secs(3), ..total(1)(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    world.crash(0);
+    world.publish(1, [10; 2]);
+    world.run_for(millis(100));
+    world.crash(1);
+    world.run_for(secs(10));
+    world.start(settings(0), &[2]);
+    world.expect(secs(20), "the reader delivers them", |world| world.delivered(2).len() == 2);
+    world.expect_promises(Order::Total);
+}

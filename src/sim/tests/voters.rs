@@ -119,9 +119,8 @@ fn a_voter_remembers_the_last_vote_of_another_and_still_does_after_its_own_resta
 
 #[test]
 fn a_second_node_of_a_voters_name_is_refused_and_the_first_votes_on() {
-    for (directory, error) in
-        [("empty", "another running node is the voter"), ("clone", "another running node is the voter")]
-    {
+    let error = "another running node is the voter";
+    for directory in ["empty", "clone"] {
         let mut world = voted(1, 3);
         world.copy_directory("n1", "clone");
         // It is refused by the voter itself, and then, out of that one's reach, by the others.
@@ -286,6 +285,22 @@ fn a_foreign_voter_that_starts_first_ends_no_healthy_one() {
     world.start(total(3)(2), &[3]);
     world.expect(secs(10), "the majority refuses it", |world| world.runs[foreign].core.is_none());
     vote(&mut world, 3);
+    world.expect_promises(Order::Total);
+}
+
+#[test]
+fn a_voter_is_heard_again_after_so_many_namesakes_have_come_and_gone_that_its_link_was_dropped() {
+    let mut world = voted(1, 3);
+    world.crash(1);
+    world.crash(2);
+    // It has not taken its seat yet when it freezes: its last run still seems to be there.
+    let voter = world.start(Settings { bound: address(6), ..total(3)(1) }, &[0]);
+    world.run_for(millis(100));
+    world.freeze(voter);
+    world.run_for(secs(10));
+    world.expect_refusals("empty", &Settings { bound: address(7), ..total(3)(1) }, 0, "holds no state");
+    world.thaw(voter);
+    vote(&mut world, 1);
     world.expect_promises(Order::Total);
 }
 
