@@ -4,6 +4,8 @@ mod envelope;
 mod matcher;
 mod output;
 mod parse;
+#[cfg(test)]
+mod pinned;
 pub mod reply;
 pub mod subject;
 mod tree;

@@ -10,6 +10,8 @@ mod id;
 mod key;
 mod member;
 mod messages;
+#[cfg(test)]
+pub mod pinned;
 mod profile;
 mod record;
 mod seal;

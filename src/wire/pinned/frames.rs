@@ -1,0 +1,115 @@
+//! Every frame, from its type byte on, and the enums inside them.
+
+use std::array;
+
+use bytes::Bytes;
+
+use super::{A, A_HEX, B, B_HEX, HEAD_HEX, MARK, MARK_HEX, age, bytes, head, pin, pin_variants};
+use crate::wire::*;
+
+const V4: &str = "192.0.2.201:7946";
+const V4_HEX: &str = "00 c00002c9 8a3e";
+const V6: &str = "[2001:db8::c1c2]:47946";
+const V6_HEX: &str = "01 20010db800000000000000000000c1c2 caf602";
+const ENTRY_HEX: &str = "b8b7b6b5b4b3b2b1 81f104 02 00 c00002c9 8a3e 01 82f104 05 6ec3b66465";
+const COOKIE_HEX: &str = "00 c00002c9 8a3e 8598dc9334 d1d2d3d4d5d6d7d8";
+
+fn entry() -> Entry {
+    Entry {
+        id: B,
+        incarnation: 80_001,
+        state: MemberState::Dead,
+        addr: V4.parse().unwrap(),
+        pinned: true,
+        age: age(80_002),
+        name: "nöde".into(),
+    }
+}
+
+fn cookie() -> Cookie {
+    Cookie { addr: V4.parse().unwrap(), issued: -7_000_000_003, mac: *b"\xd1\xd2\xd3\xd4\xd5\xd6\xd7\xd8" }
+}
+
+/// The frames of the first release, types 0 to 22. The pinned datagrams hold exactly these.
+#[rustfmt::skip]
+pub fn first_release() -> Vec<(Frame, String)> {
+    let greeting = |seen_at: &str, challenge, proof| {
+        let seen_at = seen_at.parse().unwrap();
+        Frame::Greeting(Greeting { round: 0x81, record_limit: 1169, seen_at, challenge, proof })
+    };
+    let answer = |holds_after, expired| {
+        Frame::Answer(Answer { sender: A, nonce: 90_001, sent: 902, holds_after, expired })
+    };
+    let tell = |past| Frame::TellPast { sender: A, nonce: 91_001, past };
+    let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe1, 0xe2, 0xe3]));
+    let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e1e2e3 ")).collect();
+    let (route, ranges) = (Route::Repair, vec![(5_000_000_001, 501), (602, 703)]);
+    let (topic, data) = (Topic::Snapshot(8_000_000_004), Bytes::from_static(b"\xf1\xf2\xf3"));
+    vec![
+        (Frame::Record(Carrier { route: Route::Fetch, hops: 0x82, age: age(70_001) }),
+            "00 02 82 f1a204".into()),
+        (greeting(V6, Some(cookie()), None), format!("01 81 9109 {V6_HEX} 01 {COOKIE_HEX} 00")),
+        (greeting(V4, None, Some((cookie(), entry()))),
+            format!("01 81 9109 {V4_HEX} 00 01 {COOKIE_HEX} {ENTRY_HEX}")),
+        (Frame::Ping(4_000_000_001), "02 81d0acf30e".into()),
+        (Frame::Ack(4_000_000_002), "03 82d0acf30e".into()),
+        (Frame::PingFor { target: B, nonce: 4_000_000_003 }, format!("04 {B_HEX} 83d0acf30e")),
+        (Frame::Rumors(vec![entry()]), format!("05 01 {ENTRY_HEX}")),
+        (Frame::Members(vec![entry(), entry()]), format!("06 02 {ENTRY_HEX} {ENTRY_HEX}")),
+        (Frame::Summary([[0x81, 2, 3, 4], [0x85, 6, 7, 8], [0x89, 10, 11, 12]]),
+            "07 81020304 85060708 890a0b0c".into()),
+        (Frame::Compare { table: Table::Retired, mutual: true, hashes }, format!("08 02 01 {hashes_hex}")),
+        (Frame::News(vec![head()]), format!("09 01 {HEAD_HEX}")),
+        (Frame::Heads(vec![head(), head()]), format!("0a 02 {HEAD_HEX} {HEAD_HEX}")),
+        (Frame::Retired(vec![head()]), format!("0b 01 {HEAD_HEX}")),
+        (Frame::Request(Request { sender: A, nonce: 92_001, route, uptime: age(92_002), limit: 923, ranges }),
+            format!("0c {A_HEX} e1ce05 01 e2ce05 9b07 02 81e497d012 f503 da04 bf05")),
+        (answer(Some(MARK), None), format!("0d {A_HEX} 91bf05 8607 01 {MARK_HEX} 00")),
+        (answer(None, Some((MARK, age(90_003)))), format!("0d {A_HEX} 91bf05 8607 00 01 {MARK_HEX} 93bf05")),
+        (Frame::AskPast { sender: A, nonce: 93_001, age: age(93_002) }, format!("0e {A_HEX} c9d605 cad605")),
+        (tell(None), format!("0f {A_HEX} f9c605 00")),
+        (tell(Some(Past { mark: MARK, age: age(91_002), exact: true })),
+            format!("0f {A_HEX} f9c605 01 {MARK_HEX} fac605 01")),
+        (Frame::Offer(head()), format!("10 {HEAD_HEX}")),
+        (Frame::Poll(head()), format!("11 {HEAD_HEX}")),
+        (Frame::Credit(Credit { delivered: 9_000_000_001, have: 9_000_000_002, window: 94_003 }),
+            "12 81b4c4c321 82b4c4c321 b3de05".into()),
+        (Frame::AskPage { topic, offset: 95_001 }, "13 01 84a0d9e61d 99e605".into()),
+        (Frame::Page(Page { topic, crc: 4_000_000_004, total: 96_001, offset: 96_002, bytes: data.clone() }),
+            "14 01 84a0d9e61d 84d0acf30e 81ee05 82ee05 03 f1f2f3".into()),
+        (Frame::Segment(Segment { session: 97_001, offset: 9_000_000_003, bytes: data }),
+            "15 e9f505 83b4c4c321 03 f1f2f3".into()),
+        (Frame::Received { session: 98_001, offset: 9_000_000_004 }, "16 d1fd05 84b4c4c321".into()),
+    ]
+}
+
+/// The frames that were added since, from type 23 on.
+fn later_releases() -> Vec<(Frame, String)> {
+    vec![]
+}
+
+#[test]
+fn every_frame_type_has_these_bytes() {
+    let pins = [first_release(), later_releases()].concat();
+    pin_variants(&pins);
+    for (frame, fields) in pins {
+        let fields = bytes(&fields);
+        let whole = [&(fields.len() as u16).to_le_bytes()[..], &fields].concat();
+        assert_eq!(frame.to_bytes(), whole);
+        assert_eq!(frames(&whole).map(|raw| raw?.decode()).collect::<Vec<_>>(), [Ok(frame)]);
+    }
+}
+
+#[test]
+fn the_enums_in_frames_have_these_bytes() {
+    use MemberState::*;
+    pin_variants(&[(Route::Push, "00"), (Route::Repair, "01"), (Route::Fetch, "02")]);
+    pin_variants(&[(Table::Members, "00"), (Table::Heads, "01"), (Table::Retired, "02")]);
+    pin_variants(&[(Alive, "00"), (Suspect, "01"), (Dead, "02"), (Left, "03")]);
+    pin_variants(&[(Topic::Survey(u64::MAX), "00 ffffffffffffffffff01"), (Topic::Snapshot(300), "01 ac02")]);
+}
+
+#[test]
+fn the_unknown_age_has_these_bytes() {
+    pin(&Age::UNKNOWN, "808080808020");
+}
