@@ -22,6 +22,8 @@ mod order;
 mod origin;
 mod outbox;
 mod output;
+#[cfg(test)]
+mod pinned;
 mod problems;
 mod profiles;
 mod repair;

@@ -12,6 +12,8 @@ mod log;
 mod note;
 mod peer;
 mod peers;
+#[cfg(test)]
+mod pinned;
 mod state;
 mod symptoms;
 #[cfg(test)]
