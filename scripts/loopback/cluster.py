@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import select
 import socket
 import subprocess
 import time
@@ -57,12 +58,13 @@ def is_listening(address: str) -> bool:
 class Node:
     def __init__(self, process: subprocess.Popen[bytes]) -> None:
         assert process.stdout is not None
-        line = process.stdout.readline()
+        has_spoken = select.select([process.stdout], [], [], PATIENCE_SECONDS)[0]
+        line = process.stdout.readline() if has_spoken else b""
         expect(line, f"a node did not start: {process.args!r}")
-        addresses = json.loads(line)
+        self.addresses = json.loads(line)
         self.process = process
         self.name, self.gossip, self.client, self.http = (
-            str(addresses[key]) for key in ("name", "gossip", "client", "http")
+            str(self.addresses[key]) for key in ("name", "gossip", "client", "http")
         )
 
     def status(self) -> Any:
@@ -93,8 +95,8 @@ class Host(ExitStack):
         self.callback(process.kill)
         return process
 
-    def node(self, *flags: str) -> Node:
-        ports = [f"--{port}=127.0.0.1:0" for port in ("bind", "client", "http")]
+    def node(self, *flags: str, bind: str = "127.0.0.1:0") -> Node:
+        ports = [f"--bind={bind}", "--client=127.0.0.1:0", "--http=127.0.0.1:0"]
         command = [self.binary, "node", "--print-addrs", "--log-level=error", *ports, *flags]
         return Node(self.spawn(*command, stdout=subprocess.PIPE))
 

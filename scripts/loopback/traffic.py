@@ -8,11 +8,12 @@ from .cluster import Node, dial, expect
 
 
 class Client:
-    def __init__(self, node: Node, operations: bytes = b"") -> None:
+    def __init__(self, node: Node, operations: bytes = b"", headers: bool = False) -> None:
         self.socket = dial(node.client)
         self.lines = self.socket.makefile("rb", 1 << 16)
         self.lines.readline()
-        self.socket.sendall(b'CONNECT {"verbose":false}\r\n' + operations)
+        options = b'{"verbose":false,"headers":true}' if headers else b'{"verbose":false}'
+        self.socket.sendall(b"CONNECT %b\r\n%b" % (options, operations))
         self.sync()
 
     def sync(self) -> None:
@@ -40,5 +41,5 @@ class Client:
                 time.sleep(ahead)
 
 
-def subscriber(node: Node, subject: bytes) -> Client:
-    return Client(node, b"SUB %b 1\r\n" % subject)
+def subscriber(node: Node, subject: bytes, headers: bool = False) -> Client:
+    return Client(node, b"SUB %b 1\r\n" % subject, headers)
