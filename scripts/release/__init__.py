@@ -1,0 +1,1 @@
+"""Checks that this tree stays compatible with the released commit."""
