@@ -22,6 +22,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} does not see all running nodes" }
+      - alert: RumordProblem
+        expr: rumord_problems > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} has a problem: {{ $labels.kind }}" }
       - alert: RumordStalled
         expr: rumord_lag_messages > 0 and rate(rumord_delivered_total[1m]) == 0
         for: 1m

@@ -10,6 +10,8 @@ tests:
       - { series: 'rumord_lag_messages{job="rumord", instance="healthy"}', values: 5x80 }
       - { series: 'rumord_delivered_total{job="rumord", instance="healthy"}', values: 0+100x80 }
       - { series: 'rumord_repaired_total{job="rumord", instance="healthy"}', values: 0+1x80 }
+      - { series: 'rumord_problems{job="rumord", instance="healthy", kind="voter_missing"}', values: 0x80 }
+      - { series: 'rumord_problems{job="rumord", instance="troubled", kind="voter_missing"}', values: 1x80 }
       - { series: 'rumord_gaps_total{job="rumord", instance="gap"}', values: 0x70 1x10 }
       - { series: 'up{job="rumord", instance="down"}', values: 0x80 }
       - { series: 'rumord_ready{job="rumord", instance="unready"}', values: 0x80 }
@@ -33,6 +35,7 @@ tests:
           - { labels: '{alertname="RumordDown", instance="down"}', value: 1 }
           - { labels: '{alertname="RumordNotReady", instance="unready"}', value: 1 }
           - { labels: '{alertname="RumordSplit", instance="split"}', value: 1 }
+          - { labels: '{alertname="RumordProblem", instance="troubled"}', value: 1 }
           - { labels: '{alertname="RumordStalled", instance="stalled"}', value: 1 }
           - { labels: '{alertname="RumordSlowDelivery", instance="slow"}', value: 1 }
           - { labels: '{alertname="RumordHeavyRepair", instance="lossy"}', value: 1 }

@@ -1,6 +1,8 @@
 //! The bytes of the voters' notes, as released, with the messages of omnipaxos inside them.
 //! `wire::pinned` has the rules.
 
+use std::time::Duration;
+
 use omnipaxos::{
     ClusterConfig,
     ballot_leader_election::Ballot,
@@ -11,9 +13,9 @@ use omnipaxos::{
 use serde_json::json;
 
 use super::{
-    Note,
-    ledger::{Cut, Ledger},
+    ledger::{Cut, Ledger, Lineage},
     link::Link,
+    note::{Note, Report, Role, Verdict, Votes},
 };
 use crate::{
     protocol::pinned::{content, next_datagram, node},
@@ -116,7 +118,10 @@ fn every_message_of_omnipaxos_has_these_bytes() {
 #[test]
 fn every_note_has_these_bytes() {
     let voters = vec!["east".into(), "west".into()];
+    let votes = Votes { lineage: Some(Lineage(9001)), promise: N, accepted: (OLD, 9002) };
+    let report = Report { votes, role: Role::Stalled, verdict: Some(Verdict::Forgetful) };
     let mut notes = vec![
+        (Note::Report(report), format!("04 01 a946 {N_HEX} {OLD_HEX} aa46 02 01 03")),
         (Note::Hello { voters, blank: true }, "00 02 04 65617374 04 77657374 01".into()),
         (Note::Amnesia, "01".into()),
         (Note::Holds(vec![(A, MARK), (B, MARK)]), format!("03 02 {A_HEX} {MARK_HEX} {B_HEX} {MARK_HEX}")),
@@ -125,6 +130,15 @@ fn every_note_has_these_bytes() {
         notes.push((Note::Paxos(Box::new(message)), format!("02 {hex}")));
     }
     pin_variants(&notes);
+    pin_variants(&[(Role::Applicant, "00"), (Role::Voting, "01"), (Role::Stalled, "02")]);
+    use Verdict::*;
+    pin_variants(&[
+        (Accepted, "00"),
+        (OtherVoters, "01"),
+        (Foreign, "02"),
+        (Forgetful, "03"),
+        (Duplicate, "04"),
+    ]);
 }
 
 #[test]
@@ -132,7 +146,7 @@ fn a_link_puts_four_bytes_of_length_before_each_note() {
     let notes = [vec![0xee; 258], vec![0x01]];
     let stream = bytes(&format!("02010000 {} 01000000 01", "ee".repeat(258)));
     let pinned = Segment { session: 0, offset: 0, bytes: stream.into() };
-    let (mut node, mut link) = (node(|_| ()), Link::new(B));
+    let (mut node, mut link) = (node(|_| ()), Link::new(B, Duration::ZERO));
     notes.iter().for_each(|note| link.queue(note));
     link.flush(&mut node.cx);
     let datagram = next_datagram(&mut node);

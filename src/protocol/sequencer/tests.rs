@@ -4,8 +4,10 @@ use omnipaxos::{
     ballot_leader_election::Ballot,
     storage::{Snapshot, Storage},
 };
+use rand::SeedableRng;
 
 use super::{ledger::Ledger, *};
+use crate::wire::pinned::bytes;
 
 fn voters() -> Vec<String> {
     ["a", "b", "c"].map(String::from).to_vec()
@@ -42,6 +44,39 @@ fn format_one_opens_whole() {
     let stored = include_bytes!("format-1.state");
     assert_eq!(State::load(stored, "rumord", &voters()).unwrap(), *state().lock());
     assert_eq!(state().lock().to_bytes(), stored);
+}
+
+/// The first release reads the fields that it knows, and checks the CRC over all of them.
+#[test]
+fn what_is_remembered_of_the_others_is_stored_after_the_fields_of_format_one() {
+    let (released, shared) = (include_bytes!("format-1.state"), state());
+    let mut state = shared.lock();
+    assert!(!state.take_over(1, SenderId(9)), "a state of the first release counts as the voter's own");
+    let votes = Votes { lineage: Some(Lineage(300)), ..state.votes() };
+    state.seen[2] = Some(SenderId(8));
+    state.remember(2, SenderId(8), Some(votes));
+    (state.seen[2], state.has_news) = (None, false);
+
+    let stored = state.to_bytes();
+    let appendix = stored[..stored.len() - 4].strip_prefix(&released[..released.len() - 4]).unwrap();
+    let own = "01040002 01030001 8202";
+    assert_eq!(appendix, bytes(&format!("01 03 00 00000000 00000000 00 00 {own} 01 ac02 {own}")));
+    let mut loaded = State::load(&stored, "rumord", &voters()).unwrap();
+    assert_eq!(loaded, *state);
+    assert!(loaded.take_over(0, SenderId(9)), "it is another voter's");
+}
+
+#[test]
+fn the_lineage_outlasts_any_number_of_senders() {
+    let founding = Lineage::draw(&mut rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut ledger = Ledger::create(&[Cut { number: 1, runs: vec![founding] }]);
+    for number in 2..5000 {
+        assert_eq!(ledger.lineage(), Some(Lineage(founding.to.index)));
+        ledger.merge(Ledger::create(&[cut(number, number, 1)]));
+    }
+    assert!(
+        (4096..4400).contains(&ledger.ordered().len()) && !ledger.ordered().contains_key(&founding.sender)
+    );
 }
 
 #[test]

@@ -183,7 +183,7 @@ impl Trial<'_> {
         self.settle()
     }
 
-    /// The steps in docs/guarantees.md.
+    /// The steps in docs/voters.md.
     fn replace_disk(&mut self, voter: usize) -> Result<(), String> {
         self.world.crash(self.nodes[voter].run);
         self.nodes[voter].essential = false;

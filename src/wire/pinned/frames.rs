@@ -85,7 +85,17 @@ pub fn first_release() -> Vec<(Frame, String)> {
 
 /// The frames that were added since, from type 23 on.
 fn later_releases() -> Vec<(Frame, String)> {
-    vec![]
+    let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe4, 0xe5, 0xe6]));
+    let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e4e5e6 ")).collect();
+    let later = Profile { id: B, revision: 301, body: Bytes::from_static(b"\xf1\xf2\xf3") };
+    vec![
+        (Frame::ProfileSummary([0xd1, 0xd2, 0xd3, 0xd4]), "17 d1d2d3d4".into()),
+        (Frame::CompareProfiles { mutual: true, hashes }, format!("18 01 {hashes_hex}")),
+        (
+            Frame::Profiles(vec![Profile::own(A), later]),
+            format!("19 02 {A_HEX} 00 01 01 {B_HEX} ad02 03 f1f2f3"),
+        ),
+    ]
 }
 
 #[test]
