@@ -141,9 +141,13 @@ fn contacts(history: &History, run: usize, holder: usize) -> Vec<Contact> {
         };
         let connected =
             weather.connects(asker.host, holder.host) && weather.connects(holder.host, asker.host);
-        let peers = asker.peers.at(at).copied().unwrap_or(0);
-        let delay = if views.iter().all(|view| view.is_on(at)) { 1.0 } else { REUNION };
-        let rate = finds_per_second(weather.conditions, peers) / delay;
+        let finds = |peers| finds_per_second(weather.conditions, peers);
+        let rate = match views.map(|view| view.at(at)) {
+            [Some(true), Some(true)] => finds(asker.peers.at(at).copied().unwrap_or(0)),
+            // Neither has an address to call.
+            [None, None] => 0.0,
+            _ => finds(asker.views.len()) / REUNION,
+        };
         (connected && is_awake(asker) && is_awake(holder)).then(|| Contact {
             during,
             rate,

@@ -1,7 +1,7 @@
 //! What a run must make of each sender's messages: every one that it is owed is delivered or is in
 //! a gap, once, and in its turn.
 
-use super::{Checker, Fate, Promise};
+use super::{Checker, Excuse, Fate, Promise};
 use crate::{
     protocol::Order,
     sim::history::{Act, MessageId},
@@ -66,7 +66,7 @@ impl Checker<'_> {
                 }
             };
             if self.terms.order != Order::None && fates[first] == Fate::Unseen {
-                self.check_turn(run, turns[origin as usize], first);
+                self.check_turn(run, &fates, turns[origin as usize], first);
             }
             turns[origin as usize] = turns[origin as usize].max(Some(last + 1));
             fates[first..=last].iter_mut().filter(|old| **old == Fate::Unseen).for_each(|old| *old = fate);
@@ -76,14 +76,22 @@ impl Checker<'_> {
 
     /// A run may begin with any message of a sender that leaves out nothing owed. From there on it
     /// leaves out nothing at all. That holds whether or not either of the two stays up.
-    fn check_turn(&mut self, run: usize, turn: Option<usize>, found: usize) {
+    fn check_turn(&mut self, run: usize, fates: &[Fate], turn: Option<usize>, found: usize) {
         let id = self.messages[found].id;
-        let is_in_turn = match turn {
-            Some(turn) => found == turn,
-            None => id.seq == 1 || !self.messages[found - 1].is_owed_to(&self.history.diaries[run]),
+        let may_begin = id.seq == 1 || !self.messages[found - 1].is_owed_to(&self.history.diaries[run]);
+        let has_delivered = || {
+            fates[self.offsets[id.origin as usize]..found]
+                .iter()
+                .any(|fate| matches!(fate, Fate::Delivered(_)))
         };
-        if !is_in_turn {
-            self.report(Promise::Ordered, run, format!("came to {id} out of its sender's turn"));
+        match turn {
+            None if may_begin => {}
+            Some(turn) if turn == found => {}
+            // All that it has reported so far is a gap from before its start, so it has not begun yet.
+            Some(turn) if turn < found && may_begin && !has_delivered() => {
+                drop(self.verdict.excuses.insert(Excuse::Undated))
+            }
+            _ => self.report(Promise::Ordered, run, format!("came to {id} out of its sender's turn")),
         }
     }
 
