@@ -32,7 +32,11 @@ impl Sequencer {
         let is_fresh =
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
         let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
-        let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
+        // The leader made room before it proposed. A follower fetches what it has no room for now.
+        let room = if leads { u64::MAX } else { store.room_through(cx, cuts) };
+        let is_missing =
+            |cut: &&Cut| (previous + 1..=room).contains(&cut.number) && !cuts.has_seen(cut.number);
+        let missing = state.ledger.recent().filter(is_missing);
         missing.map(|cut| self.dated(cx, store, cut)).collect()
     }
 

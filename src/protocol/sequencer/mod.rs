@@ -206,7 +206,7 @@ impl Sequencer {
         }
         self.report_holdings(store);
         let cuts = self.decided_cuts(cx, store);
-        if (self.promising || !self.to_restate.is_empty()) && self.may_propose(store) {
+        if (self.promising || !self.to_restate.is_empty()) && self.may_propose(cx, store) {
             self.propose(cx, store);
         }
         for (place, message) in self.log.take_outgoing() {
@@ -244,12 +244,13 @@ impl Sequencer {
 
     /// The leader proposes once all its earlier cuts are decided, stored and published. If the cluster
     /// has seen later ones, it has been deposed or its majority has forgotten them, and it must not
-    /// give their numbers to other cuts.
-    fn may_propose(&self, store: &Store) -> bool {
+    /// give their numbers to other cuts. Nor may its cuts pile up beyond its own hold-back buffer.
+    fn may_propose(&self, cx: &Context, store: &Store) -> bool {
         let is_settled = || {
             let state = self.state.lock();
             let last = state.ledger.last();
-            state.version <= self.stored && self.published == last && cuts_seen(store) <= last
+            let has_room = store.get(SenderId::CUTS).is_none_or(|cuts| last < store.room_through(cx, cuts));
+            state.version <= self.stored && self.published == last && cuts_seen(store) <= last && has_room
         };
         self.leads() && self.log.may_propose() && is_settled()
     }

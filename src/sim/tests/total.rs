@@ -142,3 +142,22 @@ fn what_readers_hold_of_a_dead_sender_is_ordered_although_the_voters_were_away_f
     world.expect(secs(20), "the reader delivers them", |world| world.delivered(2).len() == 2);
     world.expect_promises(Order::Total);
 }
+
+#[test]
+fn cuts_do_not_pile_up_at_a_voter_whose_application_does_not_read() {
+    for leads in [true, false] {
+        let mut world =
+            cluster(4, Conditions::default(), |host| Settings { hold_bytes: 32 << 10, ..total(3)(host) });
+        chatter(&mut world, 1);
+        world.expect_promises(Order::Total);
+        let stuck = (leader(&world) + usize::from(!leads)) % 3;
+        world.runs[stuck].reading = false;
+        for _ in 0..400 {
+            world.publish(3, [10]);
+            world.run_for(millis(100));
+        }
+        assert!(world.core(stuck).memory().held < 42 << 10);
+        world.runs[stuck].reading = true;
+        world.expect_promises(Order::Total);
+    }
+}
