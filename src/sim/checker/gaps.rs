@@ -3,7 +3,7 @@
 use super::{Checker, Excuse, Message, Promise};
 use crate::{
     protocol::{Order, Time},
-    sim::history::{Act, Holding, MessageId, RecordId},
+    sim::history::{Act, Diary, Holding, MessageId, RecordId},
 };
 
 impl Checker<'_> {
@@ -48,10 +48,9 @@ impl Checker<'_> {
 
     /// Why `run` could not deliver `message` by `at`, or else how it could have.
     fn excuse_for_loss(&mut self, run: usize, message: &Message, at: Time) -> Result<Excuse, String> {
-        if !message.is_sent {
-            let has_died =
-                self.history.diaries[message.id.origin as usize].stopped.is_some_and(|end| end <= at);
-            return has_died.then_some(Excuse::HoldersDied).ok_or("it was still being sent".into());
+        let has_died = self.history.diaries[message.id.origin as usize].stopped.is_some_and(|end| end <= at);
+        if has_died && !message.is_sent {
+            return Ok(Excuse::HoldersDied);
         }
         let mut ways = Vec::new();
         for record in records_of(message).chain(self.cuts_of(message)) {
@@ -61,8 +60,12 @@ impl Checker<'_> {
             }
         }
         // A large message has too many records to name.
-        ways.drain(1..ways.len().max(2) - 1);
-        self.is_taken_for_restart(run, message).then_some(Excuse::TakenForRestart).ok_or(ways.join(", and "))
+        ways.truncate(2);
+        match () {
+            () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
+            () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
+            () => Err(ways.join(", and ")),
+        }
     }
 
     /// Why `run` had reported no gap for a message yet, when at `at` it went on to a later one.
@@ -94,13 +97,17 @@ impl Checker<'_> {
         diary.acts[..place].iter().any(may_have_named) && !diary.holdings.iter().any(tells_of_it)
     }
 
-    /// Whether, under Lamport order, the message's origin was replaced by its next run before `run` had the message.
+    /// Whether, under Lamport order, the message's origin was replaced by its next run, and `run` went
+    /// on delivering, before it had the message.
     fn is_last_word(&self, run: usize, message: &Message) -> bool {
         let (diaries, origin) = (&self.history.diaries, message.id.origin as usize);
         let successor = diaries[origin + 1..].iter().find(|later| later.name == diaries[origin].name);
         let had = |record| diaries[run].holdings.get(&record).map_or(Time::NEVER, |holding| holding.from);
         let reached = records_of(message).map(had).max().unwrap_or(Time::NEVER);
-        self.terms.order == Order::Lamport && successor.is_some_and(|successor| successor.started < reached)
+        let went_on = |successor: &Diary| {
+            diaries[run].deliveries().any(|(at, _)| (successor.started..reached).contains(&at))
+        };
+        self.terms.order == Order::Lamport && successor.is_some_and(went_on)
     }
 
     /// Under total order, the cuts that a node needs to know the message's place.

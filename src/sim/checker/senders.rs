@@ -89,7 +89,7 @@ impl Checker<'_> {
             Some(turn) if turn == found => {}
             // All that it has reported so far is a gap from before its start, so it has not begun yet.
             Some(turn) if turn < found && may_begin && !has_delivered() => {
-                drop(self.verdict.excuses.insert(Excuse::Undated))
+                self.verdict.excuses.extend([Excuse::Undated])
             }
             _ => self.report(Promise::Ordered, run, format!("came to {id} out of its sender's turn")),
         }

@@ -273,6 +273,7 @@ fn a_lamport_group_may_go_on_only_without_what_had_not_come_when_its_sender_was_
     for (successor, had_it, is_excused) in [("n0", false, true), ("n0", true, false), ("n2", false, false)] {
         let mut history = history(&["p 0.1 1.1 stop", "p 1.1", ""]);
         (history.diaries[2].name, history.diaries[2].started) = (successor.into(), second(1));
+        history.diaries[1].acts[1].0 = second(2);
         if had_it {
             evict(&mut history, 1, FIRST, 60);
         }
