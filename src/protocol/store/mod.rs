@@ -15,7 +15,10 @@ pub use self::{
     history::Checkpoint,
     stream::{Stored, Stream, cost},
 };
-use self::{retention::Kept, retired::Retired};
+use self::{
+    retention::Kept,
+    retired::{End, Retired},
+};
 use super::{Custody, Time, context::Context, hashing::Buckets, warnings::Subject};
 use crate::wire::{Head, Kind, Mark, Record, SenderId};
 
@@ -134,9 +137,10 @@ impl Store {
             });
             return false;
         }
-        self.streams.insert(sender, Box::new(Stream::new(cx.now)));
-        if let Some(end) = self.retired.remove(sender) {
-            self.start(cx, sender, end);
+        let stream = self.streams.entry(sender).or_insert(Box::new(Stream::new(cx.now)));
+        if let Some(End { at, has_begun }) = self.retired.remove(sender) {
+            stream.first_taken = if has_begun { at.mark.index } else { u64::MAX };
+            self.start(cx, sender, at);
         } else if member.is_some_and(|born| born >= cx.owed_since()) {
             self.start(cx, sender, Checkpoint::ORIGIN);
         }
@@ -185,7 +189,8 @@ impl Store {
     ) {
         let unknown = self.get(sender).is_none() && sender != cx.id && sender > SenderId::CUTS;
         if unknown && born < cx.skippable_before() && self.is_news(sender, end.index, born) {
-            self.retired.insert(sender, end, born);
+            let has_begun = self.retired.remove(sender).is_some_and(|known| known.has_begun);
+            self.retired.insert(sender, End { at: Checkpoint::at(end, born), has_begun });
         } else {
             self.note_head(cx, sender, end, born, witness);
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Store, Stored};
+use super::{Checkpoint, Store, Stored, retired::End};
 use crate::{
     protocol::{Custody, Sample, Time, context::Context},
     wire::{SenderId, Spares},
@@ -50,7 +50,8 @@ impl Store {
             let done = departed && stream.is_spent() && stream.head_born <= oldest_allowed && !stream.touched;
             if done && stream.head.index > 0 {
                 heads.toggle(sender, stream.head.index);
-                retired.insert(sender, stream.head, stream.head_born);
+                let at = Checkpoint::at(stream.head, stream.head_born);
+                retired.insert(sender, End { at, has_begun: stream.first_taken != u64::MAX });
             }
             !done
         });

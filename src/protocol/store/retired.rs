@@ -8,13 +8,21 @@ use rustc_hash::FxHashMap;
 use super::Checkpoint;
 use crate::{
     protocol::{Time, hashing::Buckets},
-    wire::{Mark, SenderId},
+    wire::SenderId,
 };
 
 const MAX_RETIRED: usize = 65_536;
 
+#[derive(Clone, Copy)]
+pub struct End {
+    pub at: Checkpoint,
+    /// Whether this node has delivered any of the stream. If the sender turns up again, nothing of it
+    /// may then be passed over in silence.
+    pub has_begun: bool,
+}
+
 pub struct Retired {
-    ends: FxHashMap<SenderId, (Mark, Time)>,
+    ends: FxHashMap<SenderId, End>,
     by_date: BTreeSet<(Time, SenderId)>,
     buckets: Buckets,
     /// The date of the newest end that had to make room. Older news of unknown senders is ignored.
@@ -34,7 +42,7 @@ impl Default for Retired {
 
 impl Retired {
     pub fn get(&self, sender: SenderId) -> Option<Checkpoint> {
-        self.ends.get(&sender).map(|&(mark, date)| Checkpoint::at(mark, date))
+        self.ends.get(&sender).map(|end| end.at)
     }
 
     pub fn senders(&self) -> impl Iterator<Item = SenderId> {
@@ -54,11 +62,11 @@ impl Retired {
         self.horizon
     }
 
-    pub fn insert(&mut self, sender: SenderId, end: Mark, date: Time) {
+    pub fn insert(&mut self, sender: SenderId, end: End) {
         self.remove(sender);
-        self.ends.insert(sender, (end, date));
-        self.by_date.insert((date, sender));
-        self.buckets.toggle(sender, end.index);
+        self.ends.insert(sender, end);
+        self.by_date.insert((end.at.date, sender));
+        self.buckets.toggle(sender, end.at.mark.index);
         if self.ends.len() > MAX_RETIRED
             && let Some(&(date, oldest)) = self.by_date.first()
         {
@@ -67,10 +75,10 @@ impl Retired {
         }
     }
 
-    pub fn remove(&mut self, sender: SenderId) -> Option<Checkpoint> {
-        let (end, date) = self.ends.remove(&sender)?;
-        self.by_date.remove(&(date, sender));
-        self.buckets.toggle(sender, end.index);
-        Some(Checkpoint::at(end, date))
+    pub fn remove(&mut self, sender: SenderId) -> Option<End> {
+        let end = self.ends.remove(&sender)?;
+        self.by_date.remove(&(end.at.date, sender));
+        self.buckets.toggle(sender, end.at.mark.index);
+        Some(end)
     }
 }

@@ -141,3 +141,22 @@ fn a_short_freeze_is_not_taken_for_a_long_round_trip() {
     world.publish(0, [10]);
     world.expect(millis(100), "repair is as quick as ever", |world| world.delivered(newcomer).len() == 2);
 }
+
+#[test]
+fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() {
+    let settings = |host| Settings { retain: secs(2), ..node(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    world.publish(1, [10]);
+    world.run_for(millis(50));
+    world.network.sides = vec![0, 1];
+    world.publish(1, [10]);
+    world.run_for(millis(50));
+    // Both messages are from just before its start. It is given the first, so it must hear of the second.
+    let newcomer = world.start(settings(2), &[0]);
+    world.run_for(secs(20));
+    world.network.heal();
+    world.publish(1, [10]);
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+    assert_eq!(world.delivered(newcomer), [1, 3].map(|seq| MessageId { origin: 1, seq }));
+    assert_eq!(world.gaps(newcomer), [Act::Gap { origin: 1, first: 2, last: 2 }]);
+}
