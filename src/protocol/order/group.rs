@@ -103,12 +103,12 @@ impl Group {
         (0..self.names.len() as u16).filter(move |place| !filled.contains(place))
     }
 
-    /// Notes that a stream has changed. A run with something to deliver gets a seat even if no roll
-    /// lists it, as when all who knew it have restarted: the others must wait for it too.
+    /// Notes that a stream has changed. A run with something to deliver or to fetch gets a seat even if
+    /// no roll lists it, as when all who knew it have restarted: the others must wait for it too.
     pub fn notice(&mut self, cx: &Context, sender: SenderId, stream: &Stream) {
         if let Some(seat) = self.seats.get_mut(&sender) {
             seat.heard = seat.heard.max(stream.heard());
-        } else if stream.next().is_some()
+        } else if (stream.next().is_some() || !stream.is_complete())
             && self.seats.len() < MAX_SEATS
             && let Some(Ok(place)) = cx.roster.get(sender).map(|peer| self.names.binary_search(&peer.name))
         {

@@ -160,11 +160,10 @@ impl World {
     }
 }
 
-/// The frames in an unsealed datagram of a FIFO cluster.
+/// The frames in an unsealed datagram.
 fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
-    let mut bytes = datagram.bytes.clone();
-    let opened =
-        Codec::new(SenderId::ANYONE, "rumord", Order::Fifo as u8, Vec::new(), 0).open(&mut bytes).unwrap();
+    let (mut bytes, order) = (datagram.bytes.clone(), datagram.bytes[3]);
+    let opened = Codec::new(SenderId::ANYONE, "rumord", order, Vec::new(), 0).open(&mut bytes).unwrap();
     wire::frames(opened.frames).map(|frame| frame.unwrap().decode().unwrap()).collect()
 }
 

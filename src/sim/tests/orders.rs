@@ -123,3 +123,33 @@ fn a_large_group_whose_rolls_overflow_its_retention_comes_to_rest() {
     chatter(&mut world, 1);
     world.expect_promises(Order::Lamport);
 }
+
+#[test]
+fn a_lamport_group_waits_for_a_crashed_run_that_only_a_message_beyond_a_hole_tells_of() {
+    let settings = |host| Settings { group: names(2), ..lamport(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    world.run_for(secs(2));
+    // Run 2 takes the place of run 1, and meets run 0. Of all that run 0 has sent, it gets only the last record.
+    world.crash(1);
+    let tape = Rc::<RefCell<Vec<Datagram>>>::default();
+    let withheld = Rc::clone(&tape);
+    world.tap = Some(Box::new(move |datagram| {
+        let is_withheld = datagram.from == address(0) && carries_record(datagram);
+        withheld.borrow_mut().extend(is_withheld.then(|| datagram.clone()));
+        !is_withheld
+    }));
+    let successor = world.start(settings(1), &[0]);
+    world.run_for(millis(100));
+    world.publish(0, [10]);
+    world.crash(0);
+    world.tap = None;
+    world.inject(world.now, tape.take().pop().unwrap());
+    world.run_for(millis(10));
+
+    world.start(settings(0), &[1]);
+    world.publish(successor, [10]);
+    world.expect(secs(10), "it delivers both, in order", |world| {
+        world.delivered(successor) == [0, 2].map(|origin| MessageId { origin, seq: 1 })
+    });
+    world.expect_promises(Order::Lamport);
+}
