@@ -32,8 +32,11 @@ impl Sequencer {
         let is_fresh =
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
         let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
-        // The leader made room before it proposed. A follower fetches what it has no room for now.
-        let room = if leads { u64::MAX } else { store.room_through(cx, cuts) };
+        // What there is no room for, a follower fetches later, and the leader publishes later.
+        let room = store.room_through(cx, cuts);
+        if leads {
+            self.published = last.min(room).max(previous.min(last));
+        }
         let is_missing =
             |cut: &&Cut| (previous + 1..=room).contains(&cut.number) && !cuts.has_seen(cut.number);
         let missing = state.ledger.recent().filter(is_missing);
