@@ -144,6 +144,9 @@ impl State {
             (self.seen[place], self.has_news) = (Some(id), true);
         }
         if let Some((votes, appendix)) = votes.zip(self.appendix.as_mut()) {
+            // A promise beyond this voter's own is one that no leader has built on here. The leader's
+            // directory lacks it too, and must still do as a replacement.
+            let votes = Votes { promise: votes.promise.min(self.promise.unwrap_or_default()), ..votes };
             debug_assert!(!votes.is_behind(&appendix.remembered[place]), "such a voter is refused");
             self.has_news |= std::mem::replace(&mut appendix.remembered[place], votes) != votes;
         }

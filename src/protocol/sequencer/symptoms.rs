@@ -1,13 +1,20 @@
 //! What a voter can see of the troubles among the voters.
 
+use std::time::Duration;
+
 use super::{
     DISK_TIMEOUT, Sequencer,
     admission::{Wait, cuts_seen},
     note::{Role, Verdict},
     peer::Peer,
 };
-use crate::protocol::{Problem, ProblemKind, context::Context, store::Store};
+use crate::{
+    protocol::{Problem, ProblemKind, context::Context, store::Store},
+    wire::MemberState,
+};
 
+/// By then a voter that had crashed would be suspected.
+const UNREACHABLE_TIME: Duration = Duration::from_secs(6);
 const LOST_CUTS: &str = "the cluster has seen decisions that none of the voters in reach has, so a --data-dir among \
                          them is out of date; start the other voters, or restore the directories";
 
@@ -16,6 +23,15 @@ impl Sequencer {
         // A run that has ended stays in the roster for a few seconds, and soon looks out of date.
         let live = self.peers.iter().filter(|peer| peer.answers(cx));
         let mut found: Vec<_> = live.filter_map(|peer| self.symptom_of(cx, peer)).collect();
+        let silent = self.peers.iter().filter(|peer| peer.link.silence(cx) >= UNREACHABLE_TIME);
+        let alive = silent
+            .filter_map(|peer| cx.roster.get(peer.id()))
+            .filter(|member| member.state == MemberState::Alive);
+        found.extend(alive.map(|member| {
+            let (name, addr) = (&member.name, member.addr);
+            let text = format!("the voter {name} at {addr} is up, but does not answer this one; check the network between them");
+            Problem::new(ProblemKind::VoterMissing, text)
+        }));
         let waits = |text: String| {
             Problem::new(ProblemKind::VoterWaiting, format!("this voter does not vote: {text}"))
         };
