@@ -189,8 +189,11 @@ impl Trial<'_> {
         self.nodes[voter].essential = false;
         let other = (voter + 1) % self.voters();
         self.vote(other)?;
-        let leader = self.world.with_core(self.nodes[other].run, |core, _| core.status().leader).flatten();
-        let leader = leader.ok_or("Unrest: no voter leads")?;
+        let leader = self
+            .world
+            .running()
+            .find_map(|(_, core)| core.status().leader)
+            .ok_or("Unrest: no voter leads")?;
         (0..self.voters()).for_each(|voter| self.world.crash(self.nodes[voter].run));
         self.copy_directory(&leader, &format!("n{voter}"));
         self.nodes[voter].essential = true;
