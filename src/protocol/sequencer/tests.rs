@@ -67,6 +67,16 @@ fn what_is_remembered_of_the_others_is_stored_after_the_fields_of_format_one() {
 }
 
 #[test]
+fn the_leaders_state_does_for_a_voter_that_stood_for_election_unheard() {
+    let shared = state();
+    let mut leader = shared.lock();
+    leader.take_over(1, SenderId(9));
+    let unheard = Votes { promise: Ballot::with(1, 4, 0, 3), ..leader.votes() };
+    leader.remember(2, SenderId(8), Some(unheard));
+    assert!(leader.votes().is_behind(&unheard) && !leader.votes().is_behind(&leader.remembered(2)));
+}
+
+#[test]
 fn the_lineage_outlasts_any_number_of_senders() {
     let founding = Lineage::draw(&mut rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1));
     let mut ledger = Ledger::create(&[Cut { number: 1, runs: vec![founding] }]);

@@ -262,30 +262,6 @@ fn a_lost_disk_is_replaced_with_a_copy_of_the_leaders() {
 }
 
 #[test]
-fn the_leaders_copy_replaces_a_voter_that_had_stood_for_election_unheard() {
-    let mut world = World::new(1, Conditions::default());
-    for host in 0..4 {
-        world.start(total(3)(host), &[0]);
-    }
-    // In the first round every voter stands, and n2 has the best ballot. Nobody hears of that.
-    world.run_for(millis(290));
-    world.network.sides = vec![0, 0, 1];
-    world.run_for(millis(100));
-    world.crash(2);
-    world.network.heal();
-    let outsider = world.start(total(3)(2), &[0]);
-    world.run_for(secs(3));
-    vote(&mut world, 1);
-    assert_eq!((leader(&world), world.core(outsider).status().leader), (1, None));
-
-    [0, 1, outsider].into_iter().for_each(|run| world.crash(run));
-    world.copy_directory("n1", "n2");
-    let runs = [0, 1, 2].map(|host| world.start(total(3)(host), &[3]));
-    vote(&mut world, 1);
-    world.expect_order_without(runs[1]);
-}
-
-#[test]
 fn two_voters_that_swap_directories_at_rest_lose_nothing() {
     let mut world = voted(1, 3);
     (0..2).for_each(|run| world.crash(run));
