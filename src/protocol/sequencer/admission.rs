@@ -9,11 +9,11 @@ use super::{
     peer::Peer,
 };
 use crate::{
-    protocol::{context::Context, store::Store},
+    protocol::{context::Context, membership, store::Store},
     wire::SenderId,
 };
 
-/// Unless all the other voters have accepted it, an applicant waits this long for more to turn up.
+/// Unless all the other voters have accepted it, an applicant waits this long for witnesses to turn up.
 /// It then still waits for each one that it knows as live, until that has been silent for as long.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -62,7 +62,14 @@ impl Sequencer {
         if places.len() < needed {
             return Some(Wait::Consent(needed));
         }
-        let has_all = voters > 1 && places.len() == voters - 1;
+        // If all the voters have just started, only a node from before can know what they have lost.
+        let is_from_before = |member: &membership::Peer| {
+            member.state.is_live() && member.born < cx.started && !cx.settings.voters.contains(&member.name)
+        };
+        let has_all = voters > 1
+            && places.len() == voters - 1
+            && (self.consenting(cx).any(|peer| peer.role() != Role::Applicant)
+                || !cx.roster.iter().any(is_from_before));
         let has_waited = cx.met_cluster.is_some_and(|met| cx.watched(met) >= PATIENCE);
         let is_unsettled = |peer: &Peer| {
             let is_there = cx.roster.is_live(peer.id()) && peer.link.silence(cx) < PATIENCE;

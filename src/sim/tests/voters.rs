@@ -181,6 +181,17 @@ fn two_empty_directories_make_no_majority_while_anyone_in_reach_knows_better() {
 }
 
 #[test]
+fn voters_that_have_all_lost_their_directories_are_refused_by_what_the_readers_have_seen() {
+    let mut world = voted(1, 3);
+    (0..3).for_each(|run| world.crash(run));
+    let blanks = [0, 1, 2].map(|host| world.misstart(&format!("empty {host}"), total(3)(host), 3));
+    world.expect(secs(5), "a majority stops", |world| {
+        blanks.iter().filter(|&&run| world.runs[run].core.is_none()).count() >= 2
+    });
+    world.expect_promises(Order::Total);
+}
+
+#[test]
 fn a_single_voter_is_refused_by_what_the_other_nodes_have_seen() {
     let mut world = cluster(3, Conditions::default(), total(1));
     vote(&mut world, 3);
