@@ -32,15 +32,16 @@ impl Sequencer {
         let is_fresh =
             last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
         let Some(cuts) = store.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
-        // What there is no room for, a follower fetches later, and the leader publishes later.
+        let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
+        let mut missing = missing.peekable();
         let room = store.room_through(cx, cuts);
-        if leads {
-            self.published = last.min(room).max(previous.min(last));
+        let fitting = std::iter::from_fn(|| missing.next_if(|cut| cut.number <= room)).take(MAX_PROPOSALS);
+        let made = fitting.map(|cut| self.dated(cx, store, cut)).collect();
+        // What there is no room for yet, a follower fetches later, and the leader publishes later.
+        if let Some(left) = missing.next().filter(|_| leads) {
+            self.published = left.number - 1;
         }
-        let is_missing =
-            |cut: &&Cut| (previous + 1..=room).contains(&cut.number) && !cuts.has_seen(cut.number);
-        let missing = state.ledger.recent().filter(is_missing);
-        missing.map(|cut| self.dated(cx, store, cut)).collect()
+        made
     }
 
     /// The cuts at the beginning of a request that this voter has only in its ledger. After a
