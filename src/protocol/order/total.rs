@@ -13,6 +13,8 @@ use crate::{
     protocol::{
         Time,
         context::Context,
+        membership::Peer,
+        sequencer::MAX_RETIRED_ORDERED,
         store::{Checkpoint, Store},
     },
     wire::{Age, Control, Run, SenderId},
@@ -104,10 +106,11 @@ impl Total {
             is_adrift |= !self.placed.contains(&sender)
                 && stream.delivered() < stream.head
                 && cx.now.since(stream.moved) >= RESYNC_TIME;
-            // By then the voters have waited out an outage and a hole, or have let the sender go.
+            // By then the voters have waited out an outage and a hole, or have retired the stream.
             let expiry = stream.moved + cx.settings.retain * 2;
             if stream.next().is_some() && !cx.roster.is_live(sender) && expiry <= cx.now {
-                let was_left_out = self.resync_index > 0 && expiry <= self.resynced && self.runs.is_empty();
+                let was_asked = self.resync_index > 0 && expiry <= self.resynced && self.runs.is_empty();
+                let was_left_out = was_asked && may_never_be_ordered(cx, store);
                 is_adrift |= !was_left_out;
                 forgotten.extend(was_left_out.then_some((sender, stream.head)));
             }
@@ -120,6 +123,15 @@ impl Total {
             (self.resynced, self.resync_due) = (cx.now, true);
         }
     }
+}
+
+/// A leader orders a retired stream when it is asked to, unless it is of the first release or has
+/// retired too many since.
+fn may_never_be_ordered(cx: &Context, store: &Store) -> bool {
+    let is_old_voter = |peer: &Peer| {
+        peer.state.is_live() && peer.profile.is_none() && cx.settings.voters.contains(&peer.name)
+    };
+    store.retired().count() > MAX_RETIRED_ORDERED || cx.roster.iter().any(is_old_voter)
 }
 
 pub(super) fn is_of_a_node(run: &Run) -> bool {

@@ -14,6 +14,7 @@ mod peer;
 mod peers;
 #[cfg(test)]
 mod pinned;
+mod proposal;
 mod state;
 mod symptoms;
 #[cfg(test)]
@@ -24,9 +25,9 @@ use std::{
     time::Duration,
 };
 
+pub use self::proposal::MAX_RETIRED_ORDERED;
 use self::{
-    admission::{Wait, cuts_seen},
-    ledger::{Cut, Lineage},
+    admission::Wait,
     log::Log,
     note::{Note, Role, Votes},
     peer::Heard,
@@ -35,19 +36,15 @@ use self::{
 };
 use super::{
     SettingsError, Time,
-    context::{Context, split_to_fit},
+    context::Context,
     store::{Store, Stored},
 };
-use crate::wire::{Age, Frame, Mark, Run, SenderId};
+use crate::wire::{Frame, SenderId};
 
 /// A dead leader is replaced within three of these.
 const HEARTBEAT: Duration = Duration::from_millis(300);
 /// Cuts proposed at once. Fewer than the ledger keeps whole.
 const MAX_PROPOSALS: usize = 4;
-/// Far fewer than the ledger remembers, or it would order them again and again.
-const MAX_RETIRED_ORDERED: usize = 64;
-/// What a cut needs besides its runs.
-const CUT_OVERHEAD: usize = 4;
 /// A voter whose write takes longer than this stands aside, so that another can lead.
 const DISK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -80,8 +77,10 @@ pub struct Sequencer {
     /// The leader that was last told what this voter holds, and the streams that have moved since.
     told: Option<usize>,
     moved: BTreeSet<SenderId>,
-    /// For the leader: whether a majority may hold more, and whose position a node has asked for.
+    /// For the leader: whether a majority may hold more, whether a node has asked where the streams
+    /// stand, and the streams that it has yet to say that of.
     promising: bool,
+    is_resyncing: bool,
     to_restate: VecDeque<SenderId>,
     /// The last cut that this voter has looked at for publishing.
     published: u64,
@@ -115,6 +114,7 @@ impl Sequencer {
             told: None,
             moved: BTreeSet::new(),
             promising: false,
+            is_resyncing: false,
             to_restate: VecDeque::new(),
             published: 0,
             inherited,
@@ -163,6 +163,7 @@ impl Sequencer {
 
     /// A node has asked where every stream stands.
     pub fn handle_resync(&mut self) {
+        self.is_resyncing = true;
         if self.to_restate.is_empty() && self.leads() {
             self.to_restate = self.state.lock().ledger.ordered().into_keys().collect();
         }
@@ -242,19 +243,6 @@ impl Sequencer {
         }
     }
 
-    /// The leader proposes once all its earlier cuts are decided, stored and published. If the cluster
-    /// has seen later ones, it has been deposed or its majority has forgotten them, and it must not
-    /// give their numbers to other cuts. Nor may its cuts pile up beyond its own hold-back buffer.
-    fn may_propose(&self, cx: &Context, store: &Store) -> bool {
-        let is_settled = || {
-            let state = self.state.lock();
-            let last = state.ledger.last();
-            let has_room = store.get(SenderId::CUTS).is_none_or(|cuts| last < store.room_through(cx, cuts));
-            state.version <= self.stored && self.published == last && cuts_seen(store) <= last && has_room
-        };
-        self.leads() && self.log.may_propose() && is_settled()
-    }
-
     fn report_holdings(&mut self, store: &Store) {
         let Some(leader) = self.leader_place() else { return };
         if self.told.replace(leader) != Some(leader) {
@@ -268,51 +256,6 @@ impl Sequencer {
             self.promising |= !marks.is_empty();
         } else if !marks.is_empty() {
             self.peers.send(leader, &Note::Holds(marks));
-        }
-    }
-
-    fn propose(&mut self, cx: &mut Context, store: &Store) {
-        let (ordered, last, majority, founding) = {
-            let state = self.state.lock();
-            let founding = state.ledger.lineage().is_none().then(|| Lineage::draw(&mut cx.rng));
-            (state.ledger.ordered(), state.ledger.last(), state.voters.len() / 2 + 1, founding)
-        };
-        let started =
-            store.iter().filter(|&(sender, stream)| sender != SenderId::CUTS && stream.is_started());
-        let mut runs: Vec<_> = started
-            .filter_map(|(sender, stream)| {
-                let from = ordered.get(&sender).copied().unwrap_or_default();
-                let others = self.peers.partners().filter_map(|voter| voter.holds.get(&sender).copied());
-                let mut held: Vec<Mark> = others.chain([stream.have()]).collect();
-                held.sort_unstable();
-                let to = held.into_iter().nth_back(majority - 1)?.min(stream.have());
-                let born = stream.latest_date(to.index);
-                (to.index > from.index).then_some(Run { sender, from, to, age: cx.age(born) })
-            })
-            .collect();
-        // The voters may have been away for the retention time, while readers still hold a sender's
-        // last records and wait for their place.
-        runs.extend(store.retired().latest().take(MAX_RETIRED_ORDERED).filter_map(|(sender, end)| {
-            let from = ordered.get(&sender).copied().unwrap_or_default();
-            (end.mark.index > from.index).then(|| Run { sender, from, to: end.mark, age: cx.age(end.date) })
-        }));
-        // With more runs than fit, those that have waited longest go first.
-        runs.sort_by_key(|run| {
-            (
-                store.get(run.sender).and_then(|stream| Some(stream.get(run.from.index + 1)?.arrived)),
-                run.sender,
-            )
-        });
-        let room = cx.body_room() - CUT_OVERHEAD;
-        let restated = self.to_restate.drain(..self.to_restate.len().min(room / 32));
-        let restated = restated.filter_map(|sender| {
-            ordered.get(&sender).map(|&mark| Run { sender, from: mark, to: mark, age: Age::default() })
-        });
-        // Each run keeps room for the longest age, which it may be published with.
-        let parts = split_to_fit(founding.into_iter().chain(restated).chain(runs), room * 2 / 3);
-        self.promising = parts.len() > MAX_PROPOSALS;
-        for (number, runs) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
-            self.log.propose(Cut { number, runs });
         }
     }
 }

@@ -6,8 +6,11 @@ use omnipaxos::{
 };
 use rand::SeedableRng;
 
-use super::{ledger::Ledger, *};
-use crate::wire::pinned::bytes;
+use super::{
+    ledger::{Cut, Ledger, Lineage},
+    *,
+};
+use crate::wire::{Age, Mark, Run, pinned::bytes};
 
 fn voters() -> Vec<String> {
     ["a", "b", "c"].map(String::from).to_vec()

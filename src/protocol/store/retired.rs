@@ -54,6 +54,10 @@ impl Retired {
         self.by_date.iter().rev().filter_map(|&(_, sender)| Some((sender, self.get(sender)?)))
     }
 
+    pub fn count(&self) -> usize {
+        self.ends.len()
+    }
+
     pub fn buckets(&self) -> &Buckets {
         &self.buckets
     }

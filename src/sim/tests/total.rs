@@ -1,6 +1,7 @@
 //! Total order, through the voters' crashes, restarts and partitions.
 
 use super::*;
+use crate::sim::world::Health;
 
 pub(super) fn total(voters: usize) -> impl Fn(usize) -> Settings {
     move |host| Settings { order: Order::Total, voters: names(voters), ..node(host) }
@@ -160,4 +161,28 @@ fn cuts_do_not_pile_up_at_a_voter_whose_application_does_not_read() {
         world.runs[stuck].reading = true;
         world.expect_promises(Order::Total);
     }
+}
+
+#[test]
+fn what_only_the_leader_still_holds_of_a_dead_sender_is_ordered() {
+    let settings = |host| Settings { retain: secs(3), ..total(2)(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.expect_promises(Order::Total);
+    let leads = leader(&world);
+    world.crash(1 - leads);
+    world.publish(2, [10]);
+    world.run_for(millis(100));
+    world.crash(2);
+    world.run_for(secs(1));
+    // The other voter learns of the stream and retires it, before its disk lets it vote.
+    world.set_disk_health(&format!("n{leads}"), Health::Hangs);
+    world.start(settings(1 - leads), &[leads]);
+    world.publish(leads, [10]);
+    world.run_for(secs(15));
+    world.set_disk_health(&format!("n{leads}"), Health::SOUND);
+    world.expect(secs(20), "it is delivered", |world| {
+        world.delivered(leads).contains(&MessageId { origin: 2, seq: 2 })
+    });
+    world.expect_promises(Order::Total);
 }
