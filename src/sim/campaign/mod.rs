@@ -4,6 +4,8 @@
 mod operator;
 mod plan;
 mod rest;
+#[cfg(test)]
+mod tests;
 mod trial;
 
 use std::{
@@ -73,8 +75,8 @@ pub fn run_and_shrink(seed: u64) -> Result<Pass, Failure> {
 
 fn run_plan(plan: &Plan) -> Result<Pass, Failure> {
     let mut trial = Trial::new(plan);
-    let play = || plan.steps.iter().try_for_each(|step| trial.take(step)).and_then(|()| trial.recover());
-    let outcome = panic::catch_unwind(AssertUnwindSafe(play)).unwrap_or(Err("Panic: a node panicked".into()));
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| trial.play()))
+        .unwrap_or(Err("Panic: a node panicked".into()));
     let verdict = trial.verdict();
     let mut findings: Vec<_> =
         outcome.err().into_iter().chain(verdict.violations.iter().map(ToString::to_string)).collect();

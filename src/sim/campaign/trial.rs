@@ -119,8 +119,13 @@ impl<'a> Trial<'a> {
         self.start(node);
     }
 
-    /// Returns what went wrong, if the step has a question of its own.
-    pub fn take(&mut self, step: &Step) -> Result<(), String> {
+    /// Takes every step, and lets the cluster recover. Returns what went wrong on the way.
+    pub fn play(&mut self) -> Result<(), String> {
+        self.plan.steps.iter().try_for_each(|step| self.take(step))?;
+        self.recover()
+    }
+
+    fn take(&mut self, step: &Step) -> Result<(), String> {
         if !matches!(step, Step::Pause(_)) {
             self.tell(format!("{step:?}"));
         }

@@ -46,11 +46,18 @@ pub(super) struct Chances<'a> {
     /// By run and origin: the indexes of the records that it had, each with the time by which it had
     /// that one and all earlier ones that it ever got.
     progress: FxHashMap<(usize, u32), Vec<(u32, Time)>>,
+    /// By origin and index, what `first_expiry` gives.
+    expiries: FxHashMap<u32, Vec<Time>>,
 }
 
 impl<'a> Chances<'a> {
     pub fn new(history: &'a History) -> Self {
-        Self { history, contacts: FxHashMap::default(), progress: FxHashMap::default() }
+        Self {
+            history,
+            contacts: FxHashMap::default(),
+            progress: FxHashMap::default(),
+            expiries: FxHashMap::default(),
+        }
     }
 
     /// Why `run` did not have `record` when it went on without it at `gave_up`. If it did have it,
@@ -65,15 +72,19 @@ impl<'a> Chances<'a> {
             .filter_map(|(holder, diary)| Some((holder, *diary.holdings.get(&record)?)))
             .collect();
         let made = holders.iter().map(|(_, holding)| holding.from).min().expect("its maker held it");
-        // Unless some holder can say that it has expired, a node must wait for the retention time.
-        let has_expired = holders.iter().any(|(_, holding)| holding.until <= gave_up);
-        let end = if has_expired { gave_up } else { gave_up.max(made + diary.retain) };
+        let has_died =
+            |&(holder, _): &(usize, _)| history.diaries[holder].stopped.is_some_and(|at| at <= gave_up);
+        let (has_expired, have_all_died) =
+            (self.first_expiry(record) <= gave_up, holders.iter().all(has_died));
+        if !has_expired && !have_all_died && gave_up < made + diary.retain {
+            return Err(format!("{record} was made only at {made}, and had left nobody's retention"));
+        }
         // Repair goes through a stream in order, so a record's turn comes after those before it.
         let turn = self.progress_before(run, record).min(gave_up);
 
-        let (mut finds, mut finds_if_roomy, mut best) = (0.0, 0.0, (0.0, run, turn..end));
+        let (mut finds, mut finds_if_roomy, mut best) = (0.0, 0.0, (0.0, run, turn..gave_up));
         for &(holder, holding) in holders.iter().filter(|&&(holder, _)| holder != run) {
-            let window = holding.from.max(turn)..holding.until.min(end);
+            let window = holding.from.max(turn)..holding.until.min(gave_up);
             let contacts =
                 self.contacts.entry((run, holder)).or_insert_with(|| contacts(history, run, holder));
             let before = finds;
@@ -93,13 +104,26 @@ impl<'a> Chances<'a> {
                 "{record} was there for {finds:.0} tries, at run {holder} from {start} to {end}"
             ));
         }
-        let has_died =
-            |&(holder, _): &(usize, _)| history.diaries[holder].stopped.is_some_and(|at| at <= end);
         Ok(match () {
             () if finds_if_roomy >= FAIR_FINDS => Excuse::HoldBackFull,
-            () if !has_expired && holders.iter().all(has_died) => Excuse::HoldersDied,
+            () if !has_expired && have_all_died => Excuse::HoldersDied,
             () => Excuse::Expired,
         })
+    }
+
+    /// When a run first let this record go, or a later one of its stream. From then on it says that both have expired.
+    fn first_expiry(&mut self, record: RecordId) -> Time {
+        let expiries = self.expiries.entry(record.origin).or_insert_with(|| {
+            let mut expiries = Vec::new();
+            let holdings = self.history.diaries.iter().flat_map(|diary| &diary.holdings);
+            for (id, holding) in holdings.filter(|(id, _)| id.origin == record.origin) {
+                expiries.resize(expiries.len().max(id.index as usize + 1), Time::NEVER);
+                expiries[id.index as usize] = holding.until.min(expiries[id.index as usize]);
+            }
+            (1..expiries.len()).rev().for_each(|at| expiries[at - 1] = expiries[at - 1].min(expiries[at]));
+            expiries
+        });
+        expiries[record.index as usize]
     }
 
     /// When `run` last got a record from before `record` in the same stream.

@@ -177,8 +177,9 @@ fn a_gap_passes_only_if_the_outage_outlasted_retention() {
         (50, 71, 60, &None),
         // With retention full, the message went long before its time.
         (50, 51, 10, &expired),
-        // The node did not wait for the retention time, and the partition healed within it.
+        // The node did not wait for the retention time.
         (50, 20, 60, &None),
+        (70, 20, 60, &None),
         (70, 60, 60, &expired),
     ] {
         let mut history = outage(healed, gave_up);

@@ -1,6 +1,5 @@
 //! The protocol in scenarios, each judged by the checker as well as by its own question.
 
-mod campaign;
 mod checker;
 mod delivery;
 mod flow;

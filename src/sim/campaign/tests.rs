@@ -1,0 +1,95 @@
+//! A short fault campaign, and whether it covers and catches what it should.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
+
+use super::{plan::Step, *};
+use crate::sim::history::Act;
+
+fn run_campaign(seeds: Range<u64>) {
+    let mut used = BTreeMap::<Excuse, usize>::new();
+    for seed in seeds.clone() {
+        let replay = replay_command(seed);
+        let pass = run(seed).unwrap_or_else(|failure| panic!("{}\nreplay: {replay}", failure.findings[0]));
+        assert!(pass.deliveries > 0, "seed {seed} checked nothing: {replay}");
+        pass.excuses.into_iter().for_each(|excuse| *used.entry(excuse).or_default() += 1);
+    }
+    for (excuse, count) in used {
+        assert!(!excuse.is_overused(count, seeds.end - seeds.start), "{count} seeds had {excuse}");
+    }
+}
+
+#[test]
+fn first_half() {
+    run_campaign(0..150);
+}
+
+#[test]
+fn second_half() {
+    run_campaign(150..300);
+}
+
+#[test]
+fn the_plans_include_heavy_runs() {
+    let plans: Vec<_> = (0..5000).map(Plan::draw).collect();
+    let percent = |holds: fn(&Plan) -> bool| plans.iter().filter(|plan| holds(plan)).count() as f64 / 50.0;
+    assert!(percent(|plan| plan.nodes.len() >= 14) >= 10.0);
+    assert!(percent(|plan| plan.nodes.len() >= 80) > 0.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Load { .. }))) >= 10.0);
+    assert!(
+        percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Publish { size: 1_048_576, .. })))
+            >= 0.5
+    );
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Disk { .. }))) >= 10.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Misstart { .. }))) >= 5.0);
+}
+
+/// Of the seeds, in how many a gap is found that stands in for a random delivery, at a node that
+/// stayed up and is made never to have got the message.
+fn planted_gaps_found(seeds: Range<u64>) -> (usize, usize) {
+    let is_found = |seed| {
+        let plan = Plan::draw(seed);
+        let mut trial = Trial::new(&plan);
+        trial.play().ok()?;
+        let history = &mut trial.world.history;
+        let survivors = history.diaries.iter().enumerate().filter(|(_, diary)| diary.stopped.is_none());
+        let deliveries = survivors.flat_map(|(run, diary)| {
+            let is_owed = |origin: u32, seq: u32| {
+                let published = history.diaries[origin as usize].publishing_times().nth(seq as usize - 1);
+                origin as usize != run && published >= Some(diary.started)
+            };
+            let deliveries = diary.acts.iter().enumerate().filter_map(move |(place, &(_, act))| match act {
+                Act::Delivered { message, .. } => Some((run, place, message)),
+                _ => None,
+            });
+            let some = deliveries.sample(&mut Xoshiro256PlusPlus::seed_from_u64(seed), 5);
+            some.into_iter().filter(|(.., id)| is_owed(id.origin, id.seq)).collect::<Vec<_>>()
+        });
+        let (run, place, id) = deliveries.choose(&mut Xoshiro256PlusPlus::seed_from_u64(seed))?;
+        let diary = &mut history.diaries[run];
+        diary.acts[place].1 = Act::Gap { origin: id.origin, first: id.seq, last: id.seq };
+        diary.holdings.retain(|record, _| {
+            record.origin != id.origin
+                || history.contents.get(record).is_none_or(|held| !held.seqs.contains(&id.seq))
+        });
+        Some(trial.verdict().violations.iter().any(|violation| violation.detail.contains("gave up on")))
+    };
+    let outcomes: Vec<_> = seeds.filter_map(is_found).collect();
+    (outcomes.iter().filter(|&&found| found).count(), outcomes.len())
+}
+
+#[test]
+fn most_planted_gaps_are_found() {
+    let (found, planted) = planted_gaps_found(0..60);
+    assert!(planted >= 50 && found * 10 >= planted * 8, "{found} of {planted}");
+}
+
+/// `cargo test --release --lib planted -- --ignored --nocapture`
+#[test]
+#[ignore = "takes minutes"]
+fn the_share_of_planted_gaps_that_is_found() {
+    let (found, planted) = planted_gaps_found(0..1000);
+    println!("{found} of {planted} planted gaps were found");
+    assert!(found * 10 >= planted * 8);
+}
