@@ -242,7 +242,8 @@ impl Repair {
         let stream = loop {
             let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return false };
             if job.search.index != sought(stream) {
-                (job.search, job.due) = (Search::new(sought(stream), cx.now), cx.now);
+                job.search.turn_to(sought(stream), cx.now);
+                job.due = cx.now;
             }
             job.search.begin_last_call_if_due(cx, stream);
             match resignation(cx, stream, sender, job) {

@@ -52,6 +52,17 @@ impl Search {
         *self = Self::new(index, self.began);
     }
 
+    /// Turns to the next hole. What the peers have said still counts if it covers that one too, or each of
+    /// a thousand expired holes would be waited for in turn, while the records after them expired as well.
+    pub fn turn_to(&mut self, index: u64, now: Time) {
+        let gone = self.fallback.map(|expired| self.resumes.into_iter().fold(expired.mark, Mark::min));
+        if self.index > 0 && gone.is_some_and(|gone| index <= gone.index) {
+            (self.index, self.failures) = (index, 0);
+        } else {
+            *self = Self::new(index, now);
+        }
+    }
+
     /// The peer that showed the hole goes first, then others at random. The origin is spared, as
     /// all would turn to it, unless it knows best or the others have failed.
     pub fn choose_peer(

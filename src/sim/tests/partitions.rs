@@ -160,3 +160,18 @@ fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() 
     assert_eq!(world.delivered(newcomer), [1, 3].map(|seq| MessageId { origin: 1, seq }));
     assert_eq!(world.gaps(newcomer), [Act::Gap { origin: 1, first: 2, last: 2 }]);
 }
+
+#[test]
+fn one_search_serves_for_all_the_holes_that_have_expired_together() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    world.network.cuts.insert((1, 0));
+    for message in 0..41 {
+        world.tap = Some(Box::new(move |_| message % 2 == 0));
+        world.publish(0, [10]);
+    }
+    world.tap = None;
+    world.run_for(millis(3500));
+    world.network.heal();
+    world.expect(secs(3), "it has given up all twenty", |world| world.delivered(1).len() == 21);
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+}
