@@ -53,7 +53,7 @@ impl Trial<'_> {
         loop {
             self.pass(interval);
             self.revive();
-            let fault = match unrest(&self.world) {
+            let fault = match unrest(&self.world, &self.plan.settings.voters) {
                 Some(unrest) => unrest,
                 None => {
                     // Judging is dear, and a promise that is broken at rest mostly stays so.
@@ -92,7 +92,9 @@ impl Trial<'_> {
 }
 
 /// Why the cluster has not come to rest, if it has not.
-fn unrest(world: &World) -> Option<String> {
+fn unrest(world: &World, voters: &[String]) -> Option<String> {
+    let is_up = |voter: &String| world.running().any(|(run, _)| world.history.diaries[run].name == *voter);
+    let are_voters_up = voters.iter().all(is_up);
     let running = world.running().count();
     let is_running = |sender| world.run_of(sender).is_some_and(|run| world.runs[run].core.is_some());
     let unrest_of = |run: usize, core: &Core| {
@@ -104,7 +106,7 @@ fn unrest(world: &World) -> Option<String> {
             () if !status.ready => Some("is not ready".into()),
             () if !agrees => Some(format!("counts others as live: {:?}", status.members)),
             () if !status.waiting_for.is_empty() => Some(format!("waits for {:?}", status.waiting_for)),
-            () if !status.problems.is_empty() => Some(format!("has {:?}", status.problems)),
+            () if are_voters_up && !status.problems.is_empty() => Some(format!("has {:?}", status.problems)),
             () if !world.is_accepted(run) => {
                 Some(format!("holds its publisher back for {:?}", status.slowed_by))
             }

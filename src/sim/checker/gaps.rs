@@ -52,6 +52,9 @@ impl Checker<'_> {
         if has_died && !message.is_sent {
             return Ok(Excuse::HoldersDied);
         }
+        if self.was_left_unfinished(run, message, at) {
+            return Ok(Excuse::Expired);
+        }
         let mut ways = Vec::new();
         for record in records_of(message).chain(self.cuts_of(message)) {
             match self.chances.excuse(run, record, at) {
@@ -66,6 +69,17 @@ impl Checker<'_> {
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
             () => Err(ways.join(", and ")),
         }
+    }
+
+    /// Whether the origin of a large message had sent no more of it for the retention time, and counted as dead.
+    fn was_left_unfinished(&self, run: usize, message: &Message, at: Time) -> bool {
+        let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
+        let made: Vec<_> =
+            records_of(message).filter_map(|record| Some(origin.holdings.get(&record)?.from)).collect();
+        let is_unfinished = !message.is_sent || made.last() > Some(&at);
+        let paused =
+            made.iter().rfind(|&&made| made <= at).is_some_and(|&last| at.since(last) >= diary.retain);
+        is_unfinished && paused && !diary.view_of(origin).is_on(at)
     }
 
     /// Why `run` had reported no gap for a message yet, when at `at` it went on to a later one.

@@ -198,10 +198,21 @@ fn a_gap_passes_only_if_all_holders_died_before_they_could_be_asked() {
     // A node that has the record is a holder, whether or not it has delivered it.
     for holder in [1, 2] {
         let mut history = history(&["p stop", "0.1-1", "stop"]);
-        history.diaries[2].stopped = Some(second(100));
+        (history.diaries[1].acts[0].0, history.diaries[2].stopped) = (second(80), Some(second(100)));
         assert_eq!(excuses(&history, Order::Fifo), Some(vec![Excuse::HoldersDied]));
         evict(&mut history, holder, FIRST, 100);
         assert_eq!(excuses(&history, Order::Fifo), None);
+    }
+}
+
+#[test]
+fn half_a_message_may_be_given_up_only_once_its_origin_has_been_away_for_the_retention_time() {
+    for (gave_up, is_away, is_excused) in [(60, true, true), (59, true, false), (60, false, false)] {
+        let mut history = outage(0, gave_up);
+        history.contents.insert(FIRST, Contents { seqs: 1..=1, ends: false });
+        evict(&mut history, 1, FIRST, 60);
+        history.diaries[1].views.entry(SenderId(0)).or_default().set(second(5), &!is_away);
+        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::Expired]));
     }
 }
 
