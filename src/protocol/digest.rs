@@ -78,8 +78,7 @@ impl Digests {
         if cx.now >= self.next_summary {
             self.next_summary = cx.now + SUMMARY_INTERVAL;
             if let Some(peer) = self.partner.take().or_else(|| cx.random_peer()) {
-                cx.send(peer, &Frame::Summary(TABLES.map(|table| buckets(cx, store, table).summary())));
-                profiles::send_summary(cx, peer);
+                send_summary(cx, store, peer);
             }
         }
     }
@@ -114,6 +113,11 @@ fn buckets<'a>(cx: &'a Context, store: &'a Store, table: Table) -> &'a Buckets {
         Table::Heads => store.heads(),
         Table::Retired => store.retired().buckets(),
     }
+}
+
+pub fn send_summary(cx: &mut Context, store: &Store, peer: SenderId) {
+    cx.send(peer, &Frame::Summary(TABLES.map(|table| buckets(cx, store, table).summary())));
+    profiles::send_summary(cx, peer);
 }
 
 fn send_hashes(cx: &mut Context, store: &Store, peer: SenderId, table: Table, mutual: bool) {

@@ -37,6 +37,7 @@ use self::{
 use super::{
     SettingsError, Time,
     context::Context,
+    digest,
     store::{Store, Stored},
 };
 use crate::wire::{Frame, SenderId};
@@ -230,11 +231,17 @@ impl Sequencer {
         }
     }
 
-    fn tick(&mut self, cx: &Context, store: &Store) {
+    fn tick(&mut self, cx: &mut Context, store: &Store) {
         self.next_tick = cx.now + HEARTBEAT.max(cx.rtt.timeout() * 2);
         self.review_peers(cx);
         self.peers.prod(cx);
         self.peers.forget_holdings(|sender| Some(store.retired().get(sender)?.mark));
+        // An applicant has little time to learn how many cuts there are, so one lost answer must not hide them.
+        if self.peers.role == Role::Applicant
+            && let Some(peer) = cx.random_peer()
+        {
+            digest::send_summary(cx, store, peer);
+        }
         // Even alone, a tick of the election can raise the promise, which an applicant must not do.
         if self.peers.role == Role::Voting {
             self.log.tick();
