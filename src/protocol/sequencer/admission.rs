@@ -9,12 +9,12 @@ use super::{
     peer::Peer,
 };
 use crate::{
-    protocol::{context::Context, membership, store::Store},
+    protocol::{Time, context::Context, membership, store::Store},
     wire::SenderId,
 };
 
-/// Unless all the other voters have accepted it, an applicant waits this long for witnesses to turn up.
-/// It then still waits for each one that it knows as live, until that has been silent for as long.
+/// Once an applicant has the consent that it needs, it waits this long for witnesses to turn up. It then
+/// still waits for the verdict of each of those, unless that has been silent for as long.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 const RESTORE: &str =
@@ -24,7 +24,8 @@ const RESTORE: &str =
 #[derive(Clone, Copy)]
 pub enum Wait {
     /// Voters that remember better may still turn up or answer, or another node claims its name.
-    Answers,
+    /// It has had enough consent since this time.
+    Answers(Time),
     /// It needs the consent of this many other voters.
     Consent(usize),
     /// A majority is here, but none of it has as many cuts as the cluster has seen.
@@ -70,12 +71,20 @@ impl Sequencer {
             && places.len() == voters - 1
             && (self.consenting(cx).any(|peer| peer.role() != Role::Applicant)
                 || !cx.roster.iter().any(is_from_before));
-        let has_waited = cx.met_cluster.is_some_and(|met| cx.watched(met) >= PATIENCE);
+        let since = match self.wait {
+            _ if has_all => return None,
+            Some(Wait::Cuts(_)) => return None,
+            Some(Wait::Answers(since)) if cx.met_cluster.is_some() => since,
+            _ => cx.now,
+        };
+        // Later ones are not waited for, or a node that keeps restarting could keep this one out for ever.
         let is_unsettled = |peer: &Peer| {
             let is_there = cx.roster.is_live(peer.id()) && peer.link.silence(cx) < PATIENCE;
-            is_there && matches!(peer.their_verdict, None | Some(Verdict::Duplicate))
+            is_there
+                && peer.since <= since + PATIENCE
+                && matches!(peer.their_verdict, None | Some(Verdict::Duplicate))
         };
-        (!has_all && (!has_waited || self.peers.iter().any(is_unsettled))).then_some(Wait::Answers)
+        (cx.watched(since) < PATIENCE || self.peers.iter().any(is_unsettled)).then_some(Wait::Answers(since))
     }
 
     /// Why this voter must stop, if it must. That takes proof that the fault is its own: a stranger's

@@ -45,7 +45,7 @@ impl Sequencer {
                 ),
             )),
             Role::Applicant => self.wait.map(|wait| match wait {
-                Wait::Answers => waits("the cluster has yet to accept it; check --join, the network, and that no other node has its --name".into()),
+                Wait::Answers(_) => waits("the cluster has yet to accept it; check --join, the network, and that no other node has its --name".into()),
                 Wait::Consent(count) if self.is_on_a_copy => waits(format!(
                     "its --data-dir was another voter's, which {count} of the others must accept; start them"
                 )),

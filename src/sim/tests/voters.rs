@@ -309,6 +309,22 @@ fn a_foreign_voter_that_starts_first_ends_no_healthy_one() {
 }
 
 #[test]
+fn a_voter_that_keeps_crashing_before_it_answers_does_not_keep_the_others_from_starting() {
+    let mut world = voted(1, 3);
+    (0..3).for_each(|run| world.crash(run));
+    world.start(total(3)(0), &[3]);
+    world.start(total(3)(1), &[3]);
+    world.publish(3, [10]);
+    world.network.cuts.extend([(2, 0), (2, 1)]);
+    for _ in 0..10 {
+        let run = world.start(total(3)(2), &[3]);
+        world.run_for(secs(1));
+        world.crash(run);
+    }
+    assert_eq!(world.delivered(4).len(), 16);
+}
+
+#[test]
 fn a_voter_is_heard_again_after_so_many_namesakes_have_come_and_gone_that_its_link_was_dropped() {
     let mut world = voted(1, 3);
     world.crash(1);
