@@ -104,7 +104,7 @@ fn a_hole_that_nobody_can_fill_becomes_the_same_gap_everywhere_and_blocks_nobody
 #[test]
 fn holes_that_nobody_can_fill_do_not_keep_a_node_from_asking_for_later_ones() {
     let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(30), ..node(host) });
-    world.network.sides = vec![0, 0, 1];
+    world.network.sides = vec![0, 1, 2];
     // Run 2 sends 102 messages to run 1, which loses every other one. Of those, run 0 gets only the last.
     let tape = world.record();
     for message in 1..=102 {
@@ -115,6 +115,8 @@ fn holes_that_nobody_can_fill_do_not_keep_a_node_from_asking_for_later_ones() {
         tape.take().into_iter().filter(wanted).for_each(|datagram| world.inject(world.now, datagram));
     }
     world.crash(2);
+    world.run_for(millis(10));
+    world.network.heal();
     world.run_for(secs(10));
     // The only holder goes long before the wait for the first holes is over.
     world.crash(0);

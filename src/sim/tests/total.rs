@@ -169,20 +169,17 @@ fn what_only_the_leader_still_holds_of_a_dead_sender_is_ordered() {
     let mut world = cluster(3, Conditions::default(), settings);
     chatter(&mut world, 1);
     world.expect_promises(Order::Total);
-    let leads = leader(&world);
-    world.crash(1 - leads);
+    world.crash(0);
     world.publish(2, [10]);
     world.run_for(millis(100));
     world.crash(2);
-    world.run_for(secs(1));
-    // The other voter learns of the stream and retires it, before its disk lets it vote.
-    world.set_disk_health(&format!("n{leads}"), Health::Hangs);
-    world.start(settings(1 - leads), &[leads]);
-    world.publish(leads, [10]);
-    world.run_for(secs(15));
-    world.set_disk_health(&format!("n{leads}"), Health::SOUND);
-    world.expect(secs(20), "it is delivered", |world| {
-        world.delivered(leads).contains(&MessageId { origin: 2, seq: 2 })
+    world.run_for(secs(10));
+    // The other voter learns of the stream and retires it, before its slow disk lets it follow the leader.
+    world.set_disk_health("n0", Health::Takes(secs(2)));
+    world.start(settings(0), &[1]);
+    world.expect(secs(30), "it is delivered", |world| {
+        world.delivered(1).contains(&MessageId { origin: 2, seq: 2 })
     });
+    assert_eq!(leader(&world), 1);
     world.expect_promises(Order::Total);
 }

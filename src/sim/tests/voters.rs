@@ -205,14 +205,15 @@ fn a_single_voter_is_refused_by_what_the_other_nodes_have_seen() {
     world.expect_refusals("empty", &total(1)(0), 1, "holds no state");
     world.expect_refusals("backup", &total(1)(0), 1, "holds an older state");
     // It keeps asking, so that the loss of the first answers does not let it in.
-    let mut to_lose = 4;
-    world.tap = Some(Box::new(move |datagram| {
+    for _ in 0..12 {
         let tells = |frame: &wire::Frame| matches!(frame, wire::Frame::Heads(_));
-        let is_lost = to_lose > 0 && datagram.to == address(0) && frames_of(datagram).iter().any(tells);
-        to_lose -= usize::from(is_lost);
-        !is_lost
-    }));
-    world.expect_refusals("empty", &total(1)(0), 1, "holds no state");
+        world.tap = Some(Box::new(move |datagram| !frames_of(datagram).iter().any(tells)));
+        let run = world.misstart("empty", total(1)(0), 1);
+        world.run_for(millis(1600));
+        world.tap = None;
+        world.expect(secs(5), "it stops", |world| world.runs[run].core.is_none());
+        world.run_for(secs(10));
+    }
     world.start(total(1)(0), &[1]);
     vote(&mut world, 3);
     world.expect_promises(Order::Total);
