@@ -144,13 +144,17 @@ impl Checker<'_> {
         self.chances.excuse(run, last, at).err()
     }
 
-    /// Whether a voter restarted after the message was ordered, and before `run` had heard of its origin.
+    /// Whether a voter restarted after the message was ordered, and before `run` had met its origin
+    /// or had any of its records.
     fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
         let diaries = &self.history.diaries;
         let made =
             |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
         let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
-        let met = diaries[run].met(&diaries[message.id.origin as usize]);
+        let own = diaries[run].holdings.iter().filter(|(record, _)| record.origin == message.id.origin);
+        let met = own
+            .map(|(_, holding)| holding.from)
+            .fold(diaries[run].met(&diaries[message.id.origin as usize]), Time::min);
         self.terms.order == Order::Total
             && diaries.iter().any(|voter| voter.has_voted && (ordered..met).contains(&voter.started))
     }

@@ -12,11 +12,10 @@ impl Checker<'_> {
         if matches!(self.terms.order, Order::None | Order::Fifo) {
             return;
         }
-        let diaries = &self.history.diaries;
-        for origin in 0..diaries.len() {
+        for (origin, diary) in self.history.diaries.iter().enumerate() {
             let (mut next, end) = (self.offsets[origin], self.offsets[origin + 1]);
             let mut causes = Vec::new();
-            for (_, act) in &diaries[origin].acts {
+            for (_, act) in &diary.acts {
                 match *act {
                     _ if next == end => break,
                     Act::Delivered { message, .. } => causes.extend(self.find(message)),
