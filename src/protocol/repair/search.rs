@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rand::seq::IndexedRandom;
+
 use crate::{
     protocol::{
         Spread, Time,
@@ -15,6 +17,8 @@ use crate::{
 const QUORUM: usize = 12;
 /// With more peers than this, nobody tries to hear from them all.
 const MAX_DENIALS: usize = 256;
+/// Up to this many tries, a missing answer is put down to loss.
+const PATIENT_TRIES: u32 = 4;
 /// Time for news of other streams to arrive, and for datagrams of a sender that has just gone.
 const MIN_SEARCH: Duration = Duration::from_millis(300);
 const MIN_SEARCH_AMONG_HEIRS: Duration = Duration::from_secs(2);
@@ -25,6 +29,8 @@ pub struct Search {
     pub index: u64,
     pub began: Time,
     failures: u32,
+    /// Whether the last try brought no denial.
+    was_unanswered: bool,
     is_last_call: bool,
     /// Peers that said they cannot help.
     denied: Vec<SenderId>,
@@ -40,6 +46,7 @@ impl Search {
             index,
             began: now,
             failures: 0,
+            was_unanswered: false,
             is_last_call: false,
             denied: Vec::new(),
             fallback: None,
@@ -78,6 +85,14 @@ impl Search {
         let origins_turn =
             if self.index == 0 { self.failures.is_multiple_of(2) } else { self.failures % 3 == 2 };
         let preferred = if origins_turn { Some(sender) } else { likely.filter(|_| self.failures < 2) };
+        // If only a silent peer is left to hear from, the others get every second try. They may
+        // have the records after the hole, which expire while that one is waited for.
+        if self.was_unanswered
+            && self.failures >= PATIENT_TRIES
+            && let Some(&peer) = self.denied.choose(&mut cx.rng).filter(|&&peer| cx.roster.is_live(peer))
+        {
+            return Some(peer);
+        }
         preferred.filter(untried).or_else(|| {
             let drawn = cx.random_peers(self.denied.len() + 1);
             drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
@@ -96,7 +111,7 @@ impl Search {
 
     /// Counts a try that brought nothing, and returns the pause before the next.
     pub fn fail(&mut self, cx: &Context, denier: Option<SenderId>) -> Duration {
-        self.failures = self.failures.saturating_add(1);
+        (self.failures, self.was_unanswered) = (self.failures.saturating_add(1), denier.is_none());
         if let Some(peer) = denier.filter(|peer| !self.denied.contains(peer)) {
             if self.denied.len() == MAX_DENIALS {
                 self.denied.remove(0);

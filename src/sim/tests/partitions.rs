@@ -177,3 +177,20 @@ fn one_search_serves_for_all_the_holes_that_have_expired_together() {
     world.expect(secs(3), "it has given up all twenty", |world| world.delivered(1).len() == 21);
     world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
 }
+
+#[test]
+fn waiting_for_a_silent_members_denial_does_not_keep_a_node_from_fetching_later_records() {
+    let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    world.network.cuts.insert((2, 1));
+    for pause in [secs(4), millis(5)] {
+        world.tap = Some(Box::new(|datagram| !carries_record(datagram)));
+        world.publish(0, [10]);
+        // Run 1 finds that the first message has expired at run 0, and waits for what run 2 says.
+        world.run_for(pause);
+    }
+    world.tap = None;
+    world.run_for(secs(5));
+    world.network.heal();
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+    assert_eq!(world.gaps(1), [Act::Gap { origin: 0, first: 1, last: 1 }]);
+}
