@@ -45,7 +45,10 @@ pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
         ))?;
         for (excuse, seeds) in &excused {
             let (used, allowed) = (100.0 * seeds.len() as f64 / count as f64, 100.0 * excuse.allowed_rate());
-            terminal::print(&format!("{} ({used:.3}%, of {allowed}% allowed) had {excuse}\n", seeds.len()))?;
+            terminal::print(&format!(
+                "{} ({used:.3}%, of {allowed:.2}% allowed) had {excuse}\n",
+                seeds.len()
+            ))?;
         }
     }
     match overused.first() {

@@ -30,14 +30,12 @@ impl Excuse {
     /// that is needed more often is hiding a fault.
     pub fn allowed_rate(self) -> f64 {
         match self {
-            Self::Expired => 0.2,
+            Self::Expired => 0.06,
             Self::HoldersDied => 0.1,
-            Self::HoldBackFull => 0.01,
-            Self::Undated => 0.01,
-            Self::TakenForRestart => 0.001,
-            Self::LostCut => 0.01,
-            Self::LastWord => 0.01,
-            Self::UnheardCause => 0.01,
+            Self::Undated => 0.007,
+            Self::LastWord => 0.0015,
+            Self::HoldBackFull | Self::LostCut => 0.001,
+            Self::TakenForRestart | Self::UnheardCause => 0.0005,
         }
     }
 

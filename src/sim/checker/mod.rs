@@ -4,6 +4,7 @@
 mod chances;
 mod excuse;
 mod gaps;
+mod limits;
 mod orders;
 mod senders;
 mod snapshots;

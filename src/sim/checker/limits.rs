@@ -1,0 +1,84 @@
+//! Whether a history has run into one of the limits that docs/guarantees.md states.
+
+use super::{Checker, Excuse, Message, gaps::records_of};
+use crate::{
+    protocol::{Order, Time},
+    sim::history::{Act, Diary, Holding, MessageId, RecordId},
+};
+
+impl Checker<'_> {
+    /// Why `run` had reported no gap for a message yet, when at `at` it went on to a later one.
+    pub(super) fn excuse_for_skip(&mut self, run: usize, found: usize, at: Time) -> Option<Excuse> {
+        let message = self.messages[found].clone();
+        if self.is_taken_for_restart(run, &message) {
+            Some(Excuse::TakenForRestart)
+        } else if self.cuts_of(&message).into_iter().any(|cut| self.chances.excuse(run, cut, at).is_ok()) {
+            Some(Excuse::LostCut)
+        } else {
+            self.is_last_word(run, &message).then_some(Excuse::LastWord)
+        }
+    }
+
+    /// Whether, at `place` in its diary, `run` had lost a message that may have named this cause, and
+    /// had neither the cause itself nor anything later from its origin.
+    pub(super) fn is_unheard_cause(&self, run: usize, found: usize, place: usize) -> bool {
+        let (diary, cause) = (&self.history.diaries[run], &self.messages[found]);
+        let may_have_named = |&(_, act): &(Time, Act)| {
+            let Act::Gap { origin, last, .. } = act else { return false };
+            self.find(MessageId { origin, seq: last })
+                .is_some_and(|lost| self.messages[lost].published >= cause.published)
+        };
+        let tells_of_it = |(record, holding): (&RecordId, &Holding)| {
+            record.origin == cause.id.origin
+                && record.index >= cause.records.start
+                && holding.from < diary.acts[place].0
+        };
+        diary.acts[..place].iter().any(may_have_named) && !diary.holdings.iter().any(tells_of_it)
+    }
+
+    /// Whether, under Lamport order, the message's origin was replaced by its next run, and `run` went
+    /// on delivering, before it had the message.
+    pub(super) fn is_last_word(&self, run: usize, message: &Message) -> bool {
+        let (diaries, origin) = (&self.history.diaries, message.id.origin as usize);
+        let successor = diaries[origin + 1..].iter().find(|later| later.name == diaries[origin].name);
+        let had = |record| diaries[run].holdings.get(&record).map_or(Time::NEVER, |holding| holding.from);
+        let reached = records_of(message).map(had).max().unwrap_or(Time::NEVER);
+        let went_on = |successor: &Diary| {
+            diaries[run].deliveries().any(|(at, _)| (successor.started..reached).contains(&at))
+        };
+        self.terms.order == Order::Lamport && successor.is_some_and(went_on)
+    }
+
+    /// How `run` could have dated a message by `at`, if it could. The date travels with its records.
+    /// Its origin knows it roughly for longer, which is enough to keep a gap from lying wholly before the start.
+    pub(super) fn dating_of(
+        &mut self,
+        run: usize,
+        found: usize,
+        ends_the_gap: bool,
+        at: Time,
+    ) -> Option<String> {
+        let message = self.messages[found].clone();
+        let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
+        if ends_the_gap && origin.stopped.is_none() && diary.view_of(origin).is_on(at) {
+            return Some("its origin was in reach".into());
+        }
+        let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
+        self.chances.excuse(run, last, at).err()
+    }
+
+    /// Whether a voter restarted after the message was ordered, and before `run` had met its origin
+    /// or had any of its records.
+    pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
+        let diaries = &self.history.diaries;
+        let made =
+            |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
+        let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
+        let own = diaries[run].holdings.iter().filter(|(record, _)| record.origin == message.id.origin);
+        let met = own
+            .map(|(_, holding)| holding.from)
+            .fold(diaries[run].met(&diaries[message.id.origin as usize]), Time::min);
+        self.terms.order == Order::Total
+            && diaries.iter().any(|voter| voter.has_voted && (ordered..met).contains(&voter.started))
+    }
+}
