@@ -104,7 +104,7 @@ impl Repair {
                 ripening: (stream.head.index, ripe_at),
                 offer: None,
                 flight: None,
-                search: Search::new(sought(stream), cx.now),
+                search: Search::new(sought(stream), stream.head, cx.now),
             }
         });
         // The pause was earned by the search for something else.
@@ -242,7 +242,7 @@ impl Repair {
         let stream = loop {
             let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return false };
             if job.search.index != sought(stream) {
-                job.search.turn_to(sought(stream), cx.now);
+                job.search.turn_to(sought(stream), stream.head, cx.now);
                 job.due = cx.now;
             }
             job.search.begin_last_call_if_due(cx, stream);
@@ -349,7 +349,10 @@ fn resignation(cx: &Context, stream: &Stream, sender: SenderId, job: &Job) -> Op
         None if cx.settings.repair && !job.search.is_hopeless(cx, sender, stream) => return None,
         // If nobody knows where this node's share begins, a gap too wide is better than a silent one.
         None if cx.settings.repair && !stream.is_started() => Checkpoint::ORIGIN,
-        None if cx.settings.repair => Checkpoint::at(hole_end, cx.now),
+        None if cx.settings.repair => {
+            let awaited = Some(job.search.head).filter(|head| head.index >= job.search.index);
+            Checkpoint::at(awaited.into_iter().fold(hole_end, Mark::min), cx.now)
+        }
         None => job.is_ripe().then_some(Checkpoint::at(hole_end, cx.now))?,
     };
     (end.mark.index >= job.search.index).then_some(end)

@@ -28,6 +28,8 @@ pub struct Search {
     /// The index that is sought: the first one missing, or 0 for the stream's start.
     pub index: u64,
     pub began: Time,
+    /// The stream's head at that time. Later records have not been waited for as long.
+    pub head: Mark,
     failures: u32,
     /// Whether the last try brought no denial.
     was_unanswered: bool,
@@ -41,10 +43,11 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(index: u64, now: Time) -> Self {
+    pub fn new(index: u64, head: Mark, now: Time) -> Self {
         Self {
             index,
             began: now,
+            head,
             failures: 0,
             was_unanswered: false,
             is_last_call: false,
@@ -56,17 +59,17 @@ impl Search {
 
     /// Turns from the start to the records after it. The time spent counts, but all are asked again.
     pub fn go_on_to(&mut self, index: u64) {
-        *self = Self::new(index, self.began);
+        *self = Self::new(index, self.head, self.began);
     }
 
     /// Turns to the next hole. What the peers have said still counts if it covers that one too, or each of
     /// a thousand expired holes would be waited for in turn, while the records after them expired as well.
-    pub fn turn_to(&mut self, index: u64, now: Time) {
+    pub fn turn_to(&mut self, index: u64, head: Mark, now: Time) {
         let gone = self.fallback.map(|expired| self.resumes.into_iter().fold(expired.mark, Mark::min));
         if self.index > 0 && gone.is_some_and(|gone| index <= gone.index) {
             (self.index, self.failures) = (index, 0);
         } else {
-            *self = Self::new(index, now);
+            *self = Self::new(index, head, now);
         }
     }
 

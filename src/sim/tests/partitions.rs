@@ -194,3 +194,20 @@ fn waiting_for_a_silent_members_denial_does_not_keep_a_node_from_fetching_later_
     world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
     assert_eq!(world.gaps(1), [Act::Gap { origin: 0, first: 1, last: 1 }]);
 }
+
+#[test]
+fn a_hole_that_has_grown_is_given_up_only_as_far_as_it_was_waited_for() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(10), ..node(host) });
+    // Run 1 hears of two messages, two seconds apart, and none of its questions gets through.
+    world.network.cuts.insert((1, 0));
+    world.tap = Some(Box::new(|datagram| !carries_record(datagram)));
+    for _ in 0..2 {
+        world.publish(0, [10]);
+        world.run_for(secs(2));
+    }
+    world.expect(secs(10), "it gives up", |world| !world.gaps(1).is_empty());
+    assert_eq!(world.gaps(1), [Act::Gap { origin: 0, first: 1, last: 1 }]);
+    world.tap = None;
+    world.network.heal();
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+}
