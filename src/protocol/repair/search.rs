@@ -30,6 +30,8 @@ pub struct Search {
     pub began: Time,
     /// The stream's head at that time. Later records have not been waited for as long.
     pub head: Mark,
+    /// The records up to this index have been known to exist since this time.
+    known: (u64, Time),
     failures: u32,
     /// Whether the last try brought no denial.
     was_unanswered: bool,
@@ -48,6 +50,7 @@ impl Search {
             index,
             began: now,
             head,
+            known: (head.index, now),
             failures: 0,
             was_unanswered: false,
             is_last_call: false,
@@ -62,15 +65,11 @@ impl Search {
         *self = Self::new(index, self.head, self.began);
     }
 
-    /// Turns to the next hole. What the peers have said still counts if it covers that one too, or each of
-    /// a thousand expired holes would be waited for in turn, while the records after them expired as well.
+    /// Turns to the next hole. The short wait for late news is served once for all the holes that were known
+    /// when it began, or a thousand expired holes would take minutes, while the records after them expired too.
     pub fn turn_to(&mut self, index: u64, head: Mark, now: Time) {
-        let gone = self.fallback.map(|expired| self.resumes.into_iter().fold(expired.mark, Mark::min));
-        if self.index > 0 && gone.is_some_and(|gone| index <= gone.index) {
-            (self.index, self.failures) = (index, 0);
-        } else {
-            *self = Self::new(index, head, now);
-        }
+        let known = if index <= self.known.0 { self.known } else { (head.index, now) };
+        *self = Self { known, ..Self::new(index, head, now) };
     }
 
     /// The peer that showed the hole goes first, then others at random. The origin is spared, as
@@ -129,7 +128,7 @@ impl Search {
 
     /// Whether enough peers, and the origin if it is up, could do no better than the fallback.
     pub fn is_settled(&self, cx: &Context, sender: SenderId) -> bool {
-        let waited = self.index == 0 || cx.watched(self.began) >= MIN_SEARCH;
+        let waited = self.index == 0 || cx.watched(self.known.1) >= MIN_SEARCH;
         self.fallback.is_some() && waited && self.enough_denied(cx, sender)
     }
 

@@ -164,7 +164,7 @@ fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() 
 }
 
 #[test]
-fn one_search_serves_for_all_the_holes_that_have_expired_together() {
+fn one_wait_serves_for_all_the_holes_that_have_expired_together() {
     let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
     world.network.cuts.insert((1, 0));
     for message in 0..41 {
