@@ -71,15 +71,15 @@ impl Checker<'_> {
         }
     }
 
-    /// Whether the origin of a large message had sent no more of it for the retention time, and counted as dead.
+    /// Whether `run` had part of a large message, had got no more of it for the retention time, and
+    /// counted its origin as dead.
     fn was_left_unfinished(&self, run: usize, message: &Message, at: Time) -> bool {
         let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
-        let made: Vec<_> =
-            records_of(message).filter_map(|record| Some(origin.holdings.get(&record)?.from)).collect();
-        let is_unfinished = !message.is_sent || made.last() > Some(&at);
-        let paused =
-            made.iter().rfind(|&&made| made <= at).is_some_and(|&last| at.since(last) >= diary.retain);
-        is_unfinished && paused && !diary.view_of(origin).is_on(at)
+        let had = |record: &RecordId| diary.holdings.get(record).is_some_and(|holding| holding.from <= at);
+        let Some(latest) = records_of(message).rfind(had) else { return false };
+        let is_unfinished = !message.is_sent || latest.index + 1 < message.records.end;
+        let has_paused = at.since(origin.holdings[&latest].from) >= diary.retain;
+        is_unfinished && has_paused && !diary.view_of(origin).is_on(at)
     }
 
     /// Under total order, the cuts that a node needs to know the message's place.
