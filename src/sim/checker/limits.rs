@@ -19,9 +19,9 @@ impl Checker<'_> {
         }
     }
 
-    /// Whether, at `place` in its diary, `run` had lost a message that may have named this cause, and
+    /// Whether, at `place` in its diary, `run` had lost a record that may have named this cause, and
     /// had neither the cause itself nor anything later from its origin.
-    pub(super) fn is_unheard_cause(&self, run: usize, found: usize, place: usize) -> bool {
+    pub(super) fn is_unheard_cause(&self, run: usize, found: usize, (effect, place): (usize, usize)) -> bool {
         let (diary, cause) = (&self.history.diaries[run], &self.messages[found]);
         let may_have_named = |&(_, act): &(Time, Act)| {
             let Act::Gap { origin, last, .. } = act else { return false };
@@ -33,7 +33,17 @@ impl Checker<'_> {
                 && record.index >= cause.records.start
                 && holding.from < diary.acts[place].0
         };
-        diary.acts[..place].iter().any(may_have_named) && !diary.holdings.iter().any(tells_of_it)
+        // The record of a snapshot's marker names causes too, and its loss makes no gap.
+        let effect = &self.messages[effect];
+        let made_before =
+            self.history.diaries[effect.id.origin as usize].holdings.iter().filter(|(record, holding)| {
+                record.origin == effect.id.origin
+                    && record.index < effect.records.start
+                    && holding.from >= cause.published
+            });
+        let lost_a_record = made_before.into_iter().any(|(record, _)| !diary.holdings.contains_key(record));
+        (lost_a_record || diary.acts[..place].iter().any(may_have_named))
+            && !diary.holdings.iter().any(tells_of_it)
     }
 
     /// Whether, under Lamport order, the message's origin was replaced by its next run, and `run` went

@@ -99,7 +99,7 @@ impl Checker<'_> {
         }
         let excuse = match fates[first] {
             _ if self.terms.order == Order::Causal => {
-                self.is_unheard_cause(run, first, place).then_some(Excuse::UnheardCause)
+                self.is_unheard_cause(run, first, (then, place)).then_some(Excuse::UnheardCause)
             }
             Fate::Delivered(_) => None,
             _ => self.excuse_for_skip(run, first, self.history.diaries[run].acts[place].0),
