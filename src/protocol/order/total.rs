@@ -22,6 +22,8 @@ use crate::{
 
 /// A stream that no cut has mentioned for this long may be behind the sequence.
 const RESYNC_TIME: Duration = Duration::from_secs(2);
+/// By then a member's profile has come, if it has one, or the member has been found dead.
+const PROFILE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Total {
@@ -129,7 +131,8 @@ impl Total {
 /// retired too many since.
 fn may_never_be_ordered(cx: &Context, store: &Store) -> bool {
     let is_old_voter = |peer: &Peer| {
-        peer.state.is_live() && peer.profile.is_none() && cx.settings.voters.contains(&peer.name)
+        let is_settled = peer.state.is_live() && cx.watched(peer.since) >= PROFILE_TIME;
+        is_settled && peer.profile.is_none() && cx.settings.voters.contains(&peer.name)
     };
     store.retired().count() > MAX_RETIRED_ORDERED || cx.roster.iter().any(is_old_voter)
 }
