@@ -13,6 +13,8 @@ pub struct Rtt {
     variation: Duration,
     /// The least lately: it drifts up, so that it follows a move to a longer path.
     least: Duration,
+    /// Whether there has been more than one sample.
+    is_confirmed: bool,
 }
 
 impl Rtt {
@@ -20,8 +22,11 @@ impl Rtt {
         if sample > MAX_SAMPLE {
             return;
         }
-        let Some(smoothed) = self.smoothed else {
-            *self = Self { smoothed: Some(sample), variation: sample / 2, least: sample };
+        // The first sample is a handshake's, which a frozen peer answers seconds late. It would take dozens
+        // more to wear that off, so a second one that is far shorter replaces it.
+        let was_confirmed = std::mem::replace(&mut self.is_confirmed, self.smoothed.is_some());
+        let Some(smoothed) = self.smoothed.filter(|&first| was_confirmed || first < sample * 8) else {
+            (self.smoothed, self.variation, self.least) = (Some(sample), sample / 2, sample);
             return;
         };
         self.variation = (self.variation * 3 + smoothed.abs_diff(sample)) / 4;

@@ -126,22 +126,28 @@ fn holes_that_nobody_can_fill_do_not_keep_a_node_from_asking_for_later_ones() {
 }
 
 #[test]
-fn a_short_freeze_is_not_taken_for_a_long_round_trip() {
-    let mut world = World::new(1, Conditions::default());
-    world.start(node(0), &[]);
-    let newcomer = world.start(node(1), &[0]);
-    // It freezes while the answer to its first greeting is on the way.
-    world.run_for(millis(1));
-    world.freeze(newcomer);
-    world.run_for(millis(1200));
-    world.thaw(newcomer);
-    world.expect(secs(1), "they meet", World::is_whole);
+fn a_short_freeze_of_either_side_is_not_taken_for_a_long_round_trip() {
+    // The first greeting, or the answer to it, waits in the frozen node's socket.
+    for (frozen, after) in [(0, Duration::ZERO), (1, millis(1))] {
+        let mut world = World::new(1, Conditions::default());
+        world.start(node(0), &[]);
+        world.start(node(1), &[0]);
+        world.run_for(after);
+        world.freeze(frozen);
+        world.run_for(millis(1));
+        world.network.sides = vec![0, 1];
+        world.run_for(millis(1200));
+        world.network.heal();
+        world.thaw(frozen);
+        world.expect(secs(1), "they meet", World::is_whole);
+        world.run_for(millis(600));
 
-    world.tap = Some(Box::new(|_| false));
-    world.publish(0, [10]);
-    world.tap = None;
-    world.publish(0, [10]);
-    world.expect(millis(100), "repair is as quick as ever", |world| world.delivered(newcomer).len() == 2);
+        world.tap = Some(Box::new(|_| false));
+        world.publish(0, [10]);
+        world.tap = None;
+        world.publish(0, [10]);
+        world.expect(millis(100), "repair is as quick as ever", |world| world.delivered(1).len() == 2);
+    }
 }
 
 #[test]
