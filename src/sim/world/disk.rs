@@ -23,9 +23,10 @@ impl Health {
 
 impl World {
     pub fn set_disk_health(&mut self, directory: &str, health: Health) {
-        if self.disk_health.insert(directory.into(), health) != Some(Health::Hangs) {
+        if self.disk_health.insert(directory.into(), health).is_none_or(|before| before == health) {
             return;
         }
+        // A write that was held up meets the disk as it is now.
         for run in 0..self.runs.len() {
             if self.runs[run].directory == directory && self.runs[run].storing.is_some() {
                 self.schedule(self.now, Happening::Stored(run));
