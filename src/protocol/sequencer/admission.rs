@@ -28,8 +28,8 @@ pub enum Wait {
     Answers(Time),
     /// It needs the consent of this many other voters.
     Consent(usize),
-    /// A majority is here, but none of it has as many cuts as the cluster has seen.
-    Cuts(u64),
+    /// A majority is here, but none of it has as many cuts as the cluster had seen at this time.
+    Cuts(u64, Time),
 }
 
 impl Sequencer {
@@ -38,12 +38,15 @@ impl Sequencer {
         self.wait = self.wait_for_consent(cx).or_else(|| {
             // Every decided cut is on the disks of a majority, so any other majority has it too. The
             // number is fixed once, because in a busy cluster the reports always lag a little.
-            let seen = if let Some(Wait::Cuts(seen)) = self.wait { seen } else { cuts_seen(store) };
+            let (seen, since) = match self.wait {
+                Some(Wait::Cuts(seen, since)) => (seen, since),
+                _ => (cuts_seen(store), cx.now),
+            };
             let votes = self.consenting(cx).filter_map(|peer| peer.report).map(|report| report.votes);
             let has_them = |votes: Votes| votes.accepted.1 >= seen;
             // A voter that sends no reports must be taken on trust.
             let is_known = self.consenting(cx).all(|peer| peer.report.is_some());
-            (is_known && !votes.chain([self.peers.votes]).any(has_them)).then_some(Wait::Cuts(seen))
+            (is_known && !votes.chain([self.peers.votes]).any(has_them)).then_some(Wait::Cuts(seen, since))
         });
         self.wait.is_none()
     }
@@ -73,7 +76,7 @@ impl Sequencer {
                 || !cx.roster.iter().any(is_from_before));
         let since = match self.wait {
             _ if has_all => return None,
-            Some(Wait::Cuts(_)) => return None,
+            Some(Wait::Cuts(..)) => return None,
             Some(Wait::Answers(since)) if cx.met_cluster.is_some() => since,
             _ => cx.now,
         };
@@ -123,11 +126,11 @@ impl Sequencer {
         self.peers.iter().find_map(refusal).or_else(|| {
             let has_lost_cuts = match self.peers.voters().len() {
                 1 => self.state.lock().ledger.last() < cuts_seen(store),
-                // Applicants stand still, so their reports are not just late.
+                // Applicants stand still, so if they answer for long enough, their reports are not just late.
                 _ => {
-                    matches!(self.wait, Some(Wait::Cuts(_)))
+                    matches!(self.wait, Some(Wait::Cuts(_, since)) if cx.watched(since) >= PATIENCE)
                         && votes.is_blank()
-                        && self.consenting(cx).all(|peer| peer.role() == Role::Applicant)
+                        && self.consenting(cx).all(|peer| peer.role() == Role::Applicant && peer.answers(cx))
                 }
             };
             has_lost_cuts.then(|| {

@@ -50,7 +50,7 @@ impl Sequencer {
                     "its --data-dir was another voter's, which {count} of the others must accept; start them"
                 )),
                 Wait::Consent(count) => waits(format!("it needs {count} of the other voters; start them")),
-                Wait::Cuts(_) => waits(LOST_CUTS.into()),
+                Wait::Cuts(..) => waits(LOST_CUTS.into()),
             }),
             Role::Voting => {
                 let is_behind = self.log.may_propose() && self.state.lock().ledger.last() < cuts_seen(store);

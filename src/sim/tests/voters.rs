@@ -192,6 +192,26 @@ fn voters_that_have_all_lost_their_directories_are_refused_by_what_the_readers_h
 }
 
 #[test]
+fn a_first_start_is_not_refused_on_the_stale_report_of_a_voter_that_has_begun_to_vote() {
+    let mut world = World::new(1, Conditions::default());
+    // n1 meets n2 while both are applicants, and then hears only the reader, while n0 and n2 go ahead.
+    world.network.cuts.extend([(0, 1), (1, 0)]);
+    for host in [3, 1, 2] {
+        world.start(total(3)(host), &[3]);
+    }
+    world.run_for(millis(100));
+    world.network.cuts.extend([(2, 1), (1, 2)]);
+    world.start(total(3)(0), &[3]);
+    world.freeze(1);
+    world.run_for(secs(3));
+    world.thaw(1);
+    world.run_for(secs(10));
+    world.network.heal();
+    vote(&mut world, 1);
+    world.expect_promises(Order::Total);
+}
+
+#[test]
 fn a_single_voter_is_refused_by_what_the_other_nodes_have_seen() {
     let mut world = cluster(3, Conditions::default(), total(1));
     vote(&mut world, 3);
