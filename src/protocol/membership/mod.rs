@@ -25,8 +25,9 @@ use crate::wire::{Entry, Frame, Greeting, MemberState, SenderId, is_valid_name};
 
 /// Members in the roster, departed ones included.
 pub const MAX_MEMBERS: usize = 16_384;
-/// A leaving node tells this many members itself.
+/// A leaving node sends this many goodbyes at most. With few members, each gets several.
 const GOODBYES: usize = 32;
+const GOODBYE_COPIES: usize = 3;
 
 pub struct Membership {
     handshake: Handshake,
@@ -302,8 +303,13 @@ impl Membership {
         let Some(me) = cx.roster.get(cx.id) else { return };
         let me = Peer { state: MemberState::Left, ..me.clone() };
         let goodbye = Frame::Rumors(vec![me.entry(cx.now)]);
-        for peer in cx.random_peers(GOODBYES) {
-            cx.send(peer, &goodbye);
+        // Nothing can be sent again later. Padding gives each copy a datagram of its own.
+        let goodbye = goodbye.to_padded_bytes(cx.settings.mtu / 2);
+        let peers = cx.random_peers(GOODBYES);
+        for &peer in peers.iter().cycle().take((peers.len() * GOODBYE_COPIES).min(GOODBYES)) {
+            if let Some(path) = cx.roster.path(peer) {
+                cx.outbox.send_encoded(path, goodbye.clone());
+            }
         }
         cx.roster.put(me);
     }

@@ -54,6 +54,21 @@ fn a_leaving_node_hands_over_what_it_has_accepted() {
 }
 
 #[test]
+fn a_goodbye_survives_the_loss_of_two_datagrams() {
+    let mut world = cluster(2, Conditions::default(), node);
+    let mut goodbyes = 0;
+    world.tap = Some(Box::new(move |datagram| {
+        let is_goodbye = frames_of(datagram).iter().any(|frame| {
+            matches!(frame, wire::Frame::Rumors(entries) if entries.iter().any(|entry| entry.state == MemberState::Left))
+        });
+        goodbyes += usize::from(is_goodbye);
+        !is_goodbye || goodbyes > 2
+    }));
+    world.leave(1);
+    world.expect(secs(1), "it is seen to have left", |world| world.ever_saw(0, MemberState::Left) == ["n1"]);
+}
+
+#[test]
 fn a_restart_works_under_any_name_address_and_wall_clock_before_anyone_notices() {
     const HOUR: i64 = 3_600_000_000;
     let mut world = cluster(4, lossy(0.1), node);
