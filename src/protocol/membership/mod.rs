@@ -153,9 +153,12 @@ impl Membership {
         self.upkeep.remember(id);
         self.put(cx, Peer { proved: challenged, since: cx.now, profile, ..Peer::new(entry, cx.arrival) });
 
-        // Two nodes cannot listen on one address: any other there has been restarted.
-        let ousted =
-            |peer: &&Peer| peer.addr == addr && peer.state.is_live() && peer.id != id && peer.id != cx.id;
+        // Two nodes cannot listen on one address, and this one was there after the challenge. So any other
+        // that had started by then has stopped. One that started later may be this one's successor.
+        let ousted = |peer: &&Peer| {
+            let is_other = peer.id != id && peer.id != cx.id;
+            is_other && peer.addr == addr && peer.state.is_live() && peer.born <= challenged
+        };
         for old in cx.roster.iter().filter(ousted).map(|peer| peer.id).collect::<Vec<_>>() {
             self.set_state(cx, old, MemberState::Dead);
             self.rumors.start(old);

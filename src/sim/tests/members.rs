@@ -91,6 +91,31 @@ fn a_restart_works_under_any_name_address_and_wall_clock_before_anyone_notices()
 }
 
 #[test]
+fn a_late_greeting_from_a_crashed_run_does_not_oust_the_next_run_at_its_address() {
+    let mut world = cluster(1, Conditions::default(), node);
+    let withheld = world.withhold(|datagram| {
+        let is_proof =
+            |frame: &_| matches!(frame, wire::Frame::Greeting(greeting) if greeting.proof.is_some());
+        datagram.from == address(1) && frames_of(datagram).iter().any(is_proof)
+    });
+    let crashed = world.start(node(1), &[0]);
+    world.expect(secs(1), "it has answered the challenge", |_| !withheld.borrow().is_empty());
+    world.crash(crashed);
+    world.tap = None;
+    let next = world.start(node(1), &[0]);
+    world.expect(secs(1), "the next run has joined", World::is_whole);
+
+    world.release(&withheld);
+    world.run_for(secs(10));
+    let (next, view) = (&world.history.diaries[next], &world.history.diaries[0]);
+    assert!(world.is_whole());
+    assert!(!world.events(0).any(|event| {
+        matches!(event, Event::Member(member) if Some(member.sender) == next.sender && !member.state.is_live())
+    }));
+    assert_eq!(view.views.len(), 2, "the late greeting was taken in");
+}
+
+#[test]
 fn a_first_node_that_restarts_without_seeds_is_found_again() {
     let mut world = cluster(4, Conditions::default(), node);
     world.crash(0);

@@ -27,6 +27,8 @@ use crate::{
     wire::{self, Codec, MemberState, SenderId},
 };
 
+type Tape = Rc<RefCell<Vec<Datagram>>>;
+
 const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
@@ -138,9 +140,26 @@ impl World {
         members.filter(|member| member.state == state).map(|member| member.name.as_str()).collect()
     }
 
+    /// From now on, the datagrams that `is_withheld` picks go onto a tape instead of the network.
+    fn withhold(&mut self, is_withheld: impl Fn(&Datagram) -> bool + 'static) -> Tape {
+        let tape = Tape::default();
+        let writer = Rc::clone(&tape);
+        self.tap = Some(Box::new(move |datagram| {
+            let is_withheld = is_withheld(datagram);
+            writer.borrow_mut().extend(is_withheld.then(|| datagram.clone()));
+            !is_withheld
+        }));
+        tape
+    }
+
+    /// Has all that is on a tape arrive now.
+    fn release(&mut self, tape: &Tape) {
+        tape.take().into_iter().for_each(|datagram| self.inject(self.now, datagram));
+    }
+
     /// Keeps a copy of every datagram from now on.
-    fn record(&mut self) -> Rc<RefCell<Vec<Datagram>>> {
-        let tape = Rc::<RefCell<Vec<Datagram>>>::default();
+    fn record(&mut self) -> Tape {
+        let tape = Tape::default();
         let writer = Rc::clone(&tape);
         self.tap = Some(Box::new(move |datagram| {
             writer.borrow_mut().push(datagram.clone());
@@ -159,15 +178,23 @@ impl World {
     }
 }
 
-/// The frames in an unsealed datagram.
-fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
+/// The encoded frames in an unsealed datagram.
+fn opened(datagram: &Datagram) -> Vec<u8> {
     let (mut bytes, order) = (datagram.bytes.clone(), datagram.bytes[3]);
-    let opened = Codec::new(SenderId::ANYONE, "rumord", order, Vec::new(), 0).open(&mut bytes).unwrap();
-    wire::frames(opened.frames).map(|frame| frame.unwrap().decode().unwrap()).collect()
+    Codec::new(SenderId::ANYONE, "rumord", order, Vec::new(), 0).open(&mut bytes).unwrap().frames.to_vec()
+}
+
+fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
+    wire::frames(&opened(datagram)).map(|frame| frame.unwrap().decode().unwrap()).collect()
+}
+
+/// The headers of the records in a datagram.
+fn headers_of(datagram: &Datagram) -> Vec<wire::Header> {
+    wire::frames(&opened(datagram)).filter_map(|frame| wire::decode(frame.unwrap().record()?.1)).collect()
 }
 
 fn carries_record(datagram: &Datagram) -> bool {
-    frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Record(_)))
+    !headers_of(datagram).is_empty()
 }
 
 /// The frame of a record with one message, as repair would bring it.
