@@ -214,7 +214,11 @@ impl Orderer {
         if stored.taken_early {
             return None;
         }
-        self.open(cx, store, grants, &stored)
+        let output = self.open(cx, store, grants, &stored)?;
+        if let (Output::Batch(_), Some(stream)) = (&output, store.get_mut(sender)) {
+            stream.after_gap = false;
+        }
+        Some(output)
     }
 
     /// What a record gives the application.

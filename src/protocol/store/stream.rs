@@ -99,7 +99,7 @@ pub struct Stream {
     pub sought_since: Time,
     /// The first record that was young enough to hand over. After it, nothing is passed over in silence.
     pub first_taken: u64,
-    /// Whether records were given up, and none has been taken since.
+    /// Whether records were given up, and no message has been delivered since.
     pub after_gap: bool,
     pub(super) touched: bool,
 }
@@ -318,7 +318,6 @@ impl Stream {
         let stored = self.log.get(self.cursor)?;
         self.cursor += 1;
         (self.delivered, self.delivered_born) = (stored.record.end(), stored.born);
-        self.after_gap = false;
         Some(stored)
     }
 

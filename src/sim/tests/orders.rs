@@ -66,6 +66,38 @@ proptest! {
     }
 }
 
+#[test]
+fn a_large_message_after_a_gap_waits_for_a_cause_that_is_heard_of_between_its_fragments() {
+    let settings = |host| Settings { order: Order::Causal, retain: secs(2), ..node(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    let is_last_fragment = |datagram: &Datagram| {
+        let is_last = |header: &wire::Header| matches!(header.kind, wire::Kind::Fragment { last: true, .. });
+        datagram.to == address(0) && headers_of(datagram).iter().any(is_last)
+    };
+    // Run 0 hears nothing of what run 1 publishes. So it also loses the message of run 2 that names run 1's as a cause.
+    let id = wire::encode(&world.core(1).id());
+    world.withhold(move |datagram| {
+        let is_about_run_1 = opened(datagram).windows(id.len()).any(|bytes| bytes == id);
+        datagram.to == address(0) && is_about_run_1 || is_last_fragment(datagram)
+    });
+    world.publish(1, [10]);
+    world.run_for(millis(10));
+    world.publish(2, [10]);
+    world.run_for(secs(10));
+    let mark = wire::Mark { index: 1, messages: 1 };
+    let head = wire::Head { sender: world.core(2).id(), mark, age: wire::Age::of(secs(10)) };
+    world.forge(2, 0, &wire::Frame::Heads(vec![head]).to_bytes());
+    world.expect(secs(1), "run 0 reports the gap", |world| !world.gaps(0).is_empty());
+
+    world.publish(2, [2000]);
+    world.run_for(millis(10));
+    world.withhold(is_last_fragment);
+    world.publish(1, [10]);
+    world.run_for(millis(50));
+    world.tap = None;
+    world.expect_promises_but(Order::Causal, &[Excuse::Expired]);
+}
+
 fn lamport(host: usize) -> Settings {
     Settings { order: Order::Lamport, group: names(4), ..node(host) }
 }
@@ -131,13 +163,7 @@ fn a_lamport_group_waits_for_a_crashed_run_that_only_a_message_beyond_a_hole_tel
     world.run_for(secs(2));
     // Run 2 takes the place of run 1, and meets run 0. Of all that run 0 has sent, it gets only the last record.
     world.crash(1);
-    let tape = Rc::<RefCell<Vec<Datagram>>>::default();
-    let withheld = Rc::clone(&tape);
-    world.tap = Some(Box::new(move |datagram| {
-        let is_withheld = datagram.from == address(0) && carries_record(datagram);
-        withheld.borrow_mut().extend(is_withheld.then(|| datagram.clone()));
-        !is_withheld
-    }));
+    let tape = world.withhold(|datagram| datagram.from == address(0) && carries_record(datagram));
     let successor = world.start(settings(1), &[0]);
     world.run_for(millis(100));
     world.publish(0, [10]);
