@@ -139,11 +139,11 @@ impl Trial<'_> {
                 return Err(format!("RightVoters: run {run} was started by mistake, and is still running"));
             }
             self.revive();
-            // The first seed may be the very node that keeps stopping.
-            let seeds: Vec<_> =
-                self.nodes.iter().take(self.voters()).map(|node| node.settings.bound).collect();
-            for run in self.nodes.iter().chain(&self.twins).map(|node| node.run) {
-                self.world.with_core(run, |core, now| core.set_seeds(now, seeds.clone()));
+            // The first seed may be the very node that keeps stopping, so every voter is added to the seeds.
+            for node in self.nodes.iter().chain(&self.twins) {
+                let seeds = node.launch.seeds.iter().copied().chain(0..self.voters());
+                let seeds = seeds.map(|seed| self.address_of(seed)).collect();
+                self.world.with_core(node.run, |core, now| core.set_seeds(now, seeds));
             }
             self.pass(LOOK_INTERVAL);
         }

@@ -1,6 +1,6 @@
 //! Carries out the steps of a plan.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use super::plan::{Launch, Plan, Step};
 use crate::{
@@ -66,7 +66,7 @@ impl<'a> Trial<'a> {
         self.story.push(format!("{:>10}  {what}", self.world.now));
     }
 
-    pub fn new_address(&mut self) -> std::net::SocketAddr {
+    pub fn new_address(&mut self) -> SocketAddr {
         self.hosts_used += 1;
         address(self.hosts_used - 1)
     }
@@ -89,6 +89,10 @@ impl<'a> Trial<'a> {
         self.nodes[self.node(node)].run
     }
 
+    pub fn address_of(&self, node: usize) -> SocketAddr {
+        self.nodes[self.node(node)].settings.bound
+    }
+
     fn host_of(&self, node: usize) -> usize {
         self.world.runs[self.run_of(node)].host
     }
@@ -102,7 +106,7 @@ impl<'a> Trial<'a> {
         let Node { settings, launch, wrong_directory, .. } = self.node_mut(node);
         let (settings, Launch { seeds, skew }, wrong) =
             (settings.clone(), launch.clone(), wrong_directory.clone());
-        let seeds: Vec<_> = seeds.iter().map(|&seed| self.nodes[self.node(seed)].settings.bound).collect();
+        let seeds: Vec<_> = seeds.iter().map(|&seed| self.address_of(seed)).collect();
         let (name, bound) = (settings.name.clone(), settings.bound);
         let run = self.world.start_in(wrong.as_ref().unwrap_or(&name), settings, seeds);
         self.world.runs[run].wall_offset = skew;
