@@ -83,6 +83,23 @@ impl Log {
     /// Ends one round of heartbeats, and begins the next.
     pub fn tick(&mut self) {
         self.drive(OmniPaxos::tick);
+        if self.leaves_a_voter_out() {
+            self.drive(OmniPaxos::try_become_leader);
+        }
+    }
+
+    /// Whether this voter leads a majority, while another has promised a higher ballot whose candidate is
+    /// gone. The library would leave that voter aside for as long as the majority lasts, with a log that
+    /// grows ever older. A leader that takes a higher ballot gets its promise again.
+    fn leaves_a_voter_out(&self) -> bool {
+        let Some(paxos) = self.paxos.as_ref().filter(|_| self.leader() == Some(self.place)) else {
+            return false;
+        };
+        let replies = paxos.get_ui_states().heartbeats;
+        let (followers, others): (Vec<_>, Vec<_>) =
+            replies.iter().partition(|reply| reply.leader <= paxos.get_promise());
+        // A voter that is happy has a live leader, and outbidding that one would start a duel.
+        followers.len() >= self.state.lock().voters.len() / 2 && others.iter().any(|reply| !reply.happy)
     }
 
     /// Messages to or from this voter may have been lost.

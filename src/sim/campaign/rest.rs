@@ -102,11 +102,13 @@ fn unrest(world: &World, voters: &[String]) -> Option<String> {
         let live = || status.members.iter().filter(|member| member.state.is_live());
         let agrees = live().count() == running
             && live().all(|member| member.state == MemberState::Alive && is_running(member.sender));
+        let votes = are_voters_up && world.history.diaries[run].has_written;
         match () {
             () if !status.ready => Some("is not ready".into()),
             () if !agrees => Some(format!("counts others as live: {:?}", status.members)),
             () if !status.waiting_for.is_empty() => Some(format!("waits for {:?}", status.waiting_for)),
             () if are_voters_up && !status.problems.is_empty() => Some(format!("has {:?}", status.problems)),
+            () if votes && status.leader.is_none() => Some("follows no leader".into()),
             () if !world.is_accepted(run) => {
                 Some(format!("holds its publisher back for {:?}", status.slowed_by))
             }

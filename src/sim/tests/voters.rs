@@ -376,6 +376,27 @@ fn a_voter_that_is_killed_at_any_moment_of_its_first_start_can_start_again() {
 }
 
 #[test]
+fn a_voter_that_was_killed_as_it_stood_for_election_follows_the_leader_after_its_restart() {
+    let mut world = voted(1, 3);
+    let leads = leader(&world);
+    let candidate = (0..3).rfind(|&voter| voter != leads).unwrap();
+    world.set_disk_health(&format!("n{}", 3 - leads - candidate), Health::Takes(millis(100)));
+    world.freeze(leads);
+    let stands = |world: &mut World| world.core(candidate).status().leader.is_none();
+    assert!(world.run_until(secs(3), millis(1), stands));
+    // Its promise to itself reaches its disk, and nobody else. It is higher than any leader's ballot.
+    world.network.cuts.extend([(candidate, 0), (candidate, 1), (candidate, 2)]);
+    world.run_for(millis(10));
+    world.crash(candidate);
+    world.network.heal();
+    world.thaw(leads);
+    world.run_for(secs(3));
+    let restarted = world.start(total(3)(candidate), &[3]);
+    world.expect(secs(5), "it follows", |world| world.core(restarted).status().leader.is_some());
+    world.expect_order_without(leads);
+}
+
+#[test]
 fn a_leader_whose_disk_hangs_is_replaced_and_named_and_votes_again_when_it_recovers() {
     let mut world = voted(1, 3);
     let (stuck, other) = (leader(&world), (leader(&world) + 1) % 3);
