@@ -6,6 +6,8 @@
 
 mod admission;
 mod cuts;
+#[cfg(test)]
+mod first_release;
 mod ledger;
 mod link;
 mod log;

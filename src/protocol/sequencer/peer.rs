@@ -111,15 +111,10 @@ impl Peer {
         }
     }
 
-    /// Takes in a note. This node has the place `me` among the voters.
-    pub fn hear(&mut self, note: Note, me: usize) -> Option<Heard> {
+    pub fn hear(&mut self, note: Note) -> Option<Heard> {
         match note {
             Note::Hello { voters, blank } => {
                 self.hello = Some(Hello { voters, blank });
-                // A voter that sends no reports shows its consent only by answering a heartbeat.
-                if self.sends_no_reports() && self.their_verdict.is_none() {
-                    self.link.queue(&wire::encode(&Note::Paxos(Box::new(log::heartbeat(me, self.place)))));
-                }
                 return self.is_partner.then_some(Heard::Reconnected);
             }
             Note::Report(report) => (self.report, self.their_verdict) = (Some(report), report.verdict),
@@ -182,10 +177,16 @@ impl Peer {
     }
 
     /// Makes sure that something is on the link for it to confirm, which shows that it is running.
-    pub fn prod(&mut self) {
-        if let Some(told) = self.told.filter(|_| self.link.is_idle()) {
-            self.link.queue(&wire::encode(&Note::Report(told)));
-        }
+    /// This node has the place `me` among the voters.
+    pub fn prod(&mut self, me: usize) {
+        let Some(told) = self.told.filter(|_| self.link.is_idle()) else { return };
+        // A voter that sends no reports shows its consent only by answering a heartbeat. It drops one
+        // that comes before this node's hello, so it is asked here, until it answers.
+        let note = match self.sends_no_reports() && self.their_verdict.is_none() {
+            true => Note::Paxos(Box::new(log::heartbeat(me, self.place))),
+            false => Note::Report(told),
+        };
+        self.link.queue(&wire::encode(&note));
     }
 
     /// Queues a note, to go when the state has been stored up to `version`.

@@ -90,7 +90,7 @@ impl Peers {
         let Some(at) = self.iter().position(|peer| peer.id() == from) else { return Vec::new() };
         let mut heard = Vec::new();
         for note in self.peers[at].handle(cx, frame) {
-            match self.peers[at].hear(note, self.me) {
+            match self.peers[at].hear(note) {
                 Some(what) => heard.push((self.peers[at].place, what)),
                 // The next note may be a vote, which counts only if this one has made the two partners.
                 None => heard.extend(self.review(cx).into_iter().map(|place| (place, Heard::Reconnected))),
@@ -158,7 +158,7 @@ impl Peers {
         self.peers
             .iter_mut()
             .filter(|peer| !peer.is_partner && cx.roster.is_live(peer.id()))
-            .for_each(Peer::prod);
+            .for_each(|peer| peer.prod(self.me));
     }
 
     /// Queues a note for the partner at `place`. A vote goes once all that this voter has done is on disk.
