@@ -21,26 +21,30 @@ const FINDINGS_SHOWN: usize = 10;
 #[derive(Default)]
 struct Tally {
     deliveries: u64,
+    /// The sum of the seeds' traces, which is the same in whatever order they end.
+    trace: u64,
     failed: Vec<u64>,
     excused: BTreeMap<Excuse, Vec<u64>>,
 }
 
 pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
     let count = seeds.end - seeds.start;
-    let Tally { deliveries, mut failed, mut excused } = run_on_all_cores(seeds);
+    let Tally { deliveries, trace, mut failed, mut excused } = run_on_all_cores(seeds);
     excused.values_mut().chain([&mut failed]).for_each(|seeds| seeds.sort_unstable());
     let overused: Vec<_> = excused
         .iter()
         .filter(|(excuse, seeds)| excuse.is_overused(seeds.len(), count))
         .map(|(excuse, _)| excuse)
         .collect();
+    let trace = format!("{trace:016x}");
     if as_json {
         terminal::print_json(&json!({
             "seeds": count, "deliveries": deliveries, "failed": failed, "limits": excused, "overused": overused,
+            "trace": trace,
         }))?;
     } else {
         terminal::print(&format!(
-            "{count} seeds, {deliveries} deliveries checked, {} failed\n",
+            "{count} seeds, {deliveries} deliveries checked, {} failed, trace {trace}\n",
             failed.len()
         ))?;
         for (excuse, seeds) in &excused {
@@ -72,7 +76,8 @@ fn run_on_all_cores(seeds: Range<u64>) -> Tally {
         }
         for (done, (seed, outcome)) in (1..).zip(outcomes) {
             match outcome {
-                Ok(Pass { deliveries, excuses }) => {
+                Ok(Pass { deliveries, excuses, trace }) => {
+                    tally.trace = tally.trace.wrapping_add(trace);
                     tally.deliveries += deliveries;
                     excuses
                         .into_iter()

@@ -26,6 +26,8 @@ pub struct Pass {
     pub deliveries: u64,
     /// The excuses that it needed.
     pub excuses: BTreeSet<Excuse>,
+    /// A hash of all its datagrams and deliveries.
+    pub trace: u64,
 }
 
 /// A seed that broke a promise.
@@ -82,7 +84,8 @@ fn run_plan(plan: &Plan) -> Result<Pass, Failure> {
         outcome.err().into_iter().chain(verdict.violations.iter().map(ToString::to_string)).collect();
     findings.dedup();
     if findings.is_empty() {
-        return Ok(Pass { deliveries: trial.world.deliveries, excuses: verdict.excuses });
+        let (deliveries, trace) = (trial.world.deliveries, trial.world.trace());
+        return Ok(Pass { deliveries, excuses: verdict.excuses, trace });
     }
     let diaries = trial.world.history.diaries.iter().enumerate();
     let story = trial.story.into_iter().chain(diaries.map(|(run, diary)| format!("run {run} saw{diary}")));

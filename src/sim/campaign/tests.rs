@@ -31,6 +31,12 @@ fn second_half() {
 }
 
 #[test]
+fn a_seed_has_one_trace_and_another_seed_another() {
+    let [first, again, other] = [1, 1, 2].map(|seed| run(seed).unwrap().trace);
+    assert!(first == again && first != other);
+}
+
+#[test]
 fn the_plans_include_heavy_runs() {
     let plans: Vec<_> = (0..5000).map(Plan::draw).collect();
     let percent = |holds: fn(&Plan) -> bool| plans.iter().filter(|plan| holds(plan)).count() as f64 / 50.0;

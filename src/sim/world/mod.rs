@@ -7,12 +7,13 @@ mod turn;
 use std::{
     cmp::Reverse,
     collections::{BinaryHeap, VecDeque},
+    hash::Hasher,
     net::{Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHasher};
 
 use self::audit::Budget;
 pub use self::disk::Health;
@@ -100,6 +101,8 @@ pub struct World {
     pub disks: FxHashMap<String, Vec<u8>>,
     disk_health: FxHashMap<String, Health>,
     pub deliveries: u64,
+    /// Takes in every datagram and every delivery, with its time.
+    trace: FxHasher,
     listeners: FxHashMap<SocketAddr, usize>,
     senders: FxHashMap<SenderId, usize>,
     /// Ties in time are broken by order of insertion.
@@ -122,6 +125,7 @@ impl World {
             disks: FxHashMap::default(),
             disk_health: FxHashMap::default(),
             deliveries: 0,
+            trace: FxHasher::default(),
             listeners: FxHashMap::default(),
             senders: FxHashMap::default(),
             agenda: BinaryHeap::new(),
@@ -209,6 +213,11 @@ impl World {
     fn schedule(&mut self, at: Time, happening: Happening) {
         self.scheduled += 1;
         self.agenda.push(Reverse((at, self.scheduled, happening)));
+    }
+
+    /// A hash of all the datagrams and deliveries so far. A change that keeps it has kept the behaviour.
+    pub fn trace(&self) -> u64 {
+        self.trace.finish()
     }
 
     /// The runs that have not stopped.

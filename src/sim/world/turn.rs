@@ -1,5 +1,7 @@
 //! What a node's event loop and its application do, in place of the real ones.
 
+use std::hash::Hash;
+
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
     protocol::{Core, Delivery, Event, Now, Refusal},
@@ -78,6 +80,8 @@ impl World {
         {
             match delivery {
                 Delivery::Batch(batch) => {
+                    (self.now.0, run, batch.sender, batch.first_seq, batch.messages.len())
+                        .hash(&mut self.trace);
                     let origin = origin_of(batch.sender);
                     for (at, bytes) in (0..).zip(batch.messages.iter()) {
                         let message = MessageId { origin, seq: (batch.first_seq + at) as u32 };
@@ -95,6 +99,7 @@ impl World {
                     }
                 }
                 Delivery::Gap(gap) => {
+                    (self.now.0, run, gap.sender, gap.first, gap.last).hash(&mut self.trace);
                     let (first, last) = (gap.first as u32, gap.last as u32);
                     acts.push((self.now, Act::Gap { origin: origin_of(gap.sender), first, last }));
                 }
@@ -110,6 +115,7 @@ impl World {
         let mut buffer = std::mem::take(&mut self.buffer);
         let Run { host, addr: from, mtu, .. } = self.runs[run];
         while let Some(transmit) = core.poll_transmit(&mut buffer) {
+            (self.now.0, run, transmit.to, &buffer).hash(&mut self.trace);
             if transmit.segment_size > mtu {
                 self.history.diaries[run]
                     .excesses
