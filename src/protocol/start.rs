@@ -117,6 +117,7 @@ impl Core {
             warnings: Warnings::default(),
             settings,
         };
+        let sequencer = Sequencer::new(&mut cx)?;
         Ok(Self {
             membership: None,
             store: Store::default(),
@@ -126,8 +127,8 @@ impl Core {
             digests: Digests::new(&mut cx),
             window: Window::default(),
             grants: Grants::default(),
-            orderer: Orderer::new(&cx),
-            sequencer: Sequencer::new(&mut cx)?,
+            orderer: Orderer::new(&cx, sequencer.as_ref().map_or(0, Sequencer::inherited)),
+            sequencer,
             confirmations: Confirmations::default(),
             surveys: Surveys::default(),
             sightings: Sightings::default(),

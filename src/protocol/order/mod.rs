@@ -58,12 +58,12 @@ pub struct Orderer {
 }
 
 impl Orderer {
-    pub fn new(cx: &Context) -> Self {
+    pub fn new(cx: &Context, inherited_cuts: u64) -> Self {
         let stage = match cx.settings.order {
             Order::None | Order::Fifo => Stage::Fifo(Ready::default()),
             Order::Causal => Stage::Causal(Causal::default()),
             Order::Lamport => Stage::Lamport(Box::new(Lamport::new(cx))),
-            Order::Total => Stage::Total(Total::default()),
+            Order::Total => Stage::Total(Total::new(inherited_cuts)),
         };
         Self { stage, early: VecDeque::new(), assembler: Assembler::default(), unfinished: Vec::new() }
     }

@@ -29,11 +29,19 @@ pub struct Relics {
     arrived: Time,
     /// Whether the sequence has reached a live sender. Nothing after that is from before a restart.
     are_over: bool,
+    /// The last cut that this node found on its own disk, and whether the current one is among those.
+    inherited: u64,
+    is_inherited: bool,
 }
 
 impl Relics {
+    pub fn new(inherited: u64) -> Self {
+        Self { inherited, ..Self::default() }
+    }
+
     pub fn note_cut(&mut self, cut: &Stored) {
         (self.born, self.arrived) = (cut.born, cut.arrived);
+        self.is_inherited = cut.record.index() <= self.inherited;
     }
 
     pub fn note_delivery(&mut self, cx: &Context, sender: SenderId) {
@@ -53,17 +61,31 @@ impl Relics {
             if !knows_all || cx.watched(self.arrived) < if overlaps { VERDICT_TIME } else { DIGEST_TIME } {
                 return true;
             }
-            if !(overlaps && (cx.roster.is_live(run.sender) || is_anyone_missing(cx))) {
+            if overlaps && (cx.roster.is_live(run.sender) || is_anyone_missing(cx)) {
+                for (run, born) in self.unheard_of(store, runs) {
+                    store.note_head(cx, run.sender, run.to, born, run.sender);
+                }
+            } else if has_departed(cx, run.sender) && !self.is_inherited {
+                // It ran in this node's time, so its messages may be owed, and need a gap. Only the live
+                // members can have them, so the search ends when those have said no.
+                let mut met = self.unheard_of(store, runs);
+                met.retain(|(run, _)| has_departed(cx, run.sender));
+                for (run, born) in met {
+                    store.note_head(cx, run.sender, run.to, born, run.sender);
+                    if let Some(stream) = store.get_mut(run.sender) {
+                        stream.heirs = Some(0);
+                    }
+                }
+            } else {
                 return false;
             }
-            self.seek_all(cx, store, runs);
         }
         store.note_head(cx, run.sender, run.to, self.born, run.sender);
         false
     }
 
-    /// Starts the search for all the runs that have come, so that one wait serves for them all.
-    fn seek_all(&self, cx: &mut Context, store: &mut Store, current: &VecDeque<Run>) {
+    /// All such runs that have come, with their cuts' dates. They are sought together, so that one wait serves.
+    fn unheard_of(&self, store: &Store, current: &VecDeque<Run>) -> Vec<(Run, Time)> {
         let mut runs: Vec<_> = current.iter().map(|&run| (run, self.born)).collect();
         let next = store.delivered(SenderId::CUTS).index + 1;
         for cut in store.get(SenderId::CUTS).into_iter().flat_map(|cuts| cuts.held_from(next)) {
@@ -72,10 +94,12 @@ impl Relics {
             }
         }
         runs.retain(|(run, _)| is_unheard_of(store, run));
-        for (run, born) in runs {
-            store.note_head(cx, run.sender, run.to, born, run.sender);
-        }
+        runs
     }
+}
+
+fn has_departed(cx: &Context, sender: SenderId) -> bool {
+    cx.roster.get(sender).is_some_and(|peer| !peer.state.is_live())
 }
 
 fn is_unheard_of(store: &Store, run: &Run) -> bool {

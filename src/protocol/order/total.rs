@@ -42,6 +42,11 @@ pub struct Total {
 }
 
 impl Total {
+    /// A voter has found the cuts up to `inherited` on its disk.
+    pub fn new(inherited: u64) -> Self {
+        Self { relics: Relics::new(inherited), ..Self::default() }
+    }
+
     pub fn note_lost_cuts(&mut self) {
         self.broken = true;
     }

@@ -124,6 +124,10 @@ impl Sequencer {
         }))
     }
 
+    pub fn inherited(&self) -> u64 {
+        self.inherited
+    }
+
     pub fn leader(&self) -> Option<String> {
         self.peers.voters().get(self.leader_place()?).cloned()
     }

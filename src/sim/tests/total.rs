@@ -131,6 +131,22 @@ fn a_restart_of_all_nodes_that_overlaps_the_old_ones_does_not_wait_for_their_mes
 }
 
 #[test]
+fn a_reader_that_met_a_sender_reports_a_gap_for_what_only_the_voters_disk_knows_of_it() {
+    let mut world = cluster(2, Conditions::default(), total(1));
+    world.expect(secs(5), "the voter leads", |world| world.core(0).status().leader.is_some());
+    world.network.sides = vec![0, 1];
+    world.publish(0, [10]);
+    world.expect(secs(1), "it is ordered", |world| world.delivered(0).len() == 1);
+    world.crash(0);
+    world.network.heal();
+    let voter = world.start(total(1)(0), &[1]);
+    world.publish(voter, [10]);
+    world.expect(secs(20), "it goes on", |world| !world.delivered(1).is_empty());
+    assert_eq!(world.gaps(1), [Act::Gap { origin: 0, first: 1, last: 1 }]);
+    world.expect_promises_but(Order::Total, &[Excuse::HoldersDied]);
+}
+
+#[test]
 fn what_readers_hold_of_a_dead_sender_is_ordered_although_the_voters_were_away_for_the_retention_time() {
     let settings = |host| Settings { retain: secs(3), ..total(1)(host) };
     let mut world = cluster(3, Conditions::default(), settings);
