@@ -5,10 +5,12 @@ use std::{collections::VecDeque, time::Duration};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::{
-    Counters, DEFAULT_MTU, Event, Sample, Settings, Time,
-    membership::Roster,
     outbox::Outbox,
-    rtt::Rtt,
+    output::Event,
+    peers::{Roster, Rtt},
+    settings::{DEFAULT_MTU, Settings},
+    status::{Counters, Sample},
+    time::Time,
     warnings::{Subject, Warnings},
 };
 use crate::{
@@ -130,8 +132,8 @@ impl Context {
         self.rtt.smoothed() * hops / 2 + Duration::from_millis(1)
     }
 
-    /// Senders that share a seed share datagrams. Clocks that disagree cost only that.
-    pub fn ring_seed(&self) -> u32 {
+    /// Senders that share a shuffle share datagrams. Clocks that disagree cost only that.
+    pub fn shuffle(&self) -> u32 {
         (u128::from(self.wall_micros) / self.settings.ring_period.as_micros().max(1)) as u32
     }
 

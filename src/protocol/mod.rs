@@ -4,48 +4,40 @@
 //! deadline. The same code runs on real sockets and in the simulator.
 //!
 //! ```text
-//! datagram -> inbound -> store -> order -> delivery
+//! datagram -> inbound -> log -> order -> delivery
 //!                        ^   |
 //!    publish -> origin --+   +--> spread, repair, digest -> outbox -> datagram
 //! ```
 
-mod config;
 mod context;
 mod core;
-mod digest;
+mod delivery;
 mod flow;
 mod hashing;
-mod inbound;
 mod inquiry;
-mod membership;
-mod order;
+mod log;
 mod origin;
 mod outbox;
 mod output;
+mod peers;
 #[cfg(test)]
 mod pinned;
 mod problems;
-mod profiles;
 mod repair;
-mod report;
-mod requests;
-mod rtt;
-mod sequencer;
+mod settings;
 mod spread;
-mod start;
-mod store;
+mod status;
 mod time;
-mod view;
+mod voters;
 mod warnings;
 
 pub use self::{
-    config::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, SettingsError, Spread},
-    core::Core,
-    membership::MAX_MEMBERS,
+    core::{Core, FixedRoster},
+    log::cost as record_cost,
     output::*,
+    peers::MAX_MEMBERS,
     problems::{Problem, ProblemKind},
-    start::FixedRoster,
-    store::cost as record_cost,
+    settings::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, SettingsError, Spread},
+    status::*,
     time::{Now, Time},
-    view::*,
 };

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use super::{
-    Order,
     context::{Context, split_to_fit},
+    settings::Order,
 };
 use crate::{
     clock::LamportTime,
@@ -22,17 +22,22 @@ pub struct Draft {
     kind: Kind,
     body: Vec<u8>,
     published_micros: u64,
-    /// Its own ring seed, if it is not to share the current one.
-    seed: Option<u32>,
+    /// Its own shuffle, if it is not to share the current one.
+    shuffle: Option<u32>,
 }
 
 impl Draft {
     pub fn control(cx: &Context, control: &Control) -> Self {
-        Self { kind: Kind::Control, body: control.to_bytes(), published_micros: cx.wall_micros, seed: None }
+        Self {
+            kind: Kind::Control,
+            body: control.to_bytes(),
+            published_micros: cx.wall_micros,
+            shuffle: None,
+        }
     }
 
-    pub fn with_seed(self, seed: u32) -> Self {
-        Self { seed: Some(seed), ..self }
+    pub fn with_shuffle(self, shuffle: u32) -> Self {
+        Self { shuffle: Some(shuffle), ..self }
     }
 }
 
@@ -92,7 +97,7 @@ impl Origin {
                     kind: Kind::Messages(1),
                     body,
                     published_micros: cx.wall_micros,
-                    seed: None,
+                    shuffle: None,
                 });
             }
             _ => {
@@ -104,7 +109,7 @@ impl Origin {
                         kind,
                         body: part.to_vec(),
                         published_micros: cx.wall_micros,
-                        seed: None,
+                        shuffle: None,
                     });
                 }
             }
@@ -141,7 +146,7 @@ impl Origin {
             sender: cx.id,
             after: self.end,
             time: cx.clock.send().0.min(wire::MAX_COUNTER),
-            seed: draft.seed.unwrap_or_else(|| cx.ring_seed()),
+            shuffle: draft.shuffle.unwrap_or_else(|| cx.shuffle()),
             published_micros: draft.published_micros,
             kind: draft.kind,
         };

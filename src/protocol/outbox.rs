@@ -1,6 +1,5 @@
 //! Frames that wait to be sent, and their packing into runs of equally long datagrams.
 
-use rustc_hash::FxHashMap;
 use std::{
     collections::VecDeque,
     hash::{Hash, Hasher},
@@ -8,7 +7,9 @@ use std::{
     sync::Arc,
 };
 
-use super::Transmit;
+use rustc_hash::FxHashMap;
+
+use super::output::Transmit;
 use crate::wire::{Carrier, Codec, Frame, Prefix, Record, SenderId};
 
 /// The kernel's limits for one send with segmentation offload.

@@ -6,7 +6,7 @@ use std::{net::SocketAddr, time::Duration};
 use super::{
     Core, FixedRoster, NodeSnapshot, Now, Order, Settings, Sighting,
     hashing::Buckets,
-    membership::{Peer, Roster},
+    peers::{Peer, Roster},
 };
 use crate::wire::{
     self, Age, Control, Entry, Frame, Key, MemberState, Record, SenderId, Spares,
@@ -107,8 +107,9 @@ fn a_roster_has_this_summary() {
 
 #[test]
 fn a_roster_has_these_ring_successors() {
-    for (me, seed, pinned) in [(1, 0, [10, 4, 2]), (1, 4_000_000_001, [6, 9, 3]), (7, 70_002, [10, 9, 6])] {
-        assert_eq!(roster().successors(member(me), seed, 3), pinned.map(member));
+    for (me, shuffle, pinned) in [(1, 0, [10, 4, 2]), (1, 4_000_000_001, [6, 9, 3]), (7, 70_002, [10, 9, 6])]
+    {
+        assert_eq!(roster().successors(member(me), shuffle, 3), pinned.map(member));
     }
 }
 
@@ -119,8 +120,8 @@ fn a_lamport_group_has_this_crc_and_these_places() {
     let datagram = next_datagram(&mut node);
     let (_, record) = wire::frames(content(&datagram)).find_map(|frame| frame.unwrap().record()).unwrap();
     let control = Record::parse(record, &mut Spares::default()).unwrap().control();
-    let Some(Control::Roll(roll)) = control else { panic!("{control:?} is no roll") };
-    assert_eq!((roll.group, roll.seats[0].head.sender, roll.seats[0].place), (0x6388_e1c6, A, 1));
+    let Some(Control::View(roll)) = control else { panic!("{control:?} is no roll") };
+    assert_eq!((roll.group, roll.runs[0].head.sender, roll.runs[0].rank), (0x6388_e1c6, A, 1));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Time, context::Context};
+use super::{context::Context, output::Event, time::Time};
 
 /// With this, a crashed voter is named within ten seconds.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -3,19 +3,20 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Sample, Spread,
     context::Context,
+    log::{Log, Stored},
     outbox::{Parcel, Path},
-    store::{Store, Stored},
+    settings::Spread,
+    status::Sample,
 };
 use crate::wire::{Carrier, Frame, Head, Header, Route, SenderId};
 
 #[derive(Default)]
 pub struct Spreader {
-    /// The latest peers drawn, and the seed and roster version for which rings would draw them again.
+    /// The latest peers drawn, and the shuffle and roster version for which rings would draw them again.
     peers: Vec<Path>,
     drawn_for: Option<(u32, u64)>,
-    /// Streams with new bulk records, each with the ring seed of its latest and the peer it came from.
+    /// Streams with new bulk records, each with the shuffle of its latest and the peer it came from.
     to_offer: BTreeMap<SenderId, (u32, SenderId)>,
     /// If asked for: the headers of the records that the push has brought, or that began here.
     pub trace: Option<Vec<Header>>,
@@ -31,12 +32,12 @@ impl Spreader {
         }
         let offered = stored.record.is_bulk() && cx.settings.repair;
         if offered {
-            self.to_offer.insert(header.sender, (header.seed, from));
+            self.to_offer.insert(header.sender, (header.shuffle, from));
         }
         let carrier =
-            Carrier { route: Route::Push, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
+            Carrier { route: Route::Push, hops: stored.hops.saturating_add(1), age: cx.age(stored.date) };
         let (parcel, mut peers) = (Parcel::of_record(carrier, &stored.record), 0);
-        for path in self.draw(cx, header.sender, header.seed, from) {
+        for path in self.draw(cx, header.sender, header.shuffle, from) {
             peers += u32::from(offered || cx.outbox.send_record(path, parcel.clone()));
         }
         if header.kind.messages() > 0 {
@@ -46,12 +47,12 @@ impl Spreader {
     }
 
     /// Announces the bulk records that have come in. Each peer fetches them once, from whoever is first.
-    pub fn offer(&mut self, cx: &mut Context, store: &Store) {
-        while let Some((sender, (seed, from))) = self.to_offer.pop_first() {
-            let Some(stream) = store.get(sender) else { continue };
-            let born = stream.latest_date(stream.have().index);
-            let offer = Frame::Offer(Head { sender, mark: stream.have(), age: cx.age(born) });
-            for path in self.draw(cx, sender, seed, from) {
+    pub fn offer(&mut self, cx: &mut Context, log: &Log) {
+        while let Some((sender, (shuffle, from))) = self.to_offer.pop_first() {
+            let Some(stream) = log.get(sender) else { continue };
+            let date = stream.latest_date(stream.held().index);
+            let offer = Frame::Offer(Head { sender, mark: stream.held(), age: cx.age(date) });
+            for path in self.draw(cx, sender, shuffle, from) {
                 cx.outbox.send(path, &offer);
             }
         }
@@ -62,13 +63,13 @@ impl Spreader {
         &mut self,
         cx: &mut Context,
         origin: SenderId,
-        seed: u32,
+        shuffle: u32,
         from: SenderId,
     ) -> impl Iterator<Item = Path> + use<'_> {
-        let key = Some((seed, cx.roster.version()));
+        let key = Some((shuffle, cx.roster.version()));
         if cx.settings.spread != Spread::Rings || self.drawn_for != key {
             let drawn = match cx.settings.spread {
-                Spread::Rings => cx.roster.successors(cx.id, seed, cx.settings.fanout),
+                Spread::Rings => cx.roster.successors(cx.id, shuffle, cx.settings.fanout),
                 Spread::Independent => cx.random_peers(cx.settings.fanout),
                 Spread::Direct if origin != cx.id => Vec::new(),
                 Spread::Direct | Spread::Eager => cx.peers().collect(),

@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use super::delivery::Output;
+
 /// A point on a monotonic clock, in microseconds from any fixed origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub i64);
@@ -53,6 +55,6 @@ impl Sub<Duration> for Time {
 pub struct Now {
     /// Decides every deadline and expiry.
     pub time: Time,
-    /// Microseconds since 1970. Only labels latency and lets senders share a ring seed.
+    /// Microseconds since 1970. Only labels latency and lets senders share a shuffle of the rings.
     pub wall_micros: u64,
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::Time;
+use super::time::Time;
 use crate::wire::DropReason;
 
 const QUIET_TIME: Duration = Duration::from_secs(10);
@@ -15,7 +15,7 @@ pub enum Subject {
     SameName,
     RosterFull,
     StreamsFull,
-    CutOff,
+    Isolated,
     LeftBehind,
     OtherList,
 }

@@ -53,18 +53,18 @@ pub struct Weather {
     /// Each host's side of a partition; hosts beyond the list are on side 0.
     pub sides: Vec<u8>,
     /// Pairs of hosts between which nothing passes in this direction.
-    pub cuts: FxHashSet<(usize, usize)>,
+    pub blocked: FxHashSet<(usize, usize)>,
 }
 
 impl Weather {
     pub fn heal(&mut self) {
         self.sides.clear();
-        self.cuts.clear();
+        self.blocked.clear();
     }
 
     pub fn connects(&self, from: usize, to: usize) -> bool {
         let side = |host: usize| self.sides.get(host).copied().unwrap_or(0);
-        side(from) == side(to) && !self.cuts.contains(&(from, to))
+        side(from) == side(to) && !self.blocked.contains(&(from, to))
     }
 }
 

@@ -14,11 +14,11 @@ pub enum Control {
     /// Its sender has recorded its part of this snapshot.
     Marker(u64),
     /// Under Lamport order: who is in the group, as its sender knows it.
-    Roll(Roll),
+    View(View),
     /// Under total order: asks the leader to say where every stream stands.
     Resync,
     /// Under total order: the next stretch of the sequence.
-    Cut(Vec<Run>),
+    Cut(Vec<Stretch>),
 }
 
 impl Control {
@@ -27,9 +27,9 @@ impl Control {
     }
 }
 
-/// Consecutive records of one sender. An empty run only says where the stream stands.
+/// Consecutive records of one sender. An empty stretch only says where the stream stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
+pub struct Stretch {
     pub sender: SenderId,
     pub from: Mark,
     pub to: Mark,
@@ -37,23 +37,23 @@ pub struct Run {
     pub age: Age,
 }
 
-/// Part of a list of the runs of group members. Every part names its sender's own seat.
+/// Part of a list of the runs of group members. Every part names its sender's own run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Roll {
+pub struct View {
     /// The CRC of the group's names.
     pub group: u32,
-    /// Whether its sender has lost others' rolls, and needs new ones.
+    /// Whether its sender has lost others' views, and needs new ones.
     pub asks: bool,
-    pub seats: Vec<Seat>,
+    pub runs: Vec<Listing>,
 }
 
 /// One run of a node under Lamport order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
-    /// The run and its last record known, whose age counts from the roll's date.
+pub struct Listing {
+    /// The run and its last record known, whose age counts from the view's date.
     pub head: Head,
-    /// Its name's place in the sorted group.
-    pub place: u16,
+    /// Its name's rank in the sorted group.
+    pub rank: u16,
     pub standing: Standing,
 }
 

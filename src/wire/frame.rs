@@ -26,7 +26,7 @@ pub struct Age(u64);
 impl Age {
     /// About 35 years.
     const MAX: u64 = 1 << 40;
-    /// In a cut: the voter has no stream of the sender, and knows only this run.
+    /// In a cut: the voter has no stream of the sender, and knows only this stretch.
     pub const UNKNOWN: Self = Self(Self::MAX);
 
     pub fn of(span: Duration) -> Self {
@@ -72,12 +72,12 @@ pub enum Table {
     Members,
     Heads,
     /// The final heads of senders that are long gone.
-    Retired,
+    Tombstones,
 }
 
 /// Asks for records.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Request {
+pub struct Nack {
     pub sender: SenderId,
     pub nonce: u32,
     pub route: Route,
@@ -118,7 +118,7 @@ pub struct Credit {
     /// It has delivered up to this index,
     pub delivered: u64,
     /// holds all records up to this one,
-    pub have: u64,
+    pub held: u64,
     /// and has room for this many bytes after the delivered ones.
     pub window: u32,
 }
@@ -177,8 +177,8 @@ pub enum Frame {
     /// Heads that moved lately. The receiver answers with those it knows better.
     News(Vec<Head>),
     Heads(Vec<Head>),
-    Retired(Vec<Head>),
-    Request(Request),
+    Tombstones(Vec<Head>),
+    Nack(Nack),
     Answer(Answer),
     /// Asks where a stream stood `age` ago.
     AskPast {

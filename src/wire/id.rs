@@ -1,4 +1,4 @@
-//! The names of senders and of places in their streams.
+//! The names of senders and of marks in their streams.
 
 use std::{fmt, num::ParseIntError, str::FromStr};
 
@@ -56,7 +56,7 @@ impl<'de> Deserialize<'de> for SenderId {
     }
 }
 
-/// A place in a sender's stream. It counts records, which repair works on, and messages, which
+/// A position in a sender's stream. It counts records, which repair works on, and messages, which
 /// users see, so that a gap can be named exactly without the records in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Mark {

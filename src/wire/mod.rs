@@ -19,7 +19,7 @@ mod spares;
 #[cfg(test)]
 mod tests;
 
-pub use control::{Control, Roll, Run, Seat, Standing};
+pub use control::{Control, Listing, Standing, Stretch, View};
 pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
 pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};

@@ -38,12 +38,12 @@ impl Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     pub sender: SenderId,
-    /// The place in the stream just before this record.
+    /// The mark just before this record.
     pub after: Mark,
     /// The Lamport time of its first message.
     pub time: u64,
     /// Picks the rings that it travels on.
-    pub seed: u32,
+    pub shuffle: u32,
     /// The origin's wall clock, for latency figures only.
     pub published_micros: u64,
     pub kind: Kind,
@@ -114,7 +114,7 @@ impl Record {
         self.header.after.index + 1
     }
 
-    /// The place in the stream just after this record.
+    /// The mark just after this record.
     pub fn end(&self) -> Mark {
         Mark { index: self.index(), messages: self.header.after.messages + self.header.kind.messages() }
     }

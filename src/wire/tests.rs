@@ -39,14 +39,14 @@ proptest! {
 
     #[test]
     fn records_and_frames_survive_a_datagram(
-        (sealed, hops, seed, published_micros) in any::<(bool, u8, u32, u64)>(),
+        (sealed, hops, shuffle, published_micros) in any::<(bool, u8, u32, u64)>(),
         (at, time) in (head(), 0..=MAX_COUNTER),
         deps in prop::collection::vec(head(), 0..5),
         messages in prop::collection::vec(prop::collection::vec(any::<u8>(), 0..200), 1..5),
     ) {
         let mut body = Vec::new();
         messages.iter().for_each(|message| Messages::pack(&mut body, &[message]));
-        let header = Header { sender: ME, after: at.mark, time, seed, published_micros, kind: Kind::Messages(messages.len() as u16) };
+        let header = Header { sender: ME, after: at.mark, time, shuffle, published_micros, kind: Kind::Messages(messages.len() as u16) };
         prop_assert!(Record::new(header, &[], &[]).bytes().len() <= MAX_HEADER_BYTES);
         let record = Record::new(header, &deps, &body);
         let carrier = Carrier { route: Route::Push, hops, age: at.age };
@@ -70,11 +70,11 @@ proptest! {
     fn no_flipped_bit_and_no_truncation_passes(
         sealed: bool,
         body in prop::collection::vec(any::<u8>(), 0..300),
-        place: prop::sample::Index,
+        rank: prop::sample::Index,
         bit in 0..8u8,
     ) {
         let mut bytes = datagram(sealed, &body);
-        let at = place.index(bytes.len());
+        let at = rank.index(bytes.len());
         prop_assert_eq!(rejection(sealed, bytes.clone()), None);
         prop_assert!(rejection(sealed, bytes[..at].to_vec()).is_some());
         bytes[at] ^= 1 << bit;
@@ -125,7 +125,7 @@ fn a_record_whose_messages_do_not_fill_it_exactly_is_refused() {
         sender: ME,
         after: Mark::default(),
         time: 1,
-        seed: 0,
+        shuffle: 0,
         published_micros: 0,
         kind: Kind::Messages(1),
     };
@@ -141,7 +141,7 @@ fn version_one_has_these_bytes() {
         sender: ME,
         after: Mark { index: 2, messages: 300 },
         time: 9,
-        seed: 4,
+        shuffle: 4,
         published_micros: 5,
         kind: Kind::Messages(1),
     };

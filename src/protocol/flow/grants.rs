@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::INITIAL_WINDOW;
 use crate::{
     protocol::{
-        Time,
         context::Context,
-        store::{Store, Stored},
+        log::{Log, Stored},
+        time::Time,
     },
     wire::{Credit, Frame, SenderId},
 };
 
+/// What an origin may send to a reader that has granted nothing yet.
+pub(super) const INITIAL_WINDOW: u64 = 32 << 10;
 const MIN_SHARE: u64 = 16 << 10;
 const INITIAL_BUDGET: u64 = 8 * INITIAL_WINDOW;
 /// The push brings three copies, so needing repair this often means a full queue, not a bad link.
@@ -97,16 +98,16 @@ impl Grants {
         (self.taken, self.repaired) = (0, 0);
     }
 
-    pub fn advance(&mut self, cx: &mut Context, store: &Store) {
+    pub fn advance(&mut self, cx: &mut Context, log: &Log) {
         while let Some(sender) = self.due.pop() {
             let renewed = std::mem::replace(&mut self.grant(sender).renewed, cx.now);
             self.active += u64::from(cx.now.since(renewed) > ACTIVE_TIME);
-            self.send_credit(cx, store, sender);
+            self.send_credit(cx, log, sender);
         }
     }
 
-    pub fn send_credit(&mut self, cx: &mut Context, store: &Store, origin: SenderId) {
-        let Some(stream) = store.get(origin) else { return };
+    pub fn send_credit(&mut self, cx: &mut Context, log: &Log, origin: SenderId) {
+        let Some(stream) = log.get(origin) else { return };
         let window = (self.budget.min(most(cx)) / self.active.max(1)).max(MIN_SHARE);
         let grant = self.grant(origin);
         (grant.window, grant.used, grant.is_due) = (window, 0, false);
@@ -114,12 +115,12 @@ impl Grants {
         let delivered = stream.delivered().index.max(if cx.settings.repair { 0 } else { grant.latest });
         cx.send(
             origin,
-            &Frame::Credit(Credit { delivered, have: stream.have().index, window: window as u32 }),
+            &Frame::Credit(Credit { delivered, held: stream.held().index, window: window as u32 }),
         );
     }
 
-    pub fn sweep(&mut self, cx: &Context, store: &Store) {
-        self.grants.retain(|&sender, _| store.get(sender).is_some());
+    pub fn sweep(&mut self, cx: &Context, log: &Log) {
+        self.grants.retain(|&sender, _| log.get(sender).is_some());
         self.active =
             self.grants.values().filter(|grant| cx.now.since(grant.renewed) <= ACTIVE_TIME).count() as u64;
     }

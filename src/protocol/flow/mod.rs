@@ -7,6 +7,3 @@ mod grants;
 mod window;
 
 pub use self::{grants::Grants, window::Window};
-
-/// What an origin may send to a reader that has granted nothing yet.
-const INITIAL_WINDOW: u64 = 32 << 10;

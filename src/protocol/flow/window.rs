@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::INITIAL_WINDOW;
+use super::grants::INITIAL_WINDOW;
 use crate::{
     protocol::{
-        Time,
         context::Context,
-        store::{Store, Stream},
+        log::{Log, Stream},
+        time::Time,
         warnings::Subject,
     },
     wire::{Credit, Frame, SenderId},
@@ -31,7 +31,7 @@ struct Reader {
     delivered: u64,
     limit: u64,
     delivered_index: u64,
-    have: u64,
+    held: u64,
     heard: Time,
     polled: Time,
     /// Since when it holds the origin back without progress.
@@ -46,7 +46,7 @@ impl Reader {
             delivered: offset,
             limit: offset + INITIAL_WINDOW / 2,
             delivered_index: 0,
-            have: 0,
+            held: 0,
             heard: Time::LONG_AGO,
             polled: Time::LONG_AGO,
             blocking: None,
@@ -85,7 +85,7 @@ impl Window {
     }
 
     pub fn holds(&self, reader: SenderId, index: u64) -> bool {
-        self.readers.get(&reader).is_some_and(|reader| reader.have >= index)
+        self.readers.get(&reader).is_some_and(|reader| reader.held >= index)
     }
 
     pub fn blockers(&self) -> impl Iterator<Item = SenderId> {
@@ -97,11 +97,11 @@ impl Window {
     }
 
     pub fn handle_credit(&mut self, cx: &Context, own: &Stream, from: SenderId, credit: Credit) {
-        let offset = own.cost_through(own.have().index);
+        let offset = own.cost_through(own.held().index);
         let reader = self.readers.entry(from).or_insert_with(|| Reader::new(offset));
         let progressed = credit.delivered > reader.delivered_index;
         reader.delivered_index = reader.delivered_index.max(credit.delivered);
-        reader.have = reader.have.max(credit.have);
+        reader.held = reader.held.max(credit.held);
         reader.heard = cx.now;
         let delivered = own.cost_through(reader.delivered_index);
         let progress = delivered.saturating_sub(std::mem::replace(&mut reader.delivered, delivered));
@@ -119,9 +119,9 @@ impl Window {
     }
 
     /// Whether another record may be sent now. Asks the readers that say no for credit.
-    pub fn is_open(&mut self, cx: &mut Context, store: &Store) -> bool {
-        let Some(own) = store.get(cx.id) else { return true };
-        let offset = own.cost_through(own.have().index);
+    pub fn is_open(&mut self, cx: &mut Context, log: &Log) -> bool {
+        let Some(own) = log.get(cx.id) else { return true };
+        let offset = own.cost_through(own.held().index);
         let backlog = (cx.settings.hold_bytes / 2 / cx.roster.live_count().max(1))
             .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_BACKLOG);
         if offset - own.cost_through(own.delivered().index) >= backlog as u64 {
@@ -131,7 +131,7 @@ impl Window {
         if offset >= self.ceiling && (self.credited || self.retry.is_none_or(|retry| retry <= cx.now)) {
             self.credited = false;
             self.ceiling = if cx.roster.live_count() > 1 {
-                self.ask_readers(cx, store, offset)
+                self.ask_readers(cx, log, offset)
             } else {
                 self.alone(cx, offset)
             };
@@ -141,12 +141,11 @@ impl Window {
         offset < self.ceiling
     }
 
-    fn ask_readers(&mut self, cx: &mut Context, store: &Store, offset: u64) -> u64 {
+    fn ask_readers(&mut self, cx: &mut Context, log: &Log, offset: u64) -> u64 {
         self.shared = offset;
         // A member that joins is noticed at the next ceiling.
         let mut ceiling = offset + 8 * INITIAL_WINDOW;
-        let senders =
-            store.iter().filter(|(_, stream)| cx.now.since(stream.head_born) < LONG_SILENCE).count();
+        let senders = log.iter().filter(|(_, stream)| cx.now.since(stream.head_date) < LONG_SILENCE).count();
         let cushion = (cx.settings.retain_bytes / 2 / senders.max(1)) as u64;
         let (mut polls, mut left_behind) = (Vec::new(), None);
         for id in cx.peers() {
@@ -171,7 +170,7 @@ impl Window {
                 ceiling = ceiling.min(limit);
             }
         }
-        if let Some(head) = store.head(cx, cx.id) {
+        if let Some(head) = log.head(cx, cx.id) {
             polls.into_iter().for_each(|id| cx.send(id, &Frame::Poll(head)));
         }
         if let Some(name) = left_behind.map(|id| cx.name_of(id)) {
@@ -189,7 +188,7 @@ impl Window {
             return unshared_limit.min(offset + 8 * INITIAL_WINDOW);
         }
         if cx.met_cluster.is_none() {
-            cx.warn(Subject::CutOff, || {
+            cx.warn(Subject::Isolated, || {
                 "publishers wait: half the retention is full, and no seed has answered".into()
             });
             return offset;
@@ -197,7 +196,7 @@ impl Window {
         if cx.roster.out_of_reach().is_empty() {
             return offset + 8 * INITIAL_WINDOW;
         }
-        cx.warn(Subject::CutOff, || {
+        cx.warn(Subject::Isolated, || {
             "publishers are slowed: every other member is out of reach, and retention is filling up".into()
         });
         // The other half of the retention lasts for the retention time.
@@ -210,7 +209,7 @@ impl Window {
         self.readers.retain(|&id, _| cx.roster.is_live(id));
         self.readers.shrink_to(self.readers.len() * 4);
         if let Some(own) = own.filter(|_| cx.roster.live_count() > 1) {
-            self.shared = own.cost_through(own.have().index);
+            self.shared = own.cost_through(own.held().index);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::{collections::VecDeque, time::Duration};
 use bytes::Bytes;
 
 use crate::{
-    protocol::{Time, context::Context},
+    protocol::{context::Context, time::Time},
     wire::{Frame, Page, SenderId, Topic},
 };
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 
 use crate::{
-    protocol::{Ticket, Time, context::Context, flow::Window, origin::Origin, store::Store},
+    protocol::{context::Context, flow::Window, log::Log, origin::Origin, output::Ticket, time::Time},
     wire::{Frame, SenderId},
 };
 
@@ -66,7 +66,7 @@ impl Confirmations {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        store: &Store,
+        log: &Log,
         origin: &Origin,
         window: &Window,
     ) -> Vec<(Ticket, Vec<String>)> {
@@ -94,11 +94,11 @@ impl Confirmations {
             }
             waits
         });
-        self.poll_members(cx, store, window);
+        self.poll_members(cx, log, window);
         ended
     }
 
-    fn poll_members(&mut self, cx: &mut Context, store: &Store, window: &Window) {
+    fn poll_members(&mut self, cx: &mut Context, log: &Log, window: &Window) {
         let Some(newest) = self.waiting.last() else {
             self.next_poll = Time::NEVER;
             return;
@@ -109,7 +109,7 @@ impl Confirmations {
         let patience = (cx.now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
         self.next_poll = cx.now + patience.max(cx.rtt.timeout());
         let Some((index, head)) =
-            self.waiting.iter().filter_map(|waiting| waiting.index).max().zip(store.head(cx, cx.id))
+            self.waiting.iter().filter_map(|waiting| waiting.index).max().zip(log.head(cx, cx.id))
         else {
             return;
         };

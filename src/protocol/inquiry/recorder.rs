@@ -10,7 +10,11 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
-    protocol::{Batch, Gap, NodeSnapshot, Time, context::Context},
+    protocol::{
+        context::Context,
+        output::{Batch, Gap, NodeSnapshot},
+        time::Time,
+    },
     wire::SenderId,
 };
 

@@ -9,14 +9,19 @@ use rand::RngExt;
 
 use super::{collect::Collection, recorder::Recorder};
 use crate::{
-    protocol::{Event, NodeSnapshot, Order, Refusal, Ticket, Time, context::Context},
+    protocol::{
+        context::Context,
+        output::{Event, NodeSnapshot, Refusal, Ticket},
+        settings::Order,
+        time::Time,
+    },
     wire::{self, Page, SenderId, Topic},
 };
 
 const MAX_SNAPSHOTS: usize = 8;
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
-struct Run {
+struct Snapshot {
     ticket: Ticket,
     id: u64,
     expires: Time,
@@ -28,7 +33,7 @@ struct Run {
 
 #[derive(Default)]
 pub struct Snapshots {
-    runs: Vec<Run>,
+    snapshots: Vec<Snapshot>,
     /// Snapshots for which this node has yet to cut its own deliveries.
     unbegun: VecDeque<u64>,
     next_check: Time,
@@ -41,7 +46,7 @@ impl Snapshots {
                 "a snapshot needs ordered streams; run the cluster with --order fifo or stronger".into(),
             ));
         }
-        if self.runs.len() == MAX_SNAPSHOTS {
+        if self.snapshots.len() == MAX_SNAPSHOTS {
             return Err(Refusal::Impossible(format!(
                 "this node is taking {MAX_SNAPSHOTS} snapshots; wait for one to end"
             )));
@@ -50,7 +55,14 @@ impl Snapshots {
         let members = cx.roster.live().iter().map(|&member| (member, (cx.name_of(member), None))).collect();
         let mut collection = Collection::new(Topic::Snapshot(id));
         cx.peers().for_each(|member| collection.add(member, cx.now + cx.push_time() * 2));
-        self.runs.push(Run { ticket, id, expires: cx.now + timeout, members, collection, failure: None });
+        self.snapshots.push(Snapshot {
+            ticket,
+            id,
+            expires: cx.now + timeout,
+            members,
+            collection,
+            failure: None,
+        });
         self.unbegun.push_back(id);
         Ok(())
     }
@@ -60,18 +72,22 @@ impl Snapshots {
     }
 
     pub fn deadline(&self) -> Time {
-        self.runs
+        self.snapshots
             .iter()
-            .map(|run| run.collection.deadline().min(self.next_check))
+            .map(|snapshot| snapshot.collection.deadline().min(self.next_check))
             .min()
             .unwrap_or(Time::NEVER)
     }
 
     pub fn handle_page(&mut self, cx: &mut Context, from: SenderId, page: &Page) {
-        let Some(run) = self.runs.iter_mut().find(|run| run.collection.topic == page.topic) else { return };
-        let Some(bytes) = run.collection.handle_page(cx, from, page) else { return };
-        if !run.take_part(from, wire::decode(&bytes)) {
-            run.collection.add(from, cx.now + CHECK_INTERVAL);
+        let Some(snapshot) =
+            self.snapshots.iter_mut().find(|snapshot| snapshot.collection.topic == page.topic)
+        else {
+            return;
+        };
+        let Some(bytes) = snapshot.collection.handle_page(cx, from, page) else { return };
+        if !snapshot.take_part(from, wire::decode(&bytes)) {
+            snapshot.collection.add(from, cx.now + CHECK_INTERVAL);
         }
     }
 
@@ -80,20 +96,20 @@ impl Snapshots {
             return;
         }
         self.next_check = cx.now + CHECK_INTERVAL;
-        self.runs.retain_mut(|run| {
-            run.collection.advance(cx);
-            if run.missing().any(|(member, _)| member == cx.id) {
-                run.take_part(cx.id, recorder.report(cx, run.id));
+        self.snapshots.retain_mut(|snapshot| {
+            snapshot.collection.advance(cx);
+            if snapshot.missing().any(|(member, _)| member == cx.id) {
+                snapshot.take_part(cx.id, recorder.report(cx, snapshot.id));
             }
-            let Some(outcome) = run.outcome(cx) else { return true };
-            cx.emit(Event::Snapshot(run.ticket, outcome));
+            let Some(outcome) = snapshot.outcome(cx) else { return true };
+            cx.emit(Event::Snapshot(snapshot.ticket, outcome));
             false
         });
-        self.unbegun.retain(|&id| self.runs.iter().any(|run| run.id == id));
+        self.unbegun.retain(|&id| self.snapshots.iter().any(|snapshot| snapshot.id == id));
     }
 }
 
-impl Run {
+impl Snapshot {
     /// Returns whether the member need not be asked again.
     fn take_part(&mut self, member: SenderId, report: Option<Result<NodeSnapshot, String>>) -> bool {
         match report {

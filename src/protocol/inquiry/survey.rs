@@ -10,10 +10,12 @@ use rand::RngExt;
 use super::collect::Collection;
 use crate::{
     protocol::{
-        Event, Member, Refusal, Sighting, Survey, Ticket, Time,
         context::Context,
+        log::Stored,
         origin::{Draft, Origin},
-        store::Stored,
+        output::{Event, Refusal, Sighting, Survey, Ticket},
+        status::Member,
+        time::Time,
     },
     wire::{self, Control, Page, SenderId, Topic},
 };
@@ -61,7 +63,7 @@ impl Sightings {
     }
 }
 
-struct Run {
+struct Ongoing {
     ticket: Ticket,
     id: u64,
     probes: usize,
@@ -75,7 +77,7 @@ struct Run {
 }
 
 #[derive(Default)]
-pub struct Surveys(Vec<Run>);
+pub struct Surveys(Vec<Ongoing>);
 
 impl Surveys {
     pub fn begin(
@@ -99,7 +101,7 @@ impl Surveys {
         let members = cx.peers().filter_map(|id| Some((id, (cx.roster.get(id)?.member(), None)))).collect();
         let id = cx.rng.random();
         let collection = Collection::new(Topic::Survey(id));
-        self.0.push(Run {
+        self.0.push(Ongoing {
             ticket,
             id,
             probes,
@@ -114,47 +116,48 @@ impl Surveys {
     }
 
     pub fn cancel(&mut self, ticket: Ticket) {
-        self.0.retain(|run| run.ticket != ticket);
+        self.0.retain(|survey| survey.ticket != ticket);
     }
 
     pub fn deadline(&self) -> Time {
-        self.0.iter().map(|run| run.due.min(run.collection.deadline())).min().unwrap_or(Time::NEVER)
+        self.0.iter().map(|survey| survey.due.min(survey.collection.deadline())).min().unwrap_or(Time::NEVER)
     }
 
     pub fn handle_page(&mut self, cx: &mut Context, from: SenderId, page: &Page) {
-        let Some(run) = self.0.iter_mut().find(|run| run.collection.topic == page.topic) else { return };
-        let Some(bytes) = run.collection.handle_page(cx, from, page) else { return };
+        let Some(survey) = self.0.iter_mut().find(|survey| survey.collection.topic == page.topic) else {
+            return;
+        };
+        let Some(bytes) = survey.collection.handle_page(cx, from, page) else { return };
         let mut report: Report = wire::decode(&bytes).unwrap_or_default();
-        report.resize(run.probes, None);
+        report.resize(survey.probes, None);
         if cx.settings.repair && report.contains(&None) {
-            run.collection.add(from, cx.now + SETTLE_TIME);
+            survey.collection.add(from, cx.now + SETTLE_TIME);
         }
-        run.members.entry(from).and_modify(|(_, answer)| *answer = Some(report));
+        survey.members.entry(from).and_modify(|(_, answer)| *answer = Some(report));
     }
 
     pub fn advance(&mut self, cx: &mut Context, origin: &mut Origin, sightings: &Sightings) {
-        for run in &mut self.0 {
-            run.send_probes(cx, origin);
-            run.collection.advance(cx);
+        for survey in &mut self.0 {
+            survey.send_probes(cx, origin);
+            survey.collection.advance(cx);
         }
         let now = cx.now;
-        for run in self
-            .0
-            .extract_if(.., |run| run.sent == run.probes && (run.collection.is_done() || now >= run.due))
-        {
-            let origin_fanout = sightings.report(run.id).iter().flatten().map(|own| own.fanout).collect();
-            let members = run.members.into_values().collect();
-            cx.emit(Event::Surveyed(run.ticket, Survey { probes: run.probes, members, origin_fanout }));
+        for survey in self.0.extract_if(.., |survey| {
+            survey.sent == survey.probes && (survey.collection.is_done() || now >= survey.due)
+        }) {
+            let origin_fanout = sightings.report(survey.id).iter().flatten().map(|own| own.fanout).collect();
+            let members = survey.members.into_values().collect();
+            cx.emit(Event::Surveyed(survey.ticket, Survey { probes: survey.probes, members, origin_fanout }));
         }
     }
 }
 
-impl Run {
+impl Ongoing {
     fn send_probes(&mut self, cx: &mut Context, origin: &mut Origin) {
         while self.sent < self.probes && self.due <= cx.now {
             let probe = Control::Probe { survey: self.id, number: self.sent as u16 };
             // On rings of its own, each probe is an independent sample.
-            origin.enqueue(Draft::control(cx, &probe).with_seed(cx.rng.random()));
+            origin.enqueue(Draft::control(cx, &probe).with_shuffle(cx.rng.random()));
             self.sent += 1;
             self.due = self.due + self.interval;
             if self.sent == self.probes {

@@ -3,6 +3,8 @@
 //! A stream has at most one question in flight, so nothing is fetched twice. One window, which
 //! shrinks under congestion, limits the records asked for over all streams.
 
+pub mod anti_entropy;
+pub mod profiles;
 mod search;
 pub mod serve;
 
@@ -10,13 +12,14 @@ use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
 
+pub use self::anti_entropy::AntiEntropy;
 use self::search::Search;
 use super::{
-    Time,
     context::Context,
-    store::{Checkpoint, Store, Stream},
+    log::{Checkpoint, Log, Stream},
+    time::Time,
 };
-use crate::wire::{Answer, Frame, Head, Mark, Past, Request, Route, SenderId};
+use crate::wire::{Answer, Frame, Head, Mark, Nack, Past, Route, SenderId};
 
 const MIN_WINDOW: usize = 16;
 const MAX_WINDOW: usize = 2 * serve::MAX_RECORDS;
@@ -94,8 +97,8 @@ impl Repair {
     }
 
     /// Notes that a stream has changed.
-    pub fn notice(&mut self, cx: &Context, store: &Store, sender: SenderId) {
-        let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return };
+    pub fn notice(&mut self, cx: &Context, log: &Log, sender: SenderId) {
+        let Some(stream) = log.get(sender).filter(|stream| !stream.is_complete()) else { return };
         let job = self.jobs.entry(sender).or_insert_with(|| {
             let ripe_at = cx.now + if cx.settings.repair { cx.push_time() } else { PATIENCE };
             Job {
@@ -114,9 +117,9 @@ impl Repair {
         self.next = self.next.min(job.due);
     }
 
-    pub fn handle_offer(&mut self, cx: &mut Context, store: &mut Store, from: SenderId, head: Head) {
-        store.note_head(cx, head.sender, head.mark, cx.date(head.age), from);
-        self.notice(cx, store, head.sender);
+    pub fn handle_offer(&mut self, cx: &mut Context, log: &mut Log, from: SenderId, head: Head) {
+        log.note_head(cx, head.sender, head.mark, cx.date(head.age), from);
+        self.notice(cx, log, head.sender);
         if let Some(job) = self.jobs.get_mut(&head.sender)
             && job.offer.is_none_or(|(_, index)| index < head.mark.index)
         {
@@ -154,7 +157,7 @@ impl Repair {
     pub fn handle_past(
         &mut self,
         cx: &mut Context,
-        store: &mut Store,
+        log: &mut Log,
         from: SenderId,
         sender: SenderId,
         nonce: u32,
@@ -175,7 +178,7 @@ impl Repair {
         }
         let found = past.map(|past| (Checkpoint::at(past.mark, cx.date(past.age)), past.exact));
         match found {
-            Some((start, true)) => store.start(cx, sender, start),
+            Some((start, true)) => log.start(cx, sender, start),
             _ => {
                 let bounds = job.search.fallback.into_iter().chain(found.map(|(bound, _)| bound));
                 job.search.fallback = bounds.max_by_key(|bound| bound.mark);
@@ -184,7 +187,7 @@ impl Repair {
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, store: &mut Store) {
+    pub fn advance(&mut self, cx: &mut Context, log: &mut Log) {
         if cx.now < self.next {
             return;
         }
@@ -195,10 +198,10 @@ impl Repair {
         let due: Vec<_> =
             later.chain(earlier).filter(|(_, job)| job.due <= cx.now).map(|(&sender, _)| sender).collect();
         // All flights end first, so that the window is free for whoever waits.
-        due.iter().for_each(|&sender| self.end_flight(cx, store, sender));
+        due.iter().for_each(|&sender| self.end_flight(cx, log, sender));
         for sender in due {
             if let Some(mut job) = self.jobs.remove(&sender)
-                && self.work(cx, store, sender, &mut job)
+                && self.work(cx, log, sender, &mut job)
             {
                 self.jobs.insert(sender, job);
             }
@@ -209,7 +212,7 @@ impl Repair {
     }
 
     /// Draws the lessons from a question that is answered in full, or has timed out.
-    fn end_flight(&mut self, cx: &Context, store: &Store, sender: SenderId) {
+    fn end_flight(&mut self, cx: &Context, log: &Log, sender: SenderId) {
         let Some(job) = self.jobs.get_mut(&sender) else { return };
         let Some(Flight { peer, asked, received, answer, .. }) = job.flight.take() else { return };
         self.in_flight -= asked;
@@ -217,7 +220,7 @@ impl Repair {
         if received > 0 {
             self.window = adapted(self.window, received, sent.saturating_sub(received));
         }
-        if store.get(sender).is_some_and(|stream| sought(stream) == job.search.index) {
+        if log.get(sender).is_some_and(|stream| sought(stream) == job.search.index) {
             let expired =
                 answer.and_then(|answer| answer.expired).filter(|(mark, _)| mark.index >= job.search.index);
             let ends = expired
@@ -238,9 +241,9 @@ impl Repair {
     }
 
     /// Takes a job's next step. Returns whether the job goes on.
-    fn work(&mut self, cx: &mut Context, store: &mut Store, sender: SenderId, job: &mut Job) -> bool {
+    fn work(&mut self, cx: &mut Context, log: &mut Log, sender: SenderId, job: &mut Job) -> bool {
         let stream = loop {
-            let Some(stream) = store.get(sender).filter(|stream| !stream.is_complete()) else { return false };
+            let Some(stream) = log.get(sender).filter(|stream| !stream.is_complete()) else { return false };
             if job.search.index != sought(stream) {
                 job.search.turn_to(sought(stream), stream.head, cx.now);
                 job.due = cx.now;
@@ -248,13 +251,13 @@ impl Repair {
             job.search.begin_last_call_if_due(cx, stream);
             match resignation(cx, stream, sender, job) {
                 Some(start) if !stream.is_started() => {
-                    store.start(cx, sender, start);
+                    log.start(cx, sender, start);
                     job.search.go_on_to(start.mark.index + 1);
                 }
                 // Only with the cursor at the hole, so that the gap takes its place among the deliveries.
                 Some(end) if stream.next().is_none() => {
-                    store.skip(cx, sender, end);
-                    if let Some(stream) = store.get_mut(sender).filter(|_| job.search.fallback.is_none()) {
+                    log.skip(cx, sender, end);
+                    if let Some(stream) = log.get_mut(sender).filter(|_| job.search.fallback.is_none()) {
                         stream.sought_since = stream.sought_since.min(job.search.began);
                     }
                 }
@@ -268,24 +271,24 @@ impl Repair {
         if !cx.settings.repair {
             job.due = if job.is_ripe() { cx.now + IDLE_PAUSE } else { job.ripening.1 };
         } else if job.due <= cx.now && self.in_flight < self.window {
-            self.ask(cx, store, sender, job);
+            self.ask(cx, log, sender, job);
         }
         true
     }
 
-    fn ask(&mut self, cx: &mut Context, store: &Store, sender: SenderId, job: &mut Job) {
-        let Some(stream) = store.get(sender) else { return };
+    fn ask(&mut self, cx: &mut Context, log: &Log, sender: SenderId, job: &mut Job) {
+        let Some(stream) = log.get(sender) else { return };
         let nonce = cx.rng.random();
         let offer = job.offer.filter(|&(_, index)| stream.is_started() && index >= job.search.index);
         let wants_records = stream.is_started()
             || (job.search.turns_to_records(cx, sender)
-                && stream.holes(job.ripe.min(store.room_through(cx, stream))).next().is_some());
+                && stream.holes(job.ripe.min(log.room_through(cx, stream))).next().is_some());
         let (frame, asked) = if wants_records {
             let (route, through) =
                 offer.map_or((Route::Repair, job.ripe), |(_, index)| (Route::Fetch, index));
             let budget = (self.window - self.in_flight).min(serve::MAX_RECORDS);
             let ranges =
-                choose_ranges(stream.holes(through.min(store.room_through(cx, stream))), &job.search, cx);
+                choose_ranges(stream.holes(through.min(log.room_through(cx, stream))), &job.search, cx);
             if ranges.is_empty() {
                 job.due = if through < job.search.index { job.ripening.1 } else { cx.now + IDLE_PAUSE };
                 return;
@@ -293,7 +296,7 @@ impl Repair {
             let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(budget as u64) as u16;
             cx.counters.repair_requests += u64::from(route == Route::Repair);
             (
-                Frame::Request(Request { sender, nonce, route, uptime: cx.age(cx.started), limit, ranges }),
+                Frame::Nack(Nack { sender, nonce, route, uptime: cx.age(cx.started), limit, ranges }),
                 limit.into(),
             )
         } else {
@@ -301,7 +304,7 @@ impl Repair {
             (Frame::AskPast { sender, nonce, age: cx.age(cx.skippable_before() - cx.rtt.timeout()) }, 1)
         };
         let Some(peer) =
-            offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.witness))
+            offer.map(|(peer, _)| peer).or_else(|| job.search.choose_peer(cx, sender, stream.informant))
         else {
             job.due = cx.now + job.search.fail(cx, None).max(IDLE_PAUSE);
             return;
@@ -337,7 +340,7 @@ fn adapted(window: usize, received: usize, lost: usize) -> usize {
 
 /// The first index that is missing, or 0 while the start is unknown.
 fn sought(stream: &Stream) -> u64 {
-    if stream.is_started() { stream.have().index + 1 } else { 0 }
+    if stream.is_started() { stream.held().index + 1 } else { 0 }
 }
 
 /// Where to go on from, if the time has come to make do without what a job seeks.

@@ -6,9 +6,10 @@ use rand::seq::IndexedRandom;
 
 use crate::{
     protocol::{
-        Spread, Time,
         context::Context,
-        store::{Checkpoint, Stream},
+        log::{Checkpoint, Stream},
+        settings::Spread,
+        time::Time,
     },
     wire::{Mark, SenderId},
 };

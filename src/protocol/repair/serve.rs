@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use crate::{
     protocol::{
-        Spread,
         context::Context,
+        log::{Checkpoint, Log, Stored},
         outbox::Parcel,
-        store::{Checkpoint, Store, Stored},
+        settings::Spread,
     },
-    wire::{Age, Answer, Carrier, Frame, Past, Request, Route, SenderId},
+    wire::{Age, Answer, Carrier, Frame, Nack, Past, Route, SenderId},
 };
 
 /// The most records in answer to one request.
@@ -18,30 +18,24 @@ pub const MAX_RECORDS: usize = 512;
 /// About what a request and its answer may take. The asker checks the date itself.
 const DATE_DOUBT: Duration = Duration::from_millis(100);
 
-/// `rebuilt` are consecutive records from the first one asked for on, which the store lacks.
-pub fn handle_request(
-    cx: &mut Context,
-    store: &Store,
-    from: SenderId,
-    request: &Request,
-    rebuilt: &[Stored],
-) {
+/// `rebuilt` are consecutive records from the first one asked for on, which the log lacks.
+pub fn handle_request(cx: &mut Context, log: &Log, from: SenderId, request: &Nack, rebuilt: &[Stored]) {
     let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
-    let Request { sender, nonce, .. } = *request;
+    let Nack { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
-    let stream = store.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
+    let stream = log.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
     let stored_from = first.saturating_add(rebuilt.len() as u64);
-    let held_from = |first: u64| {
-        let stored = stream.into_iter().flat_map(move |stream| stream.held_from(first.max(stored_from)));
+    let records_from = |first: u64| {
+        let stored = stream.into_iter().flat_map(move |stream| stream.records_from(first.max(stored_from)));
         rebuilt.iter().filter(move |stored| stored.record.index() >= first).chain(stored)
     };
     let held = |&(first, count): &(u64, u64)| {
-        held_from(first).take_while(move |stored| stored.record.index() - first < count)
+        records_from(first).take_while(move |stored| stored.record.index() - first < count)
     };
-    let holds_after = held_from(first).next().map(|stored| stored.record.header.after);
+    let holds_after = records_from(first).next().map(|stored| stored.record.header.after);
     let mut sent = 0;
     for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
-        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.born) };
+        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.date) };
         // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
         sent += 1;
         if cx.outbox.send_record(path, Parcel::of_record(carrier, &stored.record)) && route == Route::Repair {
@@ -57,26 +51,19 @@ pub fn handle_request(
                 .filter(|start| start.mark.index >= first)
                 .map_or(end, |start| Checkpoint { mark: start.mark.min(end.mark), ..start })
         }),
-        None => store.retired().get(sender).filter(|end| first <= end.mark.index),
+        None => log.tombstones().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, cx.age(end.date)));
     cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
 }
 
-pub fn handle_ask_past(
-    cx: &mut Context,
-    store: &Store,
-    from: SenderId,
-    sender: SenderId,
-    nonce: u32,
-    age: Age,
-) {
+pub fn handle_ask_past(cx: &mut Context, log: &Log, from: SenderId, sender: SenderId, nonce: u32, age: Age) {
     let date = cx.date(age);
-    let found = match store.get(sender) {
+    let found = match log.get(sender) {
         Some(stream) => stream.past(date),
         // Of a stream that is long over, only the two ends are known.
-        None => store
-            .retired()
+        None => log
+            .tombstones()
             .get(sender)
             .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::ORIGIN, false) }),
     };

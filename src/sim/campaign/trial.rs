@@ -175,7 +175,7 @@ impl<'a> Trial<'a> {
             Step::CutOff { node, inward, ref others } => {
                 for &other in others {
                     let (host, other) = (self.host_of(node), self.host_of(other));
-                    self.world.network.cuts.insert(if inward { (other, host) } else { (host, other) });
+                    self.world.network.blocked.insert(if inward { (other, host) } else { (host, other) });
                 }
             }
             Step::Disk { voter, health } => {

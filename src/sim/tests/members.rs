@@ -167,7 +167,7 @@ fn after_a_thousand_restarts_all_is_as_small_as_before() {
 #[test]
 fn a_node_that_is_deaf_or_starved_gets_no_healthy_node_declared_dead() {
     let mut world = cluster(12, lossy(0.05), node);
-    world.network.cuts.extend((0..12).map(|host| (host, 11)));
+    world.network.blocked.extend((0..12).map(|host| (host, 11)));
     for _ in 0..30 {
         world.freeze(10);
         let nap = millis(world.rng.random_range(200..4000));

@@ -200,8 +200,14 @@ fn carries_record(datagram: &Datagram) -> bool {
 /// The frame of a record with one message, as repair would bring it.
 fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
     let after = wire::Mark { index: index - 1, messages: index - 1 };
-    let header =
-        wire::Header { sender, after, time: 1, seed: 0, published_micros: 0, kind: wire::Kind::Messages(1) };
+    let header = wire::Header {
+        sender,
+        after,
+        time: 1,
+        shuffle: 0,
+        published_micros: 0,
+        kind: wire::Kind::Messages(1),
+    };
     let record = wire::Record::new(header, &[], &[1, 0, b'x']);
     let carrier = wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default() };
     [wire::Prefix::new(carrier, record.bytes().len()).as_bytes(), record.bytes()].concat()

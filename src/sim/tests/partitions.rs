@@ -172,7 +172,7 @@ fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() 
 #[test]
 fn one_wait_serves_for_all_the_holes_that_have_expired_together() {
     let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
-    world.network.cuts.insert((1, 0));
+    world.network.blocked.insert((1, 0));
     for message in 0..41 {
         world.tap = Some(Box::new(move |_| message % 2 == 0));
         world.publish(0, [10]);
@@ -187,7 +187,7 @@ fn one_wait_serves_for_all_the_holes_that_have_expired_together() {
 #[test]
 fn waiting_for_a_silent_members_denial_does_not_keep_a_node_from_fetching_later_records() {
     let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
-    world.network.cuts.insert((2, 1));
+    world.network.blocked.insert((2, 1));
     for pause in [secs(4), millis(5)] {
         world.tap = Some(Box::new(|datagram| !carries_record(datagram)));
         world.publish(0, [10]);
@@ -205,7 +205,7 @@ fn waiting_for_a_silent_members_denial_does_not_keep_a_node_from_fetching_later_
 fn a_hole_that_has_grown_is_given_up_only_as_far_as_it_was_waited_for() {
     let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(10), ..node(host) });
     // Run 1 hears of two messages, two seconds apart, and none of its questions gets through.
-    world.network.cuts.insert((1, 0));
+    world.network.blocked.insert((1, 0));
     world.tap = Some(Box::new(|datagram| !carries_record(datagram)));
     for _ in 0..2 {
         world.publish(0, [10]);

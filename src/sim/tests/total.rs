@@ -70,12 +70,12 @@ fn a_restarted_voter_supplies_a_cut_that_only_its_disk_has() {
     // With this many cuts behind it, the voter takes its start from the peers.
     chatter(&mut world, 100);
     world.expect_promises(Order::Total);
-    world.network.cuts.extend([(0, 1), (0, 2)]);
+    world.network.blocked.extend([(0, 1), (0, 2)]);
     world.publish(1, [10]);
     world.run_for(millis(20));
     // The next cut shows the hole, and nobody's request for it gets through.
     world.network.heal();
-    world.network.cuts.extend([(1, 0), (2, 0)]);
+    world.network.blocked.extend([(1, 0), (2, 0)]);
     world.publish(0, [10]);
     world.run_for(millis(20));
     world.crash(0);

@@ -125,9 +125,9 @@ fn a_second_node_of_a_voters_name_is_refused_and_the_first_votes_on() {
         world.copy_directory("n1", "clone");
         // It is refused by the voter itself, and then, out of that one's reach, by the others.
         let twin = Settings { bound: address(7), ..total(3)(1) };
-        world.network.cuts.extend([(7, 0), (7, 2)]);
+        world.network.blocked.extend([(7, 0), (7, 2)]);
         world.expect_refusals(directory, &twin, 3, error);
-        world.network.cuts = [(7, 1), (1, 7)].into_iter().collect();
+        world.network.blocked = [(7, 1), (1, 7)].into_iter().collect();
         world.expect_refusals(
             directory,
             &twin,
@@ -195,12 +195,12 @@ fn voters_that_have_all_lost_their_directories_are_refused_by_what_the_readers_h
 fn a_first_start_is_not_refused_on_the_stale_report_of_a_voter_that_has_begun_to_vote() {
     let mut world = World::new(1, Conditions::default());
     // n1 meets n2 while both are applicants, and then hears only the reader, while n0 and n2 go ahead.
-    world.network.cuts.extend([(0, 1), (1, 0)]);
+    world.network.blocked.extend([(0, 1), (1, 0)]);
     for host in [3, 1, 2] {
         world.start(total(3)(host), &[3]);
     }
     world.run_for(millis(100));
-    world.network.cuts.extend([(2, 1), (1, 2)]);
+    world.network.blocked.extend([(2, 1), (1, 2)]);
     world.start(total(3)(0), &[3]);
     world.freeze(1);
     world.run_for(secs(3));
@@ -336,7 +336,7 @@ fn a_voter_that_keeps_crashing_before_it_answers_does_not_keep_the_others_from_s
     world.start(total(3)(0), &[3]);
     world.start(total(3)(1), &[3]);
     world.publish(3, [10]);
-    world.network.cuts.extend([(2, 0), (2, 1)]);
+    world.network.blocked.extend([(2, 0), (2, 1)]);
     for _ in 0..10 {
         let run = world.start(total(3)(2), &[3]);
         world.run_for(secs(1));
@@ -385,7 +385,7 @@ fn a_voter_that_was_killed_as_it_stood_for_election_follows_the_leader_after_its
     let stands = |world: &mut World| world.core(candidate).status().leader.is_none();
     assert!(world.run_until(secs(3), millis(1), stands));
     // Its promise to itself reaches its disk, and nobody else. It is higher than any leader's ballot.
-    world.network.cuts.extend([(candidate, 0), (candidate, 1), (candidate, 2)]);
+    world.network.blocked.extend([(candidate, 0), (candidate, 1), (candidate, 2)]);
     world.run_for(millis(10));
     world.crash(candidate);
     world.network.heal();
@@ -426,7 +426,7 @@ fn readers_say_within_ten_seconds_that_live_voters_order_nothing() {
 #[test]
 fn two_voters_that_cannot_reach_each_other_say_so() {
     let mut world = voted(1, 3);
-    world.network.cuts.extend([(0, 1), (1, 0)]);
+    world.network.blocked.extend([(0, 1), (1, 0)]);
     world.expect(secs(10), "both name the other", |world| {
         [(0, "n1 at"), (1, "n0 at")]
             .iter()

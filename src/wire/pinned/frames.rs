@@ -58,11 +58,11 @@ pub fn first_release() -> Vec<(Frame, String)> {
         (Frame::Members(vec![entry(), entry()]), format!("06 02 {ENTRY_HEX} {ENTRY_HEX}")),
         (Frame::Summary([[0x81, 2, 3, 4], [0x85, 6, 7, 8], [0x89, 10, 11, 12]]),
             "07 81020304 85060708 890a0b0c".into()),
-        (Frame::Compare { table: Table::Retired, mutual: true, hashes }, format!("08 02 01 {hashes_hex}")),
+        (Frame::Compare { table: Table::Tombstones, mutual: true, hashes }, format!("08 02 01 {hashes_hex}")),
         (Frame::News(vec![head()]), format!("09 01 {HEAD_HEX}")),
         (Frame::Heads(vec![head(), head()]), format!("0a 02 {HEAD_HEX} {HEAD_HEX}")),
-        (Frame::Retired(vec![head()]), format!("0b 01 {HEAD_HEX}")),
-        (Frame::Request(Request { sender: A, nonce: 92_001, route, uptime: age(92_002), limit: 923, ranges }),
+        (Frame::Tombstones(vec![head()]), format!("0b 01 {HEAD_HEX}")),
+        (Frame::Nack(Nack { sender: A, nonce: 92_001, route, uptime: age(92_002), limit: 923, ranges }),
             format!("0c {A_HEX} e1ce05 01 e2ce05 9b07 02 81e497d012 f503 da04 bf05")),
         (answer(Some(MARK), None), format!("0d {A_HEX} 91bf05 8607 01 {MARK_HEX} 00")),
         (answer(None, Some((MARK, age(90_003)))), format!("0d {A_HEX} 91bf05 8607 00 01 {MARK_HEX} 93bf05")),
@@ -72,7 +72,7 @@ pub fn first_release() -> Vec<(Frame, String)> {
             format!("0f {A_HEX} f9c605 01 {MARK_HEX} fac605 01")),
         (Frame::Offer(head()), format!("10 {HEAD_HEX}")),
         (Frame::Poll(head()), format!("11 {HEAD_HEX}")),
-        (Frame::Credit(Credit { delivered: 9_000_000_001, have: 9_000_000_002, window: 94_003 }),
+        (Frame::Credit(Credit { delivered: 9_000_000_001, held: 9_000_000_002, window: 94_003 }),
             "12 81b4c4c321 82b4c4c321 b3de05".into()),
         (Frame::AskPage { topic, offset: 95_001 }, "13 01 84a0d9e61d 99e605".into()),
         (Frame::Page(Page { topic, crc: 4_000_000_004, total: 96_001, offset: 96_002, bytes: data.clone() }),
@@ -114,7 +114,7 @@ fn every_frame_type_has_these_bytes() {
 fn the_enums_in_frames_have_these_bytes() {
     use MemberState::*;
     pin_variants(&[(Route::Push, "00"), (Route::Repair, "01"), (Route::Fetch, "02")]);
-    pin_variants(&[(Table::Members, "00"), (Table::Heads, "01"), (Table::Retired, "02")]);
+    pin_variants(&[(Table::Members, "00"), (Table::Heads, "01"), (Table::Tombstones, "02")]);
     pin_variants(&[(Alive, "00"), (Suspect, "01"), (Dead, "02"), (Left, "03")]);
     pin_variants(&[(Topic::Survey(u64::MAX), "00 ffffffffffffffffff01"), (Topic::Snapshot(300), "01 ac02")]);
 }

@@ -12,7 +12,7 @@ mod records;
 use std::time::Duration;
 
 pub use self::check::{bytes, hex, pin, pin_variants};
-use super::{Age, Head, Mark, Run, SenderId};
+use super::{Age, Head, Mark, SenderId, Stretch};
 
 pub const A: SenderId = SenderId(0xa1a2_a3a4_a5a6_a7a8);
 pub const A_HEX: &str = "a8a7a6a5a4a3a2a1";
@@ -31,6 +31,6 @@ fn head() -> Head {
     Head { sender: A, mark: MARK, age: age(70_003) }
 }
 
-pub fn run() -> Run {
-    Run { sender: B, from: Mark { index: 301, messages: 402 }, to: MARK, age: age(70_004) }
+pub fn stretch() -> Stretch {
+    Stretch { sender: B, from: Mark { index: 301, messages: 402 }, to: MARK, age: age(70_004) }
 }

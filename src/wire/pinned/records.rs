@@ -1,6 +1,6 @@
 //! Records of every kind, and every control.
 
-use super::{A, A_HEX, HEAD_HEX, MARK, MARK_HEX, RUN_HEX, bytes, head, hex, pin, pin_variants, run};
+use super::{A, A_HEX, HEAD_HEX, MARK, MARK_HEX, RUN_HEX, bytes, head, hex, pin, pin_variants, stretch};
 use crate::wire::*;
 
 /// The header from the Lamport time to the wall clock.
@@ -13,7 +13,7 @@ fn pin_record(kind: Kind, deps: &[Head], body: &[u8], rest: &str) -> Record {
         sender: A,
         after: MARK,
         time: 7_000_000_001,
-        seed: 4_000_000_005,
+        shuffle: 4_000_000_005,
         published_micros: 1_800_000_000_000_006,
         kind,
     };
@@ -52,16 +52,16 @@ fn a_record_with_messages_and_dependencies_has_these_bytes() {
 
 #[test]
 fn every_control_has_these_bytes() {
-    let seats = vec![Seat { head: head(), place: 255, standing: Standing::Closed }; 2];
+    let runs = vec![Listing { head: head(), rank: 255, standing: Standing::Closed }; 2];
     let seat_hex = format!("{HEAD_HEX} ff01 02");
-    let roll = Roll { group: 4_000_000_006, asks: true, seats };
+    let roll = View { group: 4_000_000_006, asks: true, runs };
     let controls = [
         (Control::Empty, "00".into()),
         (Control::Probe { survey: 8_000_000_001, number: 9_002 }, "01 81a0d9e61d aa46".into()),
         (Control::Marker(8_000_000_003), "02 83a0d9e61d".into()),
-        (Control::Roll(roll), format!("03 86d0acf30e 01 02 {seat_hex} {seat_hex}")),
+        (Control::View(roll), format!("03 86d0acf30e 01 02 {seat_hex} {seat_hex}")),
         (Control::Resync, "04".into()),
-        (Control::Cut(vec![run(), run()]), format!("05 02 {RUN_HEX} {RUN_HEX}")),
+        (Control::Cut(vec![stretch(), stretch()]), format!("05 02 {RUN_HEX} {RUN_HEX}")),
     ];
     pin_variants(&controls);
     for (control, body) in controls {

@@ -1,0 +1,9 @@
+//! One node's protocol: the parts, and the order in which they run.
+
+mod inbound;
+mod new;
+mod report;
+mod requests;
+mod turn;
+
+pub use self::{new::FixedRoster, turn::Core};

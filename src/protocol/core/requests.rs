@@ -1,0 +1,156 @@
+//! What a node's users can ask of it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::turn::Core;
+use crate::{
+    protocol::{
+        origin::Draft,
+        output::{Event, Refusal, SnapshotId, Ticket},
+        settings::MAX_MESSAGE_BYTES,
+        time::Now,
+    },
+    wire::Control,
+};
+
+/// How long a leaving node waits for the others to hold what it has accepted.
+const HANDOVER_TIME: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// No seed has answered yet.
+    Seeking,
+    Running,
+    /// The hand-over runs under this ticket.
+    Leaving(Ticket),
+    Gone,
+}
+
+impl Core {
+    /// Whether `publish` would take a message now.
+    pub fn can_publish(&self) -> bool {
+        self.origin.has_room()
+    }
+
+    /// This node's own messages up to this number have all been delivered, or reported as gaps.
+    pub fn own_delivered(&self) -> u64 {
+        self.deliverer.delivered_messages(&self.log, self.cx.id)
+    }
+
+    /// Messages that were accepted, and that no other node can have yet.
+    pub fn unsent(&self) -> u64 {
+        self.origin.accepted() - self.origin.completed()
+    }
+
+    /// Accepts the message that `parts` make together, and returns its sequence number.
+    pub fn publish(&mut self, now: Now, parts: &[&[u8]]) -> Result<u64, Refusal> {
+        self.begin_request(now)?;
+        let len = parts.iter().map(|part| part.len()).sum();
+        if len > MAX_MESSAGE_BYTES {
+            return Err(Refusal::Impossible(format!(
+                "a message of {len} bytes is over the limit of {MAX_MESSAGE_BYTES}"
+            )));
+        }
+        if !self.can_publish() {
+            return Err(Refusal::Busy);
+        }
+        self.cx.counters.published += 1;
+        Ok(self.origin.accept(&self.cx, parts, len))
+    }
+
+    /// Asks whether every live member holds all that was published so far: see [`Event::Confirmed`].
+    pub fn confirm(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
+        self.begin_request(now)?;
+        if !self.confirmations.has_room() {
+            return Err(Refusal::Busy);
+        }
+        Ok(self.begin_confirmation(timeout))
+    }
+
+    /// Sends `probes` one `interval` apart, and waits up to `patience` for the members to have them
+    /// and to say so: see [`Event::Surveyed`].
+    pub fn survey(
+        &mut self,
+        now: Now,
+        probes: usize,
+        interval: Duration,
+        patience: Duration,
+    ) -> Result<Ticket, Refusal> {
+        self.begin_request(now)?;
+        if !self.can_publish() {
+            return Err(Refusal::Busy);
+        }
+        let ticket = self.next_ticket();
+        self.surveys.begin(&mut self.cx, ticket, probes, interval, patience).map(|()| ticket)
+    }
+
+    /// Ends a survey whose answer nobody waits for. Other requests end by themselves in time.
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.surveys.cancel(ticket);
+    }
+
+    /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].
+    pub fn snapshot(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
+        self.begin_request(now)?;
+        let ticket = self.next_ticket();
+        self.snapshots.begin(&mut self.cx, ticket, timeout).map(|()| ticket)
+    }
+
+    /// Answers a snapshot point. `state` is the application's, with all deliveries before the point
+    /// and all publishing before this call in it, and nothing else.
+    pub fn record_snapshot(&mut self, now: Now, id: SnapshotId, state: Option<Bytes>) {
+        self.set_time(now);
+        self.stirred = true;
+        if self.recorder.record(id.0, self.origin.accepted(), state) {
+            self.origin.enqueue(Draft::control(&self.cx, &Control::Marker(id.0)));
+        }
+    }
+
+    /// Stops accepting, hands over, and says goodbye. [`Event::Left`] follows within five seconds.
+    pub fn leave(&mut self, now: Now) {
+        if self.begin_request(now).is_ok() {
+            self.phase = Phase::Leaving(self.begin_confirmation(HANDOVER_TIME));
+        }
+    }
+
+    fn begin_request(&mut self, now: Now) -> Result<(), Refusal> {
+        self.set_time(now);
+        self.stirred = true;
+        if matches!(self.phase, Phase::Seeking | Phase::Running) { Ok(()) } else { Err(Refusal::Leaving) }
+    }
+
+    fn next_ticket(&mut self) -> Ticket {
+        self.tickets += 1;
+        Ticket(self.tickets)
+    }
+
+    fn begin_confirmation(&mut self, timeout: Duration) -> Ticket {
+        let ticket = self.next_ticket();
+        self.confirmations.begin(&self.cx, ticket, self.origin.accepted(), timeout);
+        ticket
+    }
+
+    pub(super) fn settle_confirmations(&mut self) {
+        for (ticket, lacking) in
+            self.confirmations.advance(&mut self.cx, &self.log, &self.origin, &self.window)
+        {
+            if self.phase != Phase::Leaving(ticket) {
+                self.cx.emit(Event::Confirmed(ticket, lacking));
+                continue;
+            }
+            if !lacking.is_empty() {
+                let names = lacking.join(", ");
+                self.cx.emit(Event::Warning(format!(
+                    "leaving, though this node's last messages have not reached {names}"
+                )));
+            }
+            if let Some(membership) = &mut self.membership {
+                membership.say_goodbye(&mut self.cx);
+            }
+            self.phase = Phase::Gone;
+            self.cx.emit(Event::Left);
+        }
+    }
+}

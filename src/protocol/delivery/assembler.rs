@@ -1,0 +1,92 @@
+//! Puts large messages together again from consecutive records.
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use crate::{
+    protocol::{
+        log::{Log, cost},
+        output::Gap,
+        settings::MAX_MESSAGE_BYTES,
+    },
+    wire::{Header, Kind, Record, SenderId},
+};
+
+/// Over all senders. A message that would pass it becomes a gap.
+const MAX_BYTES: usize = 128 << 20;
+
+struct Partial {
+    first: Header,
+    /// Joined only at the end, when their size is known.
+    records: Vec<Record>,
+    len: usize,
+}
+
+/// What became of a fragment.
+pub enum Assembly {
+    /// More must follow, or the message's beginning was never here.
+    Pending,
+    /// The message, with the header of its first record.
+    Whole(Header, Bytes),
+    /// There was no room for the message with this sequence number.
+    Dropped(u64),
+}
+
+#[derive(Default)]
+pub struct Assembler {
+    partial: FxHashMap<SenderId, Partial>,
+    bytes: usize,
+}
+
+impl Assembler {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn is_assembling(&self, sender: SenderId) -> bool {
+        self.partial.contains_key(&sender)
+    }
+
+    pub fn add(&mut self, record: &Record) -> Assembly {
+        let (sender, body) = (record.header.sender, record.body());
+        let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };
+        if first {
+            self.abandon(sender);
+            self.partial.insert(sender, Partial { first: record.header, records: Vec::new(), len: 0 });
+        }
+        let Some(partial) = self.partial.get_mut(&sender) else { return Assembly::Pending };
+        if partial.len + body.len() > MAX_MESSAGE_BYTES || self.bytes + cost(record) > MAX_BYTES {
+            return self.abandon(sender).map_or(Assembly::Pending, Assembly::Dropped);
+        }
+        partial.records.push(record.clone());
+        partial.len += body.len();
+        self.bytes += cost(record);
+        match last.then(|| self.remove(sender)).flatten() {
+            Some(Partial { first, records, .. }) => {
+                Assembly::Whole(first, records.iter().map(Record::body).collect::<Vec<_>>().concat().into())
+            }
+            None => Assembly::Pending,
+        }
+    }
+
+    /// Drops a sender's unfinished message, and returns its sequence number.
+    pub fn abandon(&mut self, sender: SenderId) -> Option<u64> {
+        self.remove(sender).map(|partial| partial.first.after.messages + 1)
+    }
+
+    fn remove(&mut self, sender: SenderId) -> Option<Partial> {
+        self.partial
+            .remove(&sender)
+            .inspect(|partial| self.bytes -= partial.records.iter().map(cost).sum::<usize>())
+    }
+
+    /// Gives up on the messages whose senders went away before they had sent all of them.
+    pub fn sweep(&mut self, log: &Log) -> Vec<Gap> {
+        let closed: Vec<_> =
+            self.partial.keys().copied().filter(|&sender| log.get(sender).is_none()).collect();
+        closed
+            .into_iter()
+            .filter_map(|sender| self.abandon(sender).map(|seq| Gap { sender, first: seq, last: seq }))
+            .collect()
+    }
+}

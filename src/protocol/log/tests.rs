@@ -1,0 +1,100 @@
+//! A stream against a plain set of what was seen.
+
+use std::collections::BTreeSet;
+
+use proptest::{prelude::*, test_runner::RngSeed};
+
+use super::*;
+use crate::wire::Header;
+
+fn mark(index: u64) -> Mark {
+    Mark { index, messages: index }
+}
+
+fn stored(index: u64) -> Stored {
+    let kind = Kind::Fragment { first: true, last: true, bulk: false };
+    let header = Header {
+        sender: SenderId(9),
+        after: mark(index - 1),
+        time: index,
+        shuffle: 0,
+        published_micros: 0,
+        kind,
+    };
+    Stored::new(Record::new(header, &[], &[]), Time(index as i64 * 1_000_000), Time(0))
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn each_record_passes_once_and_in_order_whatever_is_evicted_or_written_off(
+        steps in prop::collection::vec((0..12u8, 1..40u64), 0..200),
+    ) {
+        let mut stream = Stream::new(Time(0));
+        stream.start_at(Checkpoint::ORIGIN);
+        let (mut seen, mut kept, mut passed) = (BTreeSet::new(), BTreeSet::new(), 0);
+        for (action, index) in steps {
+            let first_hole = (1..).find(|index| !seen.contains(index)).unwrap();
+            match action {
+                0..=2 => {
+                    let next = stream.pass().map(|stored| stored.record.index());
+                    prop_assert_eq!(next, Some(passed + 1).filter(|&next| next < first_hole));
+                    passed = next.unwrap_or(passed);
+                }
+                3 => {
+                    let oldest = kept.first().copied().filter(|&oldest| oldest <= passed);
+                    prop_assert_eq!(stream.evict().map(|stored| stored.record.index()), oldest);
+                    kept.retain(|&index| Some(index) != oldest);
+                }
+                4 if passed + 1 == first_hole => {
+                    stream.jump(mark(first_hole));
+                    seen.insert(first_hole);
+                    passed = first_hole;
+                }
+                _ if seen.insert(index) => {
+                    stream.insert(stored(index));
+                    kept.insert(index);
+                }
+                _ => {}
+            }
+            for index in 1..45 {
+                prop_assert_eq!(stream.has_seen(index), seen.contains(&index));
+                prop_assert_eq!(stream.get(index).map(|stored| stored.record.index()), kept.get(&index).copied());
+            }
+            prop_assert!(stream.holes(45).flatten().eq((1..=45).filter(|index| !seen.contains(index))));
+        }
+    }
+}
+
+#[test]
+fn the_past_of_evicted_records_is_never_placed_too_late() {
+    let mut stream = Stream::new(Time(0));
+    stream.start_at(Checkpoint::ORIGIN);
+    for index in 1..=10_000 {
+        stream.insert(stored(index));
+        stream.pass();
+        stream.evict();
+    }
+    for second in [0, 1, 5000, 9000, 9990, 10_000] {
+        let found = stream.past(Time(second * 1_000_000)).unwrap().0.mark.index as i64;
+        assert!(found <= second && second - found <= 10_000 - second, "{found} for {second}");
+    }
+}
+
+#[test]
+fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
+    let second = |second: i64| Time(second * 1_000_000);
+    let mut stream = Stream::new(Time(0));
+    stream.start_at(Checkpoint::ORIGIN);
+    stream.insert(stored(5));
+    (stream.head, stream.head_date) = (mark(9), second(9));
+    assert_eq!(
+        [1, 5, 6, 10].map(|index| stream.latest_date(index)),
+        [second(5), second(5), second(9), Time::NEVER]
+    );
+
+    stream.jump(mark(4));
+    stream.note_lost(mark(0), Checkpoint::at(mark(4), second(4)));
+    assert_eq!(stream.gone_from(2), Some(Checkpoint::at(mark(4), second(4))));
+}

@@ -1,0 +1,88 @@
+//! All that is left of senders who are long gone: where each one's stream ended. That keeps a late
+//! copy out, and tells a node that was cut off exactly what it missed.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
+use super::checkpoints::Checkpoint;
+use crate::{
+    protocol::{hashing::Buckets, time::Time},
+    wire::SenderId,
+};
+
+const MAX_TOMBSTONES: usize = 65_536;
+
+#[derive(Clone, Copy)]
+pub struct End {
+    pub at: Checkpoint,
+    /// Whether this node has delivered any of the stream. If the sender turns up again, nothing of it
+    /// may then be passed over in silence.
+    pub has_begun: bool,
+}
+
+pub struct Tombstones {
+    ends: FxHashMap<SenderId, End>,
+    by_date: BTreeSet<(Time, SenderId)>,
+    buckets: Buckets,
+    /// The date of the newest end that had to make room. Older news of unknown senders is ignored.
+    horizon: Time,
+}
+
+impl Default for Tombstones {
+    fn default() -> Self {
+        Self {
+            ends: FxHashMap::default(),
+            by_date: BTreeSet::new(),
+            buckets: Buckets::default(),
+            horizon: Time::LONG_AGO,
+        }
+    }
+}
+
+impl Tombstones {
+    pub fn get(&self, sender: SenderId) -> Option<Checkpoint> {
+        self.ends.get(&sender).map(|end| end.at)
+    }
+
+    pub fn senders(&self) -> impl Iterator<Item = SenderId> {
+        self.ends.keys().copied()
+    }
+
+    /// The senders and their ends, the latest first.
+    pub fn latest(&self) -> impl Iterator<Item = (SenderId, Checkpoint)> {
+        self.by_date.iter().rev().filter_map(|&(_, sender)| Some((sender, self.get(sender)?)))
+    }
+
+    pub fn count(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn buckets(&self) -> &Buckets {
+        &self.buckets
+    }
+
+    pub fn horizon(&self) -> Time {
+        self.horizon
+    }
+
+    pub fn insert(&mut self, sender: SenderId, end: End) {
+        self.remove(sender);
+        self.ends.insert(sender, end);
+        self.by_date.insert((end.at.date, sender));
+        self.buckets.toggle(sender, end.at.mark.index);
+        if self.ends.len() > MAX_TOMBSTONES
+            && let Some(&(date, oldest)) = self.by_date.first()
+        {
+            self.horizon = self.horizon.max(date);
+            self.remove(oldest);
+        }
+    }
+
+    pub fn remove(&mut self, sender: SenderId) -> Option<End> {
+        let end = self.ends.remove(&sender)?;
+        self.by_date.remove(&(end.at.date, sender));
+        self.buckets.toggle(sender, end.at.mark.index);
+        Some(end)
+    }
+}

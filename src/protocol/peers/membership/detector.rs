@@ -1,0 +1,180 @@
+//! Finds members that have stopped answering: SWIM's probes, and the suspicion that follows.
+//!
+//! Suspicion travels by gossip, but a verdict does not. Each node pings a suspect itself before it
+//! calls it dead, so a node that is deaf, frozen or back from a partition cannot kill anyone.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use rand::RngExt;
+
+use crate::{
+    protocol::{context::Context, time::Time},
+    wire::{Frame, SenderId},
+};
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// A probe has three tries: alone, and twice with helpers.
+const TRIES: u8 = 3;
+const MIN_TRY_TIME: Duration = Duration::from_millis(350);
+const HELPERS: usize = 3;
+/// The time that a suspect has to clear its name.
+const SUSPICION: Duration = Duration::from_secs(4);
+/// Nodes that only heard of a suspicion leave it to gossip until this long before its end.
+const LAST_CALL: Duration = Duration::from_secs(2);
+const CALL_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_ERRANDS: usize = 256;
+
+struct Probe {
+    target: SenderId,
+    nonce: u32,
+    sent: Time,
+    tries: u8,
+    due: Time,
+}
+
+struct Suspicion {
+    since: Time,
+    /// Whether this node calls the suspect from the start.
+    eager: bool,
+}
+
+/// A ping made for another node.
+struct Errand {
+    nonce: u32,
+    client: SenderId,
+    client_nonce: u32,
+}
+
+/// What the detector has found out.
+pub enum Finding {
+    Silent(SenderId),
+    Dead(SenderId),
+}
+
+pub struct Detector {
+    next_probe: Time,
+    probes: Vec<Probe>,
+    suspicions: BTreeMap<SenderId, Suspicion>,
+    next_call: Time,
+    errands: VecDeque<Errand>,
+}
+
+impl Detector {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            next_probe: cx.now + PROBE_INTERVAL.mul_f64(cx.rng.random()),
+            probes: Vec::new(),
+            suspicions: BTreeMap::new(),
+            next_call: Time::NEVER,
+            errands: VecDeque::new(),
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.probes.iter().map(|probe| probe.due).fold(self.next_probe.min(self.next_call), Time::min)
+    }
+
+    pub fn suspect(&mut self, now: Time, id: SenderId, eager: bool) {
+        self.suspicions.entry(id).or_insert(Suspicion { since: now, eager }).eager |= eager;
+        self.next_call = self.next_call.min(if eager { now } else { now + CALL_INTERVAL });
+    }
+
+    pub fn acquit(&mut self, id: SenderId) {
+        self.suspicions.remove(&id);
+    }
+
+    pub fn handle_ping_for(
+        &mut self,
+        cx: &mut Context,
+        client: SenderId,
+        target: SenderId,
+        client_nonce: u32,
+    ) {
+        if self.errands.len() == MAX_ERRANDS {
+            self.errands.pop_front();
+        }
+        let nonce = cx.rng.random();
+        self.errands.push_back(Errand { nonce, client, client_nonce });
+        cx.send(target, &Frame::Ping(nonce));
+    }
+
+    pub fn handle_ack(&mut self, cx: &mut Context, from: SenderId, nonce: u32) {
+        if let Some(at) = self.probes.iter().position(|probe| probe.nonce == nonce) {
+            let probe = self.probes.swap_remove(at);
+            // After a second try, nobody knows which ping was answered.
+            if probe.target == from && probe.tries == 1 {
+                cx.rtt.record(cx.arrival.since(probe.sent));
+            }
+        } else if let Some(at) = self.errands.iter().position(|errand| errand.nonce == nonce)
+            && let Some(errand) = self.errands.remove(at)
+        {
+            cx.send(errand.client, &Frame::Ack(errand.client_nonce));
+        }
+    }
+
+    pub fn advance(&mut self, cx: &mut Context) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if cx.now >= self.next_probe {
+            self.next_probe = cx.now + PROBE_INTERVAL;
+            if let Some(target) = cx.random_peer() {
+                self.probes.push(Probe {
+                    target,
+                    nonce: cx.rng.random(),
+                    sent: cx.now,
+                    tries: 0,
+                    due: cx.now,
+                });
+            }
+        }
+        self.probes.retain_mut(|probe| {
+            if probe.sent < cx.woke {
+                return false;
+            }
+            if probe.due <= cx.now {
+                if probe.tries == TRIES {
+                    findings.push(Finding::Silent(probe.target));
+                    return false;
+                }
+                probe.try_again(cx);
+            }
+            true
+        });
+        if cx.now >= self.next_call {
+            self.call_suspects(cx, &mut findings);
+        }
+        findings
+    }
+
+    fn call_suspects(&mut self, cx: &mut Context, findings: &mut Vec<Finding>) {
+        let allowed = SUSPICION + cx.rtt.timeout() * 2;
+        for (&id, suspicion) in &self.suspicions {
+            let waited = cx.watched(suspicion.since);
+            if waited >= allowed {
+                findings.push(Finding::Dead(id));
+            } else if (suspicion.eager || waited >= SUSPICION - LAST_CALL)
+                && let Some(peer) = cx.roster.get(id)
+            {
+                // Whoever hears that it is suspected answers with a higher incarnation.
+                cx.send(id, &Frame::Members(vec![peer.entry(cx.now)]));
+            }
+        }
+        self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { cx.now + CALL_INTERVAL };
+    }
+}
+
+impl Probe {
+    fn try_again(&mut self, cx: &mut Context) {
+        cx.send(self.target, &Frame::Ping(self.nonce));
+        if self.tries > 0 {
+            let helpers = cx.random_peers(HELPERS + 1).into_iter().filter(|&id| id != self.target);
+            for helper in helpers.take(HELPERS) {
+                cx.send(helper, &Frame::PingFor { target: self.target, nonce: self.nonce });
+            }
+        }
+        self.tries += 1;
+        self.due = cx.now + MIN_TRY_TIME.max(cx.rtt.timeout());
+    }
+}

@@ -1,0 +1,96 @@
+//! How a node proves that it is running, now, at the address it sends from.
+//!
+//! Each side sends a cookie and gets it back. Until then nothing is stored about the other side,
+//! and it is sent at most three times the bytes that came from it.
+
+use std::{net::SocketAddr, time::Duration};
+
+use ring::hmac;
+use rustc_hash::FxHashSet;
+
+use crate::{
+    protocol::{context::Context, outbox::Path, time::Time},
+    wire::{self, Cookie, Entry, Frame, Greeting},
+};
+
+const AMPLIFICATION_LIMIT: usize = 3;
+/// A challenge is padded to this, so that the largest answer is within the limit.
+const MIN_CHALLENGE_BYTES: usize = 140;
+const COOKIE_LIFE: Duration = Duration::from_secs(10);
+const MAX_ROUNDS: u8 = 5;
+/// An address is challenged at most once in this time, and only so many are.
+const GREETING_PAUSE: Duration = Duration::from_millis(200);
+const MAX_GREETED: usize = 256;
+
+pub struct Handshake {
+    secret: hmac::Key,
+    greeted: FxHashSet<SocketAddr>,
+    greeted_until: Time,
+}
+
+impl Handshake {
+    pub fn new(secret: [u8; 32]) -> Self {
+        Self {
+            secret: hmac::Key::new(hmac::HMAC_SHA256, &secret),
+            greeted: FxHashSet::default(),
+            greeted_until: Time::LONG_AGO,
+        }
+    }
+
+    fn cookie(&self, addr: SocketAddr, issued: i64) -> Cookie {
+        let tag = hmac::sign(&self.secret, &wire::encode(&(addr, issued)));
+        Cookie { addr, issued, mac: *tag.as_ref().first_chunk().expect("SHA-256 has 32 bytes") }
+    }
+
+    /// Whether this node issued the cookie, and lately.
+    pub fn is_fresh(&self, now: Time, cookie: &Cookie) -> bool {
+        let word = |cookie: &Cookie| u64::from_le_bytes(cookie.mac);
+        word(&self.cookie(cookie.addr, cookie.issued)) == word(cookie)
+            && now.since(Time(cookie.issued)) < COOKIE_LIFE
+    }
+
+    /// Opens a handshake. `received` is the size of the datagram that prompted it, if one did.
+    pub fn challenge(&mut self, cx: &mut Context, path: Path, received: Option<usize>) {
+        if cx.now >= self.greeted_until {
+            self.greeted.clear();
+            self.greeted_until = cx.now + GREETING_PAUSE;
+        }
+        if self.greeted.len() < MAX_GREETED && !self.greeted.contains(&path.addr) {
+            let challenge = Some(self.cookie(path.addr, cx.now.0));
+            if send(cx, path, 0, challenge, None, received) {
+                self.greeted.insert(path.addr);
+            }
+        }
+    }
+
+    /// Answers a greeting's challenge, with one of this node's own unless the other side is `proved`.
+    pub fn answer(&self, cx: &mut Context, path: Path, greeting: &Greeting, proved: bool, received: usize) {
+        let (Some(theirs), Some(me)) = (greeting.challenge, cx.roster.get(cx.id)) else { return };
+        if greeting.round < MAX_ROUNDS {
+            let proof = Some((theirs, me.entry(cx.now)));
+            let challenge = (!proved).then(|| self.cookie(path.addr, cx.now.0));
+            send(cx, path, greeting.round + 1, challenge, proof, (!proved).then_some(received));
+        }
+    }
+}
+
+fn send(
+    cx: &mut Context,
+    path: Path,
+    round: u8,
+    challenge: Option<Cookie>,
+    proof: Option<(Cookie, Entry)>,
+    received: Option<usize>,
+) -> bool {
+    let greeting =
+        Greeting { round, record_limit: cx.record_limit() as u16, seen_at: path.addr, challenge, proof };
+    let overhead = cx.outbox.codec.overhead();
+    let allowed = received.map_or(usize::MAX, |bytes| (bytes * AMPLIFICATION_LIMIT).saturating_sub(overhead));
+    let least = if challenge.is_some() { MIN_CHALLENGE_BYTES.min(allowed) } else { 0 };
+    let frame = Frame::Greeting(greeting).to_padded_bytes(least);
+    let fits = frame.len() <= allowed;
+    if fits {
+        cx.outbox.send_encoded(path, frame);
+    }
+    fits
+}

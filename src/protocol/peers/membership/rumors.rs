@@ -1,0 +1,53 @@
+//! Passes changes of the roster on. What this misses, comparing rosters makes up for.
+
+use std::{collections::VecDeque, time::Duration};
+
+use rustc_hash::FxHashMap;
+
+use crate::{
+    protocol::{context::Context, time::Time},
+    wire::{Frame, SenderId},
+};
+
+const ROUNDS: u8 = 3;
+const PEERS_PER_ROUND: usize = 3;
+const ROUND_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_PER_ROUND: usize = 128;
+
+#[derive(Default)]
+pub struct Rumors {
+    /// The members with news, newest first. At most the roster.
+    queue: VecDeque<SenderId>,
+    rounds_left: FxHashMap<SenderId, u8>,
+    next_round: Time,
+}
+
+impl Rumors {
+    pub fn start(&mut self, id: SenderId) {
+        if self.rounds_left.insert(id, ROUNDS).is_none() {
+            self.queue.push_front(id);
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        if self.queue.is_empty() { Time::NEVER } else { self.next_round }
+    }
+
+    pub fn advance(&mut self, cx: &mut Context) {
+        if cx.now < self.deadline() {
+            return;
+        }
+        self.next_round = cx.now + ROUND_INTERVAL;
+        let batch: Vec<_> = self.queue.drain(..self.queue.len().min(MAX_PER_ROUND)).collect();
+        let entries: Vec<_> = batch.iter().filter_map(|&id| Some(cx.roster.get(id)?.entry(cx.now))).collect();
+        for peer in cx.random_peers(PEERS_PER_ROUND) {
+            cx.send_list(peer, entries.clone(), Frame::Rumors);
+        }
+        for id in batch {
+            if let Some(left @ 2..) = self.rounds_left.remove(&id) {
+                self.rounds_left.insert(id, left - 1);
+                self.queue.push_back(id);
+            }
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! The table of members. It records; the rules for changing it are in the modules beside it.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use rand::Rng;
+use rustc_hash::FxHashMap;
+
+use super::rings::Rings;
+use crate::{
+    protocol::{hashing::Buckets, outbox::Path, status::Member, time::Time},
+    wire::{Age, Entry, MemberState, Profile, SenderId},
+};
+
+const SHUFFLES_CACHED: usize = 4;
+/// Simulated nodes that share a roster work on many shuffles at once.
+const SHUFFLES_CACHED_WHEN_SHARED: usize = 2048;
+
+/// One run of one node.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub id: SenderId,
+    pub name: String,
+    pub addr: SocketAddr,
+    pub pinned: bool,
+    pub incarnation: u32,
+    pub state: MemberState,
+    /// When it started, or a little later: news takes time to arrive.
+    pub started: Time,
+    /// When its state last changed here.
+    pub since: Time,
+    /// When it last proved its address to this node.
+    pub proved: Time,
+    /// What it has announced of itself, once that has come.
+    pub profile: Option<Profile>,
+}
+
+impl Peer {
+    pub fn new(entry: Entry, now: Time) -> Self {
+        let Entry { id, incarnation, state, addr, pinned, age, name } = entry;
+        Self {
+            id,
+            name,
+            addr,
+            pinned,
+            incarnation,
+            state,
+            started: now - age.span(),
+            since: now,
+            proved: Time::LONG_AGO,
+            profile: None,
+        }
+    }
+
+    pub fn entry(&self, now: Time) -> Entry {
+        let Self { id, addr, pinned, incarnation, state, .. } = *self;
+        Entry {
+            id,
+            incarnation,
+            state,
+            addr,
+            pinned,
+            age: Age::of(now.since(self.started)),
+            name: self.name.clone(),
+        }
+    }
+
+    pub fn member(&self) -> Member {
+        let features = self.profile.as_ref().map(Profile::features).unwrap_or_default().names();
+        Member { name: self.name.clone(), sender: self.id, addr: self.addr, state: self.state, features }
+    }
+}
+
+/// All members, the node itself included. Clones share their memory until one of them changes.
+#[derive(Clone, Default)]
+pub struct Roster(Arc<Table>);
+
+#[derive(Default)]
+struct Table {
+    peers: FxHashMap<SenderId, Peer>,
+    /// Sorted.
+    live: Vec<SenderId>,
+    /// Over the live members and their incarnations.
+    buckets: Buckets,
+    /// Over the live members that have a profile, and its revision.
+    profile_buckets: Buckets,
+    /// Raised whenever a live member comes, goes or moves.
+    version: u64,
+    rings: Mutex<Rings>,
+}
+
+impl Clone for Table {
+    fn clone(&self) -> Self {
+        let Self { peers, live, buckets, profile_buckets, version, .. } = self;
+        Self {
+            peers: peers.clone(),
+            live: live.clone(),
+            buckets: buckets.clone(),
+            profile_buckets: profile_buckets.clone(),
+            version: *version,
+            rings: Mutex::default(),
+        }
+    }
+}
+
+impl Roster {
+    pub fn get(&self, id: SenderId) -> Option<&Peer> {
+        self.0.peers.get(&id)
+    }
+
+    pub fn path(&self, id: SenderId) -> Option<Path> {
+        self.get(id).map(|peer| Path { addr: peer.addr, id })
+    }
+
+    pub fn is_live(&self, id: SenderId) -> bool {
+        self.get(id).is_some_and(|peer| peer.state.is_live())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.0.peers.values()
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.peers.len()
+    }
+
+    pub fn live(&self) -> &[SenderId] {
+        &self.0.live
+    }
+
+    pub fn live_count(&self) -> usize {
+        self.0.live.len()
+    }
+
+    pub fn buckets(&self) -> &Buckets {
+        &self.0.buckets
+    }
+
+    pub fn profile_buckets(&self) -> &Buckets {
+        &self.0.profile_buckets
+    }
+
+    pub fn version(&self) -> u64 {
+        self.0.version
+    }
+
+    /// The dead members that may only be cut off: no live one has taken their address.
+    pub fn out_of_reach(&self) -> Vec<&Peer> {
+        if self.count() == self.live_count() {
+            return Vec::new();
+        }
+        let taken = self.live_addresses();
+        self.iter().filter(|peer| peer.state == MemberState::Dead && !taken.contains(&peer.addr)).collect()
+    }
+
+    pub fn live_addresses(&self) -> rustc_hash::FxHashSet<SocketAddr> {
+        self.iter().filter(|peer| peer.state.is_live()).map(|peer| peer.addr).collect()
+    }
+
+    /// Up to `count` distinct live members other than `me`, drawn uniformly.
+    pub fn sample(&self, rng: &mut impl Rng, count: usize, me: SenderId) -> Vec<SenderId> {
+        let live = self.live();
+        let drawn = rand::seq::index::sample(rng, live.len(), live.len().min(count + 1));
+        drawn.into_iter().map(|at| live[at]).filter(|&id| id != me).take(count).collect()
+    }
+
+    /// The successors of `me` on the rings of one shuffle.
+    pub fn successors(&self, me: SenderId, shuffle: u32, count: usize) -> Vec<SenderId> {
+        let keep = if Arc::strong_count(&self.0) > 1 { SHUFFLES_CACHED_WHEN_SHARED } else { SHUFFLES_CACHED };
+        let mut rings = self.0.rings.lock().unwrap_or_else(PoisonError::into_inner);
+        rings.successors(self.live(), me, shuffle, count, keep)
+    }
+
+    /// Adds a member, or replaces what was known of it.
+    pub fn put(&mut self, peer: Peer) {
+        let table = Arc::make_mut(&mut self.0);
+        let id = peer.id;
+        let live = |peer: &Peer| peer.state.is_live().then_some((peer.incarnation, peer.addr));
+        let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
+        let (after, revised) = (live(&peer), revision(&peer));
+        let old = table.peers.insert(id, peer);
+        let before = old.as_ref().and_then(live);
+        for revision in old.as_ref().and_then(revision).into_iter().chain(revised) {
+            table.profile_buckets.toggle(id, revision.into());
+        }
+        for (incarnation, _) in before.into_iter().chain(after) {
+            table.buckets.toggle(id, incarnation.into());
+        }
+        if before.map(|(_, addr)| addr) != after.map(|(_, addr)| addr) {
+            table.version += 1;
+        }
+        match (table.live.binary_search(&id), after) {
+            (Err(at), Some(_)) => table.live.insert(at, id),
+            (Ok(at), None) => drop(table.live.remove(at)),
+            _ => return,
+        }
+        table.rings = Mutex::default();
+    }
+
+    /// Removes a member that is not live.
+    pub fn forget(&mut self, id: SenderId) {
+        debug_assert!(!self.is_live(id));
+        let peers = &mut Arc::make_mut(&mut self.0).peers;
+        peers.remove(&id);
+        peers.shrink_to(peers.len() * 4);
+    }
+}

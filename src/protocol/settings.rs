@@ -1,0 +1,206 @@
+//! The settings of one protocol instance, and the check that they make sense together.
+
+use std::{fmt, net::SocketAddr, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{Key, MAX_NAME_BYTES, is_valid_name};
+
+/// The largest message: a payload of 1 MiB, and room for its subjects.
+pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
+/// The payload that crosses any IPv6 path without fragmentation.
+pub const DEFAULT_MTU: usize = 1232;
+const MTU_RANGE: std::ops::RangeInclusive<usize> = 512..=65_000;
+const MAX_FANOUT: usize = 32;
+const MAX_VOTERS: usize = 9;
+const MAX_GROUP: usize = 256;
+const MIN_RETAIN: Duration = Duration::from_secs(1);
+const MIN_RETAIN_BYTES: usize = 64 << 10;
+
+/// The order in which every node of a cluster delivers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Order {
+    /// On first sight
+    None,
+    /// Each sender's messages in the order sent
+    #[default]
+    Fifo,
+    /// A message after all that its sender had sent or delivered before it
+    Causal,
+    /// One and the same causal sequence, agreed by a majority of the voters
+    Total,
+    /// One and the same sequence, by Lamport time; waits for the whole group
+    Lamport,
+}
+
+/// How a first-seen message is passed on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Spread {
+    /// To the node's successors on shuffled rings, which leave nobody out
+    #[default]
+    Rings,
+    /// To peers that each node draws on its own
+    Independent,
+    /// From the origin to all; nobody relays, and only the origin repairs
+    Direct,
+    /// From everyone to everyone
+    Eager,
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for Spread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Everything that one protocol instance needs to know at its start.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The node's name, for people and for `voters` and `group`.
+    pub name: String,
+    /// The cluster's name.
+    pub cluster: String,
+    /// The address of the gossip socket.
+    pub bound: SocketAddr,
+    /// The address that others must use. Without it they use the one they see.
+    pub advertise: Option<SocketAddr>,
+    /// Whether seeds were named, resolved yet or not. Such a node is unjoined until one answers.
+    pub expects_seeds: bool,
+    /// The order of delivery.
+    pub order: Order,
+    /// How messages are passed on.
+    pub spread: Spread,
+    /// Peers that a first-seen message is forwarded to.
+    pub fanout: usize,
+    /// Whether what the push missed is fetched.
+    pub repair: bool,
+    /// The largest UDP payload.
+    pub mtu: usize,
+    /// How long delivered messages are kept for repair.
+    pub retain: Duration,
+    /// How much is kept for repair.
+    pub retain_bytes: usize,
+    /// How much may wait for its turn. More is turned away, and fetched again.
+    pub hold_bytes: usize,
+    /// The size of the socket's receive buffer, as the kernel reports it.
+    pub receive_buffer: usize,
+    /// The first key seals and all of them open. With none, datagrams carry a CRC.
+    pub keys: Vec<Key>,
+    /// Names of the nodes that agree on the total order.
+    pub voters: Vec<String>,
+    /// What this voter last stored, if anything.
+    pub voter_state: Option<Vec<u8>>,
+    /// Where it stores that, for messages to the operator.
+    pub data_dir: Option<String>,
+    /// Names of the nodes that Lamport order waits for.
+    pub group: Vec<String>,
+    /// How long one shuffle of the rings lasts.
+    pub ring_period: Duration,
+}
+
+/// Settings that cannot work. The text names the flag and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SettingsError(pub String);
+
+impl Settings {
+    /// The defaults, for a node of this name on this socket.
+    pub fn new(name: impl Into<String>, bound: SocketAddr) -> Self {
+        Self {
+            name: name.into(),
+            cluster: "rumord".into(),
+            bound,
+            advertise: None,
+            expects_seeds: false,
+            order: Order::default(),
+            spread: Spread::default(),
+            fanout: 3,
+            repair: true,
+            mtu: DEFAULT_MTU,
+            retain: Duration::from_secs(300),
+            retain_bytes: 64 << 20,
+            hold_bytes: 64 << 20,
+            receive_buffer: 8 << 20,
+            keys: Vec::new(),
+            voters: Vec::new(),
+            voter_state: None,
+            data_dir: None,
+            group: Vec::new(),
+            ring_period: Duration::from_secs(1),
+        }
+    }
+
+    /// Refuses values out of range and settings that contradict each other.
+    pub fn check(&self) -> Result<(), SettingsError> {
+        check_name("--name", &self.name)?;
+        check_name("--cluster", &self.cluster)?;
+        require((1..=MAX_FANOUT).contains(&self.fanout), || {
+            format!("--fanout must be from 1 to {MAX_FANOUT}, not {}", self.fanout)
+        })?;
+        require(MTU_RANGE.contains(&self.mtu), || {
+            let (least, most) = MTU_RANGE.into_inner();
+            format!("--mtu must be from {least} to {most}, not {}", self.mtu)
+        })?;
+        require(self.retain >= MIN_RETAIN, || "--retain must be at least 1s".into())?;
+        require(self.retain_bytes >= MIN_RETAIN_BYTES, || "--retain-bytes must be at least 64KiB".into())?;
+        require(self.repair || self.order == Order::None, || {
+            format!("--no-repair would stall {} order at the first loss; add --order none", self.order)
+        })?;
+        let usable = |addr: SocketAddr| !addr.ip().is_unspecified() && addr.port() != 0;
+        require(self.advertise.is_none_or(usable), || {
+            "--advertise must be an address and port that others can reach, not a wildcard".into()
+        })?;
+        require(self.order != Order::Total || self.spread != Spread::Direct, || {
+            "--order total needs relays to outlive its leader; drop --spread direct".into()
+        })?;
+        self.check_list("--voters", &self.voters, Order::Total, MAX_VOTERS)?;
+        self.check_list("--group", &self.group, Order::Lamport, MAX_GROUP)?;
+        require(self.order != Order::Lamport || self.group.contains(&self.name), || {
+            format!(
+                "--group must list every node, but lacks this one, {:?}; add it, or set --name",
+                self.name
+            )
+        })
+    }
+
+    fn check_list(
+        &self,
+        flag: &str,
+        names: &[String],
+        order: Order,
+        most: usize,
+    ) -> Result<(), SettingsError> {
+        if self.order != order {
+            return require(names.is_empty(), || {
+                format!("{flag} only has a meaning with --order {order}; add that, or drop {flag}")
+            });
+        }
+        require((1..=most).contains(&names.len()), || {
+            format!("--order {order} needs {flag} with 1 to {most} node names, such as {flag} a,b,c")
+        })?;
+        names.iter().enumerate().try_for_each(|(at, name)| {
+            check_name(flag, name)?;
+            require(!names[..at].contains(name), || format!("{flag} names {name:?} twice"))
+        })
+    }
+}
+
+fn check_name(flag: &str, name: &str) -> Result<(), SettingsError> {
+    require(is_valid_name(name), || {
+        format!("{flag} takes names of 1 to {MAX_NAME_BYTES} bytes without control characters, not {name:?}")
+    })
+}
+
+fn require(holds: bool, complaint: impl FnOnce() -> String) -> Result<(), SettingsError> {
+    if holds { Ok(()) } else { Err(SettingsError(complaint())) }
+}

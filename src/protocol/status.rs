@@ -1,0 +1,166 @@
+//! A node's state and counters, for people and for metrics.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{problems::Problem, settings::Order};
+use crate::wire::{DropReason, MemberState, SenderId};
+
+/// A node of the cluster, as this node sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its name.
+    pub name: String,
+    /// Its sender id, which is new at every start.
+    pub sender: SenderId,
+    /// Its gossip address.
+    pub addr: SocketAddr,
+    /// Whether it is thought to be running.
+    pub state: MemberState,
+    /// What it can do that the first release cannot. Empty until word of that has come.
+    #[serde(default)]
+    pub features: Vec<String>,
+}
+
+/// A node's view of itself and its cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The node's name.
+    pub name: String,
+    /// The node's sender id.
+    pub sender: SenderId,
+    /// The cluster's name.
+    pub cluster: String,
+    /// The order in force.
+    pub order: Order,
+    /// False while a node that was given seeds has found none of them, and while it leaves.
+    pub ready: bool,
+    /// All known members, this node included, by name.
+    pub members: Vec<Member>,
+    /// How far each sender's messages have come.
+    pub senders: Vec<Progress>,
+    /// What the ordering stage waits for, a sentence each.
+    pub waiting_for: Vec<String>,
+    /// Names of the members that hold this node's publishers back.
+    pub slowed_by: Vec<String>,
+    /// Under total order, the voter that leads, if this node is a voter and knows one.
+    pub leader: Option<String>,
+    /// What an operator should look into. Empty on a healthy node.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
+}
+
+/// How far one sender's messages have come at this node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The sender.
+    pub sender: SenderId,
+    /// Its name, while it is in the roster.
+    pub name: Option<String>,
+    /// The number of its last message that was delivered or passed over.
+    pub delivered: u64,
+    /// Messages that are known to exist and are not delivered yet.
+    pub lag: u64,
+}
+
+/// Counters since the start. Those of messages count messages, however they were batched.
+#[derive(Clone, Debug, Default)]
+pub struct Counters {
+    /// Messages accepted from this node's publishers.
+    pub published: u64,
+    /// Messages delivered, the node's own included.
+    pub delivered: u64,
+    /// Copies received of messages that were here already.
+    pub duplicates: u64,
+    /// Messages whose first copy came by repair.
+    pub repaired: u64,
+    /// Requests for missing records.
+    pub repair_requests: u64,
+    /// Bytes of records sent in answer to requests.
+    pub repair_bytes_sent: u64,
+    /// Gaps reported.
+    pub gaps: u64,
+    /// Messages in those gaps.
+    pub gap_messages: u64,
+    /// Records turned away for lack of room, to be fetched again.
+    pub shed: u64,
+    /// Datagrams sent.
+    pub datagrams_sent: u64,
+    /// Datagrams received, dropped ones included.
+    pub datagrams_received: u64,
+    /// UDP payload bytes sent.
+    pub bytes_sent: u64,
+    /// UDP payload bytes received.
+    pub bytes_received: u64,
+    /// Datagrams dropped, in the order of [`DropReason::ALL`].
+    pub dropped: [u64; DropReason::ALL.len()],
+}
+
+/// Present sizes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Gauges {
+    /// Members that are alive, suspect, dead and left, this node included.
+    pub members: [usize; 4],
+    /// Senders with open state.
+    pub streams: usize,
+    /// Messages that are known to exist and are not delivered yet.
+    pub lag: u64,
+    /// Bytes kept for repair.
+    pub retained_bytes: usize,
+    /// Bytes that wait for their turn.
+    pub held_bytes: usize,
+    /// Bytes accepted and not sent yet.
+    pub queued_bytes: usize,
+}
+
+/// The bytes in each of a node's buffers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Memory {
+    /// Records that are kept for repair.
+    pub retained: usize,
+    /// Records that wait for their turn.
+    pub held: usize,
+    /// The parts of large messages that are not whole yet.
+    pub assembling: usize,
+    /// Messages and frames that are not sent yet.
+    pub queued: usize,
+}
+
+/// One observation for a histogram, and the number of messages that it stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sample {
+    /// First-seen messages were sent to this many peers.
+    Fanout {
+        /// The peers.
+        peers: u32,
+        /// The weight.
+        messages: u64,
+    },
+    /// This many copies of others' messages had arrived a second after their delivery.
+    Copies {
+        /// The copies.
+        copies: u32,
+        /// The weight.
+        messages: u64,
+    },
+}
+
+impl Sample {
+    /// Adds the weight of `next`, if that is the same observation. Under load most are.
+    pub(super) fn absorb(&mut self, next: Self) -> bool {
+        match (self, next) {
+            (Self::Fanout { peers: value, messages }, Self::Fanout { peers: same, messages: more })
+            | (Self::Copies { copies: value, messages }, Self::Copies { copies: same, messages: more })
+                if *value == same =>
+            {
+                *messages += more;
+                true
+            }
+            _ => false,
+        }
+    }
+}
