@@ -3,12 +3,11 @@
 mod listener;
 mod udp;
 
-pub use listener::Listener;
-pub use udp::{GossipSocket, SocketOptions};
-
 use std::{io, net::SocketAddr};
 
+pub use listener::Listener;
 use socket2::{Domain, Socket, Type};
+pub use udp::{GossipSocket, SocketOptions};
 
 /// A non-blocking socket for `addr`, of both families if that is the IPv6 wildcard.
 fn open(addr: SocketAddr, kind: Type) -> io::Result<Socket> {

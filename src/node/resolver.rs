@@ -130,9 +130,8 @@ impl Shared {
 mod tests {
     use std::net::UdpSocket;
 
-    use crate::{Config, Event, Node};
-
     use super::*;
+    use crate::{Config, Event, Node};
 
     #[test]
     fn a_name_that_hangs_then_fails_then_is_stale_is_joined_once_it_is_right() {

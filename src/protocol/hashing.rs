@@ -1,5 +1,7 @@
 //! Hashes that every node must compute alike. They are part of the wire format.
 
+use rand::{Rng, RngExt};
+
 use crate::wire::{BUCKETS, SenderId};
 
 /// The finaliser of SplitMix64: a bijection in which every bit stirs every other.
@@ -30,4 +32,19 @@ impl Buckets {
     pub fn hashes(&self) -> [[u8; 4]; BUCKETS] {
         self.0.map(u32::to_le_bytes)
     }
+}
+
+/// The most rows in answer to one comparison.
+const MAX_ROWS: usize = 512;
+
+/// If there are too many rows, a random range of them, mostly whole buckets: those then match,
+/// and leave the room to others next time.
+pub fn some_buckets(rng: &mut impl Rng, mut senders: Vec<SenderId>) -> Vec<SenderId> {
+    if senders.len() > MAX_ROWS {
+        senders.sort_unstable_by_key(|&sender| (Buckets::of(sender), sender));
+        let first = rng.random_range(0..senders.len());
+        senders.rotate_left(first);
+        senders.truncate(MAX_ROWS);
+    }
+    senders
 }

@@ -4,18 +4,22 @@
 //! deadline. The same code runs on real sockets and in the simulator.
 //!
 //! ```text
-//! datagram -> inbound -> log -> order -> delivery
-//!                        ^   |
-//!    publish -> origin --+   +--> spread, repair, digest -> outbox -> datagram
+//!  publish -> origin --+                +--> stage (the order) --> delivery
+//!                      +--> delivery -> log
+//! datagram -> inbound -+      ^         +--> spread --+
+//!                             +----- repair ----------+--> outbox -> datagram
 //! ```
+//!
+//! Imports run one way: `core`, then `voters` and `flow`, then `delivery`, `repair` and `log`.
 
-mod context;
 mod core;
 mod delivery;
+mod env;
 mod flow;
 mod hashing;
 mod inquiry;
 mod log;
+mod monitor;
 mod origin;
 mod outbox;
 mod output;
@@ -24,12 +28,12 @@ mod peers;
 mod pinned;
 mod problems;
 mod repair;
+mod samples;
 mod settings;
 mod spread;
 mod status;
 mod time;
 mod voters;
-mod warnings;
 
 pub use self::{
     core::{Core, FixedRoster},
@@ -37,7 +41,8 @@ pub use self::{
     output::*,
     peers::MAX_MEMBERS,
     problems::{Problem, ProblemKind},
-    settings::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, SettingsError, Spread},
+    samples::Sample,
+    settings::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, Spread},
     status::*,
     time::{Now, Time},
 };

@@ -1,14 +1,16 @@
 //! Turns what this node publishes into the records of its stream.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use super::{
-    context::{Context, split_to_fit},
-    settings::Order,
+    outbox::Sizes,
+    peers::shuffle_at,
+    settings::{Order, Settings},
+    time::Clock,
 };
 use crate::{
-    clock::LamportTime,
-    wire::{self, Control, Head, Header, Kind, Mark, Messages, Record},
+    clock::{LamportClock, LamportTime},
+    wire::{self, Control, Head, Header, Kind, Mark, Messages, Record, SenderId, Spares},
 };
 
 /// Publishers wait while this much is accepted and not sent.
@@ -17,7 +19,7 @@ const DRAFT_OVERHEAD: usize = 64;
 /// Messages from this size on are offered to peers instead of pushed.
 const BULK_BYTES: usize = 32 << 10;
 
-/// A record that has no place in the stream yet.
+/// A record that has no index yet.
 pub struct Draft {
     kind: Kind,
     body: Vec<u8>,
@@ -27,11 +29,11 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn control(cx: &Context, control: &Control) -> Self {
+    pub fn control(clock: &Clock, control: &Control) -> Self {
         Self {
             kind: Kind::Control,
             body: control.to_bytes(),
-            published_micros: cx.wall_micros,
+            published_micros: clock.wall_micros,
             shuffle: None,
         }
     }
@@ -41,8 +43,14 @@ impl Draft {
     }
 }
 
-#[derive(Default)]
 pub struct Origin {
+    me: SenderId,
+    /// The room in a record for its dependencies and its body.
+    room: usize,
+    /// Whether messages may share a record. Lamport order interleaves single messages, and records are its unit.
+    batches: bool,
+    ring_period: Duration,
+    lamport: LamportClock,
     /// The last one is still open to more messages.
     queue: VecDeque<Draft>,
     queued_bytes: usize,
@@ -53,6 +61,26 @@ pub struct Origin {
 }
 
 impl Origin {
+    pub fn new(settings: &Settings, me: SenderId) -> Self {
+        Self {
+            me,
+            room: Sizes::new(settings.mtu).body,
+            batches: settings.order != Order::Lamport,
+            ring_period: settings.ring_period,
+            lamport: LamportClock::new(),
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            accepted: 0,
+            end: Mark::default(),
+            completed: 0,
+        }
+    }
+
+    /// Moves the Lamport clock past a record that has come, so that whatever is sent from now on is later.
+    pub fn witness(&mut self, record: &Record) {
+        self.lamport.merge(LamportTime(record.last_time()));
+    }
+
     pub fn has_room(&self) -> bool {
         self.queued_bytes < MAX_QUEUED_BYTES
     }
@@ -78,25 +106,24 @@ impl Origin {
     }
 
     /// Accepts the message of `len` bytes that `parts` make, and returns its sequence number.
-    pub fn accept(&mut self, cx: &Context, parts: &[&[u8]], len: usize) -> u64 {
-        let (room, packed) = (cx.body_room(), Messages::packed_len(len));
-        // Lamport order interleaves single messages, and records are its unit.
-        let batching = cx.settings.order != Order::Lamport;
+    pub fn accept(&mut self, clock: &Clock, parts: &[&[u8]], len: usize) -> u64 {
+        let (room, packed) = (self.room, Messages::packed_len(len));
+
         match self.queue.back_mut() {
             Some(Draft { kind: Kind::Messages(count), body, .. })
-                if batching && body.len() + packed <= room =>
+                if self.batches && body.len() + packed <= room =>
             {
                 *count += 1;
                 Messages::pack(body, parts);
                 self.queued_bytes += packed;
             }
             _ if packed <= room => {
-                let mut body = Vec::with_capacity(if batching { room } else { packed });
+                let mut body = Vec::with_capacity(if self.batches { room } else { packed });
                 Messages::pack(&mut body, parts);
                 self.enqueue(Draft {
                     kind: Kind::Messages(1),
                     body,
-                    published_micros: cx.wall_micros,
+                    published_micros: clock.wall_micros,
                     shuffle: None,
                 });
             }
@@ -108,7 +135,7 @@ impl Origin {
                     self.enqueue(Draft {
                         kind,
                         body: part.to_vec(),
-                        published_micros: cx.wall_micros,
+                        published_micros: clock.wall_micros,
                         shuffle: None,
                     });
                 }
@@ -131,27 +158,27 @@ impl Origin {
     }
 
     /// Records that carry the dependencies for which `draft` has no room. They go before it.
-    pub fn shed_deps(&mut self, cx: &mut Context, draft: &Draft, deps: &mut Vec<Head>) -> Vec<Record> {
-        if deps.is_empty() || wire::encoded_len(deps) + draft.body.len() <= cx.body_room() {
+    pub fn shed_deps(&mut self, clock: &Clock, draft: &Draft, deps: &mut Vec<Head>) -> Vec<Record> {
+        if deps.is_empty() || wire::encoded_len(deps) + draft.body.len() <= self.room {
             return Vec::new();
         }
-        let carrier = Draft::control(cx, &Control::Empty);
-        let parts = split_to_fit(deps.drain(..), cx.body_room() - carrier.body.len());
-        parts.iter().map(|part| self.seal(cx, &carrier, part)).collect()
+        let carrier = Draft::control(clock, &Control::Empty);
+        let parts = wire::split_to_fit(deps.drain(..), self.room - carrier.body.len());
+        parts.iter().map(|part| self.seal(clock, &carrier, part, &mut Spares::default())).collect()
     }
 
-    /// Gives a draft the next place in the stream.
-    pub fn seal(&mut self, cx: &mut Context, draft: &Draft, deps: &[Head]) -> Record {
+    /// Gives a draft the next index in the stream.
+    pub fn seal(&mut self, clock: &Clock, draft: &Draft, deps: &[Head], spares: &mut Spares) -> Record {
         let header = Header {
-            sender: cx.id,
+            sender: self.me,
             after: self.end,
-            time: cx.clock.send().0.min(wire::MAX_COUNTER),
-            shuffle: draft.shuffle.unwrap_or_else(|| cx.shuffle()),
+            time: self.lamport.send().0.min(wire::MAX_COUNTER),
+            shuffle: draft.shuffle.unwrap_or_else(|| shuffle_at(clock.wall_micros, self.ring_period)),
             published_micros: draft.published_micros,
             kind: draft.kind,
         };
-        let record = Record::new(header, deps, &draft.body);
-        cx.clock.merge(LamportTime(record.last_time()));
+        let record = Record::new(header, deps, &draft.body, spares);
+        self.witness(&record);
         self.end = record.end();
         self.completed =
             self.end.messages - u64::from(matches!(draft.kind, Kind::Fragment { last: false, .. }));

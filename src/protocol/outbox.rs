@@ -1,4 +1,4 @@
-//! Frames that wait to be sent, and their packing into runs of equally long datagrams.
+//! Frames that wait to be sent, and their packing into bursts of equally long datagrams.
 
 use std::{
     collections::VecDeque,
@@ -9,8 +9,10 @@ use std::{
 
 use rustc_hash::FxHashMap;
 
-use super::output::Transmit;
-use crate::wire::{Carrier, Codec, Frame, Prefix, Record, SenderId};
+use super::{output::Transmit, settings::DEFAULT_MTU};
+use crate::wire::{
+    Carrier, Codec, Frame, Prefix, Record, SenderId, {self},
+};
 
 /// The kernel's limits for one send with segmentation offload.
 const MAX_SEGMENTS: usize = 64;
@@ -21,6 +23,28 @@ const MAX_RECORD_BYTES: usize = 16 << 20;
 const MAX_BYTES: usize = MAX_RECORD_BYTES + (4 << 20);
 /// What a queued frame costs besides its bytes.
 const PARCEL_OVERHEAD: usize = 64;
+
+/// How many bytes fit where.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    /// The largest datagram.
+    pub mtu: usize,
+    /// The largest frame. Beyond the default size a datagram takes more frames, not larger ones, so that
+    /// any node can relay any record.
+    pub frame: usize,
+    /// The largest record.
+    pub record: usize,
+    /// The room in a record for its dependencies and its body.
+    pub body: usize,
+}
+
+impl Sizes {
+    pub fn new(mtu: usize) -> Self {
+        let frame = mtu.min(DEFAULT_MTU) - wire::MAX_OVERHEAD;
+        let record = frame - wire::MAX_CARRIER_BYTES;
+        Self { mtu, frame, record, body: record - wire::MAX_HEADER_BYTES }
+    }
+}
 
 /// An address, and the run of a node that is expected there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,27 +60,33 @@ impl Hash for Path {
     }
 }
 
-/// Encoded frames, or a record's frame. Clones share their bytes.
+/// What waits to be sent.
 #[derive(Clone)]
-pub struct Parcel {
-    prefix: Prefix,
-    buffer: Arc<[u8]>,
-    /// How much of `buffer` counts.
-    used: usize,
+pub enum Parcel {
+    Frames(Vec<u8>),
+    /// A record's frame. Its bytes are the first `len` of `buffer`, which all its copies share.
+    Record {
+        prefix: Prefix,
+        buffer: Arc<[u8]>,
+        len: usize,
+    },
 }
 
 impl Parcel {
     pub fn of_record(carrier: Carrier, record: &Record) -> Self {
-        let used = record.bytes().len();
-        Self { prefix: Prefix::new(carrier, used), buffer: record.share(), used }
+        let len = record.bytes().len();
+        Self::Record { prefix: Prefix::new(carrier, len), buffer: record.share(), len }
     }
 
-    fn of_frames(frames: Vec<u8>) -> Self {
-        Self { prefix: Prefix::default(), used: frames.len(), buffer: frames.into() }
+    fn parts(&self) -> [&[u8]; 2] {
+        match self {
+            Self::Frames(frames) => [frames, &[]],
+            Self::Record { prefix, buffer, len } => [prefix.as_bytes(), &buffer[..*len]],
+        }
     }
 
     fn len(&self) -> usize {
-        self.prefix.as_bytes().len() + self.used
+        self.parts().iter().map(|part| part.len()).sum()
     }
 }
 
@@ -69,7 +99,7 @@ struct Lane {
 
 pub struct Outbox {
     pub codec: Codec,
-    mtu: usize,
+    pub sizes: Sizes,
     lanes: FxHashMap<Path, Lane>,
     /// The keys of `lanes`, each once. They take turns.
     turns: VecDeque<Path>,
@@ -78,20 +108,35 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(codec: Codec, mtu: usize) -> Self {
-        Self { codec, mtu, lanes: FxHashMap::default(), turns: VecDeque::new(), bytes: 0 }
+        Self { codec, sizes: Sizes::new(mtu), lanes: FxHashMap::default(), turns: VecDeque::new(), bytes: 0 }
     }
 
     pub fn queued_bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Queues a frame ahead of the records for that path.
-    pub fn send(&mut self, path: Path, frame: &Frame) {
-        self.send_encoded(path, frame.to_bytes());
+    /// Queues a frame ahead of the records for that path. A node that is not in the roster has no path, and
+    /// gets nothing.
+    pub fn send(&mut self, path: impl Into<Option<Path>>, frame: &Frame) {
+        if let Some(path) = path.into() {
+            self.send_encoded(path, frame.to_bytes());
+        }
+    }
+
+    /// Queues `items` in as many frames as it takes to keep each within a datagram.
+    pub fn send_list<T: serde::Serialize>(
+        &mut self,
+        path: Option<Path>,
+        items: Vec<T>,
+        frame: fn(Vec<T>) -> Frame,
+    ) {
+        for part in wire::split_to_fit(items, self.sizes.frame - wire::MAX_LIST_FRAME_BYTES) {
+            self.send(path, &frame(part));
+        }
     }
 
     pub fn send_encoded(&mut self, path: Path, frames: Vec<u8>) {
-        let parcel = Parcel::of_frames(frames);
+        let parcel = Parcel::Frames(frames);
         if let Some(lane) = self.lane_with_room(path, &parcel, MAX_BYTES) {
             lane.parcels.insert(lane.urgent, parcel);
             lane.urgent += 1;
@@ -100,7 +145,7 @@ impl Outbox {
 
     /// Queues a frame behind the records for that path.
     pub fn send_last(&mut self, path: Path, frame: &Frame) {
-        self.append(path, Parcel::of_frames(frame.to_bytes()), MAX_BYTES);
+        self.append(path, Parcel::Frames(frame.to_bytes()), MAX_BYTES);
     }
 
     /// Returns whether there was room.
@@ -113,7 +158,7 @@ impl Outbox {
     }
 
     fn lane_with_room(&mut self, path: Path, parcel: &Parcel, limit: usize) -> Option<&mut Lane> {
-        if self.bytes >= limit || parcel.len() > self.mtu - self.codec.overhead() {
+        if self.bytes >= limit || parcel.len() > self.sizes.mtu - self.codec.overhead() {
             return None;
         }
         self.bytes += parcel.len() + PARCEL_OVERHEAD;
@@ -129,17 +174,16 @@ impl Outbox {
         let path = self.turns.pop_front()?;
         let lane = self.lanes.get_mut(&path)?;
         let overhead = self.codec.overhead();
-        let most = MAX_SEGMENTS.min(MAX_BURST_BYTES / self.mtu);
-        let plan = plan_burst(&lane.parcels, self.mtu - overhead, most);
+        let most = MAX_SEGMENTS.min(MAX_BURST_BYTES / self.sizes.mtu);
+        let plan = plan_burst(&lane.parcels, self.sizes.mtu - overhead, most);
         let longest = plan.iter().map(|datagram| datagram.bytes).max().unwrap_or(0);
-        let longest = self.codec.padded(longest).min(self.mtu - overhead);
+        let longest = self.codec.padded(longest).min(self.sizes.mtu - overhead);
         for (at, datagram) in plan.iter().enumerate() {
             let is_last = at + 1 == plan.len();
             let padded = if is_last { self.codec.padded(datagram.bytes).min(longest) } else { longest };
             self.codec.wrap(path.id, buffer, |out| {
                 for parcel in lane.parcels.drain(..datagram.parcels) {
-                    out.extend_from_slice(parcel.prefix.as_bytes());
-                    out.extend_from_slice(&parcel.buffer[..parcel.used]);
+                    parcel.parts().into_iter().for_each(|part| out.extend_from_slice(part));
                 }
                 out.resize(out.len() + padded - datagram.bytes, 0);
             });

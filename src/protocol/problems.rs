@@ -7,7 +7,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{context::Context, output::Event, time::Time};
+use super::{
+    monitor::Monitor,
+    output::Event,
+    time::{Clock, Time},
+};
 
 /// With this, a crashed voter is named within ten seconds.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -70,22 +74,22 @@ impl Problems {
     }
 
     /// Takes in all the present symptoms, and tells the operator what has changed.
-    pub fn update(&mut self, cx: &mut Context, symptoms: Vec<Problem>) {
+    pub fn update(&mut self, clock: &Clock, monitor: &mut Monitor, symptoms: Vec<Problem>) {
         self.since.retain(|kind, _| symptoms.iter().any(|symptom| symptom.kind == *kind));
         let before = std::mem::take(&mut self.current);
         for symptom in symptoms {
-            if cx.watched(*self.since.entry(symptom.kind.clone()).or_insert(cx.now)) < PATIENCE {
+            if clock.watched(*self.since.entry(symptom.kind.clone()).or_insert(clock.now)) < PATIENCE {
                 continue;
             }
             let known =
-                before.iter().find(|(problem, logged)| *problem == symptom && cx.now < *logged + REMINDER);
+                before.iter().find(|(problem, logged)| *problem == symptom && clock.now < *logged + REMINDER);
             if known.is_none() {
-                cx.emit(Event::Problem(symptom.clone()));
+                monitor.emit(Event::Problem(symptom.clone()));
             }
-            self.current.push((symptom, known.map_or(cx.now, |&(_, logged)| logged)));
+            self.current.push((symptom, known.map_or(clock.now, |&(_, logged)| logged)));
         }
         if self.current.is_empty() && !before.is_empty() {
-            cx.emit(Event::Recovered);
+            monitor.emit(Event::Recovered);
         }
     }
 }

@@ -108,6 +108,21 @@ pub struct Settings {
     pub ring_period: Duration,
 }
 
+/// The five spans of time that `--retain` sets. They are equal today, but each has its own reason.
+#[derive(Clone, Copy)]
+pub struct Spans {
+    /// How long a delivered record is kept, so that others can fetch it.
+    pub retention: Duration,
+    /// How long a record that nobody in reach has is waited for, in case a partition heals.
+    pub search: Duration,
+    /// How long a departed member stays in the roster, so that its address is called and its name is known.
+    pub departed_members: Duration,
+    /// How long the last records of a departed sender wait for a majority of the voters to hold them.
+    pub majority: Duration,
+    /// How long an origin that is cut off from all others makes the room in its retention last.
+    pub isolation: Duration,
+}
+
 /// Settings that cannot work. The text names the flag and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -138,6 +153,11 @@ impl Settings {
             group: Vec::new(),
             ring_period: Duration::from_secs(1),
         }
+    }
+
+    pub(super) fn spans(&self) -> Spans {
+        let all = self.retain;
+        Spans { retention: all, search: all, departed_members: all, majority: all, isolation: all }
     }
 
     /// Refuses values out of range and settings that contradict each other.

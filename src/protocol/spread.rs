@@ -2,58 +2,81 @@
 
 use std::collections::BTreeMap;
 
+use rand::rngs::Xoshiro256PlusPlus;
+
 use super::{
-    context::Context,
+    env::Env,
     log::{Log, Stored},
     outbox::{Parcel, Path},
-    settings::Spread,
-    status::Sample,
+    peers::Peers,
+    samples::{Sample, Samples},
+    settings::{Settings, Spread},
 };
 use crate::wire::{Carrier, Frame, Head, Header, Route, SenderId};
 
-#[derive(Default)]
 pub struct Spreader {
+    spread: Spread,
+    fanout: usize,
+    has_repair: bool,
     /// The latest peers drawn, and the shuffle and roster version for which rings would draw them again.
-    peers: Vec<Path>,
+    drawn: Vec<Path>,
     drawn_for: Option<(u32, u64)>,
     /// Streams with new bulk records, each with the shuffle of its latest and the peer it came from.
     to_offer: BTreeMap<SenderId, (u32, SenderId)>,
     /// If asked for: the headers of the records that the push has brought, or that began here.
     pub trace: Option<Vec<Header>>,
+    /// To how many peers each record went.
+    pub samples: Samples,
 }
 
 impl Spreader {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            spread: settings.spread,
+            fanout: settings.fanout,
+            has_repair: settings.repair,
+            drawn: Vec::new(),
+            drawn_for: None,
+            to_offer: BTreeMap::new(),
+            trace: None,
+            samples: Samples::default(),
+        }
+    }
+
     /// Passes on a record that came from `from`, and returns to how many peers.
-    pub fn forward(&mut self, cx: &mut Context, stored: &mut Stored, from: SenderId) -> u8 {
+    pub fn forward(&mut self, env: &mut Env, peers: &Peers, stored: &mut Stored, from: SenderId) -> u8 {
         stored.forwarded = true;
         let header = stored.record.header;
         if let Some(trace) = self.trace.as_mut().filter(|_| !(stored.repaired && stored.record.is_bulk())) {
             trace.push(header);
         }
-        let offered = stored.record.is_bulk() && cx.settings.repair;
+        let offered = stored.record.is_bulk() && self.has_repair;
         if offered {
             self.to_offer.insert(header.sender, (header.shuffle, from));
         }
-        let carrier =
-            Carrier { route: Route::Push, hops: stored.hops.saturating_add(1), age: cx.age(stored.date) };
-        let (parcel, mut peers) = (Parcel::of_record(carrier, &stored.record), 0);
-        for path in self.draw(cx, header.sender, header.shuffle, from) {
-            peers += u32::from(offered || cx.outbox.send_record(path, parcel.clone()));
+        let carrier = Carrier {
+            route: Route::Push,
+            hops: stored.hops.saturating_add(1),
+            age: env.clock.age(stored.date),
+        };
+        let (parcel, mut sent) = (Parcel::of_record(carrier, &stored.record), 0);
+        for path in self.draw(&mut env.rng, peers, header.sender, header.shuffle, from) {
+            sent += u32::from(offered || env.outbox.send_record(path, parcel.clone()));
         }
         if header.kind.messages() > 0 {
-            cx.sample(Sample::Fanout { peers, messages: header.kind.messages() });
+            self.samples.push(Sample::Fanout { peers: sent, messages: header.kind.messages() });
         }
-        peers.min(u8::MAX.into()) as u8
+        sent.min(u8::MAX.into()) as u8
     }
 
     /// Announces the bulk records that have come in. Each peer fetches them once, from whoever is first.
-    pub fn offer(&mut self, cx: &mut Context, log: &Log) {
+    pub fn offer(&mut self, env: &mut Env, peers: &Peers, log: &Log) {
         while let Some((sender, (shuffle, from))) = self.to_offer.pop_first() {
             let Some(stream) = log.get(sender) else { continue };
             let date = stream.latest_date(stream.held().index);
-            let offer = Frame::Offer(Head { sender, mark: stream.held(), age: cx.age(date) });
-            for path in self.draw(cx, sender, shuffle, from) {
-                cx.outbox.send(path, &offer);
+            let offer = Frame::Offer(Head { sender, mark: stream.held(), age: env.clock.age(date) });
+            for path in self.draw(&mut env.rng, peers, sender, shuffle, from) {
+                env.outbox.send(path, &offer);
             }
         }
     }
@@ -61,22 +84,23 @@ impl Spreader {
     /// The peers for a record, less those who have it for certain.
     fn draw(
         &mut self,
-        cx: &mut Context,
+        rng: &mut Xoshiro256PlusPlus,
+        peers: &Peers,
         origin: SenderId,
         shuffle: u32,
         from: SenderId,
     ) -> impl Iterator<Item = Path> + use<'_> {
-        let key = Some((shuffle, cx.roster.version()));
-        if cx.settings.spread != Spread::Rings || self.drawn_for != key {
-            let drawn = match cx.settings.spread {
-                Spread::Rings => cx.roster.successors(cx.id, shuffle, cx.settings.fanout),
-                Spread::Independent => cx.random_peers(cx.settings.fanout),
-                Spread::Direct if origin != cx.id => Vec::new(),
-                Spread::Direct | Spread::Eager => cx.peers().collect(),
+        let key = Some((shuffle, peers.roster.version()));
+        if self.spread != Spread::Rings || self.drawn_for != key {
+            let drawn = match self.spread {
+                Spread::Rings => peers.roster.successors(peers.me, shuffle, self.fanout),
+                Spread::Independent => peers.sample(rng, self.fanout),
+                Spread::Direct if origin != peers.me => Vec::new(),
+                Spread::Direct | Spread::Eager => peers.others().collect(),
             };
-            self.peers = drawn.into_iter().filter_map(|id| cx.roster.path(id)).collect();
+            self.drawn = drawn.into_iter().filter_map(|id| peers.roster.path(id)).collect();
             self.drawn_for = key;
         }
-        self.peers.iter().copied().filter(move |path| path.id != origin && path.id != from)
+        self.drawn.iter().copied().filter(move |path| path.id != origin && path.id != from)
     }
 }

@@ -129,38 +129,3 @@ pub struct Memory {
     /// Messages and frames that are not sent yet.
     pub queued: usize,
 }
-
-/// One observation for a histogram, and the number of messages that it stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sample {
-    /// First-seen messages were sent to this many peers.
-    Fanout {
-        /// The peers.
-        peers: u32,
-        /// The weight.
-        messages: u64,
-    },
-    /// This many copies of others' messages had arrived a second after their delivery.
-    Copies {
-        /// The copies.
-        copies: u32,
-        /// The weight.
-        messages: u64,
-    },
-}
-
-impl Sample {
-    /// Adds the weight of `next`, if that is the same observation. Under load most are.
-    pub(super) fn absorb(&mut self, next: Self) -> bool {
-        match (self, next) {
-            (Self::Fanout { peers: value, messages }, Self::Fanout { peers: same, messages: more })
-            | (Self::Copies { copies: value, messages }, Self::Copies { copies: same, messages: more })
-                if *value == same =>
-            {
-                *messages += more;
-                true
-            }
-            _ => false,
-        }
-    }
-}

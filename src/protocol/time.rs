@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::delivery::Output;
+use crate::wire::Age;
 
 /// A point on a monotonic clock, in microseconds from any fixed origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +50,9 @@ impl Sub<Duration> for Time {
     }
 }
 
+/// Some timer is due every second, so a longer pause between calls means that the process was frozen.
+const FREEZE: Duration = Duration::from_millis(1250);
+
 /// The caller's two clocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
@@ -57,4 +60,44 @@ pub struct Now {
     pub time: Time,
     /// Microseconds since 1970. Only labels latency and lets senders share a shuffle of the rings.
     pub wall_micros: u64,
+}
+
+/// The times that the protocol goes by.
+pub struct Clock {
+    pub started: Time,
+    pub now: Time,
+    pub wall_micros: u64,
+    /// When the datagram at hand reached the socket. Round trips end there, and the ages in it count from there.
+    pub arrival: Time,
+    /// When the process last came back from being frozen.
+    pub woke: Time,
+}
+
+impl Clock {
+    pub fn new(Now { time, wall_micros }: Now) -> Self {
+        Self { started: time, now: time, wall_micros, arrival: time, woke: Time::LONG_AGO }
+    }
+
+    pub fn set(&mut self, now: Now) {
+        if now.time > self.now + FREEZE {
+            self.woke = now.time;
+        }
+        (self.now, self.wall_micros) = (self.now.max(now.time), now.wall_micros);
+    }
+
+    /// A date as it is sent. Nodes share no clock, so they tell each other how long ago things were.
+    pub fn age(&self, date: Time) -> Age {
+        Age::of(self.now.since(date))
+    }
+
+    /// The date for an age in the datagram at hand. It errs on the late side, by the time on the network.
+    pub fn date(&self, age: Age) -> Time {
+        self.arrival - age.span()
+    }
+
+    /// How long this node has been awake since `since`. Timeouts go by this, or a node that was frozen
+    /// would blame others for a silence that was its own.
+    pub fn watched(&self, since: Time) -> Duration {
+        self.now.since(since.max(self.woke))
+    }
 }

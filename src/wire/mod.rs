@@ -49,3 +49,21 @@ pub fn encoded_len<T: serde::Serialize + ?Sized>(value: &T) -> usize {
 pub fn decode<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
 }
+
+/// Splits a list into parts whose items encode to at most `room` bytes.
+pub fn split_to_fit<T: serde::Serialize>(items: impl IntoIterator<Item = T>, room: usize) -> Vec<Vec<T>> {
+    let mut parts: Vec<Vec<T>> = Vec::new();
+    let mut left = 0;
+    for item in items {
+        let size = encoded_len(&item);
+        match parts.last_mut() {
+            Some(part) if size <= left => part.push(item),
+            _ => {
+                parts.push(vec![item]);
+                left = room;
+            }
+        }
+        left = left.saturating_sub(size);
+    }
+    parts
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Control, Head, MAX_COUNTER, Mark, Messages, SenderId, Spares, decode, encode, encoded_len,
+    Control, Head, MAX_COUNTER, Mark, Messages, SenderId, Spares, decode, encode, encode_onto,
     messages::holds_exactly,
 };
 
@@ -69,15 +69,13 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(header: Header, deps: &[Head], body: &[u8]) -> Self {
-        let head = encode(&(header, deps));
-        Self {
-            header,
-            buffer: Spares::default().fill(&[&head, body]),
-            deps_at: encoded_len(&header) as u16,
-            body_at: head.len() as u16,
-            len: (head.len() + body.len()) as u16,
-        }
+    /// The dependencies and the body must fit a datagram.
+    pub fn new(header: Header, deps: &[Head], body: &[u8], spares: &mut Spares) -> Self {
+        let head = encode(&header);
+        let deps_at = head.len() as u16;
+        let head = encode_onto(deps, head);
+        let (body_at, len) = (head.len() as u16, (head.len() + body.len()) as u16);
+        Self { header, buffer: spares.fill(&[&head, body]), deps_at, body_at, len }
     }
 
     /// Copies the record, so that keeping it pins no receive buffer.

@@ -47,8 +47,8 @@ proptest! {
         let mut body = Vec::new();
         messages.iter().for_each(|message| Messages::pack(&mut body, &[message]));
         let header = Header { sender: ME, after: at.mark, time, shuffle, published_micros, kind: Kind::Messages(messages.len() as u16) };
-        prop_assert!(Record::new(header, &[], &[]).bytes().len() <= MAX_HEADER_BYTES);
-        let record = Record::new(header, &deps, &body);
+        prop_assert!(Record::new(header, &[], &[], &mut Spares::default()).bytes().len() <= MAX_HEADER_BYTES);
+        let record = Record::new(header, &deps, &body, &mut Spares::default());
         let carrier = Carrier { route: Route::Push, hops, age: at.age };
         let news = Frame::News(deps.clone());
         let prefix = Prefix::new(carrier, record.bytes().len());
@@ -129,8 +129,10 @@ fn a_record_whose_messages_do_not_fill_it_exactly_is_refused() {
         published_micros: 0,
         kind: Kind::Messages(1),
     };
-    let parses =
-        |body: &[u8]| Record::parse(Record::new(header, &[], body).bytes(), &mut Spares::default()).is_some();
+    let parses = |body: &[u8]| {
+        Record::parse(Record::new(header, &[], body, &mut Spares::default()).bytes(), &mut Spares::default())
+            .is_some()
+    };
     assert_eq!([&[1, 0, 7][..], &[2, 0, 7], &[1, 0, 7, 7], &[]].map(parses), [true, false, false, false]);
 }
 
@@ -145,7 +147,7 @@ fn version_one_has_these_bytes() {
         published_micros: 5,
         kind: Kind::Messages(1),
     };
-    let record = Record::new(header, &[], b"\x02\x00hi");
+    let record = Record::new(header, &[], b"\x02\x00hi", &mut Spares::default());
     let prefix =
         Prefix::new(Carrier { route: Route::Push, hops: 1, age: Age::default() }, record.bytes().len());
     let bytes = datagram(false, &[prefix.as_bytes(), record.bytes()].concat());

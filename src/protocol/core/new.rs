@@ -1,34 +1,31 @@
 //! Makes a node, with or without membership.
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use rand::{
     RngExt, SeedableRng,
     rngs::{StdRng, Xoshiro256PlusPlus},
 };
 
-use super::{requests::Phase, turn::Core};
+use super::turn::{Core, Phase};
 use crate::{
-    clock::LamportClock,
     protocol::{
-        context::Context,
         delivery::Deliverer,
+        env::Env,
         flow::{Grants, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
-        log::Log,
+        monitor::Monitor,
         origin::Origin,
         outbox::Outbox,
-        peers::{Membership, Peer, Roster, Rtt},
+        peers::{Membership, Peer, Peers, Roster, Rtt},
         problems::Problems,
         repair::{AntiEntropy, Repair},
         settings::{Settings, SettingsError},
         spread::Spreader,
-        status::Counters,
-        time::{Now, Time},
+        time::{Clock, Now, Time},
         voters::Voter,
-        warnings::Warnings,
     },
-    wire::{Age, Codec, Entry, MemberState, Profile, SenderId, Spares},
+    wire::{Age, Codec, Entry, MemberState, Profile, SenderId},
 };
 
 /// Members that never change, for simulations too large to run membership. Its nodes share it.
@@ -68,7 +65,8 @@ impl Core {
         let mut roster = Roster::default();
         roster.put(newborn(id, settings.name.clone(), addr, settings.advertise.is_some(), now.time));
         let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
-        core.membership = Some(Membership::new(&mut core.cx, secrets.random()));
+        core.membership =
+            Some(Membership::new(&core.settings, now.time, &mut core.env.rng, secrets.random()));
         Ok(core)
     }
 
@@ -82,7 +80,7 @@ impl Core {
     ) -> Result<Self, SettingsError> {
         let mut core =
             Self::assemble(settings, id, fixed.roster.clone(), &mut StdRng::from_seed(entropy), now)?;
-        core.cx.rtt.record(fixed.round_trip);
+        core.peers.rtt.record(fixed.round_trip);
         Ok(core)
     }
 
@@ -96,51 +94,40 @@ impl Core {
         settings.check()?;
         let keys = std::mem::take(&mut settings.keys);
         let codec = Codec::new(id, &settings.cluster, settings.order as u8, keys, secrets.random());
-        let mut cx = Context {
-            id,
-            started: now.time,
-            now: now.time,
-            arrival: now.time,
-            wall_micros: now.wall_micros,
-            woke: Time::LONG_AGO,
-            met_cluster: (!settings.expects_seeds).then_some(now.time),
-            roster_agreed: Time::LONG_AGO,
+        let mut env = Env {
+            clock: Clock::new(now),
             rng: Xoshiro256PlusPlus::from_rng(secrets),
-            clock: LamportClock::new(),
-            roster,
-            rtt: Rtt::default(),
             outbox: Outbox::new(codec, settings.mtu),
-            spares: Spares::default(),
-            counters: Counters::default(),
-            events: VecDeque::new(),
-            samples: VecDeque::new(),
-            warnings: Warnings::default(),
-            settings,
+            monitor: Monitor::default(),
         };
-        let voter = Voter::new(&mut cx)?;
+        let met_cluster = (!settings.expects_seeds).then_some(now.time);
+        let peers = Peers { me: id, roster, rtt: Rtt::default(), met_cluster, roster_agreed: Time::LONG_AGO };
+        let voter = Voter::new(&mut settings, now.time, id)?;
+        let deliverer = Deliverer::new(&settings, id, now.time, voter.as_ref().map_or(0, Voter::inherited));
         Ok(Self {
             membership: None,
-            log: Log::default(),
-            origin: Origin::default(),
-            spreader: Spreader::default(),
-            repair: Repair::default(),
-            anti_entropy: AntiEntropy::new(&mut cx),
-            window: Window::default(),
-            grants: Grants::default(),
-            deliverer: Deliverer::new(&cx, voter.as_ref().map_or(0, Voter::inherited)),
+            origin: Origin::new(&settings, id),
+            spreader: Spreader::new(&settings),
+            repair: Repair::new(&settings, deliverer.start_question()),
+            anti_entropy: AntiEntropy::new(settings.repair, now.time, &mut env.rng),
+            window: Window::new(&settings),
+            grants: Grants::new(&settings),
+            deliverer,
             voter,
-            confirmations: Confirmations::default(),
-            surveys: Surveys::default(),
+            confirmations: Confirmations::new(settings.expects_seeds),
+            surveys: Surveys::new(settings.repair),
             sightings: Sightings::default(),
             snapshots: Snapshots::default(),
             recorder: Recorder::default(),
             pages: Pages::default(),
             problems: Problems::default(),
-            phase: if cx.settings.expects_seeds { Phase::Seeking } else { Phase::Running },
+            phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,
-            stirred: true,
+            is_advance_due: true,
             next_sweep: now.time,
-            cx,
+            settings,
+            env,
+            peers,
         })
     }
 }

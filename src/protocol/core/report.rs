@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::{requests::Phase, turn::Core};
+use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
@@ -20,7 +20,7 @@ impl Core {
 
     /// The counters since the start.
     pub fn counters(&self) -> &Counters {
-        &self.cx.counters
+        &self.env.monitor.counters
     }
 
     /// What an operator should look into.
@@ -31,10 +31,10 @@ impl Core {
     /// The bytes in each buffer.
     pub fn memory(&self) -> Memory {
         Memory {
-            retained: self.log.retained_bytes(),
-            held: self.log.waiting_bytes(),
+            retained: self.deliverer.log().retained_bytes(),
+            held: self.deliverer.log().waiting_bytes(),
             assembling: self.deliverer.assembling_bytes(),
-            queued: self.origin.queued_bytes() + self.cx.outbox.queued_bytes(),
+            queued: self.origin.queued_bytes() + self.env.outbox.queued_bytes(),
         }
     }
 
@@ -42,11 +42,16 @@ impl Core {
     pub fn gauges(&self) -> Gauges {
         let memory = self.memory();
         let mut members = [0; 4];
-        self.cx.roster.iter().for_each(|peer| members[peer.state as usize] += 1);
+        self.peers.roster.iter().for_each(|peer| members[peer.state as usize] += 1);
         Gauges {
             members,
-            streams: self.log.iter().len(),
-            lag: self.log.iter().map(|(_, stream)| lag(stream)).fold(0, u64::saturating_add),
+            streams: self.deliverer.log().iter().len(),
+            lag: self
+                .deliverer
+                .log()
+                .iter()
+                .map(|(sender, stream)| self.lag(sender, stream))
+                .fold(0, u64::saturating_add),
             retained_bytes: memory.retained,
             held_bytes: memory.held + memory.assembling,
             queued_bytes: memory.queued,
@@ -55,46 +60,52 @@ impl Core {
 
     /// The node's view of itself and its cluster.
     pub fn status(&self) -> Status {
-        let cx = &self.cx;
         // A restarted node is listed once, as what it is now.
         let running: FxHashSet<_> =
-            cx.roster.iter().filter(|peer| peer.state.is_live()).map(|peer| &peer.name).collect();
-        let listed = cx
-            .roster
-            .iter()
-            .filter(|peer| peer.state.is_live() || peer.id == cx.id || !running.contains(&peer.name));
+            self.peers.roster.iter().filter(|peer| peer.state.is_live()).map(|peer| &peer.name).collect();
+        let listed =
+            self.peers.roster.iter().filter(|peer| {
+                peer.state.is_live() || peer.id == self.peers.me || !running.contains(&peer.name)
+            });
         let mut members: Vec<_> = listed.map(|peer| peer.member()).collect();
         members.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
 
         let progress = |(sender, stream): (SenderId, &Stream)| Progress {
             sender,
-            name: cx.roster.get(sender).map(|peer| peer.name.clone()),
-            delivered: self.deliverer.delivered_messages(&self.log, sender),
-            lag: lag(stream),
+            name: self.peers.roster.get(sender).map(|peer| peer.name.clone()),
+            delivered: self.deliverer.delivered_messages(sender),
+            lag: self.lag(sender, stream),
         };
-        let mut senders: Vec<_> =
-            self.log.iter().filter(|(_, stream)| stream.head.messages > 0).map(progress).collect();
+        let mut senders: Vec<_> = self
+            .deliverer
+            .log()
+            .iter()
+            .filter(|(_, stream)| stream.head.messages > 0)
+            .map(progress)
+            .collect();
         senders.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
 
         let blockers = self.window.blockers().filter(|_| self.origin.has_drafts());
-        let mut slowed_by: Vec<_> = blockers.map(|id| cx.name_of(id)).collect();
+        let mut slowed_by: Vec<_> = blockers.map(|id| self.peers.roster.name_of(id)).collect();
         slowed_by.sort();
         Status {
-            name: cx.settings.name.clone(),
-            sender: cx.id,
-            cluster: cx.settings.cluster.clone(),
-            order: cx.settings.order,
+            name: self.settings.name.clone(),
+            sender: self.peers.me,
+            cluster: self.settings.cluster.clone(),
+            order: self.settings.order,
             ready: self.is_ready(),
             members,
             senders,
-            waiting_for: self.deliverer.describe_waits(cx, &self.log),
+            waiting_for: self.deliverer.describe_waits(&self.env.clock, &self.peers),
             slowed_by,
             leader: self.voter.as_ref().and_then(|voter| voter.leader()),
             problems: self.problems().cloned().collect(),
         }
     }
-}
 
-fn lag(stream: &Stream) -> u64 {
-    if stream.is_started() { stream.head.messages.saturating_sub(stream.delivered().messages) } else { 0 }
+    /// The messages that are known to exist, and have not been delivered.
+    fn lag(&self, sender: SenderId, stream: &Stream) -> u64 {
+        let delivered = self.deliverer.backlog.delivered(sender);
+        if stream.is_started() { stream.head.messages.saturating_sub(delivered.messages) } else { 0 }
+    }
 }

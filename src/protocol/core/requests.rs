@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::turn::Core;
+use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         origin::Draft,
         output::{Event, Refusal, SnapshotId, Ticket},
-        settings::MAX_MESSAGE_BYTES,
+        settings::{MAX_MESSAGE_BYTES, Order},
         time::Now,
     },
     wire::Control,
@@ -17,16 +17,6 @@ use crate::{
 
 /// How long a leaving node waits for the others to hold what it has accepted.
 const HANDOVER_TIME: Duration = Duration::from_secs(4);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
-    /// No seed has answered yet.
-    Seeking,
-    Running,
-    /// The hand-over runs under this ticket.
-    Leaving(Ticket),
-    Gone,
-}
 
 impl Core {
     /// Whether `publish` would take a message now.
@@ -36,7 +26,7 @@ impl Core {
 
     /// This node's own messages up to this number have all been delivered, or reported as gaps.
     pub fn own_delivered(&self) -> u64 {
-        self.deliverer.delivered_messages(&self.log, self.cx.id)
+        self.deliverer.delivered_messages(self.peers.me)
     }
 
     /// Messages that were accepted, and that no other node can have yet.
@@ -56,8 +46,8 @@ impl Core {
         if !self.can_publish() {
             return Err(Refusal::Busy);
         }
-        self.cx.counters.published += 1;
-        Ok(self.origin.accept(&self.cx, parts, len))
+        self.env.monitor.counters.published += 1;
+        Ok(self.origin.accept(&self.env.clock, parts, len))
     }
 
     /// Asks whether every live member holds all that was published so far: see [`Event::Confirmed`].
@@ -83,7 +73,9 @@ impl Core {
             return Err(Refusal::Busy);
         }
         let ticket = self.next_ticket();
-        self.surveys.begin(&mut self.cx, ticket, probes, interval, patience).map(|()| ticket)
+        self.surveys
+            .begin(self.env.clock.now, &mut self.env.rng, &self.peers, ticket, probes, interval, patience)
+            .map(|()| ticket)
     }
 
     /// Ends a survey whose answer nobody waits for. Other requests end by themselves in time.
@@ -94,17 +86,24 @@ impl Core {
     /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].
     pub fn snapshot(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
+        if self.settings.order == Order::None {
+            return Err(Refusal::Impossible(
+                "a snapshot needs ordered streams; run the cluster with --order fifo or stronger".into(),
+            ));
+        }
         let ticket = self.next_ticket();
-        self.snapshots.begin(&mut self.cx, ticket, timeout).map(|()| ticket)
+        self.snapshots
+            .begin(self.env.clock.now, &mut self.env.rng, &self.peers, ticket, timeout)
+            .map(|()| ticket)
     }
 
     /// Answers a snapshot point. `state` is the application's, with all deliveries before the point
     /// and all publishing before this call in it, and nothing else.
     pub fn record_snapshot(&mut self, now: Now, id: SnapshotId, state: Option<Bytes>) {
-        self.set_time(now);
-        self.stirred = true;
+        self.env.clock.set(now);
+        self.is_advance_due = true;
         if self.recorder.record(id.0, self.origin.accepted(), state) {
-            self.origin.enqueue(Draft::control(&self.cx, &Control::Marker(id.0)));
+            self.origin.enqueue(Draft::control(&self.env.clock, &Control::Marker(id.0)));
         }
     }
 
@@ -116,8 +115,8 @@ impl Core {
     }
 
     fn begin_request(&mut self, now: Now) -> Result<(), Refusal> {
-        self.set_time(now);
-        self.stirred = true;
+        self.env.clock.set(now);
+        self.is_advance_due = true;
         if matches!(self.phase, Phase::Seeking | Phase::Running) { Ok(()) } else { Err(Refusal::Leaving) }
     }
 
@@ -128,29 +127,33 @@ impl Core {
 
     fn begin_confirmation(&mut self, timeout: Duration) -> Ticket {
         let ticket = self.next_ticket();
-        self.confirmations.begin(&self.cx, ticket, self.origin.accepted(), timeout);
+        self.confirmations.begin(self.env.clock.now, &self.peers, ticket, self.origin.accepted(), timeout);
         ticket
     }
 
     pub(super) fn settle_confirmations(&mut self) {
-        for (ticket, lacking) in
-            self.confirmations.advance(&mut self.cx, &self.log, &self.origin, &self.window)
-        {
+        for (ticket, lacking) in self.confirmations.advance(
+            &mut self.env,
+            &self.peers,
+            self.deliverer.log(),
+            &self.origin,
+            &self.window,
+        ) {
             if self.phase != Phase::Leaving(ticket) {
-                self.cx.emit(Event::Confirmed(ticket, lacking));
+                self.env.monitor.emit(Event::Confirmed(ticket, lacking));
                 continue;
             }
             if !lacking.is_empty() {
                 let names = lacking.join(", ");
-                self.cx.emit(Event::Warning(format!(
+                self.env.monitor.emit(Event::Warning(format!(
                     "leaving, though this node's last messages have not reached {names}"
                 )));
             }
             if let Some(membership) = &mut self.membership {
-                membership.say_goodbye(&mut self.cx);
+                membership.say_goodbye(&mut self.env, &mut self.peers);
             }
             self.phase = Phase::Gone;
-            self.cx.emit(Event::Left);
+            self.env.monitor.emit(Event::Left);
         }
     }
 }

@@ -2,41 +2,51 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use super::requests::Phase;
 use crate::{
     protocol::{
-        context::Context,
         delivery::{Deliverer, Output},
+        env::Env,
         flow::{Grants, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
-        log::{Log, Stored},
+        log::Stored,
         origin::{Draft, Origin},
-        output::{Custody, Delivery, Event, SnapshotId, Transmit},
-        peers::Membership,
+        output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
+        peers::{Membership, Peers},
         problems::Problems,
         repair::{AntiEntropy, Repair},
+        samples::Sample,
+        settings::Settings,
         spread::Spreader,
-        status::Sample,
         time::{Now, Time},
         voters::Voter,
     },
-    wire::{Control, Head, Header, Key, SenderId},
+    wire::{Head, Header, Key, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// Some timer is due every second, so a longer pause between calls means that the process was frozen.
-const FREEZE: Duration = Duration::from_millis(1250);
 /// Of what a node accepted before it found the cluster, this much is pushed; repair brings the rest.
 const MAX_BACKLOG_PUSH: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// No seed has answered yet.
+    Seeking,
+    Running,
+    /// The hand-over runs under this ticket.
+    Leaving(Ticket),
+    Gone,
+}
 
 /// One node's protocol. Inputs are `handle_*` and requests; outputs are `poll_*`.
 ///
 /// After any input call [`advance`](Self::advance), and again at the [`deadline`](Self::deadline).
 pub struct Core {
-    pub(in crate::protocol) cx: Context,
+    pub(super) settings: Settings,
+    pub(in crate::protocol) env: Env,
+    pub(in crate::protocol) peers: Peers,
     /// `None` with a fixed roster.
     pub(super) membership: Option<Membership>,
-    pub(super) log: Log,
+
     pub(super) origin: Origin,
     pub(super) spreader: Spreader,
     pub(super) repair: Repair,
@@ -55,37 +65,27 @@ pub struct Core {
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
-    pub(super) stirred: bool,
+    pub(super) is_advance_due: bool,
     pub(super) next_sweep: Time,
 }
 
 impl Core {
     /// This run's sender id.
     pub fn id(&self) -> SenderId {
-        self.cx.id
+        self.peers.me
     }
 
     /// Replaces the addresses of the seeds.
     pub fn set_seeds(&mut self, now: Now, seeds: Vec<SocketAddr>) {
-        self.set_time(now);
+        self.env.clock.set(now);
         if let Some(membership) = &mut self.membership {
-            membership.set_seeds(self.cx.now, seeds);
+            membership.set_seeds(self.env.clock.now, seeds);
         }
     }
 
     /// Replaces the keys of a node that was started with some.
     pub fn set_keys(&mut self, keys: Vec<Key>) {
-        self.cx.outbox.codec.set_keys(keys);
-    }
-
-    pub(super) fn set_time(&mut self, now: Now) {
-        self.cx.wall_micros = now.wall_micros;
-        if now.time > self.cx.now {
-            if now.time > self.cx.now + FREEZE {
-                self.cx.woke = now.time;
-            }
-            self.cx.now = now.time;
-        }
+        self.env.outbox.codec.set_keys(keys);
     }
 
     /// When `advance` is next due. It may be in the past.
@@ -93,8 +93,8 @@ impl Core {
         if self.phase == Phase::Gone {
             return Time::NEVER;
         }
-        if self.stirred || self.grants.is_due() || self.log.is_touched() {
-            return self.cx.now;
+        if self.is_advance_due || self.grants.is_due() || self.deliverer.log().has_changed() {
+            return self.env.clock.now;
         }
         let deadlines = [
             self.membership.as_ref().map_or(Time::NEVER, Membership::deadline),
@@ -107,55 +107,54 @@ impl Core {
             self.surveys.deadline(),
             self.snapshots.deadline(),
         ];
-        deadlines.into_iter().fold(self.next_sweep, Time::min).max(self.cx.now)
+        deadlines.into_iter().fold(self.next_sweep, Time::min).max(self.env.clock.now)
     }
 
     /// Runs the timers that are due, sends what was published, and answers what has come in.
     pub fn advance(&mut self, now: Now) {
-        self.set_time(now);
+        self.env.clock.set(now);
         if self.phase == Phase::Gone {
             return;
         }
-        self.stirred = false;
+        self.is_advance_due = false;
+        // Membership goes first, so that every later step sees who is live now.
         if let Some(membership) = &mut self.membership {
-            membership.advance(&mut self.cx);
+            membership.advance(&mut self.env, &mut self.peers);
         }
         self.notice_cluster();
-        if self.cx.now >= self.next_sweep {
+        if self.env.clock.now >= self.next_sweep {
             self.sweep();
         }
-        self.spread_changes();
-        self.surveys.advance(&mut self.cx, &mut self.origin, &self.sightings);
+        // What has arrived is looked at before anything is sent: it may call for an acknowledgement or a NACK.
+        self.pass_on_changes();
+        self.surveys.advance(&mut self.env, &self.peers, &mut self.origin, &self.sightings);
         self.send_own_records();
-        self.repair.advance(&mut self.cx, &mut self.log);
-        self.spread_changes();
-        self.sequence();
-        self.spreader.offer(&mut self.cx, &self.log);
-        self.anti_entropy.advance(&mut self.cx, &self.log);
-        self.grants.advance(&mut self.cx, &self.log);
-        self.snapshots.advance(&mut self.cx, &self.recorder);
+        self.deliverer.run_repair(&mut self.env, &self.peers, &mut self.repair);
+        // Those two have changed streams again, which a voter must know to order them in this turn.
+        self.pass_on_changes();
+        self.run_voter();
+        // The rest tells others what this node holds, so it comes when that is settled.
+        self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
+        self.anti_entropy.advance(&mut self.env, &self.peers, self.deliverer.log());
+        self.grants.advance(
+            self.env.clock.now,
+            &mut self.env.outbox,
+            &self.peers.roster,
+            &self.deliverer.backlog,
+        );
+        self.snapshots.advance(&mut self.env, &self.peers, &self.recorder);
         self.settle_confirmations();
     }
 
     /// Tells every part which streams have changed, and acts on their control records.
-    fn spread_changes(&mut self) {
-        while let Some((record, date)) = self.log.controls.pop_front() {
-            match (record.control(), &mut self.voter) {
-                (Some(Control::Resync), Some(voter)) => voter.handle_resync(),
-                (Some(control), _) => self.deliverer.handle_control(
-                    &mut self.cx,
-                    &mut self.log,
-                    record.header.sender,
-                    &control,
-                    date,
-                ),
-                (None, _) => {}
-            }
+    fn pass_on_changes(&mut self) {
+        let is_resync_asked = self.deliverer.handle_controls(&mut self.env, &self.peers);
+        if let Some(voter) = self.voter.as_mut().filter(|_| is_resync_asked) {
+            voter.handle_resync();
         }
-        while let Some(sender) = self.log.poll_touched() {
-            self.deliverer.notice(&self.cx, &self.log, sender);
-            self.repair.notice(&self.cx, &self.log, sender);
-            self.anti_entropy.notice(&self.cx, &self.log, sender);
+        while let Some(sender) = self.deliverer.poll_changed(&self.env.clock, &self.peers) {
+            self.repair.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
+            self.anti_entropy.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
             if let Some(voter) = &mut self.voter {
                 voter.notice(sender);
             }
@@ -163,15 +162,17 @@ impl Core {
     }
 
     fn sweep(&mut self) {
-        self.next_sweep = self.cx.now + SWEEP_INTERVAL;
-        self.log.sweep(&mut self.cx);
-        self.deliverer.sweep(&mut self.cx, &mut self.log);
-        self.grants.sweep(&self.cx, &self.log);
-        self.window.sweep(&self.cx, self.log.get(self.cx.id));
-        self.recorder.sweep(&self.cx);
-        let mut symptoms = self.deliverer.symptoms(&self.cx, &self.log);
-        symptoms.extend(self.voter.iter().flat_map(|voter| voter.symptoms(&self.cx, &self.log)));
-        self.problems.update(&mut self.cx, symptoms);
+        self.next_sweep = self.env.clock.now + SWEEP_INTERVAL;
+        self.deliverer.sweep(&mut self.env, &self.peers);
+        let log = self.deliverer.log();
+        self.grants.sweep(self.env.clock.now, log);
+        self.window.sweep(&self.peers.roster, log.get(self.peers.me));
+        self.recorder.sweep(self.env.clock.now);
+        let mut symptoms = self.deliverer.symptoms(&self.env.clock, &self.peers);
+        symptoms.extend(
+            self.voter.iter().flat_map(|voter| voter.symptoms(&self.env.clock, &self.peers.roster, log)),
+        );
+        self.problems.update(&self.env.clock, &mut self.env.monitor, symptoms);
     }
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.
@@ -179,25 +180,24 @@ impl Core {
         let found_seed = self.membership.as_ref().is_none_or(Membership::found_seed);
         if self.phase == Phase::Seeking && found_seed {
             self.phase = Phase::Running;
-            self.cx.emit(Event::Joined);
+            self.env.monitor.emit(Event::Joined);
         }
-        if self.cx.met_cluster.is_some() || !(found_seed || self.cx.roster.live_count() > 1) {
+        if self.peers.met_cluster.is_some() || !(found_seed || self.peers.roster.live_count() > 1) {
             return;
         }
-        let Self { cx, log, spreader, .. } = self;
-        cx.met_cluster = Some(cx.now);
-        let Some(own) = log.get_mut(cx.id) else { return };
-        own.redate(cx.now);
-        let first = own.log().next().map_or(1, |oldest| oldest.record.index());
+        let (me, log) = (self.peers.me, &mut self.deliverer.backlog.log);
+        self.peers.met_cluster = Some(self.env.clock.now);
+        log.redate(self.env.clock.now, me);
+        let Some(own) = log.get(me) else { return };
+        let first = own.records().next().map_or(1, |oldest| oldest.record.index());
         let end = own.cost_through(first - 1) + MAX_BACKLOG_PUSH as u64;
         for index in first..=own.held().index {
             if let Some(stored) =
-                own.get_mut(index).filter(|stored| stored.offset <= end || !cx.settings.repair)
+                log.record_mut(me, index).filter(|stored| stored.offset <= end || !self.settings.repair)
             {
-                spreader.forward(cx, stored, cx.id);
+                self.spreader.forward(&mut self.env, &self.peers, stored, me);
             }
         }
-        log.touch(cx.id);
     }
 
     fn send_own_records(&mut self) {
@@ -205,76 +205,84 @@ impl Core {
         let leaving = matches!(self.phase, Phase::Leaving(_));
         while self.origin.has_drafts()
             && self.deliverer.may_send()
-            && (leaving || self.window.is_open(&mut self.cx, &self.log))
+            && (leaving || self.window.is_open(&mut self.env, &self.peers, &self.deliverer.backlog))
             && let Some(draft) = self.origin.pop_draft()
         {
-            let mut deps = self.deliverer.take_deps(&self.cx, &self.log);
-            for carrier in self.origin.shed_deps(&mut self.cx, &draft, &mut deps) {
-                self.originate(Stored::new(carrier, self.cx.now, self.cx.now), true);
+            let mut deps = self.deliverer.take_deps(&self.env.clock);
+            for carrier in self.origin.shed_deps(&self.env.clock, &draft, &mut deps) {
+                self.originate(Stored::own(carrier, self.env.clock.now), true);
             }
             self.send_draft(&draft, &deps);
         }
-        for control in self.deliverer.take_controls(&mut self.cx, &mut self.log) {
-            self.send_draft(&Draft::control(&self.cx, &control), &[]);
+        for control in self.deliverer.take_controls(&mut self.env, &self.peers) {
+            self.send_draft(&Draft::control(&self.env.clock, &control), &[]);
         }
     }
 
     fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
-        let record = self.origin.seal(&mut self.cx, draft, deps);
-        self.originate(Stored::new(record, self.cx.now, self.cx.now), true);
+        let record = self.origin.seal(&self.env.clock, draft, deps, &mut self.deliverer.backlog.log.spares);
+        self.originate(Stored::own(record, self.env.clock.now), true);
     }
 
-    fn sequence(&mut self) {
+    fn run_voter(&mut self) {
         let Some(voter) = &mut self.voter else { return };
-        match voter.advance(&mut self.cx, &mut self.log) {
-            Ok((cuts, leads)) => cuts.into_iter().for_each(|cut| self.originate(cut, leads)),
-            Err(reason) => self.fail(reason),
+        if let Err(reason) = voter.advance(&mut self.env, &self.peers, self.deliverer.log()) {
+            return self.fail(reason);
         }
+        if let Some(ledger) = voter.ledger_facts(&self.peers.roster, self.deliverer.log()) {
+            self.deliverer.note_ledger(&mut self.env, &self.peers, ledger);
+        }
+        let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.backlog);
+        voter.send(&mut self.env, &self.peers, &self.deliverer.backlog);
+        // Every voter makes the same records, and one wave is enough.
+        let push = voter.leads();
+        cuts.into_iter().for_each(|cut| self.originate(cut, push));
     }
 
     /// Stops at once, without a goodbye.
     pub(super) fn fail(&mut self, reason: String) {
         self.phase = Phase::Gone;
-        self.cx.emit(Event::Fatal(reason));
+        self.env.monitor.emit(Event::Fatal(reason));
     }
 
     /// Stores a record that this node has made, and with `push` starts its wave.
     fn originate(&mut self, made: Stored, push: bool) {
-        let cx = &mut self.cx;
-        let Some(stored) = self.log.insert(cx, made, cx.id) else { return };
-        self.deliverer.note_stored(cx, &stored.record);
-        if push && cx.met_cluster.is_some() {
-            let fanout = self.spreader.forward(cx, stored, cx.id);
-            self.sightings.note(cx, stored, fanout);
+        let me = self.peers.me;
+        let Some(stored) = self.deliverer.store(&mut self.env, &self.peers, made, me) else { return };
+        if push && self.peers.met_cluster.is_some() {
+            let fanout = self.spreader.forward(&mut self.env, &self.peers, stored, me);
+            self.sightings.note(&self.env.clock, stored, fanout);
         }
     }
 
     /// The next thing in delivery order. Not asking holds the origins back.
     pub fn poll_delivery(&mut self, now: Now) -> Option<Delivery> {
-        self.set_time(now);
+        self.env.clock.set(now);
         if let Some(snapshot) = self.snapshots.poll_unbegun() {
-            self.recorder.begin(&self.cx, snapshot);
+            self.recorder.begin(self.env.clock.now, &self.peers, snapshot);
             return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));
         }
         loop {
-            if self.log.is_touched() {
-                self.spread_changes();
-                self.stirred = true;
+            if self.deliverer.log().has_changed() {
+                self.pass_on_changes();
+                self.is_advance_due = true;
             }
-            let backlog = self.log.waiting_bytes();
-            let output = self.deliverer.poll(&mut self.cx, &mut self.log, &mut self.grants);
+            let (now, waiting) = (self.env.clock.now, self.deliverer.log().waiting_bytes());
+            let output = self
+                .deliverer
+                .poll(&mut self.env, &self.peers, |stored| self.grants.note_taken(now, &self.peers, stored));
             // Its own backlog may be what has kept this node from sending.
-            self.stirred |= self.origin.has_drafts() && self.log.waiting_bytes() < backlog;
+            self.is_advance_due |= self.origin.has_drafts() && self.deliverer.log().waiting_bytes() < waiting;
             match output {
-                None if self.log.is_touched() => {}
+                None if self.deliverer.log().has_changed() => {}
                 None => return None,
                 Some(Output::Batch(batch)) => {
-                    self.cx.counters.delivered += batch.messages.len() as u64;
+                    self.env.monitor.counters.delivered += batch.messages.len() as u64;
                     self.recorder.note_batch(&batch);
                     return Some(Delivery::Batch(batch));
                 }
                 Some(Output::Gap(gap)) => {
-                    let counters = &mut self.cx.counters;
+                    let counters = &mut self.env.monitor.counters;
                     counters.gaps += 1;
                     counters.gap_messages = counters.gap_messages.saturating_add(gap.last - gap.first + 1);
                     self.recorder.note_gap(&gap);
@@ -283,7 +291,7 @@ impl Core {
                 Some(Output::Marker { sender, snapshot, sent }) => {
                     let is_first = !self.recorder.knows(snapshot);
                     if is_first {
-                        self.recorder.begin(&self.cx, snapshot);
+                        self.recorder.begin(self.env.clock.now, &self.peers, snapshot);
                     }
                     self.recorder.note_marker(snapshot, sender, sent);
                     if is_first {
@@ -296,9 +304,9 @@ impl Core {
 
     /// Fills `buffer` with the next datagrams for one address: at most 64, and 65,000 bytes.
     pub fn poll_transmit(&mut self, buffer: &mut Vec<u8>) -> Option<Transmit> {
-        let transmit = self.cx.outbox.poll(buffer)?;
-        self.cx.counters.datagrams_sent += buffer.len().div_ceil(transmit.segment_size) as u64;
-        self.cx.counters.bytes_sent += buffer.len() as u64;
+        let transmit = self.env.outbox.poll(buffer)?;
+        self.env.monitor.counters.datagrams_sent += buffer.len().div_ceil(transmit.segment_size) as u64;
+        self.env.monitor.counters.bytes_sent += buffer.len() as u64;
         Some(transmit)
     }
 
@@ -311,30 +319,30 @@ impl Core {
     /// The records that have come and gone since the last call, which starts the tracing. From
     /// these the simulator's checker tells whether a gap could have been avoided.
     pub fn take_custody(&mut self) -> Vec<Custody> {
-        self.log.trace.replace(Vec::new()).unwrap_or_default()
+        self.deliverer.backlog.log.custody.replace(Vec::new()).unwrap_or_default()
     }
 
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.cx.events.pop_front()
+        self.env.monitor.poll_event()
     }
 
     /// The next observation for the histograms.
     pub fn poll_sample(&mut self) -> Option<Sample> {
-        self.cx.samples.pop_front()
+        self.spreader.samples.pop().or_else(|| self.deliverer.backlog.log.samples.pop())
     }
 
     /// A voter's whole state, if it must be stored. Answer with `handle_persisted`.
     pub fn poll_persist(&mut self) -> Option<Vec<u8>> {
-        self.voter.as_mut()?.poll_persist(self.cx.now)
+        self.voter.as_mut()?.poll_persist(self.env.clock.now)
     }
 
     /// The state from the last `poll_persist` is safely on disk.
     pub fn handle_persisted(&mut self, now: Now) {
-        self.set_time(now);
+        self.env.clock.set(now);
         if let Some(voter) = &mut self.voter {
             voter.handle_persisted();
-            self.stirred = true;
+            self.is_advance_due = true;
         }
     }
 }

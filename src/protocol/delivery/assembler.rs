@@ -6,7 +6,6 @@ use rustc_hash::FxHashMap;
 use crate::{
     protocol::{
         log::{Log, cost},
-        output::Gap,
         settings::MAX_MESSAGE_BYTES,
     },
     wire::{Header, Kind, Record, SenderId},
@@ -80,13 +79,10 @@ impl Assembler {
             .inspect(|partial| self.bytes -= partial.records.iter().map(cost).sum::<usize>())
     }
 
-    /// Gives up on the messages whose senders went away before they had sent all of them.
-    pub fn sweep(&mut self, log: &Log) -> Vec<Gap> {
+    /// Drops the unfinished messages of the streams that the log has closed, and returns which they were.
+    pub fn abandon_closed(&mut self, log: &Log) -> Vec<(SenderId, u64)> {
         let closed: Vec<_> =
             self.partial.keys().copied().filter(|&sender| log.get(sender).is_none()).collect();
-        closed
-            .into_iter()
-            .filter_map(|sender| self.abandon(sender).map(|seq| Gap { sender, first: seq, last: seq }))
-            .collect()
+        closed.into_iter().filter_map(|sender| Some((sender, self.abandon(sender)?))).collect()
     }
 }

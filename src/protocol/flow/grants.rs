@@ -6,8 +6,11 @@ use rustc_hash::FxHashMap;
 
 use crate::{
     protocol::{
-        context::Context,
+        delivery::Backlog,
         log::{Log, Stored},
+        outbox::Outbox,
+        peers::{Peers, Roster},
+        settings::Settings,
         time::Time,
     },
     wire::{Credit, Frame, SenderId},
@@ -36,6 +39,10 @@ struct Grant {
 }
 
 pub struct Grants {
+    has_repair: bool,
+    fanout: usize,
+    receive_buffer: usize,
+    retain_bytes: usize,
     grants: FxHashMap<SenderId, Grant>,
     due: Vec<SenderId>,
     /// The bytes that all origins together may have on their way here.
@@ -46,9 +53,13 @@ pub struct Grants {
     repaired: u64,
 }
 
-impl Default for Grants {
-    fn default() -> Self {
+impl Grants {
+    pub fn new(settings: &Settings) -> Self {
         Self {
+            has_repair: settings.repair,
+            fanout: settings.fanout,
+            receive_buffer: settings.receive_buffer,
+            retain_bytes: settings.retain_bytes,
             grants: FxHashMap::default(),
             due: Vec::new(),
             budget: INITIAL_BUDGET,
@@ -57,9 +68,7 @@ impl Default for Grants {
             repaired: 0,
         }
     }
-}
 
-impl Grants {
     pub fn is_due(&self) -> bool {
         !self.due.is_empty()
     }
@@ -71,64 +80,65 @@ impl Grants {
     }
 
     /// Notes that a record has been delivered.
-    pub fn note_taken(&mut self, cx: &Context, stored: &Stored) {
+    pub fn note_taken(&mut self, now: Time, peers: &Peers, stored: &Stored) {
         let (sender, cost) = (stored.record.header.sender, stored.cost() as u64);
-        if sender == cx.id {
+        if sender == peers.me {
             return;
         }
         let grant = self.grant(sender);
         (grant.used, grant.latest) = (grant.used + cost, grant.latest.max(stored.record.index()));
         // At a low rate credit is cheap, and renewing early keeps one lost credit from pausing the origin.
-        let share = if cx.now.since(grant.renewed) >= LEISURE { 4 } else { 2 };
+        let share = if now.since(grant.renewed) >= LEISURE { 4 } else { 2 };
         if grant.used >= grant.window / share && !std::mem::replace(&mut grant.is_due, true) {
             self.due.push(sender);
         }
         self.taken += cost;
         self.repaired += if stored.repaired { cost } else { 0 };
         if self.taken >= self.budget {
-            self.adapt_budget(cx);
+            self.adapt_budget(peers);
         }
     }
 
-    fn adapt_budget(&mut self, cx: &Context) {
+    fn adapt_budget(&mut self, peers: &Peers) {
         let congested =
-            self.repaired * CONGESTED_REPAIR_SHARE > self.taken || cx.rtt.queueing() > MAX_QUEUEING;
+            self.repaired * CONGESTED_REPAIR_SHARE > self.taken || peers.rtt.queueing() > MAX_QUEUEING;
         let budget = if congested { self.budget * 3 / 4 } else { self.budget + INITIAL_WINDOW };
-        self.budget = budget.clamp(INITIAL_WINDOW, most(cx).max(INITIAL_WINDOW));
+        self.budget = budget.clamp(INITIAL_WINDOW, self.most(&peers.roster).max(INITIAL_WINDOW));
         (self.taken, self.repaired) = (0, 0);
     }
 
-    pub fn advance(&mut self, cx: &mut Context, log: &Log) {
+    pub fn advance(&mut self, now: Time, outbox: &mut Outbox, roster: &Roster, backlog: &Backlog) {
         while let Some(sender) = self.due.pop() {
-            let renewed = std::mem::replace(&mut self.grant(sender).renewed, cx.now);
-            self.active += u64::from(cx.now.since(renewed) > ACTIVE_TIME);
-            self.send_credit(cx, log, sender);
+            let renewed = std::mem::replace(&mut self.grant(sender).renewed, now);
+            self.active += u64::from(now.since(renewed) > ACTIVE_TIME);
+            self.send_credit(outbox, roster, backlog, sender);
         }
     }
 
-    pub fn send_credit(&mut self, cx: &mut Context, log: &Log, origin: SenderId) {
-        let Some(stream) = log.get(origin) else { return };
-        let window = (self.budget.min(most(cx)) / self.active.max(1)).max(MIN_SHARE);
+    pub fn send_credit(&mut self, outbox: &mut Outbox, roster: &Roster, backlog: &Backlog, origin: SenderId) {
+        let Some(stream) = backlog.log.get(origin) else { return };
+        let window = (self.budget.min(self.most(roster)) / self.active.max(1)).max(MIN_SHARE);
+        let has_repair = self.has_repair;
         let grant = self.grant(origin);
         (grant.window, grant.used, grant.is_due) = (window, 0, false);
         // Without repair a hole is final, and must not hold the origin up.
-        let delivered = stream.delivered().index.max(if cx.settings.repair { 0 } else { grant.latest });
-        cx.send(
-            origin,
+        let delivered = backlog.delivered(origin).index.max(if has_repair { 0 } else { grant.latest });
+        outbox.send(
+            roster.path(origin),
             &Frame::Credit(Credit { delivered, held: stream.held().index, window: window as u32 }),
         );
     }
 
-    pub fn sweep(&mut self, cx: &Context, log: &Log) {
+    pub fn sweep(&mut self, now: Time, log: &Log) {
         self.grants.retain(|&sender, _| log.get(sender).is_some());
         self.active =
-            self.grants.values().filter(|grant| cx.now.since(grant.renewed) <= ACTIVE_TIME).count() as u64;
+            self.grants.values().filter(|grant| now.since(grant.renewed) <= ACTIVE_TIME).count() as u64;
     }
-}
 
-/// The budget's limit: every copy must fit the socket buffer, of which the kernel's bookkeeping
-/// takes up to half, and what is in flight must be a small part of what is retained.
-fn most(cx: &Context) -> u64 {
-    let copies = cx.settings.fanout.min(cx.roster.live_count().saturating_sub(1)).max(1);
-    (cx.settings.receive_buffer / 2 / copies).min(cx.settings.retain_bytes / 4).min(1 << 30) as u64
+    /// The budget's limit: every copy must fit the socket buffer, of which the kernel's bookkeeping
+    /// takes up to half, and what is in flight must be a small part of what is retained.
+    fn most(&self, roster: &Roster) -> u64 {
+        let copies = self.fanout.min(roster.live_count().saturating_sub(1)).max(1);
+        (self.receive_buffer / 2 / copies).min(self.retain_bytes / 4).min(1 << 30) as u64
+    }
 }

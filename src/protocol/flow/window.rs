@@ -7,10 +7,13 @@ use rustc_hash::FxHashMap;
 use super::grants::INITIAL_WINDOW;
 use crate::{
     protocol::{
-        context::Context,
+        delivery::Backlog,
+        env::Env,
         log::{Log, Stream},
+        monitor::{Monitor, Subject},
+        peers::{Peers, Roster, Rtt},
+        settings::Settings,
         time::Time,
-        warnings::Subject,
     },
     wire::{Credit, Frame, SenderId},
 };
@@ -56,6 +59,10 @@ impl Reader {
 }
 
 pub struct Window {
+    hold_bytes: usize,
+    retain_bytes: usize,
+    /// How long the retention must last a node that is cut off from all others.
+    isolation_time: Duration,
     readers: FxHashMap<SenderId, Reader>,
     /// No reader objects to sending up to here. Readers are looked at again only when it is reached.
     ceiling: u64,
@@ -66,9 +73,12 @@ pub struct Window {
     shared: u64,
 }
 
-impl Default for Window {
-    fn default() -> Self {
+impl Window {
+    pub fn new(settings: &Settings) -> Self {
         Self {
+            hold_bytes: settings.hold_bytes,
+            retain_bytes: settings.retain_bytes,
+            isolation_time: settings.spans().isolation,
             readers: FxHashMap::default(),
             ceiling: INITIAL_WINDOW / 2,
             retry: None,
@@ -76,9 +86,7 @@ impl Default for Window {
             shared: 0,
         }
     }
-}
 
-impl Window {
     /// When an origin that is held back should try again.
     pub fn deadline(&self) -> Time {
         self.retry.unwrap_or(Time::NEVER)
@@ -96,13 +104,13 @@ impl Window {
             .map(|(&id, _)| id)
     }
 
-    pub fn handle_credit(&mut self, cx: &Context, own: &Stream, from: SenderId, credit: Credit) {
+    pub fn handle_credit(&mut self, now: Time, own: &Stream, from: SenderId, credit: Credit) {
         let offset = own.cost_through(own.held().index);
         let reader = self.readers.entry(from).or_insert_with(|| Reader::new(offset));
         let progressed = credit.delivered > reader.delivered_index;
         reader.delivered_index = reader.delivered_index.max(credit.delivered);
         reader.held = reader.held.max(credit.held);
-        reader.heard = cx.now;
+        reader.heard = now;
         let delivered = own.cost_through(reader.delivered_index);
         let progress = delivered.saturating_sub(std::mem::replace(&mut reader.delivered, delivered));
         if progressed {
@@ -119,50 +127,57 @@ impl Window {
     }
 
     /// Whether another record may be sent now. Asks the readers that say no for credit.
-    pub fn is_open(&mut self, cx: &mut Context, log: &Log) -> bool {
-        let Some(own) = log.get(cx.id) else { return true };
+    pub fn is_open(&mut self, env: &mut Env, peers: &Peers, backlog: &Backlog) -> bool {
+        let Some(own) = backlog.log.get(peers.me) else { return true };
         let offset = own.cost_through(own.held().index);
-        let backlog = (cx.settings.hold_bytes / 2 / cx.roster.live_count().max(1))
+        let allowed = (self.hold_bytes / 2 / peers.roster.live_count().max(1))
             .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_BACKLOG);
-        if offset - own.cost_through(own.delivered().index) >= backlog as u64 {
+        if offset - own.cost_through(backlog.delivered(peers.me).index) >= allowed as u64 {
             self.retry = None;
             return false;
         }
-        if offset >= self.ceiling && (self.credited || self.retry.is_none_or(|retry| retry <= cx.now)) {
+        if offset >= self.ceiling && (self.credited || self.retry.is_none_or(|retry| retry <= env.clock.now))
+        {
             self.credited = false;
-            self.ceiling = if cx.roster.live_count() > 1 {
-                self.ask_readers(cx, log, offset)
+            self.ceiling = if peers.roster.live_count() > 1 {
+                self.ask_readers(env, peers, &backlog.log, offset)
             } else {
-                self.alone(cx, offset)
+                self.alone(env.clock.now, &mut env.monitor, peers, offset)
             };
-            let retry = self.retry.filter(|&retry| retry > cx.now).unwrap_or(cx.now + poll_interval(cx));
+            let retry = self
+                .retry
+                .filter(|&retry| retry > env.clock.now)
+                .unwrap_or(env.clock.now + poll_interval(&peers.rtt));
             self.retry = (offset >= self.ceiling).then_some(retry);
         }
         offset < self.ceiling
     }
 
-    fn ask_readers(&mut self, cx: &mut Context, log: &Log, offset: u64) -> u64 {
+    fn ask_readers(&mut self, env: &mut Env, peers: &Peers, log: &Log, offset: u64) -> u64 {
         self.shared = offset;
         // A member that joins is noticed at the next ceiling.
         let mut ceiling = offset + 8 * INITIAL_WINDOW;
-        let senders = log.iter().filter(|(_, stream)| cx.now.since(stream.head_date) < LONG_SILENCE).count();
-        let cushion = (cx.settings.retain_bytes / 2 / senders.max(1)) as u64;
+        let senders =
+            log.iter().filter(|(_, stream)| env.clock.now.since(stream.head_date) < LONG_SILENCE).count();
+        let cushion = (self.retain_bytes / 2 / senders.max(1)) as u64;
         let (mut polls, mut left_behind) = (Vec::new(), None);
-        for id in cx.peers() {
+        for id in peers.others() {
             let reader = self.readers.entry(id).or_insert_with(|| Reader::new(offset));
             let mut limit = reader.limit;
             if limit > offset {
                 reader.blocking = None;
             } else if !reader.ignored {
-                let since = *reader.blocking.get_or_insert(cx.now);
-                let silence = cx.watched(since.max(reader.heard)).saturating_sub(cx.rtt.timeout());
+                let since = *reader.blocking.get_or_insert(env.clock.now);
+                let silence = env.clock.watched(since.max(reader.heard)).saturating_sub(peers.rtt.timeout());
                 if silence >= SHORT_SILENCE {
                     limit = limit.max(reader.delivered + cushion);
                 }
-                reader.ignored = silence >= LONG_SILENCE || cx.watched(since) >= LONG_STALL;
+                reader.ignored = silence >= LONG_SILENCE || env.clock.watched(since) >= LONG_STALL;
                 left_behind = left_behind.or(reader.ignored.then_some(id));
-                if cx.now.since(since.max(reader.polled)) >= poll_interval(cx) && polls.len() < MAX_POLLS {
-                    reader.polled = cx.now;
+                if env.clock.now.since(since.max(reader.polled)) >= poll_interval(&peers.rtt)
+                    && polls.len() < MAX_POLLS
+                {
+                    reader.polled = env.clock.now;
                     polls.push(id);
                 }
             }
@@ -170,11 +185,11 @@ impl Window {
                 ceiling = ceiling.min(limit);
             }
         }
-        if let Some(head) = log.head(cx, cx.id) {
-            polls.into_iter().for_each(|id| cx.send(id, &Frame::Poll(head)));
+        if let Some(head) = log.head(env.clock.now, peers.me) {
+            polls.into_iter().for_each(|id| env.outbox.send(peers.roster.path(id), &Frame::Poll(head)));
         }
-        if let Some(name) = left_behind.map(|id| cx.name_of(id)) {
-            cx.warn(Subject::LeftBehind, || {
+        if let Some(name) = left_behind.map(|id| peers.roster.name_of(id)) {
+            env.monitor.warn(env.clock.now, Subject::LeftBehind, || {
                 format!("{name} makes no progress; publishing goes on without it, and it may see a gap")
             });
         }
@@ -182,38 +197,38 @@ impl Window {
     }
 
     /// The ceiling of a node without peers. What it sends now, only it holds.
-    fn alone(&mut self, cx: &mut Context, offset: u64) -> u64 {
-        let unshared_limit = self.shared + cx.settings.retain_bytes as u64 / 2;
+    fn alone(&mut self, now: Time, monitor: &mut Monitor, peers: &Peers, offset: u64) -> u64 {
+        let unshared_limit = self.shared + self.retain_bytes as u64 / 2;
         if offset < unshared_limit {
             return unshared_limit.min(offset + 8 * INITIAL_WINDOW);
         }
-        if cx.met_cluster.is_none() {
-            cx.warn(Subject::Isolated, || {
+        if peers.met_cluster.is_none() {
+            monitor.warn(now, Subject::Isolated, || {
                 "publishers wait: half the retention is full, and no seed has answered".into()
             });
             return offset;
         }
-        if cx.roster.out_of_reach().is_empty() {
+        if peers.roster.out_of_reach().is_empty() {
             return offset + 8 * INITIAL_WINDOW;
         }
-        cx.warn(Subject::Isolated, || {
+        monitor.warn(now, Subject::Isolated, || {
             "publishers are slowed: every other member is out of reach, and retention is filling up".into()
         });
-        // The other half of the retention lasts for the retention time.
-        let pace = cx.settings.retain_bytes as f64 / 2.0 / cx.settings.retain.as_secs_f64();
-        let waited = self.retry.is_some_and(|retry| retry <= cx.now);
-        self.ceiling + if waited { (pace * poll_interval(cx).as_secs_f64()).ceil() as u64 } else { 0 }
+        // The other half of the retention is made to last.
+        let pace = self.retain_bytes as f64 / 2.0 / self.isolation_time.as_secs_f64();
+        let waited = self.retry.is_some_and(|retry| retry <= now);
+        self.ceiling + if waited { (pace * poll_interval(&peers.rtt).as_secs_f64()).ceil() as u64 } else { 0 }
     }
 
-    pub fn sweep(&mut self, cx: &Context, own: Option<&Stream>) {
-        self.readers.retain(|&id, _| cx.roster.is_live(id));
+    pub fn sweep(&mut self, roster: &Roster, own: Option<&Stream>) {
+        self.readers.retain(|&id, _| roster.is_live(id));
         self.readers.shrink_to(self.readers.len() * 4);
-        if let Some(own) = own.filter(|_| cx.roster.live_count() > 1) {
+        if let Some(own) = own.filter(|_| roster.live_count() > 1) {
             self.shared = own.cost_through(own.held().index);
         }
     }
 }
 
-fn poll_interval(cx: &Context) -> Duration {
-    MIN_POLL_INTERVAL.max(cx.rtt.timeout())
+fn poll_interval(rtt: &Rtt) -> Duration {
+    MIN_POLL_INTERVAL.max(rtt.timeout())
 }

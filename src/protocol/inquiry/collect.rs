@@ -6,7 +6,11 @@ use std::{collections::VecDeque, time::Duration};
 use bytes::Bytes;
 
 use crate::{
-    protocol::{context::Context, time::Time},
+    protocol::{
+        outbox::Outbox,
+        peers::{Peers, Roster},
+        time::Time,
+    },
     wire::{Frame, Page, SenderId, Topic},
 };
 
@@ -50,25 +54,35 @@ impl Collection {
         self.asked.iter().chain(next).map(|transfer| transfer.due).min().unwrap_or(Time::NEVER)
     }
 
-    pub fn advance(&mut self, cx: &mut Context) {
+    pub fn advance(&mut self, now: Time, outbox: &mut Outbox, peers: &Peers) {
         // Silent members go to the back, so that they cannot keep the others waiting.
-        self.waiting.extend(self.asked.extract_if(.., |transfer| transfer.due <= cx.now));
+        self.waiting.extend(self.asked.extract_if(.., |transfer| transfer.due <= now));
         while self.asked.len() < MAX_ASKED
-            && self.waiting.front().is_some_and(|transfer| transfer.due <= cx.now)
+            && self.waiting.front().is_some_and(|transfer| transfer.due <= now)
             && let Some(transfer) = self.waiting.pop_front()
         {
-            self.ask(cx, transfer);
+            self.ask(now, outbox, peers, transfer);
         }
     }
 
-    fn ask(&mut self, cx: &mut Context, mut transfer: Transfer) {
-        cx.send(transfer.member, &Frame::AskPage { topic: self.topic, offset: transfer.bytes.len() as u32 });
-        transfer.due = cx.now + MIN_RETRY.max(cx.rtt.timeout());
+    fn ask(&mut self, now: Time, outbox: &mut Outbox, peers: &Peers, mut transfer: Transfer) {
+        outbox.send(
+            peers.roster.path(transfer.member),
+            &Frame::AskPage { topic: self.topic, offset: transfer.bytes.len() as u32 },
+        );
+        transfer.due = now + MIN_RETRY.max(peers.rtt.timeout());
         self.asked.push(transfer);
     }
 
     /// Returns the member's report if this page completes it.
-    pub fn handle_page(&mut self, cx: &mut Context, from: SenderId, page: &Page) -> Option<Vec<u8>> {
+    pub fn handle_page(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        peers: &Peers,
+        from: SenderId,
+        page: &Page,
+    ) -> Option<Vec<u8>> {
         let is_awaited =
             |transfer: &Transfer| transfer.member == from && transfer.bytes.len() == page.offset as usize;
         let mut transfer = match self.asked.iter().position(is_awaited) {
@@ -84,7 +98,7 @@ impl Collection {
                 return Some(transfer.bytes);
             }
         }
-        self.ask(cx, transfer);
+        self.ask(now, outbox, peers, transfer);
         None
     }
 }
@@ -107,11 +121,14 @@ impl Pages {
         self.reports.push_front((topic, crc32fast::hash(&report), report.into()));
     }
 
-    pub fn send(&self, cx: &mut Context, to: SenderId, topic: Topic, offset: u32) {
+    pub fn send(&self, outbox: &mut Outbox, roster: &Roster, to: SenderId, topic: Topic, offset: u32) {
         if let Some((_, crc, report)) = self.reports.iter().find(|kept| kept.0 == topic) {
             let from = report.len().min(offset as usize);
-            let bytes = report.slice(from..report.len().min(from + cx.frame_room() - PAGE_OVERHEAD));
-            cx.send(to, &Frame::Page(Page { topic, crc: *crc, total: report.len() as u32, offset, bytes }));
+            let bytes = report.slice(from..report.len().min(from + outbox.sizes.frame - PAGE_OVERHEAD));
+            outbox.send(
+                roster.path(to),
+                &Frame::Page(Page { topic, crc: *crc, total: report.len() as u32, offset, bytes }),
+            );
         }
     }
 }

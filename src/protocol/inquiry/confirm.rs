@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 
 use crate::{
-    protocol::{context::Context, flow::Window, log::Log, origin::Origin, output::Ticket, time::Time},
+    protocol::{env::Env, flow::Window, log::Log, origin::Origin, output::Ticket, peers::Peers, time::Time},
     wire::{Frame, SenderId},
 };
 
@@ -26,31 +26,24 @@ struct Confirmation {
 }
 
 pub struct Confirmations {
+    expects_seeds: bool,
     waiting: Vec<Confirmation>,
     next_poll: Time,
     credited: bool,
 }
 
-impl Default for Confirmations {
-    fn default() -> Self {
-        Self { waiting: Vec::new(), next_poll: Time::NEVER, credited: false }
-    }
-}
-
 impl Confirmations {
+    pub fn new(expects_seeds: bool) -> Self {
+        Self { expects_seeds, waiting: Vec::new(), next_poll: Time::NEVER, credited: false }
+    }
+
     pub fn has_room(&self) -> bool {
         self.waiting.len() < MAX_WAITING
     }
 
-    pub fn begin(&mut self, cx: &Context, ticket: Ticket, seq: u64, timeout: Duration) {
-        self.waiting.push(Confirmation {
-            ticket,
-            seq,
-            index: None,
-            began: cx.now,
-            expires: cx.now + timeout,
-        });
-        self.next_poll = self.next_poll.min(cx.now + cx.push_time());
+    pub fn begin(&mut self, now: Time, peers: &Peers, ticket: Ticket, seq: u64, timeout: Duration) {
+        self.waiting.push(Confirmation { ticket, seq, index: None, began: now, expires: now + timeout });
+        self.next_poll = self.next_poll.min(now + peers.push_time());
         self.credited = true;
     }
 
@@ -65,27 +58,30 @@ impl Confirmations {
     /// Returns the confirmations that have ended, each with the names of those who lack the messages.
     pub fn advance(
         &mut self,
-        cx: &mut Context,
+        env: &mut Env,
+        peers: &Peers,
         log: &Log,
         origin: &Origin,
         window: &Window,
     ) -> Vec<(Ticket, Vec<String>)> {
         let mut ended = Vec::new();
-        if self.waiting.is_empty() || !(std::mem::take(&mut self.credited) || cx.now >= self.next_poll) {
+        if self.waiting.is_empty() || !(std::mem::take(&mut self.credited) || env.clock.now >= self.next_poll)
+        {
             return ended;
         }
         self.waiting.retain_mut(|confirmation| {
             if origin.completed() >= confirmation.seq {
                 confirmation.index.get_or_insert(origin.end().index);
             }
-            let expired = cx.now >= confirmation.expires;
+            let expired = env.clock.now >= confirmation.expires;
             let is_lacking =
                 |id: &SenderId| !confirmation.index.is_some_and(|index| window.holds(*id, index));
-            if confirmation.seq > 0 && !expired && cx.peers().any(|id| is_lacking(&id)) {
+            if confirmation.seq > 0 && !expired && peers.others().any(|id| is_lacking(&id)) {
                 return true;
             }
-            let mut lacking: Vec<_> = cx.peers().filter(is_lacking).map(|id| cx.name_of(id)).collect();
-            lacking.extend(unreached(cx, confirmation));
+            let mut lacking: Vec<_> =
+                peers.others().filter(is_lacking).map(|id| peers.roster.name_of(id)).collect();
+            lacking.extend(unreached(env.clock.now, peers, self.expects_seeds, confirmation));
             lacking.retain(|_| confirmation.seq > 0);
             let waits = !expired && !lacking.is_empty();
             if !waits {
@@ -94,44 +90,47 @@ impl Confirmations {
             }
             waits
         });
-        self.poll_members(cx, log, window);
+        self.poll_members(env, peers, log, window);
         ended
     }
 
-    fn poll_members(&mut self, cx: &mut Context, log: &Log, window: &Window) {
+    fn poll_members(&mut self, env: &mut Env, peers: &Peers, log: &Log, window: &Window) {
         let Some(newest) = self.waiting.last() else {
             self.next_poll = Time::NEVER;
             return;
         };
-        if cx.now < self.next_poll {
+        if env.clock.now < self.next_poll {
             return;
         }
-        let patience = (cx.now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
-        self.next_poll = cx.now + patience.max(cx.rtt.timeout());
-        let Some((index, head)) =
-            self.waiting.iter().filter_map(|waiting| waiting.index).max().zip(log.head(cx, cx.id))
+        let patience = (env.clock.now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
+        self.next_poll = env.clock.now + patience.max(peers.rtt.timeout());
+        let Some((index, head)) = self
+            .waiting
+            .iter()
+            .filter_map(|waiting| waiting.index)
+            .max()
+            .zip(log.head(env.clock.now, peers.me))
         else {
             return;
         };
-        let lacking: Vec<_> = cx.peers().filter(|&id| !window.holds(id, index)).collect();
-        for &id in lacking.sample(&mut cx.rng, MAX_POLLS) {
-            cx.send(id, &Frame::Poll(head));
+        let lacking: Vec<_> = peers.others().filter(|&id| !window.holds(id, index)).collect();
+        for &id in lacking.sample(&mut env.rng, MAX_POLLS) {
+            env.outbox.send(peers.roster.path(id), &Frame::Poll(head));
         }
     }
 }
 
 /// Why an empty list of live members that lack a message does not mean that it is safe.
-fn unreached(cx: &Context, confirmation: &Confirmation) -> Vec<String> {
-    let knows_cluster =
-        !cx.settings.expects_seeds || cx.met_cluster.is_some_and(|met| cx.now.since(met) >= ROSTER_TIME);
+fn unreached(now: Time, peers: &Peers, expects_seeds: bool, confirmation: &Confirmation) -> Vec<String> {
+    let knows_cluster = !expects_seeds || peers.met_cluster.is_some_and(|met| now.since(met) >= ROSTER_TIME);
     if !knows_cluster {
         return vec!["(the cluster, which this node has not found yet)".into()];
     }
-    if cx.peers().next().is_some() {
+    if peers.others().next().is_some() {
         return Vec::new();
     }
     // If all fell silent at once, it is this node that is cut off.
-    let lost = cx.roster.out_of_reach().into_iter().filter(|peer| peer.since >= confirmation.began);
-    let unsent = confirmation.index.is_none().then(|| cx.settings.name.clone());
+    let lost = peers.roster.out_of_reach().into_iter().filter(|peer| peer.since >= confirmation.began);
+    let unsent = confirmation.index.is_none().then(|| peers.roster.name_of(peers.me));
     lost.map(|peer| peer.name.clone()).chain(unsent).collect()
 }

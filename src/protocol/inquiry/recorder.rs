@@ -11,8 +11,8 @@ use bytes::Bytes;
 
 use crate::{
     protocol::{
-        context::Context,
         output::{Batch, Gap, NodeSnapshot},
+        peers::{Peers, Roster},
         time::Time,
     },
     wire::SenderId,
@@ -66,24 +66,24 @@ impl Recorder {
     }
 
     /// Cuts the deliveries here. What lay behind the cut, each sender's next batch or marker tells.
-    pub fn begin(&mut self, cx: &Context, id: u64) {
+    pub fn begin(&mut self, now: Time, peers: &Peers, id: u64) {
         self.known.truncate(IDS_REMEMBERED - 1);
         self.known.push_front(id);
         self.recordings.truncate(MAX_RECORDINGS - 1);
         let part = NodeSnapshot {
-            name: cx.settings.name.clone(),
-            sender: cx.id,
+            name: peers.roster.name_of(peers.me),
+            sender: peers.me,
             sent: 0,
             delivered: BTreeMap::new(),
             in_flight: BTreeMap::new(),
             state: None,
             in_flight_messages: Vec::new(),
         };
-        let open = cx.roster.live().iter().copied().collect();
+        let open = peers.roster.live().iter().copied().collect();
         let closed = BTreeSet::new();
         self.recordings.push_front(Recording {
             id,
-            began: cx.now,
+            began: now,
             part,
             recorded: false,
             open,
@@ -149,28 +149,28 @@ impl Recorder {
     }
 
     /// This node's part or the reason why it has none, once that is settled.
-    pub fn report(&self, cx: &Context, id: u64) -> Option<Result<NodeSnapshot, String>> {
+    pub fn report(&self, roster: &Roster, id: u64) -> Option<Result<NodeSnapshot, String>> {
         let recording = self.recordings.iter().find(|recording| recording.id == id && recording.recorded)?;
         let takes_part =
             |sender: &&SenderId| recording.open.contains(sender) || recording.closed.contains(sender);
         if let Some(&sender) = recording.gapped.iter().find(takes_part) {
             return Some(Err(format!(
                 "messages of {} that were in flight to it are lost",
-                cx.name_of(sender)
+                roster.name_of(sender)
             )));
         }
         if recording.captured_bytes > MAX_CAPTURED_BYTES {
             return Some(Err("more than 4 MiB of messages were in flight to it".into()));
         }
         // Whether a member that has died counts is for the asking node to say.
-        recording.open.iter().all(|&member| !cx.roster.is_live(member)).then(|| {
+        recording.open.iter().all(|&member| !roster.is_live(member)).then(|| {
             let mut part = recording.part.clone();
             part.keep_senders(|sender| recording.closed.contains(&sender));
             Ok(part)
         })
     }
 
-    pub fn sweep(&mut self, cx: &Context) {
-        self.recordings.retain(|recording| cx.now.since(recording.began) < RECORDING_LIFE);
+    pub fn sweep(&mut self, now: Time) {
+        self.recordings.retain(|recording| now.since(recording.began) < RECORDING_LIFE);
     }
 }

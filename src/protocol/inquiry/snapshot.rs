@@ -5,14 +5,15 @@ use std::{
     time::Duration,
 };
 
-use rand::RngExt;
+use rand::{Rng, RngExt};
 
 use super::{collect::Collection, recorder::Recorder};
 use crate::{
     protocol::{
-        context::Context,
+        env::Env,
+        outbox::Outbox,
         output::{Event, NodeSnapshot, Refusal, Ticket},
-        settings::Order,
+        peers::{Peers, Roster},
         time::Time,
     },
     wire::{self, Page, SenderId, Topic},
@@ -40,25 +41,32 @@ pub struct Snapshots {
 }
 
 impl Snapshots {
-    pub fn begin(&mut self, cx: &mut Context, ticket: Ticket, timeout: Duration) -> Result<(), Refusal> {
-        if cx.settings.order == Order::None {
-            return Err(Refusal::Impossible(
-                "a snapshot needs ordered streams; run the cluster with --order fifo or stronger".into(),
-            ));
-        }
+    pub fn begin(
+        &mut self,
+        now: Time,
+        rng: &mut impl Rng,
+        peers: &Peers,
+        ticket: Ticket,
+        timeout: Duration,
+    ) -> Result<(), Refusal> {
         if self.snapshots.len() == MAX_SNAPSHOTS {
             return Err(Refusal::Impossible(format!(
                 "this node is taking {MAX_SNAPSHOTS} snapshots; wait for one to end"
             )));
         }
-        let id = cx.rng.random();
-        let members = cx.roster.live().iter().map(|&member| (member, (cx.name_of(member), None))).collect();
+        let id = rng.random();
+        let members = peers
+            .roster
+            .live()
+            .iter()
+            .map(|&member| (member, (peers.roster.name_of(member), None)))
+            .collect();
         let mut collection = Collection::new(Topic::Snapshot(id));
-        cx.peers().for_each(|member| collection.add(member, cx.now + cx.push_time() * 2));
+        peers.others().for_each(|member| collection.add(member, now + peers.push_time() * 2));
         self.snapshots.push(Snapshot {
             ticket,
             id,
-            expires: cx.now + timeout,
+            expires: now + timeout,
             members,
             collection,
             failure: None,
@@ -79,30 +87,37 @@ impl Snapshots {
             .unwrap_or(Time::NEVER)
     }
 
-    pub fn handle_page(&mut self, cx: &mut Context, from: SenderId, page: &Page) {
+    pub fn handle_page(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        peers: &Peers,
+        from: SenderId,
+        page: &Page,
+    ) {
         let Some(snapshot) =
             self.snapshots.iter_mut().find(|snapshot| snapshot.collection.topic == page.topic)
         else {
             return;
         };
-        let Some(bytes) = snapshot.collection.handle_page(cx, from, page) else { return };
+        let Some(bytes) = snapshot.collection.handle_page(now, outbox, peers, from, page) else { return };
         if !snapshot.take_part(from, wire::decode(&bytes)) {
-            snapshot.collection.add(from, cx.now + CHECK_INTERVAL);
+            snapshot.collection.add(from, now + CHECK_INTERVAL);
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, recorder: &Recorder) {
-        if cx.now < self.deadline() {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, recorder: &Recorder) {
+        if env.clock.now < self.deadline() {
             return;
         }
-        self.next_check = cx.now + CHECK_INTERVAL;
+        self.next_check = env.clock.now + CHECK_INTERVAL;
         self.snapshots.retain_mut(|snapshot| {
-            snapshot.collection.advance(cx);
-            if snapshot.missing().any(|(member, _)| member == cx.id) {
-                snapshot.take_part(cx.id, recorder.report(cx, snapshot.id));
+            snapshot.collection.advance(env.clock.now, &mut env.outbox, peers);
+            if snapshot.missing().any(|(member, _)| member == peers.me) {
+                snapshot.take_part(peers.me, recorder.report(&peers.roster, snapshot.id));
             }
-            let Some(outcome) = snapshot.outcome(cx) else { return true };
-            cx.emit(Event::Snapshot(snapshot.ticket, outcome));
+            let Some(outcome) = snapshot.outcome(env.clock.now, &peers.roster) else { return true };
+            env.monitor.emit(Event::Snapshot(snapshot.ticket, outcome));
             false
         });
         self.unbegun.retain(|&id| self.snapshots.iter().any(|snapshot| snapshot.id == id));
@@ -135,7 +150,7 @@ impl Snapshot {
             .map(|(&member, (name, _))| (member, name.as_str()))
     }
 
-    fn outcome(&mut self, cx: &Context) -> Option<Result<Vec<NodeSnapshot>, String>> {
+    fn outcome(&mut self, now: Time, roster: &Roster) -> Option<Result<Vec<NodeSnapshot>, String>> {
         if let Some(failure) = self.failure.take() {
             return Some(Err(failure));
         }
@@ -145,12 +160,12 @@ impl Snapshot {
             parts.sort_by(|a, b| a.name.cmp(&b.name));
             return Some(Ok(parts));
         }
-        if let Some((_, name)) = self.missing().find(|&(member, _)| !cx.roster.is_live(member)) {
+        if let Some((_, name)) = self.missing().find(|&(member, _)| !roster.is_live(member)) {
             return Some(Err(format!(
                 "{name} went away before it had given its part; take another snapshot"
             )));
         }
-        (cx.now >= self.expires).then(|| {
+        (now >= self.expires).then(|| {
             let names: Vec<_> = self.missing().map(|(_, name)| name).collect();
             Err(format!(
                 "no part came in time from {}; `rumord status` shows who is unwell",

@@ -5,17 +5,19 @@ use std::{
     time::Duration,
 };
 
-use rand::RngExt;
+use rand::{Rng, RngExt};
 
 use super::collect::Collection;
 use crate::{
     protocol::{
-        context::Context,
+        env::Env,
         log::Stored,
         origin::{Draft, Origin},
+        outbox::Outbox,
         output::{Event, Refusal, Sighting, Survey, Ticket},
+        peers::Peers,
         status::Member,
-        time::Time,
+        time::{Clock, Time},
     },
     wire::{self, Control, Page, SenderId, Topic},
 };
@@ -35,7 +37,7 @@ pub struct Sightings(VecDeque<(u64, Report)>);
 
 impl Sightings {
     /// Notes a record that has come for the first time, or for the first time by push.
-    pub fn note(&mut self, cx: &Context, stored: &Stored, fanout: u8) {
+    pub fn note(&mut self, clock: &Clock, stored: &Stored, fanout: u8) {
         let Some(Control::Probe { survey, number }) = stored.record.control() else { return };
         let number = usize::from(number);
         if number >= MAX_PROBES {
@@ -48,7 +50,7 @@ impl Sightings {
         });
         let report = &mut self.0[at].1;
         report.resize(report.len().max(number + 1), None);
-        let latency_micros = cx.wall_micros.wrapping_sub(stored.record.header.published_micros) as i64;
+        let latency_micros = clock.wall_micros.wrapping_sub(stored.record.header.published_micros) as i64;
         let sighting = report[number].get_or_insert(Sighting {
             pushed: false,
             hops: stored.hops,
@@ -76,13 +78,21 @@ struct Ongoing {
     collection: Collection,
 }
 
-#[derive(Default)]
-pub struct Surveys(Vec<Ongoing>);
+pub struct Surveys {
+    ongoing: Vec<Ongoing>,
+    has_repair: bool,
+}
 
 impl Surveys {
+    pub fn new(has_repair: bool) -> Self {
+        Self { ongoing: Vec::new(), has_repair }
+    }
+
     pub fn begin(
         &mut self,
-        cx: &mut Context,
+        now: Time,
+        rng: &mut impl Rng,
+        peers: &Peers,
         ticket: Ticket,
         probes: usize,
         interval: Duration,
@@ -93,22 +103,23 @@ impl Surveys {
                 "a reach measurement takes 1 to {MAX_PROBES} probes, not {probes}"
             )));
         }
-        if self.0.len() == MAX_SURVEYS {
+        if self.ongoing.len() == MAX_SURVEYS {
             return Err(Refusal::Impossible(format!(
                 "this node is running {MAX_SURVEYS} reach measurements; wait for one to end"
             )));
         }
-        let members = cx.peers().filter_map(|id| Some((id, (cx.roster.get(id)?.member(), None)))).collect();
-        let id = cx.rng.random();
+        let members =
+            peers.others().filter_map(|id| Some((id, (peers.roster.get(id)?.member(), None)))).collect();
+        let id = rng.random();
         let collection = Collection::new(Topic::Survey(id));
-        self.0.push(Ongoing {
+        self.ongoing.push(Ongoing {
             ticket,
             id,
             probes,
             sent: 0,
             interval,
             patience,
-            due: cx.now,
+            due: now,
             members,
             collection,
         });
@@ -116,52 +127,67 @@ impl Surveys {
     }
 
     pub fn cancel(&mut self, ticket: Ticket) {
-        self.0.retain(|survey| survey.ticket != ticket);
+        self.ongoing.retain(|survey| survey.ticket != ticket);
     }
 
     pub fn deadline(&self) -> Time {
-        self.0.iter().map(|survey| survey.due.min(survey.collection.deadline())).min().unwrap_or(Time::NEVER)
+        self.ongoing
+            .iter()
+            .map(|survey| survey.due.min(survey.collection.deadline()))
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 
-    pub fn handle_page(&mut self, cx: &mut Context, from: SenderId, page: &Page) {
-        let Some(survey) = self.0.iter_mut().find(|survey| survey.collection.topic == page.topic) else {
+    pub fn handle_page(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        peers: &Peers,
+        from: SenderId,
+        page: &Page,
+    ) {
+        let Some(survey) = self.ongoing.iter_mut().find(|survey| survey.collection.topic == page.topic)
+        else {
             return;
         };
-        let Some(bytes) = survey.collection.handle_page(cx, from, page) else { return };
+        let Some(bytes) = survey.collection.handle_page(now, outbox, peers, from, page) else { return };
         let mut report: Report = wire::decode(&bytes).unwrap_or_default();
         report.resize(survey.probes, None);
-        if cx.settings.repair && report.contains(&None) {
-            survey.collection.add(from, cx.now + SETTLE_TIME);
+        if self.has_repair && report.contains(&None) {
+            survey.collection.add(from, now + SETTLE_TIME);
         }
         survey.members.entry(from).and_modify(|(_, answer)| *answer = Some(report));
     }
 
-    pub fn advance(&mut self, cx: &mut Context, origin: &mut Origin, sightings: &Sightings) {
-        for survey in &mut self.0 {
-            survey.send_probes(cx, origin);
-            survey.collection.advance(cx);
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, origin: &mut Origin, sightings: &Sightings) {
+        for survey in &mut self.ongoing {
+            survey.send_probes(&env.clock, &mut env.rng, peers, origin);
+            survey.collection.advance(env.clock.now, &mut env.outbox, peers);
         }
-        let now = cx.now;
-        for survey in self.0.extract_if(.., |survey| {
+        let now = env.clock.now;
+        for survey in self.ongoing.extract_if(.., |survey| {
             survey.sent == survey.probes && (survey.collection.is_done() || now >= survey.due)
         }) {
             let origin_fanout = sightings.report(survey.id).iter().flatten().map(|own| own.fanout).collect();
             let members = survey.members.into_values().collect();
-            cx.emit(Event::Surveyed(survey.ticket, Survey { probes: survey.probes, members, origin_fanout }));
+            env.monitor.emit(Event::Surveyed(
+                survey.ticket,
+                Survey { probes: survey.probes, members, origin_fanout },
+            ));
         }
     }
 }
 
 impl Ongoing {
-    fn send_probes(&mut self, cx: &mut Context, origin: &mut Origin) {
-        while self.sent < self.probes && self.due <= cx.now {
+    fn send_probes(&mut self, clock: &Clock, rng: &mut impl Rng, peers: &Peers, origin: &mut Origin) {
+        while self.sent < self.probes && self.due <= clock.now {
             let probe = Control::Probe { survey: self.id, number: self.sent as u16 };
             // On rings of its own, each probe is an independent sample.
-            origin.enqueue(Draft::control(cx, &probe).with_shuffle(cx.rng.random()));
+            origin.enqueue(Draft::control(clock, &probe).with_shuffle(rng.random()));
             self.sent += 1;
             self.due = self.due + self.interval;
             if self.sent == self.probes {
-                let settled = cx.now + SETTLE_TIME + cx.push_time() * 4;
+                let settled = clock.now + SETTLE_TIME + peers.push_time() * 4;
                 self.members.keys().for_each(|&member| self.collection.add(member, settled));
                 self.due = settled + self.patience;
             }

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::wire::Header;
+use crate::{
+    protocol::Time,
+    wire::{Header, Kind, Mark, Record, SenderId, Spares},
+};
 
 fn mark(index: u64) -> Mark {
     Mark { index, messages: index }
@@ -21,36 +24,36 @@ fn stored(index: u64) -> Stored {
         published_micros: 0,
         kind,
     };
-    Stored::new(Record::new(header, &[], &[]), Time(index as i64 * 1_000_000), Time(0))
+    Stored::new(
+        Record::new(header, &[], &[], &mut Spares::default()),
+        Time(index as i64 * 1_000_000),
+        Time(0),
+    )
 }
 
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
     #[test]
-    fn each_record_passes_once_and_in_order_whatever_is_evicted_or_written_off(
+    fn each_record_is_held_once_and_in_order_whatever_is_evicted_or_written_off(
         steps in prop::collection::vec((0..12u8, 1..40u64), 0..200),
     ) {
         let mut stream = Stream::new(Time(0));
-        stream.start_at(Checkpoint::ORIGIN);
-        let (mut seen, mut kept, mut passed) = (BTreeSet::new(), BTreeSet::new(), 0);
+        stream.start(Checkpoint::ORIGIN);
+        let (mut seen, mut kept) = (BTreeSet::new(), BTreeSet::new());
         for (action, index) in steps {
             let first_hole = (1..).find(|index| !seen.contains(index)).unwrap();
+            prop_assert_eq!(stream.held(), mark(first_hole - 1));
+            prop_assert!(stream.records().map(|stored| stored.record.index()).eq(kept.range(..first_hole).copied()));
             match action {
-                0..=2 => {
-                    let next = stream.pass().map(|stored| stored.record.index());
-                    prop_assert_eq!(next, Some(passed + 1).filter(|&next| next < first_hole));
-                    passed = next.unwrap_or(passed);
-                }
-                3 => {
-                    let oldest = kept.first().copied().filter(|&oldest| oldest <= passed);
+                0 | 1 => {
+                    let oldest = kept.first().copied().filter(|&oldest| oldest < first_hole);
                     prop_assert_eq!(stream.evict().map(|stored| stored.record.index()), oldest);
                     kept.retain(|&index| Some(index) != oldest);
                 }
-                4 if passed + 1 == first_hole => {
+                2 => {
                     stream.jump(mark(first_hole));
                     seen.insert(first_hole);
-                    passed = first_hole;
                 }
                 _ if seen.insert(index) => {
                     stream.insert(stored(index));
@@ -70,10 +73,9 @@ proptest! {
 #[test]
 fn the_past_of_evicted_records_is_never_placed_too_late() {
     let mut stream = Stream::new(Time(0));
-    stream.start_at(Checkpoint::ORIGIN);
+    stream.start(Checkpoint::ORIGIN);
     for index in 1..=10_000 {
         stream.insert(stored(index));
-        stream.pass();
         stream.evict();
     }
     for second in [0, 1, 5000, 9000, 9990, 10_000] {
@@ -86,7 +88,7 @@ fn the_past_of_evicted_records_is_never_placed_too_late() {
 fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
     let second = |second: i64| Time(second * 1_000_000);
     let mut stream = Stream::new(Time(0));
-    stream.start_at(Checkpoint::ORIGIN);
+    stream.start(Checkpoint::ORIGIN);
     stream.insert(stored(5));
     (stream.head, stream.head_date) = (mark(9), second(9));
     assert_eq!(
@@ -95,6 +97,6 @@ fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
     );
 
     stream.jump(mark(4));
-    stream.note_lost(mark(0), Checkpoint::at(mark(4), second(4)));
+    stream.write_off(mark(0), Checkpoint::at(mark(4), second(4)));
     assert_eq!(stream.gone_from(2), Some(Checkpoint::at(mark(4), second(4))));
 }

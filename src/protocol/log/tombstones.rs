@@ -1,4 +1,4 @@
-//! All that is left of senders who are long gone: where each one's stream ended. That keeps a late
+//! All that is left of senders that are long gone: where each one's stream ended. That keeps a late
 //! copy out, and tells a node that was cut off exactly what it missed.
 
 use std::collections::BTreeSet;
@@ -13,16 +13,8 @@ use crate::{
 
 const MAX_TOMBSTONES: usize = 65_536;
 
-#[derive(Clone, Copy)]
-pub struct End {
-    pub at: Checkpoint,
-    /// Whether this node has delivered any of the stream. If the sender turns up again, nothing of it
-    /// may then be passed over in silence.
-    pub has_begun: bool,
-}
-
 pub struct Tombstones {
-    ends: FxHashMap<SenderId, End>,
+    ends: FxHashMap<SenderId, Checkpoint>,
     by_date: BTreeSet<(Time, SenderId)>,
     buckets: Buckets,
     /// The date of the newest end that had to make room. Older news of unknown senders is ignored.
@@ -42,7 +34,7 @@ impl Default for Tombstones {
 
 impl Tombstones {
     pub fn get(&self, sender: SenderId) -> Option<Checkpoint> {
-        self.ends.get(&sender).map(|end| end.at)
+        self.ends.get(&sender).copied()
     }
 
     pub fn senders(&self) -> impl Iterator<Item = SenderId> {
@@ -66,11 +58,11 @@ impl Tombstones {
         self.horizon
     }
 
-    pub fn insert(&mut self, sender: SenderId, end: End) {
+    pub(super) fn insert(&mut self, sender: SenderId, end: Checkpoint) {
         self.remove(sender);
         self.ends.insert(sender, end);
-        self.by_date.insert((end.at.date, sender));
-        self.buckets.toggle(sender, end.at.mark.index);
+        self.by_date.insert((end.date, sender));
+        self.buckets.toggle(sender, end.mark.index);
         if self.ends.len() > MAX_TOMBSTONES
             && let Some(&(date, oldest)) = self.by_date.first()
         {
@@ -79,10 +71,10 @@ impl Tombstones {
         }
     }
 
-    pub fn remove(&mut self, sender: SenderId) -> Option<End> {
+    pub(super) fn remove(&mut self, sender: SenderId) -> Option<Checkpoint> {
         let end = self.ends.remove(&sender)?;
-        self.by_date.remove(&(end.at.date, sender));
-        self.buckets.toggle(sender, end.at.mark.index);
+        self.by_date.remove(&(end.date, sender));
+        self.buckets.toggle(sender, end.mark.index);
         Some(end)
     }
 }

@@ -1,7 +1,7 @@
 //! The live members shuffled into rings. A node's peers are its successors, so every node is
 //! picked about as often as it picks, and a ring leaves nobody out.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use crate::{protocol::hashing::mix, wire::SenderId};
 
@@ -59,4 +59,10 @@ impl Rings {
         }
         peers
     }
+}
+
+/// The shuffle for records that are made at this time on the wall clock. Senders that share a shuffle share
+/// their peers, and so their datagrams. Clocks that disagree cost only that.
+pub fn shuffle_at(wall_micros: u64, period: Duration) -> u32 {
+    (u128::from(wall_micros) / period.as_micros().max(1)) as u32
 }

@@ -1,4 +1,4 @@
-//! The table of members. It records; the rules for changing it are in the modules beside it.
+//! The table of members. It records; the rules for changing it are in `membership`.
 
 use std::{
     net::SocketAddr,
@@ -114,6 +114,11 @@ impl Roster {
         self.get(id).map(|peer| Path { addr: peer.addr, id })
     }
 
+    /// A member's name if it is known, or else its id. Safe to print.
+    pub fn name_of(&self, id: SenderId) -> String {
+        self.get(id).map_or_else(|| id.to_string(), |peer| peer.name.clone())
+    }
+
     pub fn is_live(&self, id: SenderId) -> bool {
         self.get(id).is_some_and(|peer| peer.state.is_live())
     }
@@ -153,6 +158,12 @@ impl Roster {
         }
         let taken = self.live_addresses();
         self.iter().filter(|peer| peer.state == MemberState::Dead && !taken.contains(&peer.addr)).collect()
+    }
+
+    /// Whether a member may be across a partition: it is silent, and has not started again.
+    pub fn is_anyone_missing(&self) -> bool {
+        let has_successor = |old: &Peer| self.iter().any(|new| new.state.is_live() && new.name == old.name);
+        !self.out_of_reach().into_iter().all(has_successor)
     }
 
     pub fn live_addresses(&self) -> rustc_hash::FxHashSet<SocketAddr> {

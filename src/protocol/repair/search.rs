@@ -1,173 +1,163 @@
-//! The search for one thing that a stream lacks: whom to ask next, and when to give up.
+//! What an incomplete stream lacks first, and what the peers have said about it so far.
 
 use std::time::Duration;
 
-use rand::seq::IndexedRandom;
-
+use super::canvass::Canvass;
 use crate::{
     protocol::{
-        context::Context,
         log::{Checkpoint, Stream},
-        settings::Spread,
+        peers::{Peers, Rtt},
         time::Time,
     },
-    wire::{Mark, SenderId},
+    wire::{Answer, Mark, SenderId},
 };
 
-/// All nodes let records go at about the same time, so this many speak for a larger cluster.
-const QUORUM: usize = 12;
-/// With more peers than this, nobody tries to hear from them all.
-const MAX_DENIALS: usize = 256;
-/// Up to this many tries, a missing answer is put down to loss.
-const PATIENT_TRIES: u32 = 4;
-/// Time for news of other streams to arrive, and for datagrams of a sender that has just gone.
-const MIN_SEARCH: Duration = Duration::from_millis(300);
-const MIN_SEARCH_AMONG_HEIRS: Duration = Duration::from_secs(2);
-const MAX_PAUSE: Duration = Duration::from_secs(1);
+pub enum Search {
+    Start(StartSearch),
+    Hole(HoleSearch),
+}
 
-pub struct Search {
-    /// The index that is sought: the first one missing, or 0 for the stream's start.
+/// The search for where a stream stood when this node started.
+pub struct StartSearch {
+    pub canvass: Canvass,
+    /// The stream's head when the search began.
+    head: Mark,
+    /// The best that a peer could say without being sure: the stream had come at least this far.
+    pub lower_bound: Option<Checkpoint>,
+}
+
+/// The search for the first record that is missing.
+pub struct HoleSearch {
+    pub canvass: Canvass,
     pub index: u64,
-    pub began: Time,
-    /// The stream's head at that time. Later records have not been waited for as long.
+    /// The stream's head when the search began. Later records have not been waited for as long.
     pub head: Mark,
     /// The records up to this index have been known to exist since this time.
     known: (u64, Time),
-    failures: u32,
-    /// Whether the last try brought no denial.
-    was_unanswered: bool,
-    is_last_call: bool,
-    /// Peers that said they cannot help.
-    denied: Vec<SenderId>,
-    /// The best that those could say: the end of what has expired, or a lower bound for the start.
-    pub fallback: Option<Checkpoint>,
-    /// The earliest place from which one of them has records again. No gap may reach past it.
+    /// If peers have let the record go: the shortest stretch from it on that one of them has let go.
+    pub expired_through: Option<Checkpoint>,
+    /// The earliest mark after which a peer that lacks the record has others.
     pub resumes: Option<Mark>,
 }
 
 impl Search {
-    pub fn new(index: u64, head: Mark, now: Time) -> Self {
+    pub(super) fn new(canvass: Canvass, stream: &Stream) -> Self {
+        match first_missing(stream) {
+            None => Self::Start(StartSearch { canvass, head: stream.head, lower_bound: None }),
+            Some(index) => Self::Hole(HoleSearch::new(canvass, index, stream.head)),
+        }
+    }
+
+    /// The index that is sought, or `None` for the start.
+    pub fn index(&self) -> Option<u64> {
+        if let Self::Hole(hole) = self { Some(hole.index) } else { None }
+    }
+
+    /// Whether it seeks what the stream lacks first.
+    pub(super) fn is_current(&self, stream: &Stream) -> bool {
+        self.index() == first_missing(stream)
+    }
+
+    /// Turns to what the stream lacks now, and remembers since when that has been known to exist.
+    pub(super) fn renew(&mut self, now: Time, stream: &Stream) {
+        let known = match self {
+            Self::Start(start) => (start.head.index, start.canvass.began),
+            Self::Hole(hole) => hole.known,
+        };
+        *self = Self::new(self.canvass().anew(now), stream);
+        if let Self::Hole(hole) = self
+            && hole.index <= known.0
+        {
+            hole.known = known;
+        }
+    }
+
+    pub fn canvass(&self) -> &Canvass {
+        let (Self::Start(StartSearch { canvass, .. }) | Self::Hole(HoleSearch { canvass, .. })) = self;
+        canvass
+    }
+
+    pub fn canvass_mut(&mut self) -> &mut Canvass {
+        let (Self::Start(StartSearch { canvass, .. }) | Self::Hole(HoleSearch { canvass, .. })) = self;
+        canvass
+    }
+
+    /// Whether a peer has given an answer that can end the search, if no other peer knows better.
+    pub fn has_fallback(&self) -> bool {
+        match self {
+            Self::Start(start) => start.lower_bound.is_some(),
+            Self::Hole(hole) => hole.expired_through.is_some(),
+        }
+    }
+
+    /// Counts a try that brought nothing, and returns the pause before the next.
+    pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>) -> Duration {
+        let has_fallback = self.has_fallback();
+        self.canvass_mut().fail(rtt, denier, has_fallback)
+    }
+
+    /// Whom to try now, before any peer at random. The origin knows its stream's past best. For records it is
+    /// spared at first, because every node that missed the same push would turn to it.
+    pub(super) fn preferred_peer(&self, informant: Option<SenderId>) -> Option<SenderId> {
+        let Canvass { origin, failures, .. } = *self.canvass();
+        let is_origins_turn = match self {
+            Self::Start(_) => failures.is_multiple_of(2),
+            Self::Hole(_) => failures % 3 == 2,
+        };
+        if is_origins_turn { Some(origin) } else { informant.filter(|_| failures < 2) }
+    }
+}
+
+impl StartSearch {
+    /// The search for the records after a start that was only guessed. All peers are asked again, but the time
+    /// spent counts: the wait for a holder that is out of reach would otherwise be served twice.
+    pub fn go_on_after(&self, start: Mark) -> HoleSearch {
+        HoleSearch::new(self.canvass.anew(self.canvass.began), start.index + 1, self.head)
+    }
+
+    pub(super) fn note_bound(&mut self, bound: Option<Checkpoint>) {
+        self.lower_bound = self.lower_bound.into_iter().chain(bound).max_by_key(|bound| bound.mark);
+    }
+
+    /// Whether to spend this try on records instead. If no peer knows the start, they all joined later than
+    /// this node. So what they hold is owed to it, and must not expire while the search goes on.
+    pub(super) fn asks_for_records(&self, peers: &Peers) -> bool {
+        self.canvass.failures % 3 == 1 && self.canvass.have_all_denied(peers)
+    }
+}
+
+impl HoleSearch {
+    fn new(canvass: Canvass, index: u64, head: Mark) -> Self {
         Self {
+            known: (head.index, canvass.began),
+            canvass,
             index,
-            began: now,
             head,
-            known: (head.index, now),
-            failures: 0,
-            was_unanswered: false,
-            is_last_call: false,
-            denied: Vec::new(),
-            fallback: None,
+            expired_through: None,
             resumes: None,
         }
     }
 
-    /// Turns from the start to the records after it. The time spent counts, but all are asked again.
-    pub fn go_on_to(&mut self, index: u64) {
-        *self = Self::new(index, self.head, self.began);
+    /// Since when the record has been known to exist. That can be long before its turn came to be sought.
+    pub fn known_since(&self) -> Time {
+        self.known.1
     }
 
-    /// Turns to the next hole. The short wait for late news is served once for all the holes that were known
-    /// when it began, or a thousand expired holes would take minutes, while the records after them expired too.
-    pub fn turn_to(&mut self, index: u64, head: Mark, now: Time) {
-        let known = if index <= self.known.0 { self.known } else { (head.index, now) };
-        *self = Self { known, ..Self::new(index, head, now) };
-    }
-
-    /// The peer that showed the hole goes first, then others at random. The origin is spared, as
-    /// all would turn to it, unless it knows best or the others have failed.
-    pub fn choose_peer(
-        &self,
-        cx: &mut Context,
-        sender: SenderId,
-        likely: Option<SenderId>,
-    ) -> Option<SenderId> {
-        let untried = |id: &SenderId| *id != cx.id && cx.roster.is_live(*id) && !self.denied.contains(id);
-        if cx.settings.spread == Spread::Direct {
-            return Some(sender).filter(|&id| cx.roster.is_live(id));
+    /// Takes in the answer to a NACK that did not fill the hole. Returns whether the peer lacks the record:
+    /// if it has it, the record was only lost on its way.
+    pub(super) fn note_answer(&mut self, now: Time, answer: Answer) -> bool {
+        let expired = answer.expired.filter(|(mark, _)| mark.index >= self.index);
+        let ends = expired.map(|(mark, age)| Checkpoint::at(mark, now - age.span())).into_iter();
+        self.expired_through = ends.chain(self.expired_through).min_by_key(|end| (end.mark, end.date));
+        let lacks_it = answer.holds_after.is_none_or(|after| after.index >= self.index);
+        if lacks_it {
+            self.resumes = self.resumes.into_iter().chain(answer.holds_after).min();
         }
-        let origins_turn =
-            if self.index == 0 { self.failures.is_multiple_of(2) } else { self.failures % 3 == 2 };
-        let preferred = if origins_turn { Some(sender) } else { likely.filter(|_| self.failures < 2) };
-        // If only a silent peer is left to hear from, the others get every second try. They may
-        // have the records after the hole, which expire while that one is waited for.
-        if self.was_unanswered
-            && self.failures >= PATIENT_TRIES
-            && let Some(&peer) = self.denied.choose(&mut cx.rng).filter(|&&peer| cx.roster.is_live(peer))
-        {
-            return Some(peer);
-        }
-        preferred.filter(untried).or_else(|| {
-            let drawn = cx.random_peers(self.denied.len() + 1);
-            drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
-        })
+        lacks_it
     }
+}
 
-    pub fn was_denied(&self) -> bool {
-        !self.denied.is_empty()
-    }
-
-    /// How long to wait for an answer. It grows with failures, in case the link has become slow.
-    pub fn timeout(&self, cx: &Context) -> Duration {
-        let base = cx.rtt.timeout();
-        (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
-    }
-
-    /// Counts a try that brought nothing, and returns the pause before the next.
-    pub fn fail(&mut self, cx: &Context, denier: Option<SenderId>) -> Duration {
-        (self.failures, self.was_unanswered) = (self.failures.saturating_add(1), denier.is_none());
-        if let Some(peer) = denier.filter(|peer| !self.denied.contains(peer)) {
-            if self.denied.len() == MAX_DENIALS {
-                self.denied.remove(0);
-            }
-            self.denied.push(peer);
-            if self.fallback.is_some() && self.denied.len() <= QUORUM {
-                return Duration::ZERO;
-            }
-        }
-        if denier.is_some() { self.timeout(cx) / 2 } else { Duration::ZERO }
-    }
-
-    /// Whether enough peers, and the origin if it is up, could do no better than the fallback.
-    pub fn is_settled(&self, cx: &Context, sender: SenderId) -> bool {
-        let waited = self.index == 0 || cx.watched(self.known.1) >= MIN_SEARCH;
-        self.fallback.is_some() && waited && self.enough_denied(cx, sender)
-    }
-
-    /// The only copy may be across a partition, even with a node that this one has never heard
-    /// of, so as a rule the wait takes the retention time.
-    fn has_waited_in_full(&self, cx: &Context, stream: &Stream) -> bool {
-        // One wait serves for all the holes that were there during it.
-        let missed_since = stream.sought_since.max(stream.latest_date(self.index));
-        cx.watched(self.began.min(missed_since)) >= cx.settings.retain
-    }
-
-    /// When the wait is over, all are asked once more: they may have got it since they said no.
-    pub fn begin_last_call_if_due(&mut self, cx: &Context, stream: &Stream) {
-        let is_over = self.has_waited_in_full(cx, stream)
-            || (stream.heirs.is_some() && cx.watched(self.began) >= MIN_SEARCH_AMONG_HEIRS);
-        if is_over && !self.is_last_call && self.fallback.is_none() {
-            (self.is_last_call, self.failures) = (true, 0);
-            self.denied.clear();
-        }
-    }
-
-    /// Whether nobody can still supply it.
-    pub fn is_hopeless(&self, cx: &Context, sender: SenderId, stream: &Stream) -> bool {
-        let all_denied = |heirs| cx.peers().filter(|peer| self.denied.contains(peer)).count() >= heirs;
-        self.is_last_call
-            && self.enough_denied(cx, sender)
-            && (self.has_waited_in_full(cx, stream) || stream.heirs.is_some_and(all_denied))
-    }
-
-    /// Whether to spend this try on records, although the start is unknown. If no peer knows it,
-    /// they all joined later: what they hold is owed, and must not expire during the wait.
-    pub fn turns_to_records(&self, cx: &Context, sender: SenderId) -> bool {
-        self.failures % 3 == 1 && self.enough_denied(cx, sender)
-    }
-
-    fn enough_denied(&self, cx: &Context, sender: SenderId) -> bool {
-        let origin_denied = !cx.roster.is_live(sender) || self.denied.contains(&sender);
-        let others_denied = self.denied.len() >= QUORUM || cx.peers().all(|peer| self.denied.contains(&peer));
-        origin_denied && (others_denied || cx.settings.spread == Spread::Direct)
-    }
+/// `None` while the stream has not started.
+fn first_missing(stream: &Stream) -> Option<u64> {
+    stream.is_started().then(|| stream.held().index + 1)
 }

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use crate::{
     protocol::{
-        context::Context,
+        env::Env,
         log::{Checkpoint, Log, Stored},
-        outbox::Parcel,
+        outbox::{Outbox, Parcel},
+        peers::{Peers, Roster},
         settings::Spread,
+        time::Clock,
     },
     wire::{Age, Answer, Carrier, Frame, Nack, Past, Route, SenderId},
 };
@@ -19,11 +21,19 @@ pub const MAX_RECORDS: usize = 512;
 const DATE_DOUBT: Duration = Duration::from_millis(100);
 
 /// `rebuilt` are consecutive records from the first one asked for on, which the log lacks.
-pub fn handle_request(cx: &mut Context, log: &Log, from: SenderId, request: &Nack, rebuilt: &[Stored]) {
-    let (Some(path), Some(&(first, _))) = (cx.roster.path(from), request.ranges.first()) else { return };
+pub fn handle_nack(
+    env: &mut Env,
+    peers: &Peers,
+    log: &Log,
+    spread: Spread,
+    from: SenderId,
+    request: &Nack,
+    rebuilt: &[Stored],
+) {
+    let (Some(path), Some(&(first, _))) = (peers.roster.path(from), request.ranges.first()) else { return };
     let Nack { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
-    let stream = log.get(sender).filter(|_| cx.settings.spread != Spread::Direct || sender == cx.id);
+    let stream = log.get(sender).filter(|_| spread != Spread::Direct || sender == peers.me);
     let stored_from = first.saturating_add(rebuilt.len() as u64);
     let records_from = |first: u64| {
         let stored = stream.into_iter().flat_map(move |stream| stream.records_from(first.max(stored_from)));
@@ -35,30 +45,40 @@ pub fn handle_request(cx: &mut Context, log: &Log, from: SenderId, request: &Nac
     let holds_after = records_from(first).next().map(|stored| stored.record.header.after);
     let mut sent = 0;
     for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
-        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: cx.age(stored.date) };
+        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: env.clock.age(stored.date) };
         // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
         sent += 1;
-        if cx.outbox.send_record(path, Parcel::of_record(carrier, &stored.record)) && route == Route::Repair {
-            cx.counters.repair_bytes_sent += stored.record.bytes().len() as u64;
+        if env.outbox.send_record(path, Parcel::of_record(carrier, &stored.record)) && route == Route::Repair
+        {
+            env.monitor.counters.repair_bytes_sent += stored.record.bytes().len() as u64;
         }
     }
     let gone = match stream {
         _ if !rebuilt.is_empty() => None,
         Some(stream) => stream.gone_from(first).map(|end| {
             // What came before the asker's start is named apart, so that it makes no gap.
-            let unowed = stream.past(cx.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);
+            let unowed = stream.past(env.clock.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);
             unowed
                 .filter(|start| start.mark.index >= first)
                 .map_or(end, |start| Checkpoint { mark: start.mark.min(end.mark), ..start })
         }),
         None => log.tombstones().get(sender).filter(|end| first <= end.mark.index),
     };
-    let expired = gone.map(|end| (end.mark, cx.age(end.date)));
-    cx.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
+    let expired = gone.map(|end| (end.mark, env.clock.age(end.date)));
+    env.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
 }
 
-pub fn handle_ask_past(cx: &mut Context, log: &Log, from: SenderId, sender: SenderId, nonce: u32, age: Age) {
-    let date = cx.date(age);
+pub fn handle_ask_past(
+    clock: &Clock,
+    outbox: &mut Outbox,
+    roster: &Roster,
+    log: &Log,
+    from: SenderId,
+    sender: SenderId,
+    nonce: u32,
+    age: Age,
+) {
+    let date = clock.date(age);
     let found = match log.get(sender) {
         Some(stream) => stream.past(date),
         // Of a stream that is long over, only the two ends are known.
@@ -67,6 +87,6 @@ pub fn handle_ask_past(cx: &mut Context, log: &Log, from: SenderId, sender: Send
             .get(sender)
             .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::ORIGIN, false) }),
     };
-    let past = found.map(|(found, exact)| Past { mark: found.mark, age: cx.age(found.date), exact });
-    cx.send(from, &Frame::TellPast { sender, nonce, past });
+    let past = found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact });
+    outbox.send(roster.path(from), &Frame::TellPast { sender, nonce, past });
 }

@@ -4,12 +4,16 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use super::{
-    Voter,
     claimant::Claimant,
     note::{Role, Verdict, Votes},
+    voter::{Voter, Wait},
 };
 use crate::{
-    protocol::{context::Context, log::Log, peers::Peer, time::Time},
+    protocol::{
+        log::Log,
+        peers::{Peer, Peers, Roster},
+        time::Clock,
+    },
     wire::SenderId,
 };
 
@@ -20,45 +24,36 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const RESTORE: &str =
     "restore its own directory, or replace that with a copy of the leader's (docs/voters.md has the steps)";
 
-/// Why an applicant may not vote yet.
-#[derive(Clone, Copy)]
-pub enum Wait {
-    /// Voters that remember better may still turn up or answer, or another node claims its name.
-    /// It has had enough consent since this time.
-    Answers(Time),
-    /// It needs the consent of this many other voters.
-    Consent(usize),
-    /// A majority is here, but none of it has as many cuts as the cluster had seen at this time.
-    Cuts(u64, Time),
-}
-
 impl Voter {
     /// Ends the application, if its time has come.
-    pub(super) fn is_admitted(&mut self, cx: &Context, log: &Log) -> bool {
-        self.wait = self.wait_for_consent(cx).or_else(|| {
+    pub(super) fn is_admitted(&mut self, clock: &Clock, peers: &Peers, log: &Log) -> bool {
+        self.wait = self.wait_for_consent(clock, peers).or_else(|| {
             // Every decided cut is on the disks of a majority, so any other majority has it too. The
             // number is fixed once, because in a busy cluster the reports always lag a little.
             let (seen, since) = match self.wait {
                 Some(Wait::Cuts(seen, since)) => (seen, since),
-                _ => (cuts_seen(log), cx.now),
+                _ => (cuts_seen(log), clock.now),
             };
-            let votes = self.consenting(cx).filter_map(|claimant| claimant.report).map(|report| report.votes);
+            let votes = self
+                .consenting(&peers.roster)
+                .filter_map(|claimant| claimant.report)
+                .map(|report| report.votes);
             let has_them = |votes: Votes| votes.accepted.1 >= seen;
             // A voter that sends no reports must be taken on trust.
-            let is_known = self.consenting(cx).all(|claimant| claimant.report.is_some());
+            let is_known = self.consenting(&peers.roster).all(|claimant| claimant.report.is_some());
             (is_known && !votes.chain([self.claimants.votes]).any(has_them))
                 .then_some(Wait::Cuts(seen, since))
         });
         self.wait.is_none()
     }
 
-    fn consenting(&self, cx: &Context) -> impl Iterator<Item = &Claimant> {
-        self.claimants.iter().filter(|claimant| claimant.is_agreed() && cx.roster.is_live(claimant.id()))
+    fn consenting(&self, roster: &Roster) -> impl Iterator<Item = &Claimant> {
+        self.claimants.iter().filter(|claimant| claimant.is_agreed() && roster.is_live(claimant.id()))
     }
 
-    fn wait_for_consent(&self, cx: &Context) -> Option<Wait> {
+    fn wait_for_consent(&self, clock: &Clock, peers: &Peers) -> Option<Wait> {
         let voters = self.claimants.voters().len();
-        let ranks: BTreeSet<_> = self.consenting(cx).map(|claimant| claimant.rank).collect();
+        let ranks: BTreeSet<_> = self.consenting(&peers.roster).map(|claimant| claimant.rank).collect();
         let majority = voters / 2 + 1;
         // With its own directory, a voter and those that complete a majority can vote together anyway.
         // A copy of another's lacks this voter's own votes, so it needs a witness from every majority
@@ -70,33 +65,33 @@ impl Voter {
         // If all the voters have just started, only a node from before can know what they have lost.
         let is_from_before = |member: &Peer| {
             member.state.is_live()
-                && member.started < cx.started
-                && !cx.settings.voters.contains(&member.name)
+                && member.started < clock.started
+                && !self.claimants.voters().contains(&member.name)
         };
         let has_all = voters > 1
             && ranks.len() == voters - 1
-            && (self.consenting(cx).any(|claimant| claimant.role() != Role::Applicant)
-                || !cx.roster.iter().any(is_from_before));
+            && (self.consenting(&peers.roster).any(|claimant| claimant.role() != Role::Applicant)
+                || !peers.roster.iter().any(is_from_before));
         let since = match self.wait {
             _ if has_all => return None,
             Some(Wait::Cuts(..)) => return None,
-            Some(Wait::Answers(since)) if cx.met_cluster.is_some() => since,
-            _ => cx.now,
+            Some(Wait::Answers(since)) if peers.met_cluster.is_some() => since,
+            _ => clock.now,
         };
         // Later ones are not waited for, or a node that keeps restarting could keep this one out for ever.
         let is_unsettled = |claimant: &Claimant| {
-            let is_there = cx.roster.is_live(claimant.id()) && claimant.link.silence(cx) < PATIENCE;
+            let is_there = peers.roster.is_live(claimant.id()) && claimant.link.silence(clock) < PATIENCE;
             is_there
                 && claimant.since <= since + PATIENCE
                 && matches!(claimant.their_verdict, None | Some(Verdict::Duplicate))
         };
-        (cx.watched(since) < PATIENCE || self.claimants.iter().any(is_unsettled))
+        (clock.watched(since) < PATIENCE || self.claimants.iter().any(is_unsettled))
             .then_some(Wait::Answers(since))
     }
 
     /// Why this voter must stop, if it must. That takes proof that the fault is its own: a stranger's
     /// word must not end a healthy voter.
-    pub(super) fn refusal(&self, cx: &Context, log: &Log) -> Option<String> {
+    pub(super) fn refusal(&self, clock: &Clock, roster: &Roster, log: &Log) -> Option<String> {
         let (role, votes) = (self.claimants.role, self.claimants.votes);
         let is_applicant = role == Role::Applicant;
         let state = if votes.is_blank() { "holds no state" } else { "holds an older state" };
@@ -122,7 +117,7 @@ impl Voter {
                 )),
                 Verdict::Duplicate if outranks => Some(format!(
                     "another running node is the voter {:?} already; stop that one first, or give this one its own --name",
-                    cx.settings.name
+                    self.claimants.voters()[self.rank]
                 )),
                 _ => None,
             }
@@ -132,9 +127,9 @@ impl Voter {
                 1 => self.state.lock().ledger.last() < cuts_seen(log),
                 // Applicants stand still, so if they answer for long enough, their reports are not just late.
                 _ => {
-                    matches!(self.wait, Some(Wait::Cuts(_, since)) if cx.watched(since) >= PATIENCE)
+                    matches!(self.wait, Some(Wait::Cuts(_, since)) if clock.watched(since) >= PATIENCE)
                         && votes.is_blank()
-                        && self.consenting(cx).all(|claimant| claimant.role() == Role::Applicant && claimant.answers(cx))
+                        && self.consenting(roster).all(|claimant| claimant.role() == Role::Applicant && claimant.answers(clock, roster))
                 }
             };
             has_lost_cuts.then(|| {

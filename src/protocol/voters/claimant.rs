@@ -13,7 +13,12 @@ use super::{
     note::{Note, Report, Role, Verdict},
 };
 use crate::{
-    protocol::{context::Context, log::MAX_STREAMS, time::Time},
+    protocol::{
+        delivery::MAX_STREAMS,
+        outbox::Outbox,
+        peers::Roster,
+        time::{Clock, Time},
+    },
     wire::{self, Frame, Mark, SenderId},
 };
 
@@ -59,11 +64,11 @@ pub enum Heard {
 }
 
 impl Claimant {
-    pub fn new(id: SenderId, rank: usize, cx: &Context) -> Self {
+    pub fn new(id: SenderId, rank: usize, clock: &Clock) -> Self {
         Self {
             rank,
-            since: cx.now,
-            link: Link::new(id, cx.now.since(cx.started)),
+            since: clock.now,
+            link: Link::new(id, clock.now.since(clock.started)),
             hello: None,
             report: None,
             their_verdict: None,
@@ -84,8 +89,8 @@ impl Claimant {
         self.report.map_or(Role::Voting, |report| report.role)
     }
 
-    pub fn answers(&self, cx: &Context) -> bool {
-        cx.roster.is_live(self.id()) && self.link.silence(cx) < ANSWER_TIME
+    pub fn answers(&self, clock: &Clock, roster: &Roster) -> bool {
+        roster.is_live(self.id()) && self.link.silence(clock) < ANSWER_TIME
     }
 
     fn sends_no_reports(&self) -> bool {
@@ -98,13 +103,16 @@ impl Claimant {
     }
 
     /// Handles a link's frame, and returns the notes that it completes.
-    pub fn handle(&mut self, cx: &mut Context, frame: Frame) -> Vec<Note> {
+    pub fn handle(&mut self, now: Time, outbox: &mut Outbox, roster: &Roster, frame: Frame) -> Vec<Note> {
         match frame {
-            Frame::Segment(segment) => {
-                self.link.handle_segment(cx, segment).iter().filter_map(|note| wire::decode(note)).collect()
-            }
+            Frame::Segment(segment) => self
+                .link
+                .handle_segment(outbox, roster, segment)
+                .iter()
+                .filter_map(|note| wire::decode(note))
+                .collect(),
             Frame::Received { session, offset } => {
-                self.link.handle_received(cx.now, session, offset);
+                self.link.handle_received(now, session, offset);
                 Vec::new()
             }
             _ => Vec::new(),
@@ -201,10 +209,10 @@ impl Claimant {
     }
 
     /// Puts on the link what the state stored up to `stored` allows. Returns whether the link began afresh.
-    pub fn release(&mut self, cx: &Context, report: Report, voters: &[String], stored: u64) -> bool {
+    pub fn release(&mut self, clock: &Clock, report: Report, voters: &[String], stored: u64) -> bool {
         let restarts = self.link.is_clogged()
             || self.unstored.len() > MAX_UNSTORED
-            || (!self.is_partner && self.link.is_stuck(cx));
+            || (!self.is_partner && self.link.is_stuck(clock));
         if restarts {
             self.link.restart();
             self.unstored.clear();

@@ -3,13 +3,19 @@
 //! Paxos is safe only while each voter is one process that never forgets. So this voter remembers how
 //! far each of the others has come, and gives each name's *seat* to one node at a time.
 
+use tracing::debug;
+
 use super::{
     claimant::{Claimant, Heard},
     note::{Note, Report, Role, Verdict, Votes},
     state::{SharedState, State},
 };
 use crate::{
-    protocol::{context::Context, time::Time},
+    protocol::{
+        outbox::Outbox,
+        peers::{Peers, Roster},
+        time::{Clock, Time},
+    },
     wire::{Frame, Mark, SenderId},
 };
 
@@ -66,12 +72,12 @@ impl Claimants {
     }
 
     /// Opens a link to each live node that has a voter's name, this node's own name included.
-    pub fn follow_roster(&mut self, cx: &Context) {
-        if std::mem::replace(&mut self.roster_version, cx.roster.version()) == cx.roster.version() {
+    pub fn follow_roster(&mut self, clock: &Clock, peers: &Peers) {
+        if std::mem::replace(&mut self.roster_version, peers.roster.version()) == peers.roster.version() {
             return;
         }
-        let mut newcomers: Vec<_> = (cx.roster.iter())
-            .filter(|member| member.state.is_live() && member.id != cx.id)
+        let mut newcomers: Vec<_> = (peers.roster.iter())
+            .filter(|member| member.state.is_live() && member.id != peers.me)
             .filter_map(|member| {
                 Some((member.started, member.id, self.voters.binary_search(&member.name).ok()?))
             })
@@ -79,42 +85,51 @@ impl Claimants {
             .collect();
         newcomers.sort_unstable();
         for (_, id, rank) in newcomers {
-            if self.make_room(cx, rank) {
-                self.claimants.push(Claimant::new(id, rank, cx));
+            if self.make_room(&peers.roster, rank) {
+                self.claimants.push(Claimant::new(id, rank, clock));
             }
         }
     }
 
     /// Drops the oldest link to a departed node, if need be.
-    fn make_room(&mut self, cx: &Context, rank: usize) -> bool {
-        let has_departed = |claimant: &Claimant| {
-            !cx.roster.is_live(claimant.id()) && self.seats[rank] != Some(claimant.id())
-        };
+    fn make_room(&mut self, roster: &Roster, rank: usize) -> bool {
+        let has_departed =
+            |claimant: &Claimant| !roster.is_live(claimant.id()) && self.seats[rank] != Some(claimant.id());
         let oldest = self.iter().position(|claimant| claimant.rank == rank && has_departed(claimant));
         self.iter().filter(|claimant| claimant.rank == rank).count() < MAX_CLAIMANTS_PER_NAME
             || oldest.map(|at| self.claimants.remove(at)).is_some()
     }
 
     /// Handles a link's frame, and returns what came of it, each with the rank of a voter.
-    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) -> Vec<(usize, Heard)> {
+    pub fn handle(
+        &mut self,
+        clock: &Clock,
+        outbox: &mut Outbox,
+        roster: &Roster,
+        from: SenderId,
+        frame: Frame,
+    ) -> Vec<(usize, Heard)> {
         let Some(at) = self.iter().position(|claimant| claimant.id() == from) else { return Vec::new() };
         let mut heard = Vec::new();
-        for note in self.claimants[at].handle(cx, frame) {
+        for note in self.claimants[at].handle(clock.now, outbox, roster, frame) {
             match self.claimants[at].hear(note) {
                 Some(what) => heard.push((self.claimants[at].rank, what)),
                 // The next note may be a vote, which counts only if this one has made the two partners.
-                None => heard.extend(self.review(cx).into_iter().map(|rank| (rank, Heard::Reconnected))),
+                None => heard
+                    .extend(self.review(clock, roster).into_iter().map(|rank| (rank, Heard::Reconnected))),
             }
         }
         heard
     }
 
     /// Judges every claimant by what is known now. Returns the ranks of the new partners.
-    pub fn review(&mut self, cx: &Context) -> Vec<usize> {
+    pub fn review(&mut self, clock: &Clock, roster: &Roster) -> Vec<usize> {
         for at in 0..self.claimants.len() {
-            let verdict = self.judge(cx, &self.claimants[at]);
+            let verdict = self.judge(clock, roster, &self.claimants[at]);
             let claimant = &mut self.claimants[at];
-            claimant.verdict = verdict;
+            if std::mem::replace(&mut claimant.verdict, verdict) != verdict {
+                debug!(name = self.voters[claimant.rank], sender = %claimant.id(), ?verdict, "voters: a new verdict on a claimant");
+            }
             if verdict == Some(Verdict::Accepted) {
                 self.seats[claimant.rank] = Some(claimant.id());
             }
@@ -143,7 +158,7 @@ impl Claimants {
         joined
     }
 
-    fn judge(&self, cx: &Context, claimant: &Claimant) -> Option<Verdict> {
+    fn judge(&self, clock: &Clock, roster: &Roster, claimant: &Claimant) -> Option<Verdict> {
         if claimant.hello.as_ref()?.voters != self.voters {
             return Some(Verdict::OtherVoters);
         }
@@ -157,9 +172,9 @@ impl Claimants {
         let Some(seated) = seated.filter(|seated| seated.id() != claimant.id()) else {
             return Some(Verdict::Accepted);
         };
-        if !claimant.answers(cx) {
+        if !claimant.answers(clock, roster) {
             None
-        } else if !seated.answers(cx) {
+        } else if !seated.answers(clock, roster) {
             Some(Verdict::Accepted)
         } else {
             // A restart is no duplicate: both must have confirmed a note that was sent after both had started.
@@ -170,10 +185,10 @@ impl Claimants {
     }
 
     /// Asks the live claimants that get no heartbeats for a sign of life.
-    pub fn prod(&mut self, cx: &Context) {
+    pub fn prod(&mut self, roster: &Roster) {
         self.claimants
             .iter_mut()
-            .filter(|claimant| !claimant.is_partner && cx.roster.is_live(claimant.id()))
+            .filter(|claimant| !claimant.is_partner && roster.is_live(claimant.id()))
             .for_each(|claimant| claimant.prod(self.me));
     }
 
@@ -187,15 +202,15 @@ impl Claimants {
     }
 
     /// Sends what the state stored up to `stored` allows. Returns the ranks of partners whose link began afresh.
-    pub fn flush(&mut self, cx: &mut Context, stored: u64) -> Vec<usize> {
+    pub fn flush(&mut self, clock: &Clock, outbox: &mut Outbox, peers: &Peers, stored: u64) -> Vec<usize> {
         let mut restarted = Vec::new();
         for claimant in &mut self.claimants {
             let report = Report { votes: self.votes, role: self.role, verdict: claimant.verdict };
-            if claimant.release(cx, report, &self.voters, stored) && claimant.is_partner {
+            if claimant.release(clock, report, &self.voters, stored) && claimant.is_partner {
                 restarted.push(claimant.rank);
             }
-            if cx.roster.is_live(claimant.id()) || self.seats[claimant.rank] == Some(claimant.id()) {
-                claimant.link.flush(cx);
+            if peers.roster.is_live(claimant.id()) || self.seats[claimant.rank] == Some(claimant.id()) {
+                claimant.link.flush(clock.now, outbox, peers);
             } else {
                 claimant.link.pause();
             }
@@ -203,7 +218,7 @@ impl Claimants {
         restarted
     }
 
-    /// Forgets what is held of retired streams, unless that goes past their end: those will open again.
+    /// Forgets what is held of closed streams, unless that goes past their end: those will open again.
     pub fn forget_holdings(&mut self, end_of: impl Fn(SenderId) -> Option<Mark>) {
         for claimant in &mut self.claimants {
             claimant.holds.retain(|&sender, &mut held| end_of(sender).is_none_or(|end| held > end));

@@ -2,41 +2,60 @@
 
 use std::time::Duration;
 
-use super::{MAX_PROPOSALS, Voter, ledger::Cut, note::Role, state::State};
+use super::{
+    ledger::Cut,
+    note::Role,
+    state::State,
+    voter::{MAX_PROPOSALS, Voter},
+};
 use crate::{
     protocol::{
-        context::Context,
-        log::{Checkpoint, Log, Stored, Stream},
-        time::Time,
+        delivery::{Backlog, LedgerFacts},
+        log::{Log, Stored, Stream},
+        peers::{Roster, shuffle_at},
+        repair::SUMMARY_INTERVAL,
+        time::Clock,
     },
-    wire::{Age, Control, Header, Kind, Mark, Nack, Record, SenderId, Stretch},
+    wire::{Age, Control, Header, Kind, Mark, Nack, Record, SenderId, Spares, Stretch},
 };
 
-/// By then a voter has heard from its peers whether they know of any cuts.
-const DIGEST_TIME: Duration = Duration::from_secs(1);
-
 impl Voter {
-    /// The cuts that were decided since the last call, and that the stream lacks.
-    pub(super) fn decided_cuts(&mut self, cx: &mut Context, log: &mut Log) -> Vec<Stored> {
-        let leads = self.leads();
+    /// If this voter leads and has cuts to publish, but the stream of cuts has not started: what its ledger says.
+    pub fn ledger_facts(&self, roster: &Roster, log: &Log) -> Option<LedgerFacts> {
+        if !self.leads() || log.get(SenderId::CUTS).is_some_and(Stream::is_started) {
+            return None;
+        }
         let state = self.state.lock();
+        self.has_unpublished(&state).then(|| LedgerFacts {
+            before_oldest: state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1)),
+            is_current: state.ledger.ordered().keys().any(|&sender| roster.is_live(sender)),
+            is_inherited: self.inherited > 0,
+        })
+    }
+
+    fn has_unpublished(&self, state: &State) -> bool {
+        state.ledger.last() != self.published && self.is_binding(state)
+    }
+
+    /// The cuts that were decided since the last call, and that the stream lacks.
+    pub fn decided_cuts(&mut self, clock: &Clock, backlog: &Backlog) -> Vec<Stored> {
+        let (leads, log, state) = (self.leads(), &backlog.log, self.state.lock());
         let last = state.ledger.last();
-        if last == self.published
-            || !self.is_binding(&state)
-            || (leads && !self.start_stream(cx, log, &state))
+        if !self.has_unpublished(&state)
+            || (leads && !log.get(SenderId::CUTS).is_some_and(Stream::is_started))
         {
             return Vec::new();
         }
         // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
         let previous = std::mem::replace(&mut self.published, last);
-        let is_fresh =
-            last - previous.min(last) <= MAX_PROPOSALS as u64 && cx.now.since(cx.woke) >= DIGEST_TIME;
+        let is_fresh = last - previous.min(last) <= MAX_PROPOSALS as u64
+            && clock.now.since(clock.woke) >= SUMMARY_INTERVAL;
         let Some(cuts) = log.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
         let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
         let mut missing = missing.peekable();
-        let room = log.room_through(cx, cuts);
+        let room = backlog.room_through(SenderId::CUTS);
         let fitting = std::iter::from_fn(|| missing.next_if(|cut| cut.number <= room)).take(MAX_PROPOSALS);
-        let made = fitting.map(|cut| self.dated(cx, log, cut)).collect();
+        let made = fitting.map(|cut| self.dated(clock, log, cut)).collect();
         // What there is no room for yet, a follower fetches later, and the leader publishes later.
         if let Some(left) = missing.next().filter(|_| leads) {
             self.published = left.number - 1;
@@ -46,7 +65,7 @@ impl Voter {
 
     /// The cuts at the beginning of a request that this voter has only in its ledger. After a
     /// restart they may be nowhere else.
-    pub fn rebuild_cuts(&self, cx: &Context, log: &Log, request: &Nack) -> Vec<Stored> {
+    pub fn rebuild_cuts(&self, clock: &Clock, log: &Log, request: &Nack) -> Vec<Stored> {
         let (SenderId::CUTS, Some(&(first, count))) = (request.sender, request.ranges.first()) else {
             return Vec::new();
         };
@@ -58,52 +77,40 @@ impl Voter {
         from_first
             .filter(|_| self.is_binding(&state))
             .take_while(lacking)
-            .map(|cut| self.dated(cx, log, cut))
+            .map(|cut| self.dated(clock, log, cut))
             .collect()
     }
 
-    fn dated(&self, cx: &Context, log: &Log, cut: &Cut) -> Stored {
-        let made = if cut.number <= self.inherited { cx.started - Duration::from_millis(1) } else { cx.now };
+    fn dated(&self, clock: &Clock, log: &Log, cut: &Cut) -> Stored {
+        let made =
+            if cut.number <= self.inherited { clock.started - Duration::from_millis(1) } else { clock.now };
         let date = log.get(SenderId::CUTS).map_or(made, |cuts| cuts.latest_date(cut.number).min(made));
-        Stored::new(cut_record(cx, log, cut), date, cx.now)
+        Stored::new(cut_record(clock, self.ring_period, log, cut), date, clock.now)
     }
 
     /// An applicant's ledger may be another cluster's, and a single voter's word counts once it is on disk.
     fn is_binding(&self, state: &State) -> bool {
         self.claimants.role != Role::Applicant && (state.voters.len() > 1 || state.version <= self.stored)
     }
-
-    /// If no peer can say where the cuts begin, the leader lets them begin with the oldest that is
-    /// still whole. Returns false while the peers may yet say.
-    fn start_stream(&self, cx: &mut Context, log: &mut Log, state: &State) -> bool {
-        if log.get(SenderId::CUTS).is_some_and(Stream::is_started) {
-            return true;
-        }
-        let index = state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1));
-        let is_current = state.ledger.ordered().keys().any(|&sender| cx.roster.is_live(sender));
-        let has_asked = cx.met_cluster.is_some_and(|met| cx.now.since(met) >= DIGEST_TIME);
-        if !(has_asked || (index == 0 && (is_current || self.inherited == 0))) {
-            return false;
-        }
-        let date = if index > 0 && is_current { cx.skippable_before() } else { Time::LONG_AGO };
-        log.open(cx, SenderId::CUTS);
-        log.start(cx, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
-        true
-    }
 }
 
-fn cut_record(cx: &Context, log: &Log, cut: &Cut) -> Record {
+fn cut_record(clock: &Clock, ring_period: Duration, log: &Log, cut: &Cut) -> Record {
     let header = Header {
         sender: SenderId::CUTS,
         after: Mark { index: cut.number.saturating_sub(1), messages: 0 },
         time: 0,
-        shuffle: cx.shuffle(),
-        published_micros: cx.wall_micros,
+        shuffle: shuffle_at(clock.wall_micros, ring_period),
+        published_micros: clock.wall_micros,
         kind: Kind::Control,
     };
     let is_known = |sender| log.get(sender).is_some() || log.tombstones().get(sender).is_some();
     let dated = |&stretch: &Stretch| {
         if is_known(stretch.sender) { stretch } else { Stretch { age: Age::UNKNOWN, ..stretch } }
     };
-    Record::new(header, &[], &Control::Cut(cut.stretches.iter().map(dated).collect()).to_bytes())
+    Record::new(
+        header,
+        &[],
+        &Control::Cut(cut.stretches.iter().map(dated).collect()).to_bytes(),
+        &mut Spares::default(),
+    )
 }

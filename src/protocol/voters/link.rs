@@ -8,7 +8,11 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
-    protocol::{context::Context, time::Time},
+    protocol::{
+        outbox::Outbox,
+        peers::{Peers, Roster},
+        time::{Clock, Time},
+    },
     wire::{Frame, Segment, SenderId},
 };
 
@@ -73,15 +77,15 @@ impl Link {
     }
 
     /// For how long a receipt has been due, and none has come.
-    pub fn silence(&self, cx: &Context) -> Duration {
-        cx.watched(self.silent_since)
+    pub fn silence(&self, clock: &Clock) -> Duration {
+        clock.watched(self.silent_since)
     }
 
     /// Whether the peer may have dropped its end. It then waits for a new session to begin.
-    pub fn is_stuck(&self, cx: &Context) -> bool {
+    pub fn is_stuck(&self, clock: &Clock) -> bool {
         self.unconfirmed
             .front()
-            .is_some_and(|&(_, sent)| cx.watched(sent.max(self.silent_since)) >= STUCK_TIME)
+            .is_some_and(|&(_, sent)| clock.watched(sent.max(self.silent_since)) >= STUCK_TIME)
     }
 
     pub fn has_unsent(&self) -> bool {
@@ -113,28 +117,28 @@ impl Link {
         self.unsent.extend(message);
     }
 
-    pub fn flush(&mut self, cx: &mut Context) {
-        if cx.now >= self.retry {
+    pub fn flush(&mut self, now: Time, outbox: &mut Outbox, peers: &Peers) {
+        if now >= self.retry {
             self.retries += 1;
             self.retry = Time::NEVER;
             // A peer that stays silent is only prodded.
             let count = if self.retries > 3 { 1 } else { WINDOW };
             for (segment, _) in self.unconfirmed.iter().take(count) {
-                cx.send(self.peer, &Frame::Segment(segment.clone()));
+                outbox.send(peers.roster.path(self.peer), &Frame::Segment(segment.clone()));
             }
         }
         while !self.unsent.is_empty() && self.unconfirmed.len() < WINDOW {
             let bytes: Bytes =
-                self.unsent.drain(..self.unsent.len().min(cx.frame_room() - SEGMENT_OVERHEAD)).collect();
+                self.unsent.drain(..self.unsent.len().min(outbox.sizes.frame - SEGMENT_OVERHEAD)).collect();
             let segment = Segment { session: self.session, offset: self.sent, bytes };
             self.sent += segment.bytes.len() as u64;
-            cx.send(self.peer, &Frame::Segment(segment.clone()));
-            self.unconfirmed.push_back((segment, cx.now));
-            self.silent_since = self.silent_since.min(cx.now);
+            outbox.send(peers.roster.path(self.peer), &Frame::Segment(segment.clone()));
+            self.unconfirmed.push_back((segment, now));
+            self.silent_since = self.silent_since.min(now);
         }
         if self.retry == Time::NEVER && !self.unconfirmed.is_empty() {
-            let timeout = cx.rtt.timeout();
-            self.retry = cx.now + (timeout * (1 + self.retries / 2)).min(MAX_RETRY_PAUSE.max(timeout));
+            let timeout = peers.rtt.timeout();
+            self.retry = now + (timeout * (1 + self.retries / 2)).min(MAX_RETRY_PAUSE.max(timeout));
         }
     }
 
@@ -150,7 +154,7 @@ impl Link {
     }
 
     /// Returns the messages that a segment completes.
-    pub fn handle_segment(&mut self, cx: &mut Context, segment: Segment) -> Vec<Vec<u8>> {
+    pub fn handle_segment(&mut self, outbox: &mut Outbox, roster: &Roster, segment: Segment) -> Vec<Vec<u8>> {
         if segment.session > self.peer_session {
             (self.peer_session, self.received, self.early, self.inbox) =
                 (segment.session, 0, BTreeMap::new(), Vec::new());
@@ -164,7 +168,10 @@ impl Link {
             self.received += bytes.len() as u64;
             self.inbox.extend_from_slice(&bytes);
         }
-        cx.send(self.peer, &Frame::Received { session: self.peer_session, offset: self.received });
+        outbox.send(
+            roster.path(self.peer),
+            &Frame::Received { session: self.peer_session, offset: self.received },
+        );
         std::iter::from_fn(|| {
             let end = LENGTH_BYTES + u32::from_le_bytes(*self.inbox.first_chunk()?) as usize;
             (end <= self.inbox.len()).then(|| self.inbox.drain(..end).skip(LENGTH_BYTES).collect())

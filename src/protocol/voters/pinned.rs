@@ -148,9 +148,9 @@ fn a_link_puts_four_bytes_of_length_before_each_note() {
     let pinned = Segment { session: 0, offset: 0, bytes: stream.into() };
     let (mut node, mut link) = (node(|_| ()), Link::new(B, Duration::ZERO));
     notes.iter().for_each(|note| link.queue(note));
-    link.flush(&mut node.cx);
+    link.flush(node.env.clock.now, &mut node.env.outbox, &node.peers);
     let datagram = next_datagram(&mut node);
     let sent: Vec<_> = wire::frames(content(&datagram)).map(|frame| frame?.decode()).collect();
     assert_eq!(sent, [Ok(Frame::Segment(pinned.clone()))]);
-    assert_eq!(link.handle_segment(&mut node.cx, pinned), notes);
+    assert_eq!(link.handle_segment(&mut node.env.outbox, &node.peers.roster, pinned), notes);
 }

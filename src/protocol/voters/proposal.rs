@@ -3,21 +3,23 @@
 use std::collections::BTreeMap;
 
 use super::{
-    MAX_PROPOSALS, Voter,
     admission::cuts_seen,
     ledger::{Cut, Lineage},
+    voter::{MAX_PROPOSALS, Voter},
 };
 use crate::{
     protocol::{
-        context::{Context, split_to_fit},
+        delivery::{Backlog, MAX_TOMBSTONES_ORDERED},
+        env::Env,
         log::{Log, Stream},
+        peers::Roster,
+        time::{Clock, Time},
     },
-    wire::{Age, Mark, SenderId, Stretch},
+    wire::{
+        Age, Mark, SenderId, Stretch, {self},
+    },
 };
 
-/// How many of the latest retired streams the leader looks at. Its ledger remembers twice as many
-/// senders, or it would order them again and again.
-pub const MAX_TOMBSTONES_ORDERED: usize = 2048;
 /// What a cut needs besides its stretches.
 const CUT_OVERHEAD: usize = 4;
 
@@ -25,55 +27,65 @@ impl Voter {
     /// The leader proposes once all its earlier cuts are decided, stored and published. If the cluster
     /// has seen later ones, it has been deposed or its majority has forgotten them, and it must not
     /// give their numbers to other cuts. Nor may its cuts pile up beyond its own hold-back buffer.
-    pub(super) fn may_propose(&self, cx: &Context, log: &Log) -> bool {
+    pub(super) fn may_propose(&self, backlog: &Backlog) -> bool {
         let is_settled = || {
             let state = self.state.lock();
             let last = state.ledger.last();
-            let has_room = log.get(SenderId::CUTS).is_none_or(|cuts| last < log.room_through(cx, cuts));
-            state.version <= self.stored && self.published == last && cuts_seen(log) <= last && has_room
+            let has_room =
+                backlog.log.get(SenderId::CUTS).is_none() || last < backlog.room_through(SenderId::CUTS);
+            state.version <= self.stored
+                && self.published == last
+                && cuts_seen(&backlog.log) <= last
+                && has_room
         };
         self.leads() && self.consensus.may_propose() && is_settled()
     }
 
-    pub(super) fn propose(&mut self, cx: &mut Context, log: &Log) {
+    pub(super) fn propose(&mut self, env: &mut Env, roster: &Roster, log: &Log) {
         let (ordered, last, founding) = {
             let state = self.state.lock();
-            let founding = state.ledger.lineage().is_none().then(|| Lineage::draw(&mut cx.rng));
+            let founding = state.ledger.lineage().is_none().then(|| Lineage::draw(&mut env.rng));
             (state.ledger.ordered(), state.ledger.last(), founding)
         };
-        let stretches = self.new_stretches(cx, log, &ordered);
-        let room = cx.body_room() - CUT_OVERHEAD;
+        let stretches = self.new_stretches(&env.clock, roster, log, &ordered);
+        let room = env.outbox.sizes.body - CUT_OVERHEAD;
         let restated = self.to_restate.drain(..self.to_restate.len().min(room / 32));
         let restated = restated.filter_map(|sender| {
             ordered.get(&sender).map(|&mark| Stretch { sender, from: mark, to: mark, age: Age::default() })
         });
         // Each stretch keeps room for the longest age, which it may be published with.
-        let parts = split_to_fit(founding.into_iter().chain(restated).chain(stretches), room * 2 / 3);
-        self.promising = parts.len() > MAX_PROPOSALS;
-        self.is_resyncing &= self.promising;
+        let parts = wire::split_to_fit(founding.into_iter().chain(restated).chain(stretches), room * 2 / 3);
+        self.may_order_more = parts.len() > MAX_PROPOSALS;
+        self.is_resyncing &= self.may_order_more;
         for (number, stretches) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
             self.consensus.propose(Cut { number, stretches });
         }
     }
 
     /// The records that can be ordered now. Those that have waited longest are first, in case not all fit.
-    fn new_stretches(&self, cx: &Context, log: &Log, ordered: &BTreeMap<SenderId, Mark>) -> Vec<Stretch> {
+    fn new_stretches(
+        &self,
+        clock: &Clock,
+        roster: &Roster,
+        log: &Log,
+        ordered: &BTreeMap<SenderId, Mark>,
+    ) -> Vec<Stretch> {
         let started = log.iter().filter(|&(sender, stream)| sender != SenderId::CUTS && stream.is_started());
         let open = started.filter_map(|(sender, stream)| {
-            let to = self.safe_end(cx, sender, stream)?;
+            let to = self.safe_end(clock.now, roster, sender, stream)?;
             Some((sender, to, stream.latest_date(to.index)))
         });
         // The voters may have been away for the retention time, while readers still hold a sender's
-        // last records and wait for their rank.
-        let retired =
+        // last records and wait for their turn.
+        let closed =
             log.tombstones().latest().take(if self.is_resyncing { MAX_TOMBSTONES_ORDERED } else { 0 });
         let mut stretches: Vec<_> = open
-            .chain(retired.map(|(sender, end)| (sender, end.mark, end.date)))
+            .chain(closed.map(|(sender, end)| (sender, end.mark, end.date)))
             .map(|(sender, to, date)| Stretch {
                 sender,
                 from: ordered.get(&sender).copied().unwrap_or_default(),
                 to,
-                age: cx.age(date),
+                age: clock.age(date),
             })
             .filter(|stretch| stretch.to.index > stretch.from.index)
             .collect();
@@ -88,8 +100,8 @@ impl Voter {
 
     /// How far a stream may be ordered: as far as a majority holds it, so that it outlives any minority.
     /// Once its sender has been gone for the retention time, the others may have let it go, and never will.
-    fn safe_end(&self, cx: &Context, sender: SenderId, stream: &Stream) -> Option<Mark> {
-        if !cx.roster.is_live(sender) && cx.now.since(stream.head_date) >= cx.settings.retain {
+    fn safe_end(&self, now: Time, roster: &Roster, sender: SenderId, stream: &Stream) -> Option<Mark> {
+        if !roster.is_live(sender) && now.since(stream.head_date) >= self.majority_time {
             return Some(stream.held());
         }
         let others = self.claimants.partners().filter_map(|voter| voter.holds.get(&sender).copied());

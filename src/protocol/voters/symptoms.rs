@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use super::{
-    DISK_TIMEOUT, Voter,
-    admission::{Wait, cuts_seen},
+    admission::cuts_seen,
     claimant::Claimant,
     note::{Role, Verdict},
+    voter::{DISK_TIMEOUT, Voter, Wait},
 };
 use crate::{
     protocol::{
-        context::Context,
         log::Log,
+        peers::Roster,
         problems::{Problem, ProblemKind},
+        time::Clock,
     },
     wire::MemberState,
 };
@@ -23,13 +24,14 @@ const LOST_CUTS: &str = "the cluster has seen decisions that none of the voters 
                          them is out of date; start the other voters, or restore the directories";
 
 impl Voter {
-    pub fn symptoms(&self, cx: &Context, log: &Log) -> Vec<Problem> {
+    pub fn symptoms(&self, clock: &Clock, roster: &Roster, log: &Log) -> Vec<Problem> {
         // A run that has ended stays in the roster for a few seconds, and soon looks out of date.
-        let live = self.claimants.iter().filter(|claimant| claimant.answers(cx));
-        let mut found: Vec<_> = live.filter_map(|claimant| self.symptom_of(cx, claimant)).collect();
-        let silent = self.claimants.iter().filter(|claimant| claimant.link.silence(cx) >= UNREACHABLE_TIME);
+        let live = self.claimants.iter().filter(|claimant| claimant.answers(clock, roster));
+        let mut found: Vec<_> = live.filter_map(|claimant| self.symptom_of(roster, claimant)).collect();
+        let silent =
+            self.claimants.iter().filter(|claimant| claimant.link.silence(clock) >= UNREACHABLE_TIME);
         let alive = silent
-            .filter_map(|claimant| cx.roster.get(claimant.id()))
+            .filter_map(|claimant| roster.get(claimant.id()))
             .filter(|member| member.state == MemberState::Alive);
         found.extend(alive.map(|member| {
             let (name, addr) = (&member.name, member.addr);
@@ -45,7 +47,7 @@ impl Voter {
                 format!(
                     "a write to --data-dir{} has not returned for over {DISK_TIMEOUT:?}, so this voter does not vote; \
                      check that disk",
-                    cx.settings.data_dir.as_ref().map_or(String::new(), |dir| format!(" {dir}"))
+                    self.data_dir.as_ref().map_or(String::new(), |dir| format!(" {dir}"))
                 ),
             )),
             Role::Applicant => self.wait.map(|wait| match wait {
@@ -64,8 +66,8 @@ impl Voter {
         found
     }
 
-    fn symptom_of(&self, cx: &Context, claimant: &Claimant) -> Option<Problem> {
-        let member = cx.roster.get(claimant.id())?;
+    fn symptom_of(&self, roster: &Roster, claimant: &Claimant) -> Option<Problem> {
+        let member = roster.get(claimant.id())?;
         let who = format!("the voter {} at {}", member.name, member.addr);
         let text = match (claimant.verdict?, claimant.their_verdict) {
             (Verdict::OtherVoters, _) => format!("{who} has other --voters; give every node the same list"),

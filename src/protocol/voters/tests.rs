@@ -8,9 +8,10 @@ use rand::SeedableRng;
 
 use super::{
     ledger::{Cut, Ledger, Lineage},
-    *,
+    note::Votes,
+    state::{SharedState, State},
 };
-use crate::wire::{Age, Mark, Stretch, pinned::bytes};
+use crate::wire::{Age, Mark, SenderId, Stretch, pinned::bytes};
 
 fn voters() -> Vec<String> {
     ["a", "b", "c"].map(String::from).to_vec()

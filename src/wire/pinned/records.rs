@@ -18,7 +18,7 @@ fn pin_record(kind: Kind, deps: &[Head], body: &[u8], rest: &str) -> Record {
         kind,
     };
     let pinned = bytes(&format!("{A_HEX} {MARK_HEX} {TIMES_HEX} {rest}"));
-    assert_eq!(hex(Record::new(header, deps, body).bytes()), hex(&pinned));
+    assert_eq!(hex(Record::new(header, deps, body, &mut Spares::default()).bytes()), hex(&pinned));
     let record = Record::parse(&pinned, &mut Spares::default()).unwrap();
     assert_eq!((record.header, &record.deps()[..], record.body()), (header, deps, body));
     assert_eq!(record_id(&pinned), Some((A, MARK.index + 1)));

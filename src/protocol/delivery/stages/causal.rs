@@ -3,113 +3,152 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::fifo::Ready;
+use rustc_hash::FxHashSet;
+
+use super::{
+    fifo::Fifo,
+    stage::{Facts, PassOver, Stage, Step},
+};
 use crate::{
     clock::VectorClock,
     protocol::{
-        context::Context,
-        log::{Checkpoint, Log, Stored, Stream},
+        delivery::{backlog::Backlog, loss::Skip, start::Hint},
+        log::{Checkpoint, Stored, Stream},
+        monitor::Monitor,
+        time::Clock,
     },
-    wire::{Head, SenderId},
+    wire::{Head, Header, Kind, SenderId},
 };
 
-#[derive(Default)]
 pub struct Causal {
-    pub ready: Ready,
+    me: SenderId,
+    ready: Fifo,
     /// A stream, the index that it must reach, and the stream that waits for that.
     waiting: BTreeSet<(SenderId, u64, SenderId)>,
-    /// Streams that have had a gap, and lost dependencies in it, by their next record's time.
-    cautious: BTreeMap<SenderId, u64>,
+    /// Streams that have lost records, and have delivered no message since.
+    after_gap: FxHashSet<SenderId>,
+    /// Those of them whose next record has all the dependencies that it names, with its Lamport time.
+    held_after_gap: BTreeMap<SenderId, u64>,
     /// The records delivered since this node's previous record.
     delivered: VectorClock<SenderId>,
 }
 
 impl Causal {
-    /// The dependencies of this node's next record.
-    pub fn take_deps(&mut self, cx: &Context, log: &Log) -> Vec<Head> {
-        let dep = |(&sender, _): (&SenderId, u64)| {
-            let open =
-                log.get(sender).map(|stream| Checkpoint::at(stream.delivered(), stream.delivered_date()));
-            let Checkpoint { mark, date } = open.or_else(|| log.tombstones().get(sender))?;
-            Some(Head { sender, mark, age: cx.age(date) })
-        };
-        std::mem::take(&mut self.delivered).iter().filter_map(dep).collect()
+    pub fn new(me: SenderId) -> Self {
+        Self {
+            me,
+            ready: Fifo::default(),
+            waiting: BTreeSet::new(),
+            after_gap: FxHashSet::default(),
+            held_after_gap: BTreeMap::new(),
+            delivered: VectorClock::default(),
+        }
     }
 
-    pub fn note_delivered(&mut self, sender: SenderId, index: u64) {
-        self.delivered.observe(sender, index);
-    }
-
-    /// Readies the streams that waited for `sender`'s cursor to come as far as it has.
-    pub fn wake(&mut self, log: &Log, sender: SenderId) {
+    /// Looks again at a stream whose cursor may have moved, and at those that waited for that.
+    fn wake(&mut self, backlog: &Backlog, sender: SenderId) {
+        self.ready.push(sender);
         if self.waiting.is_empty() {
             return;
         }
         let reached =
-            (sender, 0, SenderId::ANYONE)..(sender, log.delivered(sender).index + 1, SenderId::ANYONE);
+            (sender, 0, SenderId::ANYONE)..(sender, backlog.delivered(sender).index + 1, SenderId::ANYONE);
         while let Some(&entry) = self.waiting.range(reached.clone()).next() {
             self.waiting.remove(&entry);
             self.ready.push(entry.2);
         }
     }
 
-    /// A stream whose next record may be delivered.
-    pub fn next(&mut self, cx: &mut Context, log: &mut Log) -> Option<SenderId> {
-        while let Some(sender) = self.ready.front(log) {
-            let stream = log.get(sender)?;
-            let Stored { record, date, .. } = stream.next()?;
-            let (time, after_gap) = (record.header.time, stream.after_gap);
-            let unmet = record.deps().into_iter().find(|dep| {
-                log.delivered(dep.sender).index < dep.mark.index
-                    && log.is_news(dep.sender, dep.mark.index, *date - dep.age.span())
+    /// The records in a gap named dependencies that the later ones do not repeat, so a later one could overtake
+    /// its causes. Lamport time stands in for them: such a stream goes on once nothing earlier is known to wait.
+    fn next_after_gap(&mut self, backlog: &Backlog) -> Option<SenderId> {
+        let next_time = |sender| backlog.next(sender).map(|next| next.record.header.time);
+        self.held_after_gap.retain(|&sender, &mut time| next_time(sender) == Some(time));
+        let (&sender, &time) = self.held_after_gap.iter().min_by_key(|&(_, time)| time)?;
+        let is_earlier = |(other, stream): (SenderId, &Stream)| match next_time(other) {
+            Some(next) => next < time,
+            None => !stream.is_complete() && backlog.heard(other) < time,
+        };
+        (!backlog.log.iter().any(is_earlier)).then_some(sender)
+    }
+}
+
+impl Stage for Causal {
+    fn next(&mut self, Facts { backlog, .. }: Facts<'_>) -> Step {
+        while let Some(Stored { record, date, .. }) = self.ready.front(backlog) {
+            let sender = record.header.sender;
+            let unmet = record.deps().into_iter().map(|dep| Hint::of(dep, *date, sender)).find(|dep| {
+                backlog.delivered(dep.sender).index < dep.reached.mark.index
+                    && backlog.log.is_news(dep.sender, dep.reached)
             });
-            match unmet {
-                Some(Head { sender: other, mark, age }) => {
-                    // The dependency may be a last record that left no hole.
-                    log.note_head(cx, other, mark, *date - age.span(), sender);
-                    self.waiting.insert((other, mark.index, sender));
-                }
-                None if after_gap => drop(self.cautious.insert(sender, time)),
-                None => return Some(sender),
+            if unmet.is_none() && !self.after_gap.contains(&sender) {
+                return Step::Deliver(sender);
             }
             self.ready.drop_front();
-        }
-        self.next_cautious(log)
-    }
-
-    /// The records in a gap named dependencies that the later ones do not repeat. Lamport time
-    /// stands in for them: such a stream goes on once nothing known and earlier is undelivered.
-    fn next_cautious(&mut self, log: &Log) -> Option<SenderId> {
-        let is_current = |sender: &SenderId, time: &mut u64| {
-            log.next(*sender).is_some_and(|next| next.record.header.time == *time)
-        };
-        self.cautious.retain(is_current);
-        let (&sender, &time) = self.cautious.iter().min_by_key(|&(_, time)| time)?;
-        let is_earlier = |(_, stream): (SenderId, &Stream)| match stream.next() {
-            Some(next) => next.record.header.time < time,
-            None => !stream.is_complete() && stream.heard() < time,
-        };
-        (!log.iter().any(is_earlier)).then_some(sender)
-    }
-
-    /// Each stream that waits, with the stream that it waits for.
-    pub fn waits(&self) -> impl Iterator<Item = (SenderId, SenderId)> {
-        self.waiting.iter().map(|&(other, _, sender)| (sender, other))
-    }
-
-    /// Forgets the senders that the log has forgotten, and retries dependencies that found no room.
-    pub fn sweep(&mut self, log: &Log) {
-        let Self { waiting, ready, delivered, .. } = self;
-        waiting.retain(|&(other, _, sender)| {
-            log.get(other).is_some() || {
-                ready.push(sender);
-                false
+            if let Some(dep) = unmet {
+                self.waiting.insert((dep.sender, dep.reached.mark.index, sender));
+                // It may be its sender's last record, which leaves no hole for repair to find.
+                return Step::Need(vec![dep]);
             }
-        });
-        for (&sender, index) in
-            std::mem::take(delivered).iter().filter(|&(&sender, _)| log.delivered(sender).index > 0)
-        {
-            delivered.observe(sender, index);
+            self.held_after_gap.insert(sender, record.header.time);
         }
+        self.next_after_gap(backlog).map_or(Step::Wait, Step::Deliver)
+    }
+
+    fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
+        self.wake(facts.backlog, sender);
+    }
+
+    fn note_taken(&mut self, backlog: &Backlog, stored: &Stored) {
+        let Header { sender, kind, .. } = stored.record.header;
+        if sender != self.me && kind != Kind::Control {
+            self.delivered.observe(sender, stored.record.index());
+        }
+        self.wake(backlog, sender);
+    }
+
+    fn note_message(&mut self, sender: SenderId) {
+        self.after_gap.remove(&sender);
+    }
+
+    fn note_skip(&mut self, skip: &Skip) {
+        if skip.is_recent {
+            self.after_gap.insert(skip.sender);
+        }
+    }
+
+    /// Forgets the senders that the log has forgotten, and retries the dependencies that got no stream.
+    fn sweep(&mut self, Facts { backlog, .. }: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
+        let is_open = |sender| backlog.log.get(sender).is_some();
+        self.after_gap.retain(|&sender| is_open(sender));
+        self.waiting.retain(|&(other, _, sender)| {
+            if !is_open(other) {
+                self.ready.push(sender);
+            }
+            is_open(other)
+        });
+        for (&sender, index) in std::mem::take(&mut self.delivered).iter() {
+            if backlog.delivered(sender).index > 0 {
+                self.delivered.observe(sender, index);
+            }
+        }
+        Vec::new()
+    }
+
+    fn take_deps(&mut self, clock: &Clock, backlog: &Backlog) -> Vec<Head> {
+        let dep = |(&sender, _): (&SenderId, u64)| {
+            backlog.cursor(sender).map(|Checkpoint { mark, date }| Head {
+                sender,
+                mark,
+                age: clock.age(date),
+            })
+        };
+        std::mem::take(&mut self.delivered).iter().filter_map(dep).collect()
+    }
+
+    fn describe_waits(&self, _: Facts<'_>, next_of: &dyn Fn(SenderId) -> String) -> Vec<String> {
+        let describe =
+            |&(other, _, sender)| format!("{}, which {} depends on", next_of(other), next_of(sender));
+        self.waiting.iter().map(describe).collect()
     }
 }

@@ -1,30 +1,34 @@
-//! Streams that may have something to deliver, taking turns. By itself this is FIFO order.
+//! FIFO order: each stream in its own order, and the streams in turns.
 
 use std::collections::VecDeque;
 
 use rustc_hash::FxHashSet;
 
-use crate::{protocol::log::Log, wire::SenderId};
+use super::stage::{Facts, Stage, Step};
+use crate::{
+    protocol::{delivery::backlog::Backlog, log::Stored},
+    wire::SenderId,
+};
 
+/// The streams that may have something to deliver.
 #[derive(Default)]
-pub struct Ready {
+pub struct Fifo {
     turns: VecDeque<SenderId>,
     queued: FxHashSet<SenderId>,
 }
 
-impl Ready {
+impl Fifo {
     pub fn push(&mut self, sender: SenderId) {
         if self.queued.insert(sender) {
             self.turns.push_back(sender);
         }
     }
 
-    /// The stream whose turn it is. Those with no record at their cursor drop out.
-    pub fn front(&mut self, log: &Log) -> Option<SenderId> {
+    /// The next record of the stream whose turn it is. Streams without one drop out.
+    pub fn front<'a>(&mut self, backlog: &'a Backlog) -> Option<&'a Stored> {
         loop {
-            let sender = *self.turns.front()?;
-            if log.next(sender).is_some() {
-                return Some(sender);
+            if let Some(next) = backlog.next(*self.turns.front()?) {
+                return Some(next);
             }
             self.drop_front();
         }
@@ -35,9 +39,19 @@ impl Ready {
             self.queued.remove(&sender);
         }
     }
+}
 
-    /// Gives the turn to the next stream.
-    pub fn rotate(&mut self) {
+impl Stage for Fifo {
+    fn next(&mut self, facts: Facts<'_>) -> Step {
+        self.front(facts.backlog).map_or(Step::Wait, |next| Step::Deliver(next.record.header.sender))
+    }
+
+    fn notice(&mut self, _: Facts<'_>, sender: SenderId) {
+        self.push(sender);
+    }
+
+    /// Gives the turn to the next stream, so that a busy one cannot starve the others.
+    fn note_taken(&mut self, _: &Backlog, _: &Stored) {
         if self.turns.len() > 1 {
             self.turns.rotate_left(1);
         }

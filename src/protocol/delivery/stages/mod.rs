@@ -1,15 +1,31 @@
-//! One file an order.
+//! The orders. Each implements [`Stage`] in a file or folder of its own, and is made in [`new`].
 
 mod causal;
 mod fifo;
-mod group;
 mod lamport;
+mod none;
+mod stage;
 mod total;
-mod unknown_senders;
 
+use self::{causal::Causal, fifo::Fifo, lamport::Lamport, none::Unordered, total::Total};
 pub use self::{
-    causal::Causal,
-    fifo::Ready,
-    lamport::Lamport,
-    total::{Total, note_heads},
+    stage::{Facts, PassOver, Stage, Step},
+    total::MAX_TOMBSTONES_ORDERED,
 };
+use crate::{
+    protocol::{
+        settings::{Order, Settings},
+        time::Time,
+    },
+    wire::SenderId,
+};
+
+pub fn new(settings: &Settings, me: SenderId, now: Time, inherited_cuts: u64) -> Box<dyn Stage + Send> {
+    match settings.order {
+        Order::None => Box::new(Unordered::default()),
+        Order::Fifo => Box::new(Fifo::default()),
+        Order::Causal => Box::new(Causal::new(me)),
+        Order::Lamport => Box::new(Lamport::new(settings, me, now)),
+        Order::Total => Box::new(Total::new(settings, inherited_cuts)),
+    }
+}

@@ -8,10 +8,15 @@ use std::{
     time::Duration,
 };
 
-use rand::RngExt;
+use rand::{Rng, RngExt};
 
 use crate::{
-    protocol::{context::Context, time::Time},
+    protocol::{
+        env::Env,
+        outbox::Outbox,
+        peers::{known::Peers, roster::Roster},
+        time::{Clock, Time},
+    },
     wire::{Frame, SenderId},
 };
 
@@ -63,9 +68,9 @@ pub struct Detector {
 }
 
 impl Detector {
-    pub fn new(cx: &mut Context) -> Self {
+    pub fn new(now: Time, rng: &mut impl Rng) -> Self {
         Self {
-            next_probe: cx.now + PROBE_INTERVAL.mul_f64(cx.rng.random()),
+            next_probe: now + PROBE_INTERVAL.mul_f64(rng.random()),
             probes: Vec::new(),
             suspicions: BTreeMap::new(),
             next_call: Time::NEVER,
@@ -88,7 +93,9 @@ impl Detector {
 
     pub fn handle_ping_for(
         &mut self,
-        cx: &mut Context,
+        rng: &mut impl Rng,
+        outbox: &mut Outbox,
+        roster: &Roster,
         client: SenderId,
         target: SenderId,
         client_nonce: u32,
@@ -96,85 +103,101 @@ impl Detector {
         if self.errands.len() == MAX_ERRANDS {
             self.errands.pop_front();
         }
-        let nonce = cx.rng.random();
+        let nonce = rng.random();
         self.errands.push_back(Errand { nonce, client, client_nonce });
-        cx.send(target, &Frame::Ping(nonce));
+        outbox.send(roster.path(target), &Frame::Ping(nonce));
     }
 
-    pub fn handle_ack(&mut self, cx: &mut Context, from: SenderId, nonce: u32) {
+    pub fn handle_ack(
+        &mut self,
+        clock: &Clock,
+        outbox: &mut Outbox,
+        peers: &mut Peers,
+        from: SenderId,
+        nonce: u32,
+    ) {
         if let Some(at) = self.probes.iter().position(|probe| probe.nonce == nonce) {
             let probe = self.probes.swap_remove(at);
             // After a second try, nobody knows which ping was answered.
             if probe.target == from && probe.tries == 1 {
-                cx.rtt.record(cx.arrival.since(probe.sent));
+                peers.rtt.record(clock.arrival.since(probe.sent));
             }
         } else if let Some(at) = self.errands.iter().position(|errand| errand.nonce == nonce)
             && let Some(errand) = self.errands.remove(at)
         {
-            cx.send(errand.client, &Frame::Ack(errand.client_nonce));
+            outbox.send(peers.roster.path(errand.client), &Frame::Ack(errand.client_nonce));
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context) -> Vec<Finding> {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers) -> Vec<Finding> {
         let mut findings = Vec::new();
-        if cx.now >= self.next_probe {
-            self.next_probe = cx.now + PROBE_INTERVAL;
-            if let Some(target) = cx.random_peer() {
+        if env.clock.now >= self.next_probe {
+            self.next_probe = env.clock.now + PROBE_INTERVAL;
+            if let Some(target) = peers.pick(&mut env.rng) {
                 self.probes.push(Probe {
                     target,
-                    nonce: cx.rng.random(),
-                    sent: cx.now,
+                    nonce: env.rng.random(),
+                    sent: env.clock.now,
                     tries: 0,
-                    due: cx.now,
+                    due: env.clock.now,
                 });
             }
         }
         self.probes.retain_mut(|probe| {
-            if probe.sent < cx.woke {
+            if probe.sent < env.clock.woke {
                 return false;
             }
-            if probe.due <= cx.now {
+            if probe.due <= env.clock.now {
                 if probe.tries == TRIES {
                     findings.push(Finding::Silent(probe.target));
                     return false;
                 }
-                probe.try_again(cx);
+                probe.try_again(env, peers);
             }
             true
         });
-        if cx.now >= self.next_call {
-            self.call_suspects(cx, &mut findings);
+        if env.clock.now >= self.next_call {
+            self.call_suspects(&env.clock, &mut env.outbox, peers, &mut findings);
         }
         findings
     }
 
-    fn call_suspects(&mut self, cx: &mut Context, findings: &mut Vec<Finding>) {
-        let allowed = SUSPICION + cx.rtt.timeout() * 2;
+    fn call_suspects(
+        &mut self,
+        clock: &Clock,
+        outbox: &mut Outbox,
+        peers: &Peers,
+        findings: &mut Vec<Finding>,
+    ) {
+        let allowed = SUSPICION + peers.rtt.timeout() * 2;
         for (&id, suspicion) in &self.suspicions {
-            let waited = cx.watched(suspicion.since);
+            let waited = clock.watched(suspicion.since);
             if waited >= allowed {
                 findings.push(Finding::Dead(id));
             } else if (suspicion.eager || waited >= SUSPICION - LAST_CALL)
-                && let Some(peer) = cx.roster.get(id)
+                && let Some(peer) = peers.roster.get(id)
             {
                 // Whoever hears that it is suspected answers with a higher incarnation.
-                cx.send(id, &Frame::Members(vec![peer.entry(cx.now)]));
+                outbox.send(peers.roster.path(id), &Frame::Members(vec![peer.entry(clock.now)]));
             }
         }
-        self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { cx.now + CALL_INTERVAL };
+        self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { clock.now + CALL_INTERVAL };
     }
 }
 
 impl Probe {
-    fn try_again(&mut self, cx: &mut Context) {
-        cx.send(self.target, &Frame::Ping(self.nonce));
+    fn try_again(&mut self, env: &mut Env, peers: &Peers) {
+        env.outbox.send(peers.roster.path(self.target), &Frame::Ping(self.nonce));
         if self.tries > 0 {
-            let helpers = cx.random_peers(HELPERS + 1).into_iter().filter(|&id| id != self.target);
+            let helpers = peers.sample(&mut env.rng, HELPERS + 1).into_iter().filter(|&id| id != self.target);
             for helper in helpers.take(HELPERS) {
-                cx.send(helper, &Frame::PingFor { target: self.target, nonce: self.nonce });
+                env.outbox.send(
+                    peers.roster.path(helper),
+                    &Frame::PingFor { target: self.target, nonce: self.nonce },
+                );
             }
         }
         self.tries += 1;
-        self.due = cx.now + MIN_TRY_TIME.max(cx.rtt.timeout());
+        self.due = env.clock.now + MIN_TRY_TIME.max(peers.rtt.timeout());
     }
 }

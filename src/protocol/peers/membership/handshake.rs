@@ -9,7 +9,11 @@ use ring::hmac;
 use rustc_hash::FxHashSet;
 
 use crate::{
-    protocol::{context::Context, outbox::Path, time::Time},
+    protocol::{
+        outbox::{Outbox, Path},
+        peers::known::Peers,
+        time::Time,
+    },
     wire::{self, Cookie, Entry, Frame, Greeting},
 };
 
@@ -50,32 +54,41 @@ impl Handshake {
     }
 
     /// Opens a handshake. `received` is the size of the datagram that prompted it, if one did.
-    pub fn challenge(&mut self, cx: &mut Context, path: Path, received: Option<usize>) {
-        if cx.now >= self.greeted_until {
+    pub fn challenge(&mut self, now: Time, outbox: &mut Outbox, path: Path, received: Option<usize>) {
+        if now >= self.greeted_until {
             self.greeted.clear();
-            self.greeted_until = cx.now + GREETING_PAUSE;
+            self.greeted_until = now + GREETING_PAUSE;
         }
         if self.greeted.len() < MAX_GREETED && !self.greeted.contains(&path.addr) {
-            let challenge = Some(self.cookie(path.addr, cx.now.0));
-            if send(cx, path, 0, challenge, None, received) {
+            let challenge = Some(self.cookie(path.addr, now.0));
+            if send(outbox, path, 0, challenge, None, received) {
                 self.greeted.insert(path.addr);
             }
         }
     }
 
     /// Answers a greeting's challenge, with one of this node's own unless the other side is `proved`.
-    pub fn answer(&self, cx: &mut Context, path: Path, greeting: &Greeting, proved: bool, received: usize) {
-        let (Some(theirs), Some(me)) = (greeting.challenge, cx.roster.get(cx.id)) else { return };
+    pub fn answer(
+        &self,
+        now: Time,
+        outbox: &mut Outbox,
+        peers: &Peers,
+        path: Path,
+        greeting: &Greeting,
+        proved: bool,
+        received: usize,
+    ) {
+        let (Some(theirs), Some(me)) = (greeting.challenge, peers.roster.get(peers.me)) else { return };
         if greeting.round < MAX_ROUNDS {
-            let proof = Some((theirs, me.entry(cx.now)));
-            let challenge = (!proved).then(|| self.cookie(path.addr, cx.now.0));
-            send(cx, path, greeting.round + 1, challenge, proof, (!proved).then_some(received));
+            let proof = Some((theirs, me.entry(now)));
+            let challenge = (!proved).then(|| self.cookie(path.addr, now.0));
+            send(outbox, path, greeting.round + 1, challenge, proof, (!proved).then_some(received));
         }
     }
 }
 
 fn send(
-    cx: &mut Context,
+    outbox: &mut Outbox,
     path: Path,
     round: u8,
     challenge: Option<Cookie>,
@@ -83,14 +96,14 @@ fn send(
     received: Option<usize>,
 ) -> bool {
     let greeting =
-        Greeting { round, record_limit: cx.record_limit() as u16, seen_at: path.addr, challenge, proof };
-    let overhead = cx.outbox.codec.overhead();
+        Greeting { round, record_limit: outbox.sizes.record as u16, seen_at: path.addr, challenge, proof };
+    let overhead = outbox.codec.overhead();
     let allowed = received.map_or(usize::MAX, |bytes| (bytes * AMPLIFICATION_LIMIT).saturating_sub(overhead));
     let least = if challenge.is_some() { MIN_CHALLENGE_BYTES.min(allowed) } else { 0 };
     let frame = Frame::Greeting(greeting).to_padded_bytes(least);
     let fits = frame.len() <= allowed;
     if fits {
-        cx.outbox.send_encoded(path, frame);
+        outbox.send_encoded(path, frame);
     }
     fits
 }

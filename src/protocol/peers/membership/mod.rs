@@ -10,6 +10,10 @@ mod upkeep;
 
 use std::{net::SocketAddr, time::Duration};
 
+use rand::Rng;
+use tracing::debug;
+
+pub use self::upkeep::MAX_MEMBERS;
 use self::{
     detector::{Detector, Finding},
     handshake::Handshake,
@@ -17,14 +21,22 @@ use self::{
     seeker::Seeker,
     upkeep::Upkeep,
 };
-use super::roster::Peer;
+use super::{
+    known::Peers,
+    roster::{Peer, Roster},
+};
 use crate::{
-    protocol::{context::Context, outbox::Path, output::Event, time::Time, warnings::Subject},
+    protocol::{
+        env::Env,
+        monitor::{Monitor, Subject},
+        outbox::{Outbox, Path},
+        output::Event,
+        settings::Settings,
+        time::{Clock, Time},
+    },
     wire::{Entry, Frame, Greeting, MemberState, SenderId, is_valid_name},
 };
 
-/// Members in the roster, departed ones included.
-pub const MAX_MEMBERS: usize = 16_384;
 /// A leaving node sends this many goodbyes at most. With few members, each gets several.
 const GOODBYES: usize = 32;
 const GOODBYE_COPIES: usize = 3;
@@ -40,14 +52,14 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(cx: &mut Context, secret: [u8; 32]) -> Self {
+    pub fn new(settings: &Settings, now: Time, rng: &mut impl Rng, secret: [u8; 32]) -> Self {
         Self {
             handshake: Handshake::new(secret),
-            seeker: Seeker::default(),
-            detector: Detector::new(cx),
+            seeker: Seeker::new(settings.expects_seeds),
+            detector: Detector::new(now, rng),
             rumors: Rumors::default(),
-            upkeep: Upkeep::default(),
-            heard: cx.now,
+            upkeep: Upkeep::new(settings.spans().departed_members),
+            heard: now,
         }
     }
 
@@ -63,77 +75,109 @@ impl Membership {
         self.detector.deadline().min(self.rumors.deadline()).min(self.seeker.deadline())
     }
 
-    pub fn advance(&mut self, cx: &mut Context) {
-        if cx.now < self.deadline() {
+    pub fn advance(&mut self, env: &mut Env, peers: &mut Peers) {
+        if env.clock.now < self.deadline() {
             return;
         }
-        for finding in self.detector.advance(cx) {
+        for finding in self.detector.advance(env, peers) {
             match finding {
-                Finding::Silent(id) => self.accuse(cx, id),
-                Finding::Dead(id) => self.set_state(cx, id, MemberState::Dead),
+                Finding::Silent(id) => self.accuse(env.clock.now, &mut env.monitor, peers, id),
+                Finding::Dead(id) => {
+                    debug!(member = %id, "detector: dead, since it has not answered the suspicion in time");
+                    self.set_state(env.clock.now, &mut env.monitor, peers, id, MemberState::Dead);
+                }
             }
         }
-        for addr in self.upkeep.advance(cx) {
+        for addr in self.upkeep.advance(&env.clock, &mut env.monitor, peers) {
             self.seeker.lose(addr);
         }
-        for addr in self.seeker.advance(cx) {
-            self.handshake.challenge(cx, Path { addr, id: SenderId::ANYONE }, None);
+        for addr in self.seeker.advance(env, &peers.roster) {
+            self.handshake.challenge(
+                env.clock.now,
+                &mut env.outbox,
+                Path { addr, id: SenderId::ANYONE },
+                None,
+            );
         }
-        self.rumors.advance(cx);
+        self.rumors.advance(env, peers);
     }
 
     /// Asks whoever sent `received` bytes from `source` to prove itself.
-    pub fn challenge(&mut self, cx: &mut Context, source: Path, received: usize) {
-        self.handshake.challenge(cx, source, Some(received));
+    pub fn challenge(&mut self, now: Time, outbox: &mut Outbox, source: Path, received: usize) {
+        self.handshake.challenge(now, outbox, source, Some(received));
     }
 
-    /// Notes a datagram from a member, and checks on it if it comes from a new address or the grave.
-    pub fn heard_from(&mut self, cx: &mut Context, source: Path, received: usize) {
-        self.heard = cx.now;
+    /// Notes a datagram from a member, and checks on it if it comes from a new address, or is thought dead.
+    pub fn heard_from(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        roster: &Roster,
+        source: Path,
+        received: usize,
+    ) {
+        self.heard = now;
         let doubtful =
             |peer: &Peer| peer.state == MemberState::Dead || (!peer.pinned && peer.addr != source.addr);
-        if cx.roster.get(source.id).is_some_and(doubtful) {
-            self.challenge(cx, source, received);
+        if roster.get(source.id).is_some_and(doubtful) {
+            self.challenge(now, outbox, source, received);
         }
     }
 
     /// Returns whether it made a live member of a node that was not one.
     pub fn handle_greeting(
         &mut self,
-        cx: &mut Context,
+        env: &mut Env,
+        peers: &mut Peers,
         source: Path,
         greeting: Greeting,
         received: usize,
     ) -> bool {
-        let was_live = cx.roster.is_live(source.id);
-        let mut proved = source.id == cx.id;
-        if proved {
+        let was_live = peers.roster.is_live(source.id);
+        let mut proved = false;
+        if source.id == peers.me {
             // A node among its own seeds gets its own challenge back.
-            if let Some(cookie) = greeting.challenge.filter(|cookie| self.handshake.is_fresh(cx.now, cookie))
+            if let Some(cookie) =
+                greeting.challenge.filter(|cookie| self.handshake.is_fresh(env.clock.now, cookie))
             {
-                self.seeker.met(cookie.addr, cx.id);
+                self.seeker.met(cookie.addr, peers.me);
             }
             return false;
         }
         if let Some((cookie, entry)) = &greeting.proof
             && entry.id == source.id
             && is_sound(entry)
-            && self.handshake.is_fresh(cx.now, cookie)
+            && self.handshake.is_fresh(env.clock.now, cookie)
         {
             self.seeker.met(cookie.addr, source.id);
             proved = cookie.addr == source.addr;
             if proved {
-                self.admit(cx, entry.clone(), source.addr, Time(cookie.issued));
-                self.learn_own_address(cx, greeting.seen_at);
+                self.admit(
+                    &env.clock,
+                    &mut env.monitor,
+                    peers,
+                    entry.clone(),
+                    source.addr,
+                    Time(cookie.issued),
+                );
+                self.learn_own_address(peers, greeting.seen_at);
             }
         }
-        self.handshake.answer(cx, source, &greeting, proved, received);
-        !was_live && cx.roster.is_live(source.id)
+        self.handshake.answer(env.clock.now, &mut env.outbox, peers, source, &greeting, proved, received);
+        !was_live && peers.roster.is_live(source.id)
     }
 
     /// Takes in a node that has answered, from `source`, a challenge made at `challenged`.
-    fn admit(&mut self, cx: &mut Context, mut entry: Entry, source: SocketAddr, challenged: Time) {
-        let known = cx.roster.get(entry.id);
+    fn admit(
+        &mut self,
+        clock: &Clock,
+        monitor: &mut Monitor,
+        peers: &mut Peers,
+        mut entry: Entry,
+        source: SocketAddr,
+        challenged: Time,
+    ) {
+        let known = peers.roster.get(entry.id);
         // An answer to an older challenge than the last change may be a recording.
         let outdated =
             |peer: &Peer| challenged <= peer.proved || (!peer.state.is_live() && challenged < peer.since);
@@ -145,84 +189,104 @@ impl Membership {
         entry.incarnation = entry.incarnation.max(known.map_or(0, |peer| peer.incarnation));
         entry.addr = if entry.pinned { entry.addr } else { source };
         let (id, addr, profile) = (entry.id, entry.addr, known.and_then(|peer| peer.profile.clone()));
-        if !cx.roster.is_live(id) {
+        if !peers.roster.is_live(id) {
             self.rumors.start(id);
-            cx.rtt.record(cx.arrival.since(challenged));
+            peers.rtt.record(clock.arrival.since(challenged));
         }
         self.seeker.met(addr, id);
         self.upkeep.remember(id);
-        self.put(cx, Peer { proved: challenged, since: cx.now, profile, ..Peer::new(entry, cx.arrival) });
+        self.put(
+            clock.now,
+            monitor,
+            peers,
+            Peer { proved: challenged, since: clock.now, profile, ..Peer::new(entry, clock.arrival) },
+        );
 
         // Two nodes cannot listen on one address, and this one was there after the challenge. So any other
         // that had started by then has stopped. One that started later may be this one's successor.
         let ousted = |peer: &&Peer| {
-            let is_other = peer.id != id && peer.id != cx.id;
+            let is_other = peer.id != id && peer.id != peers.me;
             is_other && peer.addr == addr && peer.state.is_live() && peer.started <= challenged
         };
-        for old in cx.roster.iter().filter(ousted).map(|peer| peer.id).collect::<Vec<_>>() {
-            self.set_state(cx, old, MemberState::Dead);
+        for old in peers.roster.iter().filter(ousted).map(|peer| peer.id).collect::<Vec<_>>() {
+            debug!(member = %old, successor = %id, "detector: dead, since another node has its address");
+            self.set_state(clock.now, monitor, peers, old, MemberState::Dead);
             self.rumors.start(old);
         }
     }
 
     /// A node on a wildcard address or behind NAT learns from a proved peer where it is seen.
-    fn learn_own_address(&mut self, cx: &mut Context, addr: SocketAddr) {
-        let Some(me) = cx.roster.get(cx.id).filter(|me| !me.pinned && me.addr != addr) else { return };
+    fn learn_own_address(&mut self, peers: &mut Peers, addr: SocketAddr) {
+        let Some(me) = peers.roster.get(peers.me).filter(|me| !me.pinned && me.addr != addr) else { return };
         // A new port on the same host is a NAT's doing, and news to those who never met this node.
         let moved = me.addr.ip() == addr.ip();
         if moved || me.addr.ip().is_unspecified() || me.addr.ip().is_loopback() {
-            cx.roster.put(Peer {
+            peers.roster.put(Peer {
                 addr,
                 incarnation: me.incarnation.saturating_add(moved.into()),
                 ..me.clone()
             });
         }
         if moved {
-            self.rumors.start(cx.id);
+            self.rumors.start(peers.me);
         }
     }
 
     /// Handles a frame of the failure detector or the roster. Returns whether it named new members.
-    pub fn handle(&mut self, cx: &mut Context, from: SenderId, frame: Frame) -> bool {
-        let before = cx.roster.count();
+    pub fn handle(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) -> bool {
+        let before = peers.roster.count();
         match frame {
-            Frame::Ping(nonce) => cx.send(from, &Frame::Ack(nonce)),
-            Frame::Ack(nonce) => self.detector.handle_ack(cx, from, nonce),
-            Frame::PingFor { target, nonce } => self.detector.handle_ping_for(cx, from, target, nonce),
-            Frame::Rumors(entries) => entries.into_iter().for_each(|entry| self.hear(cx, from, entry, true)),
+            Frame::Ping(nonce) => env.outbox.send(peers.roster.path(from), &Frame::Ack(nonce)),
+            Frame::Ack(nonce) => self.detector.handle_ack(&env.clock, &mut env.outbox, peers, from, nonce),
+            Frame::PingFor { target, nonce } => self.detector.handle_ping_for(
+                &mut env.rng,
+                &mut env.outbox,
+                &peers.roster,
+                from,
+                target,
+                nonce,
+            ),
+            Frame::Rumors(entries) => {
+                entries.into_iter().for_each(|entry| self.hear(env, peers, from, entry, true))
+            }
             Frame::Members(entries) => {
-                entries.into_iter().for_each(|entry| self.hear(cx, from, entry, false))
+                entries.into_iter().for_each(|entry| self.hear(env, peers, from, entry, false))
             }
             _ => {}
         }
-        cx.roster.count() > before
+        peers.roster.count() > before
     }
 
     /// Weighs what `teller` says of a member.
-    fn hear(&mut self, cx: &mut Context, teller: SenderId, mut entry: Entry, is_rumor: bool) {
-        if entry.id == cx.id {
-            return self.hear_of_self(cx, teller, &entry);
+    fn hear(&mut self, env: &mut Env, peers: &mut Peers, teller: SenderId, mut entry: Entry, is_rumor: bool) {
+        if entry.id == peers.me {
+            return self.hear_of_self(env.clock.now, &mut env.outbox, peers, teller, &entry);
         }
         let id = entry.id;
-        let known = cx.roster.get(id);
+        let known = peers.roster.get(id);
         if known.is_some_and(|peer| peer.incarnation == entry.incarnation && peer.state == entry.state)
             || !is_sound(&entry)
         {
             return;
         }
-        entry.addr = address_from_here(cx, teller, &entry);
+        entry.addr = address_from_here(&peers.roster, teller, &entry);
         let Some(known) = known else {
             if entry.state.is_live() && self.upkeep.has_forgotten(id) {
-                self.handshake.challenge(cx, Path { addr: entry.addr, id }, None);
+                self.handshake.challenge(env.clock.now, &mut env.outbox, Path { addr: entry.addr, id }, None);
             } else if entry.state.is_live() {
-                self.put(cx, Peer { since: cx.now, ..Peer::new(entry, cx.arrival) });
+                self.put(
+                    env.clock.now,
+                    &mut env.monitor,
+                    peers,
+                    Peer { since: env.clock.now, ..Peer::new(entry, env.clock.arrival) },
+                );
                 if is_rumor {
                     self.rumors.start(id);
                 }
             }
             return;
         };
-        // A verdict from elsewhere is only a reason to look.
+        // A verdict from elsewhere only starts a suspicion here. Otherwise one deaf node could kill everyone.
         let reported_dead = entry.state == MemberState::Dead;
         if reported_dead {
             entry.state = if known.state.is_live() { MemberState::Suspect } else { MemberState::Dead };
@@ -232,57 +296,79 @@ impl Membership {
         if known.state == MemberState::Left {
             // Nothing follows a goodbye.
         } else if is_news {
+            debug!(member = %id, %teller, state = ?entry.state, entry.incarnation, "detector: taking a peer's word");
             // An address that this node has checked itself beats hearsay, as long as it works.
             let checked = known.proved > Time::LONG_AGO && known.state == MemberState::Alive;
             let addr = if checked || entry.id == teller { known.addr } else { entry.addr };
-            self.put(cx, Peer { addr, incarnation: entry.incarnation, state: entry.state, ..known.clone() });
-            if reported_dead && cx.roster.is_live(id) {
-                self.detector.suspect(cx.now, id, true);
+            self.put(
+                env.clock.now,
+                &mut env.monitor,
+                peers,
+                Peer { addr, incarnation: entry.incarnation, state: entry.state, ..known.clone() },
+            );
+            if reported_dead && peers.roster.is_live(id) {
+                self.detector.suspect(env.clock.now, id, true);
             }
             if is_rumor || !reported_dead {
                 self.rumors.start(id);
             }
         } else if known.state == MemberState::Dead && entry.state == MemberState::Alive && !is_rumor {
-            self.handshake.challenge(cx, Path { addr: entry.addr, id }, None);
+            self.handshake.challenge(env.clock.now, &mut env.outbox, Path { addr: entry.addr, id }, None);
         }
     }
 
-    fn hear_of_self(&mut self, cx: &mut Context, teller: SenderId, entry: &Entry) {
-        let Some(mut me) = cx.roster.get(cx.id).cloned() else { return };
+    fn hear_of_self(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        peers: &mut Peers,
+        teller: SenderId,
+        entry: &Entry,
+    ) {
+        let Some(mut me) = peers.roster.get(peers.me).cloned() else { return };
         if entry.state == MemberState::Alive {
             return;
         }
         if entry.incarnation >= me.incarnation && me.state == MemberState::Alive {
+            debug!(%teller, "detector: refuting a suspicion of this node");
             me.incarnation = entry.incarnation.saturating_add(1);
-            cx.roster.put(me.clone());
-            self.rumors.start(cx.id);
+            peers.roster.put(me.clone());
+            self.rumors.start(peers.me);
         }
-        cx.send(teller, &Frame::Rumors(vec![me.entry(cx.now)]));
+        outbox.send(peers.roster.path(teller), &Frame::Rumors(vec![me.entry(now)]));
     }
 
     /// Suspects a member that failed this node's own probe.
-    fn accuse(&mut self, cx: &mut Context, id: SenderId) {
-        if cx.roster.is_live(id) {
-            self.set_state(cx, id, MemberState::Suspect);
-            self.detector.suspect(cx.now, id, true);
+    fn accuse(&mut self, now: Time, monitor: &mut Monitor, peers: &mut Peers, id: SenderId) {
+        if peers.roster.is_live(id) {
+            debug!(member = %id, "detector: suspected, since it has answered neither this node nor its helpers");
+            self.set_state(now, monitor, peers, id, MemberState::Suspect);
+            self.detector.suspect(now, id, true);
             // A node that hears nobody is more likely deaf than right.
-            if cx.now.since(self.heard) < Duration::from_secs(1) {
+            if now.since(self.heard) < Duration::from_secs(1) {
                 self.rumors.start(id);
             }
         }
     }
 
-    fn set_state(&mut self, cx: &mut Context, id: SenderId, state: MemberState) {
-        if let Some(peer) = cx.roster.get(id) {
-            self.put(cx, Peer { state, ..peer.clone() });
+    fn set_state(
+        &mut self,
+        now: Time,
+        monitor: &mut Monitor,
+        peers: &mut Peers,
+        id: SenderId,
+        state: MemberState,
+    ) {
+        if let Some(peer) = peers.roster.get(id) {
+            self.put(now, monitor, peers, Peer { state, ..peer.clone() });
         }
     }
 
     /// Every change to another member goes through here, until it is forgotten.
-    fn put(&mut self, cx: &mut Context, mut peer: Peer) {
-        let before = cx.roster.get(peer.id).map(|old| (old.state, old.incarnation, old.started));
-        if before.is_none() && !self.upkeep.make_room(cx) {
-            return cx.warn(Subject::RosterFull, || {
+    fn put(&mut self, now: Time, monitor: &mut Monitor, peers: &mut Peers, mut peer: Peer) {
+        let before = peers.roster.get(peer.id).map(|old| (old.state, old.incarnation, old.started));
+        if before.is_none() && !self.upkeep.make_room(now, peers) {
+            return monitor.warn(now, Subject::RosterFull, || {
                 format!("the roster is full at {MAX_MEMBERS} members; ignoring more")
             });
         }
@@ -291,30 +377,30 @@ impl Membership {
             self.detector.acquit(peer.id);
         }
         if peer.state == MemberState::Suspect {
-            self.detector.suspect(cx.now, peer.id, false);
+            self.detector.suspect(now, peer.id, false);
         }
         if before.is_none_or(|(state, ..)| state != peer.state) {
-            peer.since = cx.now;
-            cx.emit(Event::Member(peer.member()));
-            self.upkeep.note_change(cx.now);
+            peer.since = now;
+            monitor.emit(Event::Member(peer.member()));
+            self.upkeep.note_change(now);
         }
         peer.started = before.map_or(peer.started, |(.., started)| started.min(peer.started));
-        cx.roster.put(peer);
+        peers.roster.put(peer);
     }
 
-    pub fn say_goodbye(&mut self, cx: &mut Context) {
-        let Some(me) = cx.roster.get(cx.id) else { return };
+    pub fn say_goodbye(&mut self, env: &mut Env, peers: &mut Peers) {
+        let Some(me) = peers.roster.get(peers.me) else { return };
         let me = Peer { state: MemberState::Left, ..me.clone() };
-        let goodbye = Frame::Rumors(vec![me.entry(cx.now)]);
+        let goodbye = Frame::Rumors(vec![me.entry(env.clock.now)]);
         // Nothing can be sent again later. Padding gives each copy a datagram of its own.
-        let goodbye = goodbye.to_padded_bytes(cx.settings.mtu / 2);
-        let peers = cx.random_peers(GOODBYES);
-        for &peer in peers.iter().cycle().take((peers.len() * GOODBYE_COPIES).min(GOODBYES)) {
-            if let Some(path) = cx.roster.path(peer) {
-                cx.outbox.send_encoded(path, goodbye.clone());
+        let goodbye = goodbye.to_padded_bytes(env.outbox.sizes.mtu / 2);
+        let told = peers.sample(&mut env.rng, GOODBYES);
+        for &peer in told.iter().cycle().take((told.len() * GOODBYE_COPIES).min(GOODBYES)) {
+            if let Some(path) = peers.roster.path(peer) {
+                env.outbox.send_encoded(path, goodbye.clone());
             }
         }
-        cx.roster.put(me);
+        peers.roster.put(me);
     }
 }
 
@@ -323,9 +409,9 @@ fn is_sound(entry: &Entry) -> bool {
 }
 
 /// A loopback address from another host means that host.
-fn address_from_here(cx: &Context, teller: SenderId, entry: &Entry) -> SocketAddr {
+fn address_from_here(roster: &Roster, teller: SenderId, entry: &Entry) -> SocketAddr {
     let local = entry.addr.ip().is_loopback() || entry.addr.ip().is_unspecified();
-    match cx.roster.get(teller) {
+    match roster.get(teller) {
         Some(teller) if local && !entry.pinned && !teller.addr.ip().is_loopback() => {
             SocketAddr::new(teller.addr.ip(), entry.addr.port())
         }

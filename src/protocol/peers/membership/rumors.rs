@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{context::Context, time::Time},
+    protocol::{env::Env, peers::known::Peers, time::Time},
     wire::{Frame, SenderId},
 };
 
@@ -33,15 +33,16 @@ impl Rumors {
         if self.queue.is_empty() { Time::NEVER } else { self.next_round }
     }
 
-    pub fn advance(&mut self, cx: &mut Context) {
-        if cx.now < self.deadline() {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers) {
+        if env.clock.now < self.deadline() {
             return;
         }
-        self.next_round = cx.now + ROUND_INTERVAL;
+        self.next_round = env.clock.now + ROUND_INTERVAL;
         let batch: Vec<_> = self.queue.drain(..self.queue.len().min(MAX_PER_ROUND)).collect();
-        let entries: Vec<_> = batch.iter().filter_map(|&id| Some(cx.roster.get(id)?.entry(cx.now))).collect();
-        for peer in cx.random_peers(PEERS_PER_ROUND) {
-            cx.send_list(peer, entries.clone(), Frame::Rumors);
+        let entries: Vec<_> =
+            batch.iter().filter_map(|&id| Some(peers.roster.get(id)?.entry(env.clock.now))).collect();
+        for peer in peers.sample(&mut env.rng, PEERS_PER_ROUND) {
+            env.outbox.send_list(peers.roster.path(peer), entries.clone(), Frame::Rumors);
         }
         for id in batch {
             if let Some(left @ 2..) = self.rounds_left.remove(&id) {

@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{context::Context, time::Time, warnings::Subject},
+    protocol::{env::Env, monitor::Subject, peers::roster::Roster, time::Time},
     wire::SenderId,
 };
 
@@ -20,6 +20,7 @@ const MAX_LOST_ADDRESSES: usize = 256;
 
 #[derive(Default)]
 pub struct Seeker {
+    expects_seeds: bool,
     seeds: Vec<SocketAddr>,
     /// Who answered at a seed's address, which need not be the address it is known by.
     answered: FxHashMap<SocketAddr, SenderId>,
@@ -30,6 +31,10 @@ pub struct Seeker {
 }
 
 impl Seeker {
+    pub fn new(expects_seeds: bool) -> Self {
+        Self { expects_seeds, ..Self::default() }
+    }
+
     pub fn set_seeds(&mut self, now: Time, mut seeds: Vec<SocketAddr>) {
         seeds.sort_unstable();
         seeds.dedup();
@@ -66,32 +71,31 @@ impl Seeker {
     }
 
     /// The addresses to call now.
-    pub fn advance(&mut self, cx: &mut Context) -> Vec<SocketAddr> {
-        if cx.now < self.next_call {
+    pub fn advance(&mut self, env: &mut Env, roster: &Roster) -> Vec<SocketAddr> {
+        if env.clock.now < self.next_call {
             return Vec::new();
         }
-        let searching = cx.settings.expects_seeds && (!self.found_seed || cx.roster.live_count() == 1);
-        let eager = cx.now.since(cx.started) < EAGER_TIME;
-        self.next_call = cx.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
+        let searching = self.expects_seeds && (!self.found_seed || roster.live_count() == 1);
+        let eager = env.clock.now.since(env.clock.started) < EAGER_TIME;
+        self.next_call = env.clock.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
         if searching && !eager && !self.found_seed {
-            cx.warn(Subject::NoSeed, || {
+            env.monitor.warn(env.clock.now, Subject::NoSeed, || {
                 "no seed has answered yet; check that one is up, that its UDP port is open, \
                  and that it has the same key"
                     .into()
             });
         }
-        let unanswered =
-            |addr: &&SocketAddr| !self.answered.get(addr).is_some_and(|&id| cx.roster.is_live(id));
+        let unanswered = |addr: &&SocketAddr| !self.answered.get(addr).is_some_and(|&id| roster.is_live(id));
         let seeds: Vec<_> = self.seeds.iter().filter(unanswered).copied().collect();
-        let dead: Vec<_> = cx.roster.out_of_reach().iter().map(|peer| peer.addr).collect();
+        let dead: Vec<_> = roster.out_of_reach().iter().map(|peer| peer.addr).collect();
         let mut calls: Vec<_> =
-            seeds.sample(&mut cx.rng, if searching { SEEDS_PER_CALL } else { 1 }).copied().collect();
-        calls.extend(dead.choose(&mut cx.rng));
-        calls.extend(self.lost.make_contiguous().choose(&mut cx.rng));
+            seeds.sample(&mut env.rng, if searching { SEEDS_PER_CALL } else { 1 }).copied().collect();
+        calls.extend(dead.choose(&mut env.rng));
+        calls.extend(self.lost.make_contiguous().choose(&mut env.rng));
         if searching || calls.len() < 2 {
             return calls;
         }
         // One call a second keeps idle traffic low, and each kind of address gets its share.
-        calls.choose(&mut cx.rng).copied().into_iter().collect()
+        calls.choose(&mut env.rng).copied().into_iter().collect()
     }
 }

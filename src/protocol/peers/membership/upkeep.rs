@@ -4,21 +4,30 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::MAX_MEMBERS;
 use crate::{
-    protocol::{context::Context, peers::roster::Peer, time::Time, warnings::Subject},
+    protocol::{
+        monitor::{Monitor, Subject},
+        peers::{
+            known::Peers,
+            roster::{Peer, Roster},
+        },
+        time::{Clock, Time},
+    },
     wire::{MemberState, SenderId},
 };
 
+/// Members in the roster, departed ones included.
+pub const MAX_MEMBERS: usize = 16_384;
 const INTERVAL: Duration = Duration::from_secs(1);
-/// Departed members stay in the roster for the retention time, and at least this long.
-const MIN_MOURNING: Duration = Duration::from_secs(30);
+/// Departed members stay in the roster for at least this long, however short the retention.
+const MIN_DEPARTED_TIME: Duration = Duration::from_secs(30);
 /// By now the earlier run of a restarted node would have been suspected.
 const NAME_CLASH_TIME: Duration = Duration::from_secs(6);
 const MAX_FORGOTTEN: usize = 65_536;
 
 #[derive(Default)]
 pub struct Upkeep {
+    departed_time: Duration,
     next: Time,
     /// Until then the roster may hold a clash that has not been reported.
     check_names_until: Time,
@@ -28,6 +37,10 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
+    pub fn new(departed_time: Duration) -> Self {
+        Self { departed_time: departed_time.max(MIN_DEPARTED_TIME), ..Self::default() }
+    }
+
     pub fn note_change(&mut self, now: Time) {
         self.check_names_until = now + NAME_CLASH_TIME + INTERVAL * 2;
     }
@@ -41,38 +54,38 @@ impl Upkeep {
     }
 
     /// Whether one more member fits, if need be in the place of those that have departed.
-    pub fn make_room(&mut self, cx: &mut Context) -> bool {
-        if cx.roster.count() >= MAX_MEMBERS && cx.roster.live_count() < cx.roster.count() {
-            self.forget_departed(cx, Duration::ZERO);
+    pub fn make_room(&mut self, now: Time, peers: &mut Peers) -> bool {
+        if peers.roster.count() >= MAX_MEMBERS && peers.roster.live_count() < peers.roster.count() {
+            self.forget_departed(now, peers, Duration::ZERO);
         }
-        cx.roster.count() < MAX_MEMBERS
+        peers.roster.count() < MAX_MEMBERS
     }
 
     /// Returns the addresses of the dead members that it has removed.
-    pub fn advance(&mut self, cx: &mut Context) -> Vec<SocketAddr> {
-        if cx.now < self.next {
+    pub fn advance(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &mut Peers) -> Vec<SocketAddr> {
+        if clock.now < self.next {
             return Vec::new();
         }
-        self.next = cx.now + INTERVAL;
-        if cx.now < self.check_names_until {
-            warn_of_name_clash(cx);
+        self.next = clock.now + INTERVAL;
+        if clock.now < self.check_names_until {
+            warn_of_name_clash(clock, monitor, &peers.roster);
         }
-        if cx.roster.live_count() == cx.roster.count() {
+        if peers.roster.live_count() == peers.roster.count() {
             return Vec::new();
         }
-        self.forget_departed(cx, cx.settings.retain.max(MIN_MOURNING))
+        self.forget_departed(clock.now, peers, self.departed_time)
     }
 
-    fn forget_departed(&mut self, cx: &mut Context, after: Duration) -> Vec<SocketAddr> {
+    fn forget_departed(&mut self, now: Time, peers: &mut Peers, after: Duration) -> Vec<SocketAddr> {
         let is_due =
-            |peer: &&Peer| !peer.state.is_live() && peer.id != cx.id && cx.now.since(peer.since) >= after;
-        let due: Vec<_> = cx.roster.iter().filter(is_due).map(|peer| peer.id).collect();
+            |peer: &&Peer| !peer.state.is_live() && peer.id != peers.me && now.since(peer.since) >= after;
+        let due: Vec<_> = peers.roster.iter().filter(is_due).map(|peer| peer.id).collect();
         if due.is_empty() {
             return Vec::new();
         }
-        let lost = cx.roster.out_of_reach().into_iter().filter(is_due).map(|peer| peer.addr).collect();
+        let lost = peers.roster.out_of_reach().into_iter().filter(is_due).map(|peer| peer.addr).collect();
         for id in due {
-            cx.roster.forget(id);
+            peers.roster.forget(id);
             if self.forgotten_order.len() == MAX_FORGOTTEN
                 && let Some(oldest) = self.forgotten_order.pop_front()
             {
@@ -85,11 +98,11 @@ impl Upkeep {
     }
 }
 
-fn warn_of_name_clash(cx: &mut Context) {
+fn warn_of_name_clash(clock: &Clock, monitor: &mut Monitor, roster: &Roster) {
     let mut by_name = FxHashMap::default();
     let settled =
-        |peer: &&Peer| peer.state == MemberState::Alive && cx.watched(peer.since) >= NAME_CLASH_TIME;
-    let clash = cx.roster.iter().filter(settled).find_map(|peer| {
+        |peer: &&Peer| peer.state == MemberState::Alive && clock.watched(peer.since) >= NAME_CLASH_TIME;
+    let clash = roster.iter().filter(settled).find_map(|peer| {
         let other = by_name.insert(peer.name.as_str(), peer.addr)?;
         Some(format!(
             "two live nodes have the same name {:?}, at {other} and {}; give each its own --name",
@@ -97,6 +110,6 @@ fn warn_of_name_clash(cx: &mut Context) {
         ))
     });
     if let Some(text) = clash {
-        cx.warn(Subject::SameName, || text);
+        monitor.warn(clock.now, Subject::SameName, || text);
     }
 }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Deliverer, Stage};
 use crate::{
     protocol::{
-        context::Context,
-        log::Log,
+        delivery::stages::stage::Facts,
+        log::Stream,
+        peers::Roster,
         problems::{Problem, ProblemKind},
     },
     wire::SenderId,
@@ -15,32 +15,26 @@ use crate::{
 /// An election takes a second or two, and replacing a leader whose disk hangs about six.
 const STALL_TIME: Duration = Duration::from_secs(6);
 
-impl Deliverer {
-    pub fn symptoms(&self, cx: &Context, log: &Log) -> Vec<Problem> {
-        let Stage::Total(total) = &self.stage else { return Vec::new() };
-        let cuts = log.get(SenderId::CUTS);
-        // Cuts that wait for the application are no fault of the voters.
-        let is_starved =
-            total.awaited().is_none() && cuts.is_none_or(|cuts| cuts.next().is_none() && cuts.is_complete());
-        let oldest = log.iter().filter(|&(sender, _)| cx.roster.is_live(sender));
-        let oldest = oldest.filter_map(|(_, stream)| Some(stream.next()?.arrived)).min();
-        let since = oldest.map(|arrived| cuts.map_or(arrived, |cuts| cuts.head_date.max(arrived)));
-        let stalled = since.filter(|&since| is_starved && cx.watched(since) >= STALL_TIME).map(|_| {
-            let text = format!(
-                "messages wait, and the voters ({}) order none; a majority of them must be up, reach each other and \
-                 have working disks, and `rumord status` on them says more",
-                cx.settings.voters.join(", ")
-            );
-            Problem::new(ProblemKind::OrderStalled, text)
-        });
-        missing_voters(cx).into_iter().chain(stalled).collect()
-    }
+/// Whether messages have waited for long although every cut so far has been followed.
+pub fn stalled_order(Facts { clock, peers, backlog }: Facts<'_>, voters: &[String]) -> Option<Problem> {
+    let cuts = backlog.log.get(SenderId::CUTS);
+    let is_starved = backlog.next(SenderId::CUTS).is_none() && cuts.is_none_or(Stream::is_complete);
+    let live = backlog.log.iter().filter(|&(sender, _)| peers.roster.is_live(sender));
+    let oldest = live.filter_map(|(sender, _)| Some(backlog.next(sender)?.arrived)).min()?;
+    let since = cuts.map_or(oldest, |cuts| cuts.head_date.max(oldest));
+    (is_starved && clock.watched(since) >= STALL_TIME).then(|| {
+        let text = format!(
+            "messages wait, and the voters ({}) order none; a majority of them must be up, reach each other and \
+             have working disks, and `rumord status` on them says more",
+            voters.join(", ")
+        );
+        Problem::new(ProblemKind::OrderStalled, text)
+    })
 }
 
-fn missing_voters(cx: &Context) -> Option<Problem> {
-    let voters = &cx.settings.voters;
+pub fn missing_voters(roster: &Roster, voters: &[String]) -> Option<Problem> {
     let mut names: Vec<_> =
-        cx.roster.iter().filter(|peer| peer.state.is_live()).map(|peer| peer.name.as_str()).collect();
+        roster.iter().filter(|peer| peer.state.is_live()).map(|peer| peer.name.as_str()).collect();
     let missing: Vec<_> = voters.iter().map(String::as_str).filter(|voter| !names.contains(voter)).collect();
     if missing.is_empty() {
         return None;

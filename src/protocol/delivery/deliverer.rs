@@ -1,0 +1,352 @@
+//! Takes records into the log, and hands them out as the stage says.
+
+use std::collections::VecDeque;
+
+use super::{
+    assembler::{Assembler, Assembly},
+    backlog::Backlog,
+    loss::{Cause, Losses, Unfinished},
+    stages,
+    stages::{Facts, PassOver, Stage, Step},
+    start::{Hint, LedgerFacts, Starts},
+};
+use crate::{
+    protocol::{
+        env::Env,
+        log::{Checkpoint, Log, Stored},
+        output::{Batch, Gap},
+        peers::Peers,
+        problems::Problem,
+        repair::{Repair, Search, StartQuestion},
+        settings::Settings,
+        time::{Clock, Time},
+    },
+    wire::{Control, Head, Kind, Messages, Record, SenderId},
+};
+
+const MAX_WAITS_DESCRIBED: usize = 20;
+
+/// The next thing in order.
+pub enum Output {
+    Batch(Batch),
+    Gap(Gap),
+    /// A snapshot's marker from a sender that had sent this many messages before it.
+    Marker {
+        sender: SenderId,
+        snapshot: u64,
+        sent: u64,
+    },
+}
+
+pub struct Deliverer {
+    pub backlog: Backlog,
+    starts: Starts,
+    losses: Losses,
+    stage: Box<dyn Stage + Send>,
+    assembler: Assembler,
+    /// Control records that have just been stored, with their dates. They are acted on wherever the cursor is.
+    controls: VecDeque<(Record, Time)>,
+}
+
+/// What comes in.
+impl Deliverer {
+    /// A voter has found the cuts up to `inherited_cuts` on its disk.
+    pub fn new(settings: &Settings, me: SenderId, now: Time, inherited_cuts: u64) -> Self {
+        Self {
+            backlog: Backlog::new(settings),
+            starts: Starts::new(settings, now),
+            losses: Losses::new(settings),
+            stage: stages::new(settings, me, now, inherited_cuts),
+            assembler: Assembler::default(),
+            controls: VecDeque::new(),
+        }
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.backlog.log
+    }
+
+    pub fn start_question(&self) -> StartQuestion {
+        self.starts.question()
+    }
+
+    /// Takes in a record from `from` and returns it, unless it is a duplicate or finds no room.
+    pub fn store(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        stored: Stored,
+        from: SenderId,
+    ) -> Option<&mut Stored> {
+        let (sender, index) = (stored.record.header.sender, stored.record.index());
+        let is_wanted = self.starts.note_record(env, peers, &mut self.backlog, &stored, from);
+        if !is_wanted || self.log().get(sender)?.has_seen(index) {
+            return None;
+        }
+        if from != peers.me && index > self.backlog.room_through(sender) {
+            env.monitor.counters.shed += 1;
+            return None;
+        }
+        if stored.record.header.kind == Kind::Control {
+            self.controls.push_back((stored.record.clone(), stored.date));
+        }
+        self.stage.note_stored(&stored.record);
+        self.backlog.log.insert(env.clock.now, stored)
+    }
+
+    pub fn note_heads(&mut self, env: &mut Env, peers: &Peers, hints: impl IntoIterator<Item = Hint>) {
+        let Self { backlog, starts, losses, .. } = self;
+        for hint in hints {
+            if starts.note_head(env, peers, backlog, hint) {
+                losses.skip(&env.clock, starts, backlog, hint.sender, hint.reached, Cause::BeforeStart);
+            }
+        }
+    }
+
+    /// Learns where the stream of a sender who is long gone ended.
+    pub fn note_tombstone(&mut self, env: &mut Env, peers: &Peers, end: Hint) {
+        if !self.starts.note_tombstone(peers.me, &mut self.backlog.log, end) {
+            self.note_heads(env, peers, [end]);
+        }
+    }
+
+    /// Learns from a peer that is sure of it where a stream stood when this node started.
+    pub fn note_past(&mut self, now: Time, sender: SenderId, past: Checkpoint) {
+        self.starts.start(now, &mut self.backlog, sender, past);
+    }
+
+    /// Learns from this node's own ledger, if it is the leader, how far back the cuts go.
+    pub fn note_ledger(&mut self, env: &mut Env, peers: &Peers, ledger: LedgerFacts) {
+        self.starts.start_cuts(env, peers, &mut self.backlog, ledger);
+    }
+
+    /// Shows the stage the control records that have been stored. Returns whether one asks the leader to resync.
+    pub fn handle_controls(&mut self, env: &mut Env, peers: &Peers) -> bool {
+        let mut is_resync_asked = false;
+        while let Some((record, date)) = self.controls.pop_front() {
+            let Some(control) = record.control() else { continue };
+            is_resync_asked |= control == Control::Resync;
+            let facts = Facts { clock: &env.clock, peers, backlog: &self.backlog };
+            let hints =
+                self.stage.handle_control(facts, &mut env.monitor, record.header.sender, &control, date);
+            self.note_heads(env, peers, hints);
+        }
+        is_resync_asked
+    }
+
+    /// A stream whose start, head or `held` has moved. The stage has been told.
+    pub fn poll_changed(&mut self, clock: &Clock, peers: &Peers) -> Option<SenderId> {
+        let sender = self.backlog.log.poll_changed()?;
+        self.stage.notice(Facts { clock, peers, backlog: &self.backlog }, sender);
+        Some(sender)
+    }
+
+    /// Runs the repair jobs that are due. Each first has its search ended, if the time for that has come.
+    pub fn run_repair(&mut self, env: &mut Env, peers: &Peers, repair: &mut Repair) {
+        let now = env.clock.now;
+        if now < repair.deadline() {
+            return;
+        }
+        for sender in repair.begin_round(now, &peers.rtt, self.log()) {
+            while self.end_search(&env.clock, peers, repair, sender) {}
+            repair.ask(env, peers, self.log(), sender, self.backlog.room_through(sender));
+        }
+        repair.end_round(now);
+    }
+
+    /// Makes do without what a stream lacks first, if `start` or `loss` says so. Returns whether it did.
+    fn end_search(&mut self, clock: &Clock, peers: &Peers, repair: &mut Repair, sender: SenderId) -> bool {
+        let Self { backlog, starts, losses, stage, .. } = self;
+        let overdue = repair.overdue(sender);
+        let Some((search, stream)) =
+            repair.search(clock.now, &backlog.log, sender).zip(backlog.log.get(sender))
+        else {
+            return false;
+        };
+        let is_hopeless =
+            losses.is_hopeless(clock, peers, stream, search, overdue, stage.denials_needed(sender));
+        match search {
+            Search::Hole(hole) => losses.give_up_hole(clock, peers, starts, backlog, hole, is_hopeless),
+            Search::Start(start) => {
+                let Some(guess) = starts.guess(clock.now, peers, stream, start, is_hopeless) else {
+                    return false;
+                };
+                starts.start(clock.now, backlog, sender, guess);
+                *search = Search::Hole(start.go_on_after(guess.mark));
+                true
+            }
+        }
+    }
+
+    /// Due about once a second.
+    pub fn sweep(&mut self, env: &mut Env, peers: &Peers) {
+        let Self { backlog, starts, losses, stage, assembler, .. } = self;
+        backlog.sweep(env.clock.now, peers);
+        starts.sweep(&backlog.log);
+        losses.sweep(&backlog.log);
+        for (sender, seq) in assembler.abandon_closed(&backlog.log) {
+            losses.give_up_message(sender, seq, Unfinished::SenderGone);
+        }
+        for PassOver { sender, through, cause } in
+            stage.sweep(Facts { clock: &env.clock, peers, backlog }, &mut env.monitor)
+        {
+            losses.skip(&env.clock, starts, backlog, sender, through, cause);
+        }
+    }
+}
+
+/// What goes out to the application.
+impl Deliverer {
+    /// The next thing in order. `on_taken` sees each record whose turn has come, whether or not it is owed.
+    pub fn poll(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        mut on_taken: impl FnMut(&Stored),
+    ) -> Option<Output> {
+        let now = env.clock.now;
+        loop {
+            if let Some(gap) = self.poll_gap() {
+                return Some(Output::Gap(gap));
+            }
+            let step = self.next_step(env, peers);
+            // A gap goes before whatever follows it. The stage names the same step again afterwards.
+            if self.losses.has_skips() {
+                continue;
+            }
+            let stored = match step {
+                Step::Deliver(sender) => self.take(now, sender)?,
+                Step::DeliverEarly(stored) => {
+                    self.starts.note_early(&self.backlog.log, &stored);
+                    stored
+                }
+                _ => return None,
+            };
+            on_taken(&stored);
+            if self.starts.admits(&stored)
+                && let Some(output) = self.unpack(now, &stored)
+            {
+                return Some(output);
+            }
+        }
+    }
+
+    fn poll_gap(&mut self) -> Option<Gap> {
+        if let Some(gap) = self.losses.poll_unfinished() {
+            return Some(gap);
+        }
+        loop {
+            let skip = self.losses.poll_skip()?;
+            self.stage.note_skip(&skip);
+            if let Some(gap) = skip.gap(self.assembler.abandon(skip.sender)) {
+                return Some(gap);
+            }
+        }
+    }
+
+    /// Carries out the stage's steps, up to the first that delivers or waits.
+    fn next_step(&mut self, env: &mut Env, peers: &Peers) -> Step {
+        loop {
+            match self.stage.next(Facts { clock: &env.clock, peers, backlog: &self.backlog }) {
+                Step::Consume(sender) => drop(self.take(env.clock.now, sender)),
+                Step::Need(hints) => self.note_heads(env, peers, hints),
+                Step::PassOver(PassOver { sender, through, cause }) => {
+                    self.losses.skip(&env.clock, &self.starts, &mut self.backlog, sender, through, cause);
+                }
+                step @ (Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait) => return step,
+            }
+        }
+    }
+
+    fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
+        let stored = self.backlog.take(now, sender);
+        debug_assert!(stored.is_some(), "a stage names only a stream whose next record is here");
+        stored.inspect(|stored| self.stage.note_taken(&self.backlog, stored))
+    }
+
+    /// What a record gives the application.
+    fn unpack(&mut self, now: Time, stored: &Stored) -> Option<Output> {
+        let header = stored.record.header;
+        let sender = header.sender;
+        let (first, messages) = match header.kind {
+            Kind::Messages(_) => (header, stored.record.messages()?),
+            Kind::Fragment { .. } => match self.assembler.add(&stored.record) {
+                Assembly::Pending => return None,
+                Assembly::Whole(first, message) => (first, Messages::one(message)),
+                Assembly::Dropped(seq) => {
+                    self.losses.give_up_message(sender, seq, Unfinished::NoRoom);
+                    return None;
+                }
+            },
+            Kind::Control => {
+                let Control::Marker(snapshot) = stored.record.control()? else { return None };
+                return Some(Output::Marker { sender, snapshot, sent: header.after.messages });
+            }
+        };
+        self.stage.note_message(sender);
+        Some(Output::Batch(Batch {
+            sender,
+            first_seq: first.after.messages + 1,
+            first_time: header.time,
+            published_micros: first.published_micros,
+            hops: stored.hops,
+            held: now.since(stored.arrived),
+            messages,
+        }))
+    }
+}
+
+/// What the stage asks of this node as a sender.
+impl Deliverer {
+    pub fn may_send(&self) -> bool {
+        self.stage.may_send()
+    }
+
+    /// When `take_controls` is next due.
+    pub fn deadline(&self) -> Time {
+        self.stage.deadline()
+    }
+
+    pub fn take_deps(&mut self, clock: &Clock) -> Vec<Head> {
+        self.stage.take_deps(clock, &self.backlog)
+    }
+
+    pub fn take_controls(&mut self, env: &mut Env, peers: &Peers) -> Vec<Control> {
+        self.stage.take_controls(Facts { clock: &env.clock, peers, backlog: &self.backlog }, &mut env.monitor)
+    }
+}
+
+/// What the operator is told.
+impl Deliverer {
+    pub fn assembling_bytes(&self) -> usize {
+        self.assembler.bytes()
+    }
+
+    /// How many messages of a sender are wholly behind its cursor.
+    pub fn delivered_messages(&self, sender: SenderId) -> u64 {
+        self.backlog.delivered(sender).messages.saturating_sub(self.assembler.is_assembling(sender).into())
+    }
+
+    pub fn symptoms(&self, clock: &Clock, peers: &Peers) -> Vec<Problem> {
+        self.stage.symptoms(Facts { clock, peers, backlog: &self.backlog })
+    }
+
+    /// Says in words what delivery waits for.
+    pub fn describe_waits(&self, clock: &Clock, peers: &Peers) -> Vec<String> {
+        let name = |sender| peers.roster.name_of(sender);
+        let next_of = |sender| format!("message {} of {}", self.delivered_messages(sender) + 1, name(sender));
+        let mut lines = self.stage.describe_waits(Facts { clock, peers, backlog: &self.backlog }, &next_of);
+        let incomplete = self.log().iter().filter(|(_, stream)| !stream.is_complete());
+        let mut incomplete: Vec<_> = incomplete.take(MAX_WAITS_DESCRIBED).collect();
+        incomplete.sort_by_key(|&(sender, _)| sender);
+        lines.extend(incomplete.into_iter().map(|(sender, stream)| match sender {
+            SenderId::CUTS => "a decision of the voters that has not arrived".into(),
+            _ if stream.is_started() => {
+                format!("message {} of {}, which has not arrived", stream.held().messages + 1, name(sender))
+            }
+            _ => format!("a peer to say where the messages of {} begin for this node", name(sender)),
+        }));
+        lines.truncate(MAX_WAITS_DESCRIBED);
+        lines
+    }
+}

@@ -1,0 +1,237 @@
+//! Giving records up, and telling the application so. No other file makes a [`Gap`].
+//!
+//! Records are given up for one of the reasons in [`Cause`]. That moves their stream's cursor, and is called a
+//! *skip*. A skip becomes a gap if it has cost messages that this node is owed. A large message that cannot be
+//! put together is a gap too, for one of the reasons in [`Unfinished`].
+
+use std::{collections::VecDeque, time::Duration};
+
+use rustc_hash::FxHashMap;
+use tracing::debug;
+
+use super::{backlog::Backlog, start::Starts};
+use crate::{
+    protocol::{
+        log::{Checkpoint, Log, Stream},
+        output::Gap,
+        peers::Peers,
+        repair::{HoleSearch, Search},
+        settings::Settings,
+        time::{Clock, Time},
+    },
+    wire::{Mark, SenderId},
+};
+
+/// A hole is open for at least this long, even if every peer says that its records have expired. That is time
+/// for the last datagrams of a sender that has just gone, and for word of other streams that it depends on.
+const MIN_SEARCH: Duration = Duration::from_millis(300);
+/// How long a search lasts if the stage knows that no holder can be out of reach.
+const SHORT_SEARCH: Duration = Duration::from_secs(2);
+
+/// Why records are given up.
+#[derive(Clone, Copy, Debug)]
+pub enum Cause {
+    /// They are from before this node's start. This never makes a gap.
+    BeforeStart,
+    /// A peer has said that they have left its retention, and no other that was asked has them.
+    Expired,
+    /// No peer has them, or knows that they have expired, and the search has lasted as long as it may.
+    Unavailable,
+    /// With `--no-repair`: the push has not brought them in time.
+    NotPushed,
+    /// Total order: their turn was in a cut that this node has lost, or that came before its start.
+    TurnMissed,
+    /// Total order: the voters will never give them a turn.
+    NeverOrdered,
+    /// Lamport order: they are the last of a replaced run, and later messages have been delivered already.
+    TooLate,
+}
+
+/// Why a large message is given up, although none of its records was.
+#[derive(Clone, Copy, Debug)]
+pub enum Unfinished {
+    /// Its sender went away before it had sent all of it.
+    SenderGone,
+    /// There is no room to put it together.
+    NoRoom,
+}
+
+/// A cursor has moved without handing records over.
+#[derive(Clone, Copy, Debug)]
+pub struct Skip {
+    pub sender: SenderId,
+    from: Mark,
+    to: Mark,
+    /// False for records from before this node's start, which make no gap.
+    is_owed: bool,
+    /// Whether they are owed or nearly so. They may then name causes that this node delivers.
+    pub is_recent: bool,
+}
+
+pub struct Losses {
+    has_repair: bool,
+    /// How long a record that nobody in reach has is waited for.
+    search_time: Duration,
+    /// What the application has yet to hear of. Consecutive skips of one stream are merged, so there are few.
+    skips: VecDeque<Skip>,
+    unfinished: Vec<Gap>,
+    /// For each stream, when the first search began that was waited out in vain.
+    waited_since: FxHashMap<SenderId, Time>,
+}
+
+impl Losses {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            has_repair: settings.repair,
+            search_time: settings.spans().search,
+            skips: VecDeque::new(),
+            unfinished: Vec::new(),
+            waited_since: FxHashMap::default(),
+        }
+    }
+
+    /// Whether a search can no longer succeed. The missing records are `overdue` up to that index.
+    ///
+    /// The only copy may be across a partition, even with a node that this one has never heard of. So as a rule
+    /// the search lasts for the whole search time. Only if the stage names the `denials_needed`, because it knows
+    /// who can have the records, does it end once that many live members have said no.
+    pub fn is_hopeless(
+        &self,
+        clock: &Clock,
+        peers: &Peers,
+        stream: &Stream,
+        search: &mut Search,
+        overdue: u64,
+        denials_needed: Option<usize>,
+    ) -> bool {
+        if !self.has_repair {
+            return overdue >= search.index().unwrap_or(1);
+        }
+        let (index, has_fallback, canvass) = (search.index(), search.has_fallback(), search.canvass_mut());
+        // One wait serves for all the holes that were there during it. Otherwise each would take as long again,
+        // and the records after them would expire meanwhile.
+        let earlier_wait = self.waited_since.get(&canvass.origin).zip(index);
+        let missed_since =
+            earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
+        let has_waited_in_full = clock.watched(canvass.began.min(missed_since)) >= self.search_time;
+        let is_time_up =
+            has_waited_in_full || (denials_needed.is_some() && clock.watched(canvass.began) >= SHORT_SEARCH);
+        // A peer may have got the records since it said no, so all are asked once more.
+        if is_time_up && !canvass.is_second_round() && !has_fallback {
+            canvass.begin_second_round();
+        }
+        let have_holders_denied =
+            denials_needed.is_some_and(|needed| canvass.denials(&peers.roster) >= needed);
+        canvass.is_second_round()
+            && canvass.have_all_denied(peers)
+            && (has_waited_in_full || have_holders_denied)
+    }
+
+    /// Gives up the hole that `search` is for, if the time has come. Returns whether it did.
+    pub fn give_up_hole(
+        &mut self,
+        clock: &Clock,
+        peers: &Peers,
+        starts: &Starts,
+        backlog: &mut Backlog,
+        search: &HoleSearch,
+        is_hopeless: bool,
+    ) -> bool {
+        let sender = search.canvass.origin;
+        // The cursor must be at the hole, so that the gap comes between the right deliveries.
+        let Some(stream) = backlog.log.get(sender).filter(|_| backlog.next(sender).is_none()) else {
+            return false;
+        };
+        // No gap may take in a record that this node or a peer has.
+        let hole_end = search.resumes.into_iter().fold(stream.hole_end(), Mark::min);
+        let have_all_spoken =
+            clock.watched(search.known_since()) >= MIN_SEARCH && search.canvass.have_all_denied(peers);
+        let (end, cause) = match search.expired_through.filter(|_| have_all_spoken) {
+            Some(expired) => (Checkpoint { mark: expired.mark.min(hole_end), ..expired }, Cause::Expired),
+            None if !is_hopeless => return false,
+            None if self.has_repair => {
+                // Records that became known during the search have not been waited for as long.
+                let awaited = Some(search.head).filter(|head| head.index >= search.index);
+                (Checkpoint::at(awaited.into_iter().fold(hole_end, Mark::min), clock.now), Cause::Unavailable)
+            }
+            None => (Checkpoint::at(hole_end, clock.now), Cause::NotPushed),
+        };
+        if end.mark.index < search.index {
+            return false;
+        }
+        self.skip(clock, starts, backlog, sender, end, cause);
+        if search.expired_through.is_none() {
+            let since = self.waited_since.entry(sender).or_insert(Time::NEVER);
+            *since = search.canvass.began.min(*since);
+        }
+        true
+    }
+
+    /// Moves a started stream's cursor to `end`, and hands nothing over.
+    pub fn skip(
+        &mut self,
+        clock: &Clock,
+        starts: &Starts,
+        backlog: &mut Backlog,
+        sender: SenderId,
+        end: Checkpoint,
+        cause: Cause,
+    ) {
+        let (from, to) = (backlog.delivered(sender), end.mark);
+        let Some(stream) = backlog.log.get(sender).filter(|_| to.index > from.index) else { return };
+        debug_assert!(stream.is_started(), "only a stream that has started can lose records");
+        let end = Checkpoint::at(to, end.date.min(stream.latest_date(to.index)));
+        let is_owed = end.date >= clock.started || starts.has_admitted(sender, from.index);
+        let is_recent = is_owed || end.date >= starts.skippable_before();
+        debug!(%sender, records = ?(from.index + 1..=to.index), ?cause, is_owed, "loss: giving records up");
+
+        // Those that are here are retained as if delivered, since a peer may need them.
+        while backlog.delivered(sender).index < to.index && backlog.take(clock.now, sender).is_some() {}
+        if backlog.delivered(sender).index < to.index {
+            backlog.log.raise_head(clock.now, sender, end, None);
+            backlog.jump(clock.now, sender, to);
+        }
+        if is_recent {
+            backlog.log.write_off(sender, from, end);
+        }
+        backlog.log.mark_changed(sender);
+        match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
+            Some(earlier) if earlier.to == from && earlier.is_owed == is_owed => {
+                (earlier.to, earlier.is_recent) = (to, earlier.is_recent || is_recent);
+            }
+            _ => self.skips.push_back(Skip { sender, from, to, is_owed, is_recent }),
+        }
+    }
+
+    pub fn has_skips(&self) -> bool {
+        !self.skips.is_empty()
+    }
+
+    pub fn poll_skip(&mut self) -> Option<Skip> {
+        self.skips.pop_front()
+    }
+
+    /// Gives up the large message `seq`.
+    pub fn give_up_message(&mut self, sender: SenderId, seq: u64, cause: Unfinished) {
+        debug!(%sender, seq, ?cause, "loss: giving a large message up");
+        self.unfinished.push(Gap { sender, first: seq, last: seq });
+    }
+
+    pub fn poll_unfinished(&mut self) -> Option<Gap> {
+        self.unfinished.pop()
+    }
+
+    /// Forgets the streams that the log has closed.
+    pub fn sweep(&mut self, log: &Log) {
+        self.waited_since.retain(|&sender, _| log.get(sender).is_some());
+    }
+}
+
+impl Skip {
+    /// The owed messages that this has cost, if any. They begin with the `unfinished` one, if it has cut a
+    /// large message short.
+    pub fn gap(&self, unfinished: Option<u64>) -> Option<Gap> {
+        let (first, last) = (unfinished.unwrap_or(self.from.messages + 1), self.to.messages);
+        (self.is_owed && first <= last).then_some(Gap { sender: self.sender, first, last })
+    }
+}

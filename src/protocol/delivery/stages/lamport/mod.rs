@@ -1,0 +1,175 @@
+//! Lamport order: by (time, sender), once every member of the group has been heard at or past that
+//! time. Any record counts as being heard, so acknowledgements ride along where they can.
+
+mod group;
+
+use std::{collections::BTreeSet, time::Duration};
+
+use self::group::Group;
+use super::stage::{Facts, PassOver, Stage, Step};
+use crate::{
+    clock::{LamportTime, Stamp},
+    protocol::{
+        delivery::{
+            backlog::Backlog,
+            loss::{Cause, Skip},
+            start::Hint,
+        },
+        log::Stored,
+        monitor::Monitor,
+        settings::Settings,
+        time::Time,
+    },
+    wire::{Control, Kind, Record, SenderId},
+};
+
+/// One acknowledgement covers all that came within this time.
+const ACK_SPACING: Duration = Duration::from_millis(5);
+
+pub struct Lamport {
+    me: SenderId,
+    group: Group,
+    /// Streams that may have a record at their cursor.
+    pending: BTreeSet<SenderId>,
+    /// The last record in the order so far.
+    last: Stamp<SenderId>,
+    /// The latest time that others wait to hear this node pass, and the latest it has spoken at.
+    awaited: u64,
+    spoken: u64,
+    next_ack: Time,
+    /// All have been heard up to here. It is worked out again only when a record is later.
+    horizon: u64,
+}
+
+impl Lamport {
+    pub fn new(settings: &Settings, me: SenderId, now: Time) -> Self {
+        Self {
+            me,
+            group: Group::new(settings, me, now),
+            pending: BTreeSet::new(),
+            last: Stamp { time: LamportTime(0), node: SenderId::ANYONE },
+            awaited: 0,
+            spoken: 0,
+            next_ack: now,
+            horizon: 0,
+        }
+    }
+
+    fn ack_deadline(&self) -> Time {
+        if self.awaited > self.spoken { self.next_ack } else { Time::NEVER }
+    }
+
+    fn next_records<'a>(&self, backlog: &'a Backlog) -> impl Iterator<Item = &'a Stored> {
+        self.pending.iter().filter_map(|&sender| backlog.next(sender))
+    }
+}
+
+impl Stage for Lamport {
+    fn next(&mut self, Facts { backlog, .. }: Facts<'_>) -> Step {
+        self.pending.retain(|&sender| backlog.next(sender).is_some());
+        let rank = |next: &&Stored| is_ordered(&next.record).then(|| stamp(&next.record));
+        let Some(next) = self.next_records(backlog).min_by_key(rank) else { return Step::Wait };
+        let stamp = stamp(&next.record);
+        if !is_ordered(&next.record) {
+            return Step::Deliver(stamp.node);
+        }
+        if stamp.time.0 > self.horizon {
+            self.horizon = self.group.heard(backlog).map(|(_, time)| time).min().unwrap_or(u64::MAX);
+        }
+        if stamp.time.0 > self.horizon {
+            return Step::Wait;
+        }
+        if stamp < self.last {
+            // It is from a closed run, and turned up after the group had agreed on that run's end.
+            return Step::PassOver(PassOver {
+                sender: stamp.node,
+                through: next.checkpoint(),
+                cause: Cause::TooLate,
+            });
+        }
+        self.last = stamp;
+        Step::Deliver(stamp.node)
+    }
+
+    fn note_stored(&mut self, record: &Record) {
+        if record.header.sender == self.me {
+            self.spoken = record.last_time();
+        } else if is_ordered(record) {
+            self.awaited = self.awaited.max(record.header.time);
+        }
+    }
+
+    fn handle_control(
+        &mut self,
+        facts: Facts<'_>,
+        monitor: &mut Monitor,
+        from: SenderId,
+        control: &Control,
+        date: Time,
+    ) -> Vec<Hint> {
+        match control {
+            Control::View(view) if from != self.me => {
+                self.group.handle_view(facts, monitor, from, view, date)
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
+        self.group.notice(facts, sender);
+        self.pending.insert(sender);
+        self.horizon = 0;
+    }
+
+    fn note_skip(&mut self, skip: &Skip) {
+        self.group.note_lost_records(skip.sender);
+    }
+
+    fn denials_needed(&self, sender: SenderId) -> Option<usize> {
+        self.group.denials_needed(sender)
+    }
+
+    fn sweep(&mut self, facts: Facts<'_>, monitor: &mut Monitor) -> Vec<PassOver> {
+        self.group.sweep(facts, monitor);
+        Vec::new()
+    }
+
+    fn may_send(&self) -> bool {
+        self.group.is_admitted()
+    }
+
+    fn take_controls(&mut self, facts: Facts<'_>, monitor: &mut Monitor) -> Vec<Control> {
+        let (now, mut controls) = (facts.clock.now, self.group.take_view(facts, monitor));
+        if controls.is_empty() && now >= self.ack_deadline() {
+            self.next_ack = now + ACK_SPACING;
+            controls.push(Control::Empty);
+        }
+        controls
+    }
+
+    fn deadline(&self) -> Time {
+        self.group.deadline().min(self.ack_deadline())
+    }
+
+    /// Names the members that hold up delivery, or this node's first message.
+    fn describe_waits(
+        &self,
+        Facts { backlog, .. }: Facts<'_>,
+        _: &dyn Fn(SenderId) -> String,
+    ) -> Vec<String> {
+        let ordered = self.next_records(backlog).filter(|next| is_ordered(&next.record));
+        let needed = ordered.map(|next| next.record.header.time).min().unwrap_or(1);
+        let laggards = self.group.heard(backlog).filter(|&(_, time)| time < needed);
+        let names: BTreeSet<_> = laggards.map(|(rank, _)| self.group.name(rank)).collect();
+        names.into_iter().map(|name| format!("word from {name}, a member of the group")).collect()
+    }
+}
+
+fn stamp(record: &Record) -> Stamp<SenderId> {
+    Stamp { time: LamportTime(record.header.time), node: record.header.sender }
+}
+
+/// Records that nobody sees need no turn in the order, and so no acknowledgement.
+fn is_ordered(record: &Record) -> bool {
+    record.header.kind != Kind::Control || matches!(record.control(), Some(Control::Marker(_)))
+}

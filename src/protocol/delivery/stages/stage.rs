@@ -1,0 +1,123 @@
+//! What an order must do, and what it may.
+
+use crate::{
+    protocol::{
+        delivery::{
+            backlog::Backlog,
+            loss::{Cause, Skip},
+            start::Hint,
+        },
+        log::{Checkpoint, Stored},
+        monitor::Monitor,
+        peers::Peers,
+        problems::Problem,
+        time::{Clock, Time},
+    },
+    wire::{Control, Head, Record, SenderId},
+};
+
+/// All that a stage may look at. It can change none of it.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub clock: &'a Clock,
+    pub peers: &'a Peers,
+    pub backlog: &'a Backlog,
+}
+
+/// What is to happen next.
+pub enum Step {
+    /// Hand this stream's next record to the application.
+    Deliver(SenderId),
+    /// Hand this record to the application, and leave its stream's cursor where it is.
+    DeliverEarly(Stored),
+    /// Move this stream's cursor past its next record, which is not for the application or has gone to it early.
+    Consume(SenderId),
+    /// These records exist, and the order waits for them. Have repair look for them.
+    Need(Vec<Hint>),
+    PassOver(PassOver),
+    /// Nothing can be done until something changes.
+    Wait,
+}
+
+/// Records that can have no turn in the order. The application sees a gap, if it is owed them.
+pub struct PassOver {
+    pub sender: SenderId,
+    pub through: Checkpoint,
+    pub cause: Cause,
+}
+
+/// An order of delivery. It holds no records: it picks among those at the cursors.
+///
+/// Only `next` is required. The other methods tell a stage what has happened, or let it send records of its own.
+pub trait Stage {
+    /// The next step. A `Deliver` may be put off in favour of a gap, so it counts only at `note_taken`.
+    fn next(&mut self, facts: Facts<'_>) -> Step;
+
+    /// A record is about to enter the log, perhaps beyond a hole.
+    fn note_stored(&mut self, _record: &Record) {}
+
+    /// A control record, published at `date`, has entered the log. Returns what it shows of other streams.
+    fn handle_control(
+        &mut self,
+        _: Facts<'_>,
+        _: &mut Monitor,
+        _from: SenderId,
+        _: &Control,
+        _date: Time,
+    ) -> Vec<Hint> {
+        Vec::new()
+    }
+
+    /// A stream's start, head or `held` has moved.
+    fn notice(&mut self, _: Facts<'_>, _sender: SenderId) {}
+
+    /// A cursor has moved past this record, by `Deliver` or `Consume`.
+    fn note_taken(&mut self, _: &Backlog, _: &Stored) {}
+
+    /// The application has got a message of this sender's.
+    fn note_message(&mut self, _sender: SenderId) {}
+
+    /// Records have been given up, at this stage's word or for another cause.
+    fn note_skip(&mut self, _: &Skip) {}
+
+    /// If no holder of a sender's records can be out of reach: how many live members must say that they lack
+    /// one before it is given up.
+    fn denials_needed(&self, _sender: SenderId) -> Option<usize> {
+        None
+    }
+
+    /// Called about once a second, to forget what is over and to notice what is stuck.
+    fn sweep(&mut self, _: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
+        Vec::new()
+    }
+
+    /// Whether this node's messages may enter its stream yet.
+    fn may_send(&self) -> bool {
+        true
+    }
+
+    /// What this node's next record depends on.
+    fn take_deps(&mut self, _: &Clock, _: &Backlog) -> Vec<Head> {
+        Vec::new()
+    }
+
+    /// The records that this node must send now, whatever flow control says.
+    fn take_controls(&mut self, _: Facts<'_>, _: &mut Monitor) -> Vec<Control> {
+        Vec::new()
+    }
+
+    /// When `take_controls` is next due.
+    fn deadline(&self) -> Time {
+        Time::NEVER
+    }
+
+    /// What the order waits for, in words. `next_of` names a sender's next message.
+    fn describe_waits(&self, _: Facts<'_>, _next_of: &dyn Fn(SenderId) -> String) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What an operator should look into, if it lasts.
+    fn symptoms(&self, _: Facts<'_>) -> Vec<Problem> {
+        Vec::new()
+    }
+}

@@ -1,0 +1,110 @@
+//! Finds the streams whose turn this node may have missed.
+//!
+//! Records may have been ordered by a cut that this node lost, or that came before its start. If their sender says
+//! no more, no later cut names it, and they would wait for ever. So the node publishes a *resync* request, and the
+//! leader answers with a cut that says where every stream stands.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashSet;
+
+use crate::{
+    protocol::{
+        delivery::{
+            loss::Cause,
+            stages::stage::{Facts, PassOver},
+        },
+        log::Checkpoint,
+        peers::Peer,
+        settings::{Settings, Spans},
+        time::Time,
+    },
+    wire::SenderId,
+};
+
+/// How many of the latest closed streams the leader looks at for a resync. Its ledger remembers twice as many
+/// senders, or it would order them again and again.
+pub const MAX_TOMBSTONES_ORDERED: usize = 2048;
+/// A stream that no cut has named for this long may have missed its turn.
+const RESYNC_TIME: Duration = Duration::from_secs(2);
+/// By then a member's profile has come, if it has one, or the member has been found dead.
+const PROFILE_TIME: Duration = Duration::from_secs(10);
+
+pub struct Resync {
+    /// By then the voters have waited out an outage and a hole in a departed sender's stream, or have closed it.
+    patience: Duration,
+    /// Streams whose cursor is known to be in step with the cuts.
+    in_step: FxHashSet<SenderId>,
+    /// Whether a request is to be published.
+    pub is_due: bool,
+    /// When the last request was made, and its index in this node's stream, or one before it.
+    asked: Time,
+    request_index: u64,
+}
+
+impl Resync {
+    pub fn new(settings: &Settings) -> Self {
+        let Spans { majority, search, .. } = settings.spans();
+        Self {
+            patience: majority + search,
+            in_step: FxHashSet::default(),
+            is_due: false,
+            asked: Time::default(),
+            request_index: 0,
+        }
+    }
+
+    pub fn note_in_step(&mut self, sender: SenderId) {
+        self.in_step.insert(sender);
+    }
+
+    /// Any stream may have had a turn in the lost cuts, and the answer to the last request may have been there.
+    pub fn note_lost_cuts(&mut self) {
+        self.in_step.clear();
+        self.request_index = 0;
+    }
+
+    /// Makes a request if one is needed, and returns the records that no request can help. The order waits for
+    /// the stream `awaited`.
+    pub fn sweep(&mut self, facts: Facts<'_>, voters: &[String], awaited: Option<SenderId>) -> Vec<PassOver> {
+        let (Facts { peers, backlog, .. }, now) = (facts, facts.clock.now);
+        self.in_step.retain(|&sender| backlog.log.get(sender).is_some());
+        // One request at a time: without a leader they would pile up.
+        if backlog.delivered(peers.me).index < self.request_index || now.since(self.asked) < RESYNC_TIME {
+            return Vec::new();
+        }
+        let (mut is_needed, mut hopeless) = (false, Vec::new());
+        for (sender, stream) in backlog.log.iter().filter(|&(sender, _)| sender != SenderId::CUTS) {
+            let is_in_step = self.in_step.contains(&sender) || awaited == Some(sender);
+            is_needed |= !is_in_step
+                && backlog.delivered(sender) < stream.head
+                && now.since(stream.moved) >= RESYNC_TIME;
+            // The voters may have closed a departed sender's stream with these records unordered.
+            let overdue = stream.moved + self.patience;
+            if backlog.next(sender).is_some() && !peers.roster.is_live(sender) && overdue <= now {
+                let was_answered = self.request_index > 0 && overdue <= self.asked && awaited.is_none();
+                if was_answered && may_be_left_out(facts, voters) {
+                    let through = Checkpoint::at(stream.head, now);
+                    hopeless.push(PassOver { sender, through, cause: Cause::NeverOrdered });
+                } else {
+                    is_needed = true;
+                }
+            }
+        }
+        if is_needed {
+            self.request_index = backlog.log.get(peers.me).map_or(0, |own| own.head.index) + 1;
+            (self.asked, self.is_due) = (now, true);
+        }
+        hopeless
+    }
+}
+
+/// A leader orders a closed stream when it is asked to, unless it is of the first release or has closed too
+/// many since. Only then may a node give such records up by itself; otherwise others could deliver them later.
+fn may_be_left_out(Facts { clock, peers, backlog }: Facts<'_>, voters: &[String]) -> bool {
+    let is_old_voter = |peer: &Peer| {
+        let is_settled = peer.state.is_live() && clock.watched(peer.since) >= PROFILE_TIME;
+        is_settled && peer.profile.is_none() && voters.contains(&peer.name)
+    };
+    backlog.log.tombstones().count() > MAX_TOMBSTONES_ORDERED || peers.roster.iter().any(is_old_voter)
+}

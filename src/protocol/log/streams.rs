@@ -1,0 +1,294 @@
+//! All the streams, and the accounts of their bytes.
+//!
+//! A record *waits* from its insertion until it is released. From then on it is *retained*, and is evicted
+//! once it is too old or the retained records are too many.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::{
+    checkpoints::Checkpoint,
+    retention::{Kept, Retention},
+    stored::Stored,
+    stream::Stream,
+    tombstones::Tombstones,
+};
+use crate::{
+    protocol::{
+        hashing::Buckets,
+        output::Custody,
+        samples::{Sample, Samples},
+        time::Time,
+    },
+    wire::{Age, Head, Mark, SenderId, Spares},
+};
+
+pub struct Log {
+    streams: FxHashMap<SenderId, Box<Stream>>,
+    tombstones: Tombstones,
+    /// Over the heads of the open streams.
+    heads: Buckets,
+    /// Streams whose start, head or `held` has moved, each once.
+    changed: Vec<SenderId>,
+    retention: Retention,
+    retention_time: Duration,
+    max_retained_bytes: usize,
+    retained_bytes: usize,
+    waiting_bytes: usize,
+    pub spares: Spares,
+    /// How many copies came of each record.
+    pub samples: Samples,
+    /// If asked for: the records that have come and gone.
+    pub custody: Option<Vec<Custody>>,
+}
+
+impl Log {
+    pub fn new(retention_time: Duration, max_retained_bytes: usize) -> Self {
+        Self {
+            streams: FxHashMap::default(),
+            tombstones: Tombstones::default(),
+            heads: Buckets::default(),
+            changed: Vec::new(),
+            retention: Retention::default(),
+            retention_time,
+            max_retained_bytes,
+            retained_bytes: 0,
+            waiting_bytes: 0,
+            spares: Spares::default(),
+            samples: Samples::default(),
+            custody: None,
+        }
+    }
+
+    pub fn get(&self, sender: SenderId) -> Option<&Stream> {
+        self.streams.get(&sender).map(Box::as_ref)
+    }
+
+    pub fn record_mut(&mut self, sender: SenderId, index: u64) -> Option<&mut Stored> {
+        self.streams.get_mut(&sender)?.get_mut(index)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (SenderId, &Stream)> {
+        self.streams.iter().map(|(&sender, stream)| (sender, stream.as_ref()))
+    }
+
+    pub fn tombstones(&self) -> &Tombstones {
+        &self.tombstones
+    }
+
+    pub fn heads(&self) -> &Buckets {
+        &self.heads
+    }
+
+    pub fn retained_bytes(&self) -> usize {
+        self.retained_bytes
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    /// The head of a sender's stream, as it is told to others.
+    pub fn head(&self, now: Time, sender: SenderId) -> Option<Head> {
+        self.get(sender).map(|stream| Head {
+            sender,
+            mark: stream.head,
+            age: Age::of(now.since(stream.head_date)),
+        })
+    }
+
+    /// Whether word of a record is worth a stream. It is not if the sender's tombstone covers it, or if it is
+    /// as old as a tombstone that had to make room: it may then have been delivered already.
+    pub fn is_news(&self, sender: SenderId, record: Checkpoint) -> bool {
+        self.streams.contains_key(&sender)
+            || match self.tombstones.get(sender) {
+                Some(end) => record.mark.index > end.mark.index,
+                None => record.mark.index > 0 && record.date > self.tombstones.horizon(),
+            }
+    }
+
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    pub fn poll_changed(&mut self) -> Option<SenderId> {
+        let sender = self.changed.pop()?;
+        if let Some(stream) = self.streams.get_mut(&sender) {
+            stream.is_changed = false;
+        }
+        Some(sender)
+    }
+
+    pub fn mark_changed(&mut self, sender: SenderId) {
+        if let Some(stream) = self.streams.get_mut(&sender)
+            && !std::mem::replace(&mut stream.is_changed, true)
+        {
+            self.changed.push(sender);
+        }
+    }
+
+    /// Gives a sender a stream, which has not started. Returns the tombstone that this replaces.
+    pub fn open(&mut self, now: Time, sender: SenderId) -> Option<Checkpoint> {
+        self.streams.entry(sender).or_insert(Box::new(Stream::new(now)));
+        self.tombstones.remove(sender)
+    }
+
+    /// Notes where a stream ended that is not open here.
+    pub fn set_tombstone(&mut self, sender: SenderId, end: Checkpoint) {
+        debug_assert!(self.get(sender).is_none(), "a sender has a stream or a tombstone, never both");
+        self.tombstones.insert(sender, end);
+    }
+
+    /// Learns that a stream has come at least as far as `to`.
+    pub fn raise_head(&mut self, now: Time, sender: SenderId, to: Checkpoint, informant: Option<SenderId>) {
+        let Some(stream) = self.streams.get_mut(&sender) else { return };
+        if to.mark.index == stream.head.index {
+            // Every estimate of a date errs on the late side, so the earliest is the best.
+            stream.head_date = stream.head_date.min(to.date);
+        } else if to.mark.index > stream.head.index {
+            for index in [stream.head.index, to.mark.index].into_iter().filter(|&index| index > 0) {
+                self.heads.toggle(sender, index);
+            }
+            if stream.is_complete() {
+                stream.moved = now;
+            }
+            (stream.head, stream.head_date, stream.informant) = (to.mark, to.date, informant);
+            self.mark_changed(sender);
+        }
+    }
+
+    /// Has a stream start after `at`. It must be followed by a jump to there.
+    pub fn start(&mut self, sender: SenderId, at: Checkpoint) {
+        if let Some(stream) = self.streams.get_mut(&sender) {
+            stream.start(at);
+        }
+    }
+
+    /// Adds a record that its stream has not seen, and whose head has reached it.
+    pub fn insert(&mut self, now: Time, stored: Stored) -> Option<&mut Stored> {
+        let (sender, index) = (stored.record.header.sender, stored.record.index());
+        self.mark_changed(sender);
+        let stream = self.streams.get_mut(&sender)?;
+        debug_assert!(!stream.has_seen(index) && index <= stream.head.index);
+        self.waiting_bytes += stored.cost();
+        if let Some(custody) = &mut self.custody {
+            custody.push(Custody::Stored(stored.record.clone()));
+        }
+        let before = stream.held();
+        stream.insert(stored);
+        if stream.held() != before {
+            stream.moved = now;
+        }
+        stream.get_mut(index)
+    }
+
+    /// Stops missing anything up to `to`. The records up to there that were beyond a hole are dropped.
+    pub fn jump(&mut self, now: Time, sender: SenderId, to: Mark) {
+        let Some(stream) = self.streams.get_mut(&sender) else { return };
+        debug_assert!(to.index <= stream.head.index, "`held` never passes the head");
+        stream.moved = now;
+        for stored in stream.jump(to) {
+            self.waiting_bytes -= stored.cost();
+            if let Some(custody) = &mut self.custody {
+                custody.push(Custody::Discarded(stored.record));
+            }
+        }
+        self.mark_changed(sender);
+    }
+
+    /// Notes a stretch that this node will never have. A peer that asks for it is told so, and need not wait.
+    pub fn write_off(&mut self, sender: SenderId, from: Mark, to: Checkpoint) {
+        if let Some(stream) = self.streams.get_mut(&sender) {
+            stream.write_off(from, to);
+        }
+    }
+
+    /// Dates a stream's records `now`, as if they had just been published.
+    pub fn redate(&mut self, now: Time, sender: SenderId) {
+        if let Some(stream) = self.streams.get_mut(&sender) {
+            stream.redate(now);
+        }
+        self.mark_changed(sender);
+    }
+
+    /// Has a waiting record retained instead. A stream's records must be released in their order.
+    pub fn release(&mut self, now: Time, stored: &Stored) {
+        self.waiting_bytes -= stored.cost();
+        self.retained_bytes += stored.cost();
+        self.retention.push(Kept {
+            sender: stored.record.header.sender,
+            index: stored.record.index(),
+            since: now,
+        });
+        while self.retained_bytes > self.max_retained_bytes {
+            self.evict_oldest();
+        }
+    }
+
+    /// Counts the copies of the records that have been retained for a moment.
+    pub fn count_copies(&mut self, now: Time) {
+        while let Some(kept) = self.retention.poll_settled(now) {
+            if let Some(stored) = self.streams.get(&kept.sender).and_then(|stream| stream.get(kept.index)) {
+                count_copies(&mut self.samples, stored);
+            }
+        }
+    }
+
+    /// Evicts by age. The retention time counts from `earliest` at the earliest.
+    pub fn expire(&mut self, now: Time, earliest: Time) {
+        while self
+            .retention
+            .oldest()
+            .is_some_and(|kept| kept.since.max(earliest) + self.retention_time <= now)
+        {
+            self.evict_oldest();
+        }
+        self.retention.shrink();
+        self.spares = Spares::default();
+    }
+
+    fn evict_oldest(&mut self) {
+        let (kept, is_counted) =
+            self.retention.pop().expect("every retained byte belongs to a retained record");
+        let stored = self.streams.get_mut(&kept.sender).and_then(|stream| stream.evict());
+        let stored = stored.expect("a stream stays open while it has records");
+        debug_assert_eq!(stored.record.index(), kept.index, "records are released in their order");
+        self.retained_bytes -= stored.cost();
+        if !is_counted {
+            count_copies(&mut self.samples, &stored);
+        }
+        if let Some(custody) = &mut self.custody {
+            custody.push(Custody::Evicted(stored.record.clone()));
+        }
+        stored.record.recycle(&mut self.spares);
+    }
+
+    /// Replaces with tombstones the streams of departed senders that have had nothing new for the retention
+    /// time, and have no records left. Returns those senders.
+    pub fn close_spent(&mut self, now: Time, has_departed: impl Fn(SenderId) -> bool) -> Vec<SenderId> {
+        let Self { streams, tombstones, heads, retention_time, .. } = self;
+        let mut closed = Vec::new();
+        streams.retain(|&sender, stream| {
+            let is_quiet = stream.head_date + *retention_time <= now && !stream.is_changed;
+            if !(is_quiet && stream.is_spent() && has_departed(sender)) {
+                return true;
+            }
+            if stream.head.index > 0 {
+                heads.toggle(sender, stream.head.index);
+                tombstones.insert(sender, Checkpoint::at(stream.head, stream.head_date));
+            }
+            closed.push(sender);
+            false
+        });
+        streams.shrink_to(streams.len() * 4);
+        closed
+    }
+}
+
+fn count_copies(samples: &mut Samples, stored: &Stored) {
+    let messages = stored.record.header.kind.messages();
+    if messages > 0 && stored.copies > 0 {
+        samples.push(Sample::Copies { copies: stored.copies.into(), messages });
+    }
+}

@@ -1,0 +1,40 @@
+//! What this node knows of the others. Membership keeps it up, and every other part reads it.
+
+use std::time::Duration;
+
+use rand::Rng;
+
+use super::{roster::Roster, rtt::Rtt};
+use crate::{protocol::time::Time, wire::SenderId};
+
+pub struct Peers {
+    /// This node, which is in the roster too.
+    pub me: SenderId,
+    pub roster: Roster,
+    pub rtt: Rtt,
+    /// When the node met its first peer, or its start if it was given no seeds to look for.
+    pub met_cluster: Option<Time>,
+    /// When a peer last showed that it counts the same members as live.
+    pub roster_agreed: Time,
+}
+
+impl Peers {
+    /// The live members other than this node.
+    pub fn others(&self) -> impl Iterator<Item = SenderId> {
+        self.roster.live().iter().copied().filter(|&id| id != self.me)
+    }
+
+    pub fn sample(&self, rng: &mut impl Rng, count: usize) -> Vec<SenderId> {
+        self.roster.sample(rng, count, self.me)
+    }
+
+    pub fn pick(&self, rng: &mut impl Rng) -> Option<SenderId> {
+        self.sample(rng, 1).pop()
+    }
+
+    /// How long a push may still be on its way after something has hinted at it.
+    pub fn push_time(&self) -> Duration {
+        let hops = self.roster.live_count().max(1).ilog(3) + 2;
+        self.rtt.smoothed() * hops / 2 + Duration::from_millis(1)
+    }
+}

@@ -1,0 +1,129 @@
+//! Asking one peer after another for the same thing: whom to ask next, and who has said no.
+
+use std::time::Duration;
+
+use rand::{Rng, seq::IndexedRandom};
+
+use crate::{
+    protocol::{
+        peers::{Peers, Roster, Rtt},
+        time::Time,
+    },
+    wire::SenderId,
+};
+
+/// All nodes let records go at about the same time, so this many speak for a larger cluster.
+const QUORUM: usize = 12;
+/// With more peers than this, nobody tries to hear from them all.
+const MAX_DENIALS: usize = 256;
+/// Up to this many tries, a missing answer is put down to loss.
+const PATIENT_TRIES: u32 = 4;
+const MAX_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Canvass {
+    /// The sender of the stream in question.
+    pub origin: SenderId,
+    /// With `--spread direct`, no other node answers for a stream.
+    asks_only_origin: bool,
+    pub began: Time,
+    /// The tries that brought nothing.
+    pub(super) failures: u32,
+    /// Whether the last try brought no denial.
+    was_unanswered: bool,
+    /// The peers that have said that they cannot help.
+    denied: Vec<SenderId>,
+    is_second_round: bool,
+}
+
+impl Canvass {
+    pub(super) fn new(origin: SenderId, asks_only_origin: bool, began: Time) -> Self {
+        Self {
+            origin,
+            asks_only_origin,
+            began,
+            failures: 0,
+            was_unanswered: false,
+            denied: Vec::new(),
+            is_second_round: false,
+        }
+    }
+
+    /// A canvass for something else in the same stream.
+    pub(super) fn anew(&self, began: Time) -> Self {
+        Self::new(self.origin, self.asks_only_origin, began)
+    }
+
+    /// Forgets the denials, so that every peer is asked once more.
+    pub fn begin_second_round(&mut self) {
+        *self = Self { is_second_round: true, was_unanswered: self.was_unanswered, ..self.anew(self.began) };
+    }
+
+    pub fn is_second_round(&self) -> bool {
+        self.is_second_round
+    }
+
+    /// Whom to ask next: `preferred` if it has not said no, or else anyone who has not.
+    pub(super) fn choose_peer(
+        &self,
+        rng: &mut impl Rng,
+        peers: &Peers,
+        preferred: Option<SenderId>,
+    ) -> Option<SenderId> {
+        let is_live = |id: &SenderId| peers.roster.is_live(*id);
+        if self.asks_only_origin {
+            return Some(self.origin).filter(is_live);
+        }
+        // If only a silent peer is left to hear from, the others get every second try. They may have the
+        // records after the hole, which would expire while that one is waited for.
+        if self.was_unanswered
+            && self.failures >= PATIENT_TRIES
+            && let Some(peer) = self.denied.choose(rng).copied().filter(is_live)
+        {
+            return Some(peer);
+        }
+        preferred.filter(|id| *id != peers.me && is_live(id) && !self.denied.contains(id)).or_else(|| {
+            let drawn = peers.sample(rng, self.denied.len() + 1);
+            drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
+        })
+    }
+
+    /// How long to wait for an answer. It grows with the failures, in case the link has become slow.
+    pub(super) fn timeout(&self, rtt: &Rtt) -> Duration {
+        let base = rtt.timeout();
+        (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
+    }
+
+    /// Counts a try that brought nothing, and returns the pause before the next. A canvass that `is_ending`
+    /// only needs enough denials to be sure, so it makes no pause until it has them.
+    pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>, is_ending: bool) -> Duration {
+        (self.failures, self.was_unanswered) = (self.failures.saturating_add(1), denier.is_none());
+        if let Some(peer) = denier.filter(|peer| !self.denied.contains(peer)) {
+            if self.denied.len() == MAX_DENIALS {
+                self.denied.remove(0);
+            }
+            self.denied.push(peer);
+            if is_ending && self.denied.len() <= QUORUM {
+                return Duration::ZERO;
+            }
+        }
+        // After silence, the timeout has been pause enough.
+        if denier.is_some() { self.timeout(rtt) / 2 } else { Duration::ZERO }
+    }
+
+    pub(super) fn was_denied(&self) -> bool {
+        !self.denied.is_empty()
+    }
+
+    /// How many live members have said no.
+    pub fn denials(&self, roster: &Roster) -> usize {
+        self.denied.iter().filter(|&&peer| roster.is_live(peer)).count()
+    }
+
+    /// Whether the origin has said no or is not live, and so have all the other live members, or a quorum.
+    pub fn have_all_denied(&self, peers: &Peers) -> bool {
+        let origin_denied = !peers.roster.is_live(self.origin) || self.denied.contains(&self.origin);
+        let others_denied =
+            self.denied.len() >= QUORUM || peers.others().all(|peer| self.denied.contains(&peer));
+        origin_denied && (others_denied || self.asks_only_origin)
+    }
+}
