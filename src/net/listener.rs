@@ -25,7 +25,7 @@ pub struct Listener {
 impl Listener {
     /// Listens on `addr`, in both families if that is the IPv6 wildcard.
     pub fn bind(addr: SocketAddr, registry: &Registry, token: Token) -> io::Result<Self> {
-        let socket = super::open(addr, Type::STREAM)?;
+        let socket = super::address::open(addr, Type::STREAM)?;
         socket.set_reuse_address(true)?;
         socket.bind(&addr.into())?;
         socket.listen(BACKLOG)?;

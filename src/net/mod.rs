@@ -1,31 +1,9 @@
 //! Sockets: the gossip socket with its offloads, and TCP listeners.
 
+mod address;
 mod listener;
 mod udp;
 
-use std::{io, net::SocketAddr};
-
+pub use address::{family_fits, is_loopback};
 pub use listener::Listener;
-use socket2::{Domain, Socket, Type};
 pub use udp::{GossipSocket, SocketOptions};
-
-/// A non-blocking socket for `addr`, of both families if that is the IPv6 wildcard.
-fn open(addr: SocketAddr, kind: Type) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(addr), kind, None)?;
-    if addr.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    socket.set_nonblocking(true)?;
-    Ok(socket)
-}
-
-/// Whether only this host can reach the address, in either family's spelling.
-pub fn is_loopback(addr: SocketAddr) -> bool {
-    addr.ip().to_canonical().is_loopback()
-}
-
-/// Whether a socket that is bound to `local` can send to the family of `peer`.
-pub fn family_fits(local: SocketAddr, peer: SocketAddr) -> bool {
-    let dual_stack = local.is_ipv6() && local.ip().is_unspecified();
-    dual_stack || local.ip().to_canonical().is_ipv4() == peer.ip().to_canonical().is_ipv4()
-}

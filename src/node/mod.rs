@@ -1,45 +1,29 @@
 //! A running node: the protocol core on real sockets, and the public API for embedding it.
+//!
+//! ```text
+//!  application -> library -> bridge --+                                  +--> bridge -> library -> application
+//!                                     +--> driver -> core -> engine -----+
+//!         NATS client -> clients -----+               ^ |                +--> clients -> NATS client
+//!                                                     | v
+//!                                                   cluster
+//! ```
+//!
+//! Imports run one way: `library`, then `driver`, then `cluster`, `clients` and `monitoring`, then `bridge`,
+//! `requests` and `base`. The subscription engine is free of sockets, and is in `pubsub`.
 
+mod base;
+mod bridge;
 mod clients;
-mod clocks;
-mod config;
+mod cluster;
 mod driver;
-mod error;
-mod event;
-mod feeds;
-mod gossip;
-mod handle;
-mod http;
-mod inbox;
-mod outlet;
-mod pending;
-mod reach;
+mod library;
+mod monitoring;
 mod requests;
-mod resolver;
-mod snapshot;
-mod source;
-mod status;
-mod store;
-mod subscription;
-mod telemetry;
-mod throttle;
-mod token;
 
-use std::time::Duration;
-
-pub use config::Config;
-pub use error::Error;
-pub use event::{Event, Message, SnapshotRequest};
-pub use handle::Node;
-pub use pending::Pending;
-pub(crate) use reach::{Histograms, ReachReport};
-pub use snapshot::{InFlight, NodeSnapshot};
-pub(crate) use status::StatusReport;
-pub use subscription::Subscription;
-pub use token::Token;
-
-/// A subscriber that is this far behind pauses delivery on its node.
-const MAX_BACKLOG_BYTES: usize = 8 << 20;
-/// One that pauses delivery and has not read for this long is cut off. Origins wait twice as
-/// long for a node, so the node's other subscribers lose nothing.
-const SLOW_CONSUMER_AFTER: Duration = Duration::from_secs(5);
+pub(crate) use self::requests::{Histograms, ReachReport, StatusReport};
+pub use self::{
+    base::{Config, Error, Token},
+    bridge::{Event, Message, Pending, SnapshotRequest},
+    library::{Node, Subscription},
+    requests::{InFlight, NodeSnapshot},
+};

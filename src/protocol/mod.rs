@@ -14,6 +14,7 @@
 
 mod core;
 mod delivery;
+mod diagnosis;
 mod env;
 mod flow;
 mod hashing;
@@ -26,7 +27,7 @@ mod output;
 mod peers;
 #[cfg(test)]
 mod pinned;
-mod problems;
+mod problem;
 mod repair;
 mod samples;
 mod settings;
@@ -40,7 +41,7 @@ pub use self::{
     log::cost as record_cost,
     output::*,
     peers::MAX_MEMBERS,
-    problems::{Problem, ProblemKind},
+    problem::{Problem, ProblemKind},
     samples::Sample,
     settings::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, Spread},
     status::*,

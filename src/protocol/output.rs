@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{problems::Problem, status::Member};
+use super::{problem::Problem, status::Member};
 use crate::wire::{Messages, Record, SenderId};
 
 /// Datagrams for one address, laid end to end in the caller's buffer.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{problems::Problem, settings::Order};
+use super::{problem::Problem, settings::Order};
 use crate::wire::{DropReason, MemberState, SenderId};
 
 /// A node of the cluster, as this node sees it.

@@ -6,6 +6,9 @@
 //!
 //! Numbers are little-endian, and each bracketed field has a bit in the flags.
 
+/// The largest payload, headers included.
+pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
+
 const HAS_REPLY: u8 = 1;
 const HAS_HEADERS: u8 = 2;
 /// Eight more bytes that mean nothing to other nodes. They are skipped, and never written.

@@ -1,5 +1,6 @@
-//! Subjects and the NATS client protocol, without I/O.
+//! Subjects, subscriptions and the NATS client protocol, without I/O.
 
+pub mod engine;
 mod envelope;
 mod matcher;
 mod output;
@@ -10,11 +11,7 @@ pub mod reply;
 pub mod subject;
 mod tree;
 
-pub use envelope::Envelope;
-pub use matcher::Matcher;
+pub use envelope::{Envelope, MAX_PAYLOAD_BYTES};
 pub use output::Output;
 pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
 pub use tree::SubjectTree;
-
-/// The largest payload, headers included.
-pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;

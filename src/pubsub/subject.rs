@@ -75,7 +75,8 @@ pub fn check_filter(filter: &[u8]) -> Result<(), SubjectError> {
     }
 }
 
-/// Whether a valid filter matches a valid subject.
+/// Whether a valid filter matches a valid subject. The tests hold the subject tree against this plain version.
+#[cfg(any(test, feature = "internals"))]
 pub fn matches(filter: &[u8], subject: &[u8]) -> bool {
     if is_system(subject) && !is_system(filter) {
         return false;

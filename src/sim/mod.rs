@@ -6,6 +6,7 @@ mod experiment;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzz;
 mod history;
+mod measurement;
 mod network;
 mod report;
 #[cfg(test)]

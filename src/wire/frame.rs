@@ -2,11 +2,9 @@
 //!
 //! The order of variants and fields is the wire format: add at the end, and never reorder.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
-use super::{DropReason, Entry, Greeting, Mark, Profile, SenderId, decode, encode_onto, encoded_len};
+use super::{Age, DropReason, Entry, Greeting, Mark, Profile, SenderId, decode, encode_onto, encoded_len};
 
 /// Types from here on belong to later releases, and are skipped.
 const KNOWN_TYPES: u8 = 26;
@@ -18,25 +16,6 @@ pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
 pub const MAX_LIST_FRAME_BYTES: usize = LENGTH_BYTES + 1 + 1 + 3;
 /// The parts that a table is cut into for comparing.
 pub const BUCKETS: usize = 32;
-
-/// How long ago something happened, in milliseconds. Nodes share no clock, so they speak in ages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Age(u64);
-
-impl Age {
-    /// About 35 years.
-    const MAX: u64 = 1 << 40;
-    /// In a cut: the voter has no stream of the sender, and knows only this stretch.
-    pub const UNKNOWN: Self = Self(Self::MAX);
-
-    pub fn of(span: Duration) -> Self {
-        Self(span.as_millis().min(Self::MAX.into()) as u64)
-    }
-
-    pub fn span(self) -> Duration {
-        Duration::from_millis(self.0.min(Self::MAX))
-    }
-}
 
 /// Why a copy of a record was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

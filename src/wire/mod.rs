@@ -3,8 +3,10 @@
 //! A *datagram* holds *frames*. One kind of frame carries a *record*, the unit of gossip, and a
 //! record holds one sender's *messages*.
 
+mod age;
 mod control;
 mod datagram;
+mod encoding;
 mod frame;
 mod id;
 mod key;
@@ -19,8 +21,11 @@ mod spares;
 #[cfg(test)]
 mod tests;
 
+pub use age::Age;
 pub use control::{Control, Listing, Standing, Stretch, View};
 pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
+use encoding::encode_onto;
+pub use encoding::{decode, encode, encoded_len, split_to_fit};
 pub use frame::*;
 pub use id::{MAX_COUNTER, Mark, SenderId};
 pub use key::{Key, KeyError};
@@ -29,41 +34,3 @@ pub use messages::Messages;
 pub use profile::Profile;
 pub use record::{Header, Kind, MAX_HEADER_BYTES, Record};
 pub use spares::Spares;
-
-/// The encoding of a wire type.
-pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    encode_onto(value, Vec::new())
-}
-
-fn encode_onto<T: serde::Serialize + ?Sized>(value: &T, buffer: Vec<u8>) -> Vec<u8> {
-    postcard::to_extend(value, buffer).expect("wire types always encode")
-}
-
-/// The length of [`encode`]'s result.
-pub fn encoded_len<T: serde::Serialize + ?Sized>(value: &T) -> usize {
-    postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default())
-        .expect("wire types always encode")
-}
-
-/// Reads a wire type. Bytes after it are ignored, so that later releases can add fields.
-pub fn decode<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
-    postcard::from_bytes(bytes).ok()
-}
-
-/// Splits a list into parts whose items encode to at most `room` bytes.
-pub fn split_to_fit<T: serde::Serialize>(items: impl IntoIterator<Item = T>, room: usize) -> Vec<Vec<T>> {
-    let mut parts: Vec<Vec<T>> = Vec::new();
-    let mut left = 0;
-    for item in items {
-        let size = encoded_len(&item);
-        match parts.last_mut() {
-            Some(part) if size <= left => part.push(item),
-            _ => {
-                parts.push(vec![item]);
-                left = room;
-            }
-        }
-        left = left.saturating_sub(size);
-    }
-    parts
-}

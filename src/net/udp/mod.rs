@@ -52,7 +52,7 @@ pub struct GossipSocket {
 impl GossipSocket {
     /// Binds to `addr`, in both families if that is the IPv6 wildcard.
     pub fn bind(addr: SocketAddr, options: SocketOptions) -> io::Result<Self> {
-        let socket = super::open(addr, Type::DGRAM)?;
+        let socket = super::address::open(addr, Type::DGRAM)?;
         // Linux caps a size that is too large; other systems refuse it and keep their default.
         let _ = socket.set_recv_buffer_size(options.buffer_bytes);
         let _ = socket.set_send_buffer_size(options.buffer_bytes);

@@ -8,7 +8,10 @@ use serde_json::json;
 
 use crate::{
     net::Listener,
-    node::{Config, http, source::Source},
+    node::{
+        base::{Config, Source},
+        monitoring::MAX_HTTP_CONNECTIONS,
+    },
     protocol::Time,
     pubsub::MAX_PAYLOAD_BYTES,
     wire::SenderId,
@@ -18,26 +21,26 @@ use crate::{
 const SPARE_DESCRIPTORS: u64 = 16;
 
 /// A connection that is registered with the poller, and has yet to be greeted.
-pub(super) struct Newcomer {
+pub struct Newcomer {
     pub socket: TcpStream,
     pub peer: SocketAddr,
     pub id: u64,
     pub greeting: String,
 }
 
-pub(super) struct Admission {
+pub struct Admission {
     pub listener: Option<Listener>,
     pub refused: u64,
     info: serde_json::Value,
-    places: usize,
+    slots: usize,
     accepted: u64,
 }
 
 impl Admission {
-    pub(super) fn new(listener: Option<Listener>, config: &Config, name: &str, sender: SenderId) -> Self {
+    pub fn new(listener: Option<Listener>, config: &Config, name: &str, sender: SenderId) -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let spare = SPARE_DESCRIPTORS + (descriptors / 8).min(http::MAX_CONNECTIONS as u64);
-        let places = descriptors.saturating_sub(spare).clamp(1, config.max_clients as u64) as usize;
+        let spare = SPARE_DESCRIPTORS + (descriptors / 8).min(MAX_HTTP_CONNECTIONS as u64);
+        let slots = descriptors.saturating_sub(spare).clamp(1, config.max_clients as u64) as usize;
         let addr = listener.as_ref().map(Listener::addr);
         let info = json!({
             "server_id": sender,
@@ -51,12 +54,12 @@ impl Admission {
             "max_payload": MAX_PAYLOAD_BYTES,
             "auth_required": config.token.is_some(),
         });
-        Self { listener, refused: 0, info, places, accepted: 0 }
+        Self { listener, refused: 0, info, slots, accepted: 0 }
     }
 
     /// The next client, to be kept under `key` beside `present` others. An error says why one
     /// could not come in.
-    pub(super) fn next(
+    pub fn next(
         &mut self,
         key: usize,
         present: usize,
@@ -71,11 +74,11 @@ impl Admission {
         self.info["client_id"] = self.accepted.into();
         self.info["client_ip"] = peer.ip().to_canonical().to_string().into();
         let greeting = format!("INFO {}\r\n", self.info);
-        if present >= self.places {
+        if present >= self.slots {
             self.refused += 1;
             // A client that has gone already needs no reason.
             let _ = socket.write(format!("{greeting}-ERR 'maximum connections exceeded'\r\n").as_bytes());
-            return Err(format!("all {} places are taken", self.places));
+            return Err(format!("all {} slots are taken", self.slots));
         }
         let interest = Interest::READABLE | Interest::WRITABLE;
         let prepared = socket

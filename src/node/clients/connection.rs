@@ -9,15 +9,18 @@ use std::{
 use mio::net::TcpStream;
 
 use super::{
-    Shared,
     admission::Newcomer,
     input::{FREE_BYTES, Input},
     session::{Halt, Session, UNAUTHORIZED},
+    shared::Shared,
 };
 use crate::{
-    node::MAX_BACKLOG_BYTES,
     protocol::{Core, Now, Time},
-    pubsub::{self, Op, Parsed, subject},
+    pubsub::{
+        self, Op, Parsed,
+        engine::{ClientId, Engine, MAX_BACKLOG_BYTES},
+        subject,
+    },
 };
 
 /// Above this a client's input waits, since each operation can add to its output.
@@ -38,7 +41,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 /// What a connection's input waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wait {
+pub enum Wait {
     /// Bytes from the client.
     Socket,
     /// Only its next turn.
@@ -49,7 +52,7 @@ pub(super) enum Wait {
     Memory,
 }
 
-pub(super) struct Connection {
+pub struct Connection {
     socket: TcpStream,
     peer: SocketAddr,
     input: Input,
@@ -73,14 +76,18 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(
+    pub fn new(
         Newcomer { socket, peer, id, greeting }: Newcomer,
-        key: usize,
+        slot: usize,
         shared: &Shared,
         now: Time,
     ) -> Self {
         tracing::debug!("client {id} connected from {peer}");
-        let mut session = Session { id, key, authorized: shared.token.is_none(), ..Session::default() };
+        let mut session = Session {
+            id: ClientId { slot, serial: id },
+            authorized: shared.token.is_none(),
+            ..Session::default()
+        };
         session.output.tail().extend_from_slice(greeting.as_bytes());
         Self {
             socket,
@@ -102,34 +109,34 @@ impl Connection {
         }
     }
 
-    pub(super) fn is_closing(&self) -> bool {
+    pub fn is_closing(&self) -> bool {
         self.closing_by.is_some()
     }
 
-    pub(super) fn is_finished(&self, now: Time) -> bool {
+    pub fn is_finished(&self, now: Time) -> bool {
         self.closing_by
             .is_some_and(|deadline| now >= deadline || (self.input_ended && self.session.output.is_empty()))
     }
 
     /// Puts the connection on the list of those with output, once.
     #[inline]
-    pub(super) fn note_output(&mut self, key: usize, list: &mut Vec<usize>) {
+    pub fn note_output(&mut self, list: &mut Vec<usize>) {
         if !self.has_output {
             (self.has_output, self.last_progress) = (true, Time::NEVER);
-            list.push(key);
+            list.push(self.session.id.slot);
         }
     }
 
     /// Whether it may have a message of which `copied` bytes have been written to clients already.
     #[inline]
-    pub(super) fn admits_copy(&mut self, key: usize, copied: usize, list: &mut Vec<usize>) -> bool {
-        self.note_output(key, list);
+    pub fn admits_copy(&mut self, copied: usize, list: &mut Vec<usize>) -> bool {
+        self.note_output(list);
         self.overflowed |= copied > MAX_BYTES_PER_MESSAGE;
         !self.overflowed
     }
 
     /// Reads at most once, and carries out the operations at hand.
-    pub(super) fn serve(&mut self, shared: &mut Shared, core: &mut Core, now: Now) -> Wait {
+    pub fn serve(&mut self, shared: &mut Shared, core: &mut Core, engine: &mut Engine, now: Now) -> Wait {
         let (mut has_read, mut has_published) = (false, false);
         while !self.is_closing() {
             if self.session.output.len() > MAX_OUTPUT_BYTES {
@@ -164,7 +171,7 @@ impl Connection {
                 return Wait::Turn;
             }
             has_published |= is_publish;
-            match self.session.handle(op, shared, core, now) {
+            match self.session.handle(op, shared, core, engine, now) {
                 Ok(()) => {}
                 Err(Halt::Backpressure) => return Wait::Core,
                 Err(Halt::Refuse(text)) => self.session.send_error(&text),
@@ -208,7 +215,7 @@ impl Connection {
     }
 
     /// Writes what the socket takes.
-    pub(super) fn flush(&mut self, shared: &mut Shared, now: Time) {
+    pub fn flush(&mut self, shared: &mut Shared, now: Time) {
         self.last_progress = self.last_progress.min(now);
         for _ in 0..WRITES_PER_TURN {
             if !self.writable || self.session.output.is_empty() {
@@ -237,7 +244,7 @@ impl Connection {
     }
 
     /// Enforces the time limits, and frees the memory of a client at rest.
-    pub(super) fn tend(&mut self, shared: &mut Shared, now: Time) {
+    pub fn tend(&mut self, shared: &mut Shared, now: Time) {
         if now.since(self.last_progress) >= IDLE_AFTER && self.session.output.is_empty() {
             self.session.output.shrink();
         }
@@ -268,7 +275,7 @@ impl Connection {
         }
     }
 
-    pub(super) fn cut_off(&mut self, shared: &mut Shared, now: Time) {
+    pub fn cut_off(&mut self, shared: &mut Shared, now: Time) {
         shared.slow_consumers += 1;
         self.session.output.abandon();
         self.fail("Slow Consumer", shared, now);
@@ -283,7 +290,7 @@ impl Connection {
         self.close(shared, now + LINGER);
     }
 
-    pub(super) fn close(&mut self, shared: &mut Shared, by: Time) {
+    pub fn close(&mut self, shared: &mut Shared, by: Time) {
         self.session.unsubscribe_all(shared);
         self.input.discard(&mut shared.budget);
         self.closing_by = Some(by);

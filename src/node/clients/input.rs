@@ -6,7 +6,7 @@ use crate::pubsub::MAX_LINE_BYTES;
 
 const FIRST_BYTES: usize = 1 << 10;
 /// Every client may have this much, which holds any line.
-pub(super) const FREE_BYTES: usize = 2 * MAX_LINE_BYTES;
+pub const FREE_BYTES: usize = 2 * MAX_LINE_BYTES;
 /// A client that keeps filling its buffer gets up to this much, to save system calls.
 const STREAMING_BYTES: usize = 128 << 10;
 /// What all clients together may have beyond their free share.
@@ -14,16 +14,16 @@ const MAX_CHARGED_BYTES: usize = 32 << 20;
 
 /// The memory that input buffers have taken from the common budget.
 #[derive(Default)]
-pub(super) struct Budget(usize);
+pub struct Budget(usize);
 
 impl Budget {
-    pub(super) fn is_tight(&self) -> bool {
+    pub fn is_tight(&self) -> bool {
         self.0 > MAX_CHARGED_BYTES / 2
     }
 }
 
 #[derive(Default)]
-pub(super) struct Input {
+pub struct Input {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
@@ -32,23 +32,23 @@ pub(super) struct Input {
 
 impl Input {
     #[inline]
-    pub(super) fn unread(&self) -> &[u8] {
+    pub fn unread(&self) -> &[u8] {
         &self.buffer[self.start..self.end]
     }
 
     #[inline]
-    pub(super) fn consume(&mut self, bytes: usize) {
+    pub fn consume(&mut self, bytes: usize) {
         self.start += bytes;
     }
 
     /// Whether it holds memory that others might need.
-    pub(super) fn is_charged(&self) -> bool {
+    pub fn is_charged(&self) -> bool {
         self.buffer.len() > FREE_BYTES
     }
 
     /// Makes room for an operation of `needed` bytes: all of it or none, so that clients with
     /// half a message each cannot block one another. Returns false if the budget is spent.
-    pub(super) fn make_room(&mut self, needed: usize, budget: &mut Budget) -> bool {
+    pub fn make_room(&mut self, needed: usize, budget: &mut Budget) -> bool {
         let size = match (budget.is_tight(), self.was_filled) {
             (true, _) => needed.max(FREE_BYTES),
             (false, true) => needed.max((2 * self.buffer.len()).min(STREAMING_BYTES)).max(self.buffer.len()),
@@ -60,11 +60,11 @@ impl Input {
     }
 
     /// Gives back the memory that holds nothing.
-    pub(super) fn shrink(&mut self, budget: &mut Budget) {
+    pub fn shrink(&mut self, budget: &mut Budget) {
         self.resize(self.unread().len(), budget);
     }
 
-    pub(super) fn discard(&mut self, budget: &mut Budget) {
+    pub fn discard(&mut self, budget: &mut Budget) {
         self.start = self.end;
         self.shrink(budget);
     }
@@ -83,7 +83,7 @@ impl Input {
     }
 
     /// Reads once, after [`Self::make_room`]. Returns the count, and whether more may be waiting.
-    pub(super) fn read(&mut self, mut socket: impl Read) -> io::Result<(usize, bool)> {
+    pub fn read(&mut self, mut socket: impl Read) -> io::Result<(usize, bool)> {
         let read = socket.read(&mut self.buffer[self.end..])?;
         self.end += read;
         self.was_filled = self.end == self.buffer.len();

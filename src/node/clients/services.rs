@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::node::{
-    Error,
+    base::Error,
     requests::{Answer, MAX_TIMEOUT, Question},
 };
 
@@ -27,7 +27,7 @@ impl Default for Parameters {
 
 impl Question {
     /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service.
-    pub(super) fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
+    pub fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
         let question: fn(&Parameters) -> Self = match name {
             b"status" => |_| Self::Status,
             b"confirm" => |_| Self::Confirm,
@@ -47,7 +47,7 @@ impl Question {
 }
 
 /// An answer as a client gets it.
-pub(super) fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
+pub fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
     let encoded = match answer {
         Ok(Answer::Status(status)) => serde_json::to_vec(&status),
         Ok(Answer::Metrics(text)) => serde_json::to_vec(&text),

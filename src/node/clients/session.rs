@@ -2,20 +2,24 @@
 
 use std::collections::HashMap;
 
-use super::{ReplyTo, Shared};
+use bytes::Bytes;
+
+use super::shared::Shared;
 use crate::{
-    node::requests::Question,
+    node::requests::{Question, ReplyTo},
     protocol::{Core, Now, Refusal},
     pubsub::{
-        Connect, Envelope, Op, Output, reply,
+        Connect, Envelope, Op, Output,
+        engine::{ClientId, Engine, Routed, Subscriber, SubscriptionKey, Terms},
+        reply,
         subject::{self, SYSTEM_PREFIX, WITH_METADATA},
     },
 };
 
-pub(super) const UNAUTHORIZED: &str = "Authorization Violation";
+pub const UNAUTHORIZED: &str = "Authorization Violation";
 
 /// Why an operation was not carried out.
-pub(super) enum Halt {
+pub enum Halt {
     /// The core has no room; offer the operation again.
     Backpressure,
     /// The client is told, and the connection goes on.
@@ -25,34 +29,33 @@ pub(super) enum Halt {
 }
 
 #[derive(Default)]
-pub(super) struct Session {
-    /// Never used again, unlike the key.
-    pub id: u64,
-    pub key: usize,
+pub struct Session {
+    pub id: ClientId,
     pub options: Connect,
     pub authorized: bool,
     pub output: Output,
     /// The keys of its subscriptions, by the client's names for them.
-    pub sids: HashMap<Box<[u8]>, usize>,
+    pub sids: HashMap<Box<[u8]>, SubscriptionKey>,
 }
 
 impl Session {
     #[inline]
-    pub(super) fn handle(
+    pub fn handle(
         &mut self,
         op: Op,
         shared: &mut Shared,
         core: &mut Core,
+        engine: &mut Engine,
         now: Now,
     ) -> Result<(), Halt> {
         match op {
             Op::Connect(options) => self.connect(options, shared)?,
             _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
-            Op::Publish(envelope) => self.publish(envelope, shared, core, now)?,
-            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, shared)?,
+            Op::Publish(envelope) => self.publish(envelope, shared, core, engine, now)?,
+            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, engine)?,
             Op::Unsubscribe { sid, after } => {
-                if self.sids.get(sid).is_some_and(|&key| shared.subscriptions.limit(key, after)) {
-                    self.sids.remove(sid).into_iter().for_each(|key| shared.subscriptions.remove(key));
+                if self.sids.get(sid).is_some_and(|&key| engine.limit(key, after)) {
+                    self.sids.remove(sid);
                 }
             }
             Op::Ping => {
@@ -81,6 +84,7 @@ impl Session {
         envelope: Envelope,
         shared: &mut Shared,
         core: &mut Core,
+        engine: &mut Engine,
         now: Now,
     ) -> Result<(), Halt> {
         if envelope.header_bytes > 0 && !self.options.headers {
@@ -100,7 +104,7 @@ impl Session {
         match core.publish(now, &[&shared.head, envelope.body]) {
             Ok(_) if self.options.echo => Ok(()),
             Ok(seq) => {
-                shared.subscriptions.muted.add(seq, self.id);
+                engine.mute(seq, self.id);
                 Ok(())
             }
             Err(Refusal::Busy | Refusal::Leaving) => Err(Halt::Backpressure),
@@ -111,9 +115,7 @@ impl Session {
     fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
         match Question::parse(service, envelope.payload()) {
             Some(question) if subject::check_subject(envelope.reply).is_ok() => {
-                shared
-                    .requests
-                    .push((ReplyTo { key: self.key, id: self.id, subject: envelope.reply.into() }, question));
+                shared.requests.push((ReplyTo { client: self.id, subject: envelope.reply.into() }, question));
                 Ok(())
             }
             Some(_) => Err(forbidden("Publish", envelope.subject, "a request needs a reply subject")),
@@ -126,7 +128,7 @@ impl Session {
         filter: &[u8],
         queue: Option<&[u8]>,
         sid: &[u8],
-        shared: &mut Shared,
+        engine: &mut Engine,
     ) -> Result<(), Halt> {
         if subject::check_filter(filter).is_err() || subject::check_word(sid).is_err() {
             return Err(Halt::Refuse("Invalid Subject".into()));
@@ -140,22 +142,50 @@ impl Session {
         if inner.is_some() && !self.options.headers {
             return Err(forbidden("Subscription", filter, "metadata needs headers: true in CONNECT"));
         }
-        if !self.sids.contains_key(sid) {
-            let key = shared.subscriptions.add(self.key, sid, inner.unwrap_or(filter), inner.is_some());
-            self.sids.insert(
-                sid.into(),
-                key.ok_or_else(|| Halt::Refuse("maximum subscriptions exceeded".into()))?,
-            );
+        if self.sids.contains_key(sid) {
+            return Ok(());
         }
+        let (filter, with_metadata) = (inner.unwrap_or(filter).into(), inner.is_some());
+        let terms = Terms { subscriber: Subscriber::Client(self.id), filter, sid: sid.into(), with_metadata };
+        if !engine.has_room_for(&terms) {
+            return Err(Halt::Refuse("maximum subscriptions exceeded".into()));
+        }
+        self.sids.insert(sid.into(), engine.subscribe(terms));
         Ok(())
     }
 
-    pub(super) fn send_error(&mut self, text: &str) {
+    /// Writes a message in the form that the client asked for, and returns the bytes copied.
+    #[inline]
+    pub fn write(&mut self, terms: &Terms, message: &Routed<'_>, scratch: &mut Vec<u8>) -> usize {
+        let envelope = message.envelope;
+        if let Some((batch, index, _)) = message.source.filter(|_| terms.with_metadata) {
+            let (sender, seq, time) =
+                (batch.sender, batch.first_seq + index as u64, batch.first_time + index as u64);
+            let lines = format!("Rumord-Sender: {sender}\r\nRumord-Seq: {seq}\r\nRumord-Time: {time}\r\n");
+            return self.write_envelope(&terms.sid, reply::with_headers(&envelope, &lines, scratch), None);
+        }
+        self.write_envelope(&terms.sid, envelope, message.shared_body.as_ref())
+    }
+
+    #[inline]
+    fn write_envelope(
+        &mut self,
+        sid: &[u8],
+        mut envelope: Envelope<'_>,
+        shared_body: Option<&Bytes>,
+    ) -> usize {
+        if !self.options.headers {
+            (envelope.body, envelope.header_bytes) = (envelope.payload(), 0);
+        }
+        reply::message(&mut self.output, sid, &envelope, shared_body)
+    }
+
+    pub fn send_error(&mut self, text: &str) {
         reply::error(&mut self.output, text);
     }
 
-    pub(super) fn unsubscribe_all(&mut self, shared: &mut Shared) {
-        self.sids.drain().for_each(|(_, key)| shared.subscriptions.remove(key));
+    pub fn unsubscribe_all(&mut self, shared: &mut Shared) {
+        shared.ended.extend(self.sids.drain().map(|(_, key)| key));
     }
 }
 

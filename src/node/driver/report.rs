@@ -1,10 +1,10 @@
 //! What a node says about itself.
 
-use super::Driver;
-use crate::node::{http::Site, status::StatusReport};
+use super::{outlet::Outlet, turn::Driver};
+use crate::node::{monitoring::Site, requests::StatusReport};
 
 impl Driver {
-    pub(super) fn status(&self) -> StatusReport {
+    pub fn status(&self) -> StatusReport {
         StatusReport {
             status: self.core.status(),
             addresses: self.addresses,
@@ -25,7 +25,7 @@ impl Site for Driver {
     }
 
     fn metrics_text(&self) -> String {
-        let (socket, feeds) = (&self.gossip.socket, &self.outlet.feeds);
+        let (socket, Outlet { engine, subscribers, .. }) = (&self.gossip.socket, &self.outlet);
         let mut out = self.telemetry.expose(&self.core, socket.injected_drops());
         out.counter("send_errors", "Sends that the kernel refused.", self.gossip.send_errors);
         out.gauge(
@@ -33,7 +33,7 @@ impl Site for Driver {
             "The receive buffer, as the kernel reports it.",
             socket.receive_buffer() as u64,
         );
-        self.outlet.clients.expose(&mut out, feeds.len(), feeds.slow_consumers);
+        subscribers.clients.expose(&mut out, engine, subscribers.feeds.slow_consumers);
         out.render()
     }
 }

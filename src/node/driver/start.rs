@@ -4,30 +4,25 @@ use std::sync::Arc;
 
 use mio::{Poll, Waker};
 
-use super::{Driver, Stage};
+use super::{
+    outlet::Outlet,
+    turn::{Driver, Phase},
+};
 use crate::{
     net::Listener,
     node::{
-        Config, Error,
+        base::{Clocks, Config, Error, Source, bind_error},
+        bridge::{Inbox, Intake},
         clients::Clients,
-        clocks::Clocks,
-        error::bind_error,
-        gossip::Gossip,
-        http::Http,
-        inbox::{Inbox, Intake},
-        outlet::Outlet,
-        requests::Requests,
-        resolver::{Lookup, Resolver},
-        source::Source,
-        status::Addresses,
-        store::Store,
-        telemetry::Telemetry,
+        cluster::{Gossip, Lookup, Resolver, Store},
+        monitoring::{Http, Telemetry},
+        requests::{Addresses, Requests},
     },
     protocol::Core,
 };
 
 impl Driver {
-    pub(in crate::node) fn new(config: &Config, lookup: Lookup) -> Result<Self, Error> {
+    pub fn new(config: &Config, lookup: Lookup) -> Result<Self, Error> {
         config.check()?;
         let poll = Poll::new().map_err(Error::io("cannot make a poller"))?;
         let registry = poll.registry();
@@ -67,11 +62,11 @@ impl Driver {
         let mut telemetry = Telemetry::default();
         telemetry.keys = config.keys.len();
         Ok(Self {
-            outlet: Outlet::new(Clients::new(client, config, &name, core.id())),
+            outlet: Outlet::new(core.id(), Clients::new(client, config, &name, core.id())),
             http: http.map(Http::new),
             intake: Intake::new(inbox),
             requests: Requests::default(),
-            stage: Stage::Running,
+            phase: Phase::Running,
             clients_first: false,
             abandoned: 0,
             found_cluster: core.is_ready(),

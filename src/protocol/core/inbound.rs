@@ -59,9 +59,8 @@ impl Core {
             DropReason::Mtu => "that node has another --mtu; a value below 1232 must be the same everywhere",
             DropReason::Malformed => "it is malformed",
         };
-        self.env
-            .monitor
-            .warn(self.env.clock.now, reason.into(), || format!("dropped a datagram from {from}: {cause}"));
+        let text = || format!("dropped a datagram from {from}: {cause}");
+        self.env.monitor.warn(self.env.clock.now, reason.into(), text);
     }
 
     fn handle_opened(
@@ -96,16 +95,11 @@ impl Core {
         }
         if let Some(membership) = self.membership.as_mut().filter(|_| !greeted && source.id > SenderId::CUTS)
         {
+            let (now, outbox) = (self.env.clock.now, &mut self.env.outbox);
             if trusted {
-                membership.heard_from(
-                    self.env.clock.now,
-                    &mut self.env.outbox,
-                    &self.peers.roster,
-                    source,
-                    size,
-                );
+                membership.heard_from(now, outbox, &self.peers.roster, source, size);
             } else if ignored {
-                membership.challenge(self.env.clock.now, &mut self.env.outbox, source, size);
+                membership.challenge(now, outbox, source, size);
             }
         }
         match (ignored, for_me) {
@@ -138,178 +132,127 @@ impl Core {
     }
 
     fn handle_record(&mut self, from: SenderId, carrier: Carrier, bytes: &[u8]) -> Result<(), DropReason> {
+        let Self { env, peers, deliverer, .. } = self;
         let (sender, index) = wire::record_id(bytes).ok_or(DropReason::Malformed)?;
         if carrier.route != Route::Push {
-            self.repair.note_arrival(self.env.clock.now, &self.peers.rtt, sender, from);
+            self.repair.note_arrival(env.clock.now, &peers.rtt, sender, from);
         }
-        let log = &mut self.deliverer.backlog.log;
-        let stored =
-            if sender == self.peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
-                let Some(stored) = log.record_mut(sender, index) else {
-                    self.env.monitor.counters.duplicates +=
-                        wire::decode(bytes).map_or(0, |header: Header| header.kind.messages());
-                    return Ok(());
-                };
-                self.env.monitor.counters.duplicates += stored.record.header.kind.messages();
-                stored
-            } else {
-                let record = Record::parse(bytes, &mut log.spares)
-                    .filter(|_| bytes.len() <= self.env.outbox.sizes.record)
-                    .ok_or(DropReason::Malformed)?;
-                let repaired = carrier.route == Route::Repair;
-                let stored = Stored {
-                    hops: carrier.hops,
-                    repaired,
-                    ..Stored::new(record, self.env.clock.date(carrier.age), self.env.clock.now)
-                };
-                let Some(stored) = self.deliverer.store(&mut self.env, &self.peers, stored, from) else {
-                    return Ok(());
-                };
-                self.env.monitor.counters.repaired +=
-                    if repaired { stored.record.header.kind.messages() } else { 0 };
-                self.origin.witness(&stored.record);
-                self.sightings.note(&self.env.clock, stored, 0);
-                stored
+        let log = &mut deliverer.backlog.log;
+        let stored = if sender == peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
+            // Most records are copies, so those are not parsed.
+            let duplicates = &mut env.monitor.counters.duplicates;
+            let Some(stored) = log.record_mut(sender, index) else {
+                *duplicates += wire::decode(bytes).map_or(0, |header: Header| header.kind.messages());
+                return Ok(());
             };
+            *duplicates += stored.record.header.kind.messages();
+            stored
+        } else {
+            let record = Record::parse(bytes, &mut log.spares)
+                .filter(|_| bytes.len() <= env.outbox.sizes.record)
+                .ok_or(DropReason::Malformed)?;
+            let (date, repaired) = (env.clock.date(carrier.age), carrier.route == Route::Repair);
+            let stored = Stored { hops: carrier.hops, repaired, ..Stored::new(record, date, env.clock.now) };
+            let Some(stored) = deliverer.store(env, peers, stored, from) else { return Ok(()) };
+            env.monitor.counters.repaired += if repaired { stored.record.header.kind.messages() } else { 0 };
+            self.origin.witness(&stored.record);
+            self.sightings.note(&env.clock, stored, 0);
+            stored
+        };
         stored.copies = stored.copies.saturating_add(1);
-        // Repair starts no wave, and does not end the one that it overtakes.
+        // A repaired record is not passed on: the others have most likely had it. But if the push brings it
+        // later, it is, or repair would cut short a wave that it has only overtaken.
         if !stored.forwarded && (carrier.route == Route::Push || stored.record.is_bulk()) {
-            let fanout = self.spreader.forward(&mut self.env, &self.peers, stored, from);
-            self.sightings.note(&self.env.clock, stored, fanout);
+            let fanout = self.spreader.forward(env, peers, stored, from);
+            self.sightings.note(&env.clock, stored, fanout);
         }
         Ok(())
     }
 
     fn handle_frame(&mut self, from: SenderId, frame: Frame) {
-        let log = self.deliverer.log();
+        // Some frames tell of heads, whatever else they are for.
+        match &frame {
+            Frame::News(heads) | Frame::Heads(heads) => self.note_heads(from, heads),
+            Frame::Offer(head) | Frame::Poll(head) => self.note_heads(from, &[*head]),
+            _ => {}
+        }
+        let Self { env, peers, deliverer, repair, .. } = self;
+        let (now, log) = (env.clock.now, deliverer.log());
         match frame {
-            Frame::Record(_) | Frame::Greeting(_) => {}
+            Frame::Record(_) | Frame::Greeting(_) | Frame::Heads(_) => {}
+
+            // Membership.
             Frame::Ping(_) | Frame::Ack(_) | Frame::PingFor { .. } | Frame::Rumors(_) | Frame::Members(_) => {
+                let Some(membership) = &mut self.membership else { return };
                 let is_roster = matches!(frame, Frame::Members(_));
-                if self
-                    .membership
-                    .as_mut()
-                    .is_some_and(|membership| membership.handle(&mut self.env, &mut self.peers, from, frame))
-                    && is_roster
-                {
-                    self.anti_entropy.catch_up(self.env.clock.now, from, self.peers.rtt.timeout() * 2);
+                if membership.handle(env, peers, from, frame) && is_roster {
+                    self.anti_entropy.catch_up(now, from, peers.rtt.timeout() * 2);
                 }
             }
-            Frame::Summary(summaries) => self.anti_entropy.handle_summary(
-                self.env.clock.now,
-                &mut self.env.outbox,
-                &mut self.peers,
-                log,
-                from,
-                summaries,
-            ),
-            Frame::Compare { table, mutual, hashes } => anti_entropy::handle_compare(
-                &mut self.env,
-                &self.peers.roster,
-                log,
-                from,
-                table,
-                mutual,
-                &hashes,
-            ),
-            Frame::ProfileSummary(summary) => {
-                profiles::handle_summary(&mut self.env.outbox, &self.peers.roster, from, summary)
+
+            // Anti-entropy.
+            Frame::Summary(sums) => {
+                self.anti_entropy.handle_summary(now, &mut env.outbox, peers, log, from, sums)
             }
-            Frame::CompareProfiles { mutual, hashes } => profiles::handle_compare(
-                &mut self.env.rng,
-                &mut self.env.outbox,
-                &self.peers.roster,
-                from,
-                mutual,
-                &hashes,
-            ),
-            Frame::Profiles(profiles) => profiles::handle_profiles(&mut self.peers, profiles),
-            Frame::News(heads) => {
-                self.note_heads(from, &heads);
-                anti_entropy::answer_news(
-                    self.env.clock.now,
-                    &mut self.env.outbox,
-                    &self.peers,
-                    self.deliverer.log(),
-                    from,
-                    &heads,
-                )
+            Frame::Compare { table, mutual, hashes } => {
+                anti_entropy::handle_compare(env, &peers.roster, log, from, table, mutual, &hashes)
             }
-            Frame::Heads(heads) => self.note_heads(from, &heads),
+            Frame::ProfileSummary(sum) => profiles::handle_summary(&mut env.outbox, &peers.roster, from, sum),
+            Frame::CompareProfiles { mutual, hashes } => {
+                profiles::handle_compare(&mut env.rng, &mut env.outbox, &peers.roster, from, mutual, &hashes)
+            }
+            Frame::Profiles(profiles) => profiles::handle_profiles(peers, profiles),
+            Frame::News(heads) => anti_entropy::answer_news(now, &mut env.outbox, peers, log, from, &heads),
             Frame::Tombstones(ends) => {
                 for end in ends {
-                    let end = Hint::of(end, self.env.clock.arrival, from);
-                    self.deliverer.note_tombstone(&mut self.env, &self.peers, end);
+                    deliverer.note_tombstone(env, peers, Hint::of(end, env.clock.arrival, from));
                 }
             }
-            Frame::Nack(request) => {
-                let rebuilt =
-                    self.voter.as_ref().map(|voter| voter.rebuild_cuts(&self.env.clock, log, &request));
-                serve::handle_nack(
-                    &mut self.env,
-                    &self.peers,
-                    log,
-                    self.settings.spread,
-                    from,
-                    &request,
-                    &rebuilt.unwrap_or_default(),
-                )
+
+            // Repair.
+            Frame::Nack(nack) => {
+                let rebuilt = self.voter.as_ref().map(|voter| voter.rebuild_cuts(&env.clock, log, &nack));
+                let rebuilt = rebuilt.unwrap_or_default();
+                serve::handle_nack(env, peers, log, self.settings.spread, from, &nack, &rebuilt);
             }
-            Frame::Answer(answer) => {
-                self.repair.handle_answer(&self.env.clock, &mut self.peers.rtt, from, answer)
+            Frame::Answer(answer) => repair.handle_answer(&env.clock, &mut peers.rtt, from, answer),
+            Frame::AskPast { sender, nonce, age } => {
+                let past = serve::past(&env.clock, log, sender, age);
+                env.outbox.send(peers.roster.path(from), &Frame::TellPast { sender, nonce, past });
             }
-            Frame::AskPast { sender, nonce, age } => serve::handle_ask_past(
-                &self.env.clock,
-                &mut self.env.outbox,
-                &self.peers.roster,
-                log,
-                from,
-                sender,
-                nonce,
-                age,
-            ),
             Frame::TellPast { sender, nonce, past } => {
-                if let Some(past) =
-                    self.repair.handle_past(&self.env.clock, &mut self.peers.rtt, from, sender, nonce, past)
+                if let Some(past) = repair.handle_past(&env.clock, &mut peers.rtt, from, sender, nonce, past)
                 {
-                    self.deliverer.note_past(self.env.clock.now, sender, past);
+                    deliverer.note_past(now, sender, past);
                 }
             }
             Frame::Offer(head) => {
-                self.note_heads(from, &[head]);
-                self.repair.notice(self.env.clock.now, &self.peers, self.deliverer.log(), head.sender);
-                self.repair.handle_offer(self.env.clock.now, from, head);
+                repair.notice(now, peers, log, head.sender);
+                repair.handle_offer(now, from, head);
             }
-            Frame::Poll(head) => {
-                self.note_heads(from, &[head]);
-                self.grants.send_credit(
-                    &mut self.env.outbox,
-                    &self.peers.roster,
-                    &self.deliverer.backlog,
-                    from,
-                );
+
+            // Flow control.
+            Frame::Poll(_) => {
+                self.grants.send_credit(&mut env.outbox, &peers.roster, &deliverer.backlog, from)
             }
             Frame::Credit(credit) => {
-                if let Some(own) = log.get(self.peers.me) {
-                    self.window.handle_credit(self.env.clock.now, own, from, credit);
+                if let Some(own) = log.get(peers.me) {
+                    self.window.handle_credit(now, own, from, credit);
                     self.confirmations.note_credit();
                 }
             }
+
+            // Inquiries.
             Frame::AskPage { topic, offset } => self.serve_page(from, topic, offset),
             Frame::Page(page) => {
-                self.surveys.handle_page(self.env.clock.now, &mut self.env.outbox, &self.peers, from, &page);
-                self.snapshots.handle_page(
-                    self.env.clock.now,
-                    &mut self.env.outbox,
-                    &self.peers,
-                    from,
-                    &page,
-                );
+                self.surveys.handle_page(now, &mut env.outbox, peers, from, &page);
+                self.snapshots.handle_page(now, &mut env.outbox, peers, from, &page);
             }
+
+            // The voters' links.
             Frame::Segment(_) | Frame::Received { .. } => {
-                if let Some(Err(reason)) = self.voter.as_mut().map(|voter| {
-                    voter.handle(&self.env.clock, &mut self.env.outbox, &self.peers, from, frame)
-                }) {
+                let Some(voter) = &mut self.voter else { return };
+                if let Err(reason) = voter.handle(&env.clock, &mut env.outbox, peers, from, frame) {
                     self.fail(reason);
                 }
             }

@@ -11,6 +11,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         delivery::Deliverer,
+        diagnosis::Diagnosis,
         env::Env,
         flow::{Grants, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
@@ -18,7 +19,6 @@ use crate::{
         origin::Origin,
         outbox::Outbox,
         peers::{Membership, Peer, Peers, Roster, Rtt},
-        problems::Problems,
         repair::{AntiEntropy, Repair},
         settings::{Settings, SettingsError},
         spread::Spreader,
@@ -120,7 +120,7 @@ impl Core {
             snapshots: Snapshots::default(),
             recorder: Recorder::default(),
             pages: Pages::default(),
-            problems: Problems::default(),
+            diagnosis: Diagnosis::default(),
             phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,
             is_advance_due: true,

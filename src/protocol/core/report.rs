@@ -6,7 +6,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
-        problems::Problem,
+        problem::Problem,
         status::{Counters, Gauges, Memory, Progress, Status},
     },
     wire::SenderId,
@@ -25,7 +25,7 @@ impl Core {
 
     /// What an operator should look into.
     pub fn problems(&self) -> impl Iterator<Item = &Problem> {
-        self.problems.iter()
+        self.diagnosis.iter()
     }
 
     /// The bytes in each buffer.

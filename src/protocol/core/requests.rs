@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::turn::{Core, Phase};
 use crate::{
     protocol::{
+        inquiry::SurveyPlan,
         origin::Draft,
         output::{Event, Refusal, SnapshotId, Ticket},
         settings::{MAX_MESSAGE_BYTES, Order},
@@ -74,7 +75,13 @@ impl Core {
         }
         let ticket = self.next_ticket();
         self.surveys
-            .begin(self.env.clock.now, &mut self.env.rng, &self.peers, ticket, probes, interval, patience)
+            .begin(
+                self.env.clock.now,
+                &mut self.env.rng,
+                &self.peers,
+                ticket,
+                SurveyPlan { probes, interval, patience },
+            )
             .map(|()| ticket)
     }
 

@@ -5,6 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use crate::{
     protocol::{
         delivery::{Deliverer, Output},
+        diagnosis::Diagnosis,
         env::Env,
         flow::{Grants, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
@@ -12,7 +13,6 @@ use crate::{
         origin::{Draft, Origin},
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
-        problems::Problems,
         repair::{AntiEntropy, Repair},
         samples::Sample,
         settings::Settings,
@@ -42,8 +42,8 @@ pub(super) enum Phase {
 /// After any input call [`advance`](Self::advance), and again at the [`deadline`](Self::deadline).
 pub struct Core {
     pub(super) settings: Settings,
-    pub(in crate::protocol) env: Env,
-    pub(in crate::protocol) peers: Peers,
+    pub(crate) env: Env,
+    pub(crate) peers: Peers,
     /// `None` with a fixed roster.
     pub(super) membership: Option<Membership>,
 
@@ -61,7 +61,7 @@ pub struct Core {
     pub(super) snapshots: Snapshots,
     pub(super) recorder: Recorder,
     pub(super) pages: Pages,
-    pub(super) problems: Problems,
+    pub(super) diagnosis: Diagnosis,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -172,7 +172,7 @@ impl Core {
         symptoms.extend(
             self.voter.iter().flat_map(|voter| voter.symptoms(&self.env.clock, &self.peers.roster, log)),
         );
-        self.problems.update(&self.env.clock, &mut self.env.monitor, symptoms);
+        self.diagnosis.update(&self.env.clock, &mut self.env.monitor, symptoms);
     }
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.

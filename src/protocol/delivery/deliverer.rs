@@ -16,7 +16,7 @@ use crate::{
         log::{Checkpoint, Log, Stored},
         output::{Batch, Gap},
         peers::Peers,
-        problems::Problem,
+        problem::Problem,
         repair::{Repair, Search, StartQuestion},
         settings::Settings,
         time::{Clock, Time},

@@ -12,5 +12,5 @@ pub use self::{
     confirm::Confirmations,
     recorder::Recorder,
     snapshot::Snapshots,
-    survey::{Sightings, Surveys},
+    survey::{Sightings, SurveyPlan, Surveys},
 };

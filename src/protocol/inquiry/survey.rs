@@ -65,6 +65,14 @@ impl Sightings {
     }
 }
 
+pub struct SurveyPlan {
+    pub probes: usize,
+    /// The time between two probes.
+    pub interval: Duration,
+    /// How long to wait for the members' answers.
+    pub patience: Duration,
+}
+
 struct Ongoing {
     ticket: Ticket,
     id: u64,
@@ -94,9 +102,7 @@ impl Surveys {
         rng: &mut impl Rng,
         peers: &Peers,
         ticket: Ticket,
-        probes: usize,
-        interval: Duration,
-        patience: Duration,
+        SurveyPlan { probes, interval, patience }: SurveyPlan,
     ) -> Result<(), Refusal> {
         if !(1..=MAX_PROBES).contains(&probes) {
             return Err(Refusal::Impossible(format!(

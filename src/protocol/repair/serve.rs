@@ -6,8 +6,8 @@ use crate::{
     protocol::{
         env::Env,
         log::{Checkpoint, Log, Stored},
-        outbox::{Outbox, Parcel},
-        peers::{Peers, Roster},
+        outbox::Parcel,
+        peers::Peers,
         settings::Spread,
         time::Clock,
     },
@@ -68,16 +68,8 @@ pub fn handle_nack(
     env.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
 }
 
-pub fn handle_ask_past(
-    clock: &Clock,
-    outbox: &mut Outbox,
-    roster: &Roster,
-    log: &Log,
-    from: SenderId,
-    sender: SenderId,
-    nonce: u32,
-    age: Age,
-) {
+/// Where a stream stood `age` ago, as far as this node knows.
+pub fn past(clock: &Clock, log: &Log, sender: SenderId, age: Age) -> Option<Past> {
     let date = clock.date(age);
     let found = match log.get(sender) {
         Some(stream) => stream.past(date),
@@ -87,6 +79,5 @@ pub fn handle_ask_past(
             .get(sender)
             .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::ORIGIN, false) }),
     };
-    let past = found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact });
-    outbox.send(roster.path(from), &Frame::TellPast { sender, nonce, past });
+    found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact })
 }

@@ -8,9 +8,9 @@ use std::{
 use omnipaxos::messages::ballot_leader_election::{BLEMessage, HeartbeatMsg};
 
 use super::{
-    consensus::{self, PaxosMessage},
+    consensus,
     link::Link,
-    note::{Note, Report, Role, Verdict},
+    note::{Note, PaxosMessage, Report, Role, Verdict},
 };
 use crate::{
     protocol::{

@@ -12,10 +12,9 @@ use omnipaxos::{
 
 use super::{
     ledger::{Cut, Ledger},
+    note::PaxosMessage,
     state::SharedState,
 };
-
-pub type PaxosMessage = Message<Cut>;
 
 /// Voters are known by their rank in the sorted list; the library counts from 1.
 fn pid(rank: usize) -> u64 {

@@ -1,11 +1,13 @@
 //! What one voter tells another. The order of variants and fields is the wire format. A voter skips
 //! the variants that it does not know.
 
-use omnipaxos::ballot_leader_election::Ballot;
+use omnipaxos::{ballot_leader_election::Ballot, messages::Message};
 use serde::{Deserialize, Serialize};
 
-use super::{consensus::PaxosMessage, ledger::Lineage};
+use super::ledger::{Cut, Lineage};
 use crate::wire::{Mark, SenderId};
+
+pub type PaxosMessage = Message<Cut>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Note {

@@ -12,7 +12,7 @@ use crate::{
     protocol::{
         log::Log,
         peers::Roster,
-        problems::{Problem, ProblemKind},
+        problem::{Problem, ProblemKind},
         time::Clock,
     },
     wire::MemberState,

@@ -4,22 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::{Happening, World};
-
-/// What a disk does with a write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
-    /// It takes this long.
-    Takes(Duration),
-    /// It does not return until the disk is well again.
-    Hangs,
-    /// It returns an error, which stops the node.
-    Fails,
-}
-
-impl Health {
-    pub const SOUND: Self = Self::Takes(Duration::from_millis(2));
-}
+use super::{Happening, World, health::Health};
 
 impl World {
     pub fn set_disk_health(&mut self, directory: &str, health: Health) {

@@ -1,7 +1,9 @@
 //! Nodes and the network, driven by one queue of events.
 
 mod audit;
+mod budget;
 mod disk;
+mod health;
 mod turn;
 
 use std::{
@@ -15,8 +17,8 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::{FxHashMap, FxHasher};
 
-use self::audit::Budget;
-pub use self::disk::Health;
+use self::budget::Budget;
+pub use self::health::Health;
 use super::{
     history::{Diary, History},
     network::{Conditions, Links, Weather},

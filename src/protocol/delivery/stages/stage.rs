@@ -10,7 +10,7 @@ use crate::{
         log::{Checkpoint, Stored},
         monitor::Monitor,
         peers::Peers,
-        problems::Problem,
+        problem::Problem,
         time::{Clock, Time},
     },
     wire::{Control, Head, Record, SenderId},

@@ -67,7 +67,8 @@ impl Handshake {
         }
     }
 
-    /// Answers a greeting's challenge, with one of this node's own unless the other side is `proved`.
+    /// Answers a greeting's challenge, with one of this node's own if the other side has yet to prove itself.
+    /// That is said by giving the size of its datagram as `unproved`.
     pub fn answer(
         &self,
         now: Time,
@@ -75,14 +76,13 @@ impl Handshake {
         peers: &Peers,
         path: Path,
         greeting: &Greeting,
-        proved: bool,
-        received: usize,
+        unproved: Option<usize>,
     ) {
         let (Some(theirs), Some(me)) = (greeting.challenge, peers.roster.get(peers.me)) else { return };
         if greeting.round < MAX_ROUNDS {
             let proof = Some((theirs, me.entry(now)));
-            let challenge = (!proved).then(|| self.cookie(path.addr, now.0));
-            send(outbox, path, greeting.round + 1, challenge, proof, (!proved).then_some(received));
+            let challenge = unproved.map(|_| self.cookie(path.addr, now.0));
+            send(outbox, path, greeting.round + 1, challenge, proof, unproved);
         }
     }
 }

@@ -163,7 +163,14 @@ impl Membership {
                 self.learn_own_address(peers, greeting.seen_at);
             }
         }
-        self.handshake.answer(env.clock.now, &mut env.outbox, peers, source, &greeting, proved, received);
+        self.handshake.answer(
+            env.clock.now,
+            &mut env.outbox,
+            peers,
+            source,
+            &greeting,
+            (!proved).then_some(received),
+        );
         !was_live && peers.roster.is_live(source.id)
     }
 

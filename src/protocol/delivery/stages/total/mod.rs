@@ -25,7 +25,7 @@ use crate::{
         },
         log::Stored,
         monitor::Monitor,
-        problems::Problem,
+        problem::Problem,
         settings::Settings,
         time::Time,
     },

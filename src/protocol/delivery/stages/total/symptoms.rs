@@ -7,7 +7,7 @@ use crate::{
         delivery::stages::stage::Facts,
         log::Stream,
         peers::Roster,
-        problems::{Problem, ProblemKind},
+        problem::{Problem, ProblemKind},
     },
     wire::SenderId,
 };

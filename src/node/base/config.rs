@@ -1,0 +1,171 @@
+//! How a node is set up.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
+
+use super::{error::Error, token::Token};
+use crate::{
+    input::{self, Host},
+    net::is_loopback,
+    protocol::{Order, Settings, Spread},
+    wire::Key,
+};
+
+const SOCKET_BUFFER_RANGE: std::ops::RangeInclusive<usize> = 64 << 10..=1 << 30;
+const MIN_PING_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The settings of a node. Start from [`Config::default`] and change what you need.
+///
+/// The fields are the flags of `rumord node`, and errors call them by their flags. The defaults
+/// are the same too, except that `client` and `http` are off.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// A name for people, and for `voters` and `group`. Without one: host name and gossip port.
+    pub name: Option<String>,
+    /// The gossip socket. Port 0 picks a free port, here and for `client` and `http`.
+    pub bind: SocketAddr,
+    /// The address that others must use, if not the one that they see datagrams come from.
+    pub advertise: Option<SocketAddr>,
+    /// Seeds, as `HOST[:PORT]`. They may be down, not yet resolvable, or this node.
+    pub join: Vec<String>,
+    /// The cluster's name.
+    pub cluster: String,
+    /// The order of delivery, the same on all nodes.
+    pub order: Order,
+    /// How messages are passed on.
+    pub spread: Spread,
+    /// Peers that a first-seen message is forwarded to.
+    pub fanout: usize,
+    /// Whether what the push missed is fetched. Only [`Order::None`] works without.
+    pub repair: bool,
+    /// Where to serve NATS clients.
+    pub client: Option<SocketAddr>,
+    /// Where to serve metrics, status and the live page.
+    pub http: Option<SocketAddr>,
+    /// The largest UDP payload.
+    pub mtu: usize,
+    /// How long messages are kept for repair.
+    pub retain: Duration,
+    /// How many bytes are kept for repair.
+    pub retain_bytes: usize,
+    /// Cluster keys: the first seals, and all open. Needed off loopback.
+    pub keys: Vec<Key>,
+    /// What clients must send as `auth_token`. Needed off loopback.
+    pub token: Option<Token>,
+    /// Allows addresses off loopback without a key or a token.
+    pub insecure: bool,
+    /// For [`Order::Total`]: the names of the nodes that agree on the order.
+    pub voters: Vec<String>,
+    /// Where a voter keeps its state. Other nodes keep none.
+    pub data_dir: Option<PathBuf>,
+    /// For [`Order::Lamport`]: the names of the fixed group.
+    pub group: Vec<String>,
+    /// Whether to send with UDP segmentation offload where the kernel has it.
+    pub offload: bool,
+    /// The size to ask for, for each of the gossip socket's buffers.
+    pub socket_buffer: usize,
+    /// A fault to inject: the share of received datagrams to throw away.
+    pub inject_loss: f64,
+    /// The most NATS clients at once.
+    pub max_clients: usize,
+    /// How long a client may be silent before it is pinged.
+    pub ping_interval: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let core = Settings::new("", (Ipv4Addr::LOCALHOST, input::GOSSIP_PORT).into());
+        Self {
+            name: None,
+            bind: core.bound,
+            advertise: None,
+            join: Vec::new(),
+            cluster: core.cluster,
+            order: core.order,
+            spread: core.spread,
+            fanout: core.fanout,
+            repair: core.repair,
+            client: None,
+            http: None,
+            mtu: core.mtu,
+            retain: core.retain,
+            retain_bytes: core.retain_bytes,
+            keys: Vec::new(),
+            token: None,
+            insecure: false,
+            voters: Vec::new(),
+            data_dir: None,
+            group: Vec::new(),
+            offload: true,
+            socket_buffer: 4 << 20,
+            inject_loss: 0.0,
+            max_clients: 4096,
+            ping_interval: Duration::from_secs(120),
+        }
+    }
+}
+
+impl Config {
+    /// Finds every fault that shows without opening a socket or a file.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let settings = self.settings(self.bind);
+        settings.check().map_err(|error| Error::Config(error.0))?;
+        self.seeds()?;
+        let exposed = |addr: SocketAddr| !self.insecure && !is_loopback(addr);
+        let fault = if exposed(self.bind) && self.keys.is_empty() {
+            format!(
+                "--bind {} is open to other hosts and needs a key: run `rumord keygen > cluster.key`, copy that \
+                 file to every node and add `--key-file cluster.key` (or add --insecure)",
+                self.bind
+            )
+        } else if let Some(client) = self.client.filter(|&client| exposed(client) && self.token.is_none()) {
+            format!(
+                "--client {client} is open to other hosts and needs a token: run `rumord keygen > client.token` \
+                 and add `--token-file client.token` (or add --insecure)"
+            )
+        } else if self.voters.contains(&settings.name) && self.data_dir.is_none() {
+            format!("{} is a voter and needs --data-dir, a directory of its own for its votes", settings.name)
+        } else if !(0.0..=1.0).contains(&self.inject_loss) {
+            format!("--inject-loss must be a share from 0 to 1, not {}", self.inject_loss)
+        } else if !SOCKET_BUFFER_RANGE.contains(&self.socket_buffer) {
+            "--socket-buffer must be from 64KiB to 1GiB".into()
+        } else if self.max_clients == 0 {
+            "--max-clients must be at least 1; for no clients use --client off".into()
+        } else if self.ping_interval < MIN_PING_INTERVAL {
+            "--ping-interval must be at least 100ms".into()
+        } else {
+            return Ok(());
+        };
+        Err(Error::Config(fault))
+    }
+
+    pub(crate) fn seeds(&self) -> Result<Vec<Host>, Error> {
+        input::parse_hosts(&self.join.join(",")).map_err(|fault| Error::Config(format!("--join: {fault}")))
+    }
+
+    /// The core's settings, for a socket that is bound to `bound`.
+    pub(crate) fn settings(&self, bound: SocketAddr) -> Settings {
+        let host = || format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), bound.port());
+        Settings {
+            cluster: self.cluster.clone(),
+            advertise: self.advertise,
+            expects_seeds: self.seeds().is_ok_and(|seeds| !seeds.is_empty()),
+            order: self.order,
+            spread: self.spread,
+            fanout: self.fanout,
+            repair: self.repair,
+            mtu: self.mtu,
+            retain: self.retain,
+            retain_bytes: self.retain_bytes,
+            keys: self.keys.clone(),
+            voters: self.voters.clone(),
+            data_dir: self.data_dir.as_ref().map(|dir| format!("{dir:?}")),
+            group: self.group.clone(),
+            ..Settings::new(self.name.clone().unwrap_or_else(host), bound)
+        }
+    }
+}

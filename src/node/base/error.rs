@@ -1,0 +1,60 @@
+//! What can go wrong with a node.
+
+use std::{io, net::SocketAddr};
+
+/// Why a call failed. Each text names the cause, and the fix where there is one.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The configuration cannot work. Nothing was started.
+    #[error("{0}")]
+    Config(String),
+    /// The operating system refused something.
+    #[error("{context}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was tried.
+        context: String,
+        /// The refusal.
+        cause: io::Error,
+    },
+    /// The subject, the size or the request can never be accepted. Nothing has changed.
+    #[error("{0}")]
+    Invalid(String),
+    /// The cluster is not keeping up. Nothing has changed; try again.
+    #[error("the cluster is not keeping up; try again shortly")]
+    Busy,
+    /// These members did not confirm in time. The messages are still on their way to them.
+    #[error("not confirmed in time by {}", .0.join(", "))]
+    Unconfirmed(Vec<String>),
+    /// The subscription was full and unread for too long, and has ended.
+    #[error("the subscription was cut off, because it was full and nothing read from it")]
+    SlowConsumer,
+    /// A snapshot, or the node itself, could not go on.
+    #[error("{0}")]
+    Failed(String),
+    /// The node has stopped, or is stopping.
+    #[error("the node has stopped")]
+    Stopped,
+}
+
+impl Error {
+    pub(crate) fn io(context: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |cause| Self::Io { context: context.into(), cause }
+    }
+}
+
+/// Names the flag whose address could not be bound, and the likely fix.
+pub(crate) fn bind_error(flag: &'static str, addr: SocketAddr) -> impl FnOnce(io::Error) -> Error {
+    move |cause| {
+        let advice = match (cause.kind(), flag) {
+            (io::ErrorKind::AddrNotAvailable, "--bind") => {
+                "behind NAT, bind 0.0.0.0 and give that address to --advertise".into()
+            }
+            (io::ErrorKind::AddrNotAvailable, _) => format!("give {flag} an address of this host"),
+            (_, "--bind") => "choose another with --bind".into(),
+            _ => format!("choose another with {flag}, or use {flag} off"),
+        };
+        Error::Io { context: format!("cannot listen on {addr} ({advice})"), cause }
+    }
+}

@@ -1,0 +1,161 @@
+//! What a subscription yields.
+
+use std::{fmt, panic::RefUnwindSafe, sync::Arc};
+
+use bytes::Bytes;
+
+use crate::{
+    clock::LamportTime,
+    node::base::Error,
+    protocol::{Batch, Gap, Member, SnapshotId},
+    pubsub::Envelope,
+    wire::SenderId,
+};
+
+const MAX_STATE_BYTES: usize = 1 << 20;
+
+/// The next thing that a subscriber should know.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A message that matches the filter, in the cluster's order.
+    Message(Message),
+    /// Messages that can no longer be had. Their subjects are unknown, so every subscription is told.
+    Gap(Gap),
+    /// Another member appeared or changed its state.
+    Member(Member),
+    /// A snapshot cuts the deliveries here. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
+    Snapshot(SnapshotRequest),
+}
+
+/// A delivered message. Cloning it copies no payload; it keeps the batch that it came in alive.
+#[derive(Clone)]
+pub struct Message {
+    /// Counted apart from the buffer itself, whose count the node's thread also writes to.
+    pub(crate) batch: Arc<Batch>,
+    pub(crate) span: Span,
+}
+
+/// Where a message lies in its batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Span {
+    index: u32,
+    start: u32,
+    payload: u32,
+    end: u32,
+}
+
+impl Span {
+    /// `message` must be the one at `index` of the batch, and `envelope` what it decodes to.
+    #[inline]
+    pub(crate) fn new(batch: &Batch, index: usize, message: &[u8], envelope: &Envelope) -> Self {
+        let start = message.as_ptr().addr() - batch.messages.bytes().as_ptr().addr();
+        let end = start + message.len();
+        let payload = end - envelope.payload().len();
+        Self { index: index as u32, start: start as u32, payload: payload as u32, end: end as u32 }
+    }
+}
+
+impl Message {
+    #[inline]
+    fn bytes_from(&self, start: u32) -> &[u8] {
+        &self.batch.messages.bytes()[start as usize..self.span.end as usize]
+    }
+
+    fn envelope(&self) -> Envelope<'_> {
+        Envelope::decode(self.bytes_from(self.span.start)).unwrap_or_default()
+    }
+
+    /// Where it was published.
+    pub fn subject(&self) -> &str {
+        str::from_utf8(self.envelope().subject).unwrap_or_default()
+    }
+
+    /// The bytes that were published.
+    #[inline]
+    pub fn payload(&self) -> &[u8] {
+        self.bytes_from(self.span.payload)
+    }
+
+    /// Where a NATS client wants the answer published.
+    pub fn reply(&self) -> Option<&str> {
+        str::from_utf8(self.envelope().reply).ok().filter(|reply| !reply.is_empty())
+    }
+
+    /// The header block of a NATS client, as it was sent.
+    pub fn headers(&self) -> Option<&[u8]> {
+        Some(self.envelope().headers()).filter(|headers| !headers.is_empty())
+    }
+
+    /// The run of the node that published it.
+    #[inline]
+    pub fn sender(&self) -> SenderId {
+        self.batch.sender
+    }
+
+    /// Its number among all messages of its sender, from 1.
+    #[inline]
+    pub fn seq(&self) -> u64 {
+        self.batch.first_seq + u64::from(self.span.index)
+    }
+
+    /// Its logical time: later than that of all that its sender had sent or delivered before.
+    pub fn time(&self) -> LamportTime {
+        LamportTime(self.batch.first_time + u64::from(self.span.index))
+    }
+}
+
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Message")
+            .field("subject", &self.subject())
+            .field("sender", &self.sender())
+            .field("seq", &self.seq())
+            .field("payload_bytes", &self.payload().len())
+            .finish()
+    }
+}
+
+/// Where an application's state goes.
+pub(crate) trait StateSink: Send + Sync + RefUnwindSafe {
+    fn record(&self, id: SnapshotId, state: Option<Bytes>);
+}
+
+/// Asks the application for its state. Dropped unanswered, it records none.
+pub struct SnapshotRequest {
+    id: SnapshotId,
+    state: Option<Bytes>,
+    sink: Arc<dyn StateSink>,
+}
+
+impl SnapshotRequest {
+    pub(crate) fn new(id: SnapshotId, sink: Arc<dyn StateSink>) -> Self {
+        Self { id, state: None, sink }
+    }
+
+    /// Records up to 1 MiB of state. It must reflect exactly the messages that were received
+    /// before this request, and those published before this call.
+    pub fn record(mut self, state: impl Into<Vec<u8>>) -> Result<(), Error> {
+        let state = state.into();
+        if state.len() > MAX_STATE_BYTES {
+            return Err(Error::Invalid(format!(
+                "a state of {} bytes is above the limit of 1 MiB",
+                state.len()
+            )));
+        }
+        self.state = Some(state.into());
+        Ok(())
+    }
+}
+
+impl Drop for SnapshotRequest {
+    fn drop(&mut self) {
+        self.sink.record(self.id, self.state.take());
+    }
+}
+
+impl fmt::Debug for SnapshotRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SnapshotRequest").field(&self.id).finish()
+    }
+}

@@ -1,0 +1,189 @@
+//! The one way from other threads into the event loop.
+
+use std::{
+    collections::VecDeque,
+    io, mem,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+    task::{Poll, Waker},
+};
+
+use bytes::Bytes;
+
+use super::{event::StateSink, feeds::Feed, pending::lock};
+use crate::{
+    node::{base::Error, requests::Request},
+    protocol::{Core, Now, SnapshotId},
+    pubsub::Envelope,
+    wire::Key,
+};
+
+/// Publishers wait once this much is queued. The loop works off as much again.
+const MAX_QUEUED_BYTES: usize = 256 << 10;
+const LENGTH_BYTES: usize = size_of::<u32>();
+
+/// What other threads ask of the loop, apart from publishing.
+pub enum Command {
+    Subscribe(Feed),
+    Unsubscribe(u64),
+    Request(Request),
+    Record(SnapshotId, Option<Bytes>),
+    Keys(Vec<Key>),
+    Seeds(Vec<SocketAddr>),
+    Persisted(io::Result<()>),
+    Stop,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Envelopes, each behind its length.
+    messages: Vec<u8>,
+    /// Messages ever queued. Commands carry this count, which says where they belong among the messages.
+    accepted: u64,
+    commands: Vec<(u64, Command)>,
+    blocked: Vec<Waker>,
+    refusing: bool,
+    closed: bool,
+}
+
+/// The side that other threads hold.
+pub struct Inbox {
+    queue: Mutex<Queue>,
+    waker: mio::Waker,
+}
+
+impl Inbox {
+    pub fn new(waker: mio::Waker) -> Arc<Self> {
+        Arc::new(Self { queue: Mutex::default(), waker })
+    }
+
+    /// Makes the loop take a turn.
+    pub fn wake(&self) {
+        // Should this ever fail, the loop's next timer does the same a little later.
+        let _ = self.waker.wake();
+    }
+
+    /// Queues a message if there is room, and otherwise wakes `waker` once there is.
+    pub fn poll_publish(&self, envelope: &Envelope, waker: Option<&Waker>) -> Poll<Result<(), Error>> {
+        let mut queue = lock(&self.queue);
+        let start = queue.messages.len();
+        if queue.refusing {
+            return Poll::Ready(Err(Error::Stopped));
+        }
+        if start >= MAX_QUEUED_BYTES {
+            let unknown = waker.filter(|waker| !queue.blocked.iter().any(|known| known.will_wake(waker)));
+            queue.blocked.extend(unknown.cloned());
+            return Poll::Pending;
+        }
+        queue.messages.extend_from_slice(&[0; LENGTH_BYTES]);
+        envelope.encode_head(&mut queue.messages);
+        queue.messages.extend_from_slice(envelope.body);
+        let length = (queue.messages.len() - start - LENGTH_BYTES) as u32;
+        queue.messages[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+        queue.accepted += 1;
+        drop(queue);
+        if start == 0 {
+            self.wake();
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Queues a command. It fails only once the loop has ended.
+    pub fn send(&self, command: Command) -> Result<(), Error> {
+        let mut queue = lock(&self.queue);
+        if queue.closed {
+            return Err(Error::Stopped);
+        }
+        queue.refusing |= matches!(command, Command::Stop);
+        let after = queue.accepted;
+        queue.commands.push((after, command));
+        drop(queue);
+        self.wake();
+        Ok(())
+    }
+}
+
+impl StateSink for Inbox {
+    fn record(&self, id: SnapshotId, state: Option<Bytes>) {
+        // A node that has stopped is in no snapshot.
+        let _ = self.send(Command::Record(id, state));
+    }
+}
+
+/// The loop's side of the inbox. Dropping it releases everyone who waits.
+pub struct Intake {
+    inbox: Arc<Inbox>,
+    messages: Vec<u8>,
+    offset: usize,
+    /// Messages handed to the core, and messages known to have been queued.
+    handed: u64,
+    accepted: u64,
+    records: VecDeque<(u64, SnapshotId, Option<Bytes>)>,
+}
+
+impl Intake {
+    pub fn new(inbox: Arc<Inbox>) -> Self {
+        Self { inbox, messages: Vec::new(), offset: 0, handed: 0, accepted: 0, records: VecDeque::new() }
+    }
+
+    pub fn inbox(&self) -> &Arc<Inbox> {
+        &self.inbox
+    }
+
+    pub fn handed(&self) -> u64 {
+        self.handed
+    }
+
+    /// Messages that were accepted and are not with the core yet.
+    pub fn backlog(&self) -> u64 {
+        self.accepted - self.handed
+    }
+
+    /// Takes the commands, and the messages if the last ones are done. One lock covers both, so
+    /// no message is seen before a command that preceded it.
+    pub fn collect(&mut self) -> Vec<(u64, Command)> {
+        let mut queue = lock(&self.inbox.queue);
+        let mut released = Vec::new();
+        if self.offset == self.messages.len() {
+            self.messages.clear();
+            self.offset = 0;
+            mem::swap(&mut self.messages, &mut queue.messages);
+            released = mem::take(&mut queue.blocked);
+        }
+        self.accepted = queue.accepted;
+        let commands = mem::take(&mut queue.commands);
+        drop(queue);
+        released.into_iter().for_each(Waker::wake);
+        commands
+    }
+
+    /// Holds an application's state until exactly `after` messages are with the core.
+    pub fn record_at(&mut self, after: u64, id: SnapshotId, state: Option<Bytes>) {
+        self.records.push_back((after, id, state));
+    }
+
+    /// Hands over messages for as long as the core takes them.
+    pub fn publish(&mut self, core: &mut Core, now: Now) {
+        loop {
+            while self.records.front().is_some_and(|&(after, ..)| after <= self.handed) {
+                let Some((_, id, state)) = self.records.pop_front() else { break };
+                core.record_snapshot(now, id, state);
+            }
+            let Some((length, rest)) = self.messages[self.offset..].split_first_chunk() else { return };
+            let message = &rest[..u32::from_le_bytes(*length) as usize];
+            if core.publish(now, &[message]).is_err() {
+                return;
+            }
+            self.offset += LENGTH_BYTES + message.len();
+            self.handed += 1;
+        }
+    }
+}
+
+impl Drop for Intake {
+    fn drop(&mut self) {
+        let closed = Queue { refusing: true, closed: true, ..Queue::default() };
+        let last = mem::replace(&mut *lock(&self.inbox.queue), closed);
+        last.blocked.into_iter().for_each(Waker::wake);
+    }
+}

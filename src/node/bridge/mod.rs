@@ -1,0 +1,18 @@
+//! What crosses between the application's threads and the event loop: the inbox in, and the feeds out.
+
+mod event;
+mod feeds;
+mod inbox;
+mod pending;
+
+pub(super) use self::{
+    event::Span,
+    feeds::Item,
+    pending::{block_on, block_until, lock},
+};
+pub use self::{
+    event::{Event, Message, SnapshotRequest},
+    feeds::{Channel, End, Feed, Feeds},
+    inbox::{Command, Inbox, Intake},
+    pending::Pending,
+};

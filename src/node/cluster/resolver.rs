@@ -1,0 +1,156 @@
+//! Looks seeds up, away from the event loop, and again and again.
+
+use std::{
+    collections::BTreeSet,
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    },
+    thread,
+    time::Duration,
+};
+
+use crate::{
+    input::Host,
+    net::family_fits,
+    node::bridge::{Command, Inbox, lock},
+};
+
+/// So that one name whose look-up hangs does not hold up all the others.
+const MAX_THREADS: usize = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE_UNJOINED: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+/// Finds the addresses of a host. Tests bring their own.
+pub type Lookup = Box<dyn Fn(&Host) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
+
+struct Shared {
+    lookup: Lookup,
+    bound: SocketAddr,
+    inbox: Arc<Inbox>,
+    joined: AtomicBool,
+    /// The last good answer for each seed.
+    answers: Mutex<Vec<Vec<SocketAddr>>>,
+}
+
+/// Sends [`Command::Seeds`] whenever the answers change. Its threads end when it is dropped.
+pub struct Resolver {
+    shared: Arc<Shared>,
+    _leashes: Vec<Sender<()>>,
+}
+
+impl Resolver {
+    pub fn start(seeds: Vec<Host>, bound: SocketAddr, inbox: Arc<Inbox>, lookup: Lookup) -> io::Result<Self> {
+        let answers = Mutex::new(vec![Vec::new(); seeds.len()]);
+        let shared = Arc::new(Shared { lookup, bound, inbox, joined: AtomicBool::new(false), answers });
+        let mut names = Vec::new();
+        for (at, seed) in seeds.into_iter().enumerate() {
+            match seed.literal().map(|addr| shared.usable(vec![addr])) {
+                Some(Ok(addrs)) => lock(&shared.answers)[at] = addrs,
+                Some(Err(error)) => tracing::warn!("cannot use the seed {seed}: {error}"),
+                None => names.push((at, seed)),
+            }
+        }
+        shared.report(&lock(&shared.answers));
+        let mut leashes = Vec::new();
+        for share in names.chunks(names.len().div_ceil(MAX_THREADS).max(1)) {
+            let (shared, share, (leash, released)) = (Arc::clone(&shared), share.to_vec(), mpsc::channel());
+            thread::Builder::new()
+                .name("rumord-dns".into())
+                .spawn(move || shared.watch(&share, &released))?;
+            leashes.push(leash);
+        }
+        Ok(Self { shared, _leashes: leashes })
+    }
+
+    pub fn handle_joined(&self) {
+        self.shared.joined.store(true, Relaxed);
+    }
+}
+
+impl Shared {
+    fn watch(&self, names: &[(usize, Host)], released: &Receiver<()>) {
+        let (mut pause, mut failing) = (FIRST_PAUSE, BTreeSet::new());
+        loop {
+            for (at, name) in names {
+                match (self.lookup)(name).and_then(|addrs| self.usable(addrs)) {
+                    Ok(addrs) => {
+                        failing.remove(at);
+                        let mut answers = lock(&self.answers);
+                        if answers[*at] != addrs {
+                            answers[*at] = addrs;
+                            self.report(&answers);
+                        }
+                    }
+                    Err(error) if failing.insert(at) => {
+                        tracing::warn!("cannot use the seed {name} for now: {error}")
+                    }
+                    Err(_) => {}
+                }
+            }
+            if released.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
+                return;
+            }
+            pause = (pause * 2).min(if self.joined.load(Relaxed) {
+                LONGEST_PAUSE
+            } else {
+                LONGEST_PAUSE_UNJOINED
+            });
+        }
+    }
+
+    fn usable(&self, mut addrs: Vec<SocketAddr>) -> io::Result<Vec<SocketAddr>> {
+        addrs.retain(|&addr| family_fits(self.bound, addr));
+        addrs.sort_unstable();
+        if addrs.is_empty() {
+            let fault =
+                format!("it has no address in the family of --bind {}; bind [::] to use both", self.bound);
+            return Err(io::Error::other(fault));
+        }
+        Ok(addrs)
+    }
+
+    fn report(&self, answers: &[Vec<SocketAddr>]) {
+        let seeds: BTreeSet<_> = answers.iter().flatten().copied().collect();
+        // A node that has stopped needs no seeds.
+        let _ = self.inbox.send(Command::Seeds(seeds.into_iter().collect()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+
+    use super::*;
+    use crate::{Config, Event, Node};
+
+    #[test]
+    fn a_name_that_hangs_then_fails_then_is_stale_is_joined_once_it_is_right() {
+        let patience = Duration::from_secs(60);
+        let config = Config { bind: ([127, 0, 0, 1], 0).into(), ..Config::default() };
+        let (seed, mut subscription) = Node::start_subscribed(config.clone(), "a").unwrap();
+        let (answer, answers) = mpsc::sync_channel(0);
+        let answers = Mutex::new(answers);
+        let lookup = Box::new(move |_: &Host| lock(&answers).recv().map_err(io::Error::other)?);
+        let node =
+            Node::start_with_lookup(&Config { join: vec!["seed.test".into()], ..config }, lookup).unwrap();
+
+        // The look-up hangs until it is answered, and the loop must not.
+        node.publish("a", "early").unwrap();
+        assert!(!node.status().wait().unwrap().ready);
+        answer.send(Err(io::Error::other("no such host"))).unwrap();
+        let [stale, other] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        answer.send(Ok(vec![stale.local_addr().unwrap()])).unwrap();
+        stale.set_read_timeout(Some(patience)).unwrap();
+        stale.recv(&mut [0; 2048]).unwrap();
+        assert!(!node.status().wait().unwrap().ready);
+
+        answer.send(Ok(vec![other.local_addr().unwrap(), seed.gossip_addr()])).unwrap();
+        while !matches!(subscription.recv_timeout(patience).unwrap().unwrap(), Event::Message(_)) {}
+        assert!(node.status().wait().unwrap().ready);
+    }
+}

@@ -1,0 +1,257 @@
+//! One turn of the event loop. Every step of it is bounded, so no source of work starves another.
+
+use std::{io::ErrorKind, time::Duration};
+
+use mio::{Events, Poll};
+
+use super::outlet::Outlet;
+use crate::{
+    node::{
+        base::{Clocks, Error, Source},
+        bridge::{Command, Intake},
+        cluster::{Gossip, Resolver, Store},
+        monitoring::{Http, Site, Telemetry},
+        requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request, Requests},
+    },
+    protocol::{Core, Event, Now, Time},
+};
+
+const EVENTS_PER_TURN: usize = 1024;
+/// On shutdown: how long the core has to take the library's last messages, and how long clients
+/// have to read theirs. The core bounds the time between these two.
+const HANDOVER_TIME: Duration = Duration::from_secs(2);
+const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    Running,
+    HandingOver { until: Time },
+    Leaving,
+    Flushing { until: Time },
+}
+
+pub struct Driver {
+    pub name: String,
+    pub addresses: Addresses,
+    pub core: Core,
+    pub intake: Intake,
+    pub(super) poll: Poll,
+    pub(super) gossip: Gossip,
+    pub(super) outlet: Outlet,
+    pub(super) http: Option<Http>,
+    pub(super) requests: Requests,
+    pub(super) resolver: Resolver,
+    pub(super) store: Option<Store>,
+    pub(super) telemetry: Telemetry,
+    pub(super) clocks: Clocks,
+    pub(super) phase: Phase,
+    /// Alternates, so that under backpressure neither clients nor the library take all the room.
+    pub(super) clients_first: bool,
+    /// The library's messages that the core had not taken when the node left.
+    pub(super) abandoned: u64,
+    /// Also set if that happened only while the node was leaving.
+    pub(super) found_cluster: bool,
+}
+
+impl Driver {
+    /// Runs until the node has left its cluster, or cannot go on.
+    pub fn run(mut self) -> Result<(), Error> {
+        let mut events = Events::with_capacity(EVENTS_PER_TURN);
+        loop {
+            self.turn()?;
+            let now = self.clocks.time();
+            if matches!(self.phase, Phase::Flushing { until } if now >= until || self.outlet.is_drained()) {
+                let never_sent =
+                    if self.found_cluster { self.core.unsent() } else { self.core.counters().published };
+                return match self.abandoned + never_sent {
+                    0 => Ok(()),
+                    count => Err(Error::Failed(format!(
+                        "the last {count} messages were not sent: the cluster or its group was not found, or had no room"
+                    ))),
+                };
+            }
+            let deadline = self.deadline(now);
+            match self.poll.poll(&mut events, (deadline != Time::NEVER).then(|| deadline.since(now))) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => {
+                    return Err(Error::io("cannot poll")(error));
+                }
+                _ => events.iter().for_each(|event| self.handle_ready(event)),
+            }
+        }
+    }
+
+    fn deadline(&self, now: Time) -> Time {
+        let can_hand_over = self.intake.backlog() > 0 && self.core.can_publish();
+        let own = match self.phase {
+            Phase::Running | Phase::HandingOver { .. } if can_hand_over => Time::LONG_AGO,
+            Phase::Running | Phase::Leaving => Time::NEVER,
+            Phase::HandingOver { until } | Phase::Flushing { until } => until,
+        };
+        let http = self.http.as_ref().map_or(Time::NEVER, Http::deadline);
+        let parts = [
+            self.core.deadline(),
+            self.gossip.deadline(),
+            self.outlet.deadline(&self.core, now),
+            self.requests.deadline(),
+            http,
+        ];
+        parts.into_iter().fold(own, Time::min)
+    }
+
+    fn handle_ready(&mut self, event: &mio::event::Event) {
+        match event.token().into() {
+            Source::Inbox => {}
+            Source::Gossip => self.gossip.handle_ready(),
+            Source::Client(key) => self.outlet.subscribers.clients.handle_ready(key, event),
+            Source::ClientListener => self.outlet.subscribers.clients.handle_listener_ready(),
+            Source::Http(key) => self.http.iter_mut().for_each(|http| http.handle_ready(key)),
+            Source::HttpListener => self.http.iter_mut().for_each(|http| http.listener.handle_ready()),
+        }
+    }
+
+    fn turn(&mut self) -> Result<(), Error> {
+        // Datagrams before commands: whoever subscribed before a message was sent is then in time.
+        self.gossip.receive(&mut self.core, &self.clocks);
+        let now = self.clocks.now();
+        for (after, command) in self.intake.collect() {
+            self.obey(command, after, now)?;
+        }
+        self.outlet.subscribers.clients.accept(self.poll.registry(), now.time);
+        self.take_input(now);
+        self.advance(now)?;
+
+        let now = self.clocks.now();
+        self.outlet.deliver(&mut self.core, now, &mut self.telemetry, self.intake.inbox());
+        self.advance(now)?;
+        self.drain_core(now.time)?;
+        for (asker, answer) in self.requests.answered.drain(..) {
+            match asker {
+                Asker::Library(tell) => tell(answer),
+                Asker::Client(to) => self.outlet.reply(&to, answer),
+            }
+        }
+        self.outlet.flush(now.time);
+        if let Some(mut http) = self.http.take() {
+            http.serve(self.poll.registry(), now.time, self);
+            self.http = Some(http);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, now: Now) -> Result<(), Error> {
+        self.core.advance(now);
+        self.gossip.send(&mut self.core, self.poll.registry(), now.time)
+    }
+
+    fn obey(&mut self, command: Command, after: u64, now: Now) -> Result<(), Error> {
+        match command {
+            Command::Subscribe(feed) => self.outlet.subscribers.feeds.add(&mut self.outlet.engine, feed),
+            Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.engine, id),
+            Command::Request(request) => self.ask(request, after, now.time),
+            Command::Record(id, state) => self.intake.record_at(after, id, state),
+            Command::Seeds(seeds) => self.core.set_seeds(now, seeds),
+            Command::Keys(keys) => {
+                tracing::info!("reloaded {} keys", keys.len());
+                self.telemetry.keys = keys.len();
+                self.telemetry.key_reloads += 1;
+                self.core.set_keys(keys);
+            }
+            Command::Persisted(outcome) => {
+                let dir =
+                    self.store.as_ref().map(|store| store.dir.display().to_string()).unwrap_or_default();
+                outcome.map_err(Error::io(format!(
+                    "stopping, since a vote cannot be stored in --data-dir {dir}"
+                )))?;
+                self.core.handle_persisted(now);
+            }
+            Command::Stop if self.phase == Phase::Running => {
+                self.outlet.subscribers.clients.stop_accepting();
+                self.phase = Phase::HandingOver { until: now.time + HANDOVER_TIME };
+            }
+            Command::Stop => {}
+        }
+        Ok(())
+    }
+
+    fn ask(&mut self, request: Request, after: u64, now: Time) {
+        let answer = match request.question {
+            Question::Status => Answer::Status(Box::new(self.status())),
+            Question::Metrics => Answer::Metrics(self.metrics_text()),
+            Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
+                return self.requests.add(request, after, now);
+            }
+        };
+        self.requests.answered.push((request.asker, Ok(answer)));
+    }
+
+    fn take_input(&mut self, now: Now) {
+        self.clients_first ^= self.core.can_publish();
+        if !self.clients_first {
+            self.intake.publish(&mut self.core, now);
+        }
+        for (to, question) in
+            self.outlet.subscribers.clients.serve(&mut self.core, &mut self.outlet.engine, now)
+        {
+            match question {
+                Ok((question, timeout)) => {
+                    self.ask(Request { question, timeout, asker: Asker::Client(to) }, 0, now.time)
+                }
+                Err(error) => self.requests.answered.push((Asker::Client(to), Err(error))),
+            }
+        }
+        self.intake.publish(&mut self.core, now);
+        for client in self.outlet.subscribers.clients.departed.drain(..) {
+            self.requests.abandon(&mut self.core, client);
+        }
+        self.requests.start(&mut self.core, now, self.intake.handed());
+        if matches!(self.phase, Phase::HandingOver { until } if now.time >= until || self.intake.backlog() == 0)
+        {
+            (self.phase, self.abandoned) = (Phase::Leaving, self.intake.backlog());
+            self.core.leave(now);
+        }
+    }
+
+    fn drain_core(&mut self, now: Time) -> Result<(), Error> {
+        while let Some(event) = self.core.poll_event() {
+            match event {
+                Event::Joined => {
+                    tracing::info!("joined the cluster");
+                    self.found_cluster = true;
+                    self.resolver.handle_joined();
+                }
+                Event::Member(member) => {
+                    self.found_cluster = true;
+                    self.outlet.announce_member(&member);
+                }
+                Event::Warning(text) => tracing::warn!("{text}"),
+                Event::Problem(problem) => tracing::warn!("problem {}: {}", problem.kind, problem.text),
+                Event::Recovered => tracing::info!("the problems are over"),
+                Event::Confirmed(ticket, missing) if missing.is_empty() => {
+                    self.requests.finish(ticket, Ok(Answer::Confirmed))
+                }
+                Event::Confirmed(ticket, missing) => {
+                    self.requests.finish(ticket, Err(Error::Unconfirmed(missing)))
+                }
+                Event::Surveyed(ticket, survey) => {
+                    self.requests.finish(ticket, Ok(Answer::Reach(Box::new(ReachReport::new(&survey)))));
+                }
+                Event::Snapshot(ticket, parts) => {
+                    let answer = parts
+                        .map(|parts| Answer::Snapshot(parts.into_iter().map(NodeSnapshot::new).collect()));
+                    self.requests.finish(ticket, answer.map_err(Error::Failed));
+                }
+                Event::Left => self.phase = Phase::Flushing { until: now + LAST_FLUSH_TIME },
+                Event::Fatal(reason) => return Err(Error::Failed(reason)),
+            }
+        }
+        while let Some(sample) = self.core.poll_sample() {
+            self.telemetry.record(sample);
+        }
+        if let Some(store) = &self.store
+            && let Some(state) = self.core.poll_persist()
+        {
+            store.write(state);
+        }
+        Ok(())
+    }
+}

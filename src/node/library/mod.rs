@@ -1,0 +1,6 @@
+//! What an application calls, on its own threads.
+
+mod handle;
+mod subscription;
+
+pub use self::{handle::Node, subscription::Subscription};

@@ -1,0 +1,163 @@
+//! The application's end of a subscription.
+
+use std::{
+    collections::VecDeque,
+    fmt, future, mem,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::{Poll, Waker},
+    time::{Duration, Instant},
+    vec,
+};
+
+use crate::{
+    node::{
+        base::Error,
+        bridge::{
+            Channel, Command, End, Event, Feed, Inbox, Item, Message, Span, block_on, block_until, lock,
+        },
+    },
+    protocol::Batch,
+    pubsub::{engine::MAX_BACKLOG_BYTES, subject},
+};
+
+/// A stream of the messages that match one filter, with gaps and changes of membership.
+///
+/// A subscription that falls 8 MiB behind holds up delivery, and through that the cluster's
+/// publishers, so a slow reader loses nothing. One that is full and unread for five seconds ends
+/// with [`Error::SlowConsumer`]. Dropping it unsubscribes.
+pub struct Subscription {
+    channel: Arc<Channel>,
+    inbox: Arc<Inbox>,
+    /// Taken from the channel all at once, and unpacked one at a time.
+    items: VecDeque<Item>,
+    /// The batch that is being read, and its matching messages that are still to come.
+    batch: Option<Arc<Batch>>,
+    spans: vec::IntoIter<Span>,
+
+    read: u64,
+}
+
+impl Subscription {
+    pub(crate) fn open(inbox: &Arc<Inbox>, filter: &str, snapshots: bool) -> Result<Self, Error> {
+        subject::check_filter(filter.as_bytes())
+            .map_err(|fault| Error::Invalid(format!("cannot subscribe to {filter:?}: {fault}")))?;
+        if subject::is_system(filter.as_bytes()) {
+            return Err(Error::Invalid(
+                "$RUMORD. subjects are for NATS clients; every subscription has that information".into(),
+            ));
+        }
+        let channel = Channel::new(filter, snapshots);
+        inbox.send(Command::Subscribe(Feed::new(Arc::clone(&channel))))?;
+        let (items, spans) = Default::default();
+        Ok(Self { channel, inbox: Arc::clone(inbox), items, batch: None, spans, read: 0 })
+    }
+
+    /// Waits for the next event. Once the node has stopped, and all that it delivered has been
+    /// read, this is [`Error::Stopped`].
+    #[inline]
+    pub fn recv(&mut self) -> Result<Event, Error> {
+        match self.next_message() {
+            Some(event) => Ok(event),
+            None => block_on(|waker| self.poll_next(Some(waker))),
+        }
+    }
+
+    /// Waits for the next event, or gives `None` after `timeout`.
+    #[inline]
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
+        match self.next_message() {
+            Some(event) => Ok(Some(event)),
+            None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_next(Some(waker)))
+                .transpose(),
+        }
+    }
+
+    /// The next event, if there is one already.
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Event>, Error> {
+        if let Some(event) = self.next_message() {
+            return Ok(Some(event));
+        }
+        match self.poll_next(None) {
+            Poll::Ready(result) => result.map(Some),
+            Poll::Pending => Ok(None),
+        }
+    }
+
+    /// Like [`recv`](Self::recv), on any async runtime. Dropping the future loses no event.
+    pub async fn recv_async(&mut self) -> Result<Event, Error> {
+        future::poll_fn(|context| self.poll_next(Some(context.waker()))).await
+    }
+
+    fn poll_next(&mut self, waker: Option<&Waker>) -> Poll<Result<Event, Error>> {
+        loop {
+            if let Some(event) = self.next_at_hand() {
+                return Poll::Ready(Ok(event));
+            }
+            let mut queue = lock(&self.channel.queue);
+            if queue.items.is_empty() {
+                queue.waker = waker.cloned();
+                return match queue.end {
+                    None => Poll::Pending,
+                    Some(End::Stopped) => Poll::Ready(Err(Error::Stopped)),
+                    Some(End::Cut) => Poll::Ready(Err(Error::SlowConsumer)),
+                };
+            }
+            mem::swap(&mut self.items, &mut queue.items);
+        }
+    }
+
+    /// The next message of the open batch: the path that nearly every message takes.
+    #[inline]
+    fn next_message(&mut self) -> Option<Event> {
+        let span = self.spans.next()?;
+        self.show_life();
+        let batch = if self.spans.as_slice().is_empty() { self.batch.take() } else { self.batch.clone() }?;
+        Some(Event::Message(Message { batch, span }))
+    }
+
+    fn next_at_hand(&mut self) -> Option<Event> {
+        while self.spans.as_slice().is_empty() {
+            let item = self.items.pop_front()?;
+            self.release(item.bytes());
+            match item {
+                Item::Messages(batch, spans) => {
+                    (self.batch, self.spans) = (Some(Arc::new(batch)), spans.into_iter())
+                }
+                Item::Event(event) => {
+                    self.show_life();
+                    return Some(event);
+                }
+            }
+        }
+        self.next_message()
+    }
+
+    #[inline]
+    fn show_life(&mut self) {
+        self.read += 1;
+        self.channel.read.store(self.read, Relaxed);
+    }
+
+    fn release(&self, bytes: usize) {
+        // The loop looks at a full subscription by itself now and then. It is only woken early
+        // for a reader so fast that it might run dry.
+        let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
+        if (before - bytes..before).contains(&(MAX_BACKLOG_BYTES / 2)) {
+            self.inbox.wake();
+        }
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        // A node that has stopped has no subscriptions left to remove.
+        let _ = self.inbox.send(Command::Unsubscribe(self.channel.id));
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Subscription").field(&self.channel.filter).finish()
+    }
+}

@@ -1,0 +1,9 @@
+//! What operators read: the metrics, and the port that serves them.
+
+mod http;
+mod telemetry;
+
+pub use self::{
+    http::{Http, MAX_HTTP_CONNECTIONS, Site},
+    telemetry::Telemetry,
+};

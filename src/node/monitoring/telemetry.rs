@@ -1,0 +1,84 @@
+//! What a node measures of itself.
+
+use crate::{
+    metrics::{Exposition, Histogram, Scale},
+    protocol::{Batch, Core, Now, ProblemKind, Sample},
+    wire::DropReason,
+};
+
+/// The measurements that the core does not keep.
+#[derive(Default)]
+pub struct Telemetry {
+    latency: Histogram,
+    hold: Histogram,
+    hops: Histogram,
+    fanout: Histogram,
+    copies: Histogram,
+    negative_latencies: u64,
+    pub keys: usize,
+    pub key_reloads: u64,
+}
+
+impl Telemetry {
+    pub fn record_delivery(&mut self, batch: &Batch, now: Now) {
+        let messages = batch.messages.len() as u64;
+        match now.wall_micros.checked_sub(batch.published_micros) {
+            Some(micros) => self.latency.record(micros, messages),
+            None => self.negative_latencies += messages,
+        }
+        self.hold.record(batch.held.as_micros() as u64, messages);
+        if batch.hops > 0 {
+            self.hops.record(batch.hops.into(), messages);
+        }
+    }
+
+    pub fn record(&mut self, sample: Sample) {
+        match sample {
+            Sample::Fanout { peers, messages } => self.fanout.record(peers.into(), messages),
+            Sample::Copies { copies, messages } => self.copies.record(copies.into(), messages),
+        }
+    }
+
+    #[rustfmt::skip]
+    pub fn expose(&self, core: &Core, injected_drops: u64) -> Exposition {
+        let mut out = Exposition::default();
+        out.histogram("delivery_latency_seconds", "From publishing to delivery, by two wall clocks.", &self.latency, Scale::Micros);
+        out.histogram("hold_seconds", "Time that messages were held back after arrival.", &self.hold, Scale::Micros);
+        out.histogram("fanout", "Peers that a first-seen message was sent to.", &self.fanout, Scale::Count);
+        out.histogram("hops", "Links that other nodes' messages crossed.", &self.hops, Scale::Count);
+        out.histogram("copies", "Copies received of each of other nodes' messages.", &self.copies, Scale::Count);
+
+        let counters = core.counters();
+        out.counter("published", "Messages accepted from this node's publishers.", counters.published);
+        out.counter("delivered", "Messages delivered, this node's own included.", counters.delivered);
+        out.counter("duplicates", "Copies of messages that were here already.", counters.duplicates);
+        out.counter("repaired", "Messages whose first copy came by repair.", counters.repaired);
+        out.counter("repair_requests", "Requests for missing records.", counters.repair_requests);
+        out.counter("repair_sent_bytes", "Bytes sent in answer to requests.", counters.repair_bytes_sent);
+        out.counter("gaps", "Ranges of messages that could no longer be had.", counters.gaps);
+        out.counter("gap_messages", "Messages in those ranges.", counters.gap_messages);
+        out.counter("shed", "Records turned away for lack of room, to be fetched again.", counters.shed);
+        out.counter("datagrams_sent", "Datagrams sent.", counters.datagrams_sent);
+        out.counter("datagrams_received", "Datagrams received.", counters.datagrams_received);
+        out.counter("sent_bytes", "UDP payload bytes sent.", counters.bytes_sent);
+        out.counter("received_bytes", "UDP payload bytes received.", counters.bytes_received);
+        out.counter("negative_latency", "Deliveries that preceded their publishing, through clock skew.", self.negative_latencies);
+        out.counter("key_reloads", "Times that the keys were replaced.", self.key_reloads);
+        let dropped = DropReason::ALL.map(DropReason::label).into_iter().zip(counters.dropped);
+        out.counters("dropped_datagrams", "Datagrams dropped.", "reason", dropped.chain([("injected", injected_drops)]).collect());
+
+        let gauges = core.gauges();
+        let members = ["alive", "suspect", "dead", "left"].into_iter().zip(gauges.members.map(|count| count as u64));
+        out.gauges("members", "Known members, this node included.", "state", members.collect());
+        let problems = |kind| (kind, core.problems().filter(|problem| problem.kind == kind).count() as u64);
+        out.gauges("problems", "Problems that the status lists.", "kind", ProblemKind::ALL.map(ProblemKind::label).map(problems).into());
+        out.gauge("ready", "1 once the node has found its cluster.", core.is_ready().into());
+        out.gauge("senders", "Senders with open state.", gauges.streams as u64);
+        out.gauge("lag_messages", "Messages known to exist and not delivered yet.", gauges.lag);
+        out.gauge("retained_bytes", "Bytes kept for repair.", gauges.retained_bytes as u64);
+        out.gauge("held_bytes", "Bytes that wait for their turn.", gauges.held_bytes as u64);
+        out.gauge("queued_bytes", "Bytes accepted and not sent yet.", gauges.queued_bytes as u64);
+        out.gauge("keys", "Cluster keys in force.", self.keys as u64);
+        out
+    }
+}

@@ -1,0 +1,15 @@
+//! Questions to a node, from the library and from clients, and the forms of their answers.
+
+mod queue;
+mod reach;
+mod snapshot;
+mod status;
+
+pub use self::{
+    queue::{Answer, Asker, MAX_TIMEOUT, Question, ReplyTo, Request, Requests},
+    snapshot::{InFlight, NodeSnapshot},
+};
+pub(crate) use self::{
+    reach::{Histograms, ReachReport},
+    status::{Addresses, StatusReport},
+};

@@ -1,0 +1,123 @@
+//! Requests, until they have their answers.
+
+use std::{collections::BTreeMap, mem, time::Duration};
+
+use super::{reach::ReachReport, snapshot::NodeSnapshot, status::StatusReport};
+use crate::{
+    node::base::Error,
+    protocol::{Core, Now, Refusal, Ticket, Time},
+    pubsub::engine::ClientId,
+};
+
+/// Requests that may wait or run at once.
+const MAX_WAITING: usize = 1024;
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy)]
+pub enum Question {
+    Status,
+    Metrics,
+    Confirm,
+    Snapshot,
+    Reach { probes: usize, interval: Duration },
+}
+
+pub enum Answer {
+    Status(Box<StatusReport>),
+    Metrics(String),
+    Confirmed,
+    Snapshot(Vec<NodeSnapshot>),
+    Reach(Box<ReachReport>),
+}
+
+/// Where the answer to a client's request goes.
+pub struct ReplyTo {
+    pub client: ClientId,
+    pub subject: Box<[u8]>,
+}
+
+pub enum Asker {
+    Library(Box<dyn FnOnce(Result<Answer, Error>) + Send>),
+    Client(ReplyTo),
+}
+
+pub struct Request {
+    pub question: Question,
+    pub timeout: Duration,
+    pub asker: Asker,
+}
+
+struct Waiting {
+    request: Request,
+    /// It starts once this many of the library's messages are with the core.
+    after: u64,
+    deadline: Time,
+}
+
+/// Requests that wait for the core to take them, and those that it works on.
+#[derive(Default)]
+pub struct Requests {
+    waiting: Vec<Waiting>,
+    running: BTreeMap<Ticket, Asker>,
+    pub answered: Vec<(Asker, Result<Answer, Error>)>,
+}
+
+impl Requests {
+    pub fn add(&mut self, request: Request, after: u64, now: Time) {
+        if self.waiting.len() + self.running.len() >= MAX_WAITING {
+            return self.answered.push((request.asker, Err(Error::Busy)));
+        }
+        self.waiting.push(Waiting { deadline: now + request.timeout.min(MAX_TIMEOUT), request, after });
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.waiting.iter().map(|waiting| waiting.deadline).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Starts what can be started, and gives up on what has waited too long.
+    pub fn start(&mut self, core: &mut Core, now: Now, handed: u64) {
+        for waiting in mem::take(&mut self.waiting) {
+            let timeout = waiting.deadline.since(now.time);
+            let started = match waiting.request.question {
+                _ if waiting.after > handed => Err(Refusal::Busy),
+                Question::Reach { probes, interval } => core.survey(now, probes, interval, timeout),
+                Question::Snapshot => core.snapshot(now, timeout),
+                _ => core.confirm(now, timeout),
+            };
+            let error = match started {
+                Ok(ticket) => {
+                    self.running.insert(ticket, waiting.request.asker);
+                    continue;
+                }
+                Err(Refusal::Busy) if !timeout.is_zero() => {
+                    self.waiting.push(waiting);
+                    continue;
+                }
+                Err(Refusal::Busy) => match (waiting.request.question, core.status().slowed_by) {
+                    (Question::Confirm, names) if !names.is_empty() => Error::Unconfirmed(names),
+                    _ => Error::Busy,
+                },
+                Err(Refusal::Leaving) => Error::Stopped,
+                Err(Refusal::Impossible(reason)) => Error::Invalid(reason),
+            };
+            self.answered.push((waiting.request.asker, Err(error)));
+        }
+    }
+
+    /// Forgets what a client that has gone had asked for.
+    pub fn abandon(&mut self, core: &mut Core, client: ClientId) {
+        self.waiting
+            .retain(|waiting| !matches!(&waiting.request.asker, Asker::Client(to) if to.client == client));
+        self.running.retain(|&ticket, asker| match asker {
+            Asker::Client(to) if to.client == client => {
+                core.cancel(ticket);
+                false
+            }
+            _ => true,
+        });
+    }
+
+    pub fn finish(&mut self, ticket: Ticket, answer: Result<Answer, Error>) {
+        self.answered.extend(self.running.remove(&ticket).map(|asker| (asker, answer)));
+    }
+}

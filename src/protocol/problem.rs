@@ -1,0 +1,45 @@
+//! What an operator is told when delivery is in trouble.
+
+use serde::{Deserialize, Serialize};
+
+/// Something that an operator should look into.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// A short, stable name, such as `voter_missing`. Later releases may add more.
+    pub kind: String,
+    /// What is wrong, its likely cause, and the fix.
+    pub text: String,
+}
+
+/// The kinds of problem. docs/monitoring.md lists them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProblemKind {
+    VoterMissing,
+    VoterRefused,
+    VoterWaiting,
+    DiskStalled,
+    OrderStalled,
+}
+
+impl ProblemKind {
+    pub const ALL: [Self; 5] =
+        [Self::VoterMissing, Self::VoterRefused, Self::VoterWaiting, Self::DiskStalled, Self::OrderStalled];
+
+    /// Its name in the status and in metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::VoterMissing => "voter_missing",
+            Self::VoterRefused => "voter_refused",
+            Self::VoterWaiting => "voter_waiting",
+            Self::DiskStalled => "disk_stalled",
+            Self::OrderStalled => "order_stalled",
+        }
+    }
+}
+
+impl Problem {
+    pub(crate) fn new(kind: ProblemKind, text: String) -> Self {
+        Self { kind: kind.label().into(), text }
+    }
+}
