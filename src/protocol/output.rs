@@ -24,7 +24,7 @@ pub enum Delivery {
     Batch(Batch),
     /// Messages that can no longer be had.
     Gap(Gap),
-    /// A snapshot cuts the deliveries here. Answer with `Core::record_snapshot`.
+    /// A snapshot is taken at this point in the deliveries. Answer with `Core::record_snapshot`.
     SnapshotPoint(SnapshotId),
 }
 

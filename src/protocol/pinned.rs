@@ -120,8 +120,8 @@ fn a_lamport_group_has_this_crc_and_these_places() {
     let datagram = next_datagram(&mut node);
     let (_, record) = wire::frames(content(&datagram)).find_map(|frame| frame.unwrap().record()).unwrap();
     let control = Record::parse(record, &mut Spares::default()).unwrap().control();
-    let Some(Control::View(roll)) = control else { panic!("{control:?} is no roll") };
-    assert_eq!((roll.group, roll.runs[0].head.sender, roll.runs[0].rank), (0x6388_e1c6, A, 1));
+    let Some(Control::View(view)) = control else { panic!("{control:?} is no view") };
+    assert_eq!((view.group, view.runs[0].head.sender, view.runs[0].rank), (0x6388_e1c6, A, 1));
 }
 
 #[test]

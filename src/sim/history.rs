@@ -192,6 +192,6 @@ pub struct History {
     pub weather: Timeline<Weather>,
     /// The records that carry messages.
     pub contents: BTreeMap<RecordId, Contents>,
-    /// Under total order, the cut that gave each record its place.
+    /// Under total order, the cut that gave each record its turn.
     pub cuts: FxHashMap<RecordId, RecordId>,
 }

@@ -106,7 +106,7 @@ impl Experiment {
             world.start_fixed((0..self.nodes).map(|node| self.settings(node)).collect());
         }
         if matches!(self.order, Order::Total | Order::Lamport) {
-            // Time to elect a leader, or to call the roll.
+            // Time to elect a leader, or to exchange views.
             world.run_for(Duration::from_secs(3));
         }
         world

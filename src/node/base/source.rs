@@ -2,7 +2,7 @@
 
 use mio::Token;
 
-/// Something that can wake the loop. Connections carry their key in their table.
+/// Something that can wake the loop. Connections carry their slot in their table.
 #[derive(Clone, Copy)]
 pub enum Source {
     Inbox,

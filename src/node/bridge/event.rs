@@ -24,7 +24,7 @@ pub enum Event {
     Gap(Gap),
     /// Another member appeared or changed its state.
     Member(Member),
-    /// A snapshot cuts the deliveries here. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
+    /// A snapshot is taken at this point in the deliveries. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
     Snapshot(SnapshotRequest),
 }
 

@@ -140,8 +140,8 @@ impl Node {
     }
 
     /// Like [`subscribe`](Self::subscribe), and the application takes part in snapshots: the
-    /// subscription yields an [`Event::Snapshot`](crate::Event::Snapshot) where each one cuts the
-    /// deliveries. Of several such subscriptions, only the newest does.
+    /// subscription yields an [`Event::Snapshot`](crate::Event::Snapshot) at the point in the
+    /// deliveries where each one is taken. Of several such subscriptions, only the newest does.
     pub fn subscribe_with_snapshots(&self, filter: &str) -> Result<Subscription, Error> {
         Subscription::open(&self.inbox, filter, true)
     }

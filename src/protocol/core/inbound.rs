@@ -153,7 +153,9 @@ impl Core {
                 .ok_or(DropReason::Malformed)?;
             let (date, repaired) = (env.clock.date(carrier.age), carrier.route == Route::Repair);
             let stored = Stored { hops: carrier.hops, repaired, ..Stored::new(record, date, env.clock.now) };
-            let Some(stored) = deliverer.store(env, peers, stored, from) else { return Ok(()) };
+            let Some(stored) = deliverer.store(&env.clock, &mut env.monitor, peers, stored, from) else {
+                return Ok(());
+            };
             env.monitor.counters.repaired += if repaired { stored.record.header.kind.messages() } else { 0 };
             self.origin.witness(&stored.record);
             self.sightings.note(&env.clock, stored, 0);
@@ -205,7 +207,12 @@ impl Core {
             Frame::News(heads) => anti_entropy::answer_news(now, &mut env.outbox, peers, log, from, &heads),
             Frame::Tombstones(ends) => {
                 for end in ends {
-                    deliverer.note_tombstone(env, peers, Hint::of(end, env.clock.arrival, from));
+                    deliverer.note_tombstone(
+                        &env.clock,
+                        &mut env.monitor,
+                        peers,
+                        Hint::of(end, env.clock.arrival, from),
+                    );
                 }
             }
 
@@ -262,7 +269,8 @@ impl Core {
     fn note_heads(&mut self, from: SenderId, heads: &[Head]) {
         let told = self.env.clock.arrival;
         self.deliverer.note_heads(
-            &mut self.env,
+            &self.env.clock,
+            &mut self.env.monitor,
             &self.peers,
             heads.iter().map(|&head| Hint::of(head, told, from)),
         );

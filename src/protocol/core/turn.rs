@@ -148,7 +148,8 @@ impl Core {
 
     /// Tells every part which streams have changed, and acts on their control records.
     fn pass_on_changes(&mut self) {
-        let is_resync_asked = self.deliverer.handle_controls(&mut self.env, &self.peers);
+        let is_resync_asked =
+            self.deliverer.handle_controls(&self.env.clock, &mut self.env.monitor, &self.peers);
         if let Some(voter) = self.voter.as_mut().filter(|_| is_resync_asked) {
             voter.handle_resync();
         }
@@ -163,7 +164,7 @@ impl Core {
 
     fn sweep(&mut self) {
         self.next_sweep = self.env.clock.now + SWEEP_INTERVAL;
-        self.deliverer.sweep(&mut self.env, &self.peers);
+        self.deliverer.sweep(&self.env.clock, &mut self.env.monitor, &self.peers);
         let log = self.deliverer.log();
         self.grants.sweep(self.env.clock.now, log);
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
@@ -214,7 +215,7 @@ impl Core {
             }
             self.send_draft(&draft, &deps);
         }
-        for control in self.deliverer.take_controls(&mut self.env, &self.peers) {
+        for control in self.deliverer.take_controls(&self.env.clock, &mut self.env.monitor, &self.peers) {
             self.send_draft(&Draft::control(&self.env.clock, &control), &[]);
         }
     }
@@ -230,7 +231,7 @@ impl Core {
             return self.fail(reason);
         }
         if let Some(ledger) = voter.ledger_facts(&self.peers.roster, self.deliverer.log()) {
-            self.deliverer.note_ledger(&mut self.env, &self.peers, ledger);
+            self.deliverer.note_ledger(&self.env.clock, &mut self.env.monitor, &self.peers, ledger);
         }
         let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.backlog);
         voter.send(&mut self.env, &self.peers, &self.deliverer.backlog);
@@ -248,7 +249,11 @@ impl Core {
     /// Stores a record that this node has made, and with `push` starts its wave.
     fn originate(&mut self, made: Stored, push: bool) {
         let me = self.peers.me;
-        let Some(stored) = self.deliverer.store(&mut self.env, &self.peers, made, me) else { return };
+        let Some(stored) =
+            self.deliverer.store(&self.env.clock, &mut self.env.monitor, &self.peers, made, me)
+        else {
+            return;
+        };
         if push && self.peers.met_cluster.is_some() {
             let fanout = self.spreader.forward(&mut self.env, &self.peers, stored, me);
             self.sightings.note(&self.env.clock, stored, fanout);
@@ -268,9 +273,9 @@ impl Core {
                 self.is_advance_due = true;
             }
             let (now, waiting) = (self.env.clock.now, self.deliverer.log().waiting_bytes());
-            let output = self
-                .deliverer
-                .poll(&mut self.env, &self.peers, |stored| self.grants.note_taken(now, &self.peers, stored));
+            let output = self.deliverer.poll(&self.env.clock, &mut self.env.monitor, &self.peers, |stored| {
+                self.grants.note_taken(now, &self.peers, stored)
+            });
             // Its own backlog may be what has kept this node from sending.
             self.is_advance_due |= self.origin.has_drafts() && self.deliverer.log().waiting_bytes() < waiting;
             match output {

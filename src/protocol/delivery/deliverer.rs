@@ -14,6 +14,7 @@ use crate::{
     protocol::{
         env::Env,
         log::{Checkpoint, Log, Stored},
+        monitor::Monitor,
         output::{Batch, Gap},
         peers::Peers,
         problem::Problem,
@@ -73,40 +74,47 @@ impl Deliverer {
     /// Takes in a record from `from` and returns it, unless it is a duplicate or finds no room.
     pub fn store(
         &mut self,
-        env: &mut Env,
+        clock: &Clock,
+        monitor: &mut Monitor,
         peers: &Peers,
         stored: Stored,
         from: SenderId,
     ) -> Option<&mut Stored> {
         let (sender, index) = (stored.record.header.sender, stored.record.index());
-        let is_wanted = self.starts.note_record(env, peers, &mut self.backlog, &stored, from);
+        let is_wanted = self.starts.note_record(clock.now, monitor, peers, &mut self.backlog, &stored, from);
         if !is_wanted || self.log().get(sender)?.has_seen(index) {
             return None;
         }
         if from != peers.me && index > self.backlog.room_through(sender) {
-            env.monitor.counters.shed += 1;
+            monitor.counters.shed += 1;
             return None;
         }
         if stored.record.header.kind == Kind::Control {
             self.controls.push_back((stored.record.clone(), stored.date));
         }
         self.stage.note_stored(&stored.record);
-        self.backlog.log.insert(env.clock.now, stored)
+        self.backlog.log.insert(clock.now, stored)
     }
 
-    pub fn note_heads(&mut self, env: &mut Env, peers: &Peers, hints: impl IntoIterator<Item = Hint>) {
+    pub fn note_heads(
+        &mut self,
+        clock: &Clock,
+        monitor: &mut Monitor,
+        peers: &Peers,
+        hints: impl IntoIterator<Item = Hint>,
+    ) {
         let Self { backlog, starts, losses, .. } = self;
         for hint in hints {
-            if starts.note_head(env, peers, backlog, hint) {
-                losses.skip(&env.clock, starts, backlog, hint.sender, hint.reached, Cause::BeforeStart);
+            if starts.note_head(clock.now, monitor, peers, backlog, hint) {
+                losses.skip(clock, starts, backlog, hint.sender, hint.reached, Cause::BeforeStart);
             }
         }
     }
 
     /// Learns where the stream of a sender who is long gone ended.
-    pub fn note_tombstone(&mut self, env: &mut Env, peers: &Peers, end: Hint) {
+    pub fn note_tombstone(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, end: Hint) {
         if !self.starts.note_tombstone(peers.me, &mut self.backlog.log, end) {
-            self.note_heads(env, peers, [end]);
+            self.note_heads(clock, monitor, peers, [end]);
         }
     }
 
@@ -116,20 +124,19 @@ impl Deliverer {
     }
 
     /// Learns from this node's own ledger, if it is the leader, how far back the cuts go.
-    pub fn note_ledger(&mut self, env: &mut Env, peers: &Peers, ledger: LedgerFacts) {
-        self.starts.start_cuts(env, peers, &mut self.backlog, ledger);
+    pub fn note_ledger(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, ledger: LedgerFacts) {
+        self.starts.start_cuts(clock.now, monitor, peers, &mut self.backlog, ledger);
     }
 
     /// Shows the stage the control records that have been stored. Returns whether one asks the leader to resync.
-    pub fn handle_controls(&mut self, env: &mut Env, peers: &Peers) -> bool {
+    pub fn handle_controls(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> bool {
         let mut is_resync_asked = false;
         while let Some((record, date)) = self.controls.pop_front() {
             let Some(control) = record.control() else { continue };
             is_resync_asked |= control == Control::Resync;
-            let facts = Facts { clock: &env.clock, peers, backlog: &self.backlog };
-            let hints =
-                self.stage.handle_control(facts, &mut env.monitor, record.header.sender, &control, date);
-            self.note_heads(env, peers, hints);
+            let facts = Facts { clock, peers, backlog: &self.backlog };
+            let hints = self.stage.handle_control(facts, monitor, record.header.sender, &control, date);
+            self.note_heads(clock, monitor, peers, hints);
         }
         is_resync_asked
     }
@@ -179,18 +186,16 @@ impl Deliverer {
     }
 
     /// Due about once a second.
-    pub fn sweep(&mut self, env: &mut Env, peers: &Peers) {
+    pub fn sweep(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) {
         let Self { backlog, starts, losses, stage, assembler, .. } = self;
-        backlog.sweep(env.clock.now, peers);
+        backlog.sweep(clock.now, peers);
         starts.sweep(&backlog.log);
         losses.sweep(&backlog.log);
         for (sender, seq) in assembler.abandon_closed(&backlog.log) {
             losses.give_up_message(sender, seq, Unfinished::SenderGone);
         }
-        for PassOver { sender, through, cause } in
-            stage.sweep(Facts { clock: &env.clock, peers, backlog }, &mut env.monitor)
-        {
-            losses.skip(&env.clock, starts, backlog, sender, through, cause);
+        for PassOver { sender, through, cause } in stage.sweep(Facts { clock, peers, backlog }, monitor) {
+            losses.skip(clock, starts, backlog, sender, through, cause);
         }
     }
 }
@@ -200,16 +205,17 @@ impl Deliverer {
     /// The next thing in order. `on_taken` sees each record whose turn has come, whether or not it is owed.
     pub fn poll(
         &mut self,
-        env: &mut Env,
+        clock: &Clock,
+        monitor: &mut Monitor,
         peers: &Peers,
         mut on_taken: impl FnMut(&Stored),
     ) -> Option<Output> {
-        let now = env.clock.now;
+        let now = clock.now;
         loop {
             if let Some(gap) = self.poll_gap() {
                 return Some(Output::Gap(gap));
             }
-            let step = self.next_step(env, peers);
+            let step = self.next_step(clock, monitor, peers);
             // A gap goes before whatever follows it. The stage names the same step again afterwards.
             if self.losses.has_skips() {
                 continue;
@@ -245,13 +251,13 @@ impl Deliverer {
     }
 
     /// Carries out the stage's steps, up to the first that delivers or waits.
-    fn next_step(&mut self, env: &mut Env, peers: &Peers) -> Step {
+    fn next_step(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Step {
         loop {
-            match self.stage.next(Facts { clock: &env.clock, peers, backlog: &self.backlog }) {
-                Step::Consume(sender) => drop(self.take(env.clock.now, sender)),
-                Step::Need(hints) => self.note_heads(env, peers, hints),
+            match self.stage.next(Facts { clock, peers, backlog: &self.backlog }) {
+                Step::Consume(sender) => drop(self.take(clock.now, sender)),
+                Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
                 Step::PassOver(PassOver { sender, through, cause }) => {
-                    self.losses.skip(&env.clock, &self.starts, &mut self.backlog, sender, through, cause);
+                    self.losses.skip(clock, &self.starts, &mut self.backlog, sender, through, cause);
                 }
                 step @ (Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait) => return step,
             }
@@ -311,8 +317,8 @@ impl Deliverer {
         self.stage.take_deps(clock, &self.backlog)
     }
 
-    pub fn take_controls(&mut self, env: &mut Env, peers: &Peers) -> Vec<Control> {
-        self.stage.take_controls(Facts { clock: &env.clock, peers, backlog: &self.backlog }, &mut env.monitor)
+    pub fn take_controls(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Vec<Control> {
+        self.stage.take_controls(Facts { clock, peers, backlog: &self.backlog }, monitor)
     }
 }
 

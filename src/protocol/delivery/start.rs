@@ -23,10 +23,9 @@ use tracing::debug;
 use super::backlog::Backlog;
 use crate::{
     protocol::{
-        env::Env,
         log::{Checkpoint, Log, Stored, Stream},
-        monitor::Subject,
-        peers::Peers,
+        monitor::{Monitor, Subject},
+        peers::{Peers, Roster},
         repair::{SUMMARY_INTERVAL, StartQuestion, StartSearch},
         settings::Settings,
         time::Time,
@@ -130,14 +129,17 @@ impl Starts {
     /// Makes a record's stream ready for it. Returns false if the record is not wanted.
     pub fn note_record(
         &mut self,
-        env: &mut Env,
+        now: Time,
+        monitor: &mut Monitor,
         peers: &Peers,
         backlog: &mut Backlog,
         stored: &Stored,
         from: SenderId,
     ) -> bool {
-        let (now, sender) = (env.clock.now, stored.record.header.sender);
-        if !backlog.log.is_news(sender, stored.checkpoint()) || !self.open(env, peers, backlog, sender) {
+        let sender = stored.record.header.sender;
+        if !backlog.log.is_news(sender, stored.checkpoint())
+            || !self.open(now, monitor, &peers.roster, backlog, sender)
+        {
             return false;
         }
         backlog.log.raise_head(now, sender, stored.checkpoint(), Some(from).filter(|&from| from != peers.me));
@@ -149,19 +151,26 @@ impl Starts {
 
     /// Takes in a hint. Returns true if it shows that the stream was started too early: nothing up to the
     /// hint is owed, and some of that is still missing.
-    pub fn note_head(&mut self, env: &mut Env, peers: &Peers, backlog: &mut Backlog, hint: Hint) -> bool {
+    pub fn note_head(
+        &mut self,
+        now: Time,
+        monitor: &mut Monitor,
+        peers: &Peers,
+        backlog: &mut Backlog,
+        hint: Hint,
+    ) -> bool {
         let Hint { sender, reached, informant } = hint;
         if sender == peers.me
             || !backlog.log.is_news(sender, reached)
-            || !self.open(env, peers, backlog, sender)
+            || !self.open(now, monitor, &peers.roster, backlog, sender)
         {
             return false;
         }
-        backlog.log.raise_head(env.clock.now, sender, reached, Some(informant));
+        backlog.log.raise_head(now, sender, reached, Some(informant));
         if reached.date >= self.skippable_before() {
             return false;
         }
-        self.start(env.clock.now, backlog, sender, reached);
+        self.start(now, backlog, sender, reached);
         let is_missing =
             backlog.log.get(sender).is_some_and(|stream| stream.held().index < reached.mark.index);
         is_missing && !self.has_admitted(sender, reached.mark.index)
@@ -197,19 +206,21 @@ impl Starts {
 
     /// The leader starts the stream of cuts by its ledger, since after a restart of all voters no peer can say
     /// where it starts. It first gives the peers time, unless its ledger has every cut that can be owed.
-    pub fn start_cuts(&mut self, env: &mut Env, peers: &Peers, backlog: &mut Backlog, ledger: LedgerFacts) {
+    pub fn start_cuts(
+        &mut self,
+        now: Time,
+        monitor: &mut Monitor,
+        peers: &Peers,
+        backlog: &mut Backlog,
+        ledger: LedgerFacts,
+    ) {
         let LedgerFacts { before_oldest: index, is_current, is_inherited } = ledger;
-        let has_asked = peers.met_cluster.is_some_and(|met| env.clock.now.since(met) >= SUMMARY_INTERVAL);
+        let has_asked = peers.met_cluster.is_some_and(|met| now.since(met) >= SUMMARY_INTERVAL);
         if has_asked || (index == 0 && (is_current || !is_inherited)) {
             // Others take this date for an answer. Of a running cluster, the forgotten cuts may be recent.
             let date = if index > 0 && is_current { self.skippable_before() } else { Time::LONG_AGO };
-            self.open(env, peers, backlog, SenderId::CUTS);
-            self.start(
-                env.clock.now,
-                backlog,
-                SenderId::CUTS,
-                Checkpoint::at(Mark { index, messages: 0 }, date),
-            );
+            self.open(now, monitor, &peers.roster, backlog, SenderId::CUTS);
+            self.start(now, backlog, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
         }
     }
 
@@ -226,16 +237,23 @@ impl Starts {
     }
 
     /// Makes sure that the sender has a stream, unless there are too many.
-    fn open(&mut self, env: &mut Env, peers: &Peers, backlog: &mut Backlog, sender: SenderId) -> bool {
+    fn open(
+        &mut self,
+        now: Time,
+        monitor: &mut Monitor,
+        roster: &Roster,
+        backlog: &mut Backlog,
+        sender: SenderId,
+    ) -> bool {
         if backlog.log.get(sender).is_some() {
             return true;
         }
-        let (now, member) = (env.clock.now, peers.roster.get(sender));
+        let member = roster.get(sender);
         let limit =
             if member.is_some() || sender == SenderId::CUTS { MAX_STREAMS } else { MAX_STREAMS_FOR_UNKNOWN };
         if backlog.log.iter().len() >= limit || sender == SenderId::ANYONE {
             let text = || format!("{limit} senders have open streams; ignoring more for now");
-            env.monitor.warn(now, Subject::StreamsFull, text);
+            monitor.warn(now, Subject::StreamsFull, text);
             return false;
         }
         if let Some(end) = backlog.log.open(now, sender) {

@@ -35,7 +35,7 @@ struct Recording {
     open: BTreeSet<SenderId>,
     closed: BTreeSet<SenderId>,
     captured_bytes: usize,
-    /// Senders with a gap between the cut and their marker.
+    /// Senders with a gap between the snapshot point and their marker.
     gapped: BTreeSet<SenderId>,
 }
 
@@ -65,7 +65,7 @@ impl Recorder {
         self.known.contains(&id)
     }
 
-    /// Cuts the deliveries here. What lay behind the cut, each sender's next batch or marker tells.
+    /// Makes this the snapshot point. Each sender's next batch or marker then shows how far it had been delivered.
     pub fn begin(&mut self, now: Time, peers: &Peers, id: u64) {
         self.known.truncate(IDS_REMEMBERED - 1);
         self.known.push_front(id);

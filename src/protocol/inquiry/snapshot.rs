@@ -35,7 +35,7 @@ struct Snapshot {
 #[derive(Default)]
 pub struct Snapshots {
     snapshots: Vec<Snapshot>,
-    /// Snapshots for which this node has yet to cut its own deliveries.
+    /// Snapshots whose point this node has yet to put into its own deliveries.
     unbegun: VecDeque<u64>,
     next_check: Time,
 }

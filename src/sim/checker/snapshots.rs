@@ -7,7 +7,7 @@ use crate::{
 };
 
 impl Checker<'_> {
-    /// A simulated application's state is the length of its diary, so the cut can be looked up.
+    /// A simulated application's state is the length of its diary, so the snapshot point can be looked up.
     pub(super) fn check_snapshot(&mut self, parts: &[NodeSnapshot]) {
         let history = self.history;
         let cut_of = |part: &NodeSnapshot| {

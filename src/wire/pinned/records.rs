@@ -53,13 +53,13 @@ fn a_record_with_messages_and_dependencies_has_these_bytes() {
 #[test]
 fn every_control_has_these_bytes() {
     let runs = vec![Listing { head: head(), rank: 255, standing: Standing::Closed }; 2];
-    let seat_hex = format!("{HEAD_HEX} ff01 02");
-    let roll = View { group: 4_000_000_006, asks: true, runs };
+    let listing_hex = format!("{HEAD_HEX} ff01 02");
+    let view = View { group: 4_000_000_006, asks: true, runs };
     let controls = [
         (Control::Empty, "00".into()),
         (Control::Probe { survey: 8_000_000_001, number: 9_002 }, "01 81a0d9e61d aa46".into()),
         (Control::Marker(8_000_000_003), "02 83a0d9e61d".into()),
-        (Control::View(roll), format!("03 86d0acf30e 01 02 {seat_hex} {seat_hex}")),
+        (Control::View(view), format!("03 86d0acf30e 01 02 {listing_hex} {listing_hex}")),
         (Control::Resync, "04".into()),
         (Control::Cut(vec![stretch(), stretch()]), format!("05 02 {RUN_HEX} {RUN_HEX}")),
     ];
