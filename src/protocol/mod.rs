@@ -10,7 +10,7 @@
 //!                             +----- repair ----------+--> outbox -> datagram
 //! ```
 //!
-//! Imports run one way: `core`, then `voters` and `flow`, then `delivery`, `repair` and `log`.
+//! Imports run one way: `core`, then `voters`, `inquiry` and `flow`, then `delivery`, `repair`, `log` and `peers`.
 
 mod core;
 mod delivery;

@@ -164,11 +164,11 @@ impl Origin {
         }
         let carrier = Draft::control(clock, &Control::Empty);
         let parts = wire::split_to_fit(deps.drain(..), self.room - carrier.body.len());
-        parts.iter().map(|part| self.seal(clock, &carrier, part, &mut Spares::default())).collect()
+        parts.iter().map(|part| self.append(clock, &carrier, part, &mut Spares::default())).collect()
     }
 
-    /// Gives a draft the next index in the stream.
-    pub fn seal(&mut self, clock: &Clock, draft: &Draft, deps: &[Head], spares: &mut Spares) -> Record {
+    /// Makes a draft the next record of the stream.
+    pub fn append(&mut self, clock: &Clock, draft: &Draft, deps: &[Head], spares: &mut Spares) -> Record {
         let header = Header {
             sender: self.me,
             after: self.end,

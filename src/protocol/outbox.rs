@@ -18,9 +18,9 @@ use crate::wire::{
 const MAX_SEGMENTS: usize = 64;
 const MAX_BURST_BYTES: usize = 65_000;
 /// Beyond this, records are dropped and left to repair.
-const MAX_RECORD_BYTES: usize = 16 << 20;
+const MAX_BYTES_FOR_RECORDS: usize = 16 << 20;
 /// Other frames have room of their own on top, so that records cannot crowd them out.
-const MAX_BYTES: usize = MAX_RECORD_BYTES + (4 << 20);
+const MAX_BYTES: usize = MAX_BYTES_FOR_RECORDS + (4 << 20);
 /// What a queued frame costs besides its bytes.
 const PARCEL_OVERHEAD: usize = 64;
 
@@ -150,7 +150,7 @@ impl Outbox {
 
     /// Returns whether there was room.
     pub fn send_record(&mut self, path: Path, parcel: Parcel) -> bool {
-        self.append(path, parcel, MAX_RECORD_BYTES)
+        self.append(path, parcel, MAX_BYTES_FOR_RECORDS)
     }
 
     fn append(&mut self, path: Path, parcel: Parcel, limit: usize) -> bool {

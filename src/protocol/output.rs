@@ -42,7 +42,7 @@ pub struct Batch {
     /// Links crossed on the way here: 0 at the origin.
     pub hops: u8,
     /// The time between arrival and delivery.
-    pub held: Duration,
+    pub waited: Duration,
     /// The messages themselves.
     pub messages: Messages,
 }
@@ -66,7 +66,7 @@ pub enum Custody {
     Stored(Record),
     /// The record has left retention.
     Evicted(Record),
-    /// The record was from before the node's start.
+    /// The record lay before its stream's start, or among records that were given up.
     Discarded(Record),
 }
 

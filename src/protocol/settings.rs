@@ -18,6 +18,7 @@ const MIN_RETAIN: Duration = Duration::from_secs(1);
 const MIN_RETAIN_BYTES: usize = 64 << 10;
 
 /// The order in which every node of a cluster delivers.
+// A variant's position is sent in every datagram, so new ones go at the end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -95,8 +95,8 @@ impl Clock {
         self.arrival - age.span()
     }
 
-    /// How long this node has been awake since `since`. Timeouts go by this, or a node that was frozen
-    /// would blame others for a silence that was its own.
+    /// The time since `since` or the last freeze, whichever is later. Timeouts go by this, and so start afresh
+    /// after a freeze. Otherwise a node would blame others for a silence that was its own.
     pub fn watched(&self, since: Time) -> Duration {
         self.now.since(since.max(self.woke))
     }

@@ -19,7 +19,7 @@ use crate::{
 const EVENTS_PER_TURN: usize = 1024;
 /// On shutdown: how long the core has to take the library's last messages, and how long clients
 /// have to read theirs. The core bounds the time between these two.
-const HANDOVER_TIME: Duration = Duration::from_secs(2);
+const LAST_INPUT_TIME: Duration = Duration::from_secs(2);
 const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -166,7 +166,7 @@ impl Driver {
             }
             Command::Stop if self.phase == Phase::Running => {
                 self.outlet.subscribers.clients.stop_accepting();
-                self.phase = Phase::HandingOver { until: now.time + HANDOVER_TIME };
+                self.phase = Phase::HandingOver { until: now.time + LAST_INPUT_TIME };
             }
             Command::Stop => {}
         }

@@ -26,7 +26,7 @@ impl Telemetry {
             Some(micros) => self.latency.record(micros, messages),
             None => self.negative_latencies += messages,
         }
-        self.hold.record(batch.held.as_micros() as u64, messages);
+        self.hold.record(batch.waited.as_micros() as u64, messages);
         if batch.hops > 0 {
             self.hops.record(batch.hops.into(), messages);
         }

@@ -137,7 +137,7 @@ impl Core {
         if carrier.route != Route::Push {
             self.repair.note_arrival(env.clock.now, &peers.rtt, sender, from);
         }
-        let log = &mut deliverer.backlog.log;
+        let log = &mut deliverer.hold_back.log;
         let stored = if sender == peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
             // Most records are copies, so those are not parsed.
             let duplicates = &mut env.monitor.counters.duplicates;
@@ -163,7 +163,8 @@ impl Core {
         };
         stored.copies = stored.copies.saturating_add(1);
         // A repaired record is not passed on: the others have most likely had it. But if the push brings it
-        // later, it is, or repair would cut short a wave that it has only overtaken.
+        // later, it is, or repair would cut short a wave that it has only overtaken. Bulk records are only
+        // offered, which costs little, so they are passed on however they came.
         if !stored.forwarded && (carrier.route == Route::Push || stored.record.is_bulk()) {
             let fanout = self.spreader.forward(env, peers, stored, from);
             self.sightings.note(&env.clock, stored, fanout);
@@ -240,7 +241,7 @@ impl Core {
 
             // Flow control.
             Frame::Poll(_) => {
-                self.grants.send_credit(&mut env.outbox, &peers.roster, &deliverer.backlog, from)
+                self.grants.send_credit(&mut env.outbox, &peers.roster, &deliverer.hold_back, from)
             }
             Frame::Credit(credit) => {
                 if let Some(own) = log.get(peers.me) {

@@ -105,7 +105,7 @@ impl Core {
 
     /// The messages that are known to exist, and have not been delivered.
     fn lag(&self, sender: SenderId, stream: &Stream) -> u64 {
-        let delivered = self.deliverer.backlog.delivered(sender);
+        let delivered = self.deliverer.hold_back.delivered(sender);
         if stream.is_started() { stream.head.messages.saturating_sub(delivered.messages) } else { 0 }
     }
 }

@@ -25,7 +25,7 @@ use crate::{
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Of what a node accepted before it found the cluster, this much is pushed; repair brings the rest.
-const MAX_BACKLOG_PUSH: usize = 1 << 20;
+const MAX_FIRST_PUSH: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -140,7 +140,7 @@ impl Core {
             self.env.clock.now,
             &mut self.env.outbox,
             &self.peers.roster,
-            &self.deliverer.backlog,
+            &self.deliverer.hold_back,
         );
         self.snapshots.advance(&mut self.env, &self.peers, &self.recorder);
         self.settle_confirmations();
@@ -186,12 +186,12 @@ impl Core {
         if self.peers.met_cluster.is_some() || !(found_seed || self.peers.roster.live_count() > 1) {
             return;
         }
-        let (me, log) = (self.peers.me, &mut self.deliverer.backlog.log);
+        let (me, log) = (self.peers.me, &mut self.deliverer.hold_back.log);
         self.peers.met_cluster = Some(self.env.clock.now);
         log.redate(self.env.clock.now, me);
         let Some(own) = log.get(me) else { return };
         let first = own.records().next().map_or(1, |oldest| oldest.record.index());
-        let end = own.cost_through(first - 1) + MAX_BACKLOG_PUSH as u64;
+        let end = own.cost_through(first - 1) + MAX_FIRST_PUSH as u64;
         for index in first..=own.held().index {
             if let Some(stored) =
                 log.record_mut(me, index).filter(|stored| stored.offset <= end || !self.settings.repair)
@@ -206,7 +206,7 @@ impl Core {
         let leaving = matches!(self.phase, Phase::Leaving(_));
         while self.origin.has_drafts()
             && self.deliverer.may_send()
-            && (leaving || self.window.is_open(&mut self.env, &self.peers, &self.deliverer.backlog))
+            && (leaving || self.window.is_open(&mut self.env, &self.peers, &self.deliverer.hold_back))
             && let Some(draft) = self.origin.pop_draft()
         {
             let mut deps = self.deliverer.take_deps(&self.env.clock);
@@ -221,7 +221,8 @@ impl Core {
     }
 
     fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
-        let record = self.origin.seal(&self.env.clock, draft, deps, &mut self.deliverer.backlog.log.spares);
+        let record =
+            self.origin.append(&self.env.clock, draft, deps, &mut self.deliverer.hold_back.log.spares);
         self.originate(Stored::own(record, self.env.clock.now), true);
     }
 
@@ -233,8 +234,8 @@ impl Core {
         if let Some(ledger) = voter.ledger_facts(&self.peers.roster, self.deliverer.log()) {
             self.deliverer.note_ledger(&self.env.clock, &mut self.env.monitor, &self.peers, ledger);
         }
-        let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.backlog);
-        voter.send(&mut self.env, &self.peers, &self.deliverer.backlog);
+        let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.hold_back);
+        voter.send(&mut self.env, &self.peers, &self.deliverer.hold_back);
         // Every voter makes the same records, and one wave is enough.
         let push = voter.leads();
         cuts.into_iter().for_each(|cut| self.originate(cut, push));
@@ -276,7 +277,7 @@ impl Core {
             let output = self.deliverer.poll(&self.env.clock, &mut self.env.monitor, &self.peers, |stored| {
                 self.grants.note_taken(now, &self.peers, stored)
             });
-            // Its own backlog may be what has kept this node from sending.
+            // Its own undelivered records may be what has kept this node from sending.
             self.is_advance_due |= self.origin.has_drafts() && self.deliverer.log().waiting_bytes() < waiting;
             match output {
                 None if self.deliverer.log().has_changed() => {}
@@ -324,7 +325,7 @@ impl Core {
     /// The records that have come and gone since the last call, which starts the tracing. From
     /// these the simulator's checker tells whether a gap could have been avoided.
     pub fn take_custody(&mut self) -> Vec<Custody> {
-        self.deliverer.backlog.log.custody.replace(Vec::new()).unwrap_or_default()
+        self.deliverer.hold_back.log.custody.replace(Vec::new()).unwrap_or_default()
     }
 
     /// The next event.
@@ -334,7 +335,7 @@ impl Core {
 
     /// The next observation for the histograms.
     pub fn poll_sample(&mut self) -> Option<Sample> {
-        self.spreader.samples.pop().or_else(|| self.deliverer.backlog.log.samples.pop())
+        self.spreader.samples.pop().or_else(|| self.deliverer.hold_back.log.samples.pop())
     }
 
     /// A voter's whole state, if it must be stored. Answer with `handle_persisted`.

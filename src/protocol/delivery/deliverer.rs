@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::{
     assembler::{Assembler, Assembly},
-    backlog::Backlog,
+    hold_back::HoldBack,
     loss::{Cause, Losses, Unfinished},
     stages,
     stages::{Facts, PassOver, Stage, Step},
@@ -40,7 +40,7 @@ pub enum Output {
 }
 
 pub struct Deliverer {
-    pub backlog: Backlog,
+    pub hold_back: HoldBack,
     starts: Starts,
     losses: Losses,
     stage: Box<dyn Stage + Send>,
@@ -54,7 +54,7 @@ impl Deliverer {
     /// A voter has found the cuts up to `inherited_cuts` on its disk.
     pub fn new(settings: &Settings, me: SenderId, now: Time, inherited_cuts: u64) -> Self {
         Self {
-            backlog: Backlog::new(settings),
+            hold_back: HoldBack::new(settings),
             starts: Starts::new(settings, now),
             losses: Losses::new(settings),
             stage: stages::new(settings, me, now, inherited_cuts),
@@ -64,7 +64,7 @@ impl Deliverer {
     }
 
     pub fn log(&self) -> &Log {
-        &self.backlog.log
+        &self.hold_back.log
     }
 
     pub fn start_question(&self) -> StartQuestion {
@@ -81,11 +81,12 @@ impl Deliverer {
         from: SenderId,
     ) -> Option<&mut Stored> {
         let (sender, index) = (stored.record.header.sender, stored.record.index());
-        let is_wanted = self.starts.note_record(clock.now, monitor, peers, &mut self.backlog, &stored, from);
+        let is_wanted =
+            self.starts.note_record(clock.now, monitor, peers, &mut self.hold_back, &stored, from);
         if !is_wanted || self.log().get(sender)?.has_seen(index) {
             return None;
         }
-        if from != peers.me && index > self.backlog.room_through(sender) {
+        if from != peers.me && index > self.hold_back.room_through(sender) {
             monitor.counters.shed += 1;
             return None;
         }
@@ -93,7 +94,7 @@ impl Deliverer {
             self.controls.push_back((stored.record.clone(), stored.date));
         }
         self.stage.note_stored(&stored.record);
-        self.backlog.log.insert(clock.now, stored)
+        self.hold_back.log.insert(clock.now, stored)
     }
 
     pub fn note_heads(
@@ -103,29 +104,29 @@ impl Deliverer {
         peers: &Peers,
         hints: impl IntoIterator<Item = Hint>,
     ) {
-        let Self { backlog, starts, losses, .. } = self;
+        let Self { hold_back, starts, losses, .. } = self;
         for hint in hints {
-            if starts.note_head(clock.now, monitor, peers, backlog, hint) {
-                losses.skip(clock, starts, backlog, hint.sender, hint.reached, Cause::BeforeStart);
+            if starts.note_head(clock.now, monitor, peers, hold_back, hint) {
+                losses.skip(clock, starts, hold_back, hint.sender, hint.reached, Cause::BeforeStart);
             }
         }
     }
 
     /// Learns where the stream of a sender who is long gone ended.
     pub fn note_tombstone(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, end: Hint) {
-        if !self.starts.note_tombstone(peers.me, &mut self.backlog.log, end) {
+        if !self.starts.note_tombstone(peers.me, &mut self.hold_back.log, end) {
             self.note_heads(clock, monitor, peers, [end]);
         }
     }
 
     /// Learns from a peer that is sure of it where a stream stood when this node started.
     pub fn note_past(&mut self, now: Time, sender: SenderId, past: Checkpoint) {
-        self.starts.start(now, &mut self.backlog, sender, past);
+        self.starts.start(now, &mut self.hold_back, sender, past);
     }
 
     /// Learns from this node's own ledger, if it is the leader, how far back the cuts go.
     pub fn note_ledger(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, ledger: LedgerFacts) {
-        self.starts.start_cuts(clock.now, monitor, peers, &mut self.backlog, ledger);
+        self.starts.start_cuts(clock.now, monitor, peers, &mut self.hold_back, ledger);
     }
 
     /// Shows the stage the control records that have been stored. Returns whether one asks the leader to resync.
@@ -134,7 +135,7 @@ impl Deliverer {
         while let Some((record, date)) = self.controls.pop_front() {
             let Some(control) = record.control() else { continue };
             is_resync_asked |= control == Control::Resync;
-            let facts = Facts { clock, peers, backlog: &self.backlog };
+            let facts = Facts { clock, peers, hold_back: &self.hold_back };
             let hints = self.stage.handle_control(facts, monitor, record.header.sender, &control, date);
             self.note_heads(clock, monitor, peers, hints);
         }
@@ -143,8 +144,8 @@ impl Deliverer {
 
     /// A stream whose start, head or `held` has moved. The stage has been told.
     pub fn poll_changed(&mut self, clock: &Clock, peers: &Peers) -> Option<SenderId> {
-        let sender = self.backlog.log.poll_changed()?;
-        self.stage.notice(Facts { clock, peers, backlog: &self.backlog }, sender);
+        let sender = self.hold_back.log.poll_changed()?;
+        self.stage.notice(Facts { clock, peers, hold_back: &self.hold_back }, sender);
         Some(sender)
     }
 
@@ -156,29 +157,29 @@ impl Deliverer {
         }
         for sender in repair.begin_round(now, &peers.rtt, self.log()) {
             while self.end_search(&env.clock, peers, repair, sender) {}
-            repair.ask(env, peers, self.log(), sender, self.backlog.room_through(sender));
+            repair.ask(env, peers, self.log(), sender, self.hold_back.room_through(sender));
         }
         repair.end_round(now);
     }
 
     /// Makes do without what a stream lacks first, if `start` or `loss` says so. Returns whether it did.
     fn end_search(&mut self, clock: &Clock, peers: &Peers, repair: &mut Repair, sender: SenderId) -> bool {
-        let Self { backlog, starts, losses, stage, .. } = self;
+        let Self { hold_back, starts, losses, stage, .. } = self;
         let overdue = repair.overdue(sender);
         let Some((search, stream)) =
-            repair.search(clock.now, &backlog.log, sender).zip(backlog.log.get(sender))
+            repair.search(clock.now, &hold_back.log, sender).zip(hold_back.log.get(sender))
         else {
             return false;
         };
         let is_hopeless =
-            losses.is_hopeless(clock, peers, stream, search, overdue, stage.denials_needed(sender));
+            losses.review_search(clock, peers, stream, search, overdue, stage.denials_needed(sender));
         match search {
-            Search::Hole(hole) => losses.give_up_hole(clock, peers, starts, backlog, hole, is_hopeless),
+            Search::Hole(hole) => losses.give_up_hole(clock, peers, starts, hold_back, hole, is_hopeless),
             Search::Start(start) => {
                 let Some(guess) = starts.guess(clock.now, peers, stream, start, is_hopeless) else {
                     return false;
                 };
-                starts.start(clock.now, backlog, sender, guess);
+                starts.start(clock.now, hold_back, sender, guess);
                 *search = Search::Hole(start.go_on_after(guess.mark));
                 true
             }
@@ -187,22 +188,22 @@ impl Deliverer {
 
     /// Due about once a second.
     pub fn sweep(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) {
-        let Self { backlog, starts, losses, stage, assembler, .. } = self;
-        backlog.sweep(clock.now, peers);
-        starts.sweep(&backlog.log);
-        losses.sweep(&backlog.log);
-        for (sender, seq) in assembler.abandon_closed(&backlog.log) {
+        let Self { hold_back, starts, losses, stage, assembler, .. } = self;
+        hold_back.sweep(clock.now, peers);
+        starts.sweep(&hold_back.log);
+        losses.sweep(&hold_back.log);
+        for (sender, seq) in assembler.abandon_closed(&hold_back.log) {
             losses.give_up_message(sender, seq, Unfinished::SenderGone);
         }
-        for PassOver { sender, through, cause } in stage.sweep(Facts { clock, peers, backlog }, monitor) {
-            losses.skip(clock, starts, backlog, sender, through, cause);
+        for PassOver { sender, through, cause } in stage.sweep(Facts { clock, peers, hold_back }, monitor) {
+            losses.skip(clock, starts, hold_back, sender, through, cause);
         }
     }
 }
 
 /// What goes out to the application.
 impl Deliverer {
-    /// The next thing in order. `on_taken` sees each record whose turn has come, whether or not it is owed.
+    /// The next thing in order. `on_taken` sees each record that the stage delivers, even one too old to hand over.
     pub fn poll(
         &mut self,
         clock: &Clock,
@@ -216,20 +217,21 @@ impl Deliverer {
                 return Some(Output::Gap(gap));
             }
             let step = self.next_step(clock, monitor, peers);
-            // A gap goes before whatever follows it. The stage names the same step again afterwards.
+            // A gap goes before whatever follows it. The stage names the same `Deliver` again afterwards.
             if self.losses.has_skips() {
+                debug_assert!(!matches!(step, Step::DeliverEarly(_)), "the record would be lost");
                 continue;
             }
             let stored = match step {
                 Step::Deliver(sender) => self.take(now, sender)?,
                 Step::DeliverEarly(stored) => {
-                    self.starts.note_early(&self.backlog.log, &stored);
+                    self.starts.note_early(&self.hold_back.log, &stored);
                     stored
                 }
                 _ => return None,
             };
             on_taken(&stored);
-            if self.starts.admits(&stored)
+            if self.starts.should_hand_over(&stored)
                 && let Some(output) = self.unpack(now, &stored)
             {
                 return Some(output);
@@ -253,11 +255,11 @@ impl Deliverer {
     /// Carries out the stage's steps, up to the first that delivers or waits.
     fn next_step(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Step {
         loop {
-            match self.stage.next(Facts { clock, peers, backlog: &self.backlog }) {
+            match self.stage.next(Facts { clock, peers, hold_back: &self.hold_back }) {
                 Step::Consume(sender) => drop(self.take(clock.now, sender)),
                 Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
                 Step::PassOver(PassOver { sender, through, cause }) => {
-                    self.losses.skip(clock, &self.starts, &mut self.backlog, sender, through, cause);
+                    self.losses.skip(clock, &self.starts, &mut self.hold_back, sender, through, cause);
                 }
                 step @ (Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait) => return step,
             }
@@ -265,9 +267,9 @@ impl Deliverer {
     }
 
     fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
-        let stored = self.backlog.take(now, sender);
+        let stored = self.hold_back.take(now, sender);
         debug_assert!(stored.is_some(), "a stage names only a stream whose next record is here");
-        stored.inspect(|stored| self.stage.note_taken(&self.backlog, stored))
+        stored.inspect(|stored| self.stage.note_taken(&self.hold_back, stored))
     }
 
     /// What a record gives the application.
@@ -296,7 +298,7 @@ impl Deliverer {
             first_time: header.time,
             published_micros: first.published_micros,
             hops: stored.hops,
-            held: now.since(stored.arrived),
+            waited: now.since(stored.arrived),
             messages,
         }))
     }
@@ -314,11 +316,11 @@ impl Deliverer {
     }
 
     pub fn take_deps(&mut self, clock: &Clock) -> Vec<Head> {
-        self.stage.take_deps(clock, &self.backlog)
+        self.stage.take_deps(clock, &self.hold_back)
     }
 
     pub fn take_controls(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Vec<Control> {
-        self.stage.take_controls(Facts { clock, peers, backlog: &self.backlog }, monitor)
+        self.stage.take_controls(Facts { clock, peers, hold_back: &self.hold_back }, monitor)
     }
 }
 
@@ -330,18 +332,19 @@ impl Deliverer {
 
     /// How many messages of a sender are wholly behind its cursor.
     pub fn delivered_messages(&self, sender: SenderId) -> u64 {
-        self.backlog.delivered(sender).messages.saturating_sub(self.assembler.is_assembling(sender).into())
+        self.hold_back.delivered(sender).messages.saturating_sub(self.assembler.is_assembling(sender).into())
     }
 
     pub fn symptoms(&self, clock: &Clock, peers: &Peers) -> Vec<Problem> {
-        self.stage.symptoms(Facts { clock, peers, backlog: &self.backlog })
+        self.stage.symptoms(Facts { clock, peers, hold_back: &self.hold_back })
     }
 
     /// Says in words what delivery waits for.
     pub fn describe_waits(&self, clock: &Clock, peers: &Peers) -> Vec<String> {
         let name = |sender| peers.roster.name_of(sender);
         let next_of = |sender| format!("message {} of {}", self.delivered_messages(sender) + 1, name(sender));
-        let mut lines = self.stage.describe_waits(Facts { clock, peers, backlog: &self.backlog }, &next_of);
+        let mut lines =
+            self.stage.describe_waits(Facts { clock, peers, hold_back: &self.hold_back }, &next_of);
         let incomplete = self.log().iter().filter(|(_, stream)| !stream.is_complete());
         let mut incomplete: Vec<_> = incomplete.take(MAX_WAITS_DESCRIBED).collect();
         incomplete.sort_by_key(|&(sender, _)| sender);

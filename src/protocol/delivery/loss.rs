@@ -9,7 +9,7 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::{backlog::Backlog, start::Starts};
+use super::{hold_back::HoldBack, start::Starts};
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stream},
@@ -28,12 +28,12 @@ const MIN_SEARCH: Duration = Duration::from_millis(300);
 /// How long a search lasts if the stage knows that no holder can be out of reach.
 const SHORT_SEARCH: Duration = Duration::from_secs(2);
 
-/// Why records are given up.
+/// Why records are given up. It goes to the debug log; whether there is a gap depends on their dates alone.
 #[derive(Clone, Copy, Debug)]
 pub enum Cause {
-    /// They are from before this node's start. This never makes a gap.
+    /// They are from before this node's start.
     BeforeStart,
-    /// A peer has said that they have left its retention, and no other that was asked has them.
+    /// A peer has evicted them or given them up, and no other that was asked has them.
     Expired,
     /// No peer has them, or knows that they have expired, and the search has lasted as long as it may.
     Unavailable,
@@ -90,12 +90,13 @@ impl Losses {
         }
     }
 
-    /// Whether a search can no longer succeed. The missing records are `overdue` up to that index.
+    /// Looks at a search, and returns whether it can no longer succeed. The missing records are `overdue` up to
+    /// that index.
     ///
     /// The only copy may be across a partition, even with a node that this one has never heard of. So as a rule
     /// the search lasts for the whole search time. Only if the stage names the `denials_needed`, because it knows
     /// who can have the records, does it end once that many live members have said no.
-    pub fn is_hopeless(
+    pub fn review_search(
         &self,
         clock: &Clock,
         peers: &Peers,
@@ -107,24 +108,30 @@ impl Losses {
         if !self.has_repair {
             return overdue >= search.index().unwrap_or(1);
         }
-        let (index, has_fallback, canvass) = (search.index(), search.has_fallback(), search.canvass_mut());
-        // One wait serves for all the holes that were there during it. Otherwise each would take as long again,
-        // and the records after them would expire meanwhile.
-        let earlier_wait = self.waited_since.get(&canvass.origin).zip(index);
-        let missed_since =
-            earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
-        let has_waited_in_full = clock.watched(canvass.began.min(missed_since)) >= self.search_time;
-        let is_time_up =
-            has_waited_in_full || (denials_needed.is_some() && clock.watched(canvass.began) >= SHORT_SEARCH);
-        // A peer may have got the records since it said no, so all are asked once more.
-        if is_time_up && !canvass.is_second_round() && !has_fallback {
-            canvass.begin_second_round();
+        let has_waited_in_full = self.has_waited_in_full(clock, stream, search);
+        let has_waited_briefly =
+            denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
+        // When the time is up, all are asked once more: a peer may have got the records since it said no.
+        if (has_waited_in_full || has_waited_briefly)
+            && !search.canvass().is_second_round()
+            && !search.has_fallback()
+        {
+            search.canvass_mut().begin_second_round();
         }
+        let canvass = search.canvass();
+        let has_second_round_failed = canvass.is_second_round() && canvass.have_enough_denied(peers);
         let have_holders_denied =
             denials_needed.is_some_and(|needed| canvass.denials(&peers.roster) >= needed);
-        canvass.is_second_round()
-            && canvass.have_all_denied(peers)
-            && (has_waited_in_full || have_holders_denied)
+        has_second_round_failed && (has_waited_in_full || have_holders_denied)
+    }
+
+    /// One wait serves for all the holes that were there during it. Otherwise each would take as long again,
+    /// and the records after them would expire meanwhile.
+    fn has_waited_in_full(&self, clock: &Clock, stream: &Stream, search: &Search) -> bool {
+        let earlier_wait = self.waited_since.get(&search.canvass().origin).zip(search.index());
+        let missed_since =
+            earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
+        clock.watched(search.canvass().began.min(missed_since)) >= self.search_time
     }
 
     /// Gives up the hole that `search` is for, if the time has come. Returns whether it did.
@@ -133,19 +140,19 @@ impl Losses {
         clock: &Clock,
         peers: &Peers,
         starts: &Starts,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         search: &HoleSearch,
         is_hopeless: bool,
     ) -> bool {
         let sender = search.canvass.origin;
         // The cursor must be at the hole, so that the gap comes between the right deliveries.
-        let Some(stream) = backlog.log.get(sender).filter(|_| backlog.next(sender).is_none()) else {
+        let Some(stream) = hold_back.log.get(sender).filter(|_| hold_back.next(sender).is_none()) else {
             return false;
         };
         // No gap may take in a record that this node or a peer has.
         let hole_end = search.resumes.into_iter().fold(stream.hole_end(), Mark::min);
         let have_all_spoken =
-            clock.watched(search.known_since()) >= MIN_SEARCH && search.canvass.have_all_denied(peers);
+            clock.watched(search.known_since()) >= MIN_SEARCH && search.canvass.have_enough_denied(peers);
         let (end, cause) = match search.expired_through.filter(|_| have_all_spoken) {
             Some(expired) => (Checkpoint { mark: expired.mark.min(hole_end), ..expired }, Cause::Expired),
             None if !is_hopeless => return false,
@@ -159,7 +166,7 @@ impl Losses {
         if end.mark.index < search.index {
             return false;
         }
-        self.skip(clock, starts, backlog, sender, end, cause);
+        self.skip(clock, starts, hold_back, sender, end, cause);
         if search.expired_through.is_none() {
             let since = self.waited_since.entry(sender).or_insert(Time::NEVER);
             *since = search.canvass.began.min(*since);
@@ -172,29 +179,31 @@ impl Losses {
         &mut self,
         clock: &Clock,
         starts: &Starts,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         sender: SenderId,
         end: Checkpoint,
         cause: Cause,
     ) {
-        let (from, to) = (backlog.delivered(sender), end.mark);
-        let Some(stream) = backlog.log.get(sender).filter(|_| to.index > from.index) else { return };
+        let (from, to) = (hold_back.delivered(sender), end.mark);
+        let Some(stream) = hold_back.log.get(sender).filter(|_| to.index > from.index) else { return };
         debug_assert!(stream.is_started(), "only a stream that has started can lose records");
         let end = Checkpoint::at(to, end.date.min(stream.latest_date(to.index)));
-        let is_owed = end.date >= clock.started || starts.has_admitted(sender, from.index);
+        // Records from just before the start are handed over if they come, since dates are not exact. But they
+        // are not owed, so losing them makes no gap unless an earlier one was handed over.
+        let is_owed = end.date >= clock.started || starts.has_handed_over(sender, from.index);
         let is_recent = is_owed || end.date >= starts.skippable_before();
         debug!(%sender, records = ?(from.index + 1..=to.index), ?cause, is_owed, "loss: giving records up");
 
-        // Those that are here are retained as if delivered, since a peer may need them.
-        while backlog.delivered(sender).index < to.index && backlog.take(clock.now, sender).is_some() {}
-        if backlog.delivered(sender).index < to.index {
-            backlog.log.raise_head(clock.now, sender, end, None);
-            backlog.jump(clock.now, sender, to);
+        // Up to the first hole, records are retained as if delivered, since a peer may need them. The rest are dropped.
+        while hold_back.delivered(sender).index < to.index && hold_back.take(clock.now, sender).is_some() {}
+        if hold_back.delivered(sender).index < to.index {
+            hold_back.log.raise_head(clock.now, sender, end, None);
+            hold_back.jump(clock.now, sender, to);
         }
         if is_recent {
-            backlog.log.write_off(sender, from, end);
+            hold_back.log.write_off(sender, from, end);
         }
-        backlog.log.mark_changed(sender);
+        hold_back.log.mark_changed(sender);
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
             Some(earlier) if earlier.to == from && earlier.is_owed == is_owed => {
                 (earlier.to, earlier.is_recent) = (to, earlier.is_recent || is_recent);

@@ -6,15 +6,15 @@
 //! - `deliverer` owns the log, and carries out what those three decide.
 
 mod assembler;
-mod backlog;
 mod deliverer;
+mod hold_back;
 mod loss;
 mod stages;
 mod start;
 
 pub use self::{
-    backlog::Backlog,
     deliverer::{Deliverer, Output},
+    hold_back::HoldBack,
     stages::MAX_TOMBSTONES_ORDERED,
     start::{Hint, LedgerFacts, MAX_STREAMS},
 };

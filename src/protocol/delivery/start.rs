@@ -1,26 +1,28 @@
 //! Where this node's share of each stream starts. No other file decides that.
 //!
 //! A node is owed what was published after it started. Nodes share no clock, so every record carries its age,
-//! and a node dates it by its own clock. A stream delivers nothing in order until it has started, which it does
-//! by the first of these rules that applies:
+//! and a node dates it by its own clock. A stream delivers nothing in order until it has started. Whichever of
+//! these the node learns first decides:
 //!
 //! | What the node learns | The stream starts |
 //! |---|---|
 //! | The stream was open here before | where it ended then |
-//! | The sender started after this node | at its first record |
-//! | The first record is owed | at its first record |
-//! | Some record is too old to be owed | after that record |
+//! | The sender started after this node, or its first record is owed | at its beginning |
+//! | A [`Hint`] names a record that is too old to be owed | after that record |
 //! | A peer knows where the stream stood when this node started | there |
-//! | All peers were asked, and none is sure | at their best guess, or else at its first record |
+//! | The peers were asked, and none is sure | at their best guess |
+//! | The search is hopeless | at its beginning; without repair, at the first record that came |
+//! | For the leader and the stream of cuts: no peer has said | where its ledger begins |
 //!
-//! A start that is too early costs only the fetching: [`Starts::admits`] still keeps the old records back.
+//! It never starts after a record that has been handed over out of turn. A start that is too early costs only
+//! the fetching: [`Starts::should_hand_over`] still keeps the old records back.
 
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::backlog::Backlog;
+use super::hold_back::HoldBack;
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stored, Stream},
@@ -68,30 +70,30 @@ pub struct LedgerFacts {
 }
 
 pub struct Starts {
-    /// What was published before this is none of this node's business.
-    owed_since: Time,
+    /// What was published before this is not handed over.
+    wanted_since: Time,
     has_repair: bool,
     /// For each sender, the first record that was young enough to hand over. It outlives the stream, or a
     /// sender that is back from the dead could lose records without a gap.
-    first_admitted: FxHashMap<SenderId, u64>,
+    first_handed_over: FxHashMap<SenderId, u64>,
     /// For streams that have not started, the mark before the earliest record that was handed over out of turn.
-    handed_over: FxHashMap<SenderId, Mark>,
+    earliest_taken: FxHashMap<SenderId, Mark>,
 }
 
 impl Starts {
     pub fn new(settings: &Settings, started: Time) -> Self {
         Self {
-            owed_since: started - START_MARGIN,
+            wanted_since: started - START_MARGIN,
             has_repair: settings.repair,
-            first_admitted: FxHashMap::default(),
-            handed_over: FxHashMap::default(),
+            first_handed_over: FxHashMap::default(),
+            earliest_taken: FxHashMap::default(),
         }
     }
 
-    /// What was published before this need not even be fetched. It is earlier than `owed_since`. Otherwise a
+    /// What was published before this need not even be fetched. It is earlier than `wanted_since`. Otherwise a
     /// message could be skipped by one dating, while its cause is owed by another and comes after its effects.
     pub fn skippable_before(&self) -> Time {
-        self.owed_since - DATING_ERROR
+        self.wanted_since - DATING_ERROR
     }
 
     /// What repair is to ask about a stream that has not started.
@@ -100,21 +102,22 @@ impl Starts {
     }
 
     /// Whether a record up to `index` has been handed over. From then on, nothing is passed over in silence.
-    pub fn has_admitted(&self, sender: SenderId, index: u64) -> bool {
-        self.first_admitted.get(&sender).is_some_and(|&first| first <= index)
+    pub fn has_handed_over(&self, sender: SenderId, index: u64) -> bool {
+        self.first_handed_over.get(&sender).is_some_and(|&first| first <= index)
     }
 
     /// Whether a record is to be handed over: it is from this node's time, or follows one that was.
-    pub fn admits(&mut self, stored: &Stored) -> bool {
+    /// The first such record of each stream is remembered.
+    pub fn should_hand_over(&mut self, stored: &Stored) -> bool {
         let (sender, index) = (stored.record.header.sender, stored.record.index());
-        if self.has_admitted(sender, index) {
+        if self.has_handed_over(sender, index) {
             return true;
         }
-        let is_owed = stored.date >= self.owed_since;
-        if is_owed {
-            self.first_admitted.insert(sender, index);
+        let is_recent = stored.date >= self.wanted_since;
+        if is_recent {
+            self.first_handed_over.insert(sender, index);
         }
-        is_owed
+        is_recent
     }
 
     /// Notes a record that was taken out of turn. Its stream must not start after it, or the records between
@@ -122,7 +125,7 @@ impl Starts {
     pub fn note_early(&mut self, log: &Log, stored: &Stored) {
         let Header { sender, after, .. } = stored.record.header;
         if log.get(sender).is_some_and(|stream| !stream.is_started()) {
-            self.handed_over.entry(sender).and_modify(|mark| *mark = after.min(*mark)).or_insert(after);
+            self.earliest_taken.entry(sender).and_modify(|mark| *mark = after.min(*mark)).or_insert(after);
         }
     }
 
@@ -132,19 +135,24 @@ impl Starts {
         now: Time,
         monitor: &mut Monitor,
         peers: &Peers,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         stored: &Stored,
         from: SenderId,
     ) -> bool {
         let sender = stored.record.header.sender;
-        if !backlog.log.is_news(sender, stored.checkpoint())
-            || !self.open(now, monitor, &peers.roster, backlog, sender)
+        if !hold_back.log.is_news(sender, stored.checkpoint())
+            || !self.open(now, monitor, &peers.roster, hold_back, sender)
         {
             return false;
         }
-        backlog.log.raise_head(now, sender, stored.checkpoint(), Some(from).filter(|&from| from != peers.me));
-        if stored.record.index() == 1 && stored.date >= self.owed_since {
-            self.start(now, backlog, sender, Checkpoint::ORIGIN);
+        hold_back.log.raise_head(
+            now,
+            sender,
+            stored.checkpoint(),
+            Some(from).filter(|&from| from != peers.me),
+        );
+        if stored.record.index() == 1 && stored.date >= self.wanted_since {
+            self.start(now, hold_back, sender, Checkpoint::BEGINNING);
         }
         true
     }
@@ -156,24 +164,24 @@ impl Starts {
         now: Time,
         monitor: &mut Monitor,
         peers: &Peers,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         hint: Hint,
     ) -> bool {
         let Hint { sender, reached, informant } = hint;
         if sender == peers.me
-            || !backlog.log.is_news(sender, reached)
-            || !self.open(now, monitor, &peers.roster, backlog, sender)
+            || !hold_back.log.is_news(sender, reached)
+            || !self.open(now, monitor, &peers.roster, hold_back, sender)
         {
             return false;
         }
-        backlog.log.raise_head(now, sender, reached, Some(informant));
+        hold_back.log.raise_head(now, sender, reached, Some(informant));
         if reached.date >= self.skippable_before() {
             return false;
         }
-        self.start(now, backlog, sender, reached);
+        self.start(now, hold_back, sender, reached);
         let is_missing =
-            backlog.log.get(sender).is_some_and(|stream| stream.held().index < reached.mark.index);
-        is_missing && !self.has_admitted(sender, reached.mark.index)
+            hold_back.log.get(sender).is_some_and(|stream| stream.held().index < reached.mark.index);
+        is_missing && !self.has_handed_over(sender, reached.mark.index)
     }
 
     /// Takes in where a stream ended, if all of it is from before this node's time. Such a stream is never
@@ -196,11 +204,11 @@ impl Starts {
         search: &StartSearch,
         is_hopeless: bool,
     ) -> Option<Checkpoint> {
-        let best = search.lower_bound.filter(|_| search.canvass.have_all_denied(peers));
+        let best = search.lower_bound.filter(|_| search.canvass.have_enough_denied(peers));
         // A gap that is too wide is better than a silent loss. But without repair, what the push has not
         // brought is never owed.
         let last_resort =
-            if self.has_repair { Checkpoint::ORIGIN } else { Checkpoint::at(stream.hole_end(), now) };
+            if self.has_repair { Checkpoint::BEGINNING } else { Checkpoint::at(stream.hole_end(), now) };
         best.or(is_hopeless.then_some(last_resort))
     }
 
@@ -211,7 +219,7 @@ impl Starts {
         now: Time,
         monitor: &mut Monitor,
         peers: &Peers,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         ledger: LedgerFacts,
     ) {
         let LedgerFacts { before_oldest: index, is_current, is_inherited } = ledger;
@@ -219,21 +227,21 @@ impl Starts {
         if has_asked || (index == 0 && (is_current || !is_inherited)) {
             // Others take this date for an answer. Of a running cluster, the forgotten cuts may be recent.
             let date = if index > 0 && is_current { self.skippable_before() } else { Time::LONG_AGO };
-            self.open(now, monitor, &peers.roster, backlog, SenderId::CUTS);
-            self.start(now, backlog, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
+            self.open(now, monitor, &peers.roster, hold_back, SenderId::CUTS);
+            self.start(now, hold_back, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
         }
     }
 
     /// Has a stream start after `at`. Only the first call counts.
-    pub fn start(&mut self, now: Time, backlog: &mut Backlog, sender: SenderId, at: Checkpoint) {
-        if backlog.log.get(sender).is_none_or(Stream::is_started) {
+    pub fn start(&mut self, now: Time, hold_back: &mut HoldBack, sender: SenderId, at: Checkpoint) {
+        if hold_back.log.get(sender).is_none_or(Stream::is_started) {
             return;
         }
-        let mark = self.handed_over.remove(&sender).map_or(at.mark, |earliest| earliest.min(at.mark));
+        let mark = self.earliest_taken.remove(&sender).map_or(at.mark, |earliest| earliest.min(at.mark));
         debug!(%sender, after_message = mark.messages, "start: the stream begins");
-        backlog.log.start(sender, Checkpoint { mark, ..at });
-        backlog.log.raise_head(now, sender, at, None);
-        backlog.jump(now, sender, mark);
+        hold_back.log.start(sender, Checkpoint { mark, ..at });
+        hold_back.log.raise_head(now, sender, at, None);
+        hold_back.jump(now, sender, mark);
     }
 
     /// Makes sure that the sender has a stream, unless there are too many.
@@ -242,32 +250,32 @@ impl Starts {
         now: Time,
         monitor: &mut Monitor,
         roster: &Roster,
-        backlog: &mut Backlog,
+        hold_back: &mut HoldBack,
         sender: SenderId,
     ) -> bool {
-        if backlog.log.get(sender).is_some() {
+        if hold_back.log.get(sender).is_some() {
             return true;
         }
         let member = roster.get(sender);
         let limit =
             if member.is_some() || sender == SenderId::CUTS { MAX_STREAMS } else { MAX_STREAMS_FOR_UNKNOWN };
-        if backlog.log.iter().len() >= limit || sender == SenderId::ANYONE {
+        if hold_back.log.iter().len() >= limit || sender == SenderId::ANYONE {
             let text = || format!("{limit} senders have open streams; ignoring more for now");
             monitor.warn(now, Subject::StreamsFull, text);
             return false;
         }
-        if let Some(end) = backlog.log.open(now, sender) {
-            self.start(now, backlog, sender, end);
-        } else if member.is_some_and(|member| member.started >= self.owed_since) {
-            self.start(now, backlog, sender, Checkpoint::ORIGIN);
+        if let Some(end) = hold_back.log.open(now, sender) {
+            self.start(now, hold_back, sender, end);
+        } else if member.is_some_and(|member| member.started >= self.wanted_since) {
+            self.start(now, hold_back, sender, Checkpoint::BEGINNING);
         }
         true
     }
 
     /// Forgets the senders that the log has forgotten.
     pub fn sweep(&mut self, log: &Log) {
-        if self.first_admitted.len() > log.iter().len() + log.tombstones().count() {
-            self.first_admitted
+        if self.first_handed_over.len() > log.iter().len() + log.tombstones().count() {
+            self.first_handed_over
                 .retain(|&sender, _| log.get(sender).is_some() || log.tombstones().get(sender).is_some());
         }
     }

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use crate::{
     protocol::{
-        delivery::Backlog,
+        delivery::HoldBack,
         log::{Log, Stored},
         outbox::Outbox,
         peers::{Peers, Roster},
@@ -107,22 +107,28 @@ impl Grants {
         (self.taken, self.repaired) = (0, 0);
     }
 
-    pub fn advance(&mut self, now: Time, outbox: &mut Outbox, roster: &Roster, backlog: &Backlog) {
+    pub fn advance(&mut self, now: Time, outbox: &mut Outbox, roster: &Roster, hold_back: &HoldBack) {
         while let Some(sender) = self.due.pop() {
             let renewed = std::mem::replace(&mut self.grant(sender).renewed, now);
             self.active += u64::from(now.since(renewed) > ACTIVE_TIME);
-            self.send_credit(outbox, roster, backlog, sender);
+            self.send_credit(outbox, roster, hold_back, sender);
         }
     }
 
-    pub fn send_credit(&mut self, outbox: &mut Outbox, roster: &Roster, backlog: &Backlog, origin: SenderId) {
-        let Some(stream) = backlog.log.get(origin) else { return };
+    pub fn send_credit(
+        &mut self,
+        outbox: &mut Outbox,
+        roster: &Roster,
+        hold_back: &HoldBack,
+        origin: SenderId,
+    ) {
+        let Some(stream) = hold_back.log.get(origin) else { return };
         let window = (self.budget.min(self.most(roster)) / self.active.max(1)).max(MIN_SHARE);
         let has_repair = self.has_repair;
         let grant = self.grant(origin);
         (grant.window, grant.used, grant.is_due) = (window, 0, false);
         // Without repair a hole is final, and must not hold the origin up.
-        let delivered = backlog.delivered(origin).index.max(if has_repair { 0 } else { grant.latest });
+        let delivered = hold_back.delivered(origin).index.max(if has_repair { 0 } else { grant.latest });
         outbox.send(
             roster.path(origin),
             &Frame::Credit(Credit { delivered, held: stream.held().index, window: window as u32 }),

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::grants::INITIAL_WINDOW;
 use crate::{
     protocol::{
-        delivery::Backlog,
+        delivery::HoldBack,
         env::Env,
         log::{Log, Stream},
         monitor::{Monitor, Subject},
@@ -26,7 +26,7 @@ const LONG_STALL: Duration = Duration::from_secs(10);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_POLLS: usize = 64;
 /// The origin's own subscribers may be this far behind.
-const MAX_OWN_BACKLOG: usize = 4 << 20;
+const MAX_OWN_LAG: usize = 4 << 20;
 
 /// Offsets are costs counted from the start of the origin's stream.
 struct Reader {
@@ -127,12 +127,12 @@ impl Window {
     }
 
     /// Whether another record may be sent now. Asks the readers that say no for credit.
-    pub fn is_open(&mut self, env: &mut Env, peers: &Peers, backlog: &Backlog) -> bool {
-        let Some(own) = backlog.log.get(peers.me) else { return true };
+    pub fn is_open(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack) -> bool {
+        let Some(own) = hold_back.log.get(peers.me) else { return true };
         let offset = own.cost_through(own.held().index);
         let allowed = (self.hold_bytes / 2 / peers.roster.live_count().max(1))
-            .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_BACKLOG);
-        if offset - own.cost_through(backlog.delivered(peers.me).index) >= allowed as u64 {
+            .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_LAG);
+        if offset - own.cost_through(hold_back.delivered(peers.me).index) >= allowed as u64 {
             self.retry = None;
             return false;
         }
@@ -140,7 +140,7 @@ impl Window {
         {
             self.credited = false;
             self.ceiling = if peers.roster.live_count() > 1 {
-                self.ask_readers(env, peers, &backlog.log, offset)
+                self.ask_readers(env, peers, &hold_back.log, offset)
             } else {
                 self.alone(env.clock.now, &mut env.monitor, peers, offset)
             };

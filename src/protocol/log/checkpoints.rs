@@ -16,7 +16,7 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     /// Before a stream's first record.
-    pub const ORIGIN: Self = Self::at(Mark { index: 0, messages: 0 }, Time::LONG_AGO);
+    pub const BEGINNING: Self = Self::at(Mark { index: 0, messages: 0 }, Time::LONG_AGO);
 
     pub const fn at(mark: Mark, date: Time) -> Self {
         Self { mark, date }

@@ -28,7 +28,7 @@ pub struct Stream {
     ahead: BTreeMap<u64, Stored>,
     held: Mark,
     cost_through_held: u64,
-    /// The latest stretch that was written off, and the date of its last record, or later.
+    /// The latest range that was written off, and the date of its last record, or later.
     lost: Range<Mark>,
     lost_date: Time,
     /// The last record that is known to exist, and its date, or later.
@@ -150,7 +150,7 @@ impl Stream {
         })
     }
 
-    /// If record `index` has left retention or was written off here: where the gone stretch ends.
+    /// If record `index` has left retention or was written off here: where the gone range ends.
     pub fn gone_from(&self, index: u64) -> Option<Checkpoint> {
         let (start, floor) = self.checkpoints.first().zip(self.checkpoints.last())?;
         if floor.mark != start.mark && index <= floor.mark.index {

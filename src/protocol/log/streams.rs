@@ -197,7 +197,7 @@ impl Log {
         self.mark_changed(sender);
     }
 
-    /// Notes a stretch that this node will never have. A peer that asks for it is told so, and need not wait.
+    /// Notes a range that this node will never have. A peer that asks for it is told so, and need not wait.
     pub fn write_off(&mut self, sender: SenderId, from: Mark, to: Checkpoint) {
         if let Some(stream) = self.streams.get_mut(&sender) {
             stream.write_off(from, to);

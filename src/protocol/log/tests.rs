@@ -39,7 +39,7 @@ proptest! {
         steps in prop::collection::vec((0..12u8, 1..40u64), 0..200),
     ) {
         let mut stream = Stream::new(Time(0));
-        stream.start(Checkpoint::ORIGIN);
+        stream.start(Checkpoint::BEGINNING);
         let (mut seen, mut kept) = (BTreeSet::new(), BTreeSet::new());
         for (action, index) in steps {
             let first_hole = (1..).find(|index| !seen.contains(index)).unwrap();
@@ -73,7 +73,7 @@ proptest! {
 #[test]
 fn the_past_of_evicted_records_is_never_placed_too_late() {
     let mut stream = Stream::new(Time(0));
-    stream.start(Checkpoint::ORIGIN);
+    stream.start(Checkpoint::BEGINNING);
     for index in 1..=10_000 {
         stream.insert(stored(index));
         stream.evict();
@@ -88,7 +88,7 @@ fn the_past_of_evicted_records_is_never_placed_too_late() {
 fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
     let second = |second: i64| Time(second * 1_000_000);
     let mut stream = Stream::new(Time(0));
-    stream.start(Checkpoint::ORIGIN);
+    stream.start(Checkpoint::BEGINNING);
     stream.insert(stored(5));
     (stream.head, stream.head_date) = (mark(9), second(9));
     assert_eq!(

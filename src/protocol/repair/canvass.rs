@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// All nodes let records go at about the same time, so this many speak for a larger cluster.
-const QUORUM: usize = 12;
+const ENOUGH_DENIALS: usize = 12;
 /// With more peers than this, nobody tries to hear from them all.
 const MAX_DENIALS: usize = 256;
 /// Up to this many tries, a missing answer is put down to loss.
@@ -102,7 +102,7 @@ impl Canvass {
                 self.denied.remove(0);
             }
             self.denied.push(peer);
-            if is_ending && self.denied.len() <= QUORUM {
+            if is_ending && self.denied.len() <= ENOUGH_DENIALS {
                 return Duration::ZERO;
             }
         }
@@ -119,11 +119,11 @@ impl Canvass {
         self.denied.iter().filter(|&&peer| roster.is_live(peer)).count()
     }
 
-    /// Whether the origin has said no or is not live, and so have all the other live members, or a quorum.
-    pub fn have_all_denied(&self, peers: &Peers) -> bool {
+    /// Whether the origin has said no or is not live, and so have all the other live members, or enough of them.
+    pub fn have_enough_denied(&self, peers: &Peers) -> bool {
         let origin_denied = !peers.roster.is_live(self.origin) || self.denied.contains(&self.origin);
         let others_denied =
-            self.denied.len() >= QUORUM || peers.others().all(|peer| self.denied.contains(&peer));
+            self.denied.len() >= ENOUGH_DENIALS || peers.others().all(|peer| self.denied.contains(&peer));
         origin_denied && (others_denied || self.asks_only_origin)
     }
 }

@@ -34,7 +34,7 @@ pub struct HoleSearch {
     pub head: Mark,
     /// The records up to this index have been known to exist since this time.
     known: (u64, Time),
-    /// If peers have let the record go: the shortest stretch from it on that one of them has let go.
+    /// If peers have let the record go: the shortest range from it on that one of them has let go.
     pub expired_through: Option<Checkpoint>,
     /// The earliest mark after which a peer that lacks the record has others.
     pub resumes: Option<Mark>,
@@ -122,7 +122,7 @@ impl StartSearch {
     /// Whether to spend this try on records instead. If no peer knows the start, they all joined later than
     /// this node. So what they hold is owed to it, and must not expire while the search goes on.
     pub(super) fn asks_for_records(&self, peers: &Peers) -> bool {
-        self.canvass.failures % 3 == 1 && self.canvass.have_all_denied(peers)
+        self.canvass.failures % 3 == 1 && self.canvass.have_enough_denied(peers)
     }
 }
 

@@ -56,7 +56,7 @@ pub fn handle_nack(
     let gone = match stream {
         _ if !rebuilt.is_empty() => None,
         Some(stream) => stream.gone_from(first).map(|end| {
-            // What came before the asker's start is named apart, so that it makes no gap.
+            // The range ends at the asker's start if it can, so that the part before that makes no gap there.
             let unowed = stream.past(env.clock.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);
             unowed
                 .filter(|start| start.mark.index >= first)
@@ -77,7 +77,7 @@ pub fn past(clock: &Clock, log: &Log, sender: SenderId, age: Age) -> Option<Past
         None => log
             .tombstones()
             .get(sender)
-            .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::ORIGIN, false) }),
+            .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::BEGINNING, false) }),
     };
     found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact })
 }

@@ -25,8 +25,8 @@ const RESTORE: &str =
     "restore its own directory, or replace that with a copy of the leader's (docs/voters.md has the steps)";
 
 impl Voter {
-    /// Ends the application, if its time has come.
-    pub(super) fn is_admitted(&mut self, clock: &Clock, peers: &Peers, log: &Log) -> bool {
+    /// Works out what an applicant still waits for. Returns true if that is nothing, and it may vote.
+    pub(super) fn review_application(&mut self, clock: &Clock, peers: &Peers, log: &Log) -> bool {
         self.wait = self.wait_for_consent(clock, peers).or_else(|| {
             // Every decided cut is on the disks of a majority, so any other majority has it too. The
             // number is fixed once, because in a busy cluster the reports always lag a little.

@@ -19,7 +19,7 @@ use crate::{
     wire::{Frame, Mark, SenderId},
 };
 
-/// Links are kept beyond a node's death, because one that was wrongly thought dead goes on at once then.
+/// Links are kept beyond a node's death, so that one that was wrongly declared dead resumes on its old link.
 const MAX_CLAIMANTS_PER_NAME: usize = 8;
 
 pub struct Claimants {

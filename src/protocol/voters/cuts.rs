@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::{Backlog, LedgerFacts},
+        delivery::{HoldBack, LedgerFacts},
         log::{Log, Stored, Stream},
         peers::{Roster, shuffle_at},
         repair::SUMMARY_INTERVAL,
@@ -38,8 +38,8 @@ impl Voter {
     }
 
     /// The cuts that were decided since the last call, and that the stream lacks.
-    pub fn decided_cuts(&mut self, clock: &Clock, backlog: &Backlog) -> Vec<Stored> {
-        let (leads, log, state) = (self.leads(), &backlog.log, self.state.lock());
+    pub fn decided_cuts(&mut self, clock: &Clock, hold_back: &HoldBack) -> Vec<Stored> {
+        let (leads, log, state) = (self.leads(), &hold_back.log, self.state.lock());
         let last = state.ledger.last();
         if !self.has_unpublished(&state)
             || (leads && !log.get(SenderId::CUTS).is_some_and(Stream::is_started))
@@ -53,7 +53,7 @@ impl Voter {
         let Some(cuts) = log.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
         let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
         let mut missing = missing.peekable();
-        let room = backlog.room_through(SenderId::CUTS);
+        let room = hold_back.room_through(SenderId::CUTS);
         let fitting = std::iter::from_fn(|| missing.next_if(|cut| cut.number <= room)).take(MAX_PROPOSALS);
         let made = fitting.map(|cut| self.dated(clock, log, cut)).collect();
         // What there is no room for yet, a follower fetches later, and the leader publishes later.

@@ -12,7 +12,8 @@ use crate::wire::{Age, MAX_COUNTER, Mark, SenderId, Stretch};
 const RECENT_CUTS: usize = 16;
 /// More are kept while they have at most this many stretches together.
 const RECENT_STRETCHES: usize = 256;
-/// Beyond this the senders that were silent longest are dropped: their streams know where they stand.
+/// Beyond this the senders that were silent longest are dropped. One that speaks again is ordered from its
+/// beginning, and readers ignore what is behind their cursors.
 const MAX_SENDERS: usize = 4096;
 
 /// A random number that the voters agree on once, and that tells their log from any other cluster's.
@@ -35,7 +36,7 @@ impl Lineage {
 /// One entry of the log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cut {
-    /// Its rank in the log, from 1, and its index in the stream of cuts.
+    /// Its position in the log, from 1, and its index in the stream of cuts.
     pub number: u64,
     pub stretches: Vec<Stretch>,
 }

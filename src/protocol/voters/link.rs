@@ -1,4 +1,4 @@
-//! A reliable, ordered stream of messages to one other voter, which the consensus library expects.
+//! Carries notes to one other voter, reliably and in order, as the consensus library expects.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -18,7 +18,7 @@ use crate::{
 
 /// Segments on their way.
 const WINDOW: usize = 32;
-/// The most that is queued for a voter that does not answer, and the largest message.
+/// The most that is queued for a voter that does not answer, and the largest note.
 const MAX_BYTES: usize = 1 << 20;
 const SEGMENT_OVERHEAD: usize = 24;
 const LENGTH_BYTES: usize = 4;
@@ -112,9 +112,9 @@ impl Link {
             (VecDeque::new(), VecDeque::new(), 0, Time::NEVER);
     }
 
-    pub fn queue(&mut self, message: &[u8]) {
-        self.unsent.extend((message.len() as u32).to_le_bytes());
-        self.unsent.extend(message);
+    pub fn queue(&mut self, note: &[u8]) {
+        self.unsent.extend((note.len() as u32).to_le_bytes());
+        self.unsent.extend(note);
     }
 
     pub fn flush(&mut self, now: Time, outbox: &mut Outbox, peers: &Peers) {
@@ -153,7 +153,7 @@ impl Link {
         }
     }
 
-    /// Returns the messages that a segment completes.
+    /// Returns the notes that a segment completes.
     pub fn handle_segment(&mut self, outbox: &mut Outbox, roster: &Roster, segment: Segment) -> Vec<Vec<u8>> {
         if segment.session > self.peer_session {
             (self.peer_session, self.received, self.early, self.inbox) =

@@ -10,7 +10,7 @@ mod claimants;
 mod consensus;
 mod cuts;
 #[cfg(test)]
-mod first_release;
+mod first_release_tests;
 mod ledger;
 mod link;
 mod note;

@@ -11,7 +11,7 @@ pub type PaxosMessage = Message<Cut>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Note {
-    /// Begins every session: the voter list, and whether the sender has no stored state.
+    /// Sent once in every session: the voter list, and whether the sender has no stored state.
     Hello {
         voters: Vec<String>,
         blank: bool,

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::{Backlog, MAX_TOMBSTONES_ORDERED},
+        delivery::{HoldBack, MAX_TOMBSTONES_ORDERED},
         env::Env,
         log::{Log, Stream},
         peers::Roster,
@@ -27,15 +27,15 @@ impl Voter {
     /// The leader proposes once all its earlier cuts are decided, stored and published. If the cluster
     /// has seen later ones, it has been deposed or its majority has forgotten them, and it must not
     /// give their numbers to other cuts. Nor may its cuts pile up beyond its own hold-back buffer.
-    pub(super) fn may_propose(&self, backlog: &Backlog) -> bool {
+    pub(super) fn may_propose(&self, hold_back: &HoldBack) -> bool {
         let is_settled = || {
             let state = self.state.lock();
             let last = state.ledger.last();
             let has_room =
-                backlog.log.get(SenderId::CUTS).is_none() || last < backlog.room_through(SenderId::CUTS);
+                hold_back.log.get(SenderId::CUTS).is_none() || last < hold_back.room_through(SenderId::CUTS);
             state.version <= self.stored
                 && self.published == last
-                && cuts_seen(&backlog.log) <= last
+                && cuts_seen(&hold_back.log) <= last
                 && has_room
         };
         self.leads() && self.consensus.may_propose() && is_settled()
@@ -99,7 +99,8 @@ impl Voter {
     }
 
     /// How far a stream may be ordered: as far as a majority holds it, so that it outlives any minority.
-    /// Once its sender has been gone for the retention time, the others may have let it go, and never will.
+    /// Once its sender has been gone for the retention time, the others may have evicted it, so that a majority
+    /// would never report it. It is then ordered as far as the leader holds it.
     fn safe_end(&self, now: Time, roster: &Roster, sender: SenderId, stream: &Stream) -> Option<Mark> {
         if !roster.is_live(sender) && now.since(stream.head_date) >= self.majority_time {
             return Some(stream.held());

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::Backlog,
+        delivery::HoldBack,
         env::Env,
         log::Log,
         outbox::Outbox,
@@ -228,9 +228,9 @@ impl Voter {
     }
 
     /// Proposes what can be ordered, if this voter leads, and sends what the other voters are to hear.
-    pub fn send(&mut self, env: &mut Env, peers: &Peers, backlog: &Backlog) {
-        if (self.may_order_more || !self.to_restate.is_empty()) && self.may_propose(backlog) {
-            self.propose(env, &peers.roster, &backlog.log);
+    pub fn send(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack) {
+        if (self.may_order_more || !self.to_restate.is_empty()) && self.may_propose(hold_back) {
+            self.propose(env, &peers.roster, &hold_back.log);
         }
         for (rank, message) in self.consensus.take_outgoing() {
             self.claimants.send(rank, &Note::Paxos(Box::new(message)));
@@ -241,7 +241,7 @@ impl Voter {
     }
 
     fn update_role(&mut self, clock: &Clock, peers: &Peers, log: &Log) {
-        if self.claimants.role == Role::Applicant && !self.is_admitted(clock, peers, log) {
+        if self.claimants.role == Role::Applicant && !self.review_application(clock, peers, log) {
             return;
         }
         let hangs = self.storing.as_ref().is_some_and(|write| clock.watched(write.began) >= DISK_TIMEOUT);

@@ -6,7 +6,8 @@ use crate::protocol::Time;
 
 /// A subscriber that is this far behind pauses delivery on its node.
 pub const MAX_BACKLOG_BYTES: usize = 8 << 20;
-/// Origins wait twice as long for a node, so the node's other subscribers lose nothing.
+/// This must stay well below the 10 s for which origins wait for a stalled node. Otherwise they would leave
+/// the whole node behind, and its other subscribers would lose messages too.
 const SLOW_CONSUMER_AFTER: Duration = Duration::from_secs(5);
 
 /// Whether a subscriber is to be cut off if it pauses delivery.

@@ -184,6 +184,7 @@ impl Engine {
 
     #[inline]
     fn route(&mut self, batch: &Batch, index: usize, bytes: &[u8], sinks: &mut impl Sinks) {
+        // One with flags of a later release is not for this one to read.
         let Some(envelope) = Envelope::decode(bytes) else { return };
         // No node publishes such a reply subject, and it could break a client's protocol.
         if !envelope.reply.is_empty() && subject::check_word(envelope.reply).is_err() {
@@ -205,6 +206,7 @@ impl Engine {
     }
 
     /// Writes a message of the node's own making to the clients that subscribe to it, or to `only` one.
+    /// It has no sender or seq, so subscriptions with metadata do not get it. It does not wait for room.
     pub fn announce(
         &mut self,
         subject: &[u8],

@@ -62,7 +62,7 @@ fn batch(sender: SenderId, subjects: &[&str]) -> Batch {
         first_time: 1,
         published_micros: 0,
         hops: 0,
-        held: Duration::ZERO,
+        waited: Duration::ZERO,
         messages,
     }
 }

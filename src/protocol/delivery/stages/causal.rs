@@ -12,7 +12,7 @@ use super::{
 use crate::{
     clock::VectorClock,
     protocol::{
-        delivery::{backlog::Backlog, loss::Skip, start::Hint},
+        delivery::{hold_back::HoldBack, loss::Skip, start::Hint},
         log::{Checkpoint, Stored, Stream},
         monitor::Monitor,
         time::Clock,
@@ -46,13 +46,13 @@ impl Causal {
     }
 
     /// Looks again at a stream whose cursor may have moved, and at those that waited for that.
-    fn wake(&mut self, backlog: &Backlog, sender: SenderId) {
+    fn wake(&mut self, hold_back: &HoldBack, sender: SenderId) {
         self.ready.push(sender);
         if self.waiting.is_empty() {
             return;
         }
         let reached =
-            (sender, 0, SenderId::ANYONE)..(sender, backlog.delivered(sender).index + 1, SenderId::ANYONE);
+            (sender, 0, SenderId::ANYONE)..(sender, hold_back.delivered(sender).index + 1, SenderId::ANYONE);
         while let Some(&entry) = self.waiting.range(reached.clone()).next() {
             self.waiting.remove(&entry);
             self.ready.push(entry.2);
@@ -61,25 +61,25 @@ impl Causal {
 
     /// The records in a gap named dependencies that the later ones do not repeat, so a later one could overtake
     /// its causes. Lamport time stands in for them: such a stream goes on once nothing earlier is known to wait.
-    fn next_after_gap(&mut self, backlog: &Backlog) -> Option<SenderId> {
-        let next_time = |sender| backlog.next(sender).map(|next| next.record.header.time);
+    fn next_after_gap(&mut self, hold_back: &HoldBack) -> Option<SenderId> {
+        let next_time = |sender| hold_back.next(sender).map(|next| next.record.header.time);
         self.held_after_gap.retain(|&sender, &mut time| next_time(sender) == Some(time));
         let (&sender, &time) = self.held_after_gap.iter().min_by_key(|&(_, time)| time)?;
         let is_earlier = |(other, stream): (SenderId, &Stream)| match next_time(other) {
             Some(next) => next < time,
-            None => !stream.is_complete() && backlog.heard(other) < time,
+            None => !stream.is_complete() && hold_back.heard(other) < time,
         };
-        (!backlog.log.iter().any(is_earlier)).then_some(sender)
+        (!hold_back.log.iter().any(is_earlier)).then_some(sender)
     }
 }
 
 impl Stage for Causal {
-    fn next(&mut self, Facts { backlog, .. }: Facts<'_>) -> Step {
-        while let Some(Stored { record, date, .. }) = self.ready.front(backlog) {
+    fn next(&mut self, Facts { hold_back, .. }: Facts<'_>) -> Step {
+        while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
             let sender = record.header.sender;
             let unmet = record.deps().into_iter().map(|dep| Hint::of(dep, *date, sender)).find(|dep| {
-                backlog.delivered(dep.sender).index < dep.reached.mark.index
-                    && backlog.log.is_news(dep.sender, dep.reached)
+                hold_back.delivered(dep.sender).index < dep.reached.mark.index
+                    && hold_back.log.is_news(dep.sender, dep.reached)
             });
             if unmet.is_none() && !self.after_gap.contains(&sender) {
                 return Step::Deliver(sender);
@@ -92,19 +92,19 @@ impl Stage for Causal {
             }
             self.held_after_gap.insert(sender, record.header.time);
         }
-        self.next_after_gap(backlog).map_or(Step::Wait, Step::Deliver)
+        self.next_after_gap(hold_back).map_or(Step::Wait, Step::Deliver)
     }
 
     fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
-        self.wake(facts.backlog, sender);
+        self.wake(facts.hold_back, sender);
     }
 
-    fn note_taken(&mut self, backlog: &Backlog, stored: &Stored) {
+    fn note_taken(&mut self, hold_back: &HoldBack, stored: &Stored) {
         let Header { sender, kind, .. } = stored.record.header;
         if sender != self.me && kind != Kind::Control {
             self.delivered.observe(sender, stored.record.index());
         }
-        self.wake(backlog, sender);
+        self.wake(hold_back, sender);
     }
 
     fn note_message(&mut self, sender: SenderId) {
@@ -118,8 +118,8 @@ impl Stage for Causal {
     }
 
     /// Forgets the senders that the log has forgotten, and retries the dependencies that got no stream.
-    fn sweep(&mut self, Facts { backlog, .. }: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
-        let is_open = |sender| backlog.log.get(sender).is_some();
+    fn sweep(&mut self, Facts { hold_back, .. }: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
+        let is_open = |sender| hold_back.log.get(sender).is_some();
         self.after_gap.retain(|&sender| is_open(sender));
         self.waiting.retain(|&(other, _, sender)| {
             if !is_open(other) {
@@ -128,16 +128,16 @@ impl Stage for Causal {
             is_open(other)
         });
         for (&sender, index) in std::mem::take(&mut self.delivered).iter() {
-            if backlog.delivered(sender).index > 0 {
+            if hold_back.delivered(sender).index > 0 {
                 self.delivered.observe(sender, index);
             }
         }
         Vec::new()
     }
 
-    fn take_deps(&mut self, clock: &Clock, backlog: &Backlog) -> Vec<Head> {
+    fn take_deps(&mut self, clock: &Clock, hold_back: &HoldBack) -> Vec<Head> {
         let dep = |(&sender, _): (&SenderId, u64)| {
-            backlog.cursor(sender).map(|Checkpoint { mark, date }| Head {
+            hold_back.cursor(sender).map(|Checkpoint { mark, date }| Head {
                 sender,
                 mark,
                 age: clock.age(date),

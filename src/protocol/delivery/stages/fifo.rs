@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::stage::{Facts, Stage, Step};
 use crate::{
-    protocol::{delivery::backlog::Backlog, log::Stored},
+    protocol::{delivery::hold_back::HoldBack, log::Stored},
     wire::SenderId,
 };
 
@@ -25,9 +25,9 @@ impl Fifo {
     }
 
     /// The next record of the stream whose turn it is. Streams without one drop out.
-    pub fn front<'a>(&mut self, backlog: &'a Backlog) -> Option<&'a Stored> {
+    pub fn front<'a>(&mut self, hold_back: &'a HoldBack) -> Option<&'a Stored> {
         loop {
-            if let Some(next) = backlog.next(*self.turns.front()?) {
+            if let Some(next) = hold_back.next(*self.turns.front()?) {
                 return Some(next);
             }
             self.drop_front();
@@ -43,7 +43,7 @@ impl Fifo {
 
 impl Stage for Fifo {
     fn next(&mut self, facts: Facts<'_>) -> Step {
-        self.front(facts.backlog).map_or(Step::Wait, |next| Step::Deliver(next.record.header.sender))
+        self.front(facts.hold_back).map_or(Step::Wait, |next| Step::Deliver(next.record.header.sender))
     }
 
     fn notice(&mut self, _: Facts<'_>, sender: SenderId) {
@@ -51,7 +51,7 @@ impl Stage for Fifo {
     }
 
     /// Gives the turn to the next stream, so that a busy one cannot starve the others.
-    fn note_taken(&mut self, _: &Backlog, _: &Stored) {
+    fn note_taken(&mut self, _: &HoldBack, _: &Stored) {
         if self.turns.len() > 1 {
             self.turns.rotate_left(1);
         }

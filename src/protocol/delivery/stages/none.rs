@@ -9,7 +9,7 @@ use super::{
     stage::{Facts, Stage, Step},
 };
 use crate::{
-    protocol::{delivery::backlog::Backlog, log::Stored},
+    protocol::{delivery::hold_back::HoldBack, log::Stored},
     wire::{Kind, Record, SenderId},
 };
 
@@ -27,11 +27,11 @@ fn goes_early(record: &Record) -> bool {
 impl Stage for Unordered {
     fn next(&mut self, facts: Facts<'_>) -> Step {
         while let Some((sender, index)) = self.arrived.pop_front() {
-            if let Some(stored) = facts.backlog.log.get(sender).and_then(|stream| stream.get(index)) {
+            if let Some(stored) = facts.hold_back.log.get(sender).and_then(|stream| stream.get(index)) {
                 return Step::DeliverEarly(stored.clone());
             }
         }
-        match self.cursors.front(facts.backlog).map(|next| &next.record) {
+        match self.cursors.front(facts.hold_back).map(|next| &next.record) {
             Some(record) if goes_early(record) => Step::Consume(record.header.sender),
             Some(record) => Step::Deliver(record.header.sender),
             None => Step::Wait,
@@ -48,7 +48,7 @@ impl Stage for Unordered {
         self.cursors.notice(facts, sender);
     }
 
-    fn note_taken(&mut self, backlog: &Backlog, stored: &Stored) {
-        self.cursors.note_taken(backlog, stored);
+    fn note_taken(&mut self, hold_back: &HoldBack, stored: &Stored) {
+        self.cursors.note_taken(hold_back, stored);
     }
 }

@@ -3,7 +3,7 @@
 use crate::{
     protocol::{
         delivery::{
-            backlog::Backlog,
+            hold_back::HoldBack,
             loss::{Cause, Skip},
             start::Hint,
         },
@@ -21,14 +21,15 @@ use crate::{
 pub struct Facts<'a> {
     pub clock: &'a Clock,
     pub peers: &'a Peers,
-    pub backlog: &'a Backlog,
+    pub hold_back: &'a HoldBack,
 }
 
 /// What is to happen next.
 pub enum Step {
     /// Hand this stream's next record to the application.
     Deliver(SenderId),
-    /// Hand this record to the application, and leave its stream's cursor where it is.
+    /// Hand this record to the application, and leave its stream's cursor where it is. Only for a stage that
+    /// never says `Need` or `PassOver`.
     DeliverEarly(Stored),
     /// Move this stream's cursor past its next record, which is not for the application or has gone to it early.
     Consume(SenderId),
@@ -50,7 +51,9 @@ pub struct PassOver {
 ///
 /// Only `next` is required. The other methods tell a stage what has happened, or let it send records of its own.
 pub trait Stage {
-    /// The next step. A `Deliver` may be put off in favour of a gap, so it counts only at `note_taken`.
+    /// The next step. This is called again and again until it delivers or waits, so a `Need` must not be repeated,
+    /// and a `PassOver` must move a cursor. A `Deliver` may be put off in favour of a gap, so it counts only at
+    /// `note_taken`.
     fn next(&mut self, facts: Facts<'_>) -> Step;
 
     /// A record is about to enter the log, perhaps beyond a hole.
@@ -72,7 +75,7 @@ pub trait Stage {
     fn notice(&mut self, _: Facts<'_>, _sender: SenderId) {}
 
     /// A cursor has moved past this record, by `Deliver` or `Consume`.
-    fn note_taken(&mut self, _: &Backlog, _: &Stored) {}
+    fn note_taken(&mut self, _: &HoldBack, _: &Stored) {}
 
     /// The application has got a message of this sender's.
     fn note_message(&mut self, _sender: SenderId) {}
@@ -97,7 +100,7 @@ pub trait Stage {
     }
 
     /// What this node's next record depends on.
-    fn take_deps(&mut self, _: &Clock, _: &Backlog) -> Vec<Head> {
+    fn take_deps(&mut self, _: &Clock, _: &HoldBack) -> Vec<Head> {
         Vec::new()
     }
 

@@ -152,7 +152,7 @@ impl Membership {
             self.seeker.met(cookie.addr, source.id);
             proved = cookie.addr == source.addr;
             if proved {
-                self.admit(
+                self.take_in(
                     &env.clock,
                     &mut env.monitor,
                     peers,
@@ -175,7 +175,7 @@ impl Membership {
     }
 
     /// Takes in a node that has answered, from `source`, a challenge made at `challenged`.
-    fn admit(
+    fn take_in(
         &mut self,
         clock: &Clock,
         monitor: &mut Monitor,

@@ -14,7 +14,7 @@ use std::{
 
 use crate::{
     protocol::{
-        delivery::{backlog::Backlog, stages::stage::Facts, start::Hint},
+        delivery::{hold_back::HoldBack, stages::stage::Facts, start::Hint},
         log::Stream,
         monitor::{Monitor, Subject},
         outbox::Sizes,
@@ -84,7 +84,7 @@ pub struct Group {
     view_pause: Duration,
     /// Whether the next view asks for the others'.
     asks: bool,
-    is_admitted: bool,
+    is_known_to_all: bool,
 }
 
 impl Group {
@@ -94,7 +94,7 @@ impl Group {
         let rank = names.binary_search(&settings.name).expect("the settings were checked") as u16;
         Self {
             me,
-            is_admitted: names.len() == 1,
+            is_known_to_all: names.len() == 1,
             crc: crc32fast::hash(&wire::encode(&names)),
             names,
             room: Sizes::new(settings.mtu).body - VIEW_OVERHEAD,
@@ -114,8 +114,8 @@ impl Group {
     }
 
     /// Whether this node may send messages.
-    pub fn is_admitted(&self) -> bool {
-        self.is_admitted
+    pub fn is_known_to_all(&self) -> bool {
+        self.is_known_to_all
     }
 
     pub fn deadline(&self) -> Time {
@@ -134,11 +134,11 @@ impl Group {
     }
 
     /// The ranks that delivery depends on, each with the time up to which it has been heard.
-    pub fn heard(&self, backlog: &Backlog) -> impl Iterator<Item = (u16, u64)> {
+    pub fn heard(&self, hold_back: &HoldBack) -> impl Iterator<Item = (u16, u64)> {
         let others = self.runs.iter().filter(|(id, _)| **id != self.me).filter_map(|(&id, run)| {
             let is_over =
-                run.standing == Standing::Closed && backlog.log.get(id).is_none_or(Stream::is_complete);
-            (!is_over).then(|| (run.rank, backlog.heard(id).max(run.heard)))
+                run.standing == Standing::Closed && hold_back.log.get(id).is_none_or(Stream::is_complete);
+            (!is_over).then(|| (run.rank, hold_back.heard(id).max(run.heard)))
         });
         others.chain(self.vacancies().map(|rank| (rank, 0)))
     }
@@ -151,16 +151,16 @@ impl Group {
 
     /// Notes that a stream has changed. A run with something to deliver or to fetch is listed even if no view
     /// has named it, as when all who knew it have restarted: the others must wait for it too.
-    pub fn notice(&mut self, Facts { clock, peers, backlog }: Facts<'_>, sender: SenderId) {
-        let Some(stream) = backlog.log.get(sender) else { return };
+    pub fn notice(&mut self, Facts { clock, peers, hold_back }: Facts<'_>, sender: SenderId) {
+        let Some(stream) = hold_back.log.get(sender) else { return };
         if let Some(run) = self.runs.get_mut(&sender) {
-            run.heard = run.heard.max(backlog.heard(sender));
-        } else if (backlog.next(sender).is_some() || !stream.is_complete())
+            run.heard = run.heard.max(hold_back.heard(sender));
+        } else if (hold_back.next(sender).is_some() || !stream.is_complete())
             && self.runs.len() < MAX_RUNS
             && let Some(Ok(rank)) = peers.roster.get(sender).map(|peer| self.names.binary_search(&peer.name))
         {
             self.runs
-                .insert(sender, Run { heard: backlog.heard(sender), ..Run::new(rank as u16, clock.now) });
+                .insert(sender, Run { heard: hold_back.heard(sender), ..Run::new(rank as u16, clock.now) });
             self.is_view_due = true;
         }
     }
@@ -235,7 +235,7 @@ impl Group {
             return;
         }
         let others: Vec<_> = self.active().map(|(&id, _)| id).filter(|&id| id != self.me).collect();
-        self.is_admitted = self.is_admitted || self.active().all(|(_, run)| run.knows_me);
+        self.is_known_to_all = self.is_known_to_all || self.active().all(|(_, run)| run.knows_me);
         for run in self.runs.values_mut().filter(|run| run.standing != Standing::Active) {
             // This node's own view must be out too, or the others would not learn how much it holds.
             if others.iter().all(|other| run.confirmed_by.contains(other)) && !self.is_view_due {
@@ -268,7 +268,7 @@ impl Group {
         let listing = |(&sender, run): (&SenderId, &Run)| {
             let unheard = Head { sender, mark: Mark::default(), age: Age::default() };
             Listing {
-                head: facts.backlog.log.head(now, sender).unwrap_or(unheard),
+                head: facts.hold_back.log.head(now, sender).unwrap_or(unheard),
                 rank: run.rank,
                 standing: run.standing,
             }
@@ -289,7 +289,7 @@ impl Group {
         let now = facts.clock.now;
         self.runs.retain(|&id, run| {
             run.standing != Standing::Closed
-                || facts.backlog.log.get(id).is_some()
+                || facts.hold_back.log.get(id).is_some()
                 || now.since(run.last_open) < LINGER
         });
         // With the whole group up, only a view that never came can keep a replaced run open.

@@ -11,7 +11,7 @@ use crate::{
     clock::{LamportTime, Stamp},
     protocol::{
         delivery::{
-            backlog::Backlog,
+            hold_back::HoldBack,
             loss::{Cause, Skip},
             start::Hint,
         },
@@ -59,22 +59,22 @@ impl Lamport {
         if self.awaited > self.spoken { self.next_ack } else { Time::NEVER }
     }
 
-    fn next_records<'a>(&self, backlog: &'a Backlog) -> impl Iterator<Item = &'a Stored> {
-        self.pending.iter().filter_map(|&sender| backlog.next(sender))
+    fn next_records<'a>(&self, hold_back: &'a HoldBack) -> impl Iterator<Item = &'a Stored> {
+        self.pending.iter().filter_map(|&sender| hold_back.next(sender))
     }
 }
 
 impl Stage for Lamport {
-    fn next(&mut self, Facts { backlog, .. }: Facts<'_>) -> Step {
-        self.pending.retain(|&sender| backlog.next(sender).is_some());
-        let rank = |next: &&Stored| is_ordered(&next.record).then(|| stamp(&next.record));
-        let Some(next) = self.next_records(backlog).min_by_key(rank) else { return Step::Wait };
+    fn next(&mut self, Facts { hold_back, .. }: Facts<'_>) -> Step {
+        self.pending.retain(|&sender| hold_back.next(sender).is_some());
+        let key = |next: &&Stored| is_ordered(&next.record).then(|| stamp(&next.record));
+        let Some(next) = self.next_records(hold_back).min_by_key(key) else { return Step::Wait };
         let stamp = stamp(&next.record);
         if !is_ordered(&next.record) {
             return Step::Deliver(stamp.node);
         }
         if stamp.time.0 > self.horizon {
-            self.horizon = self.group.heard(backlog).map(|(_, time)| time).min().unwrap_or(u64::MAX);
+            self.horizon = self.group.heard(hold_back).map(|(_, time)| time).min().unwrap_or(u64::MAX);
         }
         if stamp.time.0 > self.horizon {
             return Step::Wait;
@@ -135,7 +135,7 @@ impl Stage for Lamport {
     }
 
     fn may_send(&self) -> bool {
-        self.group.is_admitted()
+        self.group.is_known_to_all()
     }
 
     fn take_controls(&mut self, facts: Facts<'_>, monitor: &mut Monitor) -> Vec<Control> {
@@ -154,12 +154,12 @@ impl Stage for Lamport {
     /// Names the members that hold up delivery, or this node's first message.
     fn describe_waits(
         &self,
-        Facts { backlog, .. }: Facts<'_>,
+        Facts { hold_back, .. }: Facts<'_>,
         _: &dyn Fn(SenderId) -> String,
     ) -> Vec<String> {
-        let ordered = self.next_records(backlog).filter(|next| is_ordered(&next.record));
+        let ordered = self.next_records(hold_back).filter(|next| is_ordered(&next.record));
         let needed = ordered.map(|next| next.record.header.time).min().unwrap_or(1);
-        let laggards = self.group.heard(backlog).filter(|&(_, time)| time < needed);
+        let laggards = self.group.heard(hold_back).filter(|&(_, time)| time < needed);
         let names: BTreeSet<_> = laggards.map(|(rank, _)| self.group.name(rank)).collect();
         names.into_iter().map(|name| format!("word from {name}, a member of the group")).collect()
     }

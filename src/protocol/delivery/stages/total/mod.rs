@@ -19,7 +19,7 @@ use super::stage::{Facts, PassOver, Stage, Step};
 use crate::{
     protocol::{
         delivery::{
-            backlog::Backlog,
+            hold_back::HoldBack,
             loss::{Cause, Skip},
             start::Hint,
         },
@@ -62,16 +62,16 @@ impl Total {
 
 impl Stage for Total {
     fn next(&mut self, facts: Facts<'_>) -> Step {
-        let backlog = facts.backlog;
+        let hold_back = facts.hold_back;
         while let Some(&Stretch { sender, from, to, .. }) = self.cut.stretches.front() {
             match self.unknown_senders.rule(facts, &self.voters, &self.cut) {
                 Ruling::TooEarly => return Step::Wait,
                 Ruling::Seek(hints) => return Step::Need(hints),
                 Ruling::GoOn => {}
             }
-            let is_open = backlog.log.get(sender).is_some();
-            if is_open && backlog.delivered(sender).index < to.index {
-                let Some(next) = backlog.next(sender) else { return Step::Wait };
+            let is_open = hold_back.log.get(sender).is_some();
+            if is_open && hold_back.delivered(sender).index < to.index {
+                let Some(next) = hold_back.next(sender) else { return Step::Wait };
                 // Records before the stretch were ordered by cuts that this node lost, or that came before its
                 // start. Only their own dates say which, so they are fetched too, and passed over one by one.
                 if next.record.index() <= from.index {
@@ -93,7 +93,7 @@ impl Stage for Total {
         if std::mem::take(&mut self.has_lost_cuts) {
             self.resync.note_lost_cuts();
         }
-        backlog.next(SenderId::CUTS).map_or(Step::Wait, |_| Step::Consume(SenderId::CUTS))
+        hold_back.next(SenderId::CUTS).map_or(Step::Wait, |_| Step::Consume(SenderId::CUTS))
     }
 
     /// A cut shows how far its senders have come, so repair can begin before the cut is in turn.
@@ -106,7 +106,7 @@ impl Stage for Total {
         date: Time,
     ) -> Vec<Hint> {
         let (SenderId::CUTS, Control::Cut(stretches)) = (from, control) else { return Vec::new() };
-        let informant = facts.backlog.log.get(SenderId::CUTS).and_then(|cuts| cuts.informant);
+        let informant = facts.hold_back.log.get(SenderId::CUTS).and_then(|cuts| cuts.informant);
         let hint = |&Stretch { sender, to: mark, age, .. }| {
             Hint::of(Head { sender, mark, age }, date, informant.unwrap_or(sender))
         };
@@ -114,7 +114,7 @@ impl Stage for Total {
         stretches.iter().filter(|stretch| cut::is_of_a_node(stretch)).filter(is_dated).map(hint).collect()
     }
 
-    fn note_taken(&mut self, _: &Backlog, stored: &Stored) {
+    fn note_taken(&mut self, _: &HoldBack, stored: &Stored) {
         if stored.record.header.sender == SenderId::CUTS {
             self.cut = OpenCut::new(stored);
         }
@@ -129,7 +129,7 @@ impl Stage for Total {
     }
 
     fn sweep(&mut self, facts: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
-        self.unknown_senders.sweep(&facts.backlog.log);
+        self.unknown_senders.sweep(&facts.hold_back.log);
         self.resync.sweep(facts, &self.voters, self.awaited())
     }
 
@@ -143,13 +143,13 @@ impl Stage for Total {
 
     fn describe_waits(
         &self,
-        Facts { backlog, .. }: Facts<'_>,
+        Facts { hold_back, .. }: Facts<'_>,
         next_of: &dyn Fn(SenderId) -> String,
     ) -> Vec<String> {
-        let is_unordered = |(sender, _)| sender != SenderId::CUTS && backlog.next(sender).is_some();
+        let is_unordered = |(sender, _)| sender != SenderId::CUTS && hold_back.next(sender).is_some();
         match self.awaited() {
             Some(sender) => vec![format!("{}, which is next in the order", next_of(sender))],
-            None if backlog.log.iter().any(is_unordered) => {
+            None if hold_back.log.iter().any(is_unordered) => {
                 vec![format!(
                     "a majority of the voters ({}) to order what has arrived",
                     self.voters.join(", ")

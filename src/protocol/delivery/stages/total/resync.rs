@@ -67,22 +67,22 @@ impl Resync {
     /// Makes a request if one is needed, and returns the records that no request can help. The order waits for
     /// the stream `awaited`.
     pub fn sweep(&mut self, facts: Facts<'_>, voters: &[String], awaited: Option<SenderId>) -> Vec<PassOver> {
-        let (Facts { peers, backlog, .. }, now) = (facts, facts.clock.now);
-        self.in_step.retain(|&sender| backlog.log.get(sender).is_some());
+        let (Facts { peers, hold_back, .. }, now) = (facts, facts.clock.now);
+        self.in_step.retain(|&sender| hold_back.log.get(sender).is_some());
         // One request at a time: without a leader they would pile up.
-        if backlog.delivered(peers.me).index < self.request_index || now.since(self.asked) < RESYNC_TIME {
+        if hold_back.delivered(peers.me).index < self.request_index || now.since(self.asked) < RESYNC_TIME {
             return Vec::new();
         }
         let (mut is_needed, mut hopeless) = (false, Vec::new());
-        for (sender, stream) in backlog.log.iter().filter(|&(sender, _)| sender != SenderId::CUTS) {
+        for (sender, stream) in hold_back.log.iter().filter(|&(sender, _)| sender != SenderId::CUTS) {
             let is_in_step = self.in_step.contains(&sender) || awaited == Some(sender);
             is_needed |= !is_in_step
-                && backlog.delivered(sender) < stream.head
+                && hold_back.delivered(sender) < stream.head
                 && now.since(stream.moved) >= RESYNC_TIME;
             // The voters may have closed a departed sender's stream with these records unordered.
-            let overdue = stream.moved + self.patience;
-            if backlog.next(sender).is_some() && !peers.roster.is_live(sender) && overdue <= now {
-                let was_answered = self.request_index > 0 && overdue <= self.asked && awaited.is_none();
+            let deadline = stream.moved + self.patience;
+            if hold_back.next(sender).is_some() && !peers.roster.is_live(sender) && deadline <= now {
+                let was_answered = self.request_index > 0 && deadline <= self.asked && awaited.is_none();
                 if was_answered && may_be_left_out(facts, voters) {
                     let through = Checkpoint::at(stream.head, now);
                     hopeless.push(PassOver { sender, through, cause: Cause::NeverOrdered });
@@ -92,7 +92,7 @@ impl Resync {
             }
         }
         if is_needed {
-            self.request_index = backlog.log.get(peers.me).map_or(0, |own| own.head.index) + 1;
+            self.request_index = hold_back.log.get(peers.me).map_or(0, |own| own.head.index) + 1;
             (self.asked, self.is_due) = (now, true);
         }
         hopeless
@@ -101,10 +101,10 @@ impl Resync {
 
 /// A leader orders a closed stream when it is asked to, unless it is of the first release or has closed too
 /// many since. Only then may a node give such records up by itself; otherwise others could deliver them later.
-fn may_be_left_out(Facts { clock, peers, backlog }: Facts<'_>, voters: &[String]) -> bool {
+fn may_be_left_out(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[String]) -> bool {
     let is_old_voter = |peer: &Peer| {
         let is_settled = peer.state.is_live() && clock.watched(peer.since) >= PROFILE_TIME;
         is_settled && peer.profile.is_none() && voters.contains(&peer.name)
     };
-    backlog.log.tombstones().count() > MAX_TOMBSTONES_ORDERED || peers.roster.iter().any(is_old_voter)
+    hold_back.log.tombstones().count() > MAX_TOMBSTONES_ORDERED || peers.roster.iter().any(is_old_voter)
 }

@@ -16,11 +16,11 @@ use crate::{
 const STALL_TIME: Duration = Duration::from_secs(6);
 
 /// Whether messages have waited for long although every cut so far has been followed.
-pub fn stalled_order(Facts { clock, peers, backlog }: Facts<'_>, voters: &[String]) -> Option<Problem> {
-    let cuts = backlog.log.get(SenderId::CUTS);
-    let is_starved = backlog.next(SenderId::CUTS).is_none() && cuts.is_none_or(Stream::is_complete);
-    let live = backlog.log.iter().filter(|&(sender, _)| peers.roster.is_live(sender));
-    let oldest = live.filter_map(|(sender, _)| Some(backlog.next(sender)?.arrived)).min()?;
+pub fn stalled_order(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[String]) -> Option<Problem> {
+    let cuts = hold_back.log.get(SenderId::CUTS);
+    let is_starved = hold_back.next(SenderId::CUTS).is_none() && cuts.is_none_or(Stream::is_complete);
+    let live = hold_back.log.iter().filter(|&(sender, _)| peers.roster.is_live(sender));
+    let oldest = live.filter_map(|(sender, _)| Some(hold_back.next(sender)?.arrived)).min()?;
     let since = cuts.map_or(oldest, |cuts| cuts.head_date.max(oldest));
     (is_starved && clock.watched(since) >= STALL_TIME).then(|| {
         let text = format!(

@@ -8,7 +8,8 @@
 //! 2. It waits until a peer has confirmed its roster, and anti-entropy has had time to bring word of the sender.
 //! 3. If its roster has the sender or a departed voter, its time overlaps with theirs. It then waits for the
 //!    failure detector too. If the sender is live or any member is out of reach, it seeks them as usual.
-//! 4. If it has met the sender, and the cut is not from its own disk, it asks the live members, and no longer.
+//! 4. If it has met the sender, and the cut is not from its own disk, it seeks them, but gives up as soon as
+//!    the live members have denied.
 //! 5. Otherwise they are from before its start, and it goes on without them and without a gap. Should the
 //!    stream turn up after all, a resync finds that its turn was missed, and that makes a gap.
 
@@ -19,7 +20,7 @@ use rustc_hash::FxHashSet;
 use super::cut::OpenCut;
 use crate::{
     protocol::{
-        delivery::{backlog::Backlog, stages::stage::Facts, start::Hint},
+        delivery::{hold_back::HoldBack, stages::stage::Facts, start::Hint},
         log::{Checkpoint, Log},
         peers::{Peer, Roster},
         repair::SUMMARY_INTERVAL,
@@ -72,17 +73,17 @@ impl UnknownSenders {
 
     pub fn rule(
         &mut self,
-        Facts { clock, peers, backlog }: Facts<'_>,
+        Facts { clock, peers, hold_back }: Facts<'_>,
         voters: &[String],
         cut: &OpenCut,
     ) -> Ruling {
         let Some(first) =
-            cut.stretches.front().filter(|first| !self.has_sought && is_unheard_of(backlog, first))
+            cut.stretches.front().filter(|first| !self.has_sought && is_unheard_of(hold_back, first))
         else {
             return Ruling::GoOn;
         };
         let (roster, mut hints) = (&peers.roster, Vec::new());
-        if !self.has_reached_the_present && backlog.log.get(first.sender).is_none() {
+        if !self.has_reached_the_present && hold_back.log.get(first.sender).is_none() {
             let is_departed_voter = |peer: &Peer| !peer.state.is_live() && voters.contains(&peer.name);
             let overlaps = roster.get(first.sender).is_some() || roster.iter().any(is_departed_voter);
             let knows_all = peers.roster_agreed >= cut.arrived || roster.live_count() == 1;
@@ -91,9 +92,9 @@ impl UnknownSenders {
             }
             let has_departed = |sender| roster.get(sender).is_some_and(|peer| !peer.state.is_live());
             if overlaps && (roster.is_live(first.sender) || roster.is_anyone_missing()) {
-                hints = all_unheard_of(backlog, cut);
+                hints = all_unheard_of(hold_back, cut);
             } else if has_departed(first.sender) && cut.number > self.inherited {
-                hints = all_unheard_of(backlog, cut);
+                hints = all_unheard_of(hold_back, cut);
                 hints.retain(|hint| has_departed(hint.sender));
                 self.met.extend(hints.iter().map(|hint| hint.sender));
             } else {
@@ -111,25 +112,25 @@ impl UnknownSenders {
 }
 
 /// All such stretches in the cuts that have come. They are sought together, so that one wait serves for all.
-fn all_unheard_of(backlog: &Backlog, current: &OpenCut) -> Vec<Hint> {
-    let next = backlog.delivered(SenderId::CUTS).index + 1;
-    let later = backlog.log.get(SenderId::CUTS).into_iter().flat_map(|cuts| cuts.records_from(next));
+fn all_unheard_of(hold_back: &HoldBack, current: &OpenCut) -> Vec<Hint> {
+    let next = hold_back.delivered(SenderId::CUTS).index + 1;
+    let later = hold_back.log.get(SenderId::CUTS).into_iter().flat_map(|cuts| cuts.records_from(next));
     let unheard_of = |cut: &OpenCut| -> Vec<_> {
         cut.stretches
             .iter()
-            .filter(|stretch| is_unheard_of(backlog, stretch))
+            .filter(|stretch| is_unheard_of(hold_back, stretch))
             .map(|stretch| hint(stretch, cut))
             .collect()
     };
     unheard_of(current).into_iter().chain(later.flat_map(|cut| unheard_of(&OpenCut::new(cut)))).collect()
 }
 
-fn is_unheard_of(backlog: &Backlog, stretch: &Stretch) -> bool {
+fn is_unheard_of(hold_back: &HoldBack, stretch: &Stretch) -> bool {
     let head = || {
-        backlog
+        hold_back
             .log
             .get(stretch.sender)
-            .map_or_else(|| backlog.delivered(stretch.sender), |stream| stream.head)
+            .map_or_else(|| hold_back.delivered(stretch.sender), |stream| stream.head)
     };
     stretch.age == Age::UNKNOWN && stretch.from != stretch.to && head() < stretch.to
 }

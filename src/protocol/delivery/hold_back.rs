@@ -27,14 +27,14 @@ struct Cursor {
     lamport_time: u64,
 }
 
-pub struct Backlog {
+pub struct HoldBack {
     pub log: Log,
     /// One for each stream that has started.
     cursors: FxHashMap<SenderId, Cursor>,
     max_waiting_bytes: usize,
 }
 
-impl Backlog {
+impl HoldBack {
     pub fn new(settings: &Settings) -> Self {
         Self {
             log: Log::new(settings.spans().retention, settings.retain_bytes),
@@ -95,7 +95,8 @@ impl Backlog {
     pub(super) fn jump(&mut self, now: Time, sender: SenderId, to: Mark) {
         let Some(stream) = self.log.get(sender) else { return };
         let at = Checkpoint::at(to, stream.head_date);
-        let cursor = self.cursors.entry(sender).or_insert(Cursor { at: Checkpoint::ORIGIN, lamport_time: 0 });
+        let cursor =
+            self.cursors.entry(sender).or_insert(Cursor { at: Checkpoint::BEGINNING, lamport_time: 0 });
         debug_assert_eq!(
             cursor.at.mark.index,
             stream.held().index,
