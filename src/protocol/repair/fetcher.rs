@@ -227,7 +227,7 @@ impl Repair {
     fn end_flight(&mut self, now: Time, rtt: &Rtt, log: &Log, sender: SenderId) {
         let Some(job) = self.jobs.get_mut(&sender) else { return };
         let Some(Flight { peer, asked, received, answer, .. }) = job.flight.take() else { return };
-        debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), "repair: a question has ended");
+        debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), expired_through = answer.and_then(|answer| answer.expired).map(|(mark, _)| mark.index), "repair: a question has ended");
         self.in_flight -= asked;
         let sent = answer.map_or(asked, |answer| answer.sent.into());
         if received > 0 {

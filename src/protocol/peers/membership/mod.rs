@@ -303,7 +303,7 @@ impl Membership {
         if known.state == MemberState::Left {
             // Nothing follows a goodbye.
         } else if is_news {
-            debug!(member = %id, %teller, state = ?entry.state, entry.incarnation, "detector: taking a peer's word");
+            debug!(member = %id, %teller, state = %entry.state, incarnation = entry.incarnation, "detector: taking a peer's word");
             // An address that this node has checked itself beats hearsay, as long as it works.
             let checked = known.proved > Time::LONG_AGO && known.state == MemberState::Alive;
             let addr = if checked || entry.id == teller { known.addr } else { entry.addr };
