@@ -1,10 +1,10 @@
 //! A stream against a plain set of what was seen.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use proptest::{prelude::*, test_runner::RngSeed};
 
-use super::*;
+use super::{tombstones::MAX_TOMBSTONES, *};
 use crate::{
     protocol::Time,
     wire::{Header, Kind, Mark, Record, SenderId, Spares},
@@ -99,4 +99,20 @@ fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
     stream.jump(mark(4));
     stream.write_off(mark(0), Checkpoint::at(mark(4), second(4)));
     assert_eq!(stream.gone_from(2), Some(Checkpoint::at(mark(4), second(4))));
+}
+
+#[test]
+fn a_sender_whose_tombstone_had_to_make_room_is_news_only_with_a_later_record() {
+    let at = |index, date| Checkpoint::at(mark(index), Time(date));
+    let mut log = Log::new(Duration::ZERO, 0);
+    let (oldest, second) = (SenderId(10), SenderId(11));
+    for number in 10..=10 + MAX_TOMBSTONES as u64 {
+        log.set_tombstone(SenderId(number), at(3, number as i64));
+    }
+    assert_eq!(log.tombstones().get(oldest), None);
+    assert_eq!(
+        [at(3, 10), at(4, 11), at(0, 11)].map(|record| log.is_news(oldest, record)),
+        [false, true, false]
+    );
+    assert_eq!([at(3, 11), at(4, 0)].map(|record| log.is_news(second, record)), [false, true]);
 }

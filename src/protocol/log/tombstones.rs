@@ -11,7 +11,7 @@ use crate::{
     wire::SenderId,
 };
 
-const MAX_TOMBSTONES: usize = 65_536;
+pub(super) const MAX_TOMBSTONES: usize = 65_536;
 
 pub struct Tombstones {
     ends: FxHashMap<SenderId, Checkpoint>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use omnipaxos::messages::Message;
 
-use super::note::Note;
+use super::{note::Note, state::State};
 use crate::{
     protocol::{Core, FixedRoster, Now, Order, Settings, Time},
     wire::{self, Codec, Frame, Segment, SenderId},
@@ -13,17 +13,21 @@ use crate::{
 const NEW: SenderId = SenderId(10);
 const OLD: SenderId = SenderId(11);
 
-#[test]
-fn an_old_voter_whose_hello_comes_first_is_asked_for_its_consent_after_it_has_been_greeted() {
-    let voters = vec!["new".to_string(), "old".into()];
+fn voters() -> Vec<String> {
+    vec!["new".into(), "old".into()]
+}
+
+/// Starts a voter on `voter_state`, and has the old one say hello. Returns what the old one is told in a second.
+fn answers_to_hello(voter_state: Option<Vec<u8>>, blank: bool) -> Vec<Note> {
     let addr = ([10, 0, 0, 1], 1).into();
     let members = [(NEW, "new".into(), addr), (OLD, "old".into(), addr)];
     let roster = FixedRoster::new(members, Duration::ZERO, Time(0));
-    let settings = Settings { order: Order::Total, voters: voters.clone(), ..Settings::new("new", addr) };
+    let settings =
+        Settings { order: Order::Total, voters: voters(), voter_state, ..Settings::new("new", addr) };
     let mut core = Core::in_fixed_roster(settings, NEW, &roster, [0; 32], Now::default()).unwrap();
     let mut codec = Codec::new(OLD, "rumord", Order::Total as u8, Vec::new(), 0);
 
-    let hello = wire::encode(&Note::Hello { voters, blank: false });
+    let hello = wire::encode(&Note::Hello { voters: voters(), blank });
     let bytes = [&(hello.len() as u32).to_le_bytes()[..], &hello].concat().into();
     let mut to_say = vec![Frame::Segment(Segment { session: 0, offset: 0, bytes })];
     let (mut heard, mut datagram) = (Vec::new(), Vec::new());
@@ -54,8 +58,22 @@ fn an_old_voter_whose_hello_comes_first_is_asked_for_its_consent_after_it_has_be
         wire::decode::<Note>(note)
     });
     // The first release drops whatever comes before the hello.
-    let mut understood = notes.skip_while(|note| !matches!(note, Note::Hello { .. }));
-    assert!(
-        understood.any(|note| matches!(note, Note::Paxos(message) if matches!(*message, Message::BLE(_))))
-    );
+    notes.skip_while(|note| !matches!(note, Note::Hello { .. })).collect()
+}
+
+#[test]
+fn an_old_voter_whose_hello_comes_first_is_asked_for_its_consent_after_it_has_been_greeted() {
+    let is_heartbeat =
+        |note: &Note| matches!(note, Note::Paxos(message) if matches!(**message, Message::BLE(_)));
+    assert!(answers_to_hello(None, false).iter().any(is_heartbeat));
+}
+
+#[test]
+fn an_old_voter_is_told_once_if_it_has_lost_its_directory() {
+    let mut state = State::new("rumord", voters());
+    state.seen[1] = Some(SenderId(5));
+    for (blank, refusals) in [(true, 1), (false, 0)] {
+        let notes = answers_to_hello(Some(state.to_bytes()), blank);
+        assert_eq!(notes.iter().filter(|note| matches!(note, Note::Amnesia)).count(), refusals);
+    }
 }

@@ -128,3 +128,55 @@ fn nodes_with_larger_datagrams_mix_and_those_with_smaller_records_are_refused() 
     });
     assert!(!world.core(odd).is_ready());
 }
+
+#[test]
+fn gaps_of_two_senders_stay_apart_although_their_numbers_adjoin() {
+    let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    world.publish(1, [10]);
+    world.expect_promises(Order::Fifo);
+    // Both gaps wait for the application: message 1 of one sender, and message 2 of the other.
+    world.runs[2].reading = false;
+    for sender in 0..2 {
+        world.network.sides = vec![0, 0, 1];
+        world.publish(sender, [10]);
+        world.run_for(secs(4));
+        world.network.heal();
+        world.run_for(secs(10));
+    }
+    world.runs[2].reading = true;
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+    let gap = |origin, seq| Act::Gap { origin, first: seq, last: seq };
+    assert_eq!(world.gaps(2), [gap(0, 1), gap(1, 2)]);
+}
+
+#[test]
+fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
+    let settings = |host| Settings { order: Order::None, retain: secs(2), ..node(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    let stranger = SenderId(77);
+    world.forge(1, 0, &record_frame(stranger, 2));
+    world.run_for(millis(1));
+    // By this dating, all five are from before the node's start. But it has delivered the second.
+    let mark = wire::Mark { index: 5, messages: 5 };
+    let head = wire::Head { sender: stranger, mark, age: wire::Age::of(secs(3600)) };
+    world.forge(1, 0, &wire::Frame::Heads(vec![head]).to_bytes());
+    world.expect(secs(30), "there is a gap", |world| !world.gaps(0).is_empty());
+    assert!(matches!(world.gaps(0)[..], [Act::Gap { first: 3, last: 5, .. }]));
+}
+
+#[test]
+fn without_repair_only_the_rosters_are_compared() {
+    let settings = |host| Settings { repair: false, order: Order::None, ..node(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    world.withhold(carries_record);
+    world.publish(0, [10]);
+    let tape = world.record();
+    world.forge(1, 0, &wire::Frame::Summary([[0xff; 4]; 3]).to_bytes());
+    world.run_for(secs(3));
+    let frames: Vec<_> = tape.borrow().iter().flat_map(frames_of).collect();
+    let compared = frames.iter().filter_map(|frame| match frame {
+        wire::Frame::Compare { table, .. } => Some(*table),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(compared), [wire::Table::Members; 2]);
+}
