@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    io,
     num::NonZero,
     ops::Range,
     sync::{Mutex, mpsc},
@@ -9,6 +10,7 @@ use std::{
 };
 
 use serde_json::json;
+use tracing::Level;
 
 use super::Progress;
 use crate::{
@@ -60,6 +62,15 @@ pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
         Some(excuse) => Err(format!("too many seeds had {excuse}").into()),
         None => Ok(()),
     }
+}
+
+pub(super) fn print_debug_logs(seeds: u64) -> Outcome {
+    if seeds != 1 {
+        return Err(String::from("the logs of several seeds would be mixed up; use --campaign 1").into());
+    }
+    let log = tracing_subscriber::fmt().with_max_level(Level::DEBUG).with_writer(io::stderr);
+    log.without_time().with_level(false).with_target(false).log_internal_errors(false).init();
+    Ok(())
 }
 
 fn run_on_all_cores(seeds: Range<u64>) -> Tally {

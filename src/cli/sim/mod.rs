@@ -35,6 +35,9 @@ pub(super) struct Args {
     /// Instead, run this many seeds of the fault campaign, from --seed on
     #[arg(long, value_name = "SEEDS", conflicts_with_all = ["settings", "csv", "svg"])]
     campaign: Option<u64>,
+    /// With --campaign 1: also print the debug logs of all nodes
+    #[arg(long, requires = "campaign")]
+    debug_log: bool,
 }
 
 /// A bar on a terminal; elsewhere, a line now and then.
@@ -72,6 +75,9 @@ impl Drop for Progress {
 
 pub(super) fn run(args: Args) -> Outcome {
     if let Some(seeds) = args.campaign {
+        if args.debug_log {
+            campaign::print_debug_logs(seeds)?;
+        }
         return campaign::run(args.seed..args.seed.saturating_add(seeds), args.json);
     }
     let sweep = args.settings.sweep(args.seed)?;

@@ -13,6 +13,8 @@ use std::{
     panic::{self, AssertUnwindSafe},
 };
 
+use tracing::subscriber::NoSubscriber;
+
 use self::{plan::Plan, trial::Trial};
 pub use super::checker::Excuse;
 
@@ -50,13 +52,14 @@ pub fn run(seed: u64) -> Result<Pass, Failure> {
 }
 
 /// Runs one seed. If it fails, leaves out all the steps that it fails in the same way without.
+/// Only the last run writes to the debug log.
 pub fn run_and_shrink(seed: u64) -> Result<Pass, Failure> {
-    let mut plan = Plan::draw(seed);
-    let mut failure = match run_plan(&plan) {
-        Ok(pass) => return Ok(pass),
-        Err(failure) => failure,
-    };
-    let kind = |failure: &Failure| failure.findings[0].split(':').next().map(String::from);
+    run_plan(&tracing::subscriber::with_default(NoSubscriber::new(), || shrink(Plan::draw(seed))))
+}
+
+fn shrink(mut plan: Plan) -> Plan {
+    let kind_of_failure = |plan: &Plan| run_plan(plan).err()?.findings[0].split(':').next().map(String::from);
+    let Some(kind) = kind_of_failure(&plan) else { return plan };
     let (mut chunk, mut at) = (plan.steps.len().div_ceil(4), 0);
     for _ in 0..MAX_SHRINK_TRIALS {
         if at >= plan.steps.len() {
@@ -67,12 +70,13 @@ pub fn run_and_shrink(seed: u64) -> Result<Pass, Failure> {
         }
         let mut shorter = plan.clone();
         shorter.steps.drain(at..plan.steps.len().min(at + chunk));
-        match run_plan(&shorter) {
-            Err(same) if kind(&same) == kind(&failure) => (plan, failure) = (shorter, same),
-            _ => at += chunk,
+        if kind_of_failure(&shorter).as_ref() == Some(&kind) {
+            plan = shorter;
+        } else {
+            at += chunk;
         }
     }
-    Err(failure)
+    plan
 }
 
 fn run_plan(plan: &Plan) -> Result<Pass, Failure> {

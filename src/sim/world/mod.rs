@@ -16,6 +16,7 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::{FxHashMap, FxHasher};
+use tracing::{debug, debug_span, span::EnteredSpan};
 
 use self::budget::Budget;
 pub use self::health::Health;
@@ -170,6 +171,7 @@ impl World {
         if self.keeps_details {
             core.take_custody();
         }
+        debug!(run, sender = %core.id(), "a run starts");
         self.senders.insert(core.id(), run);
         self.listeners.insert(settings.bound, run);
         let joined = (!settings.expects_seeds).then_some(self.now);
@@ -210,6 +212,11 @@ impl World {
             time: self.now,
             wall_micros: WALL_CLOCK_AT_START.saturating_add_signed(self.now.0 + wall_offset),
         }
+    }
+
+    /// While this lives, each line of the debug log says when it was written, and by which run.
+    fn enter_span(&self, run: usize) -> EnteredSpan {
+        debug_span!("at", time = %self.now, run).entered()
     }
 
     fn schedule(&mut self, at: Time, happening: Happening) {
@@ -340,7 +347,7 @@ impl World {
     }
 
     fn apply(&mut self, run: usize, at: Time, happening: Happening) {
-        let now = self.clocks(self.runs[run].wall_offset);
+        let (now, _span) = (self.clocks(self.runs[run].wall_offset), self.enter_span(run));
         let Some(core) = &mut self.runs[run].core else { return };
         match happening {
             Happening::Arrival(mut datagram) => {

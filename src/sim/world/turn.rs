@@ -21,7 +21,7 @@ impl World {
     /// One turn of a node's event loop.
     pub(super) fn turn(&mut self, run: usize) {
         let Some(mut core) = self.runs[run].core.take() else { return };
-        let now = self.clocks(self.runs[run].wall_offset);
+        let (now, _span) = (self.clocks(self.runs[run].wall_offset), self.enter_span(run));
         let mut rounds = 0;
         let deadline = loop {
             self.offer_backlog(run, &mut core, now);
