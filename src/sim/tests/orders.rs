@@ -179,3 +179,23 @@ fn a_lamport_group_waits_for_a_crashed_run_that_only_a_message_beyond_a_hole_tel
     });
     world.expect_promises(Order::Lamport);
 }
+
+#[test]
+fn a_lamport_member_acknowledges_messages_that_it_gave_up_unseen() {
+    let mut world = cluster(3, Conditions::default(), |host| Settings {
+        group: names(3),
+        retain: secs(2),
+        ..lamport(host)
+    });
+    world.run_for(secs(2));
+    // The others hear of these messages, but neither get them nor learn how late in the order they are.
+    world.withhold(|datagram| datagram.from == address(2) && carries_record(datagram));
+    world.publish(2, [10; 50]);
+    world.run_for(millis(200));
+    world.freeze(2);
+    world.expect(secs(20), "they give up", |world| (0..2).all(|run| !world.gaps(run).is_empty()));
+    world.tap = None;
+    world.thaw(2);
+    world.expect(secs(10), "the sender delivers them", |world| world.delivered(2).len() == 50);
+    world.expect_promises_but(Order::Lamport, &[Excuse::Expired]);
+}

@@ -94,7 +94,7 @@ impl Stage for Lamport {
     fn note_stored(&mut self, record: &Record) {
         if record.header.sender == self.me {
             self.spoken = record.last_time();
-        } else if is_ordered(record) {
+        } else if needs_acknowledging(record) {
             self.awaited = self.awaited.max(record.header.time);
         }
     }
@@ -169,7 +169,13 @@ fn stamp(record: &Record) -> Stamp<SenderId> {
     Stamp { time: LamportTime(record.header.time), node: record.header.sender }
 }
 
-/// Records that nobody sees need no turn in the order, and so no acknowledgement.
+/// A node that has lost messages does not know how late they were, so it cannot acknowledge them. It asks for
+/// the others' views instead, which are later still, and acknowledges those.
+fn needs_acknowledging(record: &Record) -> bool {
+    is_ordered(record) || matches!(record.control(), Some(Control::View(_)))
+}
+
+/// Records that nobody sees need no turn in the order.
 fn is_ordered(record: &Record) -> bool {
     record.header.kind != Kind::Control || matches!(record.control(), Some(Control::Marker(_)))
 }
