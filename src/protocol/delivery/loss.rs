@@ -116,7 +116,7 @@ impl Losses {
             && !search.canvass().is_second_round()
             && !search.has_fallback()
         {
-            search.canvass_mut().begin_second_round();
+            search.canvass_mut().begin_second_round(clock.now);
         }
         let canvass = search.canvass();
         let has_second_round_failed = canvass.is_second_round() && canvass.have_enough_denied(peers);

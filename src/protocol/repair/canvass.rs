@@ -28,11 +28,11 @@ pub struct Canvass {
     pub began: Time,
     /// The tries that brought nothing.
     pub(super) failures: u32,
-    /// Whether the last try brought no denial.
-    was_unanswered: bool,
+    /// Whether the next try goes to a peer that has said no already.
+    is_deniers_turn: bool,
     /// The peers that have said that they cannot help.
     denied: Vec<SenderId>,
-    is_second_round: bool,
+    second_round_began: Option<Time>,
 }
 
 impl Canvass {
@@ -42,9 +42,9 @@ impl Canvass {
             asks_only_origin,
             began,
             failures: 0,
-            was_unanswered: false,
+            is_deniers_turn: false,
             denied: Vec::new(),
-            is_second_round: false,
+            second_round_began: None,
         }
     }
 
@@ -54,12 +54,12 @@ impl Canvass {
     }
 
     /// Forgets the denials, so that every peer is asked once more.
-    pub fn begin_second_round(&mut self) {
-        *self = Self { is_second_round: true, was_unanswered: self.was_unanswered, ..self.anew(self.began) };
+    pub fn begin_second_round(&mut self, now: Time) {
+        *self = Self { second_round_began: Some(now), ..self.anew(self.began) };
     }
 
     pub fn is_second_round(&self) -> bool {
-        self.is_second_round
+        self.second_round_began.is_some()
     }
 
     /// Whom to ask next: `preferred` if it has not said no, or else anyone who has not.
@@ -73,10 +73,7 @@ impl Canvass {
         if self.asks_only_origin {
             return Some(self.origin).filter(is_live);
         }
-        // If only a silent peer is left to hear from, the others get every second try. They may have the
-        // records after the hole, which would expire while that one is waited for.
-        if self.was_unanswered
-            && self.failures >= PATIENT_TRIES
+        if self.is_deniers_turn
             && let Some(peer) = self.denied.choose(rng).copied().filter(is_live)
         {
             return Some(peer);
@@ -96,7 +93,10 @@ impl Canvass {
     /// Counts a try that brought nothing, and returns the pause before the next. A canvass that `is_ending`
     /// only needs enough denials to be sure, so it makes no pause until it has them.
     pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>, is_ending: bool) -> Duration {
-        (self.failures, self.was_unanswered) = (self.failures.saturating_add(1), denier.is_none());
+        self.failures = self.failures.saturating_add(1);
+        // If only silent peers are left to hear from, the others get every second try. They may have the
+        // records after the hole, which would expire while those are waited for.
+        self.is_deniers_turn = !self.is_deniers_turn && denier.is_none() && self.failures >= PATIENT_TRIES;
         if let Some(peer) = denier.filter(|peer| !self.denied.contains(peer)) {
             if self.denied.len() == MAX_DENIALS {
                 self.denied.remove(0);
@@ -120,10 +120,15 @@ impl Canvass {
     }
 
     /// Whether the origin has said no or is not live, and so have all the other live members, or enough of them.
+    ///
+    /// Members that started during this round are asked, but not waited for. Otherwise a node in a crash loop,
+    /// of which there is always a run that counts as live and does not answer, would keep it from ending.
     pub fn have_enough_denied(&self, peers: &Peers) -> bool {
         let origin_denied = !peers.roster.is_live(self.origin) || self.denied.contains(&self.origin);
-        let others_denied =
-            self.denied.len() >= ENOUGH_DENIALS || peers.others().all(|peer| self.denied.contains(&peer));
+        let round_began = self.second_round_began.unwrap_or(self.began);
+        let is_newcomer = |id| peers.roster.get(id).is_some_and(|peer| peer.started > round_began);
+        let others_denied = self.denied.len() >= ENOUGH_DENIALS
+            || peers.others().all(|peer| self.denied.contains(&peer) || is_newcomer(peer));
         origin_denied && (others_denied || self.asks_only_origin)
     }
 }

@@ -180,3 +180,41 @@ fn without_repair_only_the_rosters_are_compared() {
     });
     assert_eq!(Vec::from_iter(compared), [wire::Table::Members; 2]);
 }
+
+#[test]
+fn a_member_in_a_crash_loop_does_not_keep_a_search_from_ending() {
+    let settings = |host| Settings { retain: secs(2), ..node(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    world.withhold(|datagram| headers_of(datagram).iter().any(|header| header.after.index == 0));
+    for _ in 0..2 {
+        world.publish(2, [10]);
+        world.run_for(millis(10));
+    }
+    world.crash(2);
+    // Each run lives just long enough to join, and counts as live until the next one takes its place.
+    world.withhold(|datagram| {
+        let is_answer = |frame: &wire::Frame| matches!(frame, wire::Frame::Answer(_));
+        datagram.from == address(3) && frames_of(datagram).iter().any(is_answer)
+    });
+    for _ in 0..10 {
+        let run = world.start(settings(3), &[0]);
+        world.run_for(millis(50));
+        world.crash(run);
+        world.run_for(secs(2));
+    }
+    assert_eq!(world.delivered(0), [MessageId { origin: 2, seq: 2 }]);
+    world.expect_promises_but(Order::Fifo, &[Excuse::HoldersDied]);
+}
+
+#[test]
+fn a_search_does_not_stick_to_a_peer_that_has_said_no_and_fallen_silent() {
+    let mut world = cluster(3, Conditions::default(), node);
+    world.withhold(carries_record);
+    world.publish(1, [10]);
+    world.run_for(secs(2));
+    world.network.blocked.insert((2, 0));
+    world.run_for(secs(3));
+    world.tap = None;
+    world.expect(secs(5), "the origin is asked again", |world| world.delivered(0).len() == 1);
+    world.expect_promises(Order::Fifo);
+}
