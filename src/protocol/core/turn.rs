@@ -232,7 +232,13 @@ impl Core {
             return self.fail(reason);
         }
         if let Some(ledger) = voter.ledger_facts(&self.peers.roster, self.deliverer.log()) {
-            self.deliverer.note_ledger(&self.env.clock, &mut self.env.monitor, &self.peers, ledger);
+            self.deliverer.note_ledger(
+                &self.env.clock,
+                &mut self.env.monitor,
+                &self.peers,
+                &self.repair,
+                ledger,
+            );
         }
         let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.hold_back);
         voter.send(&mut self.env, &self.peers, &self.deliverer.hold_back);

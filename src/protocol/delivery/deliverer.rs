@@ -125,8 +125,16 @@ impl Deliverer {
     }
 
     /// Learns from this node's own ledger, if it is the leader, how far back the cuts go.
-    pub fn note_ledger(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, ledger: LedgerFacts) {
-        self.starts.start_cuts(clock.now, monitor, peers, &mut self.hold_back, ledger);
+    pub fn note_ledger(
+        &mut self,
+        clock: &Clock,
+        monitor: &mut Monitor,
+        peers: &Peers,
+        repair: &Repair,
+        ledger: LedgerFacts,
+    ) {
+        let awaits_answers = repair.awaits_answers(peers, SenderId::CUTS);
+        self.starts.start_cuts(clock.now, monitor, peers, &mut self.hold_back, ledger, awaits_answers);
     }
 
     /// Shows the stage the control records that have been stored. Returns whether one asks the leader to resync.

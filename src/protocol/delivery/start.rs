@@ -213,7 +213,8 @@ impl Starts {
     }
 
     /// The leader starts the stream of cuts by its ledger, since after a restart of all voters no peer can say
-    /// where it starts. It first gives the peers time, unless its ledger has every cut that can be owed.
+    /// where it starts. Unless its ledger has every cut that can be owed, it first gives the peers time to tell
+    /// of the stream, and if they do, it waits while repair `awaits_answers` from them.
     pub fn start_cuts(
         &mut self,
         now: Time,
@@ -221,9 +222,11 @@ impl Starts {
         peers: &Peers,
         hold_back: &mut HoldBack,
         ledger: LedgerFacts,
+        awaits_answers: bool,
     ) {
         let LedgerFacts { before_oldest: index, is_current, is_inherited } = ledger;
-        let has_asked = peers.met_cluster.is_some_and(|met| now.since(met) >= SUMMARY_INTERVAL);
+        let has_asked =
+            !awaits_answers && peers.met_cluster.is_some_and(|met| now.since(met) >= SUMMARY_INTERVAL);
         if has_asked || (index == 0 && (is_current || !is_inherited)) {
             // Others take this date for an answer. Of a running cluster, the forgotten cuts may be recent.
             let date = if index > 0 && is_current { self.skippable_before() } else { Time::LONG_AGO };

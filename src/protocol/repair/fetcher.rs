@@ -248,6 +248,11 @@ impl Repair {
         self.jobs.get(&sender).map_or(0, |job| job.overdue)
     }
 
+    /// Whether something of a stream is sought, and peers that may know better have yet to answer.
+    pub fn awaits_answers(&self, peers: &Peers, sender: SenderId) -> bool {
+        self.jobs.get(&sender).is_some_and(|job| !job.search.canvass().have_enough_denied(peers))
+    }
+
     /// The search for what a stream lacks first. If it lacks nothing, its job ends.
     pub fn search(&mut self, now: Time, log: &Log, sender: SenderId) -> Option<&mut Search> {
         let Some(stream) = log.get(sender).filter(|stream| !stream.is_complete()) else {

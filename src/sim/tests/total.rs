@@ -224,3 +224,31 @@ fn a_reader_gives_up_a_dead_senders_message_only_if_a_voter_is_of_the_first_rele
         assert_eq!(!world.gaps(2).is_empty(), gives_up);
     }
 }
+
+#[test]
+fn a_new_leader_does_not_pass_over_owed_cuts_that_its_ledger_has_forgotten() {
+    let mut world = cluster(4, Conditions::default(), total(3));
+    chatter(&mut world, 10);
+    world.expect_promises(Order::Total);
+    // Both followers restart, and are not told where the cuts begin for them until one of them leads.
+    world.withhold(|datagram| {
+        let tells =
+            |frame: &wire::Frame| matches!(frame, wire::Frame::TellPast { sender: SenderId::CUTS, .. });
+        frames_of(datagram).iter().any(tells)
+    });
+    let first = leader(&world);
+    for follower in (0..3).filter(|&run| run != first) {
+        world.crash(follower);
+        world.start(total(3)(follower), &[3]);
+        chatter(&mut world, 400);
+    }
+    world.crash(first);
+    let old_name = world.history.diaries[first].name.clone();
+    world.expect(secs(10), "one of them leads", |world| {
+        world.core(4).status().leader.is_some_and(|name| name != old_name)
+    });
+    world.run_for(millis(100));
+    world.tap = None;
+    chatter(&mut world, 10);
+    world.expect_promises(Order::Total);
+}
