@@ -37,8 +37,8 @@ use crate::{
 
 /// A node takes what was published this long before its start as well, because ages are not exact.
 const START_MARGIN: Duration = Duration::from_millis(500);
-/// How far two datings of one record may differ.
-const DATING_ERROR: Duration = Duration::from_millis(200);
+/// How far two datings of one event may differ.
+pub(super) const DATING_ERROR: Duration = Duration::from_millis(200);
 /// The most open streams. Senders outside the roster get a smaller share, so that they cannot crowd members out.
 pub const MAX_STREAMS: usize = 32_768;
 const MAX_STREAMS_FOR_UNKNOWN: usize = 8_192;

@@ -199,3 +199,24 @@ fn a_lamport_member_acknowledges_messages_that_it_gave_up_unseen() {
     world.expect(secs(10), "the sender delivers them", |world| world.delivered(2).len() == 50);
     world.expect_promises_but(Order::Lamport, &[Excuse::Expired]);
 }
+
+#[test]
+fn a_lamport_member_is_not_replaced_by_a_crashed_run_that_started_at_about_the_same_time() {
+    let mut world = cluster(4, Conditions::default(), lamport);
+    world.run_for(secs(2));
+    world.crash(3);
+    let [survivor, other] = [4, 5].map(|host| {
+        world.run_for(millis(10));
+        world.start(Settings { bound: address(host), ..lamport(3) }, &[0])
+    });
+    world.run_for(millis(500));
+    // The verdict on the survivor comes first, since it is cut off before the other crashes.
+    world.network.sides = vec![0, 0, 0, 0, 1, 0];
+    world.run_for(secs(3));
+    world.crash(other);
+    world.run_for(secs(8));
+    world.network.heal();
+    world.publish(survivor, [10]);
+    world.expect(secs(30), "its message is delivered", |world| world.delivered(0).len() == 1);
+    world.expect_promises(Order::Lamport);
+}

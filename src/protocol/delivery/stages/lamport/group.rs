@@ -14,7 +14,11 @@ use std::{
 
 use crate::{
     protocol::{
-        delivery::{hold_back::HoldBack, stages::stage::Facts, start::Hint},
+        delivery::{
+            hold_back::HoldBack,
+            stages::stage::Facts,
+            start::{DATING_ERROR, Hint},
+        },
         log::Stream,
         monitor::{Monitor, Subject},
         outbox::Sizes,
@@ -248,7 +252,13 @@ impl Group {
     fn has_successor(&self, Facts { clock, peers, .. }: Facts<'_>, id: SenderId, run: &Run) -> bool {
         let known = peers.roster.get(id);
         let is_gone = known.map_or(clock.watched(run.since) >= UNKNOWN_TIME, |peer| !peer.state.is_live());
-        let is_later = |new: &Peer| new.state.is_live() && known.is_none_or(|old| old.started < new.started);
+        // Of two runs that started within moments, the dates cannot tell the later. Nor can the first verdict: it
+        // may be on the later one, across a partition. So the successor must outlive it for a while.
+        let follows = |old: &Peer, new: &Peer| match clock.watched(old.since) >= UNKNOWN_TIME {
+            true => old.started < new.started + DATING_ERROR,
+            false => old.started + DATING_ERROR < new.started,
+        };
+        let is_later = |new: &Peer| new.state.is_live() && known.is_none_or(|old| follows(old, new));
         is_gone
             && self
                 .active()
