@@ -66,6 +66,7 @@ impl Checker<'_> {
         ways.truncate(2);
         match () {
             () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
+            () if self.is_held_only_by_strangers(run, message, at) => Ok(Excuse::TakenForRestart),
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
             () => Err(ways.join(", and ")),
         }

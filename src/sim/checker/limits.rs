@@ -81,14 +81,35 @@ impl Checker<'_> {
     /// or had any of its records.
     pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
         let diaries = &self.history.diaries;
-        let made =
-            |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
-        let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
         let own = diaries[run].holdings.iter().filter(|(record, _)| record.origin == message.id.origin);
         let met = own
             .map(|(_, holding)| holding.from)
             .fold(diaries[run].met(&diaries[message.id.origin as usize]), Time::min);
+        self.has_voter_restarted(message, met)
+    }
+
+    /// Whether a voter restarted after the message was ordered, and by `at` its origin had stopped, and `run`
+    /// had never heard of any of the running nodes that held it.
+    pub(super) fn is_held_only_by_strangers(&self, run: usize, message: &Message, at: Time) -> bool {
+        let diaries = &self.history.diaries;
+        let is_running = |diary: &Diary| diary.stopped.is_none_or(|end| at < end);
+        let has_no_known_holder = |record| {
+            let holds = |diary: &&Diary| diary.holdings.get(&record).is_some_and(|held| held.from <= at);
+            let mut holders = diaries.iter().filter(holds).filter(|holder| is_running(holder));
+            holders.all(|holder| !std::ptr::eq(holder, &diaries[run]) && diaries[run].met(holder) > at)
+        };
+        !is_running(&diaries[message.id.origin as usize])
+            && records_of(message).any(has_no_known_holder)
+            && self.has_voter_restarted(message, at)
+    }
+
+    /// Whether, under total order, a voter restarted between the ordering of the message and `until`.
+    fn has_voter_restarted(&self, message: &Message, until: Time) -> bool {
+        let diaries = &self.history.diaries;
+        let made =
+            |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
+        let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
         self.terms.order == Order::Total
-            && diaries.iter().any(|voter| voter.has_voted && (ordered..met).contains(&voter.started))
+            && diaries.iter().any(|voter| voter.has_voted && (ordered..until).contains(&voter.started))
     }
 }

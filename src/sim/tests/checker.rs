@@ -268,6 +268,23 @@ fn a_voters_restart_excuses_a_gap_only_between_the_ordering_and_meeting_the_orig
 }
 
 #[test]
+fn a_voters_restart_excuses_a_gap_for_a_known_origin_only_if_strangers_alone_hold_the_message() {
+    for knows_holder in [false, true] {
+        let mut history = history(&["p 0.1 stop", "0.1-1", "", "0.1"]);
+        history.cuts.insert(FIRST, FIRST_CUT);
+        for run in [0, 1] {
+            history.diaries[run].holdings.insert(FIRST_CUT, Holding { from: second(1), until: Time::NEVER });
+        }
+        (history.diaries[2].started, history.diaries[2].has_voted) = (second(5), true);
+        history.diaries[1].acts[0].0 = second(6);
+        if !knows_holder {
+            history.diaries[1].views.remove(&SenderId(3));
+        }
+        assert_eq!(excuses(&history, Order::Total), (!knows_holder).then(|| vec![Excuse::TakenForRestart]));
+    }
+}
+
+#[test]
 fn under_total_order_a_gap_may_come_late_only_if_the_cut_was_lost() {
     for (healed, expected) in [(70, Some(vec![Excuse::LostCut])), (10, None)] {
         let mut history = history(&["p 0.1 1.1", "p 1.1 stop"]);
