@@ -116,3 +116,15 @@ fn a_sender_whose_tombstone_had_to_make_room_is_news_only_with_a_later_record() 
     );
     assert_eq!([at(3, 11), at(4, 0)].map(|record| log.is_news(second, record)), [false, true]);
 }
+
+#[test]
+fn only_what_was_evicted_is_said_to_be_gone() {
+    let mut stream = Stream::new(Time(0));
+    stream.start(stored(5).checkpoint());
+    stream.jump(mark(5));
+    (6..=7).for_each(|index| stream.insert(stored(index)));
+    // Of the records before its own start, a node knows nothing: others may well have them.
+    assert_eq!(stream.gone_from(3), None);
+    stream.evict();
+    assert_eq!([6, 7].map(|index| stream.gone_from(index)), [Some(stored(6).checkpoint()), None]);
+}

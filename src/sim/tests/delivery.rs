@@ -218,3 +218,48 @@ fn a_search_does_not_stick_to_a_peer_that_has_said_no_and_fallen_silent() {
     world.expect(secs(5), "the origin is asked again", |world| world.delivered(0).len() == 1);
     world.expect_promises(Order::Fifo);
 }
+
+#[test]
+fn adjoining_losses_that_wait_for_the_application_are_one_gap() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    world.runs[1].reading = false;
+    for _ in 0..2 {
+        world.network.sides = vec![0, 1];
+        world.publish(0, [10]);
+        world.run_for(secs(4));
+        world.network.heal();
+        world.run_for(secs(10));
+    }
+    world.runs[1].reading = true;
+    world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
+    assert_eq!(world.gaps(1), [Act::Gap { origin: 0, first: 1, last: 2 }]);
+}
+
+#[test]
+fn a_peer_that_said_no_and_got_the_record_later_keeps_it_from_being_given_up() {
+    let mut world = cluster(3, Conditions::default(), |host| Settings { retain: secs(10), ..node(host) });
+    let late = world.withhold(carries_record);
+    world.publish(0, [10]);
+    world.run_for(secs(1));
+    world.crash(0);
+    world.run_for(secs(8));
+    // Run 2 gets it in the last second of the search, and its copies to run 1 are lost until well after that.
+    world.withhold(|datagram| datagram.to == address(1) && carries_record(datagram));
+    late.borrow_mut().retain(|datagram| datagram.to == address(2));
+    world.release(&late);
+    world.run_for(secs(4));
+    world.tap = None;
+    world.expect_promises(Order::Fifo);
+    assert_eq!(world.delivered(1).len(), 1);
+}
+
+#[test]
+fn a_sender_with_a_backlog_does_not_starve_another() {
+    let mut world = cluster(3, Conditions::default(), node);
+    world.runs[2].reading = false;
+    (0..2).for_each(|sender| world.publish(sender, [1000; 3]));
+    world.run_for(millis(100));
+    world.runs[2].reading = true;
+    world.expect_promises(Order::Fifo);
+    assert_eq!(Vec::from_iter(world.delivered(2).iter().map(|message| message.seq)), [1, 1, 2, 2, 3, 3]);
+}

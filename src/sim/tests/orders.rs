@@ -220,3 +220,16 @@ fn a_lamport_member_is_not_replaced_by_a_crashed_run_that_started_at_about_the_s
     world.expect(secs(30), "its message is delivered", |world| world.delivered(0).len() == 1);
     world.expect_promises(Order::Lamport);
 }
+
+#[test]
+fn a_lamport_group_waits_for_the_lost_message_of_a_member_that_is_only_cut_off() {
+    let mut world = cluster(4, Conditions::default(), lamport);
+    world.run_for(secs(2));
+    world.withhold(carries_record);
+    world.publish(0, [10]);
+    world.run_for(secs(1));
+    (world.network.sides, world.tap) = (vec![1], None);
+    world.run_for(secs(30));
+    world.network.heal();
+    world.expect_promises(Order::Lamport);
+}
