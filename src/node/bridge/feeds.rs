@@ -21,16 +21,24 @@ use crate::{
 };
 
 pub(crate) enum Item {
-    /// A batch, and where those of its messages lie that match.
-    Messages(Batch, Vec<Span>),
+    /// A batch, and how many of its messages match.
+    Messages(Batch, usize),
     Event(Event),
 }
 
 impl Item {
     pub fn bytes(&self) -> usize {
-        let Self::Messages(batch, spans) = self else { return size_of::<Self>() };
-        size_of::<Self>() + batch.messages.bytes().len() + spans.capacity() * size_of::<Span>()
+        let Self::Messages(batch, count) = self else { return size_of::<Self>() };
+        size_of::<Self>() + batch.messages.bytes().len() + count * size_of::<Span>()
     }
+}
+
+#[derive(Default)]
+pub(crate) struct Unread {
+    pub items: VecDeque<Item>,
+    /// Where the matching messages lie, for all the items in a row. A list for each would be allocated on one
+    /// thread and freed on another, which costs a quarter of the throughput.
+    pub spans: VecDeque<Span>,
 }
 
 #[derive(Clone, Copy)]
@@ -41,7 +49,7 @@ pub enum End {
 
 #[derive(Default)]
 pub struct Queue {
-    pub items: VecDeque<Item>,
+    pub(crate) unread: Unread,
     pub waker: Option<Waker>,
     pub end: Option<End>,
 }
@@ -75,8 +83,7 @@ impl Channel {
 
 pub struct Feed {
     channel: Arc<Channel>,
-    staged: Vec<Item>,
-
+    staged: Unread,
     read: u64,
     last_progress: Time,
     end: End,
@@ -84,13 +91,14 @@ pub struct Feed {
 
 impl Feed {
     pub fn new(channel: Arc<Channel>) -> Self {
-        Self { channel, staged: Vec::new(), read: 0, last_progress: Time::NEVER, end: End::Stopped }
+        Self { channel, staged: Unread::default(), read: 0, last_progress: Time::NEVER, end: End::Stopped }
     }
 
     fn hand_over(&mut self, end: Option<End>) {
-        self.channel.bytes.fetch_add(self.staged.iter().map(Item::bytes).sum(), Relaxed);
+        self.channel.bytes.fetch_add(self.staged.items.iter().map(Item::bytes).sum(), Relaxed);
         let mut queue = lock(&self.channel.queue);
-        queue.items.extend(self.staged.drain(..));
+        queue.unread.items.append(&mut self.staged.items);
+        queue.unread.spans.append(&mut self.staged.spans);
         queue.end = end;
         let waker = queue.waker.take();
         drop(queue);
@@ -136,29 +144,26 @@ impl Feeds {
         let (Some((_, feed)), Some((batch, index, bytes))) = (self.feeds.get_mut(&id), message.source) else {
             return;
         };
-        let span = Span::new(batch, index, bytes, &message.envelope);
-        match feed.staged.last_mut() {
-            Some(Item::Messages(last, spans))
+        let Unread { items, spans } = &mut feed.staged;
+        spans.push_back(Span::new(batch, index, bytes, &message.envelope));
+        match items.back_mut() {
+            Some(Item::Messages(last, count))
                 if (last.sender, last.first_seq) == (batch.sender, batch.first_seq) =>
             {
-                spans.push(span)
+                *count += 1
             }
-            _ => {
-                let mut spans = Vec::with_capacity(batch.messages.len() - index);
-                spans.push(span);
-                feed.staged.push(Item::Messages(batch.clone(), spans));
-            }
+            _ => items.push_back(Item::Messages(batch.clone(), 1)),
         }
     }
 
     pub fn announce(&mut self, event: impl Fn() -> Event) {
-        self.feeds.values_mut().for_each(|(_, feed)| feed.staged.push(Item::Event(event())));
+        self.feeds.values_mut().for_each(|(_, feed)| feed.staged.items.push_back(Item::Event(event())));
     }
 
     /// Asks the application for its state. Returns false if it takes no part in snapshots.
     pub fn request_snapshot(&mut self, request: impl FnOnce() -> SnapshotRequest) -> bool {
         let hook = self.feeds.values_mut().rfind(|(_, feed)| feed.channel.takes_snapshots);
-        hook.map(|(_, feed)| feed.staged.push(Item::Event(Event::Snapshot(request())))).is_some()
+        hook.map(|(_, feed)| feed.staged.items.push_back(Item::Event(Event::Snapshot(request())))).is_some()
     }
 
     /// Hands over what this turn brought, and cuts off those who are full and no longer read.
@@ -176,7 +181,7 @@ impl Feeds {
                 );
                 feed.end = End::Cut;
                 stuck.push(id);
-            } else if !feed.staged.is_empty() {
+            } else if !feed.staged.items.is_empty() {
                 feed.hand_over(None);
             }
         }

@@ -6,8 +6,7 @@ mod inbox;
 mod pending;
 
 pub(super) use self::{
-    event::Span,
-    feeds::Item,
+    feeds::{Item, Unread},
     pending::{block_on, block_until, lock},
 };
 pub use self::{

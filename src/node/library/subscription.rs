@@ -1,19 +1,17 @@
 //! The application's end of a subscription.
 
 use std::{
-    collections::VecDeque,
     fmt, future, mem,
     sync::{Arc, atomic::Ordering::Relaxed},
     task::{Poll, Waker},
     time::{Duration, Instant},
-    vec,
 };
 
 use crate::{
     node::{
         base::Error,
         bridge::{
-            Channel, Command, End, Event, Feed, Inbox, Item, Message, Span, block_on, block_until, lock,
+            Channel, Command, End, Event, Feed, Inbox, Item, Message, Unread, block_on, block_until, lock,
         },
     },
     protocol::Batch,
@@ -29,11 +27,10 @@ pub struct Subscription {
     channel: Arc<Channel>,
     inbox: Arc<Inbox>,
     /// Taken from the channel all at once, and unpacked one at a time.
-    items: VecDeque<Item>,
-    /// The batch that is being read, and its matching messages that are still to come.
+    unread: Unread,
+    /// The batch that is being read, and how many of its matching messages are still to come.
     batch: Option<Arc<Batch>>,
-    spans: vec::IntoIter<Span>,
-
+    left: usize,
     read: u64,
 }
 
@@ -48,8 +45,14 @@ impl Subscription {
         }
         let channel = Channel::new(filter, snapshots);
         inbox.send(Command::Subscribe(Feed::new(Arc::clone(&channel))))?;
-        let (items, spans) = Default::default();
-        Ok(Self { channel, inbox: Arc::clone(inbox), items, batch: None, spans, read: 0 })
+        Ok(Self {
+            channel,
+            inbox: Arc::clone(inbox),
+            unread: Unread::default(),
+            batch: None,
+            left: 0,
+            read: 0,
+        })
     }
 
     /// Waits for the next event. Once the node has stopped, and all that it delivered has been
@@ -95,7 +98,7 @@ impl Subscription {
                 return Poll::Ready(Ok(event));
             }
             let mut queue = lock(&self.channel.queue);
-            if queue.items.is_empty() {
+            if queue.unread.items.is_empty() {
                 queue.waker = waker.cloned();
                 return match queue.end {
                     None => Poll::Pending,
@@ -103,27 +106,26 @@ impl Subscription {
                     Some(End::Cut) => Poll::Ready(Err(Error::SlowConsumer)),
                 };
             }
-            mem::swap(&mut self.items, &mut queue.items);
+            mem::swap(&mut self.unread, &mut queue.unread);
         }
     }
 
     /// The next message of the open batch: the path that nearly every message takes.
     #[inline]
     fn next_message(&mut self) -> Option<Event> {
-        let span = self.spans.next()?;
+        self.left = self.left.checked_sub(1)?;
+        let span = self.unread.spans.pop_front()?;
         self.show_life();
-        let batch = if self.spans.as_slice().is_empty() { self.batch.take() } else { self.batch.clone() }?;
+        let batch = if self.left == 0 { self.batch.take() } else { self.batch.clone() }?;
         Some(Event::Message(Message { batch, span }))
     }
 
     fn next_at_hand(&mut self) -> Option<Event> {
-        while self.spans.as_slice().is_empty() {
-            let item = self.items.pop_front()?;
+        while self.left == 0 {
+            let item = self.unread.items.pop_front()?;
             self.release(item.bytes());
             match item {
-                Item::Messages(batch, spans) => {
-                    (self.batch, self.spans) = (Some(Arc::new(batch)), spans.into_iter())
-                }
+                Item::Messages(batch, count) => (self.batch, self.left) = (Some(Arc::new(batch)), count),
                 Item::Event(event) => {
                     self.show_life();
                     return Some(event);
