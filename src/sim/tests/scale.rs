@@ -38,11 +38,9 @@ fn a_thousand_nodes_form_idle_answer_a_survey_and_survive_losing_half() {
     println!("idle bytes a second and node: {small:.0} at 64 nodes, {large:.0} at 1,000");
     assert!(large < 1000.0 && large < small * 1.2);
 
-    world.keeps_details = true;
     world.links.throttle(0, 10_000_000);
     let survey = inquiries::survey(&mut world, 20);
     assert!(survey.members.len() == 999 && survey.members.iter().all(|(_, answer)| answer.is_some()));
-    world.keeps_details = false;
 
     (500..1000).for_each(|run| world.crash(run));
     let crashed = world.now;

@@ -98,7 +98,8 @@ pub struct World {
     pub runs: Vec<Run>,
     pub history: History,
     pub tap: Option<Tap>,
-    /// Whether the history has the events, views and holdings too, which large experiments go without.
+    /// Whether members' changes and the holdings are kept too, which large experiments go without.
+    /// It must be set before the first run starts.
     pub keeps_details: bool,
     /// The state stored in each voter's directory.
     pub disks: FxHashMap<String, Vec<u8>>,

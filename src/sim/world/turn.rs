@@ -157,7 +157,7 @@ impl World {
                 _ => {}
             }
             stops |= matches!(event, Event::Left | Event::Fatal(_));
-            if self.keeps_details {
+            if self.keeps_details || !matches!(event, Event::Member(_)) {
                 self.runs[run].events.push((self.now, event));
             }
         }
