@@ -5,13 +5,13 @@ mod feeds;
 mod inbox;
 mod pending;
 
-pub(super) use self::{
-    feeds::{Item, Unread},
-    pending::{block_on, block_until, lock},
-};
 pub use self::{
     event::{Event, Message, SnapshotRequest},
     feeds::{Channel, End, Feed, Feeds},
     inbox::{Command, Inbox, Intake},
     pending::Pending,
+};
+pub(super) use self::{
+    feeds::{Item, Unread},
+    pending::{block_on, block_until, lock},
 };
