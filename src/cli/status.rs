@@ -80,6 +80,10 @@ fn render(status: &Status) -> String {
     text += &terminal::table(&["MEMBER", "ADDRESS", "STATE", "SENDER", "DELIVERED", "LAG"], rows);
 
     let mut notes: Vec<String> = status.leader.iter().map(|leader| format!("Leader: {leader}")).collect();
+    let far = status.members.iter().filter(|member| !member.via.is_empty());
+    notes.extend(
+        far.map(|member| format!("{} is reached only through {}", member.name, member.via.join(", "))),
+    );
     notes.extend(status.waiting_for.iter().map(|cause| format!("Waiting: {cause}")));
     if status.waiting_for.is_empty() {
         notes.push("The ordering stage waits for nothing.".into());

@@ -14,6 +14,7 @@
 
 mod core;
 mod delivery;
+mod detour;
 mod diagnosis;
 mod env;
 mod flow;

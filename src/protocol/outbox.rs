@@ -1,4 +1,7 @@
 //! Frames that wait to be sent, and their packing into bursts of equally long datagrams.
+//!
+//! A frame for a member always goes to its address. If the member has a detour, a copy goes that way too. So a path
+//! that was taken for broken by mistake costs only traffic.
 
 use std::{
     collections::VecDeque,
@@ -7,12 +10,15 @@ use std::{
     sync::Arc,
 };
 
-use rustc_hash::FxHashMap;
+use bytes::Bytes;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{output::Transmit, settings::DEFAULT_MTU};
-use crate::wire::{
-    Carrier, Codec, Frame, Prefix, Record, SenderId, {self},
+use super::{
+    detour::{Detour, Halves},
+    output::Transmit,
+    settings::DEFAULT_MTU,
 };
+use crate::wire::{self, Cargo, Carrier, Codec, Frame, Prefix, Record, Relayed, SenderId};
 
 /// The kernel's limits for one send with segmentation offload.
 const MAX_SEGMENTS: usize = 64;
@@ -29,6 +35,8 @@ const PARCEL_OVERHEAD: usize = 64;
 pub struct Sizes {
     /// The largest datagram.
     pub mtu: usize,
+    /// The largest datagram that every path must carry. Larger ones go only where they are known to pass.
+    pub base: usize,
     /// The largest frame. Beyond the default size a datagram takes more frames, not larger ones, so that
     /// any node can relay any record.
     pub frame: usize,
@@ -40,9 +48,10 @@ pub struct Sizes {
 
 impl Sizes {
     pub fn new(mtu: usize) -> Self {
-        let frame = mtu.min(DEFAULT_MTU) - wire::MAX_OVERHEAD;
+        let base = mtu.min(DEFAULT_MTU);
+        let frame = base - wire::MAX_OVERHEAD;
         let record = frame - wire::MAX_CARRIER_BYTES;
-        Self { mtu, frame, record, body: record - wire::MAX_HEADER_BYTES }
+        Self { mtu, base, frame, record, body: record - wire::MAX_HEADER_BYTES }
     }
 }
 
@@ -97,18 +106,49 @@ struct Lane {
     urgent: usize,
 }
 
+/// Where in its lane a parcel goes.
+#[derive(Clone, Copy)]
+enum Place {
+    BeforeRecords,
+    Last,
+}
+
 pub struct Outbox {
+    me: SenderId,
     pub codec: Codec,
     pub sizes: Sizes,
+    pub detours: FxHashMap<SenderId, Detour>,
+    pub halves: Halves,
+    /// The members to which datagrams above the base size are known to pass. `None` if paths are not checked.
+    pub wide_paths: Option<FxHashSet<SenderId>>,
+    /// For whoever checks paths to take: the members that were asked a question, and those for which more was
+    /// queued than a datagram of the base size holds, if the `mtu` is larger.
+    pub asked: Vec<SenderId>,
+    pub crowded: Vec<SenderId>,
     lanes: FxHashMap<Path, Lane>,
     /// The keys of `lanes`, each once. They take turns.
     turns: VecDeque<Path>,
+    /// Frames that get a datagram to themselves.
+    singles: VecDeque<(Path, Vec<u8>)>,
     bytes: usize,
 }
 
 impl Outbox {
-    pub fn new(codec: Codec, mtu: usize) -> Self {
-        Self { codec, sizes: Sizes::new(mtu), lanes: FxHashMap::default(), turns: VecDeque::new(), bytes: 0 }
+    pub fn new(me: SenderId, codec: Codec, mtu: usize) -> Self {
+        Self {
+            me,
+            codec,
+            sizes: Sizes::new(mtu),
+            detours: FxHashMap::default(),
+            halves: Halves::default(),
+            wide_paths: None,
+            asked: Vec::new(),
+            crowded: Vec::new(),
+            lanes: FxHashMap::default(),
+            turns: VecDeque::new(),
+            singles: VecDeque::new(),
+            bytes: 0,
+        }
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -118,9 +158,9 @@ impl Outbox {
     /// Queues a frame ahead of the records for that path. A node that is not in the roster has no path, and
     /// gets nothing.
     pub fn send(&mut self, path: impl Into<Option<Path>>, frame: &Frame) {
-        if let Some(path) = path.into() {
-            self.send_encoded(path, frame.to_bytes());
-        }
+        let Some(path) = path.into() else { return };
+        self.asked.extend(frame.is_question().then_some(path.id));
+        self.queue_with_detour(path, Parcel::Frames(frame.to_bytes()), Place::BeforeRecords);
     }
 
     /// Queues `items` in as many frames as it takes to keep each within a datagram.
@@ -135,49 +175,102 @@ impl Outbox {
         }
     }
 
-    pub fn send_encoded(&mut self, path: Path, frames: Vec<u8>) {
-        let parcel = Parcel::Frames(frames);
-        if let Some(lane) = self.lane_with_room(path, &parcel, MAX_BYTES) {
-            lane.parcels.insert(lane.urgent, parcel);
-            lane.urgent += 1;
-        }
-    }
-
     /// Queues a frame behind the records for that path.
     pub fn send_last(&mut self, path: Path, frame: &Frame) {
-        self.append(path, Parcel::Frames(frame.to_bytes()), MAX_BYTES);
+        self.queue_with_detour(path, Parcel::Frames(frame.to_bytes()), Place::Last);
     }
 
-    /// Returns whether there was room.
+    /// Queues a record that was asked for, and returns whether there was room.
     pub fn send_record(&mut self, path: Path, parcel: Parcel) -> bool {
-        self.append(path, parcel, MAX_BYTES_FOR_RECORDS)
+        self.bytes < MAX_BYTES_FOR_RECORDS && self.queue_with_detour(path, parcel, Place::Last)
     }
 
-    fn append(&mut self, path: Path, parcel: Parcel, limit: usize) -> bool {
-        self.lane_with_room(path, &parcel, limit).map(|lane| lane.parcels.push_back(parcel)).is_some()
+    /// Queues a record that was not asked for, and returns whether there was room. It takes no detour: the relays
+    /// push it on themselves.
+    pub fn push_record(&mut self, path: Path, parcel: Parcel) -> bool {
+        self.bytes < MAX_BYTES_FOR_RECORDS && self.queue(path, parcel, Place::Last)
     }
 
-    fn lane_with_room(&mut self, path: Path, parcel: &Parcel, limit: usize) -> Option<&mut Lane> {
-        if self.bytes >= limit || parcel.len() > self.sizes.mtu - self.codec.overhead() {
-            return None;
+    /// Queues frames for this address only, ahead of the records.
+    pub fn send_directly(&mut self, path: Path, frames: Vec<u8>) {
+        self.queue(path, Parcel::Frames(frames), Place::BeforeRecords);
+    }
+
+    /// Queues a frame for this address only, in a datagram of its own that is padded to `size` bytes. So its fate
+    /// says something about the path, and not about the size of what it travelled with.
+    pub fn send_singly(&mut self, path: impl Into<Option<Path>>, frame: &Frame, size: usize) {
+        debug_assert!(size <= self.sizes.mtu);
+        if let Some(path) = path.into().filter(|_| self.bytes < MAX_BYTES) {
+            let frame = frame.to_padded_bytes(size.saturating_sub(self.codec.overhead()));
+            self.bytes += frame.len() + PARCEL_OVERHEAD;
+            self.singles.push_back((path, frame));
+        }
+    }
+
+    /// Queues a short frame for this detour only.
+    pub fn send_along(&mut self, detour: &Detour, to: SenderId, cargo: Cargo, frame: &Frame) {
+        self.queue_cargo(detour, to, (cargo, frame.to_bytes().into()), Place::BeforeRecords);
+    }
+
+    /// Queues another member's frames for the next on their detour. They keep their order, and give way as records do.
+    pub fn pass_on(&mut self, path: Path, relayed: Relayed) {
+        self.push_record(path, Parcel::Frames(Frame::Relayed(relayed).to_bytes()));
+    }
+
+    fn queue_with_detour(&mut self, path: Path, parcel: Parcel, place: Place) -> bool {
+        if let Some(detour) = self.detours.get(&path.id).cloned() {
+            let room = self.sizes.frame - Relayed::overhead(detour.relays.len());
+            for cargo in self.halves.split(parcel.parts().concat().into(), room) {
+                self.queue_cargo(&detour, path.id, cargo, place);
+            }
+        }
+        self.queue(path, parcel, place)
+    }
+
+    fn queue_cargo(&mut self, detour: &Detour, to: SenderId, (cargo, bytes): (Cargo, Bytes), place: Place) {
+        let frame =
+            Frame::Relayed(Relayed { from: self.me, to, relays: detour.relays.clone(), cargo, bytes });
+        self.queue(Path { addr: detour.addr, id: detour.relays[0] }, Parcel::Frames(frame.to_bytes()), place);
+    }
+
+    fn queue(&mut self, path: Path, parcel: Parcel, place: Place) -> bool {
+        if self.bytes >= MAX_BYTES || parcel.len() > self.sizes.base - self.codec.overhead() {
+            return false;
         }
         self.bytes += parcel.len() + PARCEL_OVERHEAD;
-        Some(self.lanes.entry(path).or_insert_with(|| {
+        let lane = self.lanes.entry(path).or_insert_with(|| {
             self.turns.push_back(path);
             Lane::default()
-        }))
+        });
+        match place {
+            Place::Last => lane.parcels.push_back(parcel),
+            Place::BeforeRecords => {
+                lane.parcels.insert(lane.urgent, parcel);
+                lane.urgent += 1;
+            }
+        }
+        true
     }
 
     /// Fills `buffer` with the next path's datagrams.
     pub fn poll(&mut self, buffer: &mut Vec<u8>) -> Option<Transmit> {
         buffer.clear();
+        if let Some((path, frame)) = self.singles.pop_front() {
+            self.bytes -= frame.len() + PARCEL_OVERHEAD;
+            self.codec.wrap(path.id, buffer, |out| out.extend(frame));
+            return Some(Transmit { to: path.addr, segment_size: buffer.len() });
+        }
         let path = self.turns.pop_front()?;
         let lane = self.lanes.get_mut(&path)?;
-        let overhead = self.codec.overhead();
-        let most = MAX_SEGMENTS.min(MAX_BURST_BYTES / self.sizes.mtu);
-        let plan = plan_burst(&lane.parcels, self.sizes.mtu - overhead, most);
+        let is_wide = self.wide_paths.as_ref().is_none_or(|wide| wide.contains(&path.id));
+        let (mtu, overhead) = (if is_wide { self.sizes.mtu } else { self.sizes.base }, self.codec.overhead());
+        let plan = plan_burst(&lane.parcels, mtu - overhead, MAX_SEGMENTS.min(MAX_BURST_BYTES / mtu));
+        if self.sizes.mtu > self.sizes.base && (plan.len() > 1 || plan[0].bytes + overhead > self.sizes.base)
+        {
+            self.crowded.push(path.id);
+        }
         let longest = plan.iter().map(|datagram| datagram.bytes).max().unwrap_or(0);
-        let longest = self.codec.padded(longest).min(self.sizes.mtu - overhead);
+        let longest = self.codec.padded(longest).min(mtu - overhead);
         for (at, datagram) in plan.iter().enumerate() {
             let is_last = at + 1 == plan.len();
             let padded = if is_last { self.codec.padded(datagram.bytes).min(longest) } else { longest };

@@ -109,7 +109,7 @@ fn a_roster_has_this_summary() {
 fn a_roster_has_these_ring_successors() {
     for (me, shuffle, pinned) in [(1, 0, [10, 4, 2]), (1, 4_000_000_001, [6, 9, 3]), (7, 70_002, [10, 9, 6])]
     {
-        assert_eq!(roster().successors(member(me), shuffle, 3), pinned.map(member));
+        assert_eq!(roster().successors(member(me), shuffle, 3, |_| true), pinned.map(member));
     }
 }
 

@@ -20,11 +20,18 @@ pub enum ProblemKind {
     VoterWaiting,
     DiskStalled,
     OrderStalled,
+    NarrowPath,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 5] =
-        [Self::VoterMissing, Self::VoterRefused, Self::VoterWaiting, Self::DiskStalled, Self::OrderStalled];
+    pub const ALL: [Self; 6] = [
+        Self::VoterMissing,
+        Self::VoterRefused,
+        Self::VoterWaiting,
+        Self::DiskStalled,
+        Self::OrderStalled,
+        Self::NarrowPath,
+    ];
 
     /// Its name in the status and in metrics.
     pub fn label(self) -> &'static str {
@@ -34,6 +41,7 @@ impl ProblemKind {
             Self::VoterWaiting => "voter_waiting",
             Self::DiskStalled => "disk_stalled",
             Self::OrderStalled => "order_stalled",
+            Self::NarrowPath => "narrow_path",
         }
     }
 }

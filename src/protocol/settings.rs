@@ -10,7 +10,8 @@ use crate::wire::{Key, MAX_NAME_BYTES, is_valid_name};
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
 /// The payload that crosses any IPv6 path without fragmentation.
 pub const DEFAULT_MTU: usize = 1232;
-const MTU_RANGE: std::ops::RangeInclusive<usize> = 512..=65_000;
+pub const MIN_MTU: usize = 512;
+const MTU_RANGE: std::ops::RangeInclusive<usize> = MIN_MTU..=65_000;
 const MAX_FANOUT: usize = 32;
 const MAX_VOTERS: usize = 9;
 const MAX_GROUP: usize = 256;

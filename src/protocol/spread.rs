@@ -18,9 +18,9 @@ pub struct Spreader {
     spread: Spread,
     fanout: usize,
     has_repair: bool,
-    /// The latest peers drawn, and the shuffle and roster version for which rings would draw them again.
+    /// The latest peers drawn, and the shuffle and the versions of roster and paths for which rings would draw them again.
     drawn: Vec<Path>,
-    drawn_for: Option<(u32, u64)>,
+    drawn_for: Option<(u32, u64, u64)>,
     /// Streams with new bulk records, each with the shuffle of its latest and the peer it came from.
     to_offer: BTreeMap<SenderId, (u32, SenderId)>,
     /// If asked for: the headers of the records that the push has brought, or that began here.
@@ -61,7 +61,7 @@ impl Spreader {
         };
         let (parcel, mut sent) = (Parcel::of_record(carrier, &stored.record), 0);
         for path in self.draw(&mut env.rng, peers, header.sender, header.shuffle, from) {
-            sent += u32::from(offered || env.outbox.send_record(path, parcel.clone()));
+            sent += u32::from(offered || env.outbox.push_record(path, parcel.clone()));
         }
         if header.kind.messages() > 0 {
             self.samples.push(Sample::Fanout { peers: sent, messages: header.kind.messages() });
@@ -90,14 +90,19 @@ impl Spreader {
         shuffle: u32,
         from: SenderId,
     ) -> impl Iterator<Item = Path> + use<'_> {
-        let key = Some((shuffle, peers.roster.version()));
+        let key = Some((shuffle, peers.roster.version(), peers.paths.version()));
         if self.spread != Spread::Rings || self.drawn_for != key {
-            let drawn = match self.spread {
-                Spread::Rings => peers.roster.successors(peers.me, shuffle, self.fanout),
-                Spread::Independent => peers.sample(rng, self.fanout),
+            let is_eligible = |id| !(peers.paths.is_broken(id) && peers.is_reach_partial());
+            let mut drawn = match self.spread {
+                Spread::Rings => peers.roster.successors(peers.me, shuffle, self.fanout, is_eligible),
+                Spread::Independent => peers.sample_neighbours(rng, self.fanout),
                 Spread::Direct if origin != peers.me => Vec::new(),
-                Spread::Direct | Spread::Eager => peers.others().collect(),
+                Spread::Direct | Spread::Eager => peers.others().filter(|&id| is_eligible(id)).collect(),
             };
+            if matches!(self.spread, Spread::Rings | Spread::Independent) {
+                let more: Vec<_> = peers.paths.wanting_pushes().filter(|id| !drawn.contains(id)).collect();
+                drawn.extend(more);
+            }
             self.drawn = drawn.into_iter().filter_map(|id| peers.roster.path(id)).collect();
             self.drawn_for = key;
         }

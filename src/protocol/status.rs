@@ -22,6 +22,12 @@ pub struct Member {
     /// What it can do that the first release cannot. Empty until word of that has come.
     #[serde(default)]
     pub features: Vec<String>,
+    /// If it is reached only through other members: their names, from this node on. Filled only in a [`Status`].
+    #[serde(default)]
+    pub via: Vec<String>,
+    /// The latest round trip to it, if one was measured. Filled only in a [`Status`].
+    #[serde(default)]
+    pub round_trip_micros: Option<u64>,
 }
 
 /// A node's view of itself and its cluster.
@@ -88,6 +94,8 @@ pub struct Counters {
     pub gap_messages: u64,
     /// Records turned away for lack of room, to be fetched again.
     pub shed: u64,
+    /// Frames passed on between members that have no path to each other.
+    pub relayed: u64,
     /// Datagrams sent.
     pub datagrams_sent: u64,
     /// Datagrams received, dropped ones included.

@@ -4,10 +4,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Age, DropReason, Entry, Greeting, Mark, Profile, SenderId, decode, encode_onto, encoded_len};
+use super::{
+    Age, DropReason, Entry, Greeting, Mark, Profile, Relayed, SenderId, decode, encode_onto, encoded_len,
+};
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 26;
+const KNOWN_TYPES: u8 = 29;
 const RECORD_TYPE: u8 = 0;
 const LENGTH_BYTES: usize = 2;
 /// The most that a frame adds to its record.
@@ -194,9 +196,33 @@ pub enum Frame {
         hashes: Box<[[u8; 4]; BUCKETS]>,
     },
     Profiles(Vec<Profile>),
+    Relayed(Relayed),
+    /// Asks a relay to push every record to the sender for a few seconds, whatever the rings say.
+    PushToMe,
+    /// Tests whether datagrams of `size` bytes cross a path both ways. It and its answer are padded to that.
+    Echo {
+        size: u16,
+        is_answer: bool,
+    },
 }
 
 impl Frame {
+    /// Whether the receiver is expected to answer, so that silence casts doubt on the path to it.
+    pub fn is_question(&self) -> bool {
+        matches!(
+            self,
+            Self::Nack(_) | Self::AskPast { .. } | Self::Poll(_) | Self::AskPage { .. } | Self::Segment(_)
+        )
+    }
+
+    /// Whether it answers one of those.
+    pub fn is_answer(&self) -> bool {
+        matches!(
+            self,
+            Self::Answer(_) | Self::TellPast { .. } | Self::Credit(_) | Self::Page(_) | Self::Received { .. }
+        )
+    }
+
     /// The frame with its length in front.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.to_padded_bytes(0)

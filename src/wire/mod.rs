@@ -16,6 +16,7 @@ mod messages;
 pub mod pinned;
 mod profile;
 mod record;
+mod relay;
 mod seal;
 mod spares;
 #[cfg(test)]
@@ -33,4 +34,5 @@ pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState, is_valid_
 pub use messages::Messages;
 pub use profile::Profile;
 pub use record::{Header, Kind, MAX_HEADER_BYTES, Record};
+pub use relay::{Cargo, MAX_RELAYS, Relayed};
 pub use spares::Spares;

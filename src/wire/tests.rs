@@ -112,7 +112,7 @@ fn sealing_hides_the_frames() {
 
 #[test]
 fn unknown_frames_and_trailing_fields_are_skipped() {
-    let last_known = Frame::Profiles(Vec::new());
+    let last_known = Frame::Echo { size: 0, is_answer: false };
     let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
     let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();

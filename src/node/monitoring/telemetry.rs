@@ -58,6 +58,7 @@ impl Telemetry {
         out.counter("gaps", "Ranges of messages that could no longer be had.", counters.gaps);
         out.counter("gap_messages", "Messages in those ranges.", counters.gap_messages);
         out.counter("shed", "Records turned away for lack of room, to be fetched again.", counters.shed);
+        out.counter("relayed_frames", "Frames passed on between members that have no path to each other.", counters.relayed);
         out.counter("datagrams_sent", "Datagrams sent.", counters.datagrams_sent);
         out.counter("datagrams_received", "Datagrams received.", counters.datagrams_received);
         out.counter("sent_bytes", "UDP payload bytes sent.", counters.bytes_sent);

@@ -113,6 +113,8 @@ mod tests {
     fn silence_and_misses_lower_the_reach_and_are_named() {
         let addr = ([127, 0, 0, 1], 1).into();
         let member = |name: &str| Member {
+            via: Vec::new(),
+            round_trip_micros: None,
             name: name.into(),
             sender: SenderId(9),
             addr,

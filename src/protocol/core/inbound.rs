@@ -34,7 +34,7 @@ impl Core {
             Err(rejection) => {
                 // An empty datagram lets the caller find the same mismatch, and log it too.
                 if let Some(id) = rejection.caller {
-                    self.env.outbox.send_encoded(Path { addr: from, id }, Vec::new());
+                    self.env.outbox.send_directly(Path { addr: from, id }, Vec::new());
                 }
                 Err(rejection.reason)
             }
@@ -89,6 +89,7 @@ impl Core {
                             && self.peers.roster.get(source.id).is_some();
                     }
                 }
+                Frame::Relayed(relayed) if trusted => self.handle_relayed(source.id, relayed)?,
                 frame if trusted => self.handle_frame(source.id, frame),
                 _ => ignored = true,
             }
@@ -97,7 +98,7 @@ impl Core {
         {
             let (now, outbox) = (self.env.clock.now, &mut self.env.outbox);
             if trusted {
-                membership.heard_from(now, outbox, &self.peers.roster, source, size);
+                membership.heard_from(now, outbox, &self.peers, source, size);
             } else if ignored {
                 membership.challenge(now, outbox, source, size);
             }
@@ -131,11 +132,16 @@ impl Core {
         Ok(())
     }
 
-    fn handle_record(&mut self, from: SenderId, carrier: Carrier, bytes: &[u8]) -> Result<(), DropReason> {
+    pub(super) fn handle_record(
+        &mut self,
+        from: SenderId,
+        carrier: Carrier,
+        bytes: &[u8],
+    ) -> Result<(), DropReason> {
         let Self { env, peers, deliverer, .. } = self;
         let (sender, index) = wire::record_id(bytes).ok_or(DropReason::Malformed)?;
         if carrier.route != Route::Push {
-            self.repair.note_arrival(env.clock.now, &peers.rtt, sender, from);
+            self.repair.note_arrival(env.clock.now, peers, sender, from);
         }
         let log = &mut deliverer.hold_back.log;
         let stored = if sender == peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
@@ -172,7 +178,10 @@ impl Core {
         Ok(())
     }
 
-    fn handle_frame(&mut self, from: SenderId, frame: Frame) {
+    pub(super) fn handle_frame(&mut self, from: SenderId, frame: Frame) {
+        if let Some(membership) = self.membership.as_mut().filter(|_| frame.is_answer()) {
+            membership.pathfinder.note_answer(self.env.clock.now, from);
+        }
         // Some frames tell of heads, whatever else they are for.
         match &frame {
             Frame::News(heads) | Frame::Heads(heads) => self.note_heads(from, heads),
@@ -182,7 +191,7 @@ impl Core {
         let Self { env, peers, deliverer, repair, .. } = self;
         let (now, log) = (env.clock.now, deliverer.log());
         match frame {
-            Frame::Record(_) | Frame::Greeting(_) | Frame::Heads(_) => {}
+            Frame::Record(_) | Frame::Greeting(_) | Frame::Relayed(_) | Frame::Heads(_) => {}
 
             // Membership.
             Frame::Ping(_) | Frame::Ack(_) | Frame::PingFor { .. } | Frame::Rumors(_) | Frame::Members(_) => {
@@ -191,6 +200,13 @@ impl Core {
                 if membership.handle(env, peers, from, frame) && is_roster {
                     self.anti_entropy.catch_up(now, from, peers.rtt.timeout() * 2);
                 }
+            }
+
+            // Paths.
+            Frame::PushToMe => peers.paths.note_push_request(now, from),
+            Frame::Echo { size, is_answer } => {
+                let Some(membership) = &mut self.membership else { return };
+                membership.pathfinder.narrow.handle_echo(now, &mut env.outbox, peers, from, size, is_answer);
             }
 
             // Anti-entropy.
@@ -223,14 +239,13 @@ impl Core {
                 let rebuilt = rebuilt.unwrap_or_default();
                 serve::handle_nack(env, peers, log, self.settings.spread, from, &nack, &rebuilt);
             }
-            Frame::Answer(answer) => repair.handle_answer(&env.clock, &mut peers.rtt, from, answer),
+            Frame::Answer(answer) => repair.handle_answer(&env.clock, peers, from, answer),
             Frame::AskPast { sender, nonce, age } => {
                 let past = serve::past(&env.clock, log, sender, age);
                 env.outbox.send(peers.roster.path(from), &Frame::TellPast { sender, nonce, past });
             }
             Frame::TellPast { sender, nonce, past } => {
-                if let Some(past) = repair.handle_past(&env.clock, &mut peers.rtt, from, sender, nonce, past)
-                {
+                if let Some(past) = repair.handle_past(&env.clock, peers, from, sender, nonce, past) {
                     deliverer.note_past(now, sender, past);
                 }
             }

@@ -2,6 +2,7 @@
 
 mod inbound;
 mod new;
+mod relayed;
 mod report;
 mod requests;
 mod turn;

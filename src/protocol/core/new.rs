@@ -18,7 +18,7 @@ use crate::{
         monitor::Monitor,
         origin::Origin,
         outbox::Outbox,
-        peers::{Membership, Peer, Peers, Roster, Rtt},
+        peers::{Membership, Paths, Peer, Peers, Roster, Rtt},
         repair::{AntiEntropy, Repair},
         settings::{Settings, SettingsError},
         spread::Spreader,
@@ -67,6 +67,7 @@ impl Core {
         let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
         core.membership =
             Some(Membership::new(&core.settings, now.time, &mut core.env.rng, secrets.random()));
+        core.env.outbox.wide_paths = Some(Default::default());
         Ok(core)
     }
 
@@ -97,11 +98,18 @@ impl Core {
         let mut env = Env {
             clock: Clock::new(now),
             rng: Xoshiro256PlusPlus::from_rng(secrets),
-            outbox: Outbox::new(codec, settings.mtu),
+            outbox: Outbox::new(id, codec, settings.mtu),
             monitor: Monitor::default(),
         };
         let met_cluster = (!settings.expects_seeds).then_some(now.time);
-        let peers = Peers { me: id, roster, rtt: Rtt::default(), met_cluster, roster_agreed: Time::LONG_AGO };
+        let peers = Peers {
+            me: id,
+            roster,
+            paths: Paths::default(),
+            rtt: Rtt::default(),
+            met_cluster,
+            roster_agreed: Time::LONG_AGO,
+        };
         let voter = Voter::new(&mut settings, now.time, id)?;
         let deliverer = Deliverer::new(&settings, id, now.time, voter.as_ref().map_or(0, Voter::inherited));
         Ok(Self {

@@ -6,8 +6,9 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
+        peers::Peer,
         problem::Problem,
-        status::{Counters, Gauges, Memory, Progress, Status},
+        status::{Counters, Gauges, Member, Memory, Progress, Status},
     },
     wire::SenderId,
 };
@@ -67,7 +68,7 @@ impl Core {
             self.peers.roster.iter().filter(|peer| {
                 peer.state.is_live() || peer.id == self.peers.me || !running.contains(&peer.name)
             });
-        let mut members: Vec<_> = listed.map(|peer| peer.member()).collect();
+        let mut members: Vec<_> = listed.map(|peer| self.describe(peer)).collect();
         members.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
 
         let progress = |(sender, stream): (SenderId, &Stream)| Progress {
@@ -100,6 +101,17 @@ impl Core {
             slowed_by,
             leader: self.voter.as_ref().and_then(|voter| voter.leader()),
             problems: self.problems().cloned().collect(),
+        }
+    }
+
+    /// A member, with the way to it.
+    fn describe(&self, peer: &Peer) -> Member {
+        let (paths, roster) = (&self.peers.paths, &self.peers.roster);
+        let detour = self.env.outbox.detours.get(&peer.id).filter(|_| paths.is_broken(peer.id));
+        Member {
+            via: detour.iter().flat_map(|detour| &detour.relays).map(|&id| roster.name_of(id)).collect(),
+            round_trip_micros: paths.answers(peer.id).round_trip.map(|time| time.as_micros() as u64),
+            ..peer.member()
         }
     }
 

@@ -144,6 +144,11 @@ impl Core {
         );
         self.snapshots.advance(&mut self.env, &self.peers, &self.recorder);
         self.settle_confirmations();
+        // Paths are checked last, when it is known whom this turn has asked something.
+        match &mut self.membership {
+            Some(membership) => membership.note_sending(&mut self.env, &mut self.peers),
+            None => (self.env.outbox.asked, self.env.outbox.crowded) = Default::default(),
+        }
     }
 
     /// Tells every part which streams have changed, and acts on their control records.
@@ -170,6 +175,14 @@ impl Core {
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
         self.recorder.sweep(self.env.clock.now);
         let mut symptoms = self.deliverer.symptoms(&self.env.clock, &self.peers);
+        if let Some(Membership { pathfinder, .. }) = &mut self.membership {
+            pathfinder.sweep(&self.env.clock, &mut self.env.outbox, &mut self.peers);
+            let silent_voters = self.voter.iter().flat_map(|voter| voter.silent_peers(&self.env.clock));
+            for id in self.repair.take_fruitless_peers(self.env.clock.now).into_iter().chain(silent_voters) {
+                pathfinder.narrow.sound(self.env.clock.now, &self.peers, id);
+            }
+            symptoms.extend(pathfinder.narrow.symptoms(&self.peers.roster));
+        }
         symptoms.extend(
             self.voter.iter().flat_map(|voter| voter.symptoms(&self.env.clock, &self.peers.roster, log)),
         );

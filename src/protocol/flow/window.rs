@@ -168,7 +168,7 @@ impl Window {
                 reader.blocking = None;
             } else if !reader.ignored {
                 let since = *reader.blocking.get_or_insert(env.clock.now);
-                let silence = env.clock.watched(since.max(reader.heard)).saturating_sub(peers.rtt.timeout());
+                let silence = env.clock.watched(since.max(reader.heard)).saturating_sub(peers.timeout(id));
                 if silence >= SHORT_SILENCE {
                     limit = limit.max(reader.delivered + cushion);
                 }

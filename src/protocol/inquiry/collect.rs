@@ -70,7 +70,7 @@ impl Collection {
             peers.roster.path(transfer.member),
             &Frame::AskPage { topic: self.topic, offset: transfer.bytes.len() as u32 },
         );
-        transfer.due = now + MIN_RETRY.max(peers.rtt.timeout());
+        transfer.due = now + MIN_RETRY.max(peers.timeout(transfer.member));
         self.asked.push(transfer);
     }
 

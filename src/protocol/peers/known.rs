@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use rand::Rng;
+use rand::{Rng, seq::IteratorRandom};
 
-use super::{roster::Roster, rtt::Rtt};
+use super::{paths::Paths, roster::Roster, rtt::Rtt};
 use crate::{protocol::time::Time, wire::SenderId};
 
 pub struct Peers {
     /// This node, which is in the roster too.
     pub me: SenderId,
     pub roster: Roster,
+    pub paths: Paths,
     pub rtt: Rtt,
     /// When the node met its first peer, or its start if it was given no seeds to look for.
     pub met_cluster: Option<Time>,
@@ -30,6 +31,27 @@ impl Peers {
 
     pub fn pick(&self, rng: &mut impl Rng) -> Option<SenderId> {
         self.sample(rng, 1).pop()
+    }
+
+    /// The live members whose paths work, as far as is known.
+    pub fn neighbours(&self) -> impl Iterator<Item = SenderId> {
+        self.others().filter(|&id| !self.paths.is_broken(id))
+    }
+
+    /// Whether some paths are broken, and some work. If all seem broken, any member is as good a try as another.
+    pub fn is_reach_partial(&self) -> bool {
+        (1..self.roster.live_count().saturating_sub(1)).contains(&self.paths.broken().len())
+    }
+
+    /// Up to `count` neighbours, or any members if there is none.
+    pub fn sample_neighbours(&self, rng: &mut impl Rng, count: usize) -> Vec<SenderId> {
+        if self.is_reach_partial() { self.neighbours().sample(rng, count) } else { self.sample(rng, count) }
+    }
+
+    /// How long to wait for this member's answer. It is never less than for a typical peer, whose round trip is
+    /// measured far more often.
+    pub fn timeout(&self, id: SenderId) -> Duration {
+        self.rtt.timeout().max(self.paths.answers(id).round_trip.unwrap_or_default() * 3 / 2)
     }
 
     /// How long a push may still be on its way after something has hinted at it.

@@ -35,7 +35,8 @@ impl Ring {
 }
 
 impl Rings {
-    /// One successor of `me` on each of `count` rings, all distinct. Up to `keep` shuffles are cached.
+    /// One successor of `me` on each of `count` rings, all distinct, among the members that are `eligible`. Up to
+    /// `keep` shuffles are cached.
     pub fn successors(
         &mut self,
         live: &[SenderId],
@@ -43,6 +44,7 @@ impl Rings {
         shuffle: u32,
         count: usize,
         keep: usize,
+        eligible: impl Fn(SenderId) -> bool,
     ) -> Vec<SenderId> {
         let cached =
             self.by_shuffle.iter().position(|(known, rings)| *known == shuffle && rings.len() == count);
@@ -54,7 +56,7 @@ impl Rings {
         });
         let mut peers = Vec::with_capacity(count);
         for ring in &self.by_shuffle[at].1 {
-            let next = ring.after(live, me).find(|id| *id != me && !peers.contains(id));
+            let next = ring.after(live, me).find(|id| *id != me && !peers.contains(id) && eligible(*id));
             peers.extend(next);
         }
         peers

@@ -69,7 +69,16 @@ impl Peer {
 
     pub fn member(&self) -> Member {
         let features = self.profile.as_ref().map(Profile::features).unwrap_or_default().names();
-        Member { name: self.name.clone(), sender: self.id, addr: self.addr, state: self.state, features }
+        let Self { id: sender, addr, state, .. } = *self;
+        Member {
+            name: self.name.clone(),
+            sender,
+            addr,
+            state,
+            features,
+            via: Vec::new(),
+            round_trip_micros: None,
+        }
     }
 }
 
@@ -177,11 +186,17 @@ impl Roster {
         drawn.into_iter().map(|at| live[at]).filter(|&id| id != me).take(count).collect()
     }
 
-    /// The successors of `me` on the rings of one shuffle.
-    pub fn successors(&self, me: SenderId, shuffle: u32, count: usize) -> Vec<SenderId> {
+    /// The successors of `me` on the rings of one shuffle, among the members that are `eligible`.
+    pub fn successors(
+        &self,
+        me: SenderId,
+        shuffle: u32,
+        count: usize,
+        eligible: impl Fn(SenderId) -> bool,
+    ) -> Vec<SenderId> {
         let keep = if Arc::strong_count(&self.0) > 1 { SHUFFLES_CACHED_WHEN_SHARED } else { SHUFFLES_CACHED };
         let mut rings = self.0.rings.lock().unwrap_or_else(PoisonError::into_inner);
-        rings.successors(self.live(), me, shuffle, count, keep)
+        rings.successors(self.live(), me, shuffle, count, keep, eligible)
     }
 
     /// Adds a member, or replaces what was known of it.

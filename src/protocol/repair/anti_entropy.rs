@@ -88,7 +88,7 @@ impl AntiEntropy {
         }
         if env.clock.now >= self.next_summary {
             self.next_summary = env.clock.now + SUMMARY_INTERVAL;
-            if let Some(peer) = self.partner.take().or_else(|| peers.pick(&mut env.rng)) {
+            if let Some(peer) = self.partner.take().or_else(|| pick_partner(env, peers)) {
                 send_summary(&mut env.outbox, &peers.roster, log, peer);
             }
         }
@@ -118,7 +118,7 @@ impl AntiEntropy {
         let fit = (env.outbox.sizes.frame - MAX_LIST_FRAME_BYTES) / LONGEST_HEAD_BYTES;
         let batch: Vec<_> = self.news.drain(..self.news.len().min(fit)).collect();
         let heads = batch.iter().filter_map(|&sender| log.head(env.clock.now, sender)).collect();
-        if let Some(peer) = peers.pick(&mut env.rng) {
+        if let Some(peer) = pick_partner(env, peers) {
             env.outbox.send_list(peers.roster.path(peer), heads, Frame::News);
         }
         self.quiet_rounds += u32::from(self.news.is_empty());
@@ -131,6 +131,17 @@ impl AntiEntropy {
         let pause = news_interval(peers) * (1 << self.quiet_rounds.min(NEWS_ROUNDS.into()));
         self.next_news = if self.news.is_empty() { Time::NEVER } else { env.clock.now + pause };
     }
+}
+
+/// A random member, or the neighbour that leads to it. So a path that joins two parts of the cluster is picked as
+/// often as all the members behind it.
+fn pick_partner(env: &mut Env, peers: &Peers) -> Option<SenderId> {
+    let member = peers.pick(&mut env.rng)?;
+    if !peers.paths.is_broken(member) {
+        return Some(member);
+    }
+    let relay = env.outbox.detours.get(&member).map(|detour| detour.relays[0]);
+    relay.or_else(|| peers.sample_neighbours(&mut env.rng, 1).pop())
 }
 
 /// News must not outrun the push, or it would start needless repair.

@@ -62,7 +62,8 @@ impl Canvass {
         self.second_round_began.is_some()
     }
 
-    /// Whom to ask next: `preferred` if it has not said no, or else anyone who has not.
+    /// Whom to ask next: `preferred` if it has not said no, or else anyone who has not. The first tries go to
+    /// neighbours, which spares the relays. Later ones do not, since a neighbour may be too young to have the records.
     pub(super) fn choose_peer(
         &self,
         rng: &mut impl Rng,
@@ -78,15 +79,20 @@ impl Canvass {
         {
             return Some(peer);
         }
-        preferred.filter(|id| *id != peers.me && is_live(id) && !self.denied.contains(id)).or_else(|| {
-            let drawn = peers.sample(rng, self.denied.len() + 1);
-            drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
-        })
+        let keeps_near = self.failures < PATIENT_TRIES && peers.is_reach_partial();
+        let is_near_enough = |id: &SenderId| !(keeps_near && peers.paths.is_broken(*id));
+        preferred
+            .filter(|id| *id != peers.me && is_live(id) && is_near_enough(id) && !self.denied.contains(id))
+            .or_else(|| {
+                let count = self.denied.len() + 1;
+                let drawn =
+                    if keeps_near { peers.sample_neighbours(rng, count) } else { peers.sample(rng, count) };
+                drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
+            })
     }
 
     /// How long to wait for an answer. It grows with the failures, in case the link has become slow.
-    pub(super) fn timeout(&self, rtt: &Rtt) -> Duration {
-        let base = rtt.timeout();
+    pub(super) fn timeout(&self, base: Duration) -> Duration {
         (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
     }
 
@@ -107,7 +113,7 @@ impl Canvass {
             }
         }
         // After silence, the timeout has been pause enough.
-        if denier.is_some() { self.timeout(rtt) / 2 } else { Duration::ZERO }
+        if denier.is_some() { self.timeout(rtt.timeout()) / 2 } else { Duration::ZERO }
     }
 
     pub(super) fn was_denied(&self) -> bool {

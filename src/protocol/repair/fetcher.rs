@@ -26,6 +26,8 @@ const MAX_RANGES: usize = 20;
 const MAX_HOLES_WEIGHED: usize = 4096;
 /// Without repair, how long a hole is left open for a late push.
 const GRACE_WITHOUT_REPAIR: Duration = Duration::from_secs(1);
+/// Loss alone rarely keeps a search going for this long.
+const STUCK_TIME: Duration = Duration::from_secs(1);
 const IDLE_PAUSE: Duration = Duration::from_millis(10);
 
 /// What to ask the peers about a stream that has not started.
@@ -52,11 +54,11 @@ struct Flight {
 
 impl Flight {
     /// How much longer to wait, now that something has come.
-    fn patience(&self, rtt: &Rtt) -> Duration {
+    fn patience(&self, peers: &Peers) -> Duration {
         match self.answer {
             Some(answer) if self.received >= answer.sent.into() => Duration::ZERO,
-            Some(_) => rtt.timeout() / 2,
-            None => rtt.timeout() * 2,
+            Some(_) => peers.timeout(self.peer) / 2,
+            None => peers.timeout(self.peer) * 2,
         }
     }
 }
@@ -72,6 +74,8 @@ struct Job {
     /// Who has offered bulk records, and up to which index.
     offer: Option<(SenderId, u64)>,
     flight: Option<Flight>,
+    /// The last peer that neither filled the hole nor said that it cannot.
+    fruitless: Option<SenderId>,
     search: Search,
 }
 
@@ -122,6 +126,7 @@ impl Repair {
             next_overdue: (stream.head.index, overdue_at),
             offer: None,
             flight: None,
+            fruitless: None,
             search: Search::new(Canvass::new(sender, self.asks_only_origin, now), stream),
         });
         // After many failures a job pauses for up to a second. If what it sought has come meanwhile, the next
@@ -145,26 +150,26 @@ impl Repair {
     }
 
     /// Notes a record that was asked for. While they keep coming, the question has not timed out.
-    pub fn note_arrival(&mut self, now: Time, rtt: &Rtt, sender: SenderId, from: SenderId) {
+    pub fn note_arrival(&mut self, now: Time, peers: &Peers, sender: SenderId, from: SenderId) {
         if let Some(job) = self.jobs.get_mut(&sender)
             && let Some(flight) = job.flight.as_mut().filter(|flight| flight.peer == from)
         {
             flight.received += 1;
-            job.due = now + flight.patience(rtt);
+            job.due = now + flight.patience(peers);
             self.next = self.next.min(job.due);
         }
     }
 
-    pub fn handle_answer(&mut self, clock: &Clock, rtt: &mut Rtt, from: SenderId, answer: Answer) {
+    pub fn handle_answer(&mut self, clock: &Clock, peers: &mut Peers, from: SenderId, answer: Answer) {
         if let Some(job) = self.jobs.get_mut(&answer.sender)
             && let Some(flight) =
                 job.flight.as_mut().filter(|flight| flight.peer == from && flight.nonce == answer.nonce)
         {
             // The answer comes after the records, so behind many of them it would measure the link's rate.
             if flight.answer.replace(answer).is_none() && flight.asked <= MIN_WINDOW {
-                rtt.record(clock.arrival.since(flight.sent));
+                peers.rtt.record(clock.arrival.since(flight.sent));
             }
-            job.due = clock.now + flight.patience(rtt);
+            job.due = clock.now + flight.patience(peers);
             self.next = self.next.min(job.due);
         }
     }
@@ -173,7 +178,7 @@ impl Repair {
     pub fn handle_past(
         &mut self,
         clock: &Clock,
-        rtt: &mut Rtt,
+        peers: &mut Peers,
         from: SenderId,
         sender: SenderId,
         nonce: u32,
@@ -184,9 +189,9 @@ impl Repair {
         self.in_flight -= flight.asked;
         (job.due, self.next) = (clock.now, clock.now);
         let took = clock.arrival.since(flight.sent);
-        rtt.record(took);
-        if took > self.start_question.tolerance + rtt.timeout() {
-            job.due = clock.now + job.search.fail(rtt, None);
+        peers.rtt.record(took);
+        if took > self.start_question.tolerance + peers.timeout(from) {
+            job.due = clock.now + job.search.fail(&peers.rtt, None);
             return None;
         }
         let found = past.map(|past| Checkpoint::at(past.mark, clock.date(past.age)));
@@ -196,7 +201,7 @@ impl Repair {
         if let Search::Start(start) = &mut job.search {
             start.note_bound(found);
         }
-        job.due = clock.now + job.search.fail(rtt, Some(from));
+        job.due = clock.now + job.search.fail(&peers.rtt, Some(from));
         None
     }
 
@@ -240,7 +245,14 @@ impl Repair {
             });
             job.due = now + job.search.fail(rtt, is_denied.then_some(peer));
             job.offer = None;
+            job.fruitless = if is_denied { job.fruitless } else { Some(peer) };
         }
+    }
+
+    /// The peers whose records have failed to come for long enough that they may be too large for the path.
+    pub fn take_fruitless_peers(&mut self, now: Time) -> Vec<SenderId> {
+        let stuck = self.jobs.values_mut().filter(|job| now >= job.search.canvass().began + STUCK_TIME);
+        stuck.filter_map(|job| job.fruitless.take()).collect()
     }
 
     /// The index up to which a stream's missing records are overdue.
@@ -330,7 +342,7 @@ impl Job {
         }
         env.outbox.send(peers.roster.path(peer), &frame);
         self.flight = Some(Flight { peer, nonce, sent: now, asked, received: 0, answer: None });
-        self.due = now + canvass.timeout(&peers.rtt);
+        self.due = now + canvass.timeout(peers.timeout(peer));
     }
 }
 

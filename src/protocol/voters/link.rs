@@ -137,7 +137,7 @@ impl Link {
             self.silent_since = self.silent_since.min(now);
         }
         if self.retry == Time::NEVER && !self.unconfirmed.is_empty() {
-            let timeout = peers.rtt.timeout();
+            let timeout = peers.timeout(self.peer);
             self.retry = now + (timeout * (1 + self.retries / 2)).min(MAX_RETRY_PAUSE.max(timeout));
         }
     }

@@ -15,15 +15,22 @@ use crate::{
         problem::{Problem, ProblemKind},
         time::Clock,
     },
-    wire::MemberState,
+    wire::{MemberState, SenderId},
 };
 
+/// Loss alone rarely keeps a link silent for this long.
+const SILENCE: Duration = Duration::from_secs(1);
 /// By then a voter that had crashed would be suspected.
 const UNREACHABLE_TIME: Duration = Duration::from_secs(6);
 const LOST_CUTS: &str = "the cluster has seen decisions that none of the voters in reach has, so a --data-dir among \
                          them is out of date; start the other voters, or restore the directories";
 
 impl Voter {
+    /// The voters that have confirmed nothing of what they were sent for a while.
+    pub fn silent_peers(&self, clock: &Clock) -> impl Iterator<Item = SenderId> {
+        self.claimants.iter().filter(|claimant| claimant.link.silence(clock) >= SILENCE).map(Claimant::id)
+    }
+
     pub fn symptoms(&self, clock: &Clock, roster: &Roster, log: &Log) -> Vec<Problem> {
         // A run that has ended stays in the roster for a few seconds, and soon looks out of date.
         let live = self.claimants.iter().filter(|claimant| claimant.answers(clock, roster));

@@ -49,11 +49,9 @@ fn recordings_deliver_nothing_revive_nobody_and_move_no_address() {
             world
                 .running()
                 .map(|(run, core)| {
-                    (
-                        core.status().members,
-                        world.delivered(run),
-                        world.ever_saw(run, MemberState::Alive).len(),
-                    )
+                    let mut members = core.status().members;
+                    members.iter_mut().for_each(|member| member.round_trip_micros = None);
+                    (members, world.delivered(run), world.ever_saw(run, MemberState::Alive).len())
                 })
                 .collect()
         };
@@ -134,7 +132,7 @@ fn random_frames_from_a_member_panic_nobody() {
     for order in 0..200 {
         let mut data = vec![order];
         for _ in 0..100 {
-            let mut frame = vec![rng.random_range(0..27)];
+            let mut frame = vec![rng.random_range(0..30)];
             for _ in 0..rng.random_range(0..24) {
                 match rng.random_range(0..10) {
                     0 | 1 => frame.extend([[0xaa, 0xbb, 0xcc][rng.random_range(0..3)]; 8]),

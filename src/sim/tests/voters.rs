@@ -424,9 +424,13 @@ fn readers_say_within_ten_seconds_that_live_voters_order_nothing() {
 }
 
 #[test]
-fn two_voters_that_cannot_reach_each_other_say_so() {
+fn two_voters_that_have_neither_a_path_nor_a_detour_say_so() {
     let mut world = voted(1, 3);
     world.network.blocked.extend([(0, 1), (1, 0)]);
+    // Members of the first release pass nothing on.
+    world.withhold(|datagram| {
+        frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Relayed(_)))
+    });
     world.expect(secs(10), "both name the other", |world| {
         [(0, "n1 at"), (1, "n0 at")]
             .iter()

@@ -88,6 +88,8 @@ fn later_releases() -> Vec<(Frame, String)> {
     let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe4, 0xe5, 0xe6]));
     let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e4e5e6 ")).collect();
     let later = Profile { id: B, revision: 301, body: Bytes::from_static(b"\xf1\xf2\xf3") };
+    let (relays, cargo) = (vec![B, A], Cargo::SecondHalf(302));
+    let relayed = Relayed { from: A, to: B, relays, cargo, bytes: later.body.clone() };
     vec![
         (Frame::ProfileSummary([0xd1, 0xd2, 0xd3, 0xd4]), "17 d1d2d3d4".into()),
         (Frame::CompareProfiles { mutual: true, hashes }, format!("18 01 {hashes_hex}")),
@@ -95,6 +97,9 @@ fn later_releases() -> Vec<(Frame, String)> {
             Frame::Profiles(vec![Profile::own(A), later]),
             format!("19 02 {A_HEX} 00 01 01 {B_HEX} ad02 03 f1f2f3"),
         ),
+        (Frame::Relayed(relayed), format!("1a {A_HEX} {B_HEX} 02 {B_HEX} {A_HEX} 02 ae02 03 f1f2f3")),
+        (Frame::PushToMe, "1b".into()),
+        (Frame::Echo { size: 1201, is_answer: true }, "1c b109 01".into()),
     ]
 }
 
@@ -116,6 +121,12 @@ fn the_enums_in_frames_have_these_bytes() {
     pin_variants(&[(Route::Push, "00"), (Route::Repair, "01"), (Route::Fetch, "02")]);
     pin_variants(&[(Table::Members, "00"), (Table::Heads, "01"), (Table::Tombstones, "02")]);
     pin_variants(&[(Alive, "00"), (Suspect, "01"), (Dead, "02"), (Left, "03")]);
+    pin_variants(&[
+        (Cargo::Whole, "00"),
+        (Cargo::FirstHalf(301), "01 ad02"),
+        (Cargo::SecondHalf(301), "02 ad02"),
+        (Cargo::Scout { insists: true }, "03 01"),
+    ]);
     pin_variants(&[(Topic::Survey(u64::MAX), "00 ffffffffffffffffff01"), (Topic::Snapshot(300), "01 ac02")]);
 }
 

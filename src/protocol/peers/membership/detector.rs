@@ -14,7 +14,11 @@ use crate::{
     protocol::{
         env::Env,
         outbox::Outbox,
-        peers::{known::Peers, roster::Roster},
+        peers::{
+            known::Peers,
+            pathfinder::{Pathfinder, stamp},
+            roster::Roster,
+        },
         time::{Clock, Time},
     },
     wire::{Frame, SenderId},
@@ -23,6 +27,8 @@ use crate::{
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// A probe has three tries: alone, and twice with helpers.
 const TRIES: u8 = 3;
+/// If several members fall silent at once, this node may have lost its paths. It then takes the time to find detours.
+const TRIES_IN_TROUBLE: u8 = 7;
 const MIN_TRY_TIME: Duration = Duration::from_millis(350);
 const HELPERS: usize = 3;
 /// The time that a suspect has to clear its name.
@@ -103,40 +109,35 @@ impl Detector {
         if self.errands.len() == MAX_ERRANDS {
             self.errands.pop_front();
         }
-        let nonce = rng.random();
+        let nonce = stamp::other_nonce(rng);
         self.errands.push_back(Errand { nonce, client, client_nonce });
         outbox.send(roster.path(target), &Frame::Ping(nonce));
     }
 
-    pub fn handle_ack(
-        &mut self,
-        clock: &Clock,
-        outbox: &mut Outbox,
-        peers: &mut Peers,
-        from: SenderId,
-        nonce: u32,
-    ) {
+    /// Notes that a member has answered a ping that was `sent` then.
+    pub fn note_alive(&mut self, id: SenderId, sent: Time) {
+        self.probes.retain(|probe| probe.target != id || sent < probe.sent);
+    }
+
+    /// Takes in an answer that a helper has passed on, or that is to be passed on.
+    pub fn handle_ack(&mut self, outbox: &mut Outbox, roster: &Roster, nonce: u32) {
         if let Some(at) = self.probes.iter().position(|probe| probe.nonce == nonce) {
-            let probe = self.probes.swap_remove(at);
-            // After a second try, nobody knows which ping was answered.
-            if probe.target == from && probe.tries == 1 {
-                peers.rtt.record(clock.arrival.since(probe.sent));
-            }
+            self.probes.swap_remove(at);
         } else if let Some(at) = self.errands.iter().position(|errand| errand.nonce == nonce)
             && let Some(errand) = self.errands.remove(at)
         {
-            outbox.send(peers.roster.path(errand.client), &Frame::Ack(errand.client_nonce));
+            outbox.send(roster.path(errand.client), &Frame::Ack(errand.client_nonce));
         }
     }
 
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers) -> Vec<Finding> {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, pathfinder: &mut Pathfinder) -> Vec<Finding> {
         let mut findings = Vec::new();
         if env.clock.now >= self.next_probe {
             self.next_probe = env.clock.now + PROBE_INTERVAL;
             if let Some(target) = peers.pick(&mut env.rng) {
                 self.probes.push(Probe {
                     target,
-                    nonce: env.rng.random(),
+                    nonce: stamp::other_nonce(&mut env.rng),
                     sent: env.clock.now,
                     tries: 0,
                     due: env.clock.now,
@@ -148,10 +149,13 @@ impl Detector {
                 return false;
             }
             if probe.due <= env.clock.now {
-                if probe.tries == TRIES {
+                if probe.tries == TRIES_IN_TROUBLE
+                    || (probe.tries >= TRIES && !pathfinder.is_trouble_widespread())
+                {
                     findings.push(Finding::Silent(probe.target));
                     return false;
                 }
+                pathfinder.check(env.clock.now, probe.target);
                 probe.try_again(env, peers);
             }
             true
@@ -187,9 +191,11 @@ impl Detector {
 
 impl Probe {
     fn try_again(&mut self, env: &mut Env, peers: &Peers) {
-        env.outbox.send(peers.roster.path(self.target), &Frame::Ping(self.nonce));
         if self.tries > 0 {
-            let helpers = peers.sample(&mut env.rng, HELPERS + 1).into_iter().filter(|&id| id != self.target);
+            let helpers = peers
+                .sample_neighbours(&mut env.rng, HELPERS + 1)
+                .into_iter()
+                .filter(|&id| id != self.target);
             for helper in helpers.take(HELPERS) {
                 env.outbox.send(
                     peers.roster.path(helper),
@@ -198,6 +204,6 @@ impl Probe {
             }
         }
         self.tries += 1;
-        self.due = env.clock.now + MIN_TRY_TIME.max(peers.rtt.timeout());
+        self.due = env.clock.now + MIN_TRY_TIME.max(peers.timeout(self.target));
     }
 }

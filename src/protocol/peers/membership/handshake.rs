@@ -103,7 +103,7 @@ fn send(
     let frame = Frame::Greeting(greeting).to_padded_bytes(least);
     let fits = frame.len() <= allowed;
     if fits {
-        outbox.send_encoded(path, frame);
+        outbox.send_directly(path, frame);
     }
     fits
 }

@@ -4,6 +4,7 @@
 
 mod detector;
 mod handshake;
+mod pings;
 mod rumors;
 mod seeker;
 mod upkeep;
@@ -23,6 +24,7 @@ use self::{
 };
 use super::{
     known::Peers,
+    pathfinder::Pathfinder,
     roster::{Peer, Roster},
 };
 use crate::{
@@ -45,6 +47,7 @@ pub struct Membership {
     handshake: Handshake,
     seeker: Seeker,
     detector: Detector,
+    pub pathfinder: Pathfinder,
     rumors: Rumors,
     upkeep: Upkeep,
     /// When a datagram last came from a member.
@@ -57,6 +60,7 @@ impl Membership {
             handshake: Handshake::new(secret),
             seeker: Seeker::new(settings.expects_seeds),
             detector: Detector::new(now, rng),
+            pathfinder: Pathfinder::new(),
             rumors: Rumors::default(),
             upkeep: Upkeep::new(settings.spans().departed_members),
             heard: now,
@@ -72,14 +76,18 @@ impl Membership {
     }
 
     pub fn deadline(&self) -> Time {
+        self.own_deadline().min(self.pathfinder.deadline())
+    }
+
+    fn own_deadline(&self) -> Time {
         self.detector.deadline().min(self.rumors.deadline()).min(self.seeker.deadline())
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &mut Peers) {
-        if env.clock.now < self.deadline() {
+        if env.clock.now < self.own_deadline() {
             return;
         }
-        for finding in self.detector.advance(env, peers) {
+        for finding in self.detector.advance(env, peers, &mut self.pathfinder) {
             match finding {
                 Finding::Silent(id) => self.accuse(env.clock.now, &mut env.monitor, peers, id),
                 Finding::Dead(id) => {
@@ -112,14 +120,15 @@ impl Membership {
         &mut self,
         now: Time,
         outbox: &mut Outbox,
-        roster: &Roster,
+        peers: &Peers,
         source: Path,
         received: usize,
     ) {
         self.heard = now;
+        self.pathfinder.note_datagram(now, peers, source.id);
         let doubtful =
             |peer: &Peer| peer.state == MemberState::Dead || (!peer.pinned && peer.addr != source.addr);
-        if roster.get(source.id).is_some_and(doubtful) {
+        if peers.roster.get(source.id).is_some_and(doubtful) {
             self.challenge(now, outbox, source, received);
         }
     }
@@ -243,8 +252,8 @@ impl Membership {
     pub fn handle(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) -> bool {
         let before = peers.roster.count();
         match frame {
-            Frame::Ping(nonce) => env.outbox.send(peers.roster.path(from), &Frame::Ack(nonce)),
-            Frame::Ack(nonce) => self.detector.handle_ack(&env.clock, &mut env.outbox, peers, from, nonce),
+            Frame::Ping(nonce) => self.handle_ping(env, peers, from, nonce, None),
+            Frame::Ack(nonce) => self.handle_ack(env, peers, from, nonce, None),
             Frame::PingFor { target, nonce } => self.detector.handle_ping_for(
                 &mut env.rng,
                 &mut env.outbox,
@@ -279,7 +288,7 @@ impl Membership {
         entry.addr = address_from_here(&peers.roster, teller, &entry);
         let Some(known) = known else {
             if entry.state.is_live() && self.upkeep.has_forgotten(id) {
-                self.handshake.challenge(env.clock.now, &mut env.outbox, Path { addr: entry.addr, id }, None);
+                self.call_back(env, peers, teller, &entry);
             } else if entry.state.is_live() {
                 self.put(
                     env.clock.now,
@@ -320,7 +329,7 @@ impl Membership {
                 self.rumors.start(id);
             }
         } else if known.state == MemberState::Dead && entry.state == MemberState::Alive && !is_rumor {
-            self.handshake.challenge(env.clock.now, &mut env.outbox, Path { addr: entry.addr, id }, None);
+            self.call_back(env, peers, teller, &entry);
         }
     }
 
@@ -391,6 +400,9 @@ impl Membership {
             monitor.emit(Event::Member(peer.member()));
             self.upkeep.note_change(now);
         }
+        if !peer.state.is_live() {
+            self.pathfinder.forget(peers, peer.id);
+        }
         peer.started = before.map_or(peer.started, |(.., started)| started.min(peer.started));
         peers.roster.put(peer);
     }
@@ -399,13 +411,10 @@ impl Membership {
         let Some(me) = peers.roster.get(peers.me) else { return };
         let me = Peer { state: MemberState::Left, ..me.clone() };
         let goodbye = Frame::Rumors(vec![me.entry(env.clock.now)]);
-        // Nothing can be sent again later. Padding gives each copy a datagram of its own.
-        let goodbye = goodbye.to_padded_bytes(env.outbox.sizes.mtu / 2);
-        let told = peers.sample(&mut env.rng, GOODBYES);
+        // Nothing can be sent again later, so each copy gets a datagram of its own.
+        let told = peers.sample_neighbours(&mut env.rng, GOODBYES);
         for &peer in told.iter().cycle().take((told.len() * GOODBYE_COPIES).min(GOODBYES)) {
-            if let Some(path) = peers.roster.path(peer) {
-                env.outbox.send_encoded(path, goodbye.clone());
-            }
+            env.outbox.send_singly(peers.roster.path(peer), &goodbye, 0);
         }
         peers.roster.put(me);
     }

@@ -41,7 +41,7 @@ impl Rumors {
         let batch: Vec<_> = self.queue.drain(..self.queue.len().min(MAX_PER_ROUND)).collect();
         let entries: Vec<_> =
             batch.iter().filter_map(|&id| Some(peers.roster.get(id)?.entry(env.clock.now))).collect();
-        for peer in peers.sample(&mut env.rng, PEERS_PER_ROUND) {
+        for peer in peers.sample_neighbours(&mut env.rng, PEERS_PER_ROUND) {
             env.outbox.send_list(peers.roster.path(peer), entries.clone(), Frame::Rumors);
         }
         for id in batch {

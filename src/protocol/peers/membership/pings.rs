@@ -1,0 +1,79 @@
+//! Pings and their answers, which both the failure detector and the pathfinder go by.
+
+use super::Membership;
+use crate::{
+    protocol::{
+        detour::Detour,
+        env::Env,
+        outbox::Path,
+        peers::{known::Peers, pathfinder::stamp},
+    },
+    wire::{Cargo, Entry, Frame, MemberState, SenderId},
+};
+
+impl Membership {
+    /// Answers the way that the ping came: directly, or else by the detour that leads `back`. The answer then proves
+    /// that one way in both directions.
+    pub fn handle_ping(
+        &self,
+        env: &mut Env,
+        peers: &Peers,
+        from: SenderId,
+        nonce: u32,
+        back: Option<&Detour>,
+    ) {
+        match back {
+            Some(back) => env.outbox.send_along(back, from, Cargo::Whole, &Frame::Ack(nonce)),
+            None => env.outbox.send_singly(peers.roster.path(from), &Frame::Ack(nonce), 0),
+        }
+    }
+
+    pub fn handle_ack(
+        &mut self,
+        env: &mut Env,
+        peers: &mut Peers,
+        from: SenderId,
+        nonce: u32,
+        back: Option<&Detour>,
+    ) {
+        let Some(sent) = stamp::read(env.clock.now, nonce) else {
+            self.pathfinder.wide.handle_ack(&mut env.outbox, from, nonce);
+            return self.detector.handle_ack(&mut env.outbox, &peers.roster, nonce);
+        };
+        // A node that has no path here cannot come back by the handshake. Its answer to a scout stands in for that.
+        match peers.roster.get(from).filter(|peer| peer.state == MemberState::Dead) {
+            Some(dead) if back.is_some() && sent >= dead.since => {
+                self.set_state(env.clock.now, &mut env.monitor, peers, from, MemberState::Alive);
+                self.pathfinder.check(env.clock.now, from);
+            }
+            _ => self.upkeep.remember(from),
+        }
+        if peers.roster.is_live(from) {
+            self.detector.note_alive(from, sent);
+            self.pathfinder.handle_ack(env, peers, from, sent, back.cloned());
+        }
+    }
+
+    /// Calls a node that `teller` counts as live and this one does not, both directly and through `teller`.
+    pub(super) fn call_back(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        teller: SenderId,
+        &Entry { id, addr, .. }: &Entry,
+    ) {
+        self.handshake.challenge(env.clock.now, &mut env.outbox, Path { addr, id }, None);
+        self.pathfinder.scout_through(env, peers, teller, id);
+    }
+
+    /// Has the paths checked that this turn's frames give reason to.
+    pub fn note_sending(&mut self, env: &mut Env, peers: &mut Peers) {
+        for id in env.outbox.asked.drain(..) {
+            self.pathfinder.note_question(env.clock.now, peers, id);
+        }
+        while let Some(id) = env.outbox.crowded.pop() {
+            self.pathfinder.wide.note_demand(env, &peers.roster, id);
+        }
+        self.pathfinder.advance(env, peers);
+    }
+}
