@@ -3,6 +3,8 @@
 //! The socket is never connected and does not ask for `IP_RECVERR`, so an ICMP error from one
 //! peer cannot fail a call that concerns another.
 
+mod callers;
+
 use std::{
     io::{self, ErrorKind, IoSliceMut},
     net::SocketAddr,
@@ -14,6 +16,7 @@ use quinn_udp::{RecvMeta, UdpSocketState};
 use rand::{RngExt, rngs::SmallRng};
 use socket2::Type;
 
+use self::callers::Callers;
 use crate::protocol::Transmit;
 
 /// Buffers offered to one `recvmmsg`.
@@ -37,6 +40,8 @@ pub struct GossipSocket {
     socket: mio::net::UdpSocket,
     state: UdpSocketState,
     addr: SocketAddr,
+    /// Empty unless `addr` is a wildcard.
+    callers: Callers,
     receive_buffer: usize,
     slots: Vec<u8>,
     /// Ours and not `state`'s, which gives GSO up after any `EINVAL`, even one for a bad address.
@@ -65,6 +70,7 @@ impl GossipSocket {
             segmenting: options.offload && state.max_gso_segments() > 1,
             socket,
             state,
+            callers: Callers::default(),
             receive_buffer,
             slots: vec![0; RECEIVE_SLOTS * SLOT_BYTES],
             loss: options.loss,
@@ -124,6 +130,9 @@ impl GossipSocket {
         };
         for (slot, meta) in slots.iter_mut().zip(&metas[..filled]) {
             let from = canonical(meta.addr);
+            if let Some(called) = meta.dst_ip.filter(|_| self.addr.ip().is_unspecified()) {
+                self.callers.note(from, called);
+            }
             for datagram in slot[..meta.len].chunks_mut(meta.stride.max(1)) {
                 if self.loss > 0.0 && self.rng.random_bool(self.loss) {
                     self.injected_drops += 1;
@@ -152,6 +161,8 @@ impl GossipSocket {
                     self.unsent = Some((transmit, sent));
                     return true;
                 }
+                // The host may have lost the address that was called. The kernel then picks another.
+                Err(_) if self.callers.forget(transmit.to) => self.unsent = Some((transmit, sent)),
                 Err(error) => failed(transmit.to, error),
             }
         }
@@ -165,9 +176,9 @@ impl GossipSocket {
             }
             _ => transmit.to,
         };
+        let src_ip = self.callers.called_by(transmit.to);
         let send = |contents, segment_size| {
-            let transmit =
-                quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip: None };
+            let transmit = quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip };
             self.state.try_send((&self.socket).into(), &transmit)
         };
         let rest = &self.outgoing[*sent..];

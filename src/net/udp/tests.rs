@@ -91,3 +91,25 @@ fn the_ipv6_wildcard_speaks_both_families_in_their_own_form() {
         expect(&mut peer, seen_as, &datagrams(5));
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_wildcard_socket_answers_from_the_address_that_was_called() {
+    for mut both in ["0.0.0.0:0", "[::]:0"].into_iter().filter_map(|addr| open(addr, true).ok()) {
+        let (mut caller, second) = (loopback(true), SocketAddr::from(([127, 0, 0, 2], both.addr().port())));
+        send(&mut caller, second, &datagrams(1));
+        expect(&mut both, caller.addr(), &datagrams(1));
+        assert_eq!(send(&mut both, caller.addr(), &datagrams(5)), 0);
+        expect(&mut caller, second, &datagrams(5));
+    }
+}
+
+#[test]
+fn an_answer_still_goes_if_the_host_has_lost_the_address_that_was_called() {
+    let (mut wildcard, mut caller) = (open("0.0.0.0:0", true).unwrap(), loopback(true));
+    let was_segmenting = wildcard.segmenting;
+    wildcard.callers.note(caller.addr(), [192, 0, 2, 1].into());
+    assert_eq!(send(&mut wildcard, caller.addr(), &datagrams(5)), 0);
+    expect(&mut caller, ([127, 0, 0, 1], wildcard.addr().port()).into(), &datagrams(5));
+    assert_eq!(wildcard.segmenting, was_segmenting);
+}
