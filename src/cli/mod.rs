@@ -57,6 +57,8 @@ enum Command {
 enum Failure {
     /// One line for the user.
     Message(String),
+    /// The user has been told already.
+    Reported,
     /// Whoever read our output has had enough, which is no fault.
     OutputClosed,
 }
@@ -102,6 +104,7 @@ pub fn main() -> ExitCode {
     };
     match outcome {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Reported) => ExitCode::FAILURE,
         Err(Failure::Message(message)) => {
             terminal::note(&format!("error: {message}"));
             ExitCode::FAILURE

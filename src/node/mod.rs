@@ -20,10 +20,13 @@ mod library;
 mod monitoring;
 mod requests;
 
-pub(crate) use self::requests::{Histograms, ReachReport, StatusReport};
 pub use self::{
     base::{Config, Error, Token},
     bridge::{Event, Message, Pending, SnapshotRequest},
     library::{Node, Subscription},
     requests::{InFlight, NodeSnapshot},
+};
+pub(crate) use self::{
+    monitoring::DROPPED_LOG_LINES,
+    requests::{Histograms, ReachReport, StatusReport},
 };

@@ -110,7 +110,7 @@ fn a_wildcard_bind_needs_no_advertised_address() {
     std::fs::write(dir.path().join("key"), rumord::Key::generate().reveal()).unwrap();
     let flags = format!("--bind 0.0.0.0:0 --key-file {}/key", dir.path().display());
     let seed = NodeProcess::start(&flags);
-    // On Linux all of 127/8 is local, so a seed's answers can come from another address than was asked.
+    // On Linux all of 127/8 is local, so a seed can be called at an address that is not its first.
     let second_address = if cfg!(target_os = "linux") { "127.0.0.2" } else { "127.0.0.1" };
     let join = |ip| NodeProcess::start(&format!("{flags} --join {ip}:{}", seed.gossip.port()));
     let (first, second) = (join("127.0.0.1"), join(second_address));

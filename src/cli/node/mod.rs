@@ -2,8 +2,9 @@
 
 mod flags;
 mod layers;
+mod log;
 
-use std::{io, path::Path, thread};
+use std::{path::Path, thread};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -13,20 +14,31 @@ use signal_hook::{
 };
 
 pub(super) use self::flags::Args;
-use super::{Outcome, terminal};
+use self::log::Log;
+use super::{Failure, Outcome, terminal};
 use crate::Node;
 
 pub(super) fn run(args: Args) -> Outcome {
     // Before anything else, so that an early SIGHUP is not fatal.
-    let mut signals =
+    let signals =
         Signals::new([SIGHUP, SIGINT, SIGTERM]).map_err(|error| format!("cannot handle signals: {error}"))?;
     let (args, settings) = layers::apply(args.config.as_deref())?;
-    tracing_subscriber::fmt()
-        .with_max_level(args.log_level.filter())
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_writer(io::stderr)
-        .init();
+    let log =
+        Log::start(args.log_level.filter()).map_err(|error| format!("cannot start a thread: {error}"))?;
+    // The error goes by the log too, or a standard error that nobody reads would keep the process from ending.
+    match serve(&args, &settings, signals) {
+        Err(Failure::Message(message)) => {
+            log.finish(Some(&format!("error: {message}")));
+            Err(Failure::Reported)
+        }
+        outcome => {
+            log.finish(None);
+            outcome
+        }
+    }
+}
+
+fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     let config = args.to_config()?;
     config.check()?;
     if args.check {
@@ -42,7 +54,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let node = Node::start(config)?;
-    announce(&node, &args)?;
+    announce(&node, args)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
         scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, args.key_file.as_deref())));

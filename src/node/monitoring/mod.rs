@@ -5,5 +5,5 @@ mod telemetry;
 
 pub use self::{
     http::{Http, MAX_HTTP_CONNECTIONS, Site},
-    telemetry::Telemetry,
+    telemetry::{DROPPED_LOG_LINES, Telemetry},
 };

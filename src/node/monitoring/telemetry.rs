@@ -1,10 +1,15 @@
 //! What a node measures of itself.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use crate::{
     metrics::{Exposition, Histogram, Scale},
     protocol::{Batch, Core, Now, ProblemKind, Sample},
     wire::DropReason,
 };
+
+/// A process has one log, whatever its nodes. Only that of `rumord node` counts here.
+pub static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
 
 /// The measurements that the core does not keep.
 #[derive(Default)]
@@ -65,6 +70,7 @@ impl Telemetry {
         out.counter("received_bytes", "UDP payload bytes received.", counters.bytes_received);
         out.counter("negative_latency", "Deliveries that preceded their publishing, through clock skew.", self.negative_latencies);
         out.counter("key_reloads", "Times that the keys were replaced.", self.key_reloads);
+        out.counter("dropped_log_lines", "Log lines that standard error had no room for.", DROPPED_LOG_LINES.load(Relaxed));
         let dropped = DropReason::ALL.map(DropReason::label).into_iter().zip(counters.dropped);
         out.counters("dropped_datagrams", "Datagrams dropped.", "reason", dropped.chain([("injected", injected_drops)]).collect());
 

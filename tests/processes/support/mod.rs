@@ -47,11 +47,16 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        Self::spawn_with_stderr(command, Stdio::piped())
+    }
+
+    pub fn spawn_with_stderr(command: &mut Command, stderr: Stdio) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();
         let output: [Arc<Mutex<Vec<u8>>>; 2] = Default::default();
-        let pipes: [Box<dyn Read + Send>; 2] =
-            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        let mut pipes: Vec<Box<dyn Read + Send>> = vec![Box::new(child.stdout.take().unwrap())];
+        if let Some(stderr) = child.stderr.take() {
+            pipes.push(Box::new(stderr));
+        }
         let collect = |(mut pipe, sink): (Box<dyn Read + Send>, Arc<Mutex<Vec<u8>>>)| {
             thread::spawn(move || {
                 let mut buffer = [0; 1 << 16];

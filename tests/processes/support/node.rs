@@ -31,7 +31,10 @@ impl NodeProcess {
     }
 
     pub fn spawn(command: &mut Command) -> Self {
-        let mut process = Process::spawn(command);
+        Self::of(Process::spawn(command))
+    }
+
+    pub fn of(mut process: Process) -> Self {
         eventually("the node listens", || {
             process.stdout().ends_with('\n') || process.child.try_wait().unwrap().is_some()
         });

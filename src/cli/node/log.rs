@@ -1,0 +1,100 @@
+//! The node's log. A thread of its own writes it, so a reader of standard error that stops cannot stop the node.
+//!
+//! tracing-appender has the same job, but it says nothing in the log of the lines that it has dropped, and prints to
+//! standard output if it cannot finish.
+
+use std::{
+    io::{self, Write},
+    sync::{
+        atomic::Ordering::Relaxed,
+        mpsc::{self, Receiver, SyncSender},
+    },
+    thread,
+    time::Duration,
+};
+
+use tracing::level_filters::LevelFilter;
+
+use crate::{cli::terminal, node::DROPPED_LOG_LINES};
+
+/// At the usual length of a line, this is under a megabyte.
+const MAX_QUEUED_LINES: usize = 4096;
+/// How long a process that ends waits for its last lines to be read.
+const LAST_WRITE_TIME: Duration = Duration::from_secs(1);
+
+enum Entry {
+    Line(Vec<u8>),
+    End,
+}
+
+pub(super) struct Log {
+    queue: Queue,
+    /// Is disconnected when the thread has ended.
+    thread: Receiver<()>,
+}
+
+#[derive(Clone)]
+struct Queue(SyncSender<Entry>);
+
+impl Log {
+    /// Makes this the log of the process.
+    pub fn start(level: LevelFilter) -> io::Result<Self> {
+        let ((sender, entries), (is_running, thread)) =
+            (mpsc::sync_channel(MAX_QUEUED_LINES), mpsc::channel());
+        thread::Builder::new().name("rumord-log".into()).spawn(move || {
+            write_lines(&entries);
+            drop(is_running);
+        })?;
+        let queue = Queue(sender);
+        let writer = queue.clone();
+        tracing_subscriber::fmt()
+            .with_max_level(level)
+            .with_target(false)
+            .log_internal_errors(false)
+            .with_writer(move || writer.clone())
+            .init();
+        Ok(Self { queue, thread })
+    }
+
+    /// Adds a last line, if there is one, and waits a moment for all to be written.
+    pub fn finish(self, last_line: Option<&str>) {
+        let last_line = last_line.map(|line| Entry::Line((terminal::escape(line) + "\n").into()));
+        // These two wait for room, on a thread that the process need not wait for.
+        let send =
+            move || last_line.into_iter().chain([Entry::End]).try_for_each(|entry| self.queue.0.send(entry));
+        if thread::Builder::new().spawn(send).is_ok() {
+            let _ = self.thread.recv_timeout(LAST_WRITE_TIME);
+        }
+    }
+}
+
+/// The formatter writes each line with one call.
+impl Write for Queue {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.0.try_send(Entry::Line(line.to_vec())).is_err() {
+            DROPPED_LOG_LINES.fetch_add(1, Relaxed);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn write_lines(entries: &Receiver<Entry>) {
+    let mut reported = 0;
+    while let Ok(Entry::Line(line)) = entries.recv() {
+        if io::stderr().write_all(&line).is_err() {
+            DROPPED_LOG_LINES.fetch_add(1, Relaxed);
+            continue;
+        }
+        let dropped = DROPPED_LOG_LINES.load(Relaxed);
+        if dropped > reported {
+            let count = dropped - std::mem::replace(&mut reported, dropped);
+            terminal::note(&format!(
+                "dropped {count} log lines, since standard error did not take them in time"
+            ));
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A standard error that nobody reads.
+
+use std::{
+    io::{BufRead, BufReader},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+};
+
+use crate::support::{NodeProcess, PATIENCE, Process, Signal, eventually};
+
+/// A node whose log has overflowed, and the end of its standard error that is not being read.
+fn node_with_full_log() -> (NodeProcess, UnixStream) {
+    let (unread, stderr) = UnixStream::pair().unwrap();
+    let mut command = NodeProcess::command("--log-level debug");
+    let node = NodeProcess::of(Process::spawn_with_stderr(&mut command, OwnedFd::from(stderr).into()));
+    eventually("lines are dropped", || {
+        // Each client makes a line.
+        (0..500).for_each(|_| node.connect().sync());
+        node.metric("dropped_log_lines_total") > 0.0
+    });
+    (node, unread)
+}
+
+#[test]
+fn a_node_whose_log_is_not_read_delivers_and_ends() {
+    let (mut node, _unread) = node_with_full_log();
+    let mut subscriber = node.subscribe("a");
+    node.run("pub a awake").succeeds();
+    assert_eq!(subscriber.message().text(), "awake");
+    node.signal(Signal::TERM);
+    node.finish().succeeds();
+}
+
+#[test]
+fn a_log_that_is_read_again_says_how_much_it_has_lost() {
+    let (_node, unread) = node_with_full_log();
+    unread.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert!(
+        BufReader::new(unread).lines().any(|line| line.unwrap().contains("log lines, since standard error"))
+    );
+}
