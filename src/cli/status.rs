@@ -26,6 +26,8 @@ pub(super) struct Args {
     server: Server,
 }
 
+const UNREADY: &str = "no seed has answered yet, its host has lost its address, or it is leaving";
+
 pub(super) fn run(args: Args) -> Outcome {
     let report: StatusReport = args.server.connect()?.request("status", &json!({}), Duration::ZERO)?;
     let status = &report.status;
@@ -36,7 +38,7 @@ pub(super) fn run(args: Args) -> Outcome {
         _ => terminal::print(&render(status))?,
     }
     let fault = match status.problems.len() {
-        _ if args.ready && !status.ready => "is not ready: no seed has answered yet, or it is leaving".into(),
+        _ if args.ready && !status.ready => format!("is not ready: {UNREADY}"),
         1 if args.check => "has a problem".into(),
         count @ 2.. if args.check => format!("has {count} problems"),
         _ => return Ok(()),
@@ -53,8 +55,7 @@ fn render_problems(status: &Status) -> String {
 }
 
 fn render(status: &Status) -> String {
-    let readiness =
-        if status.ready { "ready" } else { "NOT READY (no seed has answered yet, or it is leaving)" };
+    let readiness = if status.ready { "ready".into() } else { format!("NOT READY ({UNREADY})") };
     let Status { name, sender, cluster, order, .. } = status;
     let mut text =
         escape(&format!("{name} (sender {sender}) in cluster {cluster}, {order} order: {readiness}"))

@@ -1,7 +1,8 @@
-//! Names whatever stops delivery, with its likely cause.
+//! Names whatever stops delivery or publishing, with its likely cause.
 //!
-//! Once a second the parts of the protocol list their symptoms. One that has lasted for a while is a
-//! problem, so that a restart or an election raises none.
+//! Once a second the parts of the protocol list their *symptoms*: the causes that they know. One that has lasted for
+//! a while is a problem, so that a restart or an election raises none. *Stalls* catch the causes that nobody
+//! foresaw, since they go only by whether something that waits has moved.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -16,6 +17,26 @@ use super::{
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A problem that lasts is logged again this often, so that it is in the recent log.
 const REMINDER: Duration = Duration::from_secs(60);
+/// A standstill is first seen up to a second late, and must be named within ten.
+const STALL_TIME: Duration = Duration::from_secs(8);
+
+/// Since when something that waits has stood at one place.
+#[derive(Clone, Copy)]
+pub struct Standstill {
+    place: u64,
+    pub since: Time,
+}
+
+impl Standstill {
+    /// The standstill `before`, unless `place` shows progress.
+    pub fn at(place: u64, before: Option<Self>, now: Time) -> Self {
+        before.filter(|before| before.place == place).unwrap_or(Self { place, since: now })
+    }
+
+    pub fn is_stall(&self, clock: &Clock) -> bool {
+        clock.watched(self.since) >= STALL_TIME
+    }
+}
 
 #[derive(Default)]
 pub struct Diagnosis {
@@ -30,14 +51,22 @@ impl Diagnosis {
         self.current.iter().map(|(problem, _)| problem)
     }
 
-    /// Takes in all the present symptoms, and tells the operator what has changed.
-    pub fn update(&mut self, clock: &Clock, monitor: &mut Monitor, symptoms: Vec<Problem>) {
+    /// Takes in all the present symptoms and stalls, and tells the operator what has changed.
+    pub fn update(
+        &mut self,
+        clock: &Clock,
+        monitor: &mut Monitor,
+        mut symptoms: Vec<Problem>,
+        mut stalls: Vec<Problem>,
+    ) {
         self.since.retain(|kind, _| symptoms.iter().any(|symptom| symptom.kind == *kind));
+        symptoms.retain(|symptom| {
+            clock.watched(*self.since.entry(symptom.kind.clone()).or_insert(clock.now)) >= PATIENCE
+        });
+        // A symptom of the same kind says more.
+        stalls.retain(|stall| symptoms.iter().all(|symptom| symptom.kind != stall.kind));
         let before = std::mem::take(&mut self.current);
-        for symptom in symptoms {
-            if clock.watched(*self.since.entry(symptom.kind.clone()).or_insert(clock.now)) < PATIENCE {
-                continue;
-            }
+        for symptom in symptoms.into_iter().chain(stalls) {
             let known =
                 before.iter().find(|(problem, logged)| *problem == symptom && clock.now < *logged + REMINDER);
             if known.is_none() {

@@ -16,7 +16,6 @@ const QUIET_TIME: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
     Dropped(u8),
-    NoSeed,
     SameName,
     RosterFull,
     StreamsFull,

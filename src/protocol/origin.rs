@@ -55,6 +55,8 @@ pub struct Origin {
     queue: VecDeque<Draft>,
     queued_bytes: usize,
     accepted: u64,
+    /// How many drafts have left the queue.
+    popped: u64,
     /// The end of the stream, and how many messages are wholly in it.
     end: Mark,
     completed: u64,
@@ -71,6 +73,7 @@ impl Origin {
             queue: VecDeque::new(),
             queued_bytes: 0,
             accepted: 0,
+            popped: 0,
             end: Mark::default(),
             completed: 0,
         }
@@ -95,6 +98,10 @@ impl Origin {
 
     pub fn accepted(&self) -> u64 {
         self.accepted
+    }
+
+    pub fn popped(&self) -> u64 {
+        self.popped
     }
 
     pub fn completed(&self) -> u64 {
@@ -154,6 +161,7 @@ impl Origin {
     pub fn pop_draft(&mut self) -> Option<Draft> {
         let draft = self.queue.pop_front()?;
         self.queued_bytes -= draft.body.len() + DRAFT_OVERHEAD;
+        self.popped += 1;
         Some(draft)
     }
 

@@ -21,16 +21,28 @@ pub enum ProblemKind {
     DiskStalled,
     OrderStalled,
     NarrowPath,
+    StreamStalled,
+    SubscriberStalled,
+    PublishingStalled,
+    NoSeed,
+    CutOff,
+    AddressLost,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 12] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
         Self::DiskStalled,
         Self::OrderStalled,
         Self::NarrowPath,
+        Self::StreamStalled,
+        Self::SubscriberStalled,
+        Self::PublishingStalled,
+        Self::NoSeed,
+        Self::CutOff,
+        Self::AddressLost,
     ];
 
     /// Its name in the status and in metrics.
@@ -42,6 +54,12 @@ impl ProblemKind {
             Self::DiskStalled => "disk_stalled",
             Self::OrderStalled => "order_stalled",
             Self::NarrowPath => "narrow_path",
+            Self::StreamStalled => "stream_stalled",
+            Self::SubscriberStalled => "subscriber_stalled",
+            Self::PublishingStalled => "publishing_stalled",
+            Self::NoSeed => "no_seed",
+            Self::CutOff => "cut_off",
+            Self::AddressLost => "address_lost",
         }
     }
 }

@@ -42,7 +42,8 @@ pub struct Status {
     pub cluster: String,
     /// The order in force.
     pub order: Order,
-    /// False while a node that was given seeds has found none of them, and while it leaves.
+    /// False until a node that was given seeds has found its cluster, while its host lacks its address, and
+    /// while it leaves.
     pub ready: bool,
     /// All known members, this node included, by name.
     pub members: Vec<Member>,

@@ -29,7 +29,7 @@ pub enum Command {
     Request(Request),
     Record(SnapshotId, Option<Bytes>),
     Keys(Vec<Key>),
-    Seeds(Vec<SocketAddr>),
+    Seeds { addrs: Vec<SocketAddr>, are_some_unresolved: bool },
     Persisted(io::Result<()>),
     Stop,
 }

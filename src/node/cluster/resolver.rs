@@ -116,8 +116,9 @@ impl Shared {
 
     fn report(&self, answers: &[Vec<SocketAddr>]) {
         let seeds: BTreeSet<_> = answers.iter().flatten().copied().collect();
+        let are_some_unresolved = answers.iter().any(Vec::is_empty);
         // A node that has stopped needs no seeds.
-        let _ = self.inbox.send(Command::Seeds(seeds.into_iter().collect()));
+        let _ = self.inbox.send(Command::Seeds { addrs: seeds.into_iter().collect(), are_some_unresolved });
     }
 }
 

@@ -1,5 +1,6 @@
 //! The event loop.
 
+mod heap;
 mod outlet;
 mod report;
 mod start;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use mio::{Poll, Waker};
 
 use super::{
+    heap::Heap,
     outlet::Outlet,
     turn::{Driver, Phase},
 };
@@ -66,6 +67,8 @@ impl Driver {
             http: http.map(Http::new),
             intake: Intake::new(inbox),
             requests: Requests::default(),
+            heap: Heap::default(),
+            next_chores: start.time,
             phase: Phase::Running,
             clients_first: false,
             abandoned: 0,

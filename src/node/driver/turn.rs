@@ -4,8 +4,9 @@ use std::{io::ErrorKind, time::Duration};
 
 use mio::{Events, Poll};
 
-use super::outlet::Outlet;
+use super::{heap::Heap, outlet::Outlet};
 use crate::{
+    net,
     node::{
         base::{Clocks, Error, Source},
         bridge::{Command, Intake},
@@ -13,10 +14,11 @@ use crate::{
         monitoring::{Http, Site, Telemetry},
         requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request, Requests},
     },
-    protocol::{Core, Event, Now, Time},
+    protocol::{Core, Event, Memory, Now, Time},
 };
 
 const EVENTS_PER_TURN: usize = 1024;
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 /// On shutdown: how long the core has to take the library's last messages, and how long clients
 /// have to read theirs. The core bounds the time between these two.
 const LAST_INPUT_TIME: Duration = Duration::from_secs(2);
@@ -44,6 +46,8 @@ pub struct Driver {
     pub(super) store: Option<Store>,
     pub(super) telemetry: Telemetry,
     pub(super) clocks: Clocks,
+    pub(super) heap: Heap,
+    pub(super) next_chores: Time,
     pub(super) phase: Phase,
     /// Alternates, so that under backpressure neither clients nor the library take all the room.
     pub(super) clients_first: bool,
@@ -135,7 +139,18 @@ impl Driver {
             http.serve(self.poll.registry(), now.time, self);
             self.http = Some(http);
         }
+        if now.time >= self.next_chores {
+            self.do_chores(now.time);
+        }
         Ok(())
+    }
+
+    /// These need no deadline of their own, since the core has one every second.
+    fn do_chores(&mut self, now: Time) {
+        self.next_chores = now + CHORE_INTERVAL;
+        self.core.set_address_lost(net::is_lost(self.addresses.gossip));
+        let Memory { retained, held, assembling, queued } = self.core.memory();
+        self.heap.note_use(retained + held + assembling + queued);
     }
 
     fn advance(&mut self, now: Now) -> Result<(), Error> {
@@ -149,7 +164,10 @@ impl Driver {
             Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.engine, id),
             Command::Request(request) => self.ask(request, after, now.time),
             Command::Record(id, state) => self.intake.record_at(after, id, state),
-            Command::Seeds(seeds) => self.core.set_seeds(now, seeds),
+            Command::Seeds { addrs, are_some_unresolved } => {
+                self.core.set_seeds(now, addrs);
+                self.core.set_seeds_unresolved(are_some_unresolved);
+            }
             Command::Keys(keys) => {
                 tracing::info!("reloaded {} keys", keys.len());
                 self.telemetry.keys = keys.len();

@@ -162,9 +162,11 @@ fn route(path: &str, site: &impl Site) -> (&'static str, &'static str, String) {
         "/status" => ("200 OK", "application/json", site.status_json()),
         "/healthz" => ("200 OK", TEXT, "ok\n".into()),
         "/readyz" if site.is_ready() => ("200 OK", TEXT, "ready\n".into()),
-        "/readyz" => {
-            ("503 Service Unavailable", TEXT, "no seed has answered yet, or the node is leaving\n".into())
-        }
+        "/readyz" => (
+            "503 Service Unavailable",
+            TEXT,
+            "no seed has answered yet, the host has lost its address, or the node is leaving\n".into(),
+        ),
         _ => ("404 Not Found", TEXT, "try /, /status, /metrics, /healthz or /readyz\n".into()),
     }
 }

@@ -59,6 +59,18 @@ impl Core {
             DropReason::Mtu => "that node has another --mtu; a value below 1232 must be the same everywhere",
             DropReason::Malformed => "it is malformed",
         };
+        if let Some(membership) = &mut self.membership
+            && matches!(
+                reason,
+                DropReason::Version
+                    | DropReason::Key
+                    | DropReason::Cluster
+                    | DropReason::Order
+                    | DropReason::Mtu
+            )
+        {
+            membership.seeker.note_mismatch(self.env.clock.now, from, cause);
+        }
         let text = || format!("dropped a datagram from {from}: {cause}");
         self.env.monitor.warn(self.env.clock.now, reason.into(), text);
     }

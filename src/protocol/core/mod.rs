@@ -5,6 +5,7 @@ mod new;
 mod relayed;
 mod report;
 mod requests;
+mod symptoms;
 mod turn;
 
 pub use self::{new::FixedRoster, turn::Core};

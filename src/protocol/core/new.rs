@@ -129,6 +129,8 @@ impl Core {
             recorder: Recorder::default(),
             pages: Pages::default(),
             diagnosis: Diagnosis::default(),
+            unsent_since: None,
+            is_address_lost: false,
             phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,
             is_advance_due: true,

@@ -14,9 +14,11 @@ use crate::{
 };
 
 impl Core {
-    /// False while a node that was given seeds has found none of them, and while it leaves.
+    /// False until a node that was given seeds has found its cluster, while its host lacks its address, and
+    /// while it leaves.
     pub fn is_ready(&self) -> bool {
-        self.phase == Phase::Running
+        let is_shut_out = self.membership.as_ref().is_some_and(|membership| membership.seeker.is_shut_out());
+        self.phase == Phase::Running && !is_shut_out && !self.is_address_lost
     }
 
     /// The counters since the start.

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use crate::{
     protocol::{
         delivery::{Deliverer, Output},
-        diagnosis::Diagnosis,
+        diagnosis::{Diagnosis, Standstill},
         env::Env,
         flow::{Grants, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
@@ -62,6 +62,9 @@ pub struct Core {
     pub(super) recorder: Recorder,
     pub(super) pages: Pages,
     pub(super) diagnosis: Diagnosis,
+    /// Set while accepted messages wait to be sent.
+    pub(super) unsent_since: Option<Standstill>,
+    pub(super) is_address_lost: bool,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -79,8 +82,20 @@ impl Core {
     pub fn set_seeds(&mut self, now: Now, seeds: Vec<SocketAddr>) {
         self.env.clock.set(now);
         if let Some(membership) = &mut self.membership {
-            membership.set_seeds(self.env.clock.now, seeds);
+            membership.seeker.set_seeds(self.env.clock.now, seeds);
         }
+    }
+
+    /// Says whether there are more seeds, whose names have no address yet.
+    pub fn set_seeds_unresolved(&mut self, are_some_unresolved: bool) {
+        if let Some(membership) = &mut self.membership {
+            membership.seeker.are_some_unresolved = are_some_unresolved;
+        }
+    }
+
+    /// Says whether the host has lost the address that the node is bound to.
+    pub fn set_address_lost(&mut self, is_lost: bool) {
+        self.is_address_lost = is_lost;
     }
 
     /// Replaces the keys of a node that was started with some.
@@ -174,24 +189,21 @@ impl Core {
         self.grants.sweep(self.env.clock.now, log);
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
         self.recorder.sweep(self.env.clock.now);
-        let mut symptoms = self.deliverer.symptoms(&self.env.clock, &self.peers);
         if let Some(Membership { pathfinder, .. }) = &mut self.membership {
             pathfinder.sweep(&self.env.clock, &mut self.env.outbox, &mut self.peers);
             let silent_voters = self.voter.iter().flat_map(|voter| voter.silent_peers(&self.env.clock));
             for id in self.repair.take_fruitless_peers(self.env.clock.now).into_iter().chain(silent_voters) {
                 pathfinder.narrow.sound(self.env.clock.now, &self.peers, id);
             }
-            symptoms.extend(pathfinder.narrow.symptoms(&self.peers.roster));
         }
-        symptoms.extend(
-            self.voter.iter().flat_map(|voter| voter.symptoms(&self.env.clock, &self.peers.roster, log)),
-        );
-        self.diagnosis.update(&self.env.clock, &mut self.env.monitor, symptoms);
+        self.diagnose();
     }
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.
     fn notice_cluster(&mut self) {
-        let found_seed = self.membership.as_ref().is_none_or(Membership::found_seed);
+        let (now, roster) = (self.env.clock.now, &self.peers.roster);
+        let found_seed =
+            self.membership.as_mut().is_none_or(|membership| membership.seeker.has_found(now, roster));
         if self.phase == Phase::Seeking && found_seed {
             self.phase = Phase::Running;
             self.env.monitor.emit(Event::Joined);

@@ -8,6 +8,7 @@ use super::{
     loss::{Cause, Losses, Unfinished},
     stages,
     stages::{Facts, PassOver, Stage, Step},
+    stalls::{self, Stalls, Wait},
     start::{Hint, LedgerFacts, Starts},
 };
 use crate::{
@@ -17,7 +18,7 @@ use crate::{
         monitor::Monitor,
         output::{Batch, Gap},
         peers::Peers,
-        problem::Problem,
+        problem::{Problem, ProblemKind},
         repair::{Repair, Search, StartQuestion},
         settings::Settings,
         time::{Clock, Time},
@@ -45,6 +46,7 @@ pub struct Deliverer {
     losses: Losses,
     stage: Box<dyn Stage + Send>,
     assembler: Assembler,
+    stalls: Stalls,
     /// Control records that have just been stored, with their dates. They are acted on wherever the cursor is.
     controls: VecDeque<(Record, Time)>,
 }
@@ -59,6 +61,7 @@ impl Deliverer {
             losses: Losses::new(settings),
             stage: stages::new(settings, me, now, inherited_cuts),
             assembler: Assembler::default(),
+            stalls: Stalls::new(now),
             controls: VecDeque::new(),
         }
     }
@@ -236,7 +239,10 @@ impl Deliverer {
                     self.starts.note_early(&self.hold_back.log, &stored);
                     stored
                 }
-                _ => return None,
+                _ => {
+                    self.stalls.drained = now;
+                    return None;
+                }
             };
             on_taken(&stored);
             if self.starts.should_hand_over(&stored)
@@ -347,23 +353,52 @@ impl Deliverer {
         self.stage.symptoms(Facts { clock, peers, hold_back: &self.hold_back })
     }
 
+    /// Due about once a second.
+    pub fn find_stall(&mut self, clock: &Clock, peers: &Peers) -> Option<Problem> {
+        let facts = Facts { clock, peers, hold_back: &self.hold_back };
+        Some(match self.stalls.sweep(facts, &self.assembler)? {
+            Wait::Application => stalls::slow_application(),
+            Wait::Record(sender) => stalls::missing_record(facts, sender, &self.describe_lack(peers, sender)),
+            Wait::Order => Problem::new(
+                ProblemKind::OrderStalled,
+                format!("messages {}", self.explain_order(clock, peers)),
+            ),
+        })
+    }
+
+    /// The end of a sentence about messages that the stage holds back: what they wait for, and the fix.
+    pub fn explain_order(&self, clock: &Clock, peers: &Peers) -> String {
+        let what = self.describe_waits(clock, peers).into_iter().next().unwrap_or("their turn".into());
+        format!("wait for {what}; {}", self.stage.remedy())
+    }
+
     /// Says in words what delivery waits for.
     pub fn describe_waits(&self, clock: &Clock, peers: &Peers) -> Vec<String> {
-        let name = |sender| peers.roster.name_of(sender);
-        let next_of = |sender| format!("message {} of {}", self.delivered_messages(sender) + 1, name(sender));
+        let next_of = |sender| {
+            format!("message {} of {}", self.delivered_messages(sender) + 1, peers.roster.name_of(sender))
+        };
         let mut lines =
             self.stage.describe_waits(Facts { clock, peers, hold_back: &self.hold_back }, &next_of);
         let incomplete = self.log().iter().filter(|(_, stream)| !stream.is_complete());
-        let mut incomplete: Vec<_> = incomplete.take(MAX_WAITS_DESCRIBED).collect();
-        incomplete.sort_by_key(|&(sender, _)| sender);
-        lines.extend(incomplete.into_iter().map(|(sender, stream)| match sender {
-            SenderId::CUTS => "a decision of the voters that has not arrived".into(),
-            _ if stream.is_started() => {
-                format!("message {} of {}, which has not arrived", stream.held().messages + 1, name(sender))
-            }
-            _ => format!("a peer to say where the messages of {} begin for this node", name(sender)),
-        }));
+        let mut incomplete: Vec<_> = incomplete.map(|(sender, _)| sender).take(MAX_WAITS_DESCRIBED).collect();
+        incomplete.sort();
+        lines.extend(incomplete.into_iter().map(|sender| self.describe_lack(peers, sender)));
         lines.truncate(MAX_WAITS_DESCRIBED);
         lines
+    }
+
+    /// What a stream lacks first.
+    fn describe_lack(&self, peers: &Peers, sender: SenderId) -> String {
+        let name = peers.roster.name_of(sender);
+        match self.log().get(sender).filter(|stream| stream.is_started()) {
+            _ if sender == SenderId::CUTS => "a decision of the voters that has not arrived".into(),
+            Some(_) if self.assembler.is_assembling(sender) && self.hold_back.next(sender).is_none() => {
+                format!("the rest of message {} of {name}", self.delivered_messages(sender) + 1)
+            }
+            Some(stream) => {
+                format!("message {} of {name}, which has not arrived", stream.held().messages + 1)
+            }
+            None => format!("a peer to say where the messages of {name} begin for this node"),
+        }
     }
 }

@@ -4,12 +4,14 @@
 //! - `loss` alone gives records up, and makes gaps.
 //! - `stages` has the orders. A stage reads the log and names the next step; it changes nothing.
 //! - `deliverer` owns the log, and carries out what those three decide.
+//! - `stalls` tells the operator when a cursor stands still.
 
 mod assembler;
 mod deliverer;
 mod hold_back;
 mod loss;
 mod stages;
+mod stalls;
 mod start;
 
 pub use self::{

@@ -169,6 +169,15 @@ impl Roster {
         self.iter().filter(|peer| peer.state == MemberState::Dead && !taken.contains(&peer.addr)).collect()
     }
 
+    /// Whether a run is known to have ended: it has said goodbye, or a live member has its address.
+    pub fn is_gone(&self, id: SenderId) -> bool {
+        self.get(id).is_some_and(|old| match old.state {
+            MemberState::Left => true,
+            MemberState::Dead => self.iter().any(|new| new.state.is_live() && new.addr == old.addr),
+            MemberState::Alive | MemberState::Suspect => false,
+        })
+    }
+
     /// Whether a member may be across a partition: it is silent, and has not started again.
     pub fn is_anyone_missing(&self) -> bool {
         let has_successor = |old: &Peer| self.iter().any(|new| new.state.is_live() && new.name == old.name);

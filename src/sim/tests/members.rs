@@ -20,7 +20,9 @@ fn a_node_that_starts_before_its_seed_sends_what_it_accepted_once_it_has_joined(
     let early = world.start(Settings { retain: secs(2), ..node(1) }, &[0]);
     world.publish(early, [10; 500]);
     world.run_for(secs(20));
-    assert!(!world.core(early).is_ready() && world.warned(early, "no seed"));
+    assert!(
+        !world.core(early).is_ready() && world.problem(early, "no_seed").unwrap().contains("10.0.0.0:7946")
+    );
     let seed = world.start(node(0), &[]);
     world.expect(secs(10), "the seed delivers them", |world| world.delivered(seed).len() == 500);
     assert!(world.core(early).is_ready());

@@ -14,7 +14,7 @@ mod scale;
 mod total;
 mod voters;
 
-use std::{cell::RefCell, rc::Rc, time::Duration};
+use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
 
 use super::{
     Conditions,
@@ -130,6 +130,19 @@ impl World {
 
     fn warned(&self, run: usize, text: &str) -> bool {
         self.events(run).any(|event| matches!(event, Event::Warning(warning) if warning.contains(text)))
+    }
+
+    /// The text of a problem that a run has now.
+    fn problem(&self, run: usize, kind: &str) -> Option<String> {
+        self.core(run).problems().find(|problem| problem.kind == kind).map(|problem| problem.text.clone())
+    }
+
+    /// The kinds of problem that a run has ever had.
+    fn kinds_of_problem(&self, run: usize) -> BTreeSet<&str> {
+        let problems = self
+            .events(run)
+            .filter_map(|event| if let Event::Problem(problem) = event { Some(problem) } else { None });
+        problems.map(|problem| problem.kind.as_str()).collect()
     }
 
     /// The names of the members that a run has ever seen in `state`.

@@ -55,10 +55,6 @@ impl World {
         vote(self, 3);
         self.expect_promises(Order::Total);
     }
-
-    fn problem(&self, run: usize, kind: &str) -> Option<String> {
-        self.core(run).problems().find(|problem| problem.kind == kind).map(|problem| problem.text.clone())
-    }
 }
 
 #[test]
@@ -456,7 +452,7 @@ fn voters_that_no_member_is_named_after_are_a_problem_with_its_near_misses() {
 }
 
 #[test]
-fn neither_restarts_of_voters_nor_a_reader_that_does_not_read_are_a_problem() {
+fn restarts_of_voters_are_no_problem_and_a_reader_that_does_not_read_is_not_their_fault() {
     let mut world = voted(1, 3);
     world.runs[4].reading = false;
     for host in 0..3 {
@@ -464,7 +460,7 @@ fn neither_restarts_of_voters_nor_a_reader_that_does_not_read_are_a_problem() {
         world.start(Settings { bound: address(10 + host), ..total(3)(host) }, &[3]);
         (0..10).for_each(|_| vote(&mut world, 1));
     }
-    let problems: Vec<_> =
-        (0..8).flat_map(|run| world.events(run)).filter(|event| matches!(event, Event::Problem(_))).collect();
-    assert!(problems.is_empty(), "{problems:?}");
+    let problems =
+        (0..8).flat_map(|run| world.kinds_of_problem(run).into_iter().map(move |kind| (run, kind)));
+    assert_eq!(Vec::from_iter(problems), [(4, "subscriber_stalled")]);
 }

@@ -119,6 +119,11 @@ pub trait Stage {
         Vec::new()
     }
 
+    /// What an operator can do if such a wait lasts.
+    fn remedy(&self) -> &'static str {
+        "check that all members are up and in reach"
+    }
+
     /// What an operator should look into, if it lasts.
     fn symptoms(&self, _: Facts<'_>) -> Vec<Problem> {
         Vec::new()

@@ -33,6 +33,7 @@ use crate::{
         monitor::{Monitor, Subject},
         outbox::{Outbox, Path},
         output::Event,
+        problem::{Problem, ProblemKind},
         settings::Settings,
         time::{Clock, Time},
     },
@@ -45,7 +46,7 @@ const GOODBYE_COPIES: usize = 3;
 
 pub struct Membership {
     handshake: Handshake,
-    seeker: Seeker,
+    pub seeker: Seeker,
     detector: Detector,
     pub pathfinder: Pathfinder,
     rumors: Rumors,
@@ -58,21 +59,13 @@ impl Membership {
     pub fn new(settings: &Settings, now: Time, rng: &mut impl Rng, secret: [u8; 32]) -> Self {
         Self {
             handshake: Handshake::new(secret),
-            seeker: Seeker::new(settings.expects_seeds),
+            seeker: Seeker::new(settings.expects_seeds, now),
             detector: Detector::new(now, rng),
             pathfinder: Pathfinder::new(),
             rumors: Rumors::default(),
             upkeep: Upkeep::new(settings.spans().departed_members),
             heard: now,
         }
-    }
-
-    pub fn set_seeds(&mut self, now: Time, seeds: Vec<SocketAddr>) {
-        self.seeker.set_seeds(now, seeds);
-    }
-
-    pub fn found_seed(&self) -> bool {
-        self.seeker.found_seed()
     }
 
     pub fn deadline(&self) -> Time {
@@ -108,6 +101,16 @@ impl Membership {
             );
         }
         self.rumors.advance(env, peers);
+    }
+
+    pub fn symptoms(&self, clock: &Clock, roster: &Roster) -> impl Iterator<Item = Problem> {
+        let is_cut_off = roster.live_count() == 1 && !roster.out_of_reach().is_empty();
+        let cut_off = is_cut_off.then(|| {
+            let text = "every other member has stopped answering; if they are up, check this host's network and \
+                        firewall, and that its key and any --advertise are still right";
+            Problem::new(ProblemKind::CutOff, text.into())
+        });
+        self.seeker.symptom(clock).into_iter().chain(cut_off).chain(self.pathfinder.narrow.symptoms(roster))
     }
 
     /// Asks whoever sent `received` bytes from `source` to prove itself.
@@ -149,7 +152,7 @@ impl Membership {
             if let Some(cookie) =
                 greeting.challenge.filter(|cookie| self.handshake.is_fresh(env.clock.now, cookie))
             {
-                self.seeker.met(cookie.addr, peers.me);
+                self.seeker.met_itself(in_scope_of(source.addr, cookie.addr), peers.me);
             }
             return false;
         }
@@ -158,8 +161,9 @@ impl Membership {
             && is_sound(entry)
             && self.handshake.is_fresh(env.clock.now, cookie)
         {
-            self.seeker.met(cookie.addr, source.id);
-            proved = cookie.addr == source.addr;
+            let challenged = in_scope_of(source.addr, cookie.addr);
+            self.seeker.met(challenged, source.id);
+            proved = challenged == source.addr;
             if proved {
                 self.take_in(
                     &env.clock,
@@ -169,7 +173,7 @@ impl Membership {
                     source.addr,
                     Time(cookie.issued),
                 );
-                self.learn_own_address(peers, greeting.seen_at);
+                self.learn_own_address(peers, in_scope_of(source.addr, greeting.seen_at));
             }
         }
         self.handshake.answer(
@@ -203,7 +207,7 @@ impl Membership {
             return;
         }
         entry.incarnation = entry.incarnation.max(known.map_or(0, |peer| peer.incarnation));
-        entry.addr = if entry.pinned { entry.addr } else { source };
+        entry.addr = if entry.pinned { in_scope_of(source, entry.addr) } else { source };
         let (id, addr, profile) = (entry.id, entry.addr, known.and_then(|peer| peer.profile.clone()));
         if !peers.roster.is_live(id) {
             self.rumors.start(id);
@@ -426,11 +430,22 @@ fn is_sound(entry: &Entry) -> bool {
 
 /// A loopback address from another host means that host.
 fn address_from_here(roster: &Roster, teller: SenderId, entry: &Entry) -> SocketAddr {
-    let local = entry.addr.ip().is_loopback() || entry.addr.ip().is_unspecified();
-    match roster.get(teller) {
-        Some(teller) if local && !entry.pinned && !teller.addr.ip().is_loopback() => {
-            SocketAddr::new(teller.addr.ip(), entry.addr.port())
-        }
-        _ => entry.addr,
+    let Some(mut told_from) = roster.get(teller).map(|teller| teller.addr) else { return entry.addr };
+    let is_local = entry.addr.ip().is_loopback() || entry.addr.ip().is_unspecified();
+    if is_local && !entry.pinned && !told_from.ip().is_loopback() {
+        told_from.set_port(entry.addr.port());
+        return told_from;
     }
+    in_scope_of(told_from, entry.addr)
+}
+
+/// A link-local address needs the number of its interface, which differs from host to host and so is never sent.
+/// One that came from `source` is on the same link as that.
+fn in_scope_of(source: SocketAddr, mut addr: SocketAddr) -> SocketAddr {
+    if let (SocketAddr::V6(source), SocketAddr::V6(addr)) = (source, &mut addr)
+        && addr.ip().is_unicast_link_local()
+    {
+        addr.set_scope_id(source.scope_id());
+    }
+    addr
 }

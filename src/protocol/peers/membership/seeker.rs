@@ -1,38 +1,61 @@
 //! Chooses whom to call outside the live cluster: seeds at first, and ever after whoever may be on
-//! the other side of a partition.
+//! the other side of a partition. It also says when the node has found its cluster.
+//!
+//! A node that is among its own seeds may be the first of a new cluster, or may have the wrong key: either way no
+//! other seed answers. It tells the two apart by waiting, since seeds that are up call it too, and it cannot
+//! accept those calls.
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use rand::seq::IndexedRandom;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{env::Env, monitor::Subject, peers::roster::Roster, time::Time},
+    protocol::{
+        env::Env,
+        peers::roster::Roster,
+        problem::{Problem, ProblemKind},
+        time::{Clock, Time},
+    },
     wire::SenderId,
 };
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(200);
 const INTERVAL: Duration = Duration::from_secs(1);
-/// For this long after its start a node calls often, and does not complain.
+/// For this long after its start a node calls often.
 const EAGER_TIME: Duration = Duration::from_secs(3);
+/// A node that is among its own seeds founds a cluster once the others have been silent for this long.
+const FOUNDING_TIME: Duration = Duration::from_secs(10);
 const SEEDS_PER_CALL: usize = 16;
+const SEEDS_NAMED: usize = 3;
 const MAX_LOST_ADDRESSES: usize = 256;
 
 #[derive(Default)]
 pub struct Seeker {
     expects_seeds: bool,
+    started: Time,
     seeds: Vec<SocketAddr>,
+    pub are_some_unresolved: bool,
     /// Who answered at a seed's address, which need not be the address it is known by.
     answered: FxHashMap<SocketAddr, SenderId>,
-    found_seed: bool,
+    is_own_seed: bool,
+    /// Whether another node has ever proved itself.
+    has_met_another: bool,
+    has_found: bool,
+    /// Until it has met another: the seeds whose datagrams it has lately had to drop, when, and why.
+    mismatches: BTreeMap<SocketAddr, (Time, &'static str)>,
     /// Addresses of dead members that have left the roster, newest last.
     lost: VecDeque<SocketAddr>,
     next_call: Time,
 }
 
 impl Seeker {
-    pub fn new(expects_seeds: bool) -> Self {
-        Self { expects_seeds, ..Self::default() }
+    pub fn new(expects_seeds: bool, started: Time) -> Self {
+        Self { expects_seeds, started, ..Self::default() }
     }
 
     pub fn set_seeds(&mut self, now: Time, mut seeds: Vec<SocketAddr>) {
@@ -45,17 +68,68 @@ impl Seeker {
         }
     }
 
-    pub fn found_seed(&self) -> bool {
-        self.found_seed
+    /// Whether a seed has answered, or the node is a seed itself and has no reason to wait for another.
+    pub fn has_found(&mut self, now: Time, roster: &Roster) -> bool {
+        if !self.has_found && self.is_own_seed {
+            let is_only_seed = self.answered.len() == self.seeds.len() && !self.are_some_unresolved;
+            let has_waited = now >= self.started + FOUNDING_TIME && self.mismatches.is_empty();
+            self.has_found = is_only_seed || has_waited || roster.live_count() > 1;
+        }
+        self.has_found
     }
 
-    /// Notes who is at `addr`.
+    /// Whether a node that has founded a cluster of one now hears from several seeds that it cannot accept. Then the
+    /// mistake is most likely its own, and they were only slow to learn its address.
+    pub fn is_shut_out(&self) -> bool {
+        self.mismatches.len() > 1
+    }
+
+    /// Notes that another node is at `addr`.
     pub fn met(&mut self, addr: SocketAddr, id: SenderId) {
-        if self.seeds.binary_search(&addr).is_ok() {
-            self.answered.insert(addr, id);
-            self.found_seed = true;
-        }
+        self.has_found |= self.note_answer(addr, id);
+        self.has_met_another = true;
+        self.mismatches.clear();
+    }
+
+    pub fn met_itself(&mut self, addr: SocketAddr, me: SenderId) {
+        self.is_own_seed |= self.note_answer(addr, me);
+    }
+
+    /// Returns whether the address is a seed's.
+    fn note_answer(&mut self, addr: SocketAddr, id: SenderId) -> bool {
         self.lost.retain(|&lost| lost != addr);
+        let is_seed = self.seeds.binary_search(&addr).is_ok();
+        self.answered.extend(is_seed.then_some((addr, id)));
+        is_seed
+    }
+
+    /// Notes a datagram that was dropped because its sender is set up differently.
+    pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: &'static str) {
+        if !self.has_met_another && self.seeds.binary_search(&from).is_ok() {
+            self.mismatches.insert(from, (now, cause));
+        }
+    }
+
+    pub fn symptom(&self, clock: &Clock) -> Option<Problem> {
+        let text = if let Some((addr, (_, cause))) = self.mismatches.first_key_value() {
+            format!("no seed has answered yet, and what comes from the one at {addr} is dropped: {cause}")
+        } else if !self.expects_seeds || self.has_found || clock.now < self.started + INTERVAL {
+            return None;
+        } else {
+            let silent = self.seeds.iter().filter(|addr| !self.answered.contains_key(addr));
+            let mut tried: Vec<_> = silent.take(SEEDS_NAMED).map(ToString::to_string).collect();
+            tried.extend(
+                (self.are_some_unresolved || tried.is_empty()).then(|| "a name that has no address".into()),
+            );
+            let founding = format!(". As a seed itself, this node starts a cluster after {FOUNDING_TIME:?}");
+            format!(
+                "no seed has answered yet (tried {}); check --join, that a seed is up, that its UDP port is open, and \
+                 that it has the same key{}",
+                tried.join(", "),
+                if self.is_own_seed { &founding } else { "" }
+            )
+        };
+        Some(Problem::new(ProblemKind::NoSeed, text))
     }
 
     pub fn lose(&mut self, addr: SocketAddr) {
@@ -75,16 +149,10 @@ impl Seeker {
         if env.clock.now < self.next_call {
             return Vec::new();
         }
-        let searching = self.expects_seeds && (!self.found_seed || roster.live_count() == 1);
-        let eager = env.clock.now.since(env.clock.started) < EAGER_TIME;
+        self.mismatches.retain(|_, (at, _)| env.clock.now < *at + FOUNDING_TIME);
+        let searching = self.expects_seeds && (!self.has_found || roster.live_count() == 1);
+        let eager = env.clock.now < self.started + EAGER_TIME;
         self.next_call = env.clock.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
-        if searching && !eager && !self.found_seed {
-            env.monitor.warn(env.clock.now, Subject::NoSeed, || {
-                "no seed has answered yet; check that one is up, that its UDP port is open, \
-                 and that it has the same key"
-                    .into()
-            });
-        }
         let unanswered = |addr: &&SocketAddr| !self.answered.get(addr).is_some_and(|&id| roster.is_live(id));
         let seeds: Vec<_> = self.seeds.iter().filter(unanswered).copied().collect();
         let dead: Vec<_> = roster.out_of_reach().iter().map(|peer| peer.addr).collect();

@@ -163,6 +163,10 @@ impl Stage for Lamport {
         let names: BTreeSet<_> = laggards.map(|(rank, _)| self.group.name(rank)).collect();
         names.into_iter().map(|name| format!("word from {name}, a member of the group")).collect()
     }
+
+    fn remedy(&self) -> &'static str {
+        "every node in --group must be up and in reach, and all must have the same list"
+    }
 }
 
 fn stamp(record: &Record) -> Stamp<SenderId> {

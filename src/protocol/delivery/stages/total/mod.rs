@@ -159,6 +159,10 @@ impl Stage for Total {
         }
     }
 
+    fn remedy(&self) -> &'static str {
+        "check that the voters are up and in reach, and ask `rumord status` on them"
+    }
+
     fn symptoms(&self, facts: Facts<'_>) -> Vec<Problem> {
         // A cut that waits for a record, or for the application, is no fault of the voters.
         let stalled =

@@ -1,0 +1,51 @@
+//! Gathers, once a second, all that an operator should look into.
+
+use super::turn::Core;
+use crate::protocol::{
+    diagnosis::Standstill,
+    problem::{Problem, ProblemKind},
+};
+
+impl Core {
+    pub(super) fn diagnose(&mut self) {
+        let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
+        let stalls = stalls.chain(self.find_publishing_stall()).collect();
+        let (clock, roster) = (&self.env.clock, &self.peers.roster);
+        let mut symptoms = Vec::from_iter(self.lost_address());
+        symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
+        symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
+        symptoms
+            .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
+        self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
+    }
+
+    fn lost_address(&self) -> Option<Problem> {
+        self.is_address_lost.then(|| {
+            let text = format!(
+                "this host no longer has the address of --bind {}; give it back, or restart the node on the new one, \
+                 or on a wildcard such as 0.0.0.0, which follows such changes",
+                self.settings.bound
+            );
+            Problem::new(ProblemKind::AddressLost, text)
+        })
+    }
+
+    fn find_publishing_stall(&mut self) -> Option<Problem> {
+        let (clock, before) = (&self.env.clock, self.unsent_since);
+        self.unsent_since =
+            self.origin.has_drafts().then(|| Standstill::at(self.origin.popped(), before, clock.now));
+        self.unsent_since.filter(|standstill| standstill.is_stall(clock))?;
+        let slowest = self.window.blockers().map(|id| self.peers.roster.name_of(id)).min();
+        let cause = match slowest {
+            _ if !self.deliverer.may_send() => self.deliverer.explain_order(clock, &self.peers),
+            Some(name) => format!("wait for {name} to deliver the earlier ones; ask `rumord status` there"),
+            None if self.peers.met_cluster.is_none() => {
+                "wait for a seed to answer, since half of --retain-bytes is full; check --join".into()
+            }
+            None => {
+                "wait until it has delivered its earlier ones itself; mend what stops delivery here".into()
+            }
+        };
+        Some(Problem::new(ProblemKind::PublishingStalled, format!("this node's new messages {cause}")))
+    }
+}

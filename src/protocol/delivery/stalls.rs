@@ -1,0 +1,93 @@
+//! Finds the streams whose cursors stand still although more is known to exist, and says why.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{assembler::Assembler, stages::Facts};
+use crate::{
+    protocol::{
+        diagnosis::Standstill,
+        problem::{Problem, ProblemKind},
+        time::Time,
+    },
+    wire::SenderId,
+};
+
+/// An application that keeps up takes all that is ready at every turn, and there is a turn every second.
+const READING_TIME: Duration = Duration::from_secs(3);
+
+pub struct Stalls {
+    standstills: BTreeMap<SenderId, Standstill>,
+    /// When the application had last taken all that the stage would give it.
+    pub drained: Time,
+}
+
+/// What a stalled stream waits for.
+pub enum Wait {
+    /// A record of this sender's, or word of where its stream starts.
+    Record(SenderId),
+    /// The stage, which has the next record and does not give it a turn.
+    Order,
+    Application,
+}
+
+impl Stalls {
+    pub fn new(now: Time) -> Self {
+        Self { standstills: BTreeMap::new(), drained: now }
+    }
+
+    /// Due about once a second. Of several waits, it returns the one that the others most likely follow from.
+    pub fn sweep(
+        &mut self,
+        Facts { clock, hold_back, .. }: Facts<'_>,
+        assembler: &Assembler,
+    ) -> Option<Wait> {
+        let before = std::mem::take(&mut self.standstills);
+        for (sender, stream) in hold_back.log.iter() {
+            let place = hold_back.delivered(sender).index;
+            if place < stream.head.index || assembler.is_assembling(sender) {
+                self.standstills
+                    .insert(sender, Standstill::at(place, before.get(&sender).copied(), clock.now));
+            }
+        }
+        let is_held_back =
+            |&sender: &SenderId| hold_back.next(sender).is_some_and(|next| next.arrived < self.drained);
+        let stalled = self.standstills.iter().filter(|(_, standstill)| standstill.is_stall(clock));
+        let (&sender, _) =
+            stalled.min_by_key(|&(sender, standstill)| (is_held_back(sender), standstill.since))?;
+        Some(match () {
+            () if clock.watched(self.drained) >= READING_TIME => Wait::Application,
+            () if is_held_back(&sender) => Wait::Order,
+            () => Wait::Record(sender),
+        })
+    }
+}
+
+pub fn slow_application() -> Problem {
+    let text = "messages are ready, and a subscriber of this node takes them too slowly or not at all; speed it up, \
+                or disconnect it";
+    Problem::new(ProblemKind::SubscriberStalled, text.into())
+}
+
+/// `what` names the message that is missing.
+pub fn missing_record(Facts { peers, .. }: Facts<'_>, sender: SenderId, what: &str) -> Problem {
+    let (roster, origin) = (&peers.roster, peers.roster.name_of(sender));
+    let cause = if sender == SenderId::CUTS || roster.is_live(sender) {
+        "the network loses what is asked for; check it for heavy loss, a full link, or an MTU below --mtu"
+            .into()
+    } else if roster.is_gone(sender) {
+        let missing = roster.out_of_reach().into_iter().map(|peer| &peer.name).min();
+        format!(
+            "{origin} is gone, but {} may hold it; bring that back in reach, or wait for the gap, which comes after \
+             --retain",
+            missing.map_or("a member that does not answer".into(), |name| format!(
+                "{name}, which is out of reach,"
+            ))
+        )
+    } else {
+        format!(
+            "{origin} is out of reach, and may hold it across a partition; mend the network, start {origin} again at \
+             its address, or wait for the gap, which comes after --retain"
+        )
+    };
+    Problem::new(ProblemKind::StreamStalled, format!("delivery waits for {what}: {cause}"))
+}
