@@ -1,6 +1,11 @@
 //! What happened in a simulated cluster. It is all that the checker gets.
 
-use std::{collections::BTreeMap, fmt, ops::RangeInclusive, time::Duration};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    ops::{Range, RangeInclusive},
+    time::Duration,
+};
 
 use rustc_hash::FxHashMap;
 
@@ -128,6 +133,8 @@ pub struct Diary {
     pub frozen: Switch,
     /// When its hold-back buffer was full.
     pub full: Switch,
+    /// When it had a problem.
+    pub troubled: Switch,
     pub holdings: FxHashMap<RecordId, Holding>,
     /// What its application did and was given.
     pub acts: Vec<(Time, Act)>,
@@ -141,6 +148,10 @@ impl Diary {
             Act::Delivered { message, .. } => Some((at, message)),
             _ => None,
         })
+    }
+
+    pub fn is_awake(&self, at: Time) -> bool {
+        (self.started..self.stopped.unwrap_or(Time::NEVER)).contains(&at) && !self.frozen.is_on(at)
     }
 
     /// When it first heard of another run.
@@ -186,6 +197,10 @@ impl fmt::Display for Diary {
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
+    /// The time up to which it goes.
+    pub end: Time,
+    /// A time that began with the cluster at rest, and in which nothing failed but links, all at its start.
+    pub calm: Option<Range<Time>>,
     pub diaries: Vec<Diary>,
     /// The snapshots that succeeded.
     pub snapshots: Vec<Vec<NodeSnapshot>>,

@@ -9,6 +9,7 @@ mod history;
 mod measurement;
 mod network;
 mod report;
+mod shape;
 #[cfg(test)]
 mod tests;
 mod world;

@@ -1,9 +1,9 @@
 //! What happens to a datagram between two hosts.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use rand::{Rng, RngExt};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::protocol::Time;
 
@@ -11,6 +11,8 @@ use crate::protocol::Time;
 const HEADER_BYTES: usize = 28;
 /// A link drops what would wait longer than this.
 const MAX_QUEUE_TIME: Duration = Duration::from_millis(100);
+/// How late a straggler comes.
+pub const STRAGGLING: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(8);
 
 /// The quality of the network.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,6 +48,15 @@ struct Port {
     in_burst: bool,
 }
 
+/// What one direction of one link adds to the [`Conditions`].
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Flaw {
+    pub delay: Duration,
+    pub loss: f64,
+    /// Larger datagrams are dropped, and nobody is told.
+    pub max_bytes: Option<usize>,
+}
+
 /// Which hosts can reach each other, and how well.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Weather {
@@ -54,17 +65,33 @@ pub struct Weather {
     pub sides: Vec<u8>,
     /// Pairs of hosts between which nothing passes in this direction.
     pub blocked: FxHashSet<(usize, usize)>,
+    pub flaws: FxHashMap<(usize, usize), Flaw>,
+    /// The share of datagrams that comes seconds late.
+    pub stragglers: f64,
 }
 
 impl Weather {
     pub fn heal(&mut self) {
-        self.sides.clear();
-        self.blocked.clear();
+        *self = Self { conditions: self.conditions, ..Self::default() };
     }
 
     pub fn connects(&self, from: usize, to: usize) -> bool {
         let side = |host: usize| self.sides.get(host).copied().unwrap_or(0);
         side(from) == side(to) && !self.blocked.contains(&(from, to))
+    }
+
+    pub fn flaw(&self, from: usize, to: usize) -> Flaw {
+        self.flaws.get(&(from, to)).copied().unwrap_or_default()
+    }
+
+    /// Blocks all pairs of `hosts` but the `links`, which are given by positions in that list.
+    pub fn keep_only(&mut self, hosts: &[usize], links: &[(usize, usize)]) {
+        self.blocked =
+            hosts.iter().flat_map(|&a| hosts.iter().map(move |&b| (a, b))).filter(|(a, b)| a != b).collect();
+        for &(a, b) in links {
+            self.blocked.remove(&(hosts[a], hosts[b]));
+            self.blocked.remove(&(hosts[b], hosts[a]));
+        }
     }
 }
 
@@ -97,10 +124,12 @@ impl Links {
         bytes: usize,
     ) -> [Option<Time>; 2] {
         let Conditions { duplication, delay, jitter, bandwidth, .. } = weather.conditions;
+        let flaw = weather.flaw(from, to);
         let mut cross = || {
             let sender = self.port(from);
             let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes)?;
-            if !weather.connects(from, to) || self.loses(rng, weather.conditions, to) {
+            let passes = weather.connects(from, to) && flaw.max_bytes.is_none_or(|most| bytes <= most);
+            if !passes || happens(rng, flaw.loss) || self.loses(rng, weather.conditions, to) {
                 return None;
             }
             let receiver = self.port(to);
@@ -108,8 +137,16 @@ impl Links {
                 .map(|received| received.max(sent))
         };
         let Some(arrival) = cross() else { return [None; 2] };
-        [true, rng.random_bool(duplication)]
-            .map(|sent| sent.then(|| arrival + delay + jitter.mul_f64(rng.random())))
+        [true, rng.random_bool(duplication)].map(|sent| {
+            sent.then(|| {
+                let lateness = if happens(rng, weather.stragglers) {
+                    rng.random_range(STRAGGLING)
+                } else {
+                    Duration::ZERO
+                };
+                arrival + delay + flaw.delay + jitter.mul_f64(rng.random()) + lateness
+            })
+        })
     }
 
     /// Gilbert's model: a host is in a burst or not, and changes state with each datagram.
@@ -123,6 +160,11 @@ impl Links {
         port.in_burst = rng.random_bool(chance.min(1.0));
         port.in_burst
     }
+}
+
+/// Draws nothing for a fault that is off, so that an experiment's figures do not depend on it.
+fn happens(rng: &mut impl Rng, chance: f64) -> bool {
+    chance > 0.0 && rng.random_bool(chance)
 }
 
 /// When a datagram has passed a link that is busy until `free`, unless its queue is full.

@@ -1,6 +1,7 @@
 //! The fault campaign. One seed picks a cluster, a load and a run of faults. Then the faults stop,
 //! and every promise must hold.
 
+mod chains;
 mod operator;
 mod plan;
 mod rest;

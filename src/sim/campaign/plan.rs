@@ -6,14 +6,15 @@ use std::time::Duration;
 use rand::{
     RngExt, SeedableRng,
     rngs::Xoshiro256PlusPlus,
-    seq::{IndexedRandom, IteratorRandom},
+    seq::{IndexedRandom, IteratorRandom, SliceRandom},
 };
 
 use crate::{
     protocol::{Order, Settings, Spread},
     pubsub::MAX_PAYLOAD_BYTES,
     sim::{
-        network::Conditions,
+        network::{Conditions, Flaw},
+        shape::Shape,
         world::{Health, address},
     },
     wire::Key,
@@ -37,6 +38,8 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// Done once the faults are over, and the cluster has come to rest.
     pub drill: Option<Drill>,
+    /// The shape that the network takes last of all, while the cluster must go on working.
+    pub last_shape: Option<Shape>,
 }
 
 /// How a node is started.
@@ -75,6 +78,7 @@ pub enum Step {
     Crash(usize),
     Leave(usize),
     Freeze(usize),
+    Suspend(usize),
     StopReading(usize),
     /// These nodes are split from the others.
     Partition(Vec<usize>),
@@ -84,11 +88,25 @@ pub enum Step {
         inward: bool,
         others: Vec<usize>,
     },
+    /// Of all the links among the first so many nodes, only these work.
+    Links {
+        count: usize,
+        links: Vec<(usize, usize)>,
+    },
+    /// The links from a node to some others get a flaw, and perhaps those back too.
+    Flaw {
+        node: usize,
+        others: Vec<usize>,
+        flaw: Flaw,
+        both_ways: bool,
+    },
+    /// This share of the datagrams comes seconds late.
+    Stragglers(f64),
     Disk {
         voter: usize,
         health: Health,
     },
-    /// Ends partitions, freezes, stalls and the disks' troubles.
+    /// Ends the faults of links, freezes, stalls and the disks' troubles.
     Mend,
     /// While all is well, the voters' directories are backed up, and the voters then vote on.
     Backup,
@@ -160,7 +178,8 @@ impl Plan {
             }
         }
         let drill = (voters > 0 && dice.chance(1, 4)).then(|| dice.drill(voters));
-        Self { seed, settings, nodes, steps, drill }
+        let last_shape = dice.chance(1, 4).then(|| dice.pick(&Shape::ALL));
+        Self { seed, settings, nodes, steps, drill, last_shape }
     }
 }
 
@@ -258,7 +277,7 @@ impl Dice {
     }
 
     fn fault(&mut self, node: usize, count: usize, order: Order) -> Step {
-        match self.below(16) {
+        match self.below(22) {
             0 => Step::Weather(self.weather()),
             1 if order != Order::Lamport => Step::Join(self.launch(count, count)),
             1..=3 => Step::Restart {
@@ -279,7 +298,31 @@ impl Dice {
             },
             11 => Step::Snapshot(node),
             12 => Step::Pause(Duration::from_secs(self.0.random_range(3..9))),
+            13 => Step::Suspend(node),
+            14 => self.shape(count),
+            15 | 16 => Step::Flaw {
+                node,
+                others: (0..count).filter(|&other| other != node && self.chance(2, 3)).collect(),
+                flaw: self.flaw(),
+                both_ways: self.chance(1, 2),
+            },
+            17 => Step::Stragglers(self.pick(&[0.001, 0.01, 0.1])),
             _ => Step::Mend,
+        }
+    }
+
+    fn shape(&mut self, count: usize) -> Step {
+        let mut nodes = Vec::from_iter(0..count);
+        nodes.shuffle(&mut self.0);
+        let links = self.pick(&Shape::ALL).links(count, &mut self.0);
+        Step::Links { count, links: links.into_iter().map(|(a, b)| (nodes[a], nodes[b])).collect() }
+    }
+
+    fn flaw(&mut self) -> Flaw {
+        Flaw {
+            delay: Duration::from_millis(self.pick(&[0, 0, 40, 150])),
+            loss: self.pick(&[0.0, 0.0, 0.2, 0.8]),
+            max_bytes: self.pick(&[None, None, Some(1472), Some(1172), Some(548)]),
         }
     }
 

@@ -28,7 +28,8 @@ impl Trial<'_> {
         }
         self.nodes.iter().for_each(|node| self.world.publish(node.run, [8]));
         self.settle()?;
-        self.take_last_snapshot()
+        self.take_snapshot(self.nodes[0].run, RECOVERY_TIME)?;
+        self.plan.last_shape.map_or(Ok(()), |shape| self.work_along_chains(shape))
     }
 
     pub(super) fn verdict(&self) -> Verdict {
@@ -70,24 +71,30 @@ impl Trial<'_> {
         }
     }
 
-    fn take_last_snapshot(&mut self) -> Result<(), String> {
-        let run = self.nodes[0].run;
-        let ticket = self.world.with_core(run, |core, now| core.snapshot(now, RECOVERY_TIME));
+    pub(super) fn take_snapshot(&mut self, run: usize, timeout: Duration) -> Result<(), String> {
+        let ticket = self.world.with_core(run, |core, now| core.snapshot(now, timeout));
         // Without order there are no snapshots.
         let Some(Ok(ticket)) = ticket else { return Ok(()) };
-        let outcome = |world: &World| {
-            world.runs[run].events.iter().rev().find_map(|(_, event)| match event {
-                Event::Snapshot(of, outcome) if *of == ticket => {
-                    Some(outcome.as_ref().map(drop).map_err(Clone::clone))
-                }
-                _ => None,
-            })
-        };
-        self.world
-            .run_until(RECOVERY_TIME + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| outcome(world).is_some());
-        outcome(&self.world)
-            .unwrap_or(Err("it never ended".into()))
-            .map_err(|error| format!("Snapshot: the last one failed: {error}"))
+        self.await_outcome(run, timeout, |event| match event {
+            Event::Snapshot(of, outcome) if *of == ticket => {
+                Some(outcome.as_ref().map(drop).map_err(Clone::clone))
+            }
+            _ => None,
+        })
+        .map_err(|error| format!("Snapshot: one of run {run} failed: {error}"))
+    }
+
+    /// Runs until a request of a node has ended. `outcome` knows the event that says so.
+    pub(super) fn await_outcome(
+        &mut self,
+        run: usize,
+        timeout: Duration,
+        outcome: impl Fn(&Event) -> Option<Result<(), String>>,
+    ) -> Result<(), String> {
+        let outcome =
+            |world: &World| world.runs[run].events.iter().rev().find_map(|(_, event)| outcome(event));
+        self.world.run_until(timeout + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| outcome(world).is_some());
+        outcome(&self.world).unwrap_or(Err("it never ended".into()))
     }
 }
 

@@ -163,6 +163,7 @@ impl<'a> Trial<'a> {
             Step::Crash(node) => self.world.crash(self.run_of(node)),
             Step::Leave(node) => self.world.leave(self.run_of(node)),
             Step::Freeze(node) => self.world.freeze(self.run_of(node)),
+            Step::Suspend(node) => self.world.suspend(self.run_of(node)),
             Step::StopReading(node) => {
                 let run = self.run_of(node);
                 self.world.runs[run].reading = false;
@@ -178,6 +179,18 @@ impl<'a> Trial<'a> {
                     self.world.network.blocked.insert(if inward { (other, host) } else { (host, other) });
                 }
             }
+            Step::Links { count, ref links } => {
+                let hosts: Vec<_> = (0..count).map(|node| self.host_of(node)).collect();
+                self.world.network.keep_only(&hosts, links);
+            }
+            Step::Flaw { node, ref others, flaw, both_ways } => {
+                for &other in others {
+                    let (host, other) = (self.host_of(node), self.host_of(other));
+                    self.world.network.flaws.insert((host, other), flaw);
+                    self.world.network.flaws.extend(both_ways.then_some(((other, host), flaw)));
+                }
+            }
+            Step::Stragglers(share) => self.world.network.stragglers = share,
             Step::Disk { voter, health } => {
                 self.world.set_disk_health(&self.plan.settings.voters[voter], health)
             }

@@ -8,11 +8,14 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::Excuse;
+use super::{
+    Excuse,
+    chains::{chained_to, quality},
+};
 use crate::{
     protocol::Time,
     sim::{
-        history::{Diary, History, RecordId},
+        history::{History, RecordId},
         network::Conditions,
     },
 };
@@ -23,6 +26,8 @@ const DATAGRAMS_PER_TRY: i32 = 3;
 const FAIR_FINDS: f64 = 8.0;
 /// Nodes that count each other as dead must meet again first, which takes this many times as long.
 const REUNION: f64 = 6.0;
+/// Nodes that only a chain of links joins must find a detour first, and their datagrams cross several links.
+const DETOUR: f64 = 6.0;
 
 /// How often a second a node with so many `peers` would find a record at one of them.
 fn finds_per_second(conditions: Conditions, peers: usize) -> f64 {
@@ -144,11 +149,12 @@ impl<'a> Chances<'a> {
     }
 }
 
-fn contacts(history: &History, run: usize, holder: usize) -> Vec<Contact> {
-    let (asker, holder) = (&history.diaries[run], &history.diaries[holder]);
+fn contacts(history: &History, run: usize, holder_run: usize) -> Vec<Contact> {
+    let (asker, holder) = (&history.diaries[run], &history.diaries[holder_run]);
     let views = [asker.view_of(holder), holder.view_of(asker)];
     let mut changes: Vec<Time> = history.weather.changes().chain(asker.peers.changes()).collect();
-    for diary in [asker, holder] {
+    // Any run may be a link in a chain.
+    for diary in &history.diaries {
         changes.extend(diary.frozen.changes().chain([diary.started]).chain(diary.stopped));
     }
     changes.extend(
@@ -160,19 +166,20 @@ fn contacts(history: &History, run: usize, holder: usize) -> Vec<Contact> {
     let contact = |during: Range<Time>| {
         let at = during.start;
         let weather = history.weather.at(at)?;
-        let is_awake = |diary: &Diary| {
-            (diary.started..diary.stopped.unwrap_or(Time::NEVER)).contains(&at) && !diary.frozen.is_on(at)
-        };
-        let connected =
-            weather.connects(asker.host, holder.host) && weather.connects(holder.host, asker.host);
         let finds = |peers| finds_per_second(weather.conditions, peers);
+        let direct =
+            (quality(weather, asker.host, holder.host) * (1.0 - weather.stragglers)).powi(DATAGRAMS_PER_TRY);
+        let is_chained = || chained_to(history, run, at).contains(&holder_run);
         let rate = match views.map(|view| view.at(at)) {
-            [Some(true), Some(true)] => finds(asker.peers.at(at).copied().unwrap_or(0)),
+            [Some(true), Some(true)] => {
+                let way = if direct == 0.0 && is_chained() { 1.0 / DETOUR } else { direct };
+                finds(asker.peers.at(at).copied().unwrap_or(0)) * way
+            }
             // Neither has an address to call.
             [None, None] => 0.0,
-            _ => finds(asker.views.len()) / REUNION,
+            _ => finds(asker.views.len()) * direct / REUNION,
         };
-        (connected && is_awake(asker) && is_awake(holder)).then(|| Contact {
+        (asker.is_awake(at) && holder.is_awake(at)).then(|| Contact {
             during,
             rate,
             is_full: asker.full.is_on(at),

@@ -1,6 +1,7 @@
 //! Judges a history against the promises. It shares no logic with the protocol: it knows what the
 //! applications saw, which records each node had and when, and what the faults were.
 
+mod chains;
 mod chances;
 mod excuse;
 mod gaps;
@@ -8,11 +9,12 @@ mod limits;
 mod orders;
 mod senders;
 mod snapshots;
+mod stalls;
 
 use std::{collections::BTreeSet, fmt, ops::Range, time::Duration};
 
 use self::chances::Chances;
-pub use self::excuse::Excuse;
+pub use self::{chains::CHAIN_TIME, excuse::Excuse};
 use super::history::{Diary, History, MessageId};
 use crate::protocol::{Order, Time};
 
@@ -27,6 +29,9 @@ pub enum Promise {
     NeverSilent,
     FromItsStart,
     Bounded,
+    NeverStuckUnseen,
+    /// Along a chain of links, messages cross within seconds and nobody is taken for dead.
+    Chained,
     ConsistentSnapshot,
     /// A voter that was started by mistake never votes, and no other node stops with an error.
     RightVoters,
@@ -115,6 +120,8 @@ pub fn judge(history: &History, terms: Terms) -> Verdict {
         let fates = checker.check_acts(run);
         checker.check_coverage(run, &fates);
         checker.check_gaps(run);
+        checker.check_chains(run, &fates);
+        checker.check_stalls(run, &fates);
         checker.check_causes(run, &fates);
         if let Some(sequence) = &sequence {
             checker.check_sequence(run, &fates, sequence);

@@ -76,6 +76,8 @@ pub struct Run {
     largest: usize,
     /// While it is frozen, what has come for it.
     frozen: Option<Vec<(Time, Happening)>>,
+    /// Whether its whole host is frozen, so that no datagram waits for it.
+    is_suspended: bool,
     wake: Time,
     /// A voter's directory, the state on its way there, and whether a write has failed.
     directory: String,
@@ -196,6 +198,7 @@ impl World {
             published: Vec::new(),
             largest: 0,
             frozen: None,
+            is_suspended: false,
             wake: self.now,
             directory: directory.into(),
             storing: None,
@@ -284,7 +287,13 @@ impl World {
         self.history.diaries[run].frozen.set(self.now, &true);
     }
 
+    pub fn suspend(&mut self, run: usize) {
+        self.freeze(run);
+        self.runs[run].is_suspended = true;
+    }
+
     pub fn thaw(&mut self, run: usize) {
+        self.runs[run].is_suspended = false;
         self.history.diaries[run].frozen.set(self.now, &false);
         for (at, happening) in self.runs[run].frozen.take().into_iter().flatten() {
             self.apply(run, at, happening);
@@ -318,8 +327,10 @@ impl World {
                 Happening::Stored(run) => Some(run),
             };
             let Some(run) = run else { continue };
-            match (&mut self.runs[run].frozen, happening) {
-                (Some(socket), Happening::Arrival(_)) if socket.len() >= SOCKET_DATAGRAMS => {}
+            let Run { frozen, is_suspended, .. } = &mut self.runs[run];
+            match (frozen, happening) {
+                (Some(socket), Happening::Arrival(_))
+                    if *is_suspended || socket.len() >= SOCKET_DATAGRAMS => {}
                 (Some(socket), happening) => socket.push((at, happening)),
                 (None, happening) => {
                     self.apply(run, at, happening);
@@ -327,7 +338,7 @@ impl World {
                 }
             }
         }
-        self.now = end;
+        (self.now, self.history.end) = (end, end);
     }
 
     /// Runs until `done` holds, looking every `step`. Returns false if `limit` passes first.

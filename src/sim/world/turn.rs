@@ -153,6 +153,8 @@ impl World {
                     }
                 }
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
+                Event::Problem(_) => diary.troubled.set(self.now, &true),
+                Event::Recovered => diary.troubled.set(self.now, &false),
                 Event::Fatal(error) => diary.error = Some(error.clone()),
                 _ => {}
             }

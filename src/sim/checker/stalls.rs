@@ -1,0 +1,67 @@
+//! Whatever stops delivery or publishing for ten seconds is a problem.
+
+use std::{collections::BTreeMap, ops::Range, time::Duration};
+
+use super::{Checker, Fate, Promise};
+use crate::{protocol::Time, sim::history::Diary};
+
+const UNSEEN_TIME: Duration = Duration::from_secs(10);
+
+impl Checker<'_> {
+    /// A message waits once the run has it or a later one, and has come to all before it.
+    pub(super) fn check_stalls(&mut self, run: usize, fates: &[Fate]) {
+        let diary = &self.history.diaries[run];
+        let end = diary.stopped.unwrap_or(self.history.end);
+        let mut arrivals = vec![BTreeMap::new(); self.history.diaries.len()];
+        for (record, holding) in &diary.holdings {
+            if let Some(arrivals) = arrivals.get_mut(record.origin as usize) {
+                arrivals.insert(record.index, holding.from);
+            }
+        }
+        for (origin, arrivals) in arrivals.iter().enumerate() {
+            let (mut delivered, mut sent) = (diary.started, diary.started);
+            for found in self.offsets[origin]..self.offsets[origin + 1] {
+                let message = self.messages[found].clone();
+                let Range { start: first, end: last } = message.records;
+                // A large message makes progress with each of its records.
+                let progress =
+                    || arrivals.range(..if first == last { u32::MAX } else { last }).map(|(_, &at)| at);
+                let mut waits = Vec::new();
+                if origin == run {
+                    let made = arrivals.get(&first).map_or(end, |&at| at);
+                    waits.push(("send", message.published.max(sent)..made));
+                    sent = made;
+                }
+                let came = match fates[found] {
+                    Fate::Delivered(place) | Fate::Gap(place) => diary.acts[place].0,
+                    Fate::Unseen if message.is_owed_to(diary) => end,
+                    Fate::Unseen => continue,
+                };
+                if came > delivered.max(message.published) + UNSEEN_TIME && first < last {
+                    let known = arrivals.range(first..).map(|(_, &at)| at).min();
+                    waits.extend(known.map(|known| ("deliver", known.max(delivered)..came)));
+                }
+                delivered = delivered.max(came);
+                for (verb, wait) in waits.into_iter().filter(|(_, wait)| wait.end > wait.start + UNSEEN_TIME)
+                {
+                    if let Some(since) = unseen_standstill(diary, wait, progress()) {
+                        let what =
+                            format!("could not {verb} {} from {since} on, and named no problem", message.id);
+                        return self.report(Promise::NeverStuckUnseen, run, what);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The start of ten seconds of a `wait` in which the run was awake, made no `progress`, and had no problem.
+fn unseen_standstill(diary: &Diary, wait: Range<Time>, progress: impl Iterator<Item = Time>) -> Option<Time> {
+    let changes = progress.chain(diary.frozen.changes()).chain(diary.troubled.changes());
+    let mut times: Vec<_> = changes.filter(|at| wait.contains(at)).chain([wait.start, wait.end]).collect();
+    times.sort_unstable();
+    let is_unseen = |span: &&[Time]| {
+        span[1] > span[0] + UNSEEN_TIME && diary.is_awake(span[0]) && !diary.troubled.is_on(span[0])
+    };
+    times.windows(2).find(is_unseen).map(|span| span[0])
+}
