@@ -23,7 +23,7 @@ const STALL_TIME: Duration = Duration::from_secs(8);
 /// Since when something that waits has stood at one place.
 #[derive(Clone, Copy)]
 pub struct Standstill {
-    place: u64,
+    pub place: u64,
     pub since: Time,
 }
 

@@ -21,7 +21,7 @@ pub struct Spreader {
     /// The latest peers drawn, and the shuffle and the versions of roster and paths for which rings would draw them again.
     drawn: Vec<Path>,
     drawn_for: Option<(u32, u64, u64)>,
-    /// Streams with new bulk records, each with the shuffle of its latest and the peer it came from.
+    /// Streams with new records to offer, each with the shuffle of its latest and the peer it came from.
     to_offer: BTreeMap<SenderId, (u32, SenderId)>,
     /// If asked for: the headers of the records that the push has brought, or that began here.
     pub trace: Option<Vec<Header>>,
@@ -69,7 +69,15 @@ impl Spreader {
         sent.min(u8::MAX.into()) as u8
     }
 
-    /// Announces the bulk records that have come in. Each peer fetches them once, from whoever is first.
+    /// Notes a record that was fetched from `from`. As a rule the others have had it by the push. But where paths are
+    /// broken, this node may be their only way to it, and anti-entropy would take a second for each link.
+    pub fn note_fetched(&mut self, env: &Env, peers: &Peers, header: Header, from: SenderId) {
+        if !env.outbox.detours.is_empty() || peers.paths.wanting_pushes().next().is_some() {
+            self.to_offer.insert(header.sender, (header.shuffle, from));
+        }
+    }
+
+    /// Announces the records that have come in and were not pushed on. Each peer fetches them once, from whoever is first.
     pub fn offer(&mut self, env: &mut Env, peers: &Peers, log: &Log) {
         while let Some((sender, (shuffle, from))) = self.to_offer.pop_first() {
             let Some(stream) = log.get(sender) else { continue };

@@ -186,6 +186,8 @@ impl Core {
         if !stored.forwarded && (carrier.route == Route::Push || stored.record.is_bulk()) {
             let fanout = self.spreader.forward(env, peers, stored, from);
             self.sightings.note(&env.clock, stored, fanout);
+        } else if !stored.forwarded {
+            self.spreader.note_fetched(env, peers, stored.record.header, from);
         }
         Ok(())
     }

@@ -14,6 +14,8 @@ use crate::{
 
 /// An application that keeps up takes all that is ready at every turn, and there is a turn every second.
 const READING_TIME: Duration = Duration::from_secs(3);
+/// The place of a stream that has not started. To leave it is no progress, since that delivers nothing.
+const UNSTARTED: u64 = u64::MAX;
 
 pub struct Stalls {
     standstills: BTreeMap<SenderId, Standstill>,
@@ -43,11 +45,20 @@ impl Stalls {
     ) -> Option<Wait> {
         let before = std::mem::take(&mut self.standstills);
         for (sender, stream) in hold_back.log.iter() {
-            let place = hold_back.delivered(sender).index;
-            if place < stream.head.index || assembler.is_assembling(sender) {
-                self.standstills
-                    .insert(sender, Standstill::at(place, before.get(&sender).copied(), clock.now));
-            }
+            let cursor = hold_back.delivered(sender);
+            let is_assembling = assembler.is_assembling(sender);
+            let place = match () {
+                () if cursor.index >= stream.head.index && !is_assembling => continue,
+                () if !stream.is_started() => UNSTARTED,
+                // While messages wait, it is no progress to pass records that the application never sees.
+                () if cursor.messages < stream.head.messages && !is_assembling => cursor.messages,
+                () => cursor.index,
+            };
+            let before = before.get(&sender).map(|&before| match before.place {
+                UNSTARTED => Standstill { place, ..before },
+                _ => before,
+            });
+            self.standstills.insert(sender, Standstill::at(place, before, clock.now));
         }
         let is_held_back =
             |&sender: &SenderId| hold_back.next(sender).is_some_and(|next| next.arrived < self.drained);

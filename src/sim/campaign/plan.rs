@@ -178,7 +178,9 @@ impl Plan {
             }
         }
         let drill = (voters > 0 && dice.chance(1, 4)).then(|| dice.drill(voters));
-        let last_shape = dice.chance(1, 4).then(|| dice.pick(&Shape::ALL));
+        // To find detours takes a few seconds, which must fit in retention like any outage.
+        let retains_enough = settings.retain >= Duration::from_secs(20) && settings.retain_bytes >= 1 << 20;
+        let last_shape = (dice.chance(1, 4) && retains_enough).then(|| dice.pick(&Shape::ALL));
         Self { seed, settings, nodes, steps, drill, last_shape }
     }
 }
