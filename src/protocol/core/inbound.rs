@@ -169,7 +169,10 @@ impl Core {
             let record = Record::parse(bytes, &mut log.spares)
                 .filter(|_| bytes.len() <= env.outbox.sizes.record)
                 .ok_or(DropReason::Malformed)?;
-            let (date, repaired) = (env.clock.date(carrier.age), carrier.route == Route::Repair);
+            // Bulk records are fetched as a matter of course.
+            let repaired =
+                carrier.route == Route::Repair || (carrier.route == Route::Fetch && !record.is_bulk());
+            let date = env.clock.date(carrier.age);
             let stored = Stored { hops: carrier.hops, repaired, ..Stored::new(record, date, env.clock.now) };
             let Some(stored) = deliverer.store(&env.clock, &mut env.monitor, peers, stored, from) else {
                 return Ok(());

@@ -44,15 +44,15 @@ impl Stalls {
         assembler: &Assembler,
     ) -> Option<Wait> {
         let before = std::mem::take(&mut self.standstills);
-        for (sender, stream) in hold_back.log.iter() {
+        for (sender, stream) in hold_back.log.iter().filter(|(_, stream)| stream.head.index > 0) {
             let cursor = hold_back.delivered(sender);
-            let is_assembling = assembler.is_assembling(sender);
+            let whole_messages = cursor.messages.saturating_sub(assembler.is_assembling(sender).into());
             let place = match () {
-                () if cursor.index >= stream.head.index && !is_assembling => continue,
                 () if !stream.is_started() => UNSTARTED,
-                // While messages wait, it is no progress to pass records that the application never sees.
-                () if cursor.messages < stream.head.messages && !is_assembling => cursor.messages,
-                () => cursor.index,
+                // While a message waits, it is no progress to pass records that give the application nothing.
+                () if whole_messages < stream.head.messages => whole_messages,
+                () if cursor.index < stream.head.index => cursor.index,
+                () => continue,
             };
             let before = before.get(&sender).map(|&before| match before.place {
                 UNSTARTED => Standstill { place, ..before },

@@ -23,14 +23,11 @@ impl Checker<'_> {
             for found in self.offsets[origin]..self.offsets[origin + 1] {
                 let message = self.messages[found].clone();
                 let Range { start: first, end: last } = message.records;
-                // A large message makes progress with each of its records.
-                let progress =
-                    || arrivals.range(..if first == last { u32::MAX } else { last }).map(|(_, &at)| at);
                 let mut waits = Vec::new();
                 if origin == run {
-                    let made = arrivals.get(&first).map_or(end, |&at| at);
-                    waits.push(("send", message.published.max(sent)..made));
-                    sent = made;
+                    let made = |index| arrivals.get(&index).map_or(end, |&at| at);
+                    waits.push(("send", message.published.max(sent)..made(first)));
+                    sent = if message.is_sent { made(last - 1) } else { end };
                 }
                 let came = match fates[found] {
                     Fate::Delivered(place) | Fate::Gap(place) => diary.acts[place].0,
@@ -44,7 +41,7 @@ impl Checker<'_> {
                 delivered = delivered.max(came);
                 for (verb, wait) in waits.into_iter().filter(|(_, wait)| wait.end > wait.start + UNSEEN_TIME)
                 {
-                    if let Some(since) = unseen_standstill(diary, wait, progress()) {
+                    if let Some(since) = unseen_standstill(diary, wait) {
                         let what =
                             format!("could not {verb} {} from {since} on, and named no problem", message.id);
                         return self.report(Promise::NeverStuckUnseen, run, what);
@@ -55,9 +52,9 @@ impl Checker<'_> {
     }
 }
 
-/// The start of ten seconds of a `wait` in which the run was awake, made no `progress`, and had no problem.
-fn unseen_standstill(diary: &Diary, wait: Range<Time>, progress: impl Iterator<Item = Time>) -> Option<Time> {
-    let changes = progress.chain(diary.frozen.changes()).chain(diary.troubled.changes());
+/// The start of ten seconds of a `wait` in which the run was awake, and had no problem.
+fn unseen_standstill(diary: &Diary, wait: Range<Time>) -> Option<Time> {
+    let changes = diary.frozen.changes().chain(diary.troubled.changes());
     let mut times: Vec<_> = changes.filter(|at| wait.contains(at)).chain([wait.start, wait.end]).collect();
     times.sort_unstable();
     let is_unseen = |span: &&[Time]| {

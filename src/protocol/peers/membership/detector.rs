@@ -28,6 +28,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// A probe has three tries: alone, and twice with helpers.
 const TRIES: u8 = 3;
 /// If several members fall silent at once, this node may have lost its paths. It then takes the time to find detours.
+/// A member behind a detour gets as many, since each link on the way adds its loss.
 const TRIES_IN_TROUBLE: u8 = 7;
 const MIN_TRY_TIME: Duration = Duration::from_millis(350);
 const HELPERS: usize = 3;
@@ -149,9 +150,9 @@ impl Detector {
                 return false;
             }
             if probe.due <= env.clock.now {
-                if probe.tries == TRIES_IN_TROUBLE
-                    || (probe.tries >= TRIES && !pathfinder.is_trouble_widespread())
-                {
+                let is_in_trouble =
+                    || pathfinder.is_trouble_widespread() || env.outbox.detours.contains_key(&probe.target);
+                if probe.tries == TRIES_IN_TROUBLE || (probe.tries >= TRIES && !is_in_trouble()) {
                     findings.push(Finding::Silent(probe.target));
                     return false;
                 }
