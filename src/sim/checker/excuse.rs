@@ -23,6 +23,8 @@ pub enum Excuse {
     LastWord,
     /// Under causal order, a message overtook a cause that only lost messages named.
     UnheardCause,
+    /// A message from before the node's start seemed younger, since a datagram had been seconds on its way.
+    LateDatagram,
 }
 
 impl Excuse {
@@ -35,7 +37,7 @@ impl Excuse {
             Self::Undated => 0.007,
             Self::LastWord => 0.0015,
             Self::HoldBackFull | Self::LostCut => 0.001,
-            Self::TakenForRestart | Self::UnheardCause => 0.0005,
+            Self::TakenForRestart | Self::UnheardCause | Self::LateDatagram => 0.0005,
         }
     }
 
@@ -57,6 +59,7 @@ impl fmt::Display for Excuse {
             Self::LostCut => "a gap reported late, since its cut was lost",
             Self::LastWord => "a Lamport group that went on without a crashed member's last message",
             Self::UnheardCause => "a cause overtaken, since only lost messages named it",
+            Self::LateDatagram => "a message from before the start, misdated by a late datagram",
         })
     }
 }

@@ -77,6 +77,15 @@ impl Checker<'_> {
         self.chances.excuse(run, last, at).err()
     }
 
+    /// Whether some datagrams came seconds late, of those sent between the publishing of the message and `at`.
+    pub(super) fn may_have_straggled(&self, message: &Message, at: Time) -> bool {
+        let weather = &self.history.weather;
+        let changes = weather.changes().filter(|change| (message.published..at).contains(change));
+        changes
+            .chain([message.published])
+            .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
+    }
+
     /// Whether a voter restarted after the message was ordered, and before `run` had met its origin
     /// or had any of its records.
     pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {

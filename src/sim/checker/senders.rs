@@ -15,7 +15,7 @@ impl Checker<'_> {
         // For each origin, the message after the latest that was delivered or in a gap.
         let mut turns = vec![None; self.history.diaries.len()];
         let mut latest_time = 0;
-        for (place, &(_, act)) in diary.acts.iter().enumerate() {
+        for (place, &(at, act)) in diary.acts.iter().enumerate() {
             let (origin, first, last, fate) = match act {
                 Act::Published => continue,
                 Act::Delivered { message: id, intact, logical_time, .. } => {
@@ -28,7 +28,10 @@ impl Checker<'_> {
                         self.report(Promise::Once, run, format!("delivered {id} again, or after its gap"));
                         continue;
                     }
-                    if self.messages[found].is_too_old_for(diary) {
+                    let is_too_old = self.messages[found].is_too_old_for(diary);
+                    if is_too_old && self.may_have_straggled(&self.messages[found], at) {
+                        self.verdict.excuses.insert(Excuse::LateDatagram);
+                    } else if is_too_old {
                         self.report(
                             Promise::FromItsStart,
                             run,

@@ -389,3 +389,15 @@ fn a_snapshot_that_misses_a_message_in_flight_or_has_one_from_the_future_is_foun
         assert_eq!(broken(&history, Order::Fifo, false), expected);
     }
 }
+
+#[test]
+fn a_message_from_before_the_start_is_excused_only_if_datagrams_came_late_after_its_publishing() {
+    for (stragglers, is_excused) in [(0..2, true), (-2..-1, false), (7..9, false)] {
+        let mut history = history(&["p 0.1", "0.1"]);
+        (history.diaries[1].started, history.diaries[1].acts[0].0) = (second(5), second(6));
+        history.weather = Default::default();
+        history.weather.set(second(stragglers.start), &Weather { stragglers: 0.1, ..Weather::default() });
+        history.weather.set(second(stragglers.end), &Weather::default());
+        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::LateDatagram]));
+    }
+}
