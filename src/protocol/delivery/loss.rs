@@ -27,6 +27,9 @@ use crate::{
 const MIN_SEARCH: Duration = Duration::from_millis(300);
 /// How long a search lasts if the stage knows that no holder can be out of reach.
 const SHORT_SEARCH: Duration = Duration::from_secs(2);
+/// How long it lasts if the origin is gone and no member is missing. That is time for anti-entropy to bring word of a
+/// member that this node has not met yet, and for the origin's last datagrams.
+const ORPHAN_SEARCH: Duration = Duration::from_secs(5);
 
 /// Why records are given up. It goes to the debug log; whether there is a gap depends on their dates alone.
 #[derive(Clone, Copy, Debug)]
@@ -94,8 +97,11 @@ impl Losses {
     /// that index.
     ///
     /// The only copy may be across a partition, even with a node that this one has never heard of. So as a rule
-    /// the search lasts for the whole search time. Only if the stage names the `denials_needed`, because it knows
-    /// who can have the records, does it end once that many live members have said no.
+    /// the search lasts for the whole search time. It ends sooner, once the live members have said no, in two cases:
+    ///
+    /// - The stage knows who can have the records, and names the `denials_needed`.
+    /// - The records are *orphans*: their origin is known to be gone, and no member is out of reach. This gives up on
+    ///   a holder that this node has never heard of, so that a restart does not stop a stream for minutes.
     pub fn review_search(
         &self,
         clock: &Clock,
@@ -111,17 +117,20 @@ impl Losses {
         let has_waited_in_full = self.has_waited_in_full(clock, stream, search);
         let has_waited_briefly =
             denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
+        let roster = &peers.roster;
+        let are_orphans = clock.watched(search.known_since()) >= ORPHAN_SEARCH
+            && roster.is_gone(search.canvass().origin)
+            && roster.out_of_reach().is_empty();
         // When the time is up, all are asked once more: a peer may have got the records since it said no.
-        if (has_waited_in_full || has_waited_briefly)
-            && !search.canvass().is_second_round()
-            && !search.has_fallback()
-        {
+        if !(has_waited_in_full || has_waited_briefly || are_orphans) {
+            search.canvass_mut().end_second_round();
+        } else if !search.canvass().is_second_round() && !search.has_fallback() {
             search.canvass_mut().begin_second_round(clock.now);
         }
         let canvass = search.canvass();
         let has_second_round_failed = canvass.is_second_round() && canvass.have_enough_denied(peers);
-        let have_holders_denied =
-            denials_needed.is_some_and(|needed| canvass.denials(&peers.roster) >= needed);
+        let have_holders_denied = denials_needed.is_some_and(|needed| canvass.denials(roster) >= needed)
+            || (are_orphans && canvass.have_all_denied(peers));
         has_second_round_failed && (has_waited_in_full || have_holders_denied)
     }
 

@@ -14,6 +14,9 @@ use crate::{
 
 /// All nodes let records go at about the same time, so this many speak for a larger cluster.
 const ENOUGH_DENIALS: usize = 12;
+/// A record that is young enough to be retained may be anywhere, so far more must deny it. Beyond this many, a holder
+/// is found by one of the other members, which all search too, and the record spreads from there.
+const ENOUGH_DENIALS_IF_YOUNG: usize = 64;
 /// With more peers than this, nobody tries to hear from them all.
 const MAX_DENIALS: usize = 256;
 /// Up to this many tries, a missing answer is put down to loss.
@@ -58,6 +61,11 @@ impl Canvass {
         *self = Self { second_round_began: Some(now), ..self.anew(self.began) };
     }
 
+    /// Goes back to waiting. The denials so far will be too old to give up on.
+    pub fn end_second_round(&mut self) {
+        self.second_round_began = None;
+    }
+
     pub fn is_second_round(&self) -> bool {
         self.second_round_began.is_some()
     }
@@ -96,8 +104,8 @@ impl Canvass {
         (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
     }
 
-    /// Counts a try that brought nothing, and returns the pause before the next. A canvass that `is_ending`
-    /// only needs enough denials to be sure, so it makes no pause until it has them.
+    /// Counts a try that brought nothing, and returns the pause before the next. A canvass that `is_ending`, or is
+    /// in its second round, only needs enough denials to be sure, so it makes no pause until it has them.
     pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>, is_ending: bool) -> Duration {
         self.failures = self.failures.saturating_add(1);
         // If only silent peers are left to hear from, the others get every second try. They may have the
@@ -108,7 +116,9 @@ impl Canvass {
                 self.denied.remove(0);
             }
             self.denied.push(peer);
-            if is_ending && self.denied.len() <= ENOUGH_DENIALS {
+            let is_hurried = (is_ending && self.denied.len() <= ENOUGH_DENIALS)
+                || (self.is_second_round() && self.denied.len() <= ENOUGH_DENIALS_IF_YOUNG);
+            if is_hurried {
                 return Duration::ZERO;
             }
         }
@@ -125,15 +135,25 @@ impl Canvass {
         self.denied.iter().filter(|&&peer| roster.is_live(peer)).count()
     }
 
-    /// Whether the origin has said no or is not live, and so have all the other live members, or enough of them.
+    /// Whether enough peers have said no to believe that the records have expired everywhere.
+    pub fn have_enough_denied(&self, peers: &Peers) -> bool {
+        self.have_denied(peers, ENOUGH_DENIALS)
+    }
+
+    /// Whether enough have said no to believe that the records never reached any of them.
+    pub fn have_all_denied(&self, peers: &Peers) -> bool {
+        self.have_denied(peers, ENOUGH_DENIALS_IF_YOUNG)
+    }
+
+    /// Whether the origin has said no or is not live, and so have all the other live members, or `enough` of them.
     ///
     /// Members that started during this round are asked, but not waited for. Otherwise a node in a crash loop,
     /// of which there is always a run that counts as live and does not answer, would keep it from ending.
-    pub fn have_enough_denied(&self, peers: &Peers) -> bool {
+    fn have_denied(&self, peers: &Peers, enough: usize) -> bool {
         let origin_denied = !peers.roster.is_live(self.origin) || self.denied.contains(&self.origin);
         let round_began = self.second_round_began.unwrap_or(self.began);
         let is_newcomer = |id| peers.roster.get(id).is_some_and(|peer| peer.started > round_began);
-        let others_denied = self.denied.len() >= ENOUGH_DENIALS
+        let others_denied = self.denied.len() >= enough
             || peers.others().all(|peer| self.denied.contains(&peer) || is_newcomer(peer));
         origin_denied && (others_denied || self.asks_only_origin)
     }

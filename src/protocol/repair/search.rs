@@ -82,6 +82,14 @@ impl Search {
         canvass
     }
 
+    /// Since when what it seeks has been known to exist.
+    pub fn known_since(&self) -> Time {
+        match self {
+            Self::Start(start) => start.canvass.began,
+            Self::Hole(hole) => hole.known_since(),
+        }
+    }
+
     /// Whether a peer has given an answer that can end the search, if no other peer knows better.
     pub fn has_fallback(&self) -> bool {
         match self {
