@@ -225,6 +225,7 @@ impl Deliverer {
         let now = clock.now;
         loop {
             if let Some(gap) = self.poll_gap() {
+                self.stalls.served.insert(gap.sender);
                 return Some(Output::Gap(gap));
             }
             let step = self.next_step(clock, monitor, peers);
@@ -306,6 +307,7 @@ impl Deliverer {
             }
         };
         self.stage.note_message(sender);
+        self.stalls.served.insert(sender);
         Some(Output::Batch(Batch {
             sender,
             first_seq: first.after.messages + 1,

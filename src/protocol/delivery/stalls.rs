@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use rustc_hash::FxHashSet;
+
 use super::{assembler::Assembler, stages::Facts};
 use crate::{
     protocol::{
@@ -14,11 +16,11 @@ use crate::{
 
 /// An application that keeps up takes all that is ready at every turn, and there is a turn every second.
 const READING_TIME: Duration = Duration::from_secs(3);
-/// The place of a stream that has not started. To leave it is no progress, since that delivers nothing.
-const UNSTARTED: u64 = u64::MAX;
 
 pub struct Stalls {
     standstills: BTreeMap<SenderId, Standstill>,
+    /// The senders of whom the application has got a message or a gap since the last sweep.
+    pub served: FxHashSet<SenderId>,
     /// When the application had last taken all that the stage would give it.
     pub drained: Time,
 }
@@ -34,7 +36,7 @@ pub enum Wait {
 
 impl Stalls {
     pub fn new(now: Time) -> Self {
-        Self { standstills: BTreeMap::new(), drained: now }
+        Self { standstills: BTreeMap::new(), served: FxHashSet::default(), drained: now }
     }
 
     /// Due about once a second. Of several waits, it returns the one that the others most likely follow from.
@@ -44,22 +46,20 @@ impl Stalls {
         assembler: &Assembler,
     ) -> Option<Wait> {
         let before = std::mem::take(&mut self.standstills);
-        for (sender, stream) in hold_back.log.iter().filter(|(_, stream)| stream.head.index > 0) {
+        for (sender, stream) in hold_back.log.iter() {
             let cursor = hold_back.delivered(sender);
-            let whole_messages = cursor.messages.saturating_sub(assembler.is_assembling(sender).into());
-            let place = match () {
-                () if !stream.is_started() => UNSTARTED,
+            let does_message_wait = cursor.messages < stream.head.messages || assembler.is_assembling(sender);
+            let standstill = match before.get(&sender).copied() {
+                _ if cursor.index >= stream.head.index && !does_message_wait => continue,
                 // While a message waits, it is no progress to pass records that give the application nothing.
-                () if whole_messages < stream.head.messages => whole_messages,
-                () if cursor.index < stream.head.index => cursor.index,
-                () => continue,
+                Some(before) if does_message_wait && !self.served.contains(&sender) => {
+                    Standstill { place: cursor.index, ..before }
+                }
+                before => Standstill::at(cursor.index, before, clock.now),
             };
-            let before = before.get(&sender).map(|&before| match before.place {
-                UNSTARTED => Standstill { place, ..before },
-                _ => before,
-            });
-            self.standstills.insert(sender, Standstill::at(place, before, clock.now));
+            self.standstills.insert(sender, standstill);
         }
+        self.served.clear();
         let is_held_back =
             |&sender: &SenderId| hold_back.next(sender).is_some_and(|next| next.arrived < self.drained);
         let stalled = self.standstills.iter().filter(|(_, standstill)| standstill.is_stall(clock));

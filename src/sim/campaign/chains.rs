@@ -26,7 +26,9 @@ impl Trial<'_> {
         runs.shuffle(&mut self.world.rng);
         self.break_links(shape, &runs);
         let (began, asker) = (self.world.now, runs[runs.len() - 1]);
-        runs.iter().for_each(|&run| self.world.publish(run, [2000]));
+        // Two records each, unless that alone would overflow the hold-back buffers.
+        let size = 2000.min(self.plan.settings.hold_bytes / 2 / runs.len());
+        runs.iter().for_each(|&run| self.world.publish(run, [size]));
         self.pass(CHAIN_TIME);
 
         let settled = self.world.now;
