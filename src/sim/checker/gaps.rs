@@ -20,6 +20,9 @@ impl Checker<'_> {
             if let Some(old) = (from..=to).rfind(|&found| self.messages[found].is_too_old_for(diary)) {
                 match self.dating_of(run, old, old == to, at) {
                     None => drop(self.verdict.excuses.insert(Excuse::Undated)),
+                    Some(_) if self.follows_a_misdated_one(run, old, at) => {
+                        self.verdict.excuses.insert(Excuse::LateDatagram);
+                    }
                     Some(how) => {
                         let what = format!("reported {act:?} from before its start at {at}, though {how}");
                         self.report(Promise::FromItsStart, run, what)

@@ -86,6 +86,15 @@ impl Checker<'_> {
             .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
     }
 
+    /// Whether `run` has delivered an earlier message of the same origin, which a late datagram may have misdated.
+    /// From there on it leaves nothing out in silence.
+    pub(super) fn follows_a_misdated_one(&self, run: usize, found: usize, at: Time) -> bool {
+        let message = &self.messages[found];
+        let is_earlier =
+            |(_, id): (Time, MessageId)| id.origin == message.id.origin && id.seq < message.id.seq;
+        self.history.diaries[run].deliveries().any(is_earlier) && self.may_have_straggled(message, at)
+    }
+
     /// Whether a voter restarted after the message was ordered, and before `run` had met its origin
     /// or had any of its records.
     pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
