@@ -49,6 +49,8 @@ fn the_plans_include_heavy_runs() {
     );
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Disk { .. }))) >= 10.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Misstart { .. }))) >= 5.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Links { .. }))) >= 10.0);
+    assert!(percent(|plan| plan.last_shape.is_some()) >= 10.0);
 }
 
 /// Of the seeds, in how many a gap is found that stands in for a random delivery, at a node that

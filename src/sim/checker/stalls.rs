@@ -10,6 +10,10 @@ const UNSEEN_TIME: Duration = Duration::from_secs(10);
 impl Checker<'_> {
     /// A message waits once the run has it or a later one, and has come to all before it.
     pub(super) fn check_stalls(&mut self, run: usize, fates: &[Fate]) {
+        // An experiment's history does not say who had which record.
+        if self.history.contents.is_empty() {
+            return;
+        }
         let diary = &self.history.diaries[run];
         let end = diary.stopped.unwrap_or(self.history.end);
         let mut arrivals = vec![BTreeMap::new(); self.history.diaries.len()];

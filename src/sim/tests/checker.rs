@@ -211,6 +211,7 @@ fn half_a_message_may_be_given_up_only_once_its_origin_has_been_away_for_the_ret
         let mut history = outage(0, gave_up);
         history.contents.insert(FIRST, Contents { seqs: 1..=1, ends: false });
         evict(&mut history, 1, FIRST, 60);
+        history.diaries[1].troubled = on_from(9);
         history.diaries[1].views.entry(SenderId(0)).or_default().set(second(5), &!is_away);
         assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::Expired]));
     }
@@ -293,6 +294,7 @@ fn under_total_order_a_gap_may_come_late_only_if_the_cut_was_lost() {
         (history.diaries[1].acts[1].0, history.diaries[1].stopped) = (second(71), Some(second(72)));
         history.cuts.insert(FIRST, FIRST_CUT);
         evict(&mut history, 0, FIRST_CUT, 60);
+        history.diaries[1].troubled = on_from(9);
         assert_eq!(excuses(&history, Order::Total), expected);
     }
 }
@@ -399,5 +401,64 @@ fn a_message_from_before_the_start_is_excused_only_if_datagrams_came_late_after_
         history.weather.set(second(stragglers.start), &Weather { stragglers: 0.1, ..Weather::default() });
         history.weather.set(second(stragglers.end), &Weather::default());
         assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::LateDatagram]));
+    }
+}
+
+#[test]
+fn ten_seconds_without_delivery_or_sending_are_found_unless_a_problem_or_a_freeze_covers_them() {
+    for (run, waited, troubled_from, frozen_from, is_found) in [
+        (1, 11, None, None, true),
+        (0, 11, None, None, true),
+        (1, 9, None, None, false),
+        (1, 30, Some(9), None, false),
+        (1, 30, Some(11), None, true),
+        (1, 30, None, Some(5), false),
+    ] {
+        let mut history = history(&["p 0.1", "0.1"]);
+        let diary = &mut history.diaries[run];
+        diary.acts.last_mut().unwrap().0 = second(waited);
+        if run == 0 {
+            diary.holdings.insert(FIRST, Holding { from: second(waited), until: Time::NEVER });
+        }
+        (diary.troubled, diary.frozen) =
+            (troubled_from.map(on_from).unwrap_or_default(), frozen_from.map(on_from).unwrap_or_default());
+        assert_eq!(
+            broken(&history, Order::Fifo, false) == [Promise::NeverStuckUnseen],
+            is_found,
+            "{run}, {waited}"
+        );
+    }
+}
+
+#[test]
+fn a_late_message_and_a_verdict_of_death_are_found_where_a_chain_of_links_is_left() {
+    for (links, delivered, is_taken_for_dead, is_found) in [
+        (&[(0, 1), (1, 2)][..], 9, false, false),
+        (&[(0, 1), (1, 2)], 11, false, true),
+        (&[(0, 1), (1, 2)], 9, true, true),
+        (&[(0, 1)], 11, true, false),
+    ] {
+        let mut history = History { calm: Some(Time(0)..second(20)), ..history(&["p 0.1", "0.1", "0.1"]) };
+        let mut weather = Weather::default();
+        weather.keep_only(&[0, 1, 2], links);
+        history.weather.set(Time(0), &weather);
+        let far = &mut history.diaries[2];
+        far.acts[0].0 = second(delivered);
+        far.holdings.insert(FIRST, Holding { from: second(delivered), until: Time::NEVER });
+        far.views.get_mut(&SenderId(0)).unwrap().set(second(6), &!is_taken_for_dead);
+        assert_eq!(broken(&history, Order::Fifo, false) == [Promise::Chained], is_found);
+    }
+}
+
+#[test]
+fn a_holder_at_the_end_of_a_chain_is_a_fair_chance() {
+    for (links, is_excused) in [(&[(0, 1), (1, 2)][..], false), (&[(0, 1)], true)] {
+        let mut history = history(&["p 0.1", "stop", "0.1-1"]);
+        let mut weather = Weather::default();
+        weather.keep_only(&[0, 1, 2], links);
+        history.weather.set(Time(0), &weather);
+        (history.diaries[1].stopped, history.diaries[2].acts[0].0) = (Some(second(100)), second(70));
+        evict(&mut history, 0, FIRST, 60);
+        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::Expired]));
     }
 }

@@ -3,7 +3,7 @@
 use super::*;
 use crate::protocol::{NodeSnapshot, Refusal, Spread, Survey};
 
-fn confirm(world: &mut World, run: usize, timeout: Duration) -> Vec<String> {
+pub(super) fn confirm(world: &mut World, run: usize, timeout: Duration) -> Vec<String> {
     let ticket = world.with_core(run, |core, now| core.confirm(now, timeout)).unwrap().unwrap();
     let outcome = |world: &World| {
         world.events(run).find_map(|event| match event {

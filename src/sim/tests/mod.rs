@@ -8,11 +8,15 @@ mod inquiries;
 mod members;
 mod orders;
 mod partitions;
+mod paths;
 mod profiles;
 mod reach;
 mod scale;
+mod seeds;
+mod sizes;
 mod total;
 mod voters;
+mod waits;
 
 use std::{cell::RefCell, collections::BTreeSet, rc::Rc, time::Duration};
 
@@ -48,6 +52,19 @@ fn node(host: usize) -> Settings {
 
 fn names(count: usize) -> Vec<String> {
     (0..count).map(|host| format!("n{host}")).collect()
+}
+
+const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Total, Order::Lamport];
+
+/// The settings for a cluster of `size` in any order. Under total order, the first three nodes vote.
+fn ordered(order: Order, size: usize) -> impl Fn(usize) -> Settings {
+    let list = move |of: Order, count: usize| if order == of { names(count) } else { Vec::new() };
+    move |host| Settings {
+        order,
+        voters: list(Order::Total, 3),
+        group: list(Order::Lamport, size),
+        ..node(host)
+    }
 }
 
 /// Nodes that have all joined through host 0.
