@@ -25,6 +25,10 @@ use crate::{
 
 /// One acknowledgement covers all that came within this time.
 const ACK_SPACING: Duration = Duration::from_millis(5);
+/// A node that has lost messages does not know how late they were, so it cannot acknowledge them. It asks for the
+/// others' views instead, which are later still, and acknowledges those. That waits this long, so that one record
+/// serves for a whole round of views. One for each could overflow the retention, lose more, and so never end.
+const VIEW_ACK_DELAY: Duration = Duration::from_millis(500);
 
 pub struct Lamport {
     me: SenderId,
@@ -37,6 +41,8 @@ pub struct Lamport {
     awaited: u64,
     spoken: u64,
     next_ack: Time,
+    /// When the views are to be acknowledged that have come since this node last spoke.
+    view_ack: Time,
     /// All have been heard up to here. It is worked out again only when a record is later.
     horizon: u64,
 }
@@ -51,12 +57,13 @@ impl Lamport {
             awaited: 0,
             spoken: 0,
             next_ack: now,
+            view_ack: Time::NEVER,
             horizon: 0,
         }
     }
 
     fn ack_deadline(&self) -> Time {
-        if self.awaited > self.spoken { self.next_ack } else { Time::NEVER }
+        if self.awaited > self.spoken { self.next_ack.min(self.view_ack) } else { self.view_ack }
     }
 
     fn next_records<'a>(&self, hold_back: &'a HoldBack) -> impl Iterator<Item = &'a Stored> {
@@ -93,8 +100,8 @@ impl Stage for Lamport {
 
     fn note_stored(&mut self, record: &Record) {
         if record.header.sender == self.me {
-            self.spoken = record.last_time();
-        } else if needs_acknowledging(record) {
+            (self.spoken, self.view_ack) = (record.last_time(), Time::NEVER);
+        } else if is_ordered(record) {
             self.awaited = self.awaited.max(record.header.time);
         }
     }
@@ -109,6 +116,7 @@ impl Stage for Lamport {
     ) -> Vec<Hint> {
         match control {
             Control::View(view) if from != self.me => {
+                self.view_ack = self.view_ack.min(facts.clock.now + VIEW_ACK_DELAY);
                 self.group.handle_view(facts, monitor, from, view, date)
             }
             _ => Vec::new(),
@@ -171,12 +179,6 @@ impl Stage for Lamport {
 
 fn stamp(record: &Record) -> Stamp<SenderId> {
     Stamp { time: LamportTime(record.header.time), node: record.header.sender }
-}
-
-/// A node that has lost messages does not know how late they were, so it cannot acknowledge them. It asks for
-/// the others' views instead, which are later still, and acknowledges those.
-fn needs_acknowledging(record: &Record) -> bool {
-    is_ordered(record) || matches!(record.control(), Some(Control::View(_)))
 }
 
 /// Records that nobody sees need no turn in the order.
