@@ -8,7 +8,7 @@ import socket
 import subprocess
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,11 @@ def expect(holds: object, complaint: str) -> None:
         raise SystemExit(f"FAILED: {complaint}")
 
 
-def eventually(what: str, holds: Callable[[], object]) -> float:
+def eventually(what: str, holds: Callable[[], object], patience: float = PATIENCE_SECONDS) -> float:
     """Waits for a condition, and returns the seconds that it took."""
     started = time.monotonic()
     while not holds():
-        expect(time.monotonic() - started < PATIENCE_SECONDS, f"gave up waiting until {what}")
+        expect(time.monotonic() - started < patience, f"gave up waiting until {what}")
         time.sleep(0.05)
     return time.monotonic() - started
 
@@ -73,6 +73,10 @@ class Node:
     def members(self, state: str) -> list[str]:
         return [member["name"] for member in self.status()["members"] if member["state"] == state]
 
+    def problem(self, kind: str) -> str:
+        """The text of a problem, or nothing."""
+        return "".join(each["text"] for each in self.status().get("problems", []) if each["kind"] == kind)
+
     def metric(self, name: str) -> float:
         lines = get(f"http://{self.http}/metrics").splitlines()
         return next(float(line.split()[1]) for line in lines if line.startswith(f"rumord_{name} "))
@@ -95,10 +99,18 @@ class Host(ExitStack):
         self.callback(process.kill)
         return process
 
-    def node(self, *flags: str, bind: str = "127.0.0.1:0") -> Node:
-        ports = [f"--bind={bind}", "--client=127.0.0.1:0", "--http=127.0.0.1:0"]
-        command = [self.binary, "node", "--print-addrs", "--log-level=error", *ports, *flags]
-        return Node(self.spawn(*command, stdout=subprocess.PIPE))
+    def node(
+        self,
+        *flags: str,
+        bind: str = "127.0.0.1:0",
+        ip: str = "127.0.0.1",
+        prefix: Sequence[str] = (),
+        stderr: int | None = None,
+    ) -> Node:
+        """`ip` is for the client and HTTP ports. `prefix` is a command that runs the node."""
+        ports = [f"--bind={bind}", f"--client={ip}:0", f"--http={ip}:0"]
+        command = [*prefix, self.binary, "node", "--print-addrs", "--log-level=error", *ports, *flags]
+        return Node(self.spawn(*command, stdout=subprocess.PIPE, stderr=stderr))
 
     def cluster(self, size: int, *flags: str) -> list[Node]:
         """Nodes n0, n1 and so on, once all know each other. `{}` in a flag stands for the name."""

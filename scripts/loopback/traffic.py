@@ -16,6 +16,10 @@ class Client:
         self.socket.sendall(b"CONNECT %b\r\n%b" % (options, operations))
         self.sync()
 
+    def close(self) -> None:
+        self.lines.close()
+        self.socket.close()
+
     def sync(self) -> None:
         self.socket.sendall(b"PING\r\n")
         expect(self.lines.readline() == b"PONG\r\n", "no PONG")
