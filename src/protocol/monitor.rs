@@ -50,6 +50,11 @@ impl Monitor {
         self.events.pop_front()
     }
 
+    /// Whether there was a warning about this subject in the last few seconds.
+    pub fn has_warned(&self, now: Time, subject: Subject) -> bool {
+        self.quiet.get(&subject).is_some_and(|&(until, _)| now < until)
+    }
+
     /// Tells the operator, unless the same subject came up a moment ago: bad traffic must not flood the log.
     pub fn warn(&mut self, now: Time, subject: Subject, text: impl FnOnce() -> String) {
         let (until, left_out) = self.quiet.entry(subject).or_insert((Time::LONG_AGO, 0));

@@ -27,10 +27,11 @@ pub enum ProblemKind {
     NoSeed,
     CutOff,
     AddressLost,
+    TableFull,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
@@ -43,6 +44,7 @@ impl ProblemKind {
         Self::NoSeed,
         Self::CutOff,
         Self::AddressLost,
+        Self::TableFull,
     ];
 
     /// Its name in the status and in metrics.
@@ -60,6 +62,7 @@ impl ProblemKind {
             Self::NoSeed => "no_seed",
             Self::CutOff => "cut_off",
             Self::AddressLost => "address_lost",
+            Self::TableFull => "table_full",
         }
     }
 }

@@ -110,3 +110,18 @@ fn the_token_guards_the_client_port() {
     assert_eq!(silent.line(), "-ERR 'Authentication Timeout'");
     assert!(!node.log().contains("cret"));
 }
+
+#[test]
+fn a_key_file_that_does_not_answer_keeps_no_node_from_ending() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("key");
+    fs::write(&path, Key::generate().reveal()).unwrap();
+    let mut node = NodeProcess::start(&format!("--key-file {}", path.display()));
+    fs::remove_file(&path).unwrap();
+    Process::run(std::process::Command::new("mkfifo").arg(&path), b"").succeeds();
+    node.signal(Signal::HUP);
+    // This returns once the node reads the pipe, which then stays silent.
+    let _silent = fs::File::create(&path).unwrap();
+    node.signal(Signal::TERM);
+    node.finish().succeeds();
+}

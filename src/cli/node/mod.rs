@@ -4,7 +4,14 @@ mod flags;
 mod layers;
 mod log;
 
-use std::{path::Path, thread};
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        mpsc::{self, SyncSender},
+    },
+    thread,
+};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -53,11 +60,12 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     // Each client takes a descriptor. If this is refused, the node just takes fewer clients.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let node = Node::start(config)?;
+    let node = Arc::new(Node::start(config)?);
+    let reload = args.key_file.clone().map(|path| start_key_reloader(path, Arc::clone(&node))).transpose()?;
     announce(&node, args)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
-        scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, args.key_file.as_deref())));
+        scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, reload.as_ref())));
         let outcome = node.wait();
         signals_handle.close();
         outcome
@@ -89,14 +97,28 @@ fn announce(node: &Node, args: &Args) -> Outcome {
     }
 }
 
-fn obey(signal: i32, node: &Node, key_file: Option<&Path>) {
-    match (signal, key_file) {
-        (SIGHUP, Some(path)) => {
-            if let Err(fault) =
-                flags::read_keys(path).and_then(|keys| node.set_keys(keys).map_err(|error| error.to_string()))
-            {
-                tracing::error!("keeping the old keys: {}", terminal::escape(&fault));
-            }
+/// Reads the key file whenever it is asked to. That has a thread of its own, so that a disk that hangs cannot keep
+/// SIGTERM from being heard.
+fn start_key_reloader(path: PathBuf, node: Arc<Node>) -> Outcome<SyncSender<()>> {
+    let (ask, requests) = mpsc::sync_channel(1);
+    let reload = move |()| {
+        let set = |keys| node.set_keys(keys).map_err(|error| error.to_string());
+        if let Err(fault) = flags::read_keys(&path).and_then(set) {
+            tracing::error!("keeping the old keys: {}", terminal::escape(&fault));
+        }
+    };
+    let thread = thread::Builder::new().name("rumord-keys".into());
+    thread
+        .spawn(move || requests.iter().for_each(reload))
+        .map_err(|error| format!("cannot start a thread: {error}"))?;
+    Ok(ask)
+}
+
+fn obey(signal: i32, node: &Node, reload: Option<&SyncSender<()>>) {
+    match (signal, reload) {
+        (SIGHUP, Some(reload)) => {
+            // If a request waits already, it will see the latest file too.
+            let _ = reload.try_send(());
         }
         (SIGHUP, None) => tracing::info!("SIGHUP reloads --key-file, and this node has none"),
         _ => {

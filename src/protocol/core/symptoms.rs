@@ -3,6 +3,7 @@
 use super::turn::Core;
 use crate::protocol::{
     diagnosis::Standstill,
+    monitor::Subject,
     problem::{Problem, ProblemKind},
 };
 
@@ -11,7 +12,7 @@ impl Core {
         let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
         let stalls = stalls.chain(self.find_publishing_stall()).collect();
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
-        let mut symptoms = Vec::from_iter(self.lost_address());
+        let mut symptoms = Vec::from_iter(self.lost_address().into_iter().chain(self.full_table()));
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
         symptoms
@@ -28,6 +29,16 @@ impl Core {
             );
             Problem::new(ProblemKind::AddressLost, text)
         })
+    }
+
+    fn full_table(&self) -> Option<Problem> {
+        let tables = [(Subject::RosterFull, "members"), (Subject::StreamsFull, "senders")];
+        let (_, whom) =
+            tables.into_iter().find(|&(table, _)| self.env.monitor.has_warned(self.env.clock.now, table))?;
+        let text = format!(
+            "there are too many {whom}, so new ones are ignored; look for nodes that restart in a loop, or lower --retain"
+        );
+        Some(Problem::new(ProblemKind::TableFull, text))
     }
 
     fn find_publishing_stall(&mut self) -> Option<Problem> {

@@ -124,6 +124,7 @@ fn far_future_numbers_and_invented_senders_allocate_nothing_in_proportion() {
     world.expect(secs(1), "members are still heard", |world| {
         world.delivered(0).contains(&MessageId { origin: 2, seq: 1 })
     });
+    world.expect(secs(5), "the others are a problem", |world| world.problem(0, "table_full").is_some());
 }
 
 #[test]
