@@ -15,7 +15,7 @@ groups:
         expr: rumord_ready == 0
         for: 2m
         labels: { severity: critical }
-        annotations: { summary: "{{ $labels.instance }} has found none of its seeds" }
+        annotations: { summary: "{{ $labels.instance }} has found none of its seeds, or has lost its address" }
       - alert: RumordSplit
         expr: rumord_members{state="alive"} < on (job) group_left sum by (job) (rumord_ready)
         # Well within the default retention of five minutes.
