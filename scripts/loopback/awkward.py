@@ -99,7 +99,7 @@ def narrow_path(host: Host) -> str:
     named = within(10, "the path is named", lambda: "--mtu 1172" in nodes[2].problem("narrow_path"))
     machines[2].heal()
     await_delivered(nodes[2], 1, 5)
-    return f"2 MB at --mtu 9000 crossed a path that had narrowed in {fallback:.1f} s; 1,200 was named in {named:.1f} s"
+    return f"2 MB at --mtu 9000 crossed a narrowed path in {fallback:.1f} s; 1,200 was named in {named:.1f} s"
 
 
 def second_address(host: Host) -> str:
@@ -160,7 +160,8 @@ def suspension(host: Host) -> str:
     """A young node's host sleeps for 11 s, in which five messages are published."""
     first, second = lan(host, 2)
     library = f"{host.enter_context(tempfile.TemporaryDirectory())}/sleeper.so"
-    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("sleeper.c")], check=True)
+    source = Path(__file__).with_name("sleeper.c")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
     seed = first.node()
     sleeper = second.node(f"--join={first.gossip}", environment=f"LD_PRELOAD={library}")
     await_members([seed, sleeper])

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::{
     Excuse,
-    chains::{chained_to, quality},
+    links::{chained_to, quality},
 };
 use crate::{
     protocol::Time,

@@ -6,6 +6,7 @@ mod chances;
 mod excuse;
 mod gaps;
 mod limits;
+mod links;
 mod orders;
 mod senders;
 mod snapshots;
@@ -14,11 +15,13 @@ mod stalls;
 use std::{collections::BTreeSet, fmt, ops::Range, time::Duration};
 
 use self::chances::Chances;
-pub use self::{chains::CHAIN_TIME, excuse::Excuse};
+pub use self::excuse::Excuse;
 use super::history::{Diary, History, MessageId};
 use crate::protocol::{Order, Time};
 
 const START_TOLERANCE: Duration = Duration::from_secs(1);
+/// How long a message may take along a chain, from the moment that links break.
+pub const CHAIN_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Promise {
