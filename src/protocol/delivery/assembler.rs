@@ -46,6 +46,11 @@ impl Assembler {
         self.partial.contains_key(&sender)
     }
 
+    /// The senders that have an unfinished message.
+    pub fn senders(&self) -> impl Iterator<Item = SenderId> {
+        self.partial.keys().copied()
+    }
+
     pub fn add(&mut self, record: &Record) -> Assembly {
         let (sender, body) = (record.header.sender, record.body());
         let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::{
     assembler::{Assembler, Assembly},
     hold_back::HoldBack,
-    loss::{Cause, Losses, Unfinished},
+    loss::{Cause, Losses, Unfinished, has_left_orphans},
     stages,
     stages::{Facts, PassOver, Stage, Step},
     stalls::{self, Stalls, Wait},
@@ -23,7 +23,7 @@ use crate::{
         settings::Settings,
         time::{Clock, Time},
     },
-    wire::{Control, Head, Kind, Messages, Record, SenderId},
+    wire::{Control, Head, Kind, Mark, Messages, Record, SenderId},
 };
 
 const MAX_WAITS_DESCRIBED: usize = 20;
@@ -208,6 +208,20 @@ impl Deliverer {
         }
         for PassOver { sender, through, cause } in stage.sweep(Facts { clock, peers, hold_back }, monitor) {
             losses.skip(clock, starts, hold_back, sender, through, cause);
+        }
+        self.seek_unfinished(clock.now, peers);
+    }
+
+    /// A gone sender may have stopped in the middle of a large message, which leaves no hole. So the next part is
+    /// taken to exist. The search for it then finds the rest, or ends in a gap as for any orphan.
+    fn seek_unfinished(&mut self, now: Time, peers: &Peers) {
+        // A skip that has yet to be reported may have ended such a search already.
+        for sender in self.assembler.senders().filter(|_| !self.losses.has_skips()) {
+            let Some(Checkpoint { mark, date }) = self.hold_back.cursor(sender) else { continue };
+            if has_left_orphans(&peers.roster, sender) {
+                let next_part = Checkpoint::at(Mark { index: mark.index + 1, ..mark }, date);
+                self.hold_back.log.raise_head(now, sender, next_part, None);
+            }
         }
     }
 }

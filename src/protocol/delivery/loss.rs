@@ -14,7 +14,7 @@ use crate::{
     protocol::{
         log::{Checkpoint, Log, Stream},
         output::Gap,
-        peers::Peers,
+        peers::{Peers, Roster},
         repair::{HoleSearch, Search},
         settings::Settings,
         time::{Clock, Time},
@@ -119,8 +119,7 @@ impl Losses {
             denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
         let roster = &peers.roster;
         let are_orphans = clock.watched(search.known_since()) >= ORPHAN_SEARCH
-            && roster.is_gone(search.canvass().origin)
-            && roster.out_of_reach().is_empty();
+            && has_left_orphans(roster, search.canvass().origin);
         // When the time is up, all are asked once more: a peer may have got the records since it said no.
         if !(has_waited_in_full || has_waited_briefly || are_orphans) {
             search.canvass_mut().end_second_round();
@@ -243,6 +242,11 @@ impl Losses {
     pub fn sweep(&mut self, log: &Log) {
         self.waited_since.retain(|&sender, _| log.get(sender).is_some());
     }
+}
+
+/// Whether whatever the live members lack of a sender's is lost: it is gone, and no member is out of reach.
+pub fn has_left_orphans(roster: &Roster, sender: SenderId) -> bool {
+    roster.is_gone(sender) && roster.out_of_reach().is_empty()
 }
 
 impl Skip {

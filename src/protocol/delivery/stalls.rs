@@ -86,14 +86,15 @@ pub fn missing_record(Facts { peers, .. }: Facts<'_>, sender: SenderId, what: &s
         "the network loses what is asked for; check it for heavy loss, a full link, or an MTU below --mtu"
             .into()
     } else if roster.is_gone(sender) {
-        let missing = roster.out_of_reach().into_iter().map(|peer| &peer.name).min();
-        format!(
-            "{origin} is gone, but {} may hold it; bring that back in reach, or wait for the gap, which comes after \
-             --retain",
-            missing.map_or("a member that does not answer".into(), |name| format!(
-                "{name}, which is out of reach,"
-            ))
-        )
+        match roster.out_of_reach().into_iter().map(|peer| &peer.name).min() {
+            Some(name) => format!(
+                "{origin} is gone, but {name} is out of reach and may hold it; bring {name} back, or wait for the gap, \
+                 which comes after --retain"
+            ),
+            None => format!(
+                "{origin} is gone, and the gap comes once all members have answered; check the network"
+            ),
+        }
     } else {
         format!(
             "{origin} is out of reach, and may hold it across a partition; mend the network, start {origin} again at \

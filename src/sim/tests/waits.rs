@@ -93,12 +93,22 @@ fn a_record_that_a_live_origin_cannot_get_through_is_a_problem() {
 }
 
 #[test]
-fn half_a_large_message_is_a_problem() {
-    let mut world = cluster(3, Conditions::default(), node);
-    world.publish(2, [1_000_000]);
-    world.run_for(millis(5));
-    world.crash(2);
-    world.expect_problem(0, "stream_stalled", &["the rest of message 1 of n2"]);
+fn half_a_large_message_is_a_problem_and_becomes_a_gap_once_its_origin_is_gone() {
+    for order in [Order::None, Order::Fifo, Order::Total] {
+        let mut world = cluster(5, Conditions::default(), ordered(order, 5));
+        world.run_for(secs(2));
+        world.publish(3, [1_000_000]);
+        world.run_for(millis(5));
+        world.crash(3);
+        world.expect_problem(0, "stream_stalled", &["the rest of message 1 of n3"]);
+        world.start(ordered(order, 5)(3), &[0]);
+        world.expect(secs(15), "it is a gap", |world| {
+            [0, 1, 2, 4].iter().all(|&run| world.gaps(run) == [FIRST_LOST])
+        });
+        world.expect_no_problems();
+        world.publish(4, [10]);
+        world.expect_promises_but(order, &[Excuse::HoldersDied]);
+    }
 }
 
 #[test]
