@@ -48,14 +48,19 @@ impl Stalls {
         let before = std::mem::take(&mut self.standstills);
         for (sender, stream) in hold_back.log.iter() {
             let cursor = hold_back.delivered(sender);
-            let does_message_wait = cursor.messages < stream.head.messages || assembler.is_assembling(sender);
-            let standstill = match before.get(&sender).copied() {
-                _ if cursor.index >= stream.head.index && !does_message_wait => continue,
+            let whole_messages = cursor.messages.saturating_sub(assembler.is_assembling(sender).into());
+            let before = before.get(&sender).copied();
+            let standstill = if whole_messages < stream.head.messages {
                 // While a message waits, it is no progress to pass records that give the application nothing.
-                Some(before) if does_message_wait && !self.served.contains(&sender) => {
-                    Standstill { place: cursor.index, ..before }
-                }
-                before => Standstill::at(cursor.index, before, clock.now),
+                let unserved = before.filter(|_| !self.served.contains(&sender));
+                unserved.map_or(Standstill::at(whole_messages, before, clock.now), |before| Standstill {
+                    place: whole_messages,
+                    ..before
+                })
+            } else if cursor.index < stream.head.index {
+                Standstill::at(cursor.index, before, clock.now)
+            } else {
+                continue;
             };
             self.standstills.insert(sender, standstill);
         }
