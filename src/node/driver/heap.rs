@@ -20,7 +20,7 @@ impl Heap {
 }
 
 /// glibc by itself returns only the top of a heap, and one small, lasting allocation there keeps all that is below.
-/// Measured after a burst of 150 MB: 69 MiB stay resident without this, and 11 MiB with it.
+/// Measured after a burst of 150 MB: 65 MiB stay resident without this, and 10 MiB with it.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[allow(unsafe_code)]
 fn release() {
