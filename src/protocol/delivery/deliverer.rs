@@ -321,7 +321,10 @@ impl Deliverer {
             }
         };
         self.stage.note_message(sender);
-        self.stalls.served.insert(sender);
+        // Without order, messages from beyond a hole go on coming while the one in it is stuck.
+        if header.after.index <= self.hold_back.delivered(sender).index {
+            self.stalls.served.insert(sender);
+        }
         Some(Output::Batch(Batch {
             sender,
             first_seq: first.after.messages + 1,

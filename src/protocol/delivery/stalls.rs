@@ -19,7 +19,7 @@ const READING_TIME: Duration = Duration::from_secs(3);
 
 pub struct Stalls {
     standstills: BTreeMap<SenderId, Standstill>,
-    /// The senders of whom the application has got a message or a gap since the last sweep.
+    /// The senders of whom the application has got the next message, or a gap, since the last sweep.
     pub served: FxHashSet<SenderId>,
     /// When the application had last taken all that the stage would give it.
     pub drained: Time,
