@@ -114,11 +114,12 @@ impl Losses {
         if !self.has_repair {
             return overdue >= search.index().unwrap_or(1);
         }
-        let has_waited_in_full = self.has_waited_in_full(clock, stream, search);
+        let missed_since = self.missed_since(stream, search);
+        let has_waited_in_full = clock.watched(missed_since) >= self.search_time;
         let has_waited_briefly =
             denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
         let roster = &peers.roster;
-        let are_orphans = clock.watched(search.known_since()) >= ORPHAN_SEARCH
+        let are_orphans = clock.watched(missed_since.min(search.known_since())) >= ORPHAN_SEARCH
             && has_left_orphans(roster, search.canvass().origin);
         // When the time is up, all are asked once more: a peer may have got the records since it said no.
         if !(has_waited_in_full || has_waited_briefly || are_orphans) {
@@ -133,13 +134,13 @@ impl Losses {
         has_second_round_failed && (has_waited_in_full || have_holders_denied)
     }
 
-    /// One wait serves for all the holes that were there during it. Otherwise each would take as long again,
+    /// When the wait began. One wait serves for all the holes that were there during it. Otherwise each would take as long again,
     /// and the records after them would expire meanwhile.
-    fn has_waited_in_full(&self, clock: &Clock, stream: &Stream, search: &Search) -> bool {
+    fn missed_since(&self, stream: &Stream, search: &Search) -> Time {
         let earlier_wait = self.waited_since.get(&search.canvass().origin).zip(search.index());
         let missed_since =
             earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
-        clock.watched(search.canvass().began.min(missed_since)) >= self.search_time
+        search.canvass().began.min(missed_since)
     }
 
     /// Gives up the hole that `search` is for, if the time has come. Returns whether it did.
