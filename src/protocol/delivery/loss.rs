@@ -64,7 +64,9 @@ pub enum Unfinished {
 pub struct Skip {
     pub sender: SenderId,
     from: Mark,
-    to: Mark,
+    pub to: Mark,
+    /// The stream's head at the time.
+    pub head: Mark,
     /// False for records from before this node's start, which make no gap.
     is_owed: bool,
     /// Whether they are owed or nearly so. They may then name causes that this node delivers.
@@ -196,7 +198,7 @@ impl Losses {
         let (from, to) = (hold_back.delivered(sender), end.mark);
         let Some(stream) = hold_back.log.get(sender).filter(|_| to.index > from.index) else { return };
         debug_assert!(stream.is_started(), "only a stream that has started can lose records");
-        let end = Checkpoint::at(to, end.date.min(stream.latest_date(to.index)));
+        let (end, head) = (Checkpoint::at(to, end.date.min(stream.latest_date(to.index))), stream.head);
         // Records from just before the start are handed over if they come, since dates are not exact. But they
         // are not owed, so losing them makes no gap unless an earlier one was handed over.
         let is_owed = end.date >= clock.started || starts.has_handed_over(sender, from.index);
@@ -217,7 +219,7 @@ impl Losses {
             Some(earlier) if earlier.to == from && earlier.is_owed == is_owed => {
                 (earlier.to, earlier.is_recent) = (to, earlier.is_recent || is_recent);
             }
-            _ => self.skips.push_back(Skip { sender, from, to, is_owed, is_recent }),
+            _ => self.skips.push_back(Skip { sender, from, to, head, is_owed, is_recent }),
         }
     }
 

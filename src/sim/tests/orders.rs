@@ -233,3 +233,19 @@ fn a_lamport_group_waits_for_the_lost_message_of_a_member_that_is_only_cut_off()
     world.network.heal();
     world.expect_promises(Order::Lamport);
 }
+
+#[test]
+fn a_lamport_member_that_has_lost_many_messages_needs_one_round_of_views_for_all() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings {
+        retain: secs(2),
+        ..ordered(Order::Lamport, 2)(host)
+    });
+    world.run_for(secs(2));
+    let is_even = |header: &wire::Header| header.seqs().is_some_and(|seqs| seqs.start().is_multiple_of(2));
+    world.withhold(move |datagram| headers_of(datagram).iter().any(is_even));
+    for _ in 0..101 {
+        world.publish(0, [10]);
+        world.run_for(millis(10));
+    }
+    world.expect(secs(15), "it has come to the last", |world| world.delivered(1).len() == 51);
+}

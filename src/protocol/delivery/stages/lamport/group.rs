@@ -16,6 +16,7 @@ use crate::{
     protocol::{
         delivery::{
             hold_back::HoldBack,
+            loss::Skip,
             stages::stage::Facts,
             start::{DATING_ERROR, Hint},
         },
@@ -52,6 +53,8 @@ struct Run {
     /// Whether a view of its has come: ever, and since any of its records were lost.
     has_sent_view: bool,
     has_current_view: bool,
+    /// The index of its head when it was last asked for a view because of such a loss.
+    asked_through: u64,
     /// Whether a view of its has listed this node.
     knows_me: bool,
     /// Who has said that it is replaced.
@@ -68,6 +71,7 @@ impl Run {
             last_open: Time::LONG_AGO,
             has_sent_view: false,
             has_current_view: false,
+            asked_through: 0,
             knows_me: false,
             confirmed_by: BTreeSet::new(),
         }
@@ -169,9 +173,15 @@ impl Group {
         }
     }
 
-    /// Records of `sender` are gone, and a view may have been among them.
-    pub fn note_lost_records(&mut self, sender: SenderId) {
-        self.runs.entry(sender).and_modify(|run| run.has_current_view = false);
+    /// Records are gone, and a view may have been among them. The view that is asked for will be later than all the
+    /// records that are known now, so it serves for the other holes among those too.
+    pub fn note_lost_records(&mut self, skip: &Skip) {
+        if let Some(run) = self.runs.get_mut(&skip.sender) {
+            if skip.to.index <= run.asked_through {
+                return;
+            }
+            (run.has_current_view, run.asked_through) = (false, skip.head.index);
+        }
         (self.is_view_due, self.asks) = (true, true);
     }
 

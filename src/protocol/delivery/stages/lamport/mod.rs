@@ -130,7 +130,7 @@ impl Stage for Lamport {
     }
 
     fn note_skip(&mut self, skip: &Skip) {
-        self.group.note_lost_records(skip.sender);
+        self.group.note_lost_records(skip);
     }
 
     fn denials_needed(&self, sender: SenderId) -> Option<usize> {
