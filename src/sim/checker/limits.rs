@@ -77,22 +77,18 @@ impl Checker<'_> {
         self.chances.excuse(run, last, at).err()
     }
 
-    /// Whether some datagrams came seconds late, of those sent between the publishing of the message and `at`.
-    pub(super) fn may_have_straggled(&self, message: &Message, at: Time) -> bool {
-        let weather = &self.history.weather;
-        let changes = weather.changes().filter(|change| (message.published..at).contains(change));
-        changes
-            .chain([message.published])
-            .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
-    }
-
-    /// Whether `run` has delivered an earlier message of the same origin, which a late datagram may have misdated.
-    /// From there on it leaves nothing out in silence.
+    /// Whether a late datagram may have misdated the first message that `run` delivered of this one's origin, and
+    /// this is that one or follows it. From there on a run leaves nothing out in silence.
     pub(super) fn follows_a_misdated_one(&self, run: usize, found: usize, at: Time) -> bool {
-        let message = &self.messages[found];
-        let is_earlier =
-            |(_, id): (Time, MessageId)| id.origin == message.id.origin && id.seq < message.id.seq;
-        self.history.diaries[run].deliveries().any(is_earlier) && self.may_have_straggled(message, at)
+        let (id, weather) = (self.messages[found].id, &self.history.weather);
+        let delivered = self.history.diaries[run].deliveries().map(|(_, other)| other);
+        let first = delivered.filter(|other| other.origin == id.origin && other.seq <= id.seq).min();
+        let Some(first) = first.and_then(|first| self.find(first)) else { return false };
+        let published = self.messages[first].published;
+        let changes = weather.changes().filter(|change| (published..at).contains(change));
+        changes
+            .chain([published])
+            .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
     }
 
     /// Whether a voter restarted after the message was ordered, and before `run` had met its origin

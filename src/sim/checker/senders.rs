@@ -29,7 +29,7 @@ impl Checker<'_> {
                         continue;
                     }
                     let is_too_old = self.messages[found].is_too_old_for(diary);
-                    if is_too_old && self.may_have_straggled(&self.messages[found], at) {
+                    if is_too_old && self.follows_a_misdated_one(run, found, at) {
                         self.verdict.excuses.insert(Excuse::LateDatagram);
                     } else if is_too_old {
                         self.report(
