@@ -24,8 +24,8 @@ impl Checker<'_> {
         }
         for (origin, arrivals) in arrivals.iter().enumerate() {
             let (mut delivered, mut sent) = (diary.started, diary.started);
-            for found in self.offsets[origin]..self.offsets[origin + 1] {
-                let message = self.messages[found].clone();
+            let own = self.offsets[origin]..self.offsets[origin + 1];
+            for (message, &fate) in self.messages[own.clone()].iter().zip(&fates[own]) {
                 let Range { start: first, end: last } = message.records;
                 let mut waits = Vec::new();
                 if origin == run {
@@ -33,7 +33,7 @@ impl Checker<'_> {
                     waits.push(("send", message.published.max(sent)..made(first)));
                     sent = if message.is_sent { made(last - 1) } else { end };
                 }
-                let came = match fates[found] {
+                let came = match fate {
                     Fate::Delivered(place) | Fate::Gap(place) => diary.acts[place].0,
                     Fate::Unseen if message.is_owed_to(diary) => end,
                     Fate::Unseen => continue,
