@@ -118,6 +118,8 @@ pub struct Diary {
     /// When it first belonged to a cluster.
     pub joined: Option<Time>,
     pub stopped: Option<Time>,
+    /// Whether it said goodbye.
+    pub has_left: bool,
     /// The error that it stopped with.
     pub error: Option<String>,
     /// Whether it is a voter that started from stored votes.

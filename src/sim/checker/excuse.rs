@@ -25,6 +25,8 @@ pub enum Excuse {
     UnheardCause,
     /// A message from before the node's start seemed younger, since a datagram had been seconds on its way.
     LateDatagram,
+    /// The origin was gone, and the node had never heard of those who held the message.
+    UnknownHolder,
 }
 
 impl Excuse {
@@ -37,7 +39,7 @@ impl Excuse {
             Self::Undated => 0.007,
             Self::LastWord => 0.0015,
             Self::HoldBackFull | Self::LostCut => 0.001,
-            Self::TakenForRestart | Self::UnheardCause | Self::LateDatagram => 0.0005,
+            Self::TakenForRestart | Self::UnheardCause | Self::LateDatagram | Self::UnknownHolder => 0.0005,
         }
     }
 
@@ -60,6 +62,7 @@ impl fmt::Display for Excuse {
             Self::LastWord => "a Lamport group that went on without a crashed member's last message",
             Self::UnheardCause => "a cause overtaken, since only lost messages named it",
             Self::LateDatagram => "a message from before the start, misdated by a late datagram",
+            Self::UnknownHolder => "a gap for a gone origin's message, which only unknown nodes held",
         })
     }
 }

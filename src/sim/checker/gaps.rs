@@ -67,10 +67,12 @@ impl Checker<'_> {
         }
         // A large message has too many records to name.
         ways.truncate(2);
+        let is_with_strangers = self.is_held_only_by_strangers(run, message, at);
         match () {
             () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
-            () if self.is_held_only_by_strangers(run, message, at) => Ok(Excuse::TakenForRestart),
+            () if is_with_strangers && self.has_voter_restarted(message, at) => Ok(Excuse::TakenForRestart),
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
+            () if is_with_strangers && self.is_origin_gone(message, at) => Ok(Excuse::UnknownHolder),
             () => Err(ways.join(", and ")),
         }
     }

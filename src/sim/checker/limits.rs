@@ -102,8 +102,8 @@ impl Checker<'_> {
         self.has_voter_restarted(message, met)
     }
 
-    /// Whether a voter restarted after the message was ordered, and by `at` its origin had stopped, and `run`
-    /// had never heard of any of the running nodes that held it.
+    /// Whether by `at` the message's origin had stopped, and `run` had never heard of any of the running nodes that
+    /// held it.
     pub(super) fn is_held_only_by_strangers(&self, run: usize, message: &Message, at: Time) -> bool {
         let diaries = &self.history.diaries;
         let is_running = |diary: &Diary| diary.stopped.is_none_or(|end| at < end);
@@ -112,13 +112,18 @@ impl Checker<'_> {
             let mut holders = diaries.iter().filter(holds).filter(|holder| is_running(holder));
             holders.all(|holder| !std::ptr::eq(holder, &diaries[run]) && diaries[run].met(holder) > at)
         };
-        !is_running(&diaries[message.id.origin as usize])
-            && records_of(message).any(has_no_known_holder)
-            && self.has_voter_restarted(message, at)
+        !is_running(&diaries[message.id.origin as usize]) && records_of(message).any(has_no_known_holder)
+    }
+
+    /// Whether the message's origin had said goodbye, or by `at` a later run had started on its host.
+    pub(super) fn is_origin_gone(&self, message: &Message, at: Time) -> bool {
+        let (origin, later) =
+            self.history.diaries[message.id.origin as usize..].split_first().expect("it has an origin");
+        origin.has_left || later.iter().any(|next| next.host == origin.host && next.started <= at)
     }
 
     /// Whether, under total order, a voter restarted between the ordering of the message and `until`.
-    fn has_voter_restarted(&self, message: &Message, until: Time) -> bool {
+    pub(super) fn has_voter_restarted(&self, message: &Message, until: Time) -> bool {
         let diaries = &self.history.diaries;
         let made =
             |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();

@@ -462,3 +462,17 @@ fn a_holder_at_the_end_of_a_chain_is_a_fair_chance() {
         assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::Expired]));
     }
 }
+
+#[test]
+fn an_early_gap_is_excused_only_if_the_origin_is_gone_and_strangers_alone_hold_the_message() {
+    for (has_left, knows_holder, is_excused) in
+        [(true, false, true), (true, true, false), (false, false, false)]
+    {
+        let mut history = history(&["p 0.1 stop", "0.1-1", "0.1"]);
+        (history.diaries[0].has_left, history.diaries[1].acts[0].0) = (has_left, second(6));
+        if !knows_holder {
+            history.diaries[1].views.remove(&SenderId(2));
+        }
+        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::UnknownHolder]));
+    }
+}

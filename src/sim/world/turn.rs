@@ -155,6 +155,7 @@ impl World {
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
                 Event::Problem(_) => diary.troubled.set(self.now, &true),
                 Event::Recovered => diary.troubled.set(self.now, &false),
+                Event::Left => diary.has_left = true,
                 Event::Fatal(error) => diary.error = Some(error.clone()),
                 _ => {}
             }
