@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::trial::Trial;
 use crate::{
-    protocol::{Core, Event},
+    protocol::{Core, Event, Time},
     sim::{
-        checker::{self, Terms, Verdict},
+        checker::{self, Excuse, Terms, Verdict},
         world::World,
     },
     wire::MemberState,
@@ -28,13 +28,19 @@ impl Trial<'_> {
         }
         self.nodes.iter().for_each(|node| self.world.publish(node.run, [8]));
         self.settle()?;
-        self.take_snapshot(self.nodes[0].run, RECOVERY_TIME)?;
+        let began = self.world.now;
+        if let Err(fault) = self.take_snapshot(self.nodes[0].run, RECOVERY_TIME) {
+            self.has_lost_marker = has_overflow_cost_a_record(&self.world, began);
+            return if self.has_lost_marker { Ok(()) } else { Err(fault) };
+        }
         self.plan.last_shape.map_or(Ok(()), |shape| self.work_along_chains(shape))
     }
 
     pub(super) fn verdict(&self) -> Verdict {
         let terms = Terms { order: self.plan.settings.order, reliable: true, gaps_allowed: false };
-        checker::judge(&self.world.history, terms)
+        let mut verdict = checker::judge(&self.world.history, terms);
+        verdict.excuses.extend(self.has_lost_marker.then_some(Excuse::LostMarker));
+        verdict
     }
 
     /// Starts the essential nodes that are down.
@@ -96,6 +102,17 @@ impl Trial<'_> {
         self.world.run_until(timeout + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| outcome(world).is_some());
         outcome(&self.world).unwrap_or(Err("it never ended".into()))
     }
+}
+
+/// Whether a running node never got a record that was made `since`, and that its origin had to evict within a second.
+fn has_overflow_cost_a_record(world: &World, since: Time) -> bool {
+    let diaries = &world.history.diaries;
+    let made = world.running().flat_map(|(run, _)| {
+        diaries[run].holdings.iter().filter(move |(record, _)| record.origin as usize == run)
+    });
+    let mut evicted =
+        made.filter(|(_, held)| held.from >= since && held.until < held.from + Duration::from_secs(1));
+    evicted.any(|(record, _)| world.running().any(|(run, _)| !diaries[run].holdings.contains_key(record)))
 }
 
 /// Why the cluster has not come to rest, if it has not.

@@ -42,6 +42,7 @@ pub(super) struct Trial<'a> {
     pub twins: Vec<Node>,
     loads: Vec<Load>,
     hosts_used: usize,
+    pub has_lost_marker: bool,
     /// What was done, for whoever looks into a failure.
     pub story: Vec<String>,
 }
@@ -55,6 +56,7 @@ impl<'a> Trial<'a> {
             twins: Vec::new(),
             loads: Vec::new(),
             hosts_used: 0,
+            has_lost_marker: false,
             story: vec![format!("{} nodes with {:?}", plan.nodes.len(), plan.settings)],
         };
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));

@@ -27,6 +27,8 @@ pub enum Excuse {
     LateDatagram,
     /// The origin was gone, and the node had never heard of those who held the message.
     UnknownHolder,
+    /// The last snapshot failed, since its markers overflowed the retention before all had them.
+    LostMarker,
 }
 
 impl Excuse {
@@ -40,6 +42,7 @@ impl Excuse {
             Self::LastWord => 0.0015,
             Self::HoldBackFull | Self::LostCut => 0.001,
             Self::TakenForRestart | Self::UnheardCause | Self::LateDatagram | Self::UnknownHolder => 0.0005,
+            Self::LostMarker => 0.0001,
         }
     }
 
@@ -63,6 +66,7 @@ impl fmt::Display for Excuse {
             Self::UnheardCause => "a cause overtaken, since only lost messages named it",
             Self::LateDatagram => "a message from before the start, misdated by a late datagram",
             Self::UnknownHolder => "a gap for a gone origin's message, which only unknown nodes held",
+            Self::LostMarker => "a snapshot whose markers overflowed the retention",
         })
     }
 }
