@@ -201,9 +201,9 @@ impl Core {
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.
     fn notice_cluster(&mut self) {
-        let (now, roster) = (self.env.clock.now, &self.peers.roster);
+        let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let found_seed =
-            self.membership.as_mut().is_none_or(|membership| membership.seeker.has_found(now, roster));
+            self.membership.as_mut().is_none_or(|membership| membership.seeker.has_found(clock, roster));
         if self.phase == Phase::Seeking && found_seed {
             self.phase = Phase::Running;
             self.env.monitor.emit(Event::Joined);

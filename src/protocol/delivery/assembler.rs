@@ -46,6 +46,11 @@ impl Assembler {
         self.partial.contains_key(&sender)
     }
 
+    /// How many of a sender's messages are whole, of the `begun` ones that are behind its cursor.
+    pub fn whole_messages(&self, sender: SenderId, begun: u64) -> u64 {
+        begun.saturating_sub(self.is_assembling(sender).into())
+    }
+
     /// The senders that have an unfinished message.
     pub fn senders(&self) -> impl Iterator<Item = SenderId> {
         self.partial.keys().copied()
@@ -86,8 +91,7 @@ impl Assembler {
 
     /// Drops the unfinished messages of the streams that the log has closed, and returns which they were.
     pub fn abandon_closed(&mut self, log: &Log) -> Vec<(SenderId, u64)> {
-        let closed: Vec<_> =
-            self.partial.keys().copied().filter(|&sender| log.get(sender).is_none()).collect();
+        let closed: Vec<_> = self.senders().filter(|&sender| log.get(sender).is_none()).collect();
         closed.into_iter().filter_map(|sender| Some((sender, self.abandon(sender)?))).collect()
     }
 }

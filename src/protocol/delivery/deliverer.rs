@@ -365,7 +365,7 @@ impl Deliverer {
 
     /// How many messages of a sender are wholly behind its cursor.
     pub fn delivered_messages(&self, sender: SenderId) -> u64 {
-        self.hold_back.delivered(sender).messages.saturating_sub(self.assembler.is_assembling(sender).into())
+        self.assembler.whole_messages(sender, self.hold_back.delivered(sender).messages)
     }
 
     pub fn symptoms(&self, clock: &Clock, peers: &Peers) -> Vec<Problem> {

@@ -48,7 +48,7 @@ impl Stalls {
         let before = std::mem::take(&mut self.standstills);
         for (sender, stream) in hold_back.log.iter() {
             let cursor = hold_back.delivered(sender);
-            let whole_messages = cursor.messages.saturating_sub(assembler.is_assembling(sender).into());
+            let whole_messages = assembler.whole_messages(sender, cursor.messages);
             let before = before.get(&sender).copied();
             let standstill = if whole_messages < stream.head.messages {
                 // While a message waits, it is no progress to pass records that give the application nothing.

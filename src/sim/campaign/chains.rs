@@ -6,7 +6,7 @@ use rand::{RngExt, seq::SliceRandom};
 
 use super::trial::Trial;
 use crate::{
-    protocol::{Event, Sighting},
+    protocol::{Event, Sighting, Time},
     sim::{
         checker::CHAIN_TIME,
         network::{Flaw, STRAGGLING},
@@ -37,14 +37,18 @@ impl Trial<'_> {
             .confirm(asker)
             .and_then(|()| self.survey(asker))
             .and_then(|()| self.take_snapshot(asker, CHAIN_TIME))
-            .and_then(|()| {
-                let is_suspicion = |event: &Event| matches!(event, Event::Member(member) if member.state != MemberState::Alive);
-                let suspects = |&run: &usize| self.world.runs[run].events.iter().any(|(at, event)| *at > settled && is_suspicion(event));
-                runs.iter().find(|run| suspects(run)).map_or(Ok(()), |run| Err(format!("Chained: run {run} still has suspicions")))
-            });
+            .and_then(|()| self.expect_no_suspicion(&runs, settled));
         self.world.history.calm = Some(began..self.world.now);
         self.world.network.heal();
         self.settle().and(outcome)
+    }
+
+    fn expect_no_suspicion(&self, runs: &[usize], since: Time) -> Result<(), String> {
+        let is_suspicion = |(at, event): &(Time, Event)| {
+            *at > since && matches!(event, Event::Member(member) if member.state != MemberState::Alive)
+        };
+        let suspicious = runs.iter().find(|&&run| self.world.runs[run].events.iter().any(is_suspicion));
+        suspicious.map_or(Ok(()), |run| Err(format!("Chained: run {run} still has suspicions")))
     }
 
     fn break_links(&mut self, shape: Shape, runs: &[usize]) {

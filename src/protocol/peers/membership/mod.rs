@@ -59,7 +59,7 @@ impl Membership {
     pub fn new(settings: &Settings, now: Time, rng: &mut impl Rng, secret: [u8; 32]) -> Self {
         Self {
             handshake: Handshake::new(secret),
-            seeker: Seeker::new(settings.expects_seeds, now),
+            seeker: Seeker::new(settings.expects_seeds),
             detector: Detector::new(now, rng),
             pathfinder: Pathfinder::new(),
             rumors: Rumors::default(),

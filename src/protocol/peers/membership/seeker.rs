@@ -37,7 +37,6 @@ const MAX_LOST_ADDRESSES: usize = 256;
 #[derive(Default)]
 pub struct Seeker {
     expects_seeds: bool,
-    started: Time,
     seeds: Vec<SocketAddr>,
     pub are_some_unresolved: bool,
     /// Who answered at a seed's address, which need not be the address it is known by.
@@ -54,8 +53,8 @@ pub struct Seeker {
 }
 
 impl Seeker {
-    pub fn new(expects_seeds: bool, started: Time) -> Self {
-        Self { expects_seeds, started, ..Self::default() }
+    pub fn new(expects_seeds: bool) -> Self {
+        Self { expects_seeds, ..Self::default() }
     }
 
     pub fn set_seeds(&mut self, now: Time, mut seeds: Vec<SocketAddr>) {
@@ -69,10 +68,10 @@ impl Seeker {
     }
 
     /// Whether a seed has answered, or the node is a seed itself and has no reason to wait for another.
-    pub fn has_found(&mut self, now: Time, roster: &Roster) -> bool {
+    pub fn has_found(&mut self, clock: &Clock, roster: &Roster) -> bool {
         if !self.has_found && self.is_own_seed {
             let is_only_seed = self.answered.len() == self.seeds.len() && !self.are_some_unresolved;
-            let has_waited = now >= self.started + FOUNDING_TIME && self.mismatches.is_empty();
+            let has_waited = clock.now >= clock.started + FOUNDING_TIME && self.mismatches.is_empty();
             self.has_found = is_only_seed || has_waited || roster.live_count() > 1;
         }
         self.has_found
@@ -113,7 +112,7 @@ impl Seeker {
     pub fn symptom(&self, clock: &Clock) -> Option<Problem> {
         let text = if let Some((addr, (_, cause))) = self.mismatches.first_key_value() {
             format!("no seed has answered yet, and what comes from the one at {addr} is dropped: {cause}")
-        } else if !self.expects_seeds || self.has_found || clock.now < self.started + INTERVAL {
+        } else if !self.expects_seeds || self.has_found || clock.now < clock.started + INTERVAL {
             return None;
         } else {
             let silent = self.seeds.iter().filter(|addr| !self.answered.contains_key(addr));
@@ -151,7 +150,7 @@ impl Seeker {
         }
         self.mismatches.retain(|_, (at, _)| env.clock.now < *at + FOUNDING_TIME);
         let searching = self.expects_seeds && (!self.has_found || roster.live_count() == 1);
-        let eager = env.clock.now < self.started + EAGER_TIME;
+        let eager = env.clock.now < env.clock.started + EAGER_TIME;
         self.next_call = env.clock.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
         let unanswered = |addr: &&SocketAddr| !self.answered.get(addr).is_some_and(|&id| roster.is_live(id));
         let seeds: Vec<_> = self.seeds.iter().filter(unanswered).copied().collect();

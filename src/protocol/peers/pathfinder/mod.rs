@@ -16,7 +16,7 @@ use rand::seq::IteratorRandom;
 use tracing::debug;
 
 use self::{census::Census, narrow::NarrowPaths, scouts::Scouts, wide::WidePaths};
-use super::known::Peers;
+use super::{known::Peers, rtt::MAX_SAMPLE};
 use crate::{
     protocol::{
         detour::Detour,
@@ -36,8 +36,6 @@ const FRESH: Duration = Duration::from_secs(1);
 /// When no path has broken for so long, those still sought are unlikely to be found soon, and rounds slow down.
 const EAGER_TIME: Duration = Duration::from_secs(8);
 const SLOW_INTERVAL: Duration = Duration::from_secs(2);
-/// A longer round trip says that a process was frozen, not what the path is like.
-const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 /// How many relays a node asks for pushes: one to each side, if it stands in a row.
 const PUSHING_RELAYS: usize = 2;
 
@@ -215,7 +213,7 @@ impl Pathfinder {
     ) {
         let (round_trip, was_broken) = (env.clock.arrival.since(sent), peers.paths.is_broken(from));
         let is_latest = sent > peers.paths.answers(from).any;
-        peers.paths.note_answer(from, sent, round_trip.min(MAX_ROUND_TRIP), detour.is_none());
+        peers.paths.note_answer(from, sent, round_trip.min(MAX_SAMPLE), detour.is_none());
         let check = self.checks.get(&from).filter(|check| check.began <= sent);
         // An answer to an earlier ping may have waited in a frozen process.
         if detour.is_none() && check.is_some_and(|check| check.pinged == sent) {
