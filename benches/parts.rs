@@ -33,11 +33,15 @@ fn address(index: usize) -> SocketAddr {
 
 /// The spread is `direct`, so that forwarding is no part of what is timed.
 fn node(index: usize, order: Order) -> Core {
-    let members = (0..=LISTENER).map(|index| (id(index), index.to_string(), address(index)));
-    let roster = FixedRoster::new(members, Duration::from_millis(1), NOW.time);
-    let settings =
-        Settings { order, spread: Spread::Direct, ..Settings::new(index.to_string(), address(index)) };
-    Core::in_fixed_roster(settings, id(index), &roster, [index as u8; 32], NOW).expect("sound settings")
+    let settings = |index: usize| Settings {
+        order,
+        spread: Spread::Direct,
+        ..Settings::new(index.to_string(), address(index))
+    };
+    let all: Vec<_> = (0..=LISTENER).map(settings).collect();
+    let roster = FixedRoster::new((0..).map(id).zip(&all), Duration::from_millis(1), NOW.time);
+    Core::in_fixed_roster(settings(index), id(index), &roster, [index as u8; 32], NOW)
+        .expect("sound settings")
 }
 
 /// Returns how many messages were delivered.

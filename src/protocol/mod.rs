@@ -12,6 +12,7 @@
 //!
 //! Imports run one way: `core`, then `voters`, `inquiry` and `flow`, then `delivery`, `repair`, `log` and `peers`.
 
+mod congestion;
 mod core;
 mod delivery;
 mod detour;

@@ -41,6 +41,19 @@ impl Draft {
     pub fn with_shuffle(self, shuffle: u32) -> Self {
         Self { shuffle: Some(shuffle), ..self }
     }
+
+    /// Controls keep to the rings. They are few, others wait for them, and `reach` measures the rings with them.
+    pub fn can_be_striped(&self) -> bool {
+        self.kind != Kind::Control
+    }
+
+    /// A tree brings each node one copy anyway, so its records are never offered.
+    pub fn in_stripe(mut self, stripe: u32) -> Self {
+        if let Kind::Fragment { bulk, .. } = &mut self.kind {
+            *bulk = false;
+        }
+        self.with_shuffle(stripe)
+    }
 }
 
 pub struct Origin {

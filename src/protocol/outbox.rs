@@ -14,6 +14,7 @@ use bytes::Bytes;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
+    congestion::Outflow,
     detour::{Detour, Halves},
     output::Transmit,
     settings::DEFAULT_MTU,
@@ -125,6 +126,7 @@ pub struct Outbox {
     /// queued than a datagram of the base size holds, if the `mtu` is larger.
     pub asked: Vec<SenderId>,
     pub crowded: Vec<SenderId>,
+    pub outflow: Outflow,
     lanes: FxHashMap<Path, Lane>,
     /// The keys of `lanes`, each once. They take turns.
     turns: VecDeque<Path>,
@@ -144,6 +146,7 @@ impl Outbox {
             wide_paths: None,
             asked: Vec::new(),
             crowded: Vec::new(),
+            outflow: Outflow::default(),
             lanes: FxHashMap::default(),
             turns: VecDeque::new(),
             singles: VecDeque::new(),
@@ -262,6 +265,14 @@ impl Outbox {
         }
         let path = self.turns.pop_front()?;
         let lane = self.lanes.get_mut(&path)?;
+        if lane.urgent < lane.parcels.len()
+            && let Some(tally) = self.outflow.take_tally(path.id)
+        {
+            let tally = Parcel::Frames(tally.to_bytes());
+            self.bytes += tally.len() + PARCEL_OVERHEAD;
+            lane.parcels.push_front(tally);
+            lane.urgent += 1;
+        }
         let is_wide = self.wide_paths.as_ref().is_none_or(|wide| wide.contains(&path.id));
         let (mtu, overhead) = (if is_wide { self.sizes.mtu } else { self.sizes.base }, self.codec.overhead());
         let plan = plan_burst(&lane.parcels, mtu - overhead, MAX_SEGMENTS.min(MAX_BURST_BYTES / mtu));
@@ -271,7 +282,10 @@ impl Outbox {
         }
         let longest = plan.iter().map(|datagram| datagram.bytes).max().unwrap_or(0);
         let longest = self.codec.padded(longest).min(mtu - overhead);
+        let mut with_records = 0;
         for (at, datagram) in plan.iter().enumerate() {
+            let is_record = |parcel: &Parcel| matches!(parcel, Parcel::Record { .. });
+            with_records += u16::from(lane.parcels.range(..datagram.parcels).any(is_record));
             let is_last = at + 1 == plan.len();
             let padded = if is_last { self.codec.padded(datagram.bytes).min(longest) } else { longest };
             self.codec.wrap(path.id, buffer, |out| {
@@ -282,6 +296,9 @@ impl Outbox {
             });
             lane.urgent = lane.urgent.saturating_sub(datagram.parcels);
             self.bytes -= datagram.bytes + datagram.parcels * PARCEL_OVERHEAD;
+        }
+        if with_records > 0 {
+            self.outflow.note_sent(path.id, with_records);
         }
         if lane.parcels.is_empty() {
             self.lanes.remove(&path);

@@ -21,7 +21,7 @@ fn addr(port: u16) -> SocketAddr {
 pub fn node(configure: impl FnOnce(&mut Settings)) -> Core {
     let (now, mut settings) = (Now::default(), Settings::new("west", addr(1)));
     configure(&mut settings);
-    let members = [(A, "west".into(), addr(1)), (B, "east".into(), addr(2))];
+    let members = [(A, &settings), (B, &Settings::new("east", addr(2)))];
     let roster = FixedRoster::new(members, Duration::from_millis(1), now.time);
     Core::in_fixed_roster(settings, A, &roster, [0; 32], now).unwrap()
 }

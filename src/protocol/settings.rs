@@ -4,7 +4,7 @@ use std::{fmt, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Key, MAX_NAME_BYTES, is_valid_name};
+use crate::wire::{Key, MAX_NAME_BYTES, Traits, is_valid_name};
 
 /// The largest message: a payload of 1 MiB, and room for its subjects.
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
@@ -43,7 +43,6 @@ pub enum Order {
 #[non_exhaustive]
 pub enum Spread {
     /// To the node's successors on shuffled rings, which leave nobody out
-    #[default]
     Rings,
     /// To peers that each node draws on its own
     Independent,
@@ -51,6 +50,9 @@ pub enum Spread {
     Direct,
     /// From everyone to everyone
     Eager,
+    /// As `rings` while traffic is light, and one copy a node, along trees, under sustained load
+    #[default]
+    Auto,
 }
 
 impl fmt::Display for Order {
@@ -84,6 +86,10 @@ pub struct Settings {
     pub spread: Spread,
     /// Peers that a first-seen message is forwarded to.
     pub fanout: usize,
+    /// The name that it shares with the nodes near it.
+    pub zone: Option<String>,
+    /// Whether it relays nothing, and is never waited for.
+    pub edge: bool,
     /// Whether what the push missed is fetched.
     pub repair: bool,
     /// The largest UDP payload.
@@ -142,6 +148,8 @@ impl Settings {
             order: Order::default(),
             spread: Spread::default(),
             fanout: 3,
+            zone: None,
+            edge: false,
             repair: true,
             mtu: DEFAULT_MTU,
             retain: Duration::from_secs(300),
@@ -157,6 +165,11 @@ impl Settings {
         }
     }
 
+    /// What the node announces of itself at its start.
+    pub(super) fn traits(&self) -> Traits<'_> {
+        Traits { zone: self.zone.as_deref().unwrap_or_default(), is_edge: self.edge, ..Traits::default() }
+    }
+
     pub(super) fn spans(&self) -> Spans {
         let all = self.retain;
         Spans { retention: all, search: all, departed_members: all, majority: all, isolation: all }
@@ -166,6 +179,10 @@ impl Settings {
     pub fn check(&self) -> Result<(), SettingsError> {
         check_name("--name", &self.name)?;
         check_name("--cluster", &self.cluster)?;
+        self.zone.iter().try_for_each(|zone| check_name("--zone", zone))?;
+        require(!self.edge || !(self.voters.contains(&self.name) || self.order == Order::Lamport), || {
+            "the cluster waits for voters and for members of a --group, so they cannot be --edge; drop that flag".into()
+        })?;
         require((1..=MAX_FANOUT).contains(&self.fanout), || {
             format!("--fanout must be from 1 to {MAX_FANOUT}, not {}", self.fanout)
         })?;

@@ -22,6 +22,15 @@ pub struct Member {
     /// What it can do that the first release cannot. Empty until word of that has come.
     #[serde(default)]
     pub features: Vec<String>,
+    /// Its `--zone`, if it has one and word of that has come.
+    #[serde(default)]
+    pub zone: Option<String>,
+    /// Whether it was started with `--edge`.
+    #[serde(default)]
+    pub edge: bool,
+    /// Whether it cannot keep up with the push, and fetches messages at its own pace.
+    #[serde(default)]
+    pub lagging: bool,
     /// If it is reached only through other members: their names, from this node on. Filled only in a [`Status`].
     #[serde(default)]
     pub via: Vec<String>,

@@ -96,6 +96,7 @@ impl Experiment {
             spread: self.spread,
             fanout: self.fanout,
             repair: self.repair,
+            zone: self.conditions.zone_of(node),
             voters: names(VOTERS.min(self.nodes), Order::Total),
             group: names(if self.order == Order::Lamport { self.nodes } else { 0 }, Order::Lamport),
             // Rings of its own make each message an independent sample, and leave the mean as it is.
@@ -107,7 +108,7 @@ impl Experiment {
     /// Refuses what cannot be simulated, or not within the limits.
     pub fn check(&self) -> Result<(), String> {
         let Self { nodes, senders, messages, rate, payload, .. } = *self;
-        let Conditions { loss, burst, delay, jitter, bandwidth, .. } = self.conditions;
+        let Conditions { loss, burst, jitter, bandwidth, zones, .. } = self.conditions;
         let require = |holds: bool, complaint: String| if holds { Ok(()) } else { Err(complaint) };
         require(
             (2..=MAX_MEMBERS).contains(&nodes),
@@ -134,8 +135,12 @@ impl Experiment {
             format!("--burst must be from 1 to 1000000, and long enough for a loss of {loss}"),
         )?;
         require(
-            delay + jitter <= Duration::from_secs(1),
-            "--delay and --jitter must be at most 1s together".into(),
+            self.conditions.longest_delay() + jitter <= Duration::from_secs(1),
+            "--delay and --zone-delay must each be at most 1s together with --jitter".into(),
+        )?;
+        require(
+            (1..=nodes).contains(&zones),
+            format!("--zones must be from 1 to the {nodes} nodes, not {zones}"),
         )?;
         require(bandwidth.is_none_or(|bits| bits >= 100_000), "--bandwidth must be at least 100kbit".into())?;
         require(self.partition.1 <= MAX_DURATION, "--partition-for must be at most 1h".into())?;

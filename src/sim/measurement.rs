@@ -9,7 +9,7 @@ use super::{
     checker::{self, Terms},
     experiment::Experiment,
     history::MessageId,
-    report::Report,
+    report::{Costs, Report},
     world::World,
 };
 use crate::protocol::{Order, Time};
@@ -32,7 +32,7 @@ impl Experiment {
         let expected = ((self.nodes - crashed) * self.messages) as u64;
         let mut pushes = Pushes::default();
         pushes.collect(&mut world);
-        let (began, bytes_before) = (world.now, bytes_sent(&world));
+        let (began, before) = (world.now, Costs::of(&world));
         let healed = began + self.partition.1;
         let run_to = |world: &mut World, end: Time| {
             if healed <= end {
@@ -44,8 +44,9 @@ impl Experiment {
         let queueing =
             if self.conditions.bandwidth.is_some() { Duration::from_millis(200) } else { Duration::ZERO };
         // No wave pauses for this long.
-        let step =
-            (self.conditions.delay + self.conditions.jitter) * 4 + queueing + Duration::from_millis(10);
+        let step = (self.conditions.longest_delay() + self.conditions.jitter) * 4
+            + queueing
+            + Duration::from_millis(10);
         let (mut sent, mut last_change) = (0, began);
         loop {
             let (end, before) = (world.now + step, (world.deliveries, pushes.total));
@@ -81,15 +82,7 @@ impl Experiment {
             &world.history,
             Terms { order: self.order, reliable: self.repair, gaps_allowed: true },
         );
-        let duplicates = world.running().map(|(_, core)| core.counters().duplicates).sum();
-        Report::new(
-            self,
-            &world.history,
-            &pushes.reached(),
-            duplicates,
-            bytes_sent(&world) - bytes_before,
-            &violations,
-        )
+        Report::new(self, &world.history, &pushes.reached(), Costs::of(&world).since(before), &violations)
     }
 
     fn form_cluster(&self) -> World {
@@ -111,10 +104,6 @@ impl Experiment {
         }
         world
     }
-}
-
-fn bytes_sent(world: &World) -> u64 {
-    world.running().map(|(_, core)| core.counters().bytes_sent).sum()
 }
 
 /// For each message and node, how many of the message's records the push has brought.

@@ -29,12 +29,39 @@ pub struct Conditions {
     pub jitter: Duration,
     /// Bits a second into and out of each host.
     pub bandwidth: Option<u64>,
+    /// Hosts take turns among so many zones, and between zones this stands in place of `delay`.
+    pub zones: usize,
+    pub zone_delay: Duration,
+}
+
+impl Conditions {
+    /// The name of a host's zone, if there are several.
+    pub fn zone_of(&self, host: usize) -> Option<String> {
+        (self.zones > 1).then(|| format!("z{}", host % self.zones))
+    }
+
+    pub fn crosses_zones(&self, from: usize, to: usize) -> bool {
+        from % self.zones != to % self.zones
+    }
+
+    pub fn longest_delay(&self) -> Duration {
+        if self.zones > 1 { self.delay.max(self.zone_delay) } else { self.delay }
+    }
 }
 
 impl Default for Conditions {
     fn default() -> Self {
         let (delay, jitter) = (Duration::from_millis(1), Duration::from_micros(200));
-        Self { loss: 0.0, burst: 1.0, duplication: 0.0, delay, jitter, bandwidth: None }
+        Self {
+            loss: 0.0,
+            burst: 1.0,
+            duplication: 0.0,
+            delay,
+            jitter,
+            bandwidth: None,
+            zones: 1,
+            zone_delay: Duration::from_millis(40),
+        }
     }
 }
 
@@ -99,6 +126,17 @@ impl Weather {
 #[derive(Default)]
 pub struct Links {
     ports: Vec<Port>,
+    pub traffic: Traffic,
+}
+
+/// Counts since the start.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub datagrams: u64,
+    /// The datagrams that a full queue has dropped.
+    pub overflowed: u64,
+    /// The bytes sent from one zone to another.
+    pub crossed_bytes: u64,
 }
 
 impl Links {
@@ -123,18 +161,25 @@ impl Links {
         (from, to): (usize, usize),
         bytes: usize,
     ) -> [Option<Time>; 2] {
-        let Conditions { duplication, delay, jitter, bandwidth, .. } = weather.conditions;
+        let Conditions { duplication, delay, zone_delay, jitter, bandwidth, .. } = weather.conditions;
+        let crosses = weather.conditions.crosses_zones(from, to);
+        let delay = if crosses { zone_delay } else { delay };
+        self.traffic.datagrams += 1;
+        self.traffic.crossed_bytes += if crosses { bytes as u64 } else { 0 };
         let flaw = weather.flaw(from, to);
         let mut cross = || {
             let sender = self.port(from);
-            let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes)?;
+            let sent = queue(&mut sender.out_free, sender.bandwidth.or(bandwidth), now, bytes);
+            self.traffic.overflowed += u64::from(sent.is_none());
+            let sent = sent?;
             let passes = weather.connects(from, to) && flaw.max_bytes.is_none_or(|most| bytes <= most);
             if !passes || happens(rng, flaw.loss) || self.loses(rng, weather.conditions, to) {
                 return None;
             }
             let receiver = self.port(to);
-            queue(&mut receiver.in_free, receiver.bandwidth.or(bandwidth), now, bytes)
-                .map(|received| received.max(sent))
+            let received = queue(&mut receiver.in_free, receiver.bandwidth.or(bandwidth), now, bytes);
+            self.traffic.overflowed += u64::from(received.is_none());
+            received.map(|received| received.max(sent))
         };
         let Some(arrival) = cross() else { return [None; 2] };
         [true, rng.random_bool(duplication)].map(|sent| {

@@ -7,10 +7,11 @@ use super::{
     checker::Violation,
     experiment::Experiment,
     history::{Act, History, MessageId},
+    world::World,
 };
 use crate::{
     metrics::{Estimate, Histogram, Quantiles},
-    protocol::{Order, Spread},
+    protocol::{Counters, Order, Spread, Time},
 };
 
 const VIOLATIONS_SHOWN: usize = 5;
@@ -37,6 +38,17 @@ pub struct Report {
     pub hops: Quantiles,
     pub copies_per_delivery: f64,
     pub bytes_per_delivery: f64,
+    pub zones: usize,
+    /// The bytes sent between zones, over the bytes of the payloads.
+    pub copies_between_zones: f64,
+    /// Payload bytes a second at each node, from the first message to the last delivery.
+    pub throughput_bytes_per_s: f64,
+    /// That as a share of a host's link, if it has a limit.
+    pub link_share: Option<f64>,
+    /// The share of datagrams that full queues dropped.
+    pub overflowed: f64,
+    /// The bytes that the first sender received, over those that it sent. If it is the only one, they are all control.
+    pub first_sender_in_over_out: f64,
     pub violations: usize,
     pub violation_examples: Vec<String>,
     #[serde(skip)]
@@ -53,6 +65,48 @@ pub struct Intervals {
     pub mean_hops: Estimate,
 }
 
+/// What a cluster has spent.
+#[derive(Clone, Copy)]
+pub(super) struct Costs {
+    duplicates: u64,
+    bytes: u64,
+    crossed_bytes: u64,
+    datagrams: u64,
+    overflowed: u64,
+    first_sender_in: u64,
+    first_sender_out: u64,
+}
+
+impl Costs {
+    pub fn of(world: &World) -> Self {
+        let over = |nodes, count: fn(&Counters) -> u64| {
+            world.running().take(nodes).map(|(_, core)| count(core.counters())).sum()
+        };
+        let traffic = world.links.traffic;
+        Self {
+            duplicates: over(usize::MAX, |counters| counters.duplicates),
+            bytes: over(usize::MAX, |counters| counters.bytes_sent),
+            crossed_bytes: traffic.crossed_bytes,
+            datagrams: traffic.datagrams,
+            overflowed: traffic.overflowed,
+            first_sender_in: over(1, |counters| counters.bytes_received),
+            first_sender_out: over(1, |counters| counters.bytes_sent),
+        }
+    }
+
+    pub fn since(self, before: Self) -> Self {
+        Self {
+            duplicates: self.duplicates - before.duplicates,
+            bytes: self.bytes - before.bytes,
+            crossed_bytes: self.crossed_bytes - before.crossed_bytes,
+            datagrams: self.datagrams - before.datagrams,
+            overflowed: self.overflowed - before.overflowed,
+            first_sender_in: self.first_sender_in - before.first_sender_in,
+            first_sender_out: self.first_sender_out - before.first_sender_out,
+        }
+    }
+}
+
 /// What the other nodes made of one message.
 #[derive(Clone, Copy, Default)]
 struct Fate {
@@ -66,8 +120,7 @@ impl Report {
         experiment: &Experiment,
         history: &History,
         pushed: &FxHashMap<MessageId, usize>,
-        duplicates: u64,
-        bytes: u64,
+        costs: Costs,
         violations: &[Violation],
     ) -> Self {
         let Experiment { nodes, senders, messages, fanout, spread, order, repair, seed, .. } = *experiment;
@@ -80,6 +133,7 @@ impl Report {
         };
         let mut fates = vec![Fate::default(); messages];
         let (mut latency_micros, mut hop_counts) = (Histogram::new(), Histogram::new());
+        let mut last_delivery = Time::LONG_AGO;
         for (run, diary) in history.diaries.iter().enumerate() {
             for &(at, act) in &diary.acts {
                 if let Act::Delivered { message, hops, intact: true, .. } = act
@@ -87,6 +141,7 @@ impl Report {
                     && origin != run
                 {
                     let micros = at.since(published[origin][earlier]).as_micros() as u64;
+                    last_delivery = last_delivery.max(at);
                     latency_micros.record(micros, 1);
                     hop_counts.record(hops.into(), 1);
                     let fate = &mut fates[earlier * senders + origin];
@@ -122,7 +177,10 @@ impl Report {
             mean_hops: mean(|fate| fate.hops as f64),
         };
         let deliveries = latency_micros.count();
-        let per_delivery = |total: u64| if deliveries == 0 { 0.0 } else { total as f64 / deliveries as f64 };
+        let ratio = |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
+        let micros = published[0].first().map_or(0, |&first| last_delivery.since(first).as_micros() as u64);
+        let throughput =
+            1e6 * ratio(deliveries * experiment.payload as u64, micros) / (live_nodes - 1) as f64;
         Self {
             nodes,
             live_nodes,
@@ -141,8 +199,14 @@ impl Report {
             intervals,
             latency_ms: Quantiles::of(&latency_micros, 1000.0),
             hops: Quantiles::of(&hop_counts, 1.0),
-            copies_per_delivery: per_delivery(deliveries + duplicates),
-            bytes_per_delivery: per_delivery(bytes),
+            copies_per_delivery: ratio(deliveries + costs.duplicates, deliveries),
+            bytes_per_delivery: ratio(costs.bytes, deliveries),
+            zones: experiment.conditions.zones,
+            copies_between_zones: ratio(costs.crossed_bytes, (messages * experiment.payload) as u64),
+            throughput_bytes_per_s: throughput,
+            link_share: experiment.conditions.bandwidth.map(|bits| throughput * 8.0 / bits as f64),
+            overflowed: ratio(costs.overflowed, costs.datagrams),
+            first_sender_in_over_out: ratio(costs.first_sender_in, costs.first_sender_out),
             violations: violations.len(),
             violation_examples: violations.iter().take(VIOLATIONS_SHOWN).map(ToString::to_string).collect(),
             latency_micros,
@@ -171,6 +235,8 @@ fn theory(experiment: &Experiment) -> Option<f64> {
                 (0..10_000).fold(1.0, |reach: f64, _| 1.0 - (-effective * reach).exp())
             })
         }
-        Spread::Rings | Spread::Eager => (conditions.loss == 0.0 && crashed == 0.0).then_some(1.0),
+        Spread::Auto | Spread::Rings | Spread::Eager => {
+            (conditions.loss == 0.0 && crashed == 0.0).then_some(1.0)
+        }
     }
 }

@@ -5,15 +5,19 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, DropReason, Entry, Greeting, Mark, Profile, Relayed, SenderId, decode, encode_onto, encoded_len,
+    Age, DropReason, Entry, Feedback, Greeting, Mark, Profile, Relayed, SenderId, Stamp, decode, encode_onto,
+    encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 29;
+const KNOWN_TYPES: u8 = 34;
 const RECORD_TYPE: u8 = 0;
+const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
 /// The most that a frame adds to its record.
 pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
+/// A striped record needs more than that only if it is over 16 s old. It is then left to repair if it does not fit.
+const MAX_PREFIX_BYTES: usize = MAX_CARRIER_BYTES + 4;
 /// The most that a frame adds to the items of its one list.
 pub const MAX_LIST_FRAME_BYTES: usize = LENGTH_BYTES + 1 + 1 + 3;
 /// The parts that a table is cut into for comparing.
@@ -36,6 +40,21 @@ pub struct Carrier {
     pub route: Route,
     pub hops: u8,
     pub age: Age,
+    /// Set for a push along a tree, which travels as [`Frame::Striped`].
+    #[serde(skip)]
+    pub branch: Option<Branch>,
+}
+
+/// The members that the receiver of a striped record is to pass it on to. An *arc* begins behind the receiver, and ends
+/// before the position given, which is a little-endian number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Branch {
+    /// None.
+    Leaf,
+    /// An arc of the relays in its zone.
+    Members([u8; 4]),
+    /// Its whole zone, and an arc of the zones.
+    Zones([u8; 4]),
 }
 
 /// The last record known of a sender.
@@ -204,6 +223,19 @@ pub enum Frame {
         size: u16,
         is_answer: bool,
     },
+    /// A record that is pushed along a tree. Its bytes fill the rest of the frame.
+    Striped {
+        hops: u8,
+        age: Age,
+        branch: Branch,
+    },
+    /// How many datagrams with records the sender has sent to the receiver before this one: little-endian, and
+    /// wrapping around.
+    Tally([u8; 2]),
+    AskFeedback(Stamp),
+    Feedback(Feedback),
+    /// Tells a reader that it alone is holding an origin back, and should fetch records at its own pace.
+    FallBehind,
 }
 
 impl Frame {
@@ -211,7 +243,12 @@ impl Frame {
     pub fn is_question(&self) -> bool {
         matches!(
             self,
-            Self::Nack(_) | Self::AskPast { .. } | Self::Poll(_) | Self::AskPage { .. } | Self::Segment(_)
+            Self::Nack(_)
+                | Self::AskPast { .. }
+                | Self::Poll(_)
+                | Self::AskPage { .. }
+                | Self::Segment(_)
+                | Self::AskFeedback(_)
         )
     }
 
@@ -219,7 +256,12 @@ impl Frame {
     pub fn is_answer(&self) -> bool {
         matches!(
             self,
-            Self::Answer(_) | Self::TellPast { .. } | Self::Credit(_) | Self::Page(_) | Self::Received { .. }
+            Self::Answer(_)
+                | Self::TellPast { .. }
+                | Self::Credit(_)
+                | Self::Page(_)
+                | Self::Received { .. }
+                | Self::Feedback(_)
         )
     }
 
@@ -243,16 +285,19 @@ impl Frame {
 /// The start of a record's frame, kept apart so that the record itself is shared between peers.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Prefix {
-    bytes: [u8; MAX_CARRIER_BYTES],
+    bytes: [u8; MAX_PREFIX_BYTES],
     len: u8,
 }
 
 impl Prefix {
     pub fn new(carrier: Carrier, record_len: usize) -> Self {
-        let mut bytes = [0; MAX_CARRIER_BYTES];
-        let fields = postcard::to_slice(&(RECORD_TYPE, carrier), &mut bytes[LENGTH_BYTES..])
-            .expect("a carrier fits its prefix")
-            .len();
+        let mut bytes = [0; MAX_PREFIX_BYTES];
+        let room = &mut bytes[LENGTH_BYTES..];
+        let fields = match carrier.branch {
+            None => postcard::to_slice(&(RECORD_TYPE, carrier), room),
+            Some(branch) => postcard::to_slice(&(STRIPED_TYPE, carrier.hops, carrier.age, branch), room),
+        };
+        let fields = fields.expect("a carrier fits its prefix").len();
         bytes[..LENGTH_BYTES].copy_from_slice(&((fields + record_len) as u16).to_le_bytes());
         Self { bytes, len: (LENGTH_BYTES + fields) as u8 }
     }
@@ -277,11 +322,18 @@ impl From<Malformed> for DropReason {
 pub struct RawFrame<'a>(&'a [u8]);
 
 impl<'a> RawFrame<'a> {
-    /// The carrier and the record, if it is a sound frame of that type. Nearly all are, and this
+    /// The carrier and the record, if it is a sound frame with one. Nearly all are, and this
     /// is much cheaper than [`decode`](Self::decode).
     #[inline]
     pub fn record(self) -> Option<(Carrier, &'a [u8])> {
-        postcard::take_from_bytes(self.0.strip_prefix(&[RECORD_TYPE])?).ok()
+        match self.0.split_first()? {
+            (&RECORD_TYPE, fields) => postcard::take_from_bytes(fields).ok(),
+            (&STRIPED_TYPE, fields) => {
+                let ((hops, age, branch), record) = postcard::take_from_bytes(fields).ok()?;
+                Some((Carrier { route: Route::Push, hops, age, branch: Some(branch) }, record))
+            }
+            _ => None,
+        }
     }
 
     pub fn decode(self) -> Result<Frame, Malformed> {

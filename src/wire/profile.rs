@@ -14,15 +14,35 @@ pub struct Features(pub u64);
 
 impl Features {
     /// By bit, from the lowest. Add at the end.
-    const NAMES: [&str; 1] = ["voter-reports"];
+    const NAMES: [&str; 3] = ["voter-reports", "trees", "causal-frontier"];
+    /// It relays on trees, gives feedback, and needs no window of credit.
+    pub const TREES: Self = Self(1 << 1);
+    /// It keeps causal order behind a gap even if records name only their latest causes.
+    pub const CAUSAL_FRONTIER: Self = Self(1 << 2);
     /// All that this release has.
     pub const OWN: Self = Self((1 << Self::NAMES.len()) - 1);
+
+    pub fn has(self, feature: Self) -> bool {
+        self.0 & feature.0 != 0
+    }
 
     /// The names of those that this release knows.
     pub fn names(self) -> Vec<String> {
         let has = |&(bit, _): &(u32, _)| self.0 >> bit & 1 == 1;
         (0..).zip(Self::NAMES).filter(has).map(|(_, name)| name.into()).collect()
     }
+}
+
+/// Where a member is, and what the others can expect of it. It follows the features.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traits<'a> {
+    /// Empty if it was given none.
+    pub zone: &'a str,
+    pub is_edge: bool,
+    /// It cannot keep up with the push, and fetches records at its own pace.
+    pub is_lagging: bool,
+    /// It reaches many members only by detours.
+    pub is_secluded: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,8 +56,8 @@ pub struct Profile {
 
 impl Profile {
     /// The profile of a node of this release.
-    pub fn own(id: SenderId) -> Self {
-        Self { id, revision: 0, body: encode(&Features::OWN).into() }
+    pub fn own(id: SenderId, revision: u32, traits: Traits<'_>) -> Self {
+        Self { id, revision, body: encode(&(Features::OWN, traits)).into() }
     }
 
     pub fn is_sound(&self) -> bool {
@@ -46,5 +66,9 @@ impl Profile {
 
     pub fn features(&self) -> Features {
         decode(&self.body).unwrap_or_default()
+    }
+
+    pub fn traits(&self) -> Traits<'_> {
+        decode::<(Features, Traits<'_>)>(&self.body).unwrap_or_default().1
     }
 }

@@ -49,7 +49,7 @@ proptest! {
         let header = Header { sender: ME, after: at.mark, time, shuffle, published_micros, kind: Kind::Messages(messages.len() as u16) };
         prop_assert!(Record::new(header, &[], &[], &mut Spares::default()).bytes().len() <= MAX_HEADER_BYTES);
         let record = Record::new(header, &deps, &body, &mut Spares::default());
-        let carrier = Carrier { route: Route::Push, hops, age: at.age };
+        let carrier = Carrier { route: Route::Push, hops, age: at.age, branch: None };
         let news = Frame::News(deps.clone());
         let prefix = Prefix::new(carrier, record.bytes().len());
         let mut bytes = datagram(sealed, &[prefix.as_bytes(), record.bytes(), &news.to_bytes(), &[0; 7]].concat());
@@ -112,7 +112,7 @@ fn sealing_hides_the_frames() {
 
 #[test]
 fn unknown_frames_and_trailing_fields_are_skipped() {
-    let last_known = Frame::Echo { size: 0, is_answer: false };
+    let last_known = Frame::FallBehind;
     let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
     let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();
@@ -148,8 +148,10 @@ fn version_one_has_these_bytes() {
         kind: Kind::Messages(1),
     };
     let record = Record::new(header, &[], b"\x02\x00hi", &mut Spares::default());
-    let prefix =
-        Prefix::new(Carrier { route: Route::Push, hops: 1, age: Age::default() }, record.bytes().len());
+    let prefix = Prefix::new(
+        Carrier { route: Route::Push, hops: 1, age: Age::default(), branch: None },
+        record.bytes().len(),
+    );
     let bytes = datagram(false, &[prefix.as_bytes(), record.bytes()].concat());
     assert_eq!(
         hex(&bytes),

@@ -43,6 +43,12 @@ pub(in crate::cli) struct Args {
     /// The cluster's name
     #[arg(long, default_value = "rumord", value_name = "NAME")]
     cluster: String,
+    /// A name that nodes near each other share, such as a data centre's. Few copies cross between zones
+    #[arg(long, value_name = "NAME")]
+    zone: Option<String>,
+    /// For a node on a thin link: relay nothing, and take gaps rather than slow a publisher
+    #[arg(long)]
+    edge: bool,
     /// The client port, for the NATS protocol; `off` for none
     #[arg(long, default_value = "127.0.0.1:4222", value_name = "HOST:PORT", value_parser = |text: &str| Port::parse(text, CLIENT_PORT))]
     client: Port,
@@ -194,6 +200,8 @@ impl Args {
             order: self.order,
             spread: self.spread,
             fanout: self.fanout,
+            zone: self.zone.clone(),
+            edge: self.edge,
             repair: !self.no_repair,
             client: self.client.0.as_ref().map(|host| address("--client", host)).transpose()?,
             http: self.http.0.as_ref().map(|host| address("--http", host)).transpose()?,

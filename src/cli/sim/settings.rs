@@ -33,13 +33,7 @@ pub(super) struct Settings {
     #[arg(long, default_value = "3", value_name = "F,..", value_delimiter = ',')]
     fanout: Vec<usize>,
     /// How those peers are chosen
-    #[arg(
-        long,
-        default_value = "rings",
-        value_name = "SPREAD,..",
-        value_delimiter = ',',
-        ignore_case = true
-    )]
+    #[arg(long, default_value = "auto", value_name = "SPREAD,..", value_delimiter = ',', ignore_case = true)]
     spread: Vec<Spread>,
     /// The order of delivery [default: fifo, or none with --no-repair]
     #[arg(long, ignore_case = true)]
@@ -62,6 +56,12 @@ pub(super) struct Settings {
     /// The most that is added to it at random
     #[arg(long, default_value = "200us", value_name = "DURATION", value_parser = parse_duration)]
     jitter: Duration,
+    /// How many zones the nodes take turns among
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    zones: usize,
+    /// The least time from a host to one in another zone
+    #[arg(long, default_value = "40ms", value_name = "DURATION", value_parser = parse_duration)]
+    zone_delay: Duration,
     /// Each host's link in each direction, such as 10Mbit [default: unlimited]
     #[arg(long, value_name = "RATE", value_parser = parse_bandwidth)]
     bandwidth: Option<u64>,
@@ -98,7 +98,7 @@ fn parse_bandwidth(text: &str) -> Result<u64, String> {
 
 impl Settings {
     fn experiment(&self, nodes: usize, spread: Spread, fanout: usize, loss: f64, seed: u64) -> Experiment {
-        let Self { burst, duplication, delay, jitter, bandwidth, .. } = *self;
+        let Self { burst, duplication, delay, jitter, bandwidth, zones, zone_delay, .. } = *self;
         let staying = nodes.saturating_sub((nodes as f64 * self.crashed).round() as usize);
         Experiment {
             nodes,
@@ -110,7 +110,7 @@ impl Settings {
             spread,
             order: self.order.unwrap_or(if self.no_repair { Order::None } else { Order::Fifo }),
             repair: !self.no_repair,
-            conditions: Conditions { loss, burst, duplication, delay, jitter, bandwidth },
+            conditions: Conditions { loss, burst, duplication, delay, jitter, bandwidth, zones, zone_delay },
             crashed: self.crashed,
             partition: (
                 self.partition,

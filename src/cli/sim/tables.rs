@@ -27,6 +27,24 @@ fn theory_note(reports: &[Report]) -> &'static str {
     if reports.iter().any(shown) { THEORY_NOTE } else { "" }
 }
 
+fn describe_throughput(report: &Report) -> String {
+    let mut text = format!("{:.1} kB/s of payload at each node", report.throughput_bytes_per_s / 1e3);
+    if let Some(share) = report.link_share {
+        text += &format!(
+            ", {:.1}% of its link; full queues dropped {:.2}%",
+            share * 100.0,
+            report.overflowed * 100.0
+        );
+    }
+    if report.zones > 1 {
+        text += &format!(
+            "\n  between zones            {:.2} bytes for each of payload",
+            report.copies_between_zones
+        );
+    }
+    text
+}
+
 pub(super) fn single(report: &Report) -> String {
     let Report { nodes, live_nodes, messages, fanout, spread, order, intervals, latency_ms, hops, .. } =
         report;
@@ -62,6 +80,7 @@ pub(super) fn single(report: &Report) -> String {
             "  per delivery             {:.2} copies, {:.0} bytes",
             report.copies_per_delivery, report.bytes_per_delivery
         ),
+        format!("  throughput               {}", describe_throughput(report)),
         format!("  broken promises          {}\n\nLatency", report.violations),
         report.latency_micros.bars(Scale::Micros),
     ];
@@ -83,6 +102,7 @@ pub(super) fn sweep(reports: &[Report]) -> String {
         "hops",
         "copies",
         "bytes",
+        "kB/s",
     ];
     let row = |report: &Report| {
         vec![
@@ -99,6 +119,7 @@ pub(super) fn sweep(reports: &[Report]) -> String {
             format!("{:.1}", report.intervals.mean_hops.value),
             format!("{:.2}", report.copies_per_delivery),
             format!("{:.0}", report.bytes_per_delivery),
+            format!("{:.1}", report.throughput_bytes_per_s / 1e3),
         ]
     };
     let table = terminal::table(&headings, reports.iter().map(row));

@@ -40,6 +40,10 @@ pub struct Config {
     pub spread: Spread,
     /// Peers that a first-seen message is forwarded to.
     pub fanout: usize,
+    /// A name that nodes near each other share, such as a data centre's. Few copies cross between zones.
+    pub zone: Option<String>,
+    /// Whether the node relays nothing and never slows a publisher. It takes gaps if it falls behind retention.
+    pub edge: bool,
     /// Whether what the push missed is fetched. Only [`Order::None`] works without.
     pub repair: bool,
     /// Where to serve NATS clients.
@@ -88,6 +92,8 @@ impl Default for Config {
             order: core.order,
             spread: core.spread,
             fanout: core.fanout,
+            zone: core.zone,
+            edge: core.edge,
             repair: core.repair,
             client: None,
             http: None,
@@ -157,6 +163,8 @@ impl Config {
             order: self.order,
             spread: self.spread,
             fanout: self.fanout,
+            zone: self.zone.clone(),
+            edge: self.edge,
             repair: self.repair,
             mtu: self.mtu,
             retain: self.retain,

@@ -113,6 +113,9 @@ mod tests {
     fn silence_and_misses_lower_the_reach_and_are_named() {
         let addr = ([127, 0, 0, 1], 1).into();
         let member = |name: &str| Member {
+            zone: None,
+            edge: false,
+            lagging: false,
             via: Vec::new(),
             round_trip_micros: None,
             name: name.into(),

@@ -12,7 +12,8 @@ use crate::{
         time::Now,
     },
     wire::{
-        self, Carrier, DropReason, Frame, Greeting, Head, Header, Opened, Record, Route, SenderId, Topic,
+        self, Carrier, DropReason, Feedback, Frame, Greeting, Head, Header, Opened, Record, Route, SenderId,
+        Topic,
     },
 };
 
@@ -84,10 +85,11 @@ impl Core {
         let source = Path { addr, id: opened.from };
         let for_me = opened.to == self.peers.me;
         let mut trusted = for_me && source.id != self.peers.me && self.peers.roster.get(source.id).is_some();
-        let (mut greeted, mut ignored) = (false, false);
+        let (mut greeted, mut ignored, mut has_records) = (false, false, false);
         for frame in wire::frames(opened.frames) {
             let frame = frame?;
             if let Some((carrier, record)) = frame.record().filter(|_| trusted) {
+                has_records = true;
                 self.handle_record(source.id, carrier, record)?;
                 continue;
             }
@@ -105,6 +107,9 @@ impl Core {
                 frame if trusted => self.handle_frame(source.id, frame),
                 _ => ignored = true,
             }
+        }
+        if has_records {
+            self.inflow.note_received(source.id);
         }
         if let Some(membership) = self.membership.as_mut().filter(|_| !greeted && source.id > SenderId::CUTS)
         {
@@ -153,7 +158,7 @@ impl Core {
         let Self { env, peers, deliverer, .. } = self;
         let (sender, index) = wire::record_id(bytes).ok_or(DropReason::Malformed)?;
         if carrier.route != Route::Push {
-            self.repair.note_arrival(env.clock.now, peers, sender, from);
+            self.repair.note_arrival(&env.clock, peers, (sender, index), from);
         }
         let log = &mut deliverer.hold_back.log;
         let stored = if sender == peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
@@ -164,6 +169,11 @@ impl Core {
                 return Ok(());
             };
             *duplicates += stored.record.header.kind.messages();
+            if (carrier.branch.is_some() && stored.repaired && !stored.forwarded)
+                || (carrier.route == Route::Repair && stored.is_striped)
+            {
+                peers.reordering.note_needless_repair(env.clock.now, peers.push_time());
+            }
             stored
         } else {
             let record = Record::parse(bytes, &mut log.spares)
@@ -173,12 +183,21 @@ impl Core {
             let repaired =
                 carrier.route == Route::Repair || (carrier.route == Route::Fetch && !record.is_bulk());
             let date = env.clock.date(carrier.age);
-            let stored = Stored { hops: carrier.hops, repaired, ..Stored::new(record, date, env.clock.now) };
+            let stored = Stored {
+                hops: carrier.hops,
+                repaired,
+                is_striped: carrier.branch.is_some(),
+                ..Stored::new(record, date, env.clock.now)
+            };
             let Some(stored) = deliverer.store(&env.clock, &mut env.monitor, peers, stored, from) else {
                 return Ok(());
             };
             env.monitor.counters.repaired += if repaired { stored.record.header.kind.messages() } else { 0 };
             self.origin.witness(&stored.record);
+            self.spreader.load.note_record(&stored.record);
+            if carrier.route == Route::Push {
+                self.repair.note_pushed();
+            }
             self.sightings.note(&env.clock, stored, 0);
             stored
         };
@@ -187,7 +206,7 @@ impl Core {
         // later, it is, or repair would cut short a wave that it has only overtaken. Bulk records are only
         // offered, which costs little, so they are passed on however they came.
         if !stored.forwarded && (carrier.route == Route::Push || stored.record.is_bulk()) {
-            let fanout = self.spreader.forward(env, peers, stored, from);
+            let fanout = self.spreader.forward(env, peers, stored, from, carrier.branch);
             self.sightings.note(&env.clock, stored, fanout);
         } else if !stored.forwarded {
             self.spreader.note_fetched(env, peers, stored.record.header, from);
@@ -208,7 +227,11 @@ impl Core {
         let Self { env, peers, deliverer, repair, .. } = self;
         let (now, log) = (env.clock.now, deliverer.log());
         match frame {
-            Frame::Record(_) | Frame::Greeting(_) | Frame::Relayed(_) | Frame::Heads(_) => {}
+            Frame::Record(_)
+            | Frame::Striped { .. }
+            | Frame::Greeting(_)
+            | Frame::Relayed(_)
+            | Frame::Heads(_) => {}
 
             // Membership.
             Frame::Ping(_) | Frame::Ack(_) | Frame::PingFor { .. } | Frame::Rumors(_) | Frame::Members(_) => {
@@ -237,7 +260,7 @@ impl Core {
             Frame::CompareProfiles { mutual, hashes } => {
                 profiles::handle_compare(&mut env.rng, &mut env.outbox, &peers.roster, from, mutual, &hashes)
             }
-            Frame::Profiles(profiles) => profiles::handle_profiles(peers, profiles),
+            Frame::Profiles(profiles) => profiles::handle_profiles(&mut env.outbox, peers, from, profiles),
             Frame::News(heads) => anti_entropy::answer_news(now, &mut env.outbox, peers, log, from, &heads),
             Frame::Tombstones(ends) => {
                 for end in ends {
@@ -272,12 +295,27 @@ impl Core {
             }
 
             // Flow control.
+            Frame::Tally(tally) => self.inflow.handle_tally(from, u16::from_le_bytes(tally)),
+            Frame::AskFeedback(stamp) => {
+                let waited_micros = now.since(env.clock.arrival).as_micros().try_into().unwrap_or(u32::MAX);
+                let (lost, surges) = (self.inflow.losses.lost as u16, self.inflow.losses.surges as u8);
+                env.outbox.send(
+                    peers.roster.path(from),
+                    &Frame::Feedback(Feedback { stamp, waited_micros, lost, surges }),
+                );
+            }
+            Frame::Feedback(feedback) => {
+                self.pacer.handle_feedback(env, peers, &mut self.spreader.load, from, feedback)
+            }
+            Frame::FallBehind => self.lag.is_called_for = true,
             Frame::Poll(_) => {
+                // An origin that takes this node for one of the first release would wait for credit that never comes.
+                profiles::send_own(&mut env.outbox, peers, from);
                 self.grants.send_credit(&mut env.outbox, &peers.roster, &deliverer.hold_back, from)
             }
             Frame::Credit(credit) => {
                 if let Some(own) = log.get(peers.me) {
-                    self.window.handle_credit(now, own, from, credit);
+                    self.window.handle_credit(own, from, credit);
                     self.confirmations.note_credit();
                 }
             }

@@ -5,6 +5,7 @@ mod new;
 mod relayed;
 mod report;
 mod requests;
+mod sending;
 mod symptoms;
 mod turn;
 

@@ -1,6 +1,6 @@
 //! Makes a node, with or without membership.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 use rand::{
     RngExt, SeedableRng,
@@ -10,15 +10,16 @@ use rand::{
 use super::turn::{Core, Phase};
 use crate::{
     protocol::{
+        congestion::Inflow,
         delivery::Deliverer,
         diagnosis::Diagnosis,
         env::Env,
-        flow::{Grants, Window},
+        flow::{Grants, Lag, Pacer, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
         monitor::Monitor,
         origin::Origin,
         outbox::Outbox,
-        peers::{Membership, Paths, Peer, Peers, Roster, Rtt},
+        peers::{Membership, Paths, Peer, Peers, Reordering, Roster, Rtt},
         repair::{AntiEntropy, Repair},
         settings::{Settings, SettingsError},
         spread::Spreader,
@@ -37,23 +38,30 @@ pub struct FixedRoster {
 
 impl FixedRoster {
     /// Nodes that all start at `now`, about `round_trip` apart.
-    pub fn new(
-        members: impl IntoIterator<Item = (SenderId, String, SocketAddr)>,
+    pub fn new<'a>(
+        members: impl IntoIterator<Item = (SenderId, &'a Settings)>,
         round_trip: Duration,
         now: Time,
     ) -> Self {
         let mut roster = Roster::default();
-        for (id, name, addr) in members {
-            roster.put(newborn(id, name, addr, true, now));
+        for (id, settings) in members {
+            roster.put(Peer { pinned: true, ..newborn(id, settings, now) });
         }
         Self { roster, round_trip }
     }
 }
 
-fn newborn(id: SenderId, name: String, addr: SocketAddr, pinned: bool, now: Time) -> Peer {
-    let entry =
-        Entry { id, incarnation: 0, state: MemberState::Alive, addr, pinned, age: Age::default(), name };
-    Peer { profile: Some(Profile::own(id)), ..Peer::new(entry, now) }
+fn newborn(id: SenderId, settings: &Settings, now: Time) -> Peer {
+    let entry = Entry {
+        id,
+        incarnation: 0,
+        state: MemberState::Alive,
+        addr: settings.advertise.unwrap_or(settings.bound),
+        pinned: settings.advertise.is_some(),
+        age: Age::default(),
+        name: settings.name.clone(),
+    };
+    Peer { profile: Some(Profile::own(id, 0, settings.traits())), ..Peer::new(entry, now) }
 }
 
 impl Core {
@@ -61,9 +69,8 @@ impl Core {
     pub fn new(settings: Settings, entropy: [u8; 32], now: Now) -> Result<Self, SettingsError> {
         let mut secrets = StdRng::from_seed(entropy);
         let id = SenderId(secrets.random_range(SenderId::CUTS.0 + 1..=u64::MAX));
-        let addr = settings.advertise.unwrap_or(settings.bound);
         let mut roster = Roster::default();
-        roster.put(newborn(id, settings.name.clone(), addr, settings.advertise.is_some(), now.time));
+        roster.put(newborn(id, &settings, now.time));
         let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
         core.membership =
             Some(Membership::new(&core.settings, now.time, &mut core.env.rng, secrets.random()));
@@ -107,6 +114,7 @@ impl Core {
             roster,
             paths: Paths::default(),
             rtt: Rtt::default(),
+            reordering: Reordering::default(),
             met_cluster,
             roster_agreed: Time::LONG_AGO,
         };
@@ -115,9 +123,12 @@ impl Core {
         Ok(Self {
             membership: None,
             origin: Origin::new(&settings, id),
-            spreader: Spreader::new(&settings),
+            spreader: Spreader::new(&settings, now.time),
             repair: Repair::new(&settings, deliverer.start_question()),
             anti_entropy: AntiEntropy::new(settings.repair, now.time, &mut env.rng),
+            pacer: Pacer::new(now.time, id.0 as u32),
+            inflow: Inflow::new(),
+            lag: Lag::new(),
             window: Window::new(&settings),
             grants: Grants::new(&settings),
             deliverer,

@@ -46,7 +46,7 @@ impl Core {
             Frame::Ping(nonce) => membership.handle_ping(env, peers, from, nonce, Some(back)),
             Frame::Ack(nonce) => membership.handle_ack(env, peers, from, nonce, Some(back)),
             // These are about the direct path.
-            Frame::Echo { .. } | Frame::PushToMe => {}
+            Frame::Echo { .. } | Frame::PushToMe | Frame::Tally(_) => {}
             _ if peers.roster.get(from).is_none() => return Err(DropReason::Stranger),
             frame => self.handle_frame(from, frame),
         }

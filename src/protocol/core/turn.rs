@@ -4,23 +4,23 @@ use std::{net::SocketAddr, time::Duration};
 
 use crate::{
     protocol::{
+        congestion::Inflow,
         delivery::{Deliverer, Output},
         diagnosis::{Diagnosis, Standstill},
         env::Env,
-        flow::{Grants, Window},
+        flow::{Grants, Lag, Pacer, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
-        log::Stored,
-        origin::{Draft, Origin},
+        origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
-        repair::{AntiEntropy, Repair},
+        repair::{AntiEntropy, Repair, profiles},
         samples::Sample,
         settings::Settings,
         spread::Spreader,
         time::{Now, Time},
         voters::Voter,
     },
-    wire::{Head, Header, Key, SenderId},
+    wire::{Header, Key, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,6 +37,14 @@ pub(super) enum Phase {
     Gone,
 }
 
+/// Where a record that this node has made sets out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Start {
+    Rings,
+    Tree,
+    Nowhere,
+}
+
 /// One node's protocol. Inputs are `handle_*` and requests; outputs are `poll_*`.
 ///
 /// After any input call [`advance`](Self::advance), and again at the [`deadline`](Self::deadline).
@@ -51,6 +59,9 @@ pub struct Core {
     pub(super) spreader: Spreader,
     pub(super) repair: Repair,
     pub(super) anti_entropy: AntiEntropy,
+    pub(super) pacer: Pacer,
+    pub(super) inflow: Inflow,
+    pub(super) lag: Lag,
     pub(super) window: Window,
     pub(super) grants: Grants,
     pub(super) deliverer: Deliverer,
@@ -114,7 +125,11 @@ impl Core {
         let deadlines = [
             self.membership.as_ref().map_or(Time::NEVER, Membership::deadline),
             self.voter.as_ref().map_or(Time::NEVER, Voter::deadline),
-            if self.origin.has_drafts() { self.window.deadline() } else { Time::NEVER },
+            if self.origin.has_drafts() {
+                self.window.deadline().min(self.pacer.deadline())
+            } else {
+                Time::NEVER
+            },
             self.repair.deadline(),
             self.anti_entropy.deadline(),
             self.deliverer.deadline(),
@@ -144,7 +159,8 @@ impl Core {
         self.pass_on_changes();
         self.surveys.advance(&mut self.env, &self.peers, &mut self.origin, &self.sightings);
         self.send_own_records();
-        self.deliverer.run_repair(&mut self.env, &self.peers, &mut self.repair);
+        self.deliverer.run_repair(&mut self.env, &mut self.peers, &mut self.repair);
+        self.review_lag();
         // Those two have changed streams again, which a voter must know to order them in this turn.
         self.pass_on_changes();
         self.run_voter();
@@ -188,6 +204,13 @@ impl Core {
         let log = self.deliverer.log();
         self.grants.sweep(self.env.clock.now, log);
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
+        self.pacer.sweep(self.env.clock.now);
+        self.repair.sweep();
+        self.peers.reordering.sweep(self.spreader.load.is_heavy(self.env.clock.now));
+        self.inflow.sweep(|id| self.peers.roster.get(id).is_some());
+        self.env.outbox.outflow.sweep(|id| self.peers.roster.get(id).is_some());
+        let is_secluded = self.env.outbox.detours.len() * 3 >= self.peers.roster.live_count();
+        profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.is_secluded = is_secluded);
         self.recorder.sweep(self.env.clock.now);
         if let Some(Membership { pathfinder, .. }) = &mut self.membership {
             pathfinder.sweep(&self.env.clock, &mut self.env.outbox, &mut self.peers);
@@ -197,6 +220,17 @@ impl Core {
             }
         }
         self.diagnose();
+    }
+
+    /// Tells the others if this node has begun or ceased to lag. A fixed roster has no room for such news.
+    fn review_lag(&mut self) {
+        let overworked = self.repair.overworked_since().map(|since| self.env.clock.watched(since));
+        if self.membership.is_some()
+            && self.settings.repair
+            && let Some(is_lagging) = self.lag.review(self.env.clock.now, overworked, &self.inflow.losses)
+        {
+            profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.is_lagging = is_lagging);
+        }
     }
 
     /// When a node first finds its cluster, what it has accepted so far counts as published now.
@@ -221,34 +255,9 @@ impl Core {
             if let Some(stored) =
                 log.record_mut(me, index).filter(|stored| stored.offset <= end || !self.settings.repair)
             {
-                self.spreader.forward(&mut self.env, &self.peers, stored, me);
+                self.spreader.forward(&mut self.env, &self.peers, stored, me, None);
             }
         }
-    }
-
-    fn send_own_records(&mut self) {
-        // A leaving node hands over the little that it has accepted, whatever the readers say.
-        let leaving = matches!(self.phase, Phase::Leaving(_));
-        while self.origin.has_drafts()
-            && self.deliverer.may_send()
-            && (leaving || self.window.is_open(&mut self.env, &self.peers, &self.deliverer.hold_back))
-            && let Some(draft) = self.origin.pop_draft()
-        {
-            let mut deps = self.deliverer.take_deps(&self.env.clock);
-            for carrier in self.origin.shed_deps(&self.env.clock, &draft, &mut deps) {
-                self.originate(Stored::own(carrier, self.env.clock.now), true);
-            }
-            self.send_draft(&draft, &deps);
-        }
-        for control in self.deliverer.take_controls(&self.env.clock, &mut self.env.monitor, &self.peers) {
-            self.send_draft(&Draft::control(&self.env.clock, &control), &[]);
-        }
-    }
-
-    fn send_draft(&mut self, draft: &Draft, deps: &[Head]) {
-        let record =
-            self.origin.append(&self.env.clock, draft, deps, &mut self.deliverer.hold_back.log.spares);
-        self.originate(Stored::own(record, self.env.clock.now), true);
     }
 
     fn run_voter(&mut self) {
@@ -268,28 +277,14 @@ impl Core {
         let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.hold_back);
         voter.send(&mut self.env, &self.peers, &self.deliverer.hold_back);
         // Every voter makes the same records, and one wave is enough.
-        let push = voter.leads();
-        cuts.into_iter().for_each(|cut| self.originate(cut, push));
+        let start = if voter.leads() { Start::Rings } else { Start::Nowhere };
+        cuts.into_iter().for_each(|cut| self.originate(cut, start));
     }
 
     /// Stops at once, without a goodbye.
     pub(super) fn fail(&mut self, reason: String) {
         self.phase = Phase::Gone;
         self.env.monitor.emit(Event::Fatal(reason));
-    }
-
-    /// Stores a record that this node has made, and with `push` starts its wave.
-    fn originate(&mut self, made: Stored, push: bool) {
-        let me = self.peers.me;
-        let Some(stored) =
-            self.deliverer.store(&self.env.clock, &mut self.env.monitor, &self.peers, made, me)
-        else {
-            return;
-        };
-        if push && self.peers.met_cluster.is_some() {
-            let fanout = self.spreader.forward(&mut self.env, &self.peers, stored, me);
-            self.sightings.note(&self.env.clock, stored, fanout);
-        }
     }
 
     /// The next thing in delivery order. Not asking holds the origins back.

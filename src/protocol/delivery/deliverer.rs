@@ -161,16 +161,16 @@ impl Deliverer {
     }
 
     /// Runs the repair jobs that are due. Each first has its search ended, if the time for that has come.
-    pub fn run_repair(&mut self, env: &mut Env, peers: &Peers, repair: &mut Repair) {
+    pub fn run_repair(&mut self, env: &mut Env, peers: &mut Peers, repair: &mut Repair) {
         let now = env.clock.now;
         if now < repair.deadline() {
             return;
         }
-        for sender in repair.begin_round(now, &peers.rtt, self.log()) {
+        for sender in repair.begin_round(now, peers, self.log()) {
             while self.end_search(&env.clock, peers, repair, sender) {}
             repair.ask(env, peers, self.log(), sender, self.hold_back.room_through(sender));
         }
-        repair.end_round(now);
+        repair.end_round(env, peers, self.log(), |sender| self.hold_back.room_through(sender));
     }
 
     /// Makes do without what a stream lacks first, if `start` or `loss` says so. Returns whether it did.

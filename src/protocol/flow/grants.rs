@@ -1,4 +1,7 @@
 //! The reader's side: how much it can take in at once, and each origin's share of that.
+//!
+//! Only origins of the first release live on this credit, and all origins if there is no repair. The others pace
+//! themselves, and ask when they want to know how far a reader has come.
 
 use std::time::Duration;
 
@@ -9,7 +12,7 @@ use crate::{
         delivery::HoldBack,
         log::{Log, Stored},
         outbox::Outbox,
-        peers::{Peers, Roster},
+        peers::{Peers, Role, Roster},
         settings::Settings,
         time::Time,
     },
@@ -73,6 +76,10 @@ impl Grants {
         !self.due.is_empty()
     }
 
+    fn is_needed_by(&self, roster: &Roster, origin: SenderId) -> bool {
+        !self.has_repair || roster.layout().role(origin) == Some(Role::Released)
+    }
+
     fn grant(&mut self, sender: SenderId) -> &mut Grant {
         let fresh =
             Grant { window: INITIAL_WINDOW, used: 0, latest: 0, renewed: Time::LONG_AGO, is_due: false };
@@ -82,7 +89,7 @@ impl Grants {
     /// Notes that a record has been delivered.
     pub fn note_taken(&mut self, now: Time, peers: &Peers, stored: &Stored) {
         let (sender, cost) = (stored.record.header.sender, stored.cost() as u64);
-        if sender == peers.me {
+        if sender == peers.me || !self.is_needed_by(&peers.roster, sender) {
             return;
         }
         let grant = self.grant(sender);
@@ -123,16 +130,17 @@ impl Grants {
         origin: SenderId,
     ) {
         let Some(stream) = hold_back.log.get(origin) else { return };
-        let window = (self.budget.min(self.most(roster)) / self.active.max(1)).max(MIN_SHARE);
-        let has_repair = self.has_repair;
-        let grant = self.grant(origin);
-        (grant.window, grant.used, grant.is_due) = (window, 0, false);
-        // Without repair a hole is final, and must not hold the origin up.
-        let delivered = hold_back.delivered(origin).index.max(if has_repair { 0 } else { grant.latest });
-        outbox.send(
-            roster.path(origin),
-            &Frame::Credit(Credit { delivered, held: stream.held().index, window: window as u32 }),
-        );
+        let (mut delivered, mut window) = (hold_back.delivered(origin).index, MIN_SHARE);
+        if self.is_needed_by(roster, origin) {
+            window = window.max(self.budget.min(self.most(roster)) / self.active.max(1));
+            let has_repair = self.has_repair;
+            let grant = self.grant(origin);
+            (grant.window, grant.used, grant.is_due) = (window, 0, false);
+            // Without repair a hole is final, and must not hold the origin up.
+            delivered = delivered.max(if has_repair { 0 } else { grant.latest });
+        }
+        let credit = Credit { delivered, held: stream.held().index, window: window as u32 };
+        outbox.send(roster.path(origin), &Frame::Credit(credit));
     }
 
     pub fn sweep(&mut self, now: Time, log: &Log) {

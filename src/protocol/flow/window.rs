@@ -11,19 +11,26 @@ use crate::{
         env::Env,
         log::{Log, Stream},
         monitor::{Monitor, Subject},
-        peers::{Peers, Roster, Rtt},
+        peers::{Peers, Role, Roster, Rtt},
         settings::Settings,
-        time::Time,
+        time::{Clock, Time},
     },
     wire::{Credit, Frame, SenderId},
 };
 
-/// After this, the origin sends on past a silent reader, as far as retention can make up for.
+/// How far through retention a reader may be behind: before it is asked how far it has come, before it slows the origin,
+/// and at the end of a long silence.
+const POLL_DEPTH: f64 = 0.25;
+const MAX_DEPTH: f64 = 0.75;
+const MAX_SILENT_DEPTH: f64 = 0.95;
+/// After this, the origin sends on past a silent reader's credit, as far as retention can make up for.
 const SHORT_SILENCE: Duration = Duration::from_millis(250);
 /// After these, it stops waiting for a reader that is silent, or that answers and delivers nothing.
 const LONG_SILENCE: Duration = Duration::from_secs(3);
 const LONG_STALL: Duration = Duration::from_secs(10);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// For a reader that is not in the way yet.
+const EARLY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_POLLS: usize = 64;
 /// The origin's own subscribers may be this far behind.
 const MAX_OWN_LAG: usize = 4 << 20;
@@ -34,9 +41,12 @@ struct Reader {
     delivered: u64,
     limit: u64,
     delivered_index: u64,
+    /// The last record that was sent before the origin knew of it.
+    first_index: u64,
     held: u64,
-    heard: Time,
     polled: Time,
+    /// When it was first asked since it last spoke.
+    silent_since: Option<Time>,
     /// Since when it holds the origin back without progress.
     blocking: Option<Time>,
     /// Whether the origin has stopped waiting for it, until it makes progress.
@@ -44,21 +54,38 @@ struct Reader {
 }
 
 impl Reader {
-    fn new(offset: u64) -> Self {
+    fn new(own: &Stream) -> Self {
+        let offset = own.cost_through(own.held().index);
         Self {
             delivered: offset,
             limit: offset + INITIAL_WINDOW / 2,
             delivered_index: 0,
+            first_index: own.held().index,
             held: 0,
-            heard: Time::LONG_AGO,
             polled: Time::LONG_AGO,
+            silent_since: None,
             blocking: None,
             ignored: false,
         }
     }
+
+    /// How far through retention the oldest record is that it may still need.
+    fn depth(&self, now: Time, log: &Log, own: &Stream) -> f64 {
+        let next = self.delivered_index.max(self.first_index).saturating_add(1);
+        match own.get(next) {
+            Some(stored) => log.depth(now, stored.arrived),
+            None if next > own.held().index => 0.0,
+            None => 1.0,
+        }
+    }
+
+    fn silence(&self, clock: &Clock, timeout: Duration) -> Duration {
+        self.silent_since.map_or(Duration::ZERO, |since| clock.watched(since).saturating_sub(timeout))
+    }
 }
 
 pub struct Window {
+    has_repair: bool,
     hold_bytes: usize,
     retain_bytes: usize,
     /// How long the retention must last a node that is cut off from all others.
@@ -76,6 +103,7 @@ pub struct Window {
 impl Window {
     pub fn new(settings: &Settings) -> Self {
         Self {
+            has_repair: settings.repair,
             hold_bytes: settings.hold_bytes,
             retain_bytes: settings.retain_bytes,
             isolation_time: settings.spans().isolation,
@@ -104,13 +132,13 @@ impl Window {
             .map(|(&id, _)| id)
     }
 
-    pub fn handle_credit(&mut self, now: Time, own: &Stream, from: SenderId, credit: Credit) {
+    pub fn handle_credit(&mut self, own: &Stream, from: SenderId, credit: Credit) {
         let offset = own.cost_through(own.held().index);
-        let reader = self.readers.entry(from).or_insert_with(|| Reader::new(offset));
+        let reader = self.readers.entry(from).or_insert_with(|| Reader::new(own));
         let progressed = credit.delivered > reader.delivered_index;
         reader.delivered_index = reader.delivered_index.max(credit.delivered);
         reader.held = reader.held.max(credit.held);
-        reader.heard = now;
+        reader.silent_since = None;
         let delivered = own.cost_through(reader.delivered_index);
         let progress = delivered.saturating_sub(std::mem::replace(&mut reader.delivered, delivered));
         if progressed {
@@ -121,7 +149,7 @@ impl Window {
             }
         }
         // A reader that is far behind lets the origin go at half its own pace, so it catches up.
-        let catching_up = reader.limit + progress.min(credit.window.into()) / 2;
+        let catching_up = reader.limit + progress.min(8 * INITIAL_WINDOW) / 2;
         reader.limit = catching_up.max(delivered + u64::from(credit.window));
         self.credited = true;
     }
@@ -140,7 +168,7 @@ impl Window {
         {
             self.credited = false;
             self.ceiling = if peers.roster.live_count() > 1 {
-                self.ask_readers(env, peers, &hold_back.log, offset)
+                self.ask_readers(env, peers, &hold_back.log, own)
             } else {
                 self.alone(env.clock.now, &mut env.monitor, peers, offset)
             };
@@ -153,36 +181,56 @@ impl Window {
         offset < self.ceiling
     }
 
-    fn ask_readers(&mut self, env: &mut Env, peers: &Peers, log: &Log, offset: u64) -> u64 {
+    fn ask_readers(&mut self, env: &mut Env, peers: &Peers, log: &Log, own: &Stream) -> u64 {
+        let (now, offset) = (env.clock.now, own.cost_through(own.held().index));
         self.shared = offset;
-        // A member that joins is noticed at the next ceiling.
-        let mut ceiling = offset + 8 * INITIAL_WINDOW;
-        let senders =
-            log.iter().filter(|(_, stream)| env.clock.now.since(stream.head_date) < LONG_SILENCE).count();
-        let cushion = (self.retain_bytes / 2 / senders.max(1)) as u64;
-        let (mut polls, mut left_behind) = (Vec::new(), None);
-        for id in peers.others() {
-            let reader = self.readers.entry(id).or_insert_with(|| Reader::new(offset));
-            let mut limit = reader.limit;
-            if limit > offset {
-                reader.blocking = None;
-            } else if !reader.ignored {
-                let since = *reader.blocking.get_or_insert(env.clock.now);
-                let silence = env.clock.watched(since.max(reader.heard)).saturating_sub(peers.timeout(id));
-                if silence >= SHORT_SILENCE {
-                    limit = limit.max(reader.delivered + cushion);
-                }
-                reader.ignored = silence >= LONG_SILENCE || env.clock.watched(since) >= LONG_STALL;
-                left_behind = left_behind.or(reader.ignored.then_some(id));
-                if env.clock.now.since(since.max(reader.polled)) >= poll_interval(&peers.rtt)
-                    && polls.len() < MAX_POLLS
-                {
-                    reader.polled = env.clock.now;
-                    polls.push(id);
+        // All origins fill the same retention, so each takes a small step and then looks again.
+        let origins = log.iter().filter(|(_, stream)| now.since(stream.head_date) < LONG_SILENCE).count();
+        let step = ((self.retain_bytes / 16 / origins.max(1)) as u64).clamp(1, 8 * INITIAL_WINDOW);
+        let (mut ceiling, mut polls, mut left_behind) = (offset + step, Vec::new(), None);
+        for peer in peers.others().filter_map(|id| peers.roster.get(id)).filter(|peer| !peer.traits().is_edge)
+        {
+            let reader = self.readers.entry(peer.id).or_insert_with(|| Reader::new(own));
+            let silence = reader.silence(&env.clock, peers.timeout(peer.id));
+            let depth = reader
+                .depth(now, log, own)
+                .max((offset - reader.delivered.min(offset)) as f64 / self.retain_bytes as f64);
+            let lives_on_credit = !self.has_repair || peers.role(peer.id) == Some(Role::Released);
+            if !lives_on_credit || silence >= SHORT_SILENCE {
+                // The rest of the retention is made to last for as long as a silent reader is waited for.
+                let most = MAX_DEPTH
+                    + (MAX_SILENT_DEPTH - MAX_DEPTH) * silence.div_duration_f64(LONG_SILENCE).min(1.0);
+                let room = ((most - depth) * self.retain_bytes as f64) as u64;
+                if room > 0 {
+                    reader.limit = reader.limit.max(offset + room.min(2 * step));
                 }
             }
+            let is_blocking = reader.limit <= offset;
+            if !is_blocking {
+                reader.blocking = None;
+            } else if !reader.ignored {
+                let since = *reader.blocking.get_or_insert(now);
+                reader.ignored = silence >= LONG_SILENCE || env.clock.watched(since) >= LONG_STALL;
+                left_behind = left_behind.or(reader.ignored.then_some(peer.id));
+            }
+            let is_poll_due = match reader.blocking.filter(|_| !reader.ignored) {
+                // Credit may be on its way.
+                Some(since) if lives_on_credit => now >= since.max(reader.polled) + poll_interval(&peers.rtt),
+                Some(_) => now >= reader.polled + poll_interval(&peers.rtt),
+                None => {
+                    let is_in_doubt = depth >= POLL_DEPTH && offset >= reader.delivered + INITIAL_WINDOW / 4;
+                    is_in_doubt
+                        && !lives_on_credit
+                        && now >= reader.polled + EARLY_POLL_INTERVAL.max(peers.timeout(peer.id))
+                }
+            };
+            if is_poll_due && polls.len() < MAX_POLLS {
+                reader.polled = now;
+                reader.silent_since.get_or_insert(now);
+                polls.push(peer.id);
+            }
             if !reader.ignored {
-                ceiling = ceiling.min(limit);
+                ceiling = ceiling.min(reader.limit);
             }
         }
         if let Some(head) = log.head(env.clock.now, peers.me) {
@@ -225,6 +273,8 @@ impl Window {
         self.readers.shrink_to(self.readers.len() * 4);
         if let Some(own) = own.filter(|_| roster.live_count() > 1) {
             self.shared = own.cost_through(own.held().index);
+            // Records age, so the readers are looked at again before the next one is sent.
+            self.ceiling = self.ceiling.min(self.shared);
         }
     }
 }

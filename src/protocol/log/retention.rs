@@ -13,6 +13,8 @@ pub struct Kept {
     pub sender: SenderId,
     pub index: u64,
     pub since: Time,
+    /// The cost of all the records that were retained before it, since the start.
+    pub offset: u64,
 }
 
 #[derive(Default)]
@@ -29,6 +31,11 @@ impl Retention {
 
     pub fn oldest(&self) -> Option<Kept> {
         self.kept.front().copied()
+    }
+
+    /// The oldest that has been retained no earlier than `time`.
+    pub fn first_since(&self, time: Time) -> Option<Kept> {
+        self.kept.get(self.kept.partition_point(|kept| kept.since < time)).copied()
     }
 
     /// Takes out the oldest, and says whether its copies have been counted.

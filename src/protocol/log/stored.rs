@@ -25,6 +25,8 @@ pub struct Stored {
     /// How many have come, and whether the first came by repair.
     pub copies: u8,
     pub repaired: bool,
+    /// Whether the first came by a tree.
+    pub is_striped: bool,
     /// Whether it has been passed on, which happens once.
     pub forwarded: bool,
 }
@@ -36,7 +38,17 @@ impl Stored {
     }
 
     pub fn new(record: Record, date: Time, arrived: Time) -> Self {
-        Self { record, date, arrived, offset: 0, hops: 0, copies: 0, repaired: false, forwarded: false }
+        Self {
+            record,
+            date,
+            arrived,
+            offset: 0,
+            hops: 0,
+            copies: 0,
+            repaired: false,
+            is_striped: false,
+            forwarded: false,
+        }
     }
 
     pub fn cost(&self) -> usize {

@@ -140,11 +140,11 @@ impl Stream {
         self.ahead.first_key_value().map_or(self.head, |(_, stored)| stored.record.header.after)
     }
 
-    /// The missing index ranges up to and with `last`.
-    pub fn holes(&self, last: u64) -> impl Iterator<Item = Range<u64>> {
-        let here = self.ahead.range(..=last).map(|(&index, _)| index);
-        let mut from = self.held.index + 1;
-        here.chain([last + 1]).filter_map(move |end| {
+    /// The ranges of indexes that are missing, `within` this one.
+    pub fn holes(&self, within: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let mut from = within.start.max(self.held.index + 1);
+        let here = self.ahead.range(from..within.end.max(from)).map(|(&index, _)| index);
+        here.chain([within.end]).filter_map(move |end| {
             let hole = std::mem::replace(&mut from, end + 1)..end;
             (!hole.is_empty()).then_some(hole)
         })

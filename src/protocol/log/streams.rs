@@ -35,6 +35,8 @@ pub struct Log {
     retention_time: Duration,
     max_retained_bytes: usize,
     retained_bytes: usize,
+    /// The cost of all the records that were ever retained.
+    released_bytes: u64,
     waiting_bytes: usize,
     pub spares: Spares,
     /// How many copies came of each record.
@@ -54,6 +56,7 @@ impl Log {
             retention_time,
             max_retained_bytes,
             retained_bytes: 0,
+            released_bytes: 0,
             waiting_bytes: 0,
             spares: Spares::default(),
             samples: Samples::default(),
@@ -83,6 +86,14 @@ impl Log {
 
     pub fn retained_bytes(&self) -> usize {
         self.retained_bytes
+    }
+
+    /// How far a record that came at `arrived` has gone through retention, by bytes or by time: at 1 it is evicted.
+    pub fn depth(&self, now: Time, arrived: Time) -> f64 {
+        let behind_it =
+            self.retention.first_since(arrived).map_or(0, |kept| self.released_bytes - kept.offset);
+        let by_time = now.since(arrived).div_duration_f64(self.retention_time);
+        by_time.max(behind_it as f64 / self.max_retained_bytes as f64)
     }
 
     pub fn waiting_bytes(&self) -> usize {
@@ -220,7 +231,9 @@ impl Log {
             sender: stored.record.header.sender,
             index: stored.record.index(),
             since: now,
+            offset: self.released_bytes,
         });
+        self.released_bytes += stored.cost() as u64;
         while self.retained_bytes > self.max_retained_bytes {
             self.evict_oldest();
         }

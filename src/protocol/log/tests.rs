@@ -65,7 +65,7 @@ proptest! {
                 prop_assert_eq!(stream.has_seen(index), seen.contains(&index));
                 prop_assert_eq!(stream.get(index).map(|stored| stored.record.index()), kept.get(&index).copied());
             }
-            prop_assert!(stream.holes(45).flatten().eq((1..=45).filter(|index| !seen.contains(index))));
+            prop_assert!(stream.holes(0..46).flatten().eq((1..=45).filter(|index| !seen.contains(index))));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::{Rng, seq::IteratorRandom};
 
-use super::{paths::Paths, roster::Roster, rtt::Rtt};
+use super::{layout::Role, paths::Paths, reordering::Reordering, roster::Roster, rtt::Rtt};
 use crate::{protocol::time::Time, wire::SenderId};
 
 pub struct Peers {
@@ -13,6 +13,7 @@ pub struct Peers {
     pub roster: Roster,
     pub paths: Paths,
     pub rtt: Rtt,
+    pub reordering: Reordering,
     /// When the node met its first peer, or its start if it was given no seeds to look for.
     pub met_cluster: Option<Time>,
     /// When a peer last showed that it counts the same members as live.
@@ -38,6 +39,11 @@ impl Peers {
         self.others().filter(|&id| !self.paths.is_broken(id))
     }
 
+    /// `None` for a member that is not live.
+    pub fn role(&self, id: SenderId) -> Option<Role> {
+        self.roster.layout().role(id)
+    }
+
     /// Whether some paths are broken, and some work. If all seem broken, any member is as good a try as another.
     pub fn is_reach_partial(&self) -> bool {
         (1..self.roster.live_count().saturating_sub(1)).contains(&self.paths.broken().len())
@@ -57,6 +63,6 @@ impl Peers {
     /// How long a push may still be on its way after something has hinted at it.
     pub fn push_time(&self) -> Duration {
         let hops = self.roster.live_count().max(1).ilog(3) + 2;
-        self.rtt.smoothed() * hops / 2 + Duration::from_millis(1)
+        self.reordering.time().max(self.rtt.smoothed() * hops / 2 + Duration::from_millis(1))
     }
 }

@@ -12,6 +12,17 @@ use crate::{protocol::time::Time, wire::SenderId};
 /// How long a neighbour's request for pushes holds. It is repeated every second.
 const PUSH_REQUEST_LIFE: Duration = Duration::from_secs(3);
 
+/// The least round trip is that of this span and the one before it, so that it follows a move to a longer path.
+const LEAST_SPAN: Duration = Duration::from_secs(10);
+
+/// The least round trips to a member.
+#[derive(Clone, Copy)]
+struct Least {
+    earlier: Duration,
+    current: Duration,
+    since: Time,
+}
+
 /// The pings that a member has answered. The times are those of their sending.
 #[derive(Clone, Copy)]
 pub struct Answers {
@@ -31,6 +42,7 @@ impl Default for Answers {
 #[derive(Default)]
 pub struct Paths {
     answers: FxHashMap<SenderId, Answers>,
+    least: FxHashMap<SenderId, Least>,
     /// The members whose path is broken, each with the time at which the check began that showed it.
     broken: FxHashMap<SenderId, Time>,
     /// The neighbours that have asked for every record to be pushed to them, and when.
@@ -42,6 +54,22 @@ pub struct Paths {
 impl Paths {
     pub fn answers(&self, id: SenderId) -> Answers {
         self.answers.get(&id).copied().unwrap_or_default()
+    }
+
+    /// The round trip to a member while no queue is in the way.
+    pub fn least_round_trip(&self, id: SenderId) -> Option<Duration> {
+        self.least.get(&id).map(|least| least.earlier.min(least.current))
+    }
+
+    /// Takes in a round trip that began at `sent`, and returns the part of it that was spent in queues.
+    pub fn note_round_trip(&mut self, id: SenderId, sent: Time, round_trip: Duration) -> Duration {
+        let least =
+            self.least.entry(id).or_insert(Least { earlier: round_trip, current: round_trip, since: sent });
+        if sent >= least.since + LEAST_SPAN {
+            *least = Least { earlier: least.current, current: round_trip, since: sent };
+        }
+        least.current = least.current.min(round_trip);
+        round_trip - least.earlier.min(least.current)
     }
 
     pub fn is_broken(&self, id: SenderId) -> bool {
@@ -69,6 +97,9 @@ impl Paths {
         if is_direct && self.broken.get(&id).is_some_and(|&since| since <= sent) {
             self.broken.remove(&id);
             self.version += 1;
+        }
+        if is_direct {
+            self.note_round_trip(id, sent, round_trip);
         }
         let is_way_in_use = is_direct != self.is_broken(id);
         let answers = self.answers.entry(id).or_default();
@@ -99,5 +130,7 @@ impl Paths {
         self.push_requests.retain(|&id, &mut asked| roster.is_live(id) && now < asked + PUSH_REQUEST_LIFE);
         self.version += u64::from(self.push_requests.len() != before);
         self.answers.shrink_to(self.answers.len() * 4);
+        self.least.retain(|&id, _| roster.is_live(id));
+        self.least.shrink_to(self.least.len() * 4);
     }
 }

@@ -2,16 +2,16 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use rand::Rng;
 use rustc_hash::FxHashMap;
 
-use super::rings::Rings;
+use super::{layout::Layout, rings::Rings};
 use crate::{
     protocol::{hashing::Buckets, outbox::Path, status::Member, time::Time},
-    wire::{Age, Entry, MemberState, Profile, SenderId},
+    wire::{Age, Entry, Features, MemberState, Profile, SenderId, Traits, is_valid_name},
 };
 
 const SHUFFLES_CACHED: usize = 4;
@@ -67,15 +67,26 @@ impl Peer {
         }
     }
 
+    pub fn features(&self) -> Features {
+        self.profile.as_ref().map(Profile::features).unwrap_or_default()
+    }
+
+    pub fn traits(&self) -> Traits<'_> {
+        self.profile.as_ref().map(Profile::traits).unwrap_or_default()
+    }
+
     pub fn member(&self) -> Member {
-        let features = self.profile.as_ref().map(Profile::features).unwrap_or_default().names();
+        let Traits { zone, is_edge: edge, is_lagging: lagging, .. } = self.traits();
         let Self { id: sender, addr, state, .. } = *self;
         Member {
             name: self.name.clone(),
             sender,
             addr,
             state,
-            features,
+            features: self.features().names(),
+            zone: is_valid_name(zone).then(|| zone.into()),
+            edge,
+            lagging,
             via: Vec::new(),
             round_trip_micros: None,
         }
@@ -95,9 +106,10 @@ struct Table {
     buckets: Buckets,
     /// Over the live members that have a profile, and its revision.
     profile_buckets: Buckets,
-    /// Raised whenever a live member comes, goes or moves.
+    /// Raised whenever a live member comes, goes, moves, falls under suspicion or changes its profile.
     version: u64,
     rings: Mutex<Rings>,
+    layout: OnceLock<Layout>,
 }
 
 impl Clone for Table {
@@ -110,6 +122,7 @@ impl Clone for Table {
             profile_buckets: profile_buckets.clone(),
             version: *version,
             rings: Mutex::default(),
+            layout: OnceLock::new(),
         }
     }
 }
@@ -158,6 +171,15 @@ impl Roster {
 
     pub fn version(&self) -> u64 {
         self.0.version
+    }
+
+    pub fn layout(&self) -> &Layout {
+        self.0.layout.get_or_init(|| {
+            let live = self.live().iter().filter_map(|&id| self.get(id));
+            Layout::new(&Vec::from_iter(
+                live.map(|peer| (peer.id, peer.state, peer.features(), peer.traits())),
+            ))
+        })
     }
 
     /// The dead members that may only be cut off: no live one has taken their address.
@@ -212,19 +234,20 @@ impl Roster {
     pub fn put(&mut self, peer: Peer) {
         let table = Arc::make_mut(&mut self.0);
         let id = peer.id;
-        let live = |peer: &Peer| peer.state.is_live().then_some((peer.incarnation, peer.addr));
+        let live = |peer: &Peer| peer.state.is_live().then_some(peer.incarnation);
         let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
-        let (after, revised) = (live(&peer), revision(&peer));
+        let standing = |peer: &Peer| peer.state.is_live().then_some((peer.addr, peer.state, revision(peer)));
+        let (after, revised, stands) = (live(&peer), revision(&peer), standing(&peer));
         let old = table.peers.insert(id, peer);
-        let before = old.as_ref().and_then(live);
         for revision in old.as_ref().and_then(revision).into_iter().chain(revised) {
             table.profile_buckets.toggle(id, revision.into());
         }
-        for (incarnation, _) in before.into_iter().chain(after) {
+        for incarnation in old.as_ref().and_then(live).into_iter().chain(after) {
             table.buckets.toggle(id, incarnation.into());
         }
-        if before.map(|(_, addr)| addr) != after.map(|(_, addr)| addr) {
+        if old.as_ref().and_then(standing) != stands {
             table.version += 1;
+            table.layout = OnceLock::new();
         }
         match (table.live.binary_search(&id), after) {
             (Err(at), Some(_)) => table.live.insert(at, id),

@@ -126,6 +126,11 @@ impl Canvass {
         if denier.is_some() { self.timeout(rtt.timeout()) / 2 } else { Duration::ZERO }
     }
 
+    /// Whether its failures so far may be mere loss, or peers that missed the same push.
+    pub(super) fn is_hopeful(&self) -> bool {
+        self.failures < PATIENT_TRIES && !self.asks_only_origin && !self.is_second_round()
+    }
+
     pub(super) fn was_denied(&self) -> bool {
         !self.denied.is_empty()
     }

@@ -5,6 +5,9 @@
 pub mod anti_entropy;
 mod canvass;
 mod fetcher;
+mod flight;
+mod job;
+mod prefetch;
 pub mod profiles;
 mod search;
 pub mod serve;

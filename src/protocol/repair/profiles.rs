@@ -2,15 +2,47 @@
 //! a handshake would not do. A member whose profile is not known counts as one of the first release.
 
 use rand::Rng;
+use tracing::debug;
 
 use crate::{
     protocol::{
         hashing::{Buckets, some_buckets},
         outbox::Outbox,
-        peers::{Peers, Roster},
+        peers::{Peer, Peers, Roster},
     },
-    wire::{BUCKETS, Frame, Profile, SenderId},
+    wire::{BUCKETS, Frame, Profile, SenderId, Traits},
 };
+
+/// To how many peers a node passes a revised profile on.
+const FANOUT: usize = 3;
+
+/// Changes what this node announces of itself, and tells the others if that is news.
+pub fn revise(outbox: &mut Outbox, peers: &mut Peers, change: impl FnOnce(&mut Traits<'_>)) {
+    let Some((me, old)) = peers.roster.get(peers.me).and_then(|me| Some((me, me.profile.as_ref()?))) else {
+        return;
+    };
+    let mut traits = old.traits();
+    change(&mut traits);
+    if traits != old.traits() {
+        debug!(?traits, "profile: revised");
+        let profile = Profile::own(peers.me, old.revision.saturating_add(1), traits);
+        pass_on(outbox, peers, peers.me, &profile);
+        peers.roster.put(Peer { profile: Some(profile), ..me.clone() });
+    }
+}
+
+/// A revision changes who is pushed to, and cannot wait for anti-entropy. So it travels as a record would.
+fn pass_on(outbox: &mut Outbox, peers: &Peers, from: SenderId, profile: &Profile) {
+    let is_eligible = |id| id != from && id != profile.id && !peers.paths.is_broken(id);
+    for id in peers.roster.successors(peers.me, profile.revision, FANOUT, is_eligible) {
+        outbox.send(peers.roster.path(id), &Frame::Profiles(vec![profile.clone()]));
+    }
+}
+
+pub fn send_own(outbox: &mut Outbox, peers: &Peers, to: SenderId) {
+    let own = peers.roster.get(peers.me).and_then(|me| me.profile.clone());
+    outbox.send(peers.roster.path(to), &Frame::Profiles(own.into_iter().collect()));
+}
 
 /// Goes to any peer, since one that has announced nothing may yet understand it.
 pub fn send_summary(outbox: &mut Outbox, roster: &Roster, to: SenderId) {
@@ -49,13 +81,14 @@ pub fn handle_compare(
 }
 
 /// Profiles of strangers are dropped. They come again once the roster has their members.
-pub fn handle_profiles(peers: &mut Peers, profiles: Vec<Profile>) {
+pub fn handle_profiles(outbox: &mut Outbox, peers: &mut Peers, from: SenderId, profiles: Vec<Profile>) {
     for profile in profiles.into_iter().filter(|profile| profile.id != peers.me && profile.is_sound()) {
         let Some(peer) = peers.roster.get(profile.id) else { continue };
-        if peer.profile.as_ref().is_none_or(|known| known.revision < profile.revision) {
-            let mut peer = peer.clone();
-            peer.profile = Some(profile);
-            peers.roster.put(peer);
+        match &peer.profile {
+            Some(known) if known.revision >= profile.revision => continue,
+            Some(_) => pass_on(outbox, peers, from, &profile),
+            None => {}
         }
+        peers.roster.put(Peer { profile: Some(profile), ..peer.clone() });
     }
 }

@@ -45,7 +45,12 @@ pub fn handle_nack(
     let holds_after = records_from(first).next().map(|stored| stored.record.header.after);
     let mut sent = 0;
     for stored in request.ranges.iter().flat_map(held).take(MAX_RECORDS.min(request.limit.into())) {
-        let carrier = Carrier { route, hops: stored.hops.saturating_add(1), age: env.clock.age(stored.date) };
+        let carrier = Carrier {
+            route,
+            hops: stored.hops.saturating_add(1),
+            age: env.clock.age(stored.date),
+            branch: None,
+        };
         // One that finds no room counts as sent and lost: it is here, and the asker must not think otherwise.
         sent += 1;
         if env.outbox.send_record(path, Parcel::of_record(carrier, &stored.record)) && route == Route::Repair

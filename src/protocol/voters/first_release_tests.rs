@@ -20,7 +20,7 @@ fn voters() -> Vec<String> {
 /// Starts a voter on `voter_state`, and has the old one say hello. Returns what the old one is told in a second.
 fn answers_to_hello(voter_state: Option<Vec<u8>>, blank: bool) -> Vec<Note> {
     let addr = ([10, 0, 0, 1], 1).into();
-    let members = [(NEW, "new".into(), addr), (OLD, "old".into(), addr)];
+    let members = [(NEW, &Settings::new("new", addr)), (OLD, &Settings::new("old", addr))];
     let roster = FixedRoster::new(members, Duration::ZERO, Time(0));
     let settings =
         Settings { order: Order::Total, voters: voters(), voter_state, ..Settings::new("new", addr) };

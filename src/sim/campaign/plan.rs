@@ -254,6 +254,7 @@ impl Dice {
             delay: Duration::from_micros(self.pick(&[50, 1000, 1000, 20_000])),
             jitter: Duration::from_micros(self.pick(&[20, 2000, 30_000])),
             bandwidth: self.pick(&[None, None, None, Some(10_000_000)]),
+            ..Conditions::default()
         }
     }
 

@@ -79,19 +79,23 @@ fn two_thousand_senders_fit_the_mtu_and_are_all_repaired() {
 }
 
 #[test]
-fn catching_up_over_a_thin_link_costs_little_more_than_the_backlog() {
+fn catching_up_over_a_thin_link_costs_little_more_than_the_backlog_and_fills_the_link() {
     let mut world = cluster(5, Conditions::default(), node);
     world.links.throttle(4, 2_000_000);
     world.freeze(4);
-    world.publish(0, [100; 40_000]);
-    world.expect(secs(30), "the others go on", |world| world.delivered(1).len() == 40_000);
+    world.publish(0, [1000; 8000]);
+    world.expect(secs(30), "the others go on", |world| world.delivered(1).len() == 8000);
+    let repair_bytes =
+        |world: &World| world.running().map(|(_, core)| core.counters().repair_bytes_sent).sum::<u64>();
+    let before = repair_bytes(&world);
     world.thaw(4);
+    // The link alone would take 32 s.
+    world.expect(secs(40), "it catches up at 80% of its link", |world| {
+        world.core(4).counters().delivered == 8000
+    });
     world.expect_promises(Order::Fifo);
-    let repair_bytes: u64 = world.running().map(|(_, core)| core.counters().repair_bytes_sent).sum();
-    assert!(
-        (3_000_000..6_000_000).contains(&repair_bytes),
-        "{repair_bytes} bytes for a backlog of 4,000,000"
-    );
+    let bytes = repair_bytes(&world) - before;
+    assert!((7_000_000..9_000_000).contains(&bytes), "{bytes} bytes for a backlog of 8,000,000");
 }
 
 #[test]

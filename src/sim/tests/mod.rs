@@ -239,6 +239,7 @@ fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
         kind: wire::Kind::Messages(1),
     };
     let record = wire::Record::new(header, &[], &[1, 0, b'x'], &mut wire::Spares::default());
-    let carrier = wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default() };
+    let carrier =
+        wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default(), branch: None };
     [wire::Prefix::new(carrier, record.bytes().len()).as_bytes(), record.bytes()].concat()
 }

@@ -53,7 +53,7 @@ fn rings_leave_nobody_out_and_withstand_loss_and_crashes() {
 
 #[test]
 fn repair_reaches_all_at_half_loss_and_does_not_change_the_push() {
-    let experiment = Experiment { conditions: lossy(0.5), messages: 200, ..push_only(100, Spread::Rings) };
+    let experiment = Experiment { conditions: lossy(0.5), messages: 800, ..push_only(100, Spread::Rings) };
     let (alone, repaired) =
         (run(experiment.clone()), run(Experiment { repair: true, order: Order::Causal, ..experiment }));
     assert_eq!((repaired.reach, repaired.all_reached), (1.0, 1.0));

@@ -161,7 +161,7 @@ fn a_node_that_has_lost_all_others_says_so_and_they_do_not() {
 fn a_slow_link_that_keeps_delivering_is_no_problem() {
     let mut world = cluster(3, Conditions::default(), node);
     world.links.throttle(2, 2_000_000);
-    world.publish(0, [1000; 3000]);
+    world.publish(0, [1000; 4000]);
     world.expect_promises(Order::Fifo);
     assert!(world.now.0 > 15_000_000 && (0..3).all(|run| world.kinds_of_problem(run).is_empty()));
 }

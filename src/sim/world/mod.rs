@@ -159,9 +159,9 @@ impl World {
     /// Starts nodes that know each other from the outset, and run no membership.
     pub fn start_fixed(&mut self, all: Vec<Settings>) {
         let ids: Vec<_> = all.iter().map(|_| SenderId(self.rng.random_range(2..u64::MAX))).collect();
-        let members = ids.iter().zip(&all).map(|(&id, settings)| (id, settings.name.clone(), settings.bound));
-        let Conditions { delay, jitter, .. } = self.network.conditions;
-        let roster = FixedRoster::new(members, delay * 2 + jitter, self.now);
+        let members = ids.iter().copied().zip(&all);
+        let conditions = self.network.conditions;
+        let roster = FixedRoster::new(members, conditions.longest_delay() * 2 + conditions.jitter, self.now);
         for (id, settings) in ids.into_iter().zip(all) {
             let core =
                 Core::in_fixed_roster(settings.clone(), id, &roster, self.rng.random(), self.clocks(0));

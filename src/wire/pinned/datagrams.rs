@@ -28,7 +28,7 @@ fn open(sealed: bool, datagram: &mut [u8]) -> Vec<RawFrame<'_>> {
 #[test]
 fn a_record_a_ping_and_padding_make_these_datagrams() {
     let (carrier, record) =
-        (Carrier { route: Route::Repair, hops: 0x83, age: age(300) }, &b"\xf1\xf2\xf3"[..]);
+        (Carrier { route: Route::Repair, hops: 0x83, age: age(300), branch: None }, &b"\xf1\xf2\xf3"[..]);
     let ping = Frame::Ping(400);
     let content = [Prefix::new(carrier, record.len()).as_bytes(), record, &ping.to_bytes(), &[0; 3]].concat();
     for (sealed, pinned) in [

@@ -46,7 +46,7 @@ pub fn first_release() -> Vec<(Frame, String)> {
     let (route, ranges) = (Route::Repair, vec![(5_000_000_001, 501), (602, 703)]);
     let (topic, data) = (Topic::Snapshot(8_000_000_004), Bytes::from_static(b"\xf1\xf2\xf3"));
     vec![
-        (Frame::Record(Carrier { route: Route::Fetch, hops: 0x82, age: age(70_001) }),
+        (Frame::Record(Carrier { route: Route::Fetch, hops: 0x82, age: age(70_001), branch: None }),
             "00 02 82 f1a204".into()),
         (greeting(V6, Some(cookie()), None), format!("01 81 9109 {V6_HEX} 01 {COOKIE_HEX} 00")),
         (greeting(V4, None, Some((cookie(), entry()))),
@@ -88,18 +88,27 @@ fn later_releases() -> Vec<(Frame, String)> {
     let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe4, 0xe5, 0xe6]));
     let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e4e5e6 ")).collect();
     let later = Profile { id: B, revision: 301, body: Bytes::from_static(b"\xf1\xf2\xf3") };
+    let stamp = Stamp { micros: 301, sent: 302 };
     let (relays, cargo) = (vec![B, A], Cargo::SecondHalf(302));
     let relayed = Relayed { from: A, to: B, relays, cargo, bytes: later.body.clone() };
     vec![
         (Frame::ProfileSummary([0xd1, 0xd2, 0xd3, 0xd4]), "17 d1d2d3d4".into()),
         (Frame::CompareProfiles { mutual: true, hashes }, format!("18 01 {hashes_hex}")),
         (
-            Frame::Profiles(vec![Profile::own(A), later]),
+            Frame::Profiles(vec![Profile { id: A, revision: 0, body: Bytes::from_static(b"\x01") }, later]),
             format!("19 02 {A_HEX} 00 01 01 {B_HEX} ad02 03 f1f2f3"),
         ),
         (Frame::Relayed(relayed), format!("1a {A_HEX} {B_HEX} 02 {B_HEX} {A_HEX} 02 ae02 03 f1f2f3")),
         (Frame::PushToMe, "1b".into()),
         (Frame::Echo { size: 1201, is_answer: true }, "1c b109 01".into()),
+        (Frame::Striped { hops: 3, age: Age::UNKNOWN, branch: Branch::Leaf }, "1d 03 808080808020 00".into()),
+        (Frame::Tally([0xd1, 0xd2]), "1e d1d2".into()),
+        (Frame::AskFeedback(stamp), "1f ad02 ae02".into()),
+        (
+            Frame::Feedback(Feedback { stamp, waited_micros: 303, lost: 304, surges: 0xd1 }),
+            "20 ad02 ae02 af02 b002 d1".into(),
+        ),
+        (Frame::FallBehind, "21".into()),
     ]
 }
 
@@ -127,10 +136,23 @@ fn the_enums_in_frames_have_these_bytes() {
         (Cargo::SecondHalf(301), "02 ad02"),
         (Cargo::Scout { insists: true }, "03 01"),
     ]);
+    pin_variants(&[
+        (Branch::Leaf, "00"),
+        (Branch::Members([0xd1, 0xd2, 0xd3, 0xd4]), "01 d1d2d3d4"),
+        (Branch::Zones([0xd1, 0xd2, 0xd3, 0xd4]), "02 d1d2d3d4"),
+    ]);
     pin_variants(&[(Topic::Survey(u64::MAX), "00 ffffffffffffffffff01"), (Topic::Snapshot(300), "01 ac02")]);
 }
 
 #[test]
 fn the_unknown_age_has_these_bytes() {
     pin(&Age::UNKNOWN, "808080808020");
+}
+
+#[test]
+fn a_profile_has_these_bytes() {
+    let traits = Traits { zone: "eu", is_edge: true, is_lagging: false, is_secluded: true };
+    let profile = Profile::own(A, 0, traits);
+    assert_eq!(profile.body, bytes("07 02 6575 01 00 01"));
+    assert_eq!(profile.traits(), traits);
 }

@@ -1,0 +1,68 @@
+//! Whether this node keeps up with the push, or *lags*: it is then pushed nothing, and fetches at its own pace.
+//!
+//! So a thin link is not flooded, and does not set the pace of the cluster.
+
+use std::time::Duration;
+
+use crate::protocol::{congestion::Losses, time::Time};
+
+/// A node lags once its repair has had more to fetch than it could for this long.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// It also lags if it loses most of what is sent to it, and at least so many datagrams, in two such spans in a row. An
+/// origin cannot tell it so then, since the questions and the answers are lost too.
+const FLOOD_SPAN: Duration = Duration::from_millis(200);
+const MIN_FLOOD: u64 = 32;
+/// It lags for at least this long. Each try at the push that fails costs the origins a moment, so the time doubles.
+const MIN_SPELL: Duration = Duration::from_secs(2);
+const MAX_SPELL: Duration = Duration::from_secs(64);
+
+pub struct Lag {
+    /// Set when an origin has found that this node alone holds it back.
+    pub is_called_for: bool,
+    is_lagging: bool,
+    /// When that last changed.
+    since: Time,
+    spell: Duration,
+    /// When the span began, the datagrams received and lost by then, and whether the span before was a flood.
+    span: (Time, u64, u64, bool),
+}
+
+impl Lag {
+    pub fn new() -> Self {
+        Self {
+            is_called_for: false,
+            is_lagging: false,
+            since: Time::LONG_AGO,
+            spell: MIN_SPELL,
+            span: (Time::LONG_AGO, 0, 0, false),
+        }
+    }
+
+    fn is_flooded(&mut self, now: Time, inflow: &Losses) -> bool {
+        let (began, received, lost, was_flood) = self.span;
+        if now < began + FLOOD_SPAN {
+            return false;
+        }
+        let is_flood = inflow.lost - lost >= MIN_FLOOD.max((inflow.received - received) * 3 / 2);
+        self.span = (now, inflow.received, inflow.lost, is_flood);
+        is_flood && was_flood
+    }
+
+    /// Repair has been `overworked` for so long. Returns whether the node lags, if that changes.
+    pub fn review(&mut self, now: Time, overworked: Option<Duration>, inflow: &Losses) -> Option<bool> {
+        let is_called_for = std::mem::take(&mut self.is_called_for) | self.is_flooded(now, inflow);
+        let lags = match self.is_lagging {
+            true => overworked.is_some() || now < self.since + self.spell,
+            false => is_called_for || overworked.is_some_and(|time| time >= PATIENCE),
+        };
+        if lags == self.is_lagging {
+            return None;
+        }
+        if lags {
+            let has_relapsed = now < self.since + MAX_SPELL;
+            self.spell = if has_relapsed { (self.spell * 2).min(MAX_SPELL) } else { MIN_SPELL };
+        }
+        (self.is_lagging, self.since) = (lags, now);
+        Some(lags)
+    }
+}

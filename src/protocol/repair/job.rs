@@ -1,0 +1,244 @@
+//! The work on one incomplete stream: the search for its first hole, and the prefetching of the others.
+
+use std::{ops::Range, time::Duration};
+
+use rand::{Rng, RngExt, seq::IteratorRandom};
+use tracing::debug;
+
+use super::{
+    flight::{FetchWindow, Flight},
+    prefetch::{MAX_RANGES, Prefetch, open_ranges, pick_source},
+    search::Search,
+    serve,
+};
+use crate::{
+    protocol::{
+        env::Env,
+        log::Stream,
+        peers::{Peers, Role},
+        time::Time,
+    },
+    wire::{Frame, Nack, Route, SenderId},
+};
+
+const MAX_HOLES_WEIGHED: usize = 4096;
+pub const IDLE_PAUSE: Duration = Duration::from_millis(10);
+
+pub struct Job {
+    /// When the search's question ends, or its next is due.
+    pub due: Time,
+    /// Records up to this index are overdue: the push would have brought them by now. Later ones are not asked
+    /// for, or every datagram that overtakes another would cause a NACK.
+    pub overdue: u64,
+    /// The index up to which records will be overdue next, and when.
+    pub next_overdue: (u64, Time),
+    /// Who has offered bulk records, and up to which index.
+    pub offer: Option<(SenderId, u64)>,
+    /// The last peer that neither filled the hole nor said that it cannot.
+    pub fruitless: Option<SenderId>,
+    pub search: Search,
+    /// The search has one question in flight.
+    pub flight: Option<Flight>,
+    pub prefetch: Prefetch,
+}
+
+impl Job {
+    pub fn new(now: Time, stream: &Stream, search: Search, overdue_at: Time) -> Self {
+        Self {
+            due: if stream.is_started() { overdue_at } else { now },
+            overdue: 0,
+            next_overdue: (stream.head.index, overdue_at),
+            offer: None,
+            fruitless: None,
+            search,
+            flight: None,
+            prefetch: Prefetch::default(),
+        }
+    }
+
+    fn sender(&self) -> SenderId {
+        self.search.canvass().origin
+    }
+
+    /// Whether peers tend to have what is missing. If not, asking for more than the search does would be a waste.
+    pub fn prefetches(&self) -> bool {
+        self.search.index().is_some() && self.search.canvass().is_hopeful()
+    }
+
+    pub fn deadline(&self, now: Time) -> Time {
+        let more_overdue = if self.prefetches() { self.next_overdue.1 } else { Time::NEVER };
+        // What waits for the window stays due, and runs when a flight ends.
+        [self.due, more_overdue]
+            .into_iter()
+            .filter(|&due| due > now)
+            .fold(self.prefetch.deadline(), Time::min)
+    }
+
+    /// Leaves the records that have become known since the last step to the push for the `grace`.
+    pub fn update_overdue(&mut self, now: Time, stream: &Stream, grace: Duration) {
+        if now >= self.next_overdue.1 {
+            self.overdue = std::mem::replace(&mut self.next_overdue, (stream.head.index, now + grace)).0;
+        }
+    }
+
+    /// Its flights, each with the time at which it ends.
+    pub fn flights_mut(&mut self) -> impl Iterator<Item = (&mut Flight, &mut Time)> {
+        self.prefetch.flights_mut().chain(self.flight.as_mut().map(|flight| (flight, &mut self.due)))
+    }
+
+    /// The offer that covers a record, the route to ask by, and the last index to ask for.
+    fn source_of(&self, index: Option<u64>, room: u64) -> (Option<SenderId>, Route, u64) {
+        match self.offer.filter(|&(_, offered)| index.is_some_and(|index| offered >= index)) {
+            Some((peer, offered)) => (Some(peer), Route::Fetch, offered.min(room)),
+            None => (None, Route::Repair, self.overdue.min(room)),
+        }
+    }
+
+    /// Sends the search's next question: for records up to the index `room`, or where the stream stood at `start`.
+    pub fn ask(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        stream: &Stream,
+        start: Time,
+        room: u64,
+        window: &mut FetchWindow,
+    ) {
+        let (now, sender, nonce) = (env.clock.now, self.sender(), env.rng.random());
+        let (offerer, route, through) = self.source_of(self.search.index(), room);
+        let mut holes = stream.holes(0..through + 1).peekable();
+        let (frame, span, asked) = match &self.search {
+            Search::Start(search) if !(search.asks_for_records(peers) && holes.peek().is_some()) => {
+                // The question takes a while, so it is aimed earlier by what that may be.
+                (Frame::AskPast { sender, nonce, age: env.clock.age(start - peers.rtt.timeout()) }, 0..0, 1)
+            }
+            Search::Hole(search)
+                if holes.peek().is_none()
+                    || self.prefetch.flights().any(|flight| flight.span.contains(&search.index)) =>
+            {
+                self.due = if through < search.index && search.index <= room {
+                    self.next_overdue.1
+                } else {
+                    now + IDLE_PAUSE
+                };
+                return;
+            }
+            _ if self.prefetches() => {
+                let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
+                nack(
+                    env,
+                    sender,
+                    nonce,
+                    route,
+                    open_ranges(stream, taken, through, window.flight_size()),
+                    usize::MAX,
+                )
+            }
+            search => {
+                let ranges = choose_ranges(&mut env.rng, holes, search.canvass().was_denied());
+                nack(env, sender, nonce, route, ranges, window.room().min(serve::MAX_RECORDS))
+            }
+        };
+        let Some(peer) = offerer.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
+            self.due = now + self.search.fail(&peers.rtt, None).max(IDLE_PAUSE);
+            return;
+        };
+        match &frame {
+            Frame::Nack(nack) => {
+                debug!(%sender, %peer, from_and_count = ?nack.ranges, "repair: asking for records")
+            }
+            _ => debug!(%sender, %peer, "repair: asking where the stream stood at this node's start"),
+        }
+        env.outbox.send(peers.roster.path(peer), &frame);
+        window.note_departure(self.flight.insert(Flight::new(peer, nonce, now, span.clone(), asked)));
+        self.prefetch.frontier = self.prefetch.frontier.max(span.end);
+        self.due = now + self.search.canvass().timeout(peers.timeout(peer)) + window.queueing();
+    }
+
+    /// The search begins with whoever told of the head, unless that one is in another zone or is to be spared.
+    fn choose_peer(
+        &self,
+        rng: &mut impl Rng,
+        peers: &Peers,
+        informant: Option<SenderId>,
+    ) -> Option<SenderId> {
+        let (layout, canvass) = (peers.roster.layout(), self.search.canvass());
+        let is_fit = |&id: &SenderId| {
+            layout.zone_of(id) == layout.zone_of(peers.me)
+                && !matches!(layout.role(id), Some(Role::Edge | Role::Lagging))
+        };
+        let first = match informant {
+            Some(_) if canvass.was_denied() => pick_source(rng, peers, self.sender(), false),
+            Some(id) if !is_fit(&id) => pick_source(rng, peers, self.sender(), true).or(informant),
+            _ => informant,
+        };
+        canvass.choose_peer(rng, peers, self.search.preferred_peer(first))
+    }
+
+    /// Asks for more holes up to the index `room`, and returns whether there were any.
+    pub fn prefetch(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        stream: &Stream,
+        room: u64,
+        window: &mut FetchWindow,
+    ) -> bool {
+        let (now, sender) = (env.clock.now, self.sender());
+        if self.prefetch.is_discouraged() {
+            return false;
+        }
+        let searched = [0..stream.held().index + 2]
+            .into_iter()
+            .chain(self.flight.as_ref().map(|flight| flight.span.clone()));
+        let taken: Vec<_> = self.prefetch.spans().chain(searched).collect();
+        let (offerer, route, through) = self.source_of(Some(self.overdue), room);
+        let ranges = open_ranges(stream, taken, through, window.flight_size());
+        let Some(&(first, _)) = ranges.first() else { return false };
+        let is_first_try = first >= self.prefetch.frontier;
+        let source =
+            offerer.or_else(|| pick_source(&mut env.rng, peers, sender, is_first_try)).or(stream.informant);
+        let Some(peer) = source.filter(|&id| peers.roster.is_live(id)) else { return false };
+        let nonce = env.rng.random();
+        let (frame, span, asked) = nack(env, sender, nonce, route, ranges, usize::MAX);
+        env.outbox.send(peers.roster.path(peer), &frame);
+        self.prefetch.frontier = self.prefetch.frontier.max(span.end);
+        let mut flight = Flight::new(peer, nonce, now, span, asked);
+        window.note_departure(&mut flight);
+        self.prefetch.add(flight, now + peers.timeout(peer) + window.caution());
+        true
+    }
+}
+
+/// A question for at most `most` of the records in `ranges`, with their span, and how many it asks for.
+fn nack(
+    env: &mut Env,
+    sender: SenderId,
+    nonce: u32,
+    route: Route,
+    ranges: Vec<(u64, u64)>,
+    most: usize,
+) -> (Frame, Range<u64>, usize) {
+    let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(most as u64) as u16;
+    let span =
+        ranges.first().zip(ranges.last()).map_or(0..0, |(&(first, _), &(last, count))| first..last + count);
+    env.monitor.counters.repair_requests += u64::from(route == Route::Repair);
+    let uptime = env.clock.age(env.clock.started);
+    (Frame::Nack(Nack { sender, nonce, route, uptime, limit, ranges }), span, limit.into())
+}
+
+/// The first index and the length of each hole to ask for. Once the first `was_denied`, those that go with it are
+/// drawn at random. Otherwise twenty holes that nobody can fill would hide later ones, until those had expired too.
+fn choose_ranges(
+    rng: &mut impl Rng,
+    mut holes: impl Iterator<Item = Range<u64>>,
+    was_denied: bool,
+) -> Vec<(u64, u64)> {
+    let first = holes.next();
+    let mut others = match was_denied {
+        true => holes.take(MAX_HOLES_WEIGHED).sample(rng, MAX_RANGES - 1),
+        false => holes.take(MAX_RANGES - 1).collect(),
+    };
+    others.sort_unstable_by_key(|hole| hole.start);
+    first.into_iter().chain(others).map(|hole| (hole.start, hole.end - hole.start)).collect()
+}

@@ -1,0 +1,51 @@
+//! Whether the cluster's traffic is light or heavy. Every node gets every record, so each can tell by itself.
+
+use std::time::Duration;
+
+use crate::{protocol::time::Time, wire::Record};
+
+/// The bytes of messages a second up to which traffic is light.
+const LIGHT_RATE: f64 = 250e3;
+/// It becomes heavy once it is this many bytes ahead of that rate, and light again once it is no longer ahead.
+const HEAVY_EXCESS: f64 = 256e3;
+const MAX_EXCESS: f64 = 2.0 * HEAVY_EXCESS;
+/// On a link too thin for three copies of light traffic, they are tried again after this long.
+const STRAIN_MEMORY: Duration = Duration::from_secs(30);
+
+pub struct Load {
+    /// The bytes of all records so far, this node's own included.
+    pub total: u64,
+    excess: f64,
+    updated: Time,
+    is_heavy: bool,
+    strained: Time,
+}
+
+impl Load {
+    pub fn new(now: Time) -> Self {
+        Self { total: 0, excess: 0.0, updated: now, is_heavy: false, strained: Time::LONG_AGO }
+    }
+
+    /// Notes a record that is new here.
+    pub fn note_record(&mut self, record: &Record) {
+        self.total += record.bytes().len() as u64;
+        self.excess += record.body().len() as f64;
+    }
+
+    /// Notes that the network has held this node's publishers back for a while.
+    pub fn note_strain(&mut self, now: Time) {
+        self.strained = now;
+    }
+
+    pub fn is_heavy(&mut self, now: Time) -> bool {
+        self.is_heavy_with(now, 0)
+    }
+
+    /// The same, counting a `backlog` of bytes that are about to be sent.
+    pub fn is_heavy_with(&mut self, now: Time, backlog: usize) -> bool {
+        let drained = LIGHT_RATE * now.since(std::mem::replace(&mut self.updated, now)).as_secs_f64();
+        self.excess = (self.excess - drained).clamp(0.0, MAX_EXCESS);
+        self.is_heavy = (self.is_heavy && self.excess > 0.0) || self.excess + backlog as f64 > HEAVY_EXCESS;
+        self.is_heavy || now < self.strained + STRAIN_MEMORY
+    }
+}
