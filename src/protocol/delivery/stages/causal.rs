@@ -1,23 +1,23 @@
-//! Causal order. A record names only what its sender delivered since its previous record: FIFO
-//! order carries the rest, so the metadata follows recent activity and not the cluster's size.
+//! Causal order. A record names only its *frontier*: what its sender delivered since its previous record, less
+//! what those records name themselves. The order carries the rest, so the metadata follows how many speak at once,
+//! and not how many speak at all.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
     fifo::Fifo,
     stage::{Facts, PassOver, Stage, Step},
 };
 use crate::{
-    clock::VectorClock,
     protocol::{
         delivery::{hold_back::HoldBack, loss::Skip, start::Hint},
         log::{Checkpoint, Stored, Stream},
         monitor::Monitor,
         time::Clock,
     },
-    wire::{Head, Header, Kind, SenderId},
+    wire::{Features, Head, Header, Kind, SenderId},
 };
 
 pub struct Causal {
@@ -27,10 +27,15 @@ pub struct Causal {
     waiting: BTreeSet<(SenderId, u64, SenderId)>,
     /// Streams that have lost records, and have delivered no message since.
     after_gap: FxHashSet<SenderId>,
-    /// Those of them whose next record has all the dependencies that it names, with its Lamport time.
+    /// For each stream that has lost records, the index of the last.
+    lost_through: FxHashMap<SenderId, u64>,
+    /// The streams whose next record follows a gap or depends on one, and lacks nothing else, with its Lamport time.
     held_after_gap: BTreeMap<SenderId, u64>,
-    /// The records delivered since this node's previous record.
-    delivered: VectorClock<SenderId>,
+    /// What this node's next record must name: the last index of each stream.
+    frontier: BTreeMap<SenderId, u64>,
+    /// Whether every member takes care after a gap in what a record depends on. The first release does not, and must
+    /// be told every cause.
+    prunes: bool,
 }
 
 impl Causal {
@@ -41,7 +46,9 @@ impl Causal {
             waiting: BTreeSet::new(),
             after_gap: FxHashSet::default(),
             held_after_gap: BTreeMap::new(),
-            delivered: VectorClock::default(),
+            lost_through: FxHashMap::default(),
+            frontier: BTreeMap::new(),
+            prunes: false,
         }
     }
 
@@ -59,8 +66,8 @@ impl Causal {
         }
     }
 
-    /// The records in a gap named dependencies that the later ones do not repeat, so a later one could overtake
-    /// its causes. Lamport time stands in for them: such a stream goes on once nothing earlier is known to wait.
+    /// The records in a gap named causes that those after them, or depending on them, do not repeat. Lamport time
+    /// stands in for those causes: such a record is delivered once nothing earlier is known to wait.
     fn next_after_gap(&mut self, hold_back: &HoldBack) -> Option<SenderId> {
         let next_time = |sender| hold_back.next(sender).map(|next| next.record.header.time);
         self.held_after_gap.retain(|&sender, &mut time| next_time(sender) == Some(time));
@@ -74,14 +81,17 @@ impl Causal {
 }
 
 impl Stage for Causal {
-    fn next(&mut self, Facts { hold_back, .. }: Facts<'_>) -> Step {
+    fn next(&mut self, Facts { hold_back, peers, .. }: Facts<'_>) -> Step {
         while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
-            let sender = record.header.sender;
-            let unmet = record.deps().into_iter().map(|dep| Hint::of(dep, *date, sender)).find(|dep| {
+            let (sender, deps) = (record.header.sender, record.deps());
+            self.prunes = peers.roster.layout().common.has(Features::CAUSAL_FRONTIER);
+            let unmet = deps.iter().map(|&dep| Hint::of(dep, *date, sender)).find(|dep| {
                 hold_back.delivered(dep.sender).index < dep.reached.mark.index
                     && hold_back.log.is_news(dep.sender, dep.reached)
             });
-            if unmet.is_none() && !self.after_gap.contains(&sender) {
+            let may_be_lost =
+                |dep: &Head| self.lost_through.get(&dep.sender).is_some_and(|&last| dep.mark.index <= last);
+            if unmet.is_none() && !self.after_gap.contains(&sender) && !deps.iter().any(may_be_lost) {
                 return Step::Deliver(sender);
             }
             self.ready.drop_front();
@@ -101,8 +111,15 @@ impl Stage for Causal {
 
     fn note_taken(&mut self, hold_back: &HoldBack, stored: &Stored) {
         let Header { sender, kind, .. } = stored.record.header;
-        if sender != self.me && kind != Kind::Control {
-            self.delivered.observe(sender, stored.record.index());
+        // A control may carry the causes of the message behind it, and then stands for them as a message would.
+        let deps = if self.prunes && sender != self.me { stored.record.deps() } else { Vec::new() };
+        if sender != self.me && (kind != Kind::Control || !deps.is_empty()) {
+            self.frontier.insert(sender, stored.record.index());
+        }
+        for dep in deps {
+            if self.frontier.get(&dep.sender).is_some_and(|&index| index <= dep.mark.index) {
+                self.frontier.remove(&dep.sender);
+            }
         }
         self.wake(hold_back, sender);
     }
@@ -114,6 +131,7 @@ impl Stage for Causal {
     fn note_skip(&mut self, skip: &Skip) {
         if skip.is_recent {
             self.after_gap.insert(skip.sender);
+            self.lost_through.insert(skip.sender, skip.to.index);
         }
     }
 
@@ -127,23 +145,21 @@ impl Stage for Causal {
             }
             is_open(other)
         });
-        for (&sender, index) in std::mem::take(&mut self.delivered).iter() {
-            if hold_back.delivered(sender).index > 0 {
-                self.delivered.observe(sender, index);
-            }
-        }
+        let is_known = |&sender: &SenderId, _: &mut u64| hold_back.delivered(sender).index > 0;
+        self.frontier.retain(is_known);
+        self.lost_through.retain(is_known);
         Vec::new()
     }
 
     fn take_deps(&mut self, clock: &Clock, hold_back: &HoldBack) -> Vec<Head> {
-        let dep = |(&sender, _): (&SenderId, u64)| {
+        let dep = |sender| {
             hold_back.cursor(sender).map(|Checkpoint { mark, date }| Head {
                 sender,
                 mark,
                 age: clock.age(date),
             })
         };
-        std::mem::take(&mut self.delivered).iter().filter_map(dep).collect()
+        std::mem::take(&mut self.frontier).into_keys().filter_map(dep).collect()
     }
 
     fn describe_waits(&self, _: Facts<'_>, next_of: &dyn Fn(SenderId) -> String) -> Vec<String> {
