@@ -2,13 +2,16 @@
 
 use std::{
     io::{BufWriter, Read, Write},
-    net::TcpStream,
+    net::{SocketAddr, TcpStream},
     thread,
+    time::{Duration, Instant},
 };
 
 use crate::load::{self, Link, Result, SUBJECT, Seat, Sink, tally::Tally};
 
 pub const ROLE: &str = "client-worker";
+pub const START_LIMIT: Duration = Duration::from_secs(30);
+const LISTEN_POLL: Duration = Duration::from_millis(5);
 const WRITE_BUFFER_BYTES: usize = 64 << 10;
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
@@ -33,11 +36,26 @@ impl Link for Client {
     }
 }
 
+/// Connects to a server that may not be listening yet.
+pub fn connect(addr: SocketAddr) -> Result<TcpStream> {
+    let start = Instant::now();
+    loop {
+        match TcpStream::connect(addr) {
+            Err(_) if start.elapsed() < START_LIMIT => thread::sleep(LISTEN_POLL),
+            outcome => return Ok(outcome.map_err(|error| format!("nothing listens on {addr}: {error}"))?),
+        }
+    }
+}
+
 pub fn work() -> Result<()> {
     let seat = Seat::from_arguments()?;
     let sink = Sink::new(&seat)?;
-    let mut socket = TcpStream::connect(("127.0.0.1", Seat::client_port(seat.index)))?;
+    let mut socket = connect(([127, 0, 0, 1], Seat::client_port(seat.index)).into())?;
     socket.set_nodelay(true)?;
+    if seat.has_own_host {
+        // A thin link would take a minute to carry what the kernel lets a client queue.
+        socket2::SockRef::from(&socket).set_send_buffer_size(WRITE_BUFFER_BYTES)?;
+    }
     write!(socket, "CONNECT {{\"verbose\":false,\"protocol\":1,\"echo\":false}}\r\nSUB {SUBJECT} 1\r\n")?;
     let (reader, inbox) = (socket.try_clone()?, sink.clone());
     thread::spawn(move || receive(reader, &inbox).map_err(|error| eprintln!("client: {error}")));

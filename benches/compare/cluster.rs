@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File},
     io::{BufRead, BufReader, Write},
-    net::TcpStream,
     process::{self, Child, ChildStdin, Stdio},
     sync::mpsc::{self, Receiver},
     thread,
@@ -14,12 +13,12 @@ use tempfile::TempDir;
 
 use crate::{
     cases::Case,
+    client::{START_LIMIT, connect},
+    hosts::Hosts,
     load::{Command, Result, Seat, tally::Report},
 };
 
-const START_LIMIT: Duration = Duration::from_secs(30);
 const ANSWER_LIMIT: Duration = Duration::from_secs(150);
-const LISTEN_POLL: Duration = Duration::from_millis(5);
 const MESH_POLL: Duration = Duration::from_millis(100);
 /// Polls between two probes of a node that not everyone has heard.
 const POLLS_PER_PROBE: u32 = 5;
@@ -37,6 +36,8 @@ pub struct Cluster {
     workers: Vec<Worker>,
     round: u16,
     directory: TempDir,
+    /// `None` on loopback.
+    pub hosts: Option<Hosts>,
 }
 
 impl Cluster {
@@ -44,16 +45,22 @@ impl Cluster {
     pub fn start(case: &Case) -> Result<Self> {
         // Beside the build, so that a voter's syncs go to a real disk.
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-        let mut cluster = Self { children: Vec::new(), workers: Vec::new(), round: 0, directory };
-        for index in 0..case.workload.nodes {
-            let directory = cluster.directory.path().to_owned();
-            let seat = Seat { index, nodes: case.workload.nodes, directory, window: case.system.window() };
-            if let Some(mut server) = case.system.server(&seat) {
+        let Case { workload, system } = case;
+        let hosts = workload.network.map(|network| Hosts::new(network, workload.nodes)).transpose()?;
+        let mut cluster = Self { children: Vec::new(), workers: Vec::new(), round: 0, directory, hosts };
+        for index in 0..workload.nodes {
+            let (directory, has_own_host) = (cluster.directory.path().to_owned(), cluster.hosts.is_some());
+            let seat =
+                Seat { index, nodes: workload.nodes, directory, window: system.window(), has_own_host };
+            if let Some(server) = system.server(&seat, workload.node_flags(index)) {
                 let log = cluster.log()?;
-                cluster.spawn(server.stdin(Stdio::null()).stdout(log))?;
-                cluster.await_listener(Seat::client_port(index))?;
+                cluster.spawn(cluster.on_host(index, server).stdin(Stdio::null()).stdout(log))?;
+                if !has_own_host {
+                    let port = ([127, 0, 0, 1], Seat::client_port(index)).into();
+                    connect(port).map_err(|error| cluster.failure(&error.to_string()))?;
+                }
             }
-            cluster.start_worker(case.system.worker(&seat)?)?;
+            cluster.start_worker(cluster.on_host(index, system.worker(&seat)?))?;
         }
         cluster.verify_mesh(case.workload.publishers)?;
         Ok(cluster)
@@ -64,9 +71,9 @@ impl Cluster {
     }
 
     /// Starts counting afresh at every worker.
-    pub fn begin_round(&mut self) -> Result<()> {
+    pub fn begin_round(&mut self, until_ns: Option<u64>) -> Result<()> {
         self.round += 1;
-        self.ask_all(Command::Begin { round: self.round }).map(drop)
+        self.ask_all(Command::Begin { round: self.round, until_ns }).map(drop)
     }
 
     pub fn ask_all(&mut self, command: Command) -> Result<Vec<Report>> {
@@ -119,15 +126,8 @@ impl Cluster {
         Ok(())
     }
 
-    fn await_listener(&self, port: u16) -> Result<()> {
-        let start = Instant::now();
-        while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            if start.elapsed() > START_LIMIT {
-                return Err(self.failure(&format!("nothing listens on port {port}")).into());
-            }
-            thread::sleep(LISTEN_POLL);
-        }
-        Ok(())
+    fn on_host(&self, index: usize, command: process::Command) -> process::Command {
+        self.hosts.as_ref().map(|hosts| hosts.on(index, &command)).unwrap_or(command)
     }
 
     /// Waits until every node knows its peers and has had a message from every publisher.

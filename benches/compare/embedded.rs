@@ -1,6 +1,6 @@
 //! A worker with a rumord node inside it, through the public library.
 
-use std::{net::SocketAddr, thread};
+use std::thread;
 
 use rumord::{Config, Event, Key, MemberState, Node, Order, Subscription};
 
@@ -43,12 +43,12 @@ pub fn work() -> Result<()> {
 }
 
 fn config(setting: Rumord, seat: &Seat) -> Result<Config> {
-    let address = |index| SocketAddr::from(([127, 0, 0, 1], Seat::mesh_port(index)));
     let name = |index| format!("n{index}");
     let mut config = Config::default();
     config.name = Some(name(seat.index));
-    config.bind = address(seat.index);
-    config.join = vec![address(0).to_string()];
+    config.bind = seat.mesh(seat.index);
+    config.join = vec![seat.mesh(0).to_string()];
+    config.insecure = seat.has_own_host;
     config.order = setting.order;
     config.offload = setting.offload;
     if setting.keyed {

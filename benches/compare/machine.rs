@@ -85,7 +85,7 @@ fn numbers(text: &str) -> impl Iterator<Item = u64> {
     text.split_whitespace().filter_map(|word| word.parse().ok())
 }
 
-fn output(program: &str, arguments: &[&str]) -> Result<String> {
+pub fn output(program: &str, arguments: &[&str]) -> Result<String> {
     let output = Command::new(program).args(arguments).output();
     let output = output.map_err(|error| format!("cannot run {program}: {error}"))?;
     if !output.status.success() {

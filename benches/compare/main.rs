@@ -6,11 +6,14 @@ mod cases;
 mod client;
 mod cluster;
 mod embedded;
+mod hosts;
 mod load;
 mod machine;
 mod measure;
 mod summary;
 mod system;
+mod transfer;
+mod wire;
 
 use std::{
     env,
@@ -25,11 +28,10 @@ use crate::{cases::Case, load::Result, measure::Run, summary::Results};
 
 /// Set once the harness runs in a network namespace of its own.
 const ISOLATED: &str = "COMPARE_ISOLATED";
-/// A run is discarded if the hypervisor took more than this share of the CPUs.
-const MAX_STEAL: f64 = 0.05;
 const MAX_ATTEMPTS: usize = 3;
 
-/// Compares rumord with NATS, Zenoh, libp2p gossipsub and Serf on this machine's loopback.
+/// Compares rumord with NATS, Zenoh, libp2p gossipsub and Serf on this machine's loopback, and between hosts on
+/// an emulated network.
 ///
 /// Needs Linux, and Debian's nats-server, serf, nftables and iproute2.
 #[derive(Parser)]
@@ -40,9 +42,12 @@ struct Args {
     /// Times to run each case. Each round runs all of them once
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
-    /// Seconds of load in a saturated run. Paced runs last twice as long
+    /// Seconds of load in a saturated run. Paced runs last twice as long, and those between hosts three times
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
+    /// Discard a run if the hypervisor took more than this share of the CPUs
+    #[arg(long, default_value_t = 0.05, value_name = "SHARE")]
+    max_steal: f64,
     /// Also write every run's figures to this file
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -58,6 +63,8 @@ fn main() -> ExitCode {
     let outcome = match env::args().nth(1).as_deref() {
         Some(client::ROLE) => client::work().map(|()| true),
         Some(embedded::ROLE) => embedded::work().map(|()| true),
+        Some(transfer::SENDER_ROLE) => transfer::send().map(|()| true),
+        Some(transfer::RECEIVER_ROLE) => transfer::receive().map(|()| true),
         _ => compare(&Args::parse()),
     };
     match outcome {
@@ -87,7 +94,7 @@ fn compare(args: &Args) -> Result<bool> {
     for round in 1..=args.rounds {
         for case in &cases {
             eprint!("[{round}/{}] {case}: ", args.rounds);
-            match run_undisturbed(case, Duration::from_secs(args.seconds)) {
+            match run_undisturbed(case, Duration::from_secs(args.seconds), args.max_steal) {
                 Ok(run) => {
                     eprintln!("{run}");
                     results.add(case, round, run);
@@ -106,7 +113,7 @@ fn compare(args: &Args) -> Result<bool> {
     Ok(complete)
 }
 
-/// With only a loopback to talk on, no system can reach out, ports are free, and the loss rule
+/// With only a loopback and its own devices to talk on, no system can reach out, ports are free, and the loss rule
 /// vanishes with the last process. Ending the first process of the PID namespace ends them all.
 fn rerun_isolated() -> Result<bool> {
     let mut unshare = Command::new("unshare");
@@ -117,10 +124,10 @@ fn rerun_isolated() -> Result<bool> {
     Ok(unshare.status().map_err(|error| format!("cannot run unshare (util-linux): {error}"))?.success())
 }
 
-fn run_undisturbed(case: &Case, duration: Duration) -> Result<Run> {
+fn run_undisturbed(case: &Case, duration: Duration, max_steal: f64) -> Result<Run> {
     for _ in 0..MAX_ATTEMPTS {
         let run = measure::run(case, duration)?;
-        if run.steal <= MAX_STEAL {
+        if run.steal <= max_steal {
             return Ok(run);
         }
         eprint!("(discarded: {:.0}% steal) ", 100.0 * run.steal);

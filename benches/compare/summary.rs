@@ -1,6 +1,6 @@
-//! Medians with their spread, and the targets as ratios, in Markdown.
+//! Medians with their spread, and ratios within rounds, in Markdown.
 
-use std::{collections::BTreeMap, fmt, ops::RangeInclusive};
+use std::{collections::BTreeMap, fmt};
 
 use crate::{
     cases::{Case, Load},
@@ -18,10 +18,29 @@ const P99: Figure = |run| run.p99_ms;
 const CPU: Figure = |run| run.cpu_ns_per_delivery;
 const BYTES: Figure = |run| run.bytes_per_delivery;
 
-const SATURATED_COLUMNS: [(&str, Figure); 4] =
-    [("Deliveries/s", RATE), ("CPU ns each", CPU), ("Wire bytes each", BYTES), ("Reached %", REACHED)];
-const PACED_COLUMNS: [(&str, Figure); 4] =
-    [("p50 ms", P50), ("p99 ms", P99), ("Wire bytes each", BYTES), ("Reached %", REACHED)];
+const LINK: Figure = |run| 100.0 * run.link_share.unwrap_or_default();
+const TRANSFER: Figure = |run| 100.0 * run.transfer_share.unwrap_or_default();
+const OVERFLOWED: Figure = |run| 100.0 * run.overflowed.unwrap_or_default();
+const CROSSINGS: Figure = |run| run.crossings.unwrap_or_default();
+
+/// Each table's columns.
+const TABLES: [[(&str, Figure); 4]; 3] = [
+    [("Deliveries/s", RATE), ("CPU ns each", CPU), ("Wire bytes each", BYTES), ("Reached %", REACHED)],
+    [
+        ("% of the link", LINK),
+        ("% overflowed", OVERFLOWED),
+        ("Crossings", CROSSINGS),
+        ("% for TCP", TRANSFER),
+    ],
+    [("p50 ms", P50), ("p99 ms", P99), ("Wire bytes each", BYTES), ("Reached %", REACHED)],
+];
+
+fn table_of(case: &Case) -> usize {
+    match case.workload.load {
+        Load::Saturated => case.workload.network.is_some().into(),
+        Load::Paced { .. } => 2,
+    }
+}
 
 /// Every run of every case.
 pub struct Results(Vec<(Case, Runs)>);
@@ -59,42 +78,41 @@ impl Results {
         settings.into_iter().reduce(|best, next| combine(&best, &next, better)).unwrap_or_default()
     }
 
-    /// Each target's name, its ratio in the rounds in which both cases ran, and the range that meets it.
+    /// Each ratio's name, and its value in the rounds in which both cases ran.
     #[rustfmt::skip]
-    fn targets(&self) -> Vec<(&'static str, Series, RangeInclusive<f64>)> {
+    fn ratios(&self) -> Vec<(&'static str, Series)> {
         let over = |case, figure, base: Series| combine(&self.series(case, figure), &base, |ours, base| ours / base);
         let ratio = |figure, case, base| over(case, figure, self.series(base, figure));
-        let copies = |case, size: f64| self.series(case, BYTES).into_iter().map(|(round, bytes)| (round, bytes / size)).collect();
-        let (at_least, at_most) = (|least| least..=f64::INFINITY, |most| 0.0..=most);
         let fastest_gossipsub = self.best_gossipsub("saturated", RATE, f64::max);
-        let steadiest_gossipsub = self.best_gossipsub("lossy", P99, f64::min);
         vec![
-            ("Client port / NATS: deliveries", ratio(RATE, "saturated/rumord-client", "saturated/nats"), at_least(3.0)),
-            ("Client port / NATS: p50", ratio(P50, "paced/rumord-client", "paced/nats"), at_most(1.0)),
-            ("Client port / NATS: p99 under loss", ratio(P99, "lossy/rumord-client", "lossy/nats"), at_most(0.05)),
-            ("Embedded / Zenoh: deliveries", ratio(RATE, "saturated/rumord", "saturated/zenoh"), at_least(2.0)),
-            ("Keyed / best gossipsub: deliveries", over("saturated/rumord-key", RATE, fastest_gossipsub), at_least(50.0)),
-            ("Keyed / best gossipsub: p99 under loss", over("lossy/rumord-key", P99, steadiest_gossipsub), at_most(1.0)),
-            ("Causal / FIFO, all publishing", ratio(RATE, "all-publish/rumord-causal", "all-publish/rumord"), at_least(0.8)),
-            ("Keyed / unkeyed, all publishing", ratio(RATE, "all-publish/rumord-key", "all-publish/rumord"), at_least(0.7)),
-            ("Keyed / unkeyed, one publishing", ratio(RATE, "saturated/rumord-key", "saturated/rumord"), at_least(0.7)),
-            ("Total / FIFO, all publishing", ratio(RATE, "all-publish/rumord-total", "all-publish/rumord"), at_least(0.5)),
-            ("Total / FIFO, one publishing", ratio(RATE, "saturated/rumord-total", "saturated/rumord"), at_least(0.5)),
-            ("Copies on the wire, 64 KiB", copies("bulk-64k/rumord", 65_536.0), at_most(1.3)),
-            ("Copies on the wire, 1 MiB", copies("bulk-1m/rumord", 1_048_576.0), at_most(1.3)),
-            ("128 / 16 nodes: CPU a delivery", ratio(CPU, "128-nodes/rumord", "saturated/rumord"), at_most(2.0)),
-            ("128 / 16 nodes: bytes a delivery", ratio(BYTES, "128-nodes/rumord", "saturated/rumord"), at_most(2.0)),
+            ("Client port / NATS: deliveries", ratio(RATE, "saturated/rumord-client", "saturated/nats")),
+            ("Client port / NATS: p50", ratio(P50, "paced/rumord-client", "paced/nats")),
+            ("Client port / NATS: p99 across zones", ratio(P99, "zones-paced/rumord-client", "zones-paced/nats")),
+            ("Embedded / Zenoh: deliveries", ratio(RATE, "saturated/rumord", "saturated/zenoh")),
+            ("Embedded / Zenoh: 64 KiB", ratio(RATE, "bulk-64k/rumord", "bulk-64k/zenoh")),
+            ("Without offload / NATS: deliveries", ratio(RATE, "saturated/rumord-no-offload", "saturated/nats")),
+            ("Keyed / best gossipsub: deliveries", over("saturated/rumord-key", RATE, fastest_gossipsub)),
+            ("Keyed / unkeyed, one publishing", ratio(RATE, "saturated/rumord-key", "saturated/rumord")),
+            ("Keyed / unkeyed, all publishing", ratio(RATE, "all-publish/rumord-key", "all-publish/rumord")),
+            ("None / FIFO, one publishing", ratio(RATE, "saturated/rumord-none", "saturated/rumord")),
+            ("None / FIFO, all publishing", ratio(RATE, "all-publish/rumord-none", "all-publish/rumord")),
+            ("Causal / FIFO, one publishing", ratio(RATE, "saturated/rumord-causal", "saturated/rumord")),
+            ("Causal / FIFO, all publishing", ratio(RATE, "all-publish/rumord-causal", "all-publish/rumord")),
+            ("Total / FIFO, one publishing", ratio(RATE, "saturated/rumord-total", "saturated/rumord")),
+            ("Total / FIFO, all publishing", ratio(RATE, "all-publish/rumord-total", "all-publish/rumord")),
+            ("Lamport / FIFO, one publishing", ratio(RATE, "saturated/rumord-lamport", "saturated/rumord")),
+            ("Lamport / FIFO, all publishing", ratio(RATE, "all-publish/rumord-lamport", "all-publish/rumord")),
+            ("128 / 16 nodes: CPU a delivery", ratio(CPU, "128-nodes/rumord", "saturated/rumord")),
         ]
     }
 }
 
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (saturated, columns) in [(true, SATURATED_COLUMNS), (false, PACED_COLUMNS)] {
+        for (table, columns) in TABLES.into_iter().enumerate() {
             let titles = columns.map(|(title, _)| title).join(" | ");
             writeln!(f, "| Case | {titles} |\n|---|---|---|---|---|")?;
-            let in_table = |case: &Case| (case.workload.load == Load::Saturated) == saturated;
-            for (case, runs) in self.0.iter().filter(|(case, _)| in_table(case)) {
+            for (case, runs) in self.0.iter().filter(|(case, _)| table_of(case) == table) {
                 let cell = |figure: Figure| {
                     Spread::of(runs.values().map(figure)).map_or("failed".into(), |spread| spread.to_string())
                 };
@@ -102,15 +120,9 @@ impl fmt::Display for Results {
             }
             writeln!(f)?;
         }
-        writeln!(f, "| Ratio | Target | Measured | |\n|---|---|---|---|")?;
-        for (name, ratio, target) in self.targets() {
-            let Some(ratio) = Spread::of(ratio.into_values()) else { continue };
-            let bound = match target.end().is_finite() {
-                true => format!("at most {}", target.end()),
-                false => format!("at least {}", target.start()),
-            };
-            let verdict = if target.contains(&ratio.median) { "met" } else { "**missed**" };
-            writeln!(f, "| {name} | {bound} | {ratio} | {verdict} |")?;
+        writeln!(f, "| Ratio | Measured |\n|---|---|")?;
+        for (name, ratio) in self.ratios() {
+            Spread::of(ratio.into_values()).map_or(Ok(()), |ratio| writeln!(f, "| {name} | {ratio} |"))?;
         }
         Ok(())
     }

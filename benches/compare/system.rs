@@ -32,6 +32,8 @@ impl Rumord {
 pub enum System {
     Rumord(Rumord),
     RumordClient,
+    /// The same with `--spread rings`.
+    RumordRings,
     Nats,
     Zenoh,
     Gossipsub(&'static str),
@@ -40,16 +42,18 @@ pub enum System {
 
 impl System {
     /// The server that a node's worker is a client of, unless the node is embedded in the worker.
-    pub fn server(self, seat: &Seat) -> Option<Command> {
-        let mesh = |index| format!("127.0.0.1:{}", Seat::mesh_port(index));
+    /// `flags` are for `rumord node`.
+    pub fn server(self, seat: &Seat, flags: Vec<String>) -> Option<Command> {
+        let mesh = |index| seat.mesh(index).to_string();
         let (own, name) = (mesh(seat.index), format!("n{}", seat.index));
         let port = Seat::client_port(seat.index).to_string();
         let client = format!("127.0.0.1:{port}");
         match self {
-            Self::RumordClient => {
+            Self::RumordClient | Self::RumordRings => {
                 let mut node = Command::new(env!("CARGO_BIN_EXE_rumord"));
                 node.args(["node", "--name", &name, "--bind", &own, "--join", &mesh(0)]);
-                node.args(["--client", &client, "--http", "off"]);
+                node.args(["--client", &client, "--http", "off"]).args(flags);
+                node.args((self == Self::RumordRings).then_some("--spread=rings"));
                 Some(node)
             }
             Self::Nats => {
@@ -87,7 +91,9 @@ impl System {
             Self::Rumord(setting) => {
                 (env::current_exe()?, vec![embedded::ROLE.into(), serde_json::to_string(&setting)?])
             }
-            Self::RumordClient | Self::Nats => (env::current_exe()?, vec![client::ROLE.into()]),
+            Self::RumordClient | Self::RumordRings | Self::Nats => {
+                (env::current_exe()?, vec![client::ROLE.into()])
+            }
             Self::Zenoh => (peer("zenoh"), vec![]),
             Self::Gossipsub(setting) => (peer("gossipsub"), vec![setting.to_owned()]),
             Self::Serf => (peer("serf"), vec![]),
@@ -108,7 +114,7 @@ impl System {
 
     /// Whether a missing, doubled or reordered message is a broken promise, not a figure.
     pub fn is_ours(self) -> bool {
-        matches!(self, Self::Rumord(_) | Self::RumordClient)
+        matches!(self, Self::Rumord(_) | Self::RumordClient | Self::RumordRings)
     }
 }
 
@@ -120,6 +126,7 @@ impl fmt::Display for System {
             Self::Rumord(Rumord { order: Order::Fifo, .. }) => f.write_str("rumord"),
             Self::Rumord(Rumord { order, .. }) => write!(f, "rumord-{order}"),
             Self::RumordClient => f.write_str("rumord-client"),
+            Self::RumordRings => f.write_str("rumord-rings"),
             Self::Nats => f.write_str("nats"),
             Self::Zenoh => f.write_str("zenoh"),
             Self::Gossipsub(setting) => write!(f, "gossipsub-{setting}"),

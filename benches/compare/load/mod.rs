@@ -10,6 +10,7 @@ use std::{
     error::Error,
     fs::File,
     io,
+    net::{Ipv4Addr, SocketAddr},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard},
@@ -56,6 +57,8 @@ pub struct Seat {
     pub directory: PathBuf,
     /// For a system without backpressure: how far the publisher may lead the slowest receiver.
     pub window: Option<u32>,
+    /// Whether each node has a host of its own on the emulated network, or all share the loopback.
+    pub has_own_host: bool,
 }
 
 impl Seat {
@@ -63,9 +66,15 @@ impl Seat {
         Ok(serde_json::from_str(&std::env::args().next_back().unwrap_or_default())?)
     }
 
-    /// The port on which node `index` talks to other nodes.
-    pub fn mesh_port(index: usize) -> u16 {
-        10_000 + index as u16
+    /// The address of a host on the emulated network.
+    pub fn host(index: usize) -> Ipv4Addr {
+        Ipv4Addr::new(10, 1, 0, index as u8 + 1)
+    }
+
+    /// The address at which node `index` talks to other nodes.
+    pub fn mesh(&self, index: usize) -> SocketAddr {
+        (if self.has_own_host { Self::host(index) } else { Ipv4Addr::LOCALHOST }, 10_000 + index as u16)
+            .into()
     }
 
     /// The port on which node `index` serves its client, if it is not embedded.
@@ -76,8 +85,8 @@ impl Seat {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Command {
-    /// Forget all counts, and from now on ignore messages of other rounds.
-    Begin { round: u16 },
+    /// Forget all counts, and from now on ignore messages of other rounds. Those up to `until_ns` count as timely.
+    Begin { round: u16, until_ns: Option<u64> },
     /// Publish one message.
     Probe,
     /// Publish `count` messages, the first due at `start_ns` and each stamped with its due time.
@@ -110,9 +119,9 @@ pub fn serve(seat: &Seat, sink: &Sink, link: impl Link) -> Result<()> {
     let mut publisher = Publisher { link, payloads: Payloads::new(), buffer: Vec::new(), next };
     for line in io::stdin().lines() {
         match serde_json::from_str(&line?)? {
-            Command::Begin { round } => {
+            Command::Begin { round, until_ns } => {
                 publisher.next = Header { round, ..next };
-                sink.lock().begin(round);
+                sink.lock().begin(round, until_ns);
             }
             Command::Probe => publisher.send(Header::BYTES, 0)?,
             Command::Pace { size, start_ns, interval, count } => {

@@ -14,6 +14,8 @@ pub struct Report {
     pub sent: u32,
     /// Intact first copies of others' messages, by publisher.
     pub delivered: Vec<u64>,
+    /// How many of them came within the round's time, if it has one.
+    pub timely: u64,
     pub damaged: u64,
     pub doubled: u64,
     /// Messages that came after a later one of the same publisher.
@@ -32,6 +34,7 @@ struct Stream {
 pub struct Tally {
     index: usize,
     round: u16,
+    until_ns: Option<u64>,
     payloads: Payloads,
     streams: Vec<Stream>,
     report: Report,
@@ -44,18 +47,19 @@ impl Tally {
         let mut tally = Self {
             index: seat.index,
             round: 0,
+            until_ns: None,
             payloads: Payloads::new(),
             streams: vec![Stream::default(); seat.nodes],
             report: Report::default(),
             board,
             posted: 0,
         };
-        tally.begin(0);
+        tally.begin(0, None);
         tally
     }
 
-    pub(super) fn begin(&mut self, round: u16) {
-        self.round = round;
+    pub(super) fn begin(&mut self, round: u16, until_ns: Option<u64>) {
+        (self.round, self.until_ns) = (round, until_ns);
         self.streams.fill(Stream::default());
         self.report = Report { delivered: vec![0; self.streams.len()], ..Report::default() };
         self.post(0);
@@ -88,6 +92,7 @@ impl Tally {
         self.report.reordered += u64::from(header.seq < stream.next);
         stream.next = stream.next.max(header.seq + 1);
         self.report.delivered[publisher] += 1;
+        self.report.timely += u64::from(self.until_ns.is_some_and(|until| now_ns() <= until));
         if header.due_ns != 0 {
             self.report.latencies_us.push((now_ns().saturating_sub(header.due_ns) / 1000) as u32);
         }

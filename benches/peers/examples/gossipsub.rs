@@ -3,6 +3,7 @@
 //! The first argument picks the setting: `signed`, `unsigned` or `mesh3`.
 
 use std::{
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -70,8 +71,8 @@ fn behaviour(setting: &str, key: &Keypair) -> Result<Behaviour> {
     Ok(Behaviour::new(MessageAuthenticity::Anonymous, config.build()?)?)
 }
 
-fn address(index: usize) -> Result<Multiaddr> {
-    Ok(format!("/ip4/127.0.0.1/tcp/{}", Seat::mesh_port(index)).parse()?)
+fn address(mesh: SocketAddr) -> Result<Multiaddr> {
+    Ok(format!("/ip4/{}/tcp/{}", mesh.ip(), mesh.port()).parse()?)
 }
 
 fn dial(swarm: &mut Swarm<Behaviour>, address: Multiaddr) -> Result<()> {
@@ -93,8 +94,8 @@ async fn run(
         .build();
     let topic = IdentTopic::new(SUBJECT);
     swarm.behaviour_mut().subscribe(&topic)?;
-    swarm.listen_on(address(seat.index)?)?;
-    let mut undialled = (0..seat.index).map(address).collect::<Result<Vec<_>>>()?;
+    swarm.listen_on(address(seat.mesh(seat.index))?)?;
+    let mut undialled = (0..seat.index).map(|index| address(seat.mesh(index))).collect::<Result<Vec<_>>>()?;
     let mut check = tokio::time::interval(MESH_CHECK);
     loop {
         tokio::select! {

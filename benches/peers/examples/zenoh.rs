@@ -23,7 +23,7 @@ impl Link for Zenoh {
 fn main() -> Result<()> {
     let seat = Seat::from_arguments()?;
     let sink = Sink::new(&seat)?;
-    let endpoint = |index| format!("tcp/127.0.0.1:{}", Seat::mesh_port(index));
+    let endpoint = |index| format!("tcp/{}", seat.mesh(index));
     let config = json!({
         "mode": "peer",
         "listen": { "endpoints": [endpoint(seat.index)] },
