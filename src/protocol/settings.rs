@@ -114,6 +114,8 @@ pub struct Settings {
     pub group: Vec<String>,
     /// How long one shuffle of the rings lasts.
     pub ring_period: Duration,
+    /// The bytes of messages a second, over the whole cluster, up to which traffic is light.
+    pub light_rate: f64,
 }
 
 /// The five spans of time that `--retain` sets. They are equal today, but each has its own reason.
@@ -162,6 +164,7 @@ impl Settings {
             data_dir: None,
             group: Vec::new(),
             ring_period: Duration::from_secs(1),
+            light_rate: 250e3,
         }
     }
 

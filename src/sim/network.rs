@@ -140,7 +140,10 @@ pub struct Traffic {
 }
 
 impl Links {
-    #[cfg(test)]
+    pub fn lift_throttles(&mut self) {
+        self.ports.iter_mut().for_each(|port| port.bandwidth = None);
+    }
+
     pub fn throttle(&mut self, host: usize, bandwidth: u64) {
         self.port(host).bandwidth = Some(bandwidth);
     }

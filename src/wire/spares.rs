@@ -5,8 +5,8 @@ use std::{iter, sync::Arc};
 
 /// Buffers are multiples of this, so that similar records fit each other's.
 const GRAIN: usize = 64;
-/// About what one turn of a busy node takes in.
-const MAX_BYTES: usize = 1 << 20;
+/// About what a busy node delivers at once, when a late stripe fills a hole.
+const MAX_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Spares {

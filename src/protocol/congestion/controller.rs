@@ -21,6 +21,8 @@ const CUT: f64 = 0.7;
 const DEEP_CUT: f64 = 0.5;
 /// By how much the growth in a round speeds up with each round of short queues.
 const ACCELERATION: f64 = 1.0 / 64.0;
+/// A datagram a round would take minutes to fill a fat path whose delay is merely noisy.
+const MIN_GAIN: f64 = 0.01;
 const MAX_GAIN: f64 = 0.25;
 
 /// What one answer says about its path.
@@ -89,21 +91,24 @@ impl Controller {
     /// Answers congestion. Of the window, `used` bytes were in use.
     pub fn cut(&mut self, now: Time, signs: Signs, used: f64) {
         // A deep cut empties the queue, so that the path's own round trip shows again.
-        let is_far_over = std::mem::take(&mut self.is_starting) || signs.delay >= MAX_DELAY;
-        let left = self.window.min(used) * if is_far_over { DEEP_CUT } else { CUT };
+        let left = self.window.min(used) * if signs.queueing >= MAX_DELAY { DEEP_CUT } else { CUT };
         let least = if signs.delay >= MAX_DELAY / 2 { MIN_QUEUED_WINDOW } else { MIN_WINDOW };
         self.window = left.max(least * self.weight).min(self.window);
-        (self.calm_rounds, self.last_cut) = (0.0, now);
+        (self.is_starting, self.calm_rounds, self.last_cut) = (false, 0.0, now);
         self.full_queue = signs.queueing.clamp(QUEUE_SIGN * 2, MAX_DELAY);
     }
 
     /// Notes that so many `bytes` of a full window have come through, and what the `path` was like.
     pub fn grow(&mut self, bytes: f64, path: Signs) {
         let rounds = (bytes / self.window).min(1.0);
-        let is_calm = path.queueing < self.full_queue / 3 && path.delay < MAX_DELAY / 3;
-        self.calm_rounds = if is_calm { self.calm_rounds + rounds } else { 0.0 };
-        let gain =
-            if self.is_starting && is_calm { 1.0 } else { (self.calm_rounds * ACCELERATION).min(MAX_GAIN) };
+        let is_calm = path.queueing < self.full_queue / 3 && path.delay < MAX_DELAY / 2;
+        self.calm_rounds =
+            if is_calm { self.calm_rounds + rounds } else { (self.calm_rounds - 4.0 * rounds).max(0.0) };
+        let gain = match is_calm {
+            true if self.is_starting => 1.0,
+            true => (MIN_GAIN + self.calm_rounds * ACCELERATION).min(MAX_GAIN),
+            false => MIN_GAIN,
+        };
         self.window += rounds * (self.window * gain).max(DEFAULT_MTU as f64 * self.weight);
     }
 

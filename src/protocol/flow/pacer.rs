@@ -48,8 +48,8 @@ struct Round {
 pub struct Pacer {
     controller: Controller,
     panel: Panel,
-    /// The round trip without queues, and with `LOOP_TIME`.
-    base: Duration,
+    /// The mean and the longest round trip without queues.
+    bases: (Duration, Duration),
     round: Round,
     /// The bytes a second of the previous round.
     last_rate: f64,
@@ -73,7 +73,7 @@ impl Pacer {
         Self {
             controller: Controller::new(),
             panel: Panel::default(),
-            base: LOOP_TIME,
+            bases: Default::default(),
             round: Round { began: now, sent: 0, traffic: 0 },
             last_rate: 0.0,
             tokens: MIN_BURST_BYTES,
@@ -93,7 +93,7 @@ impl Pacer {
     }
 
     fn round_trip(&self) -> Duration {
-        self.base + self.panel.typical().delay
+        LOOP_TIME + self.bases.0 + self.panel.typical().delay
     }
 
     /// Bytes a second.
@@ -137,7 +137,7 @@ impl Pacer {
         let round = std::mem::replace(&mut self.round, next);
         let sent = (self.sent - round.sent) as f64;
         self.last_rate = sent / now.since(round.began).as_secs_f64();
-        self.base = self.panel.round_trip(peers) + LOOP_TIME;
+        self.bases = self.panel.round_trips(peers);
         if self.last_held_back >= round.began {
             let origins = log.iter().filter(|(_, stream)| now < stream.head_date + ACTIVE_TIME).count();
             // A small flow must gain at least as fast as a large one, or the shares would never even out.
@@ -227,14 +227,17 @@ impl Pacer {
         let sent_since = (self.sent as u32).wrapping_sub(sent);
         let passed = self.sent.saturating_sub(sent_since.into()).saturating_sub(self.answered);
         self.answered += passed;
-        // The reader's counts lag by as long as the records took, so the next round trip still shows the old trouble.
-        if !self.controller.is_after_cut(asked - took) {
+        // A question goes directly, but records take several hops, so the readers go on finding old losses for a while.
+        if !self.controller.is_after_cut(asked - took.max(self.bases.1 + signs.delay) - LOOP_TIME) {
             return;
         }
         if !signs.is_congestion() {
             if now < self.last_held_back + self.round_trip() && self.used() * 3.0 >= self.controller.window()
             {
-                self.controller.grow(passed as f64, self.panel.busier());
+                // A TCP flow behind the longest queue gains speed by the square of its round trip, and so must this one.
+                let slowest = LOOP_TIME + self.bases.0 + self.panel.longest_queue();
+                let restraint = self.round_trip().div_duration_f64(slowest).min(1.0).powi(2);
+                self.controller.grow(passed as f64 * restraint, self.panel.busier());
             }
             return;
         }

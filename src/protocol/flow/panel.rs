@@ -64,11 +64,13 @@ impl Panel {
         Some(self.witnesses[self.turn].id)
     }
 
-    /// The mean round trip to the witnesses, without queues.
-    pub fn round_trip(&self, peers: &Peers) -> Duration {
+    /// The mean and the longest round trip to the witnesses, without queues.
+    pub fn round_trips(&self, peers: &Peers) -> (Duration, Duration) {
         let known: Vec<_> =
             self.witnesses.iter().filter_map(|witness| peers.paths.least_round_trip(witness.id)).collect();
-        known.iter().sum::<Duration>().checked_div(known.len() as u32).unwrap_or_else(|| peers.rtt.smoothed())
+        let mean =
+            known.iter().sum::<Duration>().checked_div(known.len() as u32).unwrap_or(peers.rtt.smoothed());
+        (mean, known.into_iter().fold(mean, Duration::max))
     }
 
     /// The queues on the way to a typical witness.
@@ -89,6 +91,15 @@ impl Panel {
             delay: second_longest(|signs| signs.delay),
             ..self.typical
         }
+    }
+
+    /// The longest queue on the way to any witness.
+    pub fn longest_queue(&self) -> Duration {
+        self.witnesses
+            .iter()
+            .filter_map(|witness| Some(witness.previous?.1.queueing))
+            .max()
+            .unwrap_or_default()
     }
 
     /// What feedback says, whose round trip spent `queueing` in the network's queues. `None` if no witness sent it.
@@ -116,7 +127,8 @@ impl Panel {
             has_surged: feedback.surges.wrapping_sub(before.surges) as i8 > 0,
         };
         // A link that is far too thin needs no second chance.
-        let is_flooded = signs.queueing >= (MAX_DELAY / 2).max(self.typical.queueing * 4);
+        let long_queue = if signs.has_lost { MAX_DELAY / 2 } else { MAX_DELAY * 2 };
+        let is_flooded = signs.queueing >= long_queue.max(self.typical.queueing * 4);
         if signs.is_congestion() {
             witness.blame |= if is_flooded { STRIKES } else { 1 };
         }

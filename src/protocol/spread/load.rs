@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use crate::{protocol::time::Time, wire::Record};
 
-/// The bytes of messages a second up to which traffic is light.
-const LIGHT_RATE: f64 = 250e3;
-/// It becomes heavy once it is this many bytes ahead of that rate, and light again once it is no longer ahead.
-const HEAVY_EXCESS: f64 = 256e3;
-const MAX_EXCESS: f64 = 2.0 * HEAVY_EXCESS;
+/// Traffic becomes heavy once it is ahead of the light rate by what that brings in this many seconds, and light again
+/// once it is no longer ahead. It is never counted as more than twice as far ahead.
+const HEAVY_LEAD: f64 = 1.0;
 /// On a link too thin for three copies of light traffic, they are tried again after this long.
 const STRAIN_MEMORY: Duration = Duration::from_secs(30);
 
 pub struct Load {
     /// The bytes of all records so far, this node's own included.
     pub total: u64,
+    light_rate: f64,
+    /// The bytes by which the traffic is ahead of that.
     excess: f64,
     updated: Time,
     is_heavy: bool,
@@ -22,8 +22,8 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn new(now: Time) -> Self {
-        Self { total: 0, excess: 0.0, updated: now, is_heavy: false, strained: Time::LONG_AGO }
+    pub fn new(light_rate: f64, now: Time) -> Self {
+        Self { total: 0, light_rate, excess: 0.0, updated: now, is_heavy: false, strained: Time::LONG_AGO }
     }
 
     /// Notes a record that is new here.
@@ -43,9 +43,10 @@ impl Load {
 
     /// The same, counting a `backlog` of bytes that are about to be sent.
     pub fn is_heavy_with(&mut self, now: Time, backlog: usize) -> bool {
-        let drained = LIGHT_RATE * now.since(std::mem::replace(&mut self.updated, now)).as_secs_f64();
-        self.excess = (self.excess - drained).clamp(0.0, MAX_EXCESS);
-        self.is_heavy = (self.is_heavy && self.excess > 0.0) || self.excess + backlog as f64 > HEAVY_EXCESS;
+        let heavy_excess = self.light_rate * HEAVY_LEAD;
+        let drained = self.light_rate * now.since(std::mem::replace(&mut self.updated, now)).as_secs_f64();
+        self.excess = (self.excess - drained).clamp(0.0, 2.0 * heavy_excess);
+        self.is_heavy = (self.is_heavy && self.excess > 0.0) || self.excess + backlog as f64 > heavy_excess;
         self.is_heavy || now < self.strained + STRAIN_MEMORY
     }
 }

@@ -66,7 +66,7 @@ impl Spreader {
             fanout: settings.fanout,
             has_repair: settings.repair,
             is_edge: settings.edge,
-            load: Load::new(now),
+            load: Load::new(settings.light_rate, now),
             drawn: Vec::new(),
             drawn_for: None,
             to_offer: BTreeMap::new(),

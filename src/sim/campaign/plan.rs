@@ -33,6 +33,8 @@ pub struct Plan {
     pub seed: u64,
     /// What all nodes' settings have in common.
     pub settings: Settings,
+    /// Hosts take turns among so many zones.
+    pub zones: usize,
     /// The nodes that start at the outset.
     pub nodes: Vec<Launch>,
     pub steps: Vec<Step>,
@@ -49,6 +51,8 @@ pub struct Launch {
     pub seeds: Vec<usize>,
     /// How far its wall clock is off, in microseconds.
     pub skew: i64,
+    /// Voters and members of a group never are.
+    pub is_edge: bool,
 }
 
 /// Nodes are numbered in the order of their first start, and keep their numbers through restarts.
@@ -100,6 +104,8 @@ pub enum Step {
         flaw: Flaw,
         both_ways: bool,
     },
+    /// The node's link gets this many bits a second.
+    Throttle(usize, u64),
     /// This share of the datagrams comes seconds late.
     Stragglers(f64),
     Disk {
@@ -156,6 +162,7 @@ impl Plan {
         if dice.chance(1, 8) {
             steps.extend(dice.load(size, settings.order));
         }
+        let has_floods = size <= 13 && settings.order != Order::Lamport && dice.chance(1, 20);
         let has_huge_messages = size <= 16 && dice.chance(1, 50);
 
         let (mut count, mut elapsed) = (size, Duration::ZERO);
@@ -165,6 +172,11 @@ impl Plan {
             let step = match dice.below(12) {
                 0 if is_careless => dice.mistake(voters),
                 1 if voters > 0 && dice.chance(1, 2) => dice.disk_trouble(voters),
+                2 if has_floods => Step::Publish { node, count: dice.0.random_range(100..600), size: 1000 },
+                // What a node misses behind a thin link must fit in retention, like any outage.
+                3 if has_floods && settings.retain > FAULT_TIME => {
+                    Step::Throttle(node, dice.pick(&[500_000, 2_000_000]))
+                }
                 0..8 => dice.messages(node, has_huge_messages),
                 _ => dice.fault(node, count, settings.order),
             };
@@ -181,7 +193,7 @@ impl Plan {
         // To find detours takes a few seconds, which must fit in retention like any outage.
         let retains_enough = settings.retain >= Duration::from_secs(20) && settings.retain_bytes >= 1 << 20;
         let last_shape = (dice.chance(1, 4) && retains_enough).then(|| dice.pick(&Shape::ALL));
-        Self { seed, settings, nodes, steps, drill, last_shape }
+        Self { seed, settings, zones: dice.pick(&[1, 1, 1, 2, 3, 5]), nodes, steps, drill, last_shape }
     }
 }
 
@@ -200,8 +212,17 @@ impl Dice {
 
     fn cluster(&mut self, order: Order) -> (usize, Settings) {
         let mut settings = Settings { order, ..Settings::new("", address(0)) };
-        settings.spread =
-            self.pick(&[Spread::Rings, Spread::Rings, Spread::Rings, Spread::Independent, Spread::Eager]);
+        settings.spread = self.pick(&[
+            Spread::Auto,
+            Spread::Auto,
+            Spread::Auto,
+            Spread::Auto,
+            Spread::Rings,
+            Spread::Independent,
+            Spread::Eager,
+        ]);
+        // At the lower rates a few messages are a heavy load, so most seeds switch between rings and trees.
+        settings.light_rate = self.pick(&[settings.light_rate, 2000.0, 100.0]);
         // Small clusters are quick to run, and lose their last holder of something most often.
         // Lamport order and the eager spread cost n² for each message, so fewer of their clusters are large.
         let is_quadratic = order == Order::Lamport || settings.spread == Spread::Eager;
@@ -243,7 +264,7 @@ impl Dice {
             (_, false) => vec![0, self.below(count)],
         };
         let skew = if self.chance(1, 4) { self.0.random_range(-YEAR_MICROS..2 * YEAR_MICROS) } else { 0 };
-        Launch { seeds, skew }
+        Launch { seeds, skew, is_edge: self.chance(1, 10) }
     }
 
     fn weather(&mut self) -> Conditions {

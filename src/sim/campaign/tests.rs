@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 
 use super::{plan::Step, *};
-use crate::sim::history::Act;
+use crate::{protocol::Spread, sim::history::Act};
 
 fn run_campaign(seeds: Range<u64>) {
     let mut used = BTreeMap::<Excuse, usize>::new();
@@ -50,6 +50,9 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Disk { .. }))) >= 10.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Misstart { .. }))) >= 5.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Links { .. }))) >= 10.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Throttle(..)))) >= 1.0);
+    assert!(percent(|plan| plan.settings.spread == Spread::Auto && plan.settings.light_rate < 1e4) >= 30.0);
+    assert!(percent(|plan| plan.zones > 1) >= 30.0);
     assert!(percent(|plan| plan.last_shape.is_some()) >= 10.0);
 }
 

@@ -7,7 +7,7 @@ use crate::{
     protocol::{Settings, Time},
     sim::{
         network::Conditions,
-        world::{Health, World, address},
+        world::{Health, World, address, host_at},
     },
 };
 
@@ -51,13 +51,18 @@ impl<'a> Trial<'a> {
     pub fn new(plan: &'a Plan) -> Self {
         let mut trial = Self {
             plan,
-            world: World::new(plan.seed, Conditions::default()),
+            world: World::new(plan.seed, Conditions { zones: plan.zones, ..Conditions::default() }),
             nodes: Vec::new(),
             twins: Vec::new(),
             loads: Vec::new(),
             hosts_used: 0,
             has_lost_marker: false,
-            story: vec![format!("{} nodes with {:?}", plan.nodes.len(), plan.settings)],
+            story: vec![format!(
+                "{} nodes in {} zones with {:?}",
+                plan.nodes.len(),
+                plan.zones,
+                plan.settings
+            )],
         };
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
@@ -106,8 +111,10 @@ impl<'a> Trial<'a> {
 
     pub fn start(&mut self, node: usize) {
         let Node { settings, launch, wrong_directory, .. } = self.node_mut(node);
-        let (settings, Launch { seeds, skew }, wrong) =
+        let (mut settings, Launch { seeds, skew, is_edge }, wrong) =
             (settings.clone(), launch.clone(), wrong_directory.clone());
+        settings.edge = is_edge && settings.group.is_empty() && !settings.voters.contains(&settings.name);
+        settings.zone = host_at(settings.bound).and_then(|host| self.world.network.conditions.zone_of(host));
         let seeds: Vec<_> = seeds.iter().map(|&seed| self.address_of(seed)).collect();
         let (name, bound) = (settings.name.clone(), settings.bound);
         let run = self.world.start_in(wrong.as_ref().unwrap_or(&name), settings, seeds);
@@ -137,7 +144,9 @@ impl<'a> Trial<'a> {
         }
         match *step {
             Step::Pause(span) => self.pass(span),
-            Step::Weather(conditions) => self.world.network.conditions = conditions,
+            Step::Weather(conditions) => {
+                self.world.network.conditions = Conditions { zones: self.plan.zones, ..conditions }
+            }
             Step::Publish { node, count, size } => self.world.publish(self.run_of(node), vec![size; count]),
             Step::Load { node, every, size } => {
                 self.loads.push(Load { node, every, size, due: self.world.now })
@@ -192,6 +201,7 @@ impl<'a> Trial<'a> {
                     self.world.network.flaws.extend(both_ways.then_some(((other, host), flaw)));
                 }
             }
+            Step::Throttle(node, bits) => self.world.links.throttle(self.host_of(node), bits),
             Step::Stragglers(share) => self.world.network.stragglers = share,
             Step::Disk { voter, health } => {
                 self.world.set_disk_health(&self.plan.settings.voters[voter], health)
@@ -238,6 +248,7 @@ impl<'a> Trial<'a> {
 
     fn mend(&mut self) {
         self.world.network.heal();
+        self.world.links.lift_throttles();
         self.plan.settings.voters.iter().for_each(|voter| self.world.set_disk_health(voter, Health::SOUND));
         for run in 0..self.world.runs.len() {
             self.world.runs[run].reading = true;
@@ -250,6 +261,7 @@ impl<'a> Trial<'a> {
         self.tell("the faults are over".into());
         self.mend();
         self.loads.clear();
-        self.world.network.conditions = Conditions { loss: 0.01, ..Conditions::default() };
+        self.world.network.conditions =
+            Conditions { loss: 0.01, zones: self.plan.zones, ..Conditions::default() };
     }
 }

@@ -40,7 +40,7 @@ pub fn address(host: usize) -> SocketAddr {
     (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + host as u32), PORT).into()
 }
 
-fn host_at(addr: SocketAddr) -> Option<usize> {
+pub fn host_at(addr: SocketAddr) -> Option<usize> {
     let SocketAddr::V4(addr) = addr else { return None };
     Some(addr.ip().to_bits().checked_sub(FIRST_ADDRESS.to_bits())? as usize).filter(|&host| host < 1 << 20)
 }
