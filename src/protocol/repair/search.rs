@@ -60,6 +60,15 @@ impl Search {
 
     /// Turns to what the stream lacks now, and remembers since when that has been known to exist.
     pub(super) fn renew(&mut self, now: Time, stream: &Stream) {
+        // What the peers have said may cover the next hole too. Asking them all again for each of many small holes
+        // would take longer than the records behind those are retained.
+        if let (Self::Hole(hole), Some(index)) = (&mut *self, first_missing(stream))
+            && hole.expired_through.is_some_and(|expired| index <= expired.mark.index)
+            && hole.resumes.is_none_or(|after| index <= after.index)
+        {
+            hole.index = index;
+            return;
+        }
         let known = match self {
             Self::Start(start) => (start.head.index, start.canvass.began),
             Self::Hole(hole) => hole.known,

@@ -59,6 +59,8 @@ impl Trial<'_> {
         let voters: Vec<_> = (0..runs.len()).filter(is_voter).collect();
         links.extend(voters.iter().flat_map(|&a| voters.iter().map(move |&b| (a, b))).filter(|(a, b)| a < b));
         self.world.network.keep_only(&hosts, &links);
+        // The zones keep their names, but each link's delay is drawn here.
+        self.world.network.conditions.zone_delay = self.world.network.conditions.delay;
         for &(a, b) in &links {
             let flaw = Flaw {
                 delay: MAX_LINK_DELAY.mul_f64(self.world.rng.random::<f64>().powi(3)),

@@ -151,7 +151,7 @@ impl Pathfinder {
             self.next_round = now + if now < self.last_loss + EAGER_TIME { INTERVAL } else { SLOW_INTERVAL };
             self.census.is_wanted |= !self.scouts.sought.is_empty();
             self.census.next_round(now, &mut env.rng, peers).into_iter().for_each(|id| self.check(now, id));
-            self.scouts.send_round(env, peers);
+            self.scouts.send_round(env, peers, now >= self.last_loss + FRESH);
             self.send_pings(env, peers);
         }
     }

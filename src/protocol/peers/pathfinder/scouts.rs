@@ -31,7 +31,8 @@ pub struct Scouts {
 }
 
 impl Scouts {
-    pub fn send_round(&self, env: &mut Env, peers: &Peers) {
+    /// Edge nodes are asked to help only if others have failed for a while, or if few neighbours are left.
+    pub fn send_round(&self, env: &mut Env, peers: &Peers, have_others_failed: bool) {
         if self.sought.is_empty() {
             return;
         }
@@ -39,6 +40,9 @@ impl Scouts {
         let mut helpers: Vec<_> = peers.neighbours().filter(has_answered).collect();
         if helpers.len() < SCOUTS_PER_MEMBER {
             helpers.extend(peers.neighbours().sample(&mut env.rng, SCOUTS_PER_MEMBER));
+        }
+        if !have_others_failed && !insists(peers) {
+            helpers.retain(|&id| !peers.roster.get(id).is_some_and(|peer| peer.traits().is_edge));
         }
         let lead = self.lead.filter(|&id| !peers.paths.is_broken(id));
         let sought = self.sought.iter().sample(&mut env.rng, SCOUTS_PER_ROUND);
@@ -53,7 +57,15 @@ impl Scouts {
 
 /// A node that has lost many paths has few helpers, so it insists that they search too. If every node did, each
 /// crash would set the whole cluster searching.
+fn insists(peers: &Peers) -> bool {
+    peers.paths.broken().len() * 3 >= peers.roster.live_count()
+}
+
 pub fn send(env: &mut Env, peers: &Peers, first_part: &Detour, to: SenderId) {
-    let insists = peers.paths.broken().len() * 3 >= peers.roster.live_count();
-    env.outbox.send_along(first_part, to, Cargo::Scout { insists }, &Frame::Ping(stamp::of(env.clock.now)));
+    env.outbox.send_along(
+        first_part,
+        to,
+        Cargo::Scout { insists: insists(peers) },
+        &Frame::Ping(stamp::of(env.clock.now)),
+    );
 }
