@@ -38,10 +38,21 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} delivers one message in 100 more than a second late" }
       - alert: RumordHeavyRepair
-        expr: rate(rumord_repaired_total[5m]) > 0.1 * rate(rumord_delivered_total[5m])
+        # Under heavy load a node gets one copy and not three, so a little loss means much repair.
+        expr: rate(rumord_repaired_total[5m]) > 0.1 * rate(rumord_delivered_total[5m]) unless max_over_time(rumord_heavy_load[5m]) == 1
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} gets more than a tenth of its messages by repair" }
+      - alert: RumordPacketLoss
+        expr: rate(rumord_datagrams_lost_total[5m]) > 0.05 * rate(rumord_datagrams_received_total[5m])
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} loses more than one datagram in 20" }
+      - alert: RumordLagging
+        expr: rumord_lagging == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot keep up with the cluster's traffic" }
       - alert: RumordDroppedDatagrams
         expr: rate(rumord_dropped_datagrams_total[5m]) > 0.1
         for: 10m

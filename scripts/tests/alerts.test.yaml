@@ -24,6 +24,16 @@ tests:
       - { series: 'rumord_delivery_latency_seconds_bucket{job="rumord", instance="slow", le="+Inf"}', values: 0+9x80 }
       - { series: 'rumord_delivered_total{job="rumord", instance="lossy"}', values: 0+100x80 }
       - { series: 'rumord_repaired_total{job="rumord", instance="lossy"}', values: 0+20x80 }
+      - { series: 'rumord_heavy_load{job="rumord", instance="lossy"}', values: 0x80 }
+      - { series: 'rumord_delivered_total{job="rumord", instance="loaded"}', values: 0+100x80 }
+      - { series: 'rumord_repaired_total{job="rumord", instance="loaded"}', values: 0+20x80 }
+      - { series: 'rumord_heavy_load{job="rumord", instance="loaded"}', values: 1x80 }
+      - { series: 'rumord_datagrams_received_total{job="rumord", instance="loaded"}', values: 0+100x80 }
+      - { series: 'rumord_datagrams_lost_total{job="rumord", instance="loaded"}', values: 0+2x80 }
+      - { series: 'rumord_lagging{job="rumord", instance="loaded"}', values: 0x80 }
+      - { series: 'rumord_datagrams_received_total{job="rumord", instance="thin"}', values: 0+100x80 }
+      - { series: 'rumord_datagrams_lost_total{job="rumord", instance="thin"}', values: 0+10x80 }
+      - { series: 'rumord_lagging{job="rumord", instance="thin"}', values: 1x80 }
       - { series: 'rumord_dropped_datagrams_total{job="rumord", instance="dropping", reason="checksum"}', values: 0+15x80 }
       - { series: 'rumord_slow_consumers_total{job="rumord", instance="cutting"}', values: 0x70 1x10 }
       - { series: 'rumord_refused_clients_total{job="rumord", instance="cutting"}', values: 0x80 }
@@ -39,5 +49,7 @@ tests:
           - { labels: '{alertname="RumordStalled", instance="stalled"}', value: 1 }
           - { labels: '{alertname="RumordSlowDelivery", instance="slow"}', value: 1 }
           - { labels: '{alertname="RumordHeavyRepair", instance="lossy"}', value: 1 }
+          - { labels: '{alertname="RumordPacketLoss", instance="thin"}', value: 1 }
+          - { labels: '{alertname="RumordLagging", instance="thin"}', value: 1 }
           - { labels: '{alertname="RumordDroppedDatagrams", instance="dropping"}', value: 1 }
           - { labels: '{alertname="RumordClientsTurnedAway", instance="cutting"}', value: 1 }

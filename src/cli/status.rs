@@ -65,26 +65,38 @@ fn render(status: &Status) -> String {
 
     let mut progress: BTreeMap<_, _> =
         status.senders.iter().map(|progress| (progress.sender, progress)).collect();
+    let has_zones = status.members.iter().any(|member| member.zone.is_some());
     let mut rows = Vec::new();
     for member in &status.members {
         let (delivered, lag) =
             progress.remove(&member.sender).map_or((0, 0), |progress| (progress.delivered, progress.lag));
         let (addr, state, sender) =
             (member.addr.to_string(), member.state.to_string(), member.sender.to_string());
-        rows.push(vec![member.name.clone(), addr, state, sender, delivered.to_string(), lag.to_string()]);
+        let mut row = vec![member.name.clone(), addr, state, sender, delivered.to_string(), lag.to_string()];
+        row.extend(has_zones.then(|| member.zone.clone().unwrap_or("-".into())));
+        rows.push(row);
     }
     for gone in progress.values().filter(|progress| progress.lag > 0) {
         let (sender, delivered, lag) =
             (gone.sender.to_string(), gone.delivered.to_string(), gone.lag.to_string());
         rows.push(vec!["-".into(), "-".into(), "gone".into(), sender, delivered, lag]);
     }
-    text += &terminal::table(&["MEMBER", "ADDRESS", "STATE", "SENDER", "DELIVERED", "LAG"], rows);
+    let headings = ["MEMBER", "ADDRESS", "STATE", "SENDER", "DELIVERED", "LAG", "ZONE"];
+    text += &terminal::table(&headings[..headings.len() - usize::from(!has_zones)], rows);
 
     let mut notes: Vec<String> = status.leader.iter().map(|leader| format!("Leader: {leader}")).collect();
     let far = status.members.iter().filter(|member| !member.via.is_empty());
     notes.extend(
         far.map(|member| format!("{} is reached only through {}", member.name, member.via.join(", "))),
     );
+    for member in status.members.iter().filter(|member| member.state.is_live()) {
+        notes.extend(member.edge.then(|| format!("{} is an edge node", member.name)));
+        notes.extend(
+            member.lagging.then(|| {
+                format!("{} cannot keep up with the push, and fetches at its own pace", member.name)
+            }),
+        );
+    }
     notes.extend(status.waiting_for.iter().map(|cause| format!("Waiting: {cause}")));
     if status.waiting_for.is_empty() {
         notes.push("The ordering stage waits for nothing.".into());

@@ -106,6 +106,10 @@ pub struct Counters {
     pub shed: u64,
     /// Frames passed on between members that have no path to each other.
     pub relayed: u64,
+    /// Datagrams of records that other members have sent, and that never came.
+    pub datagrams_lost: u64,
+    /// Times that congestion has slowed this node's publishing.
+    pub congestions: u64,
     /// Datagrams sent.
     pub datagrams_sent: u64,
     /// Datagrams received, dropped ones included.
@@ -133,6 +137,10 @@ pub struct Gauges {
     pub held_bytes: usize,
     /// Bytes accepted and not sent yet.
     pub queued_bytes: usize,
+    /// Whether the cluster's traffic is heavy enough for trees.
+    pub is_load_heavy: bool,
+    /// Whether this node fetches at its own pace, since it cannot keep up with the push.
+    pub is_lagging: bool,
 }
 
 /// The bytes in each of a node's buffers.

@@ -8,6 +8,7 @@ mod http;
 mod keys;
 mod library;
 mod limits;
+mod load;
 mod log;
 mod membership;
 mod overload;

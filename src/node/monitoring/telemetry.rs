@@ -66,6 +66,8 @@ impl Telemetry {
         out.counter("relayed_frames", "Frames passed on between members that have no path to each other.", counters.relayed);
         out.counter("datagrams_sent", "Datagrams sent.", counters.datagrams_sent);
         out.counter("datagrams_received", "Datagrams received.", counters.datagrams_received);
+        out.counter("datagrams_lost", "Datagrams of records that were lost on their way here.", counters.datagrams_lost);
+        out.counter("congestions", "Times that congestion slowed this node's publishing.", counters.congestions);
         out.counter("sent_bytes", "UDP payload bytes sent.", counters.bytes_sent);
         out.counter("received_bytes", "UDP payload bytes received.", counters.bytes_received);
         out.counter("negative_latency", "Deliveries that preceded their publishing, through clock skew.", self.negative_latencies);
@@ -85,6 +87,8 @@ impl Telemetry {
         out.gauge("retained_bytes", "Bytes kept for repair.", gauges.retained_bytes as u64);
         out.gauge("held_bytes", "Bytes that wait for their turn.", gauges.held_bytes as u64);
         out.gauge("queued_bytes", "Bytes accepted and not sent yet.", gauges.queued_bytes as u64);
+        out.gauge("heavy_load", "1 while the cluster's traffic is heavy enough for one copy a node.", gauges.is_load_heavy.into());
+        out.gauge("lagging", "1 while this node cannot keep up with the push, and fetches at its own pace.", gauges.is_lagging.into());
         out.gauge("keys", "Cluster keys in force.", self.keys as u64);
         out
     }

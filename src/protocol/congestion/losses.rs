@@ -38,3 +38,29 @@ impl Losses {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+    use super::*;
+
+    #[test]
+    fn steady_loss_soon_stops_surging_and_a_leap_above_it_is_seen() {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+        let mut surges = |losses: &mut Losses, datagrams: usize, share: f64| {
+            let before = losses.surges;
+            for _ in 0..datagrams {
+                let lost = u32::from(rng.random_bool(share));
+                losses.note(1 - lost, lost);
+            }
+            losses.surges - before
+        };
+        for usual in [0.0, 0.005, 0.01, 0.1, 0.2] {
+            let mut losses = Losses::new();
+            surges(&mut losses, 2000, usual);
+            assert_eq!(surges(&mut losses, 200_000, usual), 0, "at {usual}");
+            assert!(surges(&mut losses, 256, usual * 2.0 + 0.25) > 0, "at {usual}");
+        }
+    }
+}

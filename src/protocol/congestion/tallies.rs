@@ -75,3 +75,21 @@ impl Inflow {
         self.counts.retain(|&id, _| is_member(id));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loss_is_counted_across_the_wrap_and_reordering_only_once() {
+        let (mut inflow, peer) = (Inflow::new(), SenderId(7));
+        let mut step = |received: usize, tally: u16| {
+            (0..received).for_each(|_| inflow.note_received(peer));
+            inflow.handle_tally(peer, tally);
+            inflow.losses.lost
+        };
+        assert_eq!([step(0, 65_530), step(7, 4), step(0, 65_535)], [0, 3, 3]);
+        // Twice a tally overtakes a datagram. The first, once it has come, makes up for the second.
+        assert_eq!([step(3, 8), step(5, 12), step(3, 16), step(5, 20)], [4; 4]);
+    }
+}

@@ -295,7 +295,10 @@ impl Core {
             }
 
             // Flow control.
-            Frame::Tally(tally) => self.inflow.handle_tally(from, u16::from_le_bytes(tally)),
+            Frame::Tally(tally) => {
+                self.inflow.handle_tally(from, u16::from_le_bytes(tally));
+                env.monitor.counters.datagrams_lost = self.inflow.losses.lost;
+            }
             Frame::AskFeedback(stamp) => {
                 let waited_micros = now.since(env.clock.arrival).as_micros().try_into().unwrap_or(u32::MAX);
                 let (lost, surges) = (self.inflow.losses.lost as u16, self.inflow.losses.surges as u8);

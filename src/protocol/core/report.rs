@@ -6,7 +6,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
-        peers::Peer,
+        peers::{Peer, Role},
         problem::Problem,
         status::{Counters, Gauges, Member, Memory, Progress, Status},
     },
@@ -58,6 +58,8 @@ impl Core {
             retained_bytes: memory.retained,
             held_bytes: memory.held + memory.assembling,
             queued_bytes: memory.queued,
+            is_load_heavy: self.spreader.load.was_heavy(),
+            is_lagging: self.peers.role(self.peers.me) == Some(Role::Lagging),
         }
     }
 

@@ -242,6 +242,7 @@ impl Pacer {
             return;
         }
         self.controller.cut(now, signs, self.used());
+        env.monitor.counters.congestions += 1;
         debug!(%from, ?signs, window = self.controller.window() as u64, "flow: congestion");
         // A poor link is no reason to give up the push while it does no harm.
         let does_harm = load.is_heavy(now) || signs.delay >= MAX_DELAY;

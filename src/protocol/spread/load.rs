@@ -47,6 +47,11 @@ impl Load {
         let drained = self.light_rate * now.since(std::mem::replace(&mut self.updated, now)).as_secs_f64();
         self.excess = (self.excess - drained).clamp(0.0, 2.0 * heavy_excess);
         self.is_heavy = (self.is_heavy && self.excess > 0.0) || self.excess + backlog as f64 > heavy_excess;
-        self.is_heavy || now < self.strained + STRAIN_MEMORY
+        self.was_heavy()
+    }
+
+    /// What the latest look has found. There is one at least every second.
+    pub fn was_heavy(&self) -> bool {
+        self.is_heavy || self.updated < self.strained + STRAIN_MEMORY
     }
 }

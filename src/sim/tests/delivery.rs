@@ -85,8 +85,7 @@ fn catching_up_over_a_thin_link_costs_little_more_than_the_backlog_and_fills_the
     world.freeze(4);
     world.publish(0, [1000; 8000]);
     world.expect(secs(30), "the others go on", |world| world.delivered(1).len() == 8000);
-    let repair_bytes =
-        |world: &World| world.running().map(|(_, core)| core.counters().repair_bytes_sent).sum::<u64>();
+    let repair_bytes = |world: &World| world.total(|counters| counters.repair_bytes_sent);
     let before = repair_bytes(&world);
     world.thaw(4);
     // The link alone would take 32 s.

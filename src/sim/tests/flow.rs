@@ -60,8 +60,9 @@ fn all_publishing_flat_out_does_not_collapse_into_repair() {
     let mut world = cluster(8, conditions, |host| Settings { order: Order::Causal, ..node(host) });
     (0..8).for_each(|run| world.publish(run, [1000; 1000]));
     world.expect_promises(Order::Causal);
-    let total = |count: fn(&Core) -> u64| world.running().map(|(_, core)| count(core)).sum::<u64>();
-    assert!(total(|core| core.counters().repair_bytes_sent) * 5 < total(|core| core.counters().bytes_sent));
+    assert!(
+        world.total(|counters| counters.repair_bytes_sent) * 5 < world.total(|counters| counters.bytes_sent)
+    );
 }
 
 #[test]

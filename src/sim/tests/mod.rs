@@ -5,8 +5,10 @@ mod delivery;
 mod flow;
 mod hostile;
 mod inquiries;
+mod lagging;
 mod members;
 mod orders;
+mod pacing;
 mod partitions;
 mod paths;
 mod profiles;
@@ -15,6 +17,7 @@ mod scale;
 mod seeds;
 mod sizes;
 mod total;
+mod trees;
 mod voters;
 mod waits;
 
@@ -24,10 +27,10 @@ use super::{
     Conditions,
     checker::{Excuse, Terms, check, judge},
     history::{Act, MessageId},
-    world::{Datagram, World, address},
+    world::{Datagram, World, address, host_at},
 };
 use crate::{
-    protocol::{Core, Event, Order, Settings},
+    protocol::{Core, Counters, Event, Order, Settings, Spread},
     wire::{self, Codec, MemberState, SenderId},
 };
 
@@ -43,6 +46,12 @@ const fn millis(milliseconds: u64) -> Duration {
 
 fn lossy(loss: f64) -> Conditions {
     Conditions { loss, ..Conditions::default() }
+}
+
+/// Links of so many Mbit/s, in a data centre.
+fn links(mbit: u64) -> Conditions {
+    let (delay, jitter) = (Duration::from_micros(250), Duration::from_micros(20));
+    Conditions { bandwidth: Some(mbit * 1_000_000), delay, jitter, ..Conditions::default() }
 }
 
 /// The settings of node `n<host>` on that host.
@@ -74,6 +83,18 @@ fn cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Sett
         world.start(settings(host), &[0]);
     }
     world.expect(secs(30), "the cluster forms", World::is_whole);
+    world
+}
+
+/// The same in the network's zones, once all know each other's profiles.
+fn settled_cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
+    let mut world =
+        cluster(size, conditions, |host| Settings { zone: conditions.zone_of(host), ..settings(host) });
+    world.expect(secs(30), "the profiles spread", |world| {
+        world
+            .running()
+            .all(|(_, core)| core.status().members.iter().all(|member| !member.features.is_empty()))
+    });
     world
 }
 
@@ -126,6 +147,19 @@ impl World {
         assert_eq!(verdict.violations.first(), None);
         assert_eq!(Vec::from_iter(verdict.excuses), excuses);
         assert!(self.is_all_accepted() && self.deliveries > 0);
+    }
+
+    /// A counter's sum over the running nodes.
+    fn total(&self, count: fn(&Counters) -> u64) -> u64 {
+        self.running().map(|(_, core)| count(core.counters())).sum()
+    }
+
+    /// Run 0 publishes messages of 1 kB at this rate for so long.
+    fn publish_steadily(&mut self, per_second: u32, span: Duration) {
+        for _ in 0..(span * per_second).as_secs() {
+            self.publish(0, [1000]);
+            self.run_for(secs(1) / per_second);
+        }
     }
 
     fn delivered(&self, run: usize) -> Vec<MessageId> {

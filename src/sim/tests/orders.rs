@@ -98,6 +98,52 @@ fn a_large_message_after_a_gap_waits_for_a_cause_that_is_heard_of_between_its_fr
     world.expect_promises_but(Order::Causal, &[Excuse::Expired]);
 }
 
+#[test]
+fn causal_metadata_follows_how_many_speak_at_once_and_not_how_many_speak() {
+    for size in [100, 1100] {
+        let [fifo, causal] = [Order::Fifo, Order::Causal].map(|order| {
+            let mut world = World::new(1, Conditions::default());
+            world.start_fixed((0..60).map(ordered(order, 60)).collect());
+            for run in (0..60).cycle().take(180) {
+                world.publish(run, [size]);
+                world.run_for(millis(10));
+            }
+            world.total(|counters| counters.bytes_sent)
+        });
+        assert!(causal * 10 < fifo * 13, "{causal} and {fifo} bytes for messages of {size}");
+    }
+}
+
+#[test]
+fn a_message_whose_only_named_cause_is_a_gap_waits_for_the_causes_of_that() {
+    let mut world = settled_cluster(4, Conditions::default(), |host| Settings {
+        order: Order::Causal,
+        retain: secs(2),
+        ..node(host)
+    });
+    // Run 0 gets no record of runs 1 and 2, though it hears of them. Run 1's answers stay away for longer.
+    let [first, second] = [1, 2].map(|run| world.core(run).id());
+    let is_of = |datagram: &Datagram, sender| {
+        let is_answer =
+            |frame: &wire::Frame| matches!(frame, wire::Frame::Answer(answer) if answer.sender == sender);
+        datagram.to == address(0)
+            && (headers_of(datagram).iter().any(|header| header.sender == sender)
+                || frames_of(datagram).iter().any(is_answer))
+    };
+    world.withhold(move |datagram| is_of(datagram, first) || is_of(datagram, second));
+    for run in 1..4 {
+        world.publish(run, [10]);
+        world.run_for(millis(10));
+    }
+    world.run_for(secs(5));
+    world.withhold(move |datagram| is_of(datagram, first));
+    world.expect(secs(10), "the second is given up", |world| world.gaps(0).len() == 1);
+    world.run_for(secs(1));
+    assert_eq!(world.delivered(0), [], "the third names only the second, but the first is known and earlier");
+    world.tap = None;
+    world.expect_promises_but(Order::Causal, &[Excuse::Expired]);
+}
+
 fn lamport(host: usize) -> Settings {
     Settings { order: Order::Lamport, group: names(4), ..node(host) }
 }
