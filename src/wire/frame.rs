@@ -89,7 +89,7 @@ pub struct Nack {
     pub ranges: Vec<(u64, u64)>,
 }
 
-/// Follows the records that a request brought.
+/// Goes with the records that a request brought.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Answer {
     pub sender: SenderId,

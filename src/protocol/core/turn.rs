@@ -227,7 +227,12 @@ impl Core {
         let overworked = self.repair.overworked_since().map(|since| self.env.clock.watched(since));
         if self.membership.is_some()
             && self.settings.repair
-            && let Some(is_lagging) = self.lag.review(self.env.clock.now, overworked, &self.inflow.losses)
+            && let Some(is_lagging) = self.lag.review(
+                self.env.clock.now,
+                overworked,
+                &self.inflow.losses,
+                self.deliverer.log().intake,
+            )
         {
             profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.is_lagging = is_lagging);
         }

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use crate::protocol::{congestion::Losses, time::Time};
+use crate::protocol::{congestion::Losses, log::Intake, time::Time};
 
 /// A node lags once its repair has had more to fetch than it could for this long.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -15,6 +15,10 @@ const MIN_FLOOD: u64 = 32;
 /// It lags for at least this long. Each try at the push that fails costs the origins a moment, so the time doubles.
 const MIN_SPELL: Duration = Duration::from_secs(2);
 const MAX_SPELL: Duration = Duration::from_secs(64);
+/// Among equal links one is always the fullest. If a node that was told to lag then fetches this share of what is
+/// published, the origins have gained little by it, and it refuses to for a while.
+const NEARLY_KEEPING_UP: f64 = 0.65;
+const REFUSAL_TIME: Duration = Duration::from_secs(60);
 
 pub struct Lag {
     /// Set when an origin has found that this node alone holds it back.
@@ -23,6 +27,9 @@ pub struct Lag {
     /// When that last changed.
     since: Time,
     spell: Duration,
+    /// If it lags because it was told to: the counts at that time.
+    on_trial: Option<Intake>,
+    refuses_until: Time,
     /// When the span began, the datagrams received and lost by then, and whether the span before was a flood.
     span: (Time, u64, u64, bool),
 }
@@ -34,6 +41,8 @@ impl Lag {
             is_lagging: false,
             since: Time::LONG_AGO,
             spell: MIN_SPELL,
+            on_trial: None,
+            refuses_until: Time::LONG_AGO,
             span: (Time::LONG_AGO, 0, 0, false),
         }
     }
@@ -49,11 +58,30 @@ impl Lag {
     }
 
     /// Repair has been `overworked` for so long. Returns whether the node lags, if that changes.
-    pub fn review(&mut self, now: Time, overworked: Option<Duration>, inflow: &Losses) -> Option<bool> {
-        let is_called_for = std::mem::take(&mut self.is_called_for) | self.is_flooded(now, inflow);
-        let lags = match self.is_lagging {
-            true => overworked.is_some() || now < self.since + self.spell,
-            false => is_called_for || overworked.is_some_and(|time| time >= PATIENCE),
+    pub fn review(
+        &mut self,
+        now: Time,
+        overworked: Option<Duration>,
+        inflow: &Losses,
+        intake: Intake,
+    ) -> Option<bool> {
+        let (is_called_for, is_flooded) =
+            (std::mem::take(&mut self.is_called_for), self.is_flooded(now, inflow));
+        let lags = if self.is_lagging {
+            let nearly_keeps_up = |then: Intake| {
+                (intake.stored - then.stored) as f64 >= NEARLY_KEEPING_UP * (intake.known - then.known) as f64
+            };
+            if now >= self.since + MIN_SPELL && self.on_trial.is_some_and(nearly_keeps_up) {
+                self.refuses_until = now + REFUSAL_TIME;
+                false
+            } else {
+                overworked.is_some() || now < self.since + self.spell
+            }
+        } else {
+            self.on_trial = is_called_for.then_some(intake);
+            is_flooded
+                || (now >= self.refuses_until
+                    && (is_called_for || overworked.is_some_and(|time| time >= PATIENCE)))
         };
         if lags == self.is_lagging {
             return None;

@@ -18,6 +18,8 @@ const SIZE: usize = 12;
 const RECENT: usize = 5;
 /// A reader is the bottleneck if it had a part in each of the latest congestions, a bit for each.
 const STRIKES: u8 = 0b1111;
+/// A link with a shorter queue has room to spare.
+const IDLE_QUEUE: Duration = Duration::from_millis(2);
 
 struct Witness {
     id: SenderId,
@@ -127,11 +129,17 @@ impl Panel {
             has_surged: feedback.surges.wrapping_sub(before.surges) as i8 > 0,
         };
         // A link that is far too thin needs no second chance.
-        let long_queue = if signs.has_lost { MAX_DELAY / 2 } else { MAX_DELAY * 2 };
+        let long_queue = if signs.has_surged { MAX_DELAY / 2 } else { MAX_DELAY * 2 };
         let is_flooded = signs.queueing >= long_queue.max(self.typical.queueing * 4);
         if signs.is_congestion() {
-            witness.blame |= if is_flooded { STRIKES } else { 1 };
+            witness.blame = match self.typical.queueing < IDLE_QUEUE {
+                _ if is_flooded => STRIKES,
+                true => witness.blame | 1,
+                // Among links that are all nearly full, the fullest is not the bottleneck.
+                false => 1,
+            };
         }
+
         Some(signs)
     }
 

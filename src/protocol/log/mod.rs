@@ -14,5 +14,5 @@ pub use self::{
     checkpoints::Checkpoint,
     stored::{Stored, cost},
     stream::Stream,
-    streams::Log,
+    streams::{Intake, Log},
 };

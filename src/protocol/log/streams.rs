@@ -24,7 +24,16 @@ use crate::{
     wire::{Age, Head, Mark, SenderId, Spares},
 };
 
+/// Counts of records since the start, over all streams.
+#[derive(Clone, Copy, Default)]
+pub struct Intake {
+    /// Those that have become known to exist, and those that have come.
+    pub known: u64,
+    pub stored: u64,
+}
+
 pub struct Log {
+    pub intake: Intake,
     streams: FxHashMap<SenderId, Box<Stream>>,
     tombstones: Tombstones,
     /// Over the heads of the open streams.
@@ -48,6 +57,7 @@ pub struct Log {
 impl Log {
     pub fn new(retention_time: Duration, max_retained_bytes: usize) -> Self {
         Self {
+            intake: Intake::default(),
             streams: FxHashMap::default(),
             tombstones: Tombstones::default(),
             heads: Buckets::default(),
@@ -161,6 +171,7 @@ impl Log {
             for index in [stream.head.index, to.mark.index].into_iter().filter(|&index| index > 0) {
                 self.heads.toggle(sender, index);
             }
+            self.intake.known = self.intake.known.saturating_add(to.mark.index - stream.head.index);
             if stream.is_complete() {
                 stream.moved = now;
             }
@@ -183,6 +194,7 @@ impl Log {
         let stream = self.streams.get_mut(&sender)?;
         debug_assert!(!stream.has_seen(index) && index <= stream.head.index);
         self.waiting_bytes += stored.cost();
+        self.intake.stored += 1;
         if let Some(custody) = &mut self.custody {
             custody.push(Custody::Stored(stored.record.clone()));
         }

@@ -131,6 +131,14 @@ impl Canvass {
         self.failures < PATIENT_TRIES && !self.asks_only_origin && !self.is_second_round()
     }
 
+    pub(super) fn keep_denials(&mut self, still_holds: impl Fn(&SenderId) -> bool) {
+        self.denied.retain(still_holds);
+    }
+
+    pub(super) fn has_denied(&self, peer: SenderId) -> bool {
+        self.denied.contains(&peer)
+    }
+
     pub(super) fn was_denied(&self) -> bool {
         !self.denied.is_empty()
     }

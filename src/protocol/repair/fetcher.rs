@@ -238,12 +238,12 @@ impl Repair {
         let Some(job) = self.jobs.get_mut(&sender) else { return };
         let Some(flight) = job.flight.take() else { return };
         self.window.note_end(now, peers, &flight);
-        let Flight { peer, asked, received, answer, .. } = flight;
+        let Flight { peer, asked_through, asked, received, answer, .. } = flight;
         debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), expired_through = answer.and_then(|answer| answer.expired).map(|(mark, _)| mark.index), "repair: a question has ended");
         if log.get(sender).is_some_and(|stream| job.search.is_current(stream)) {
             let is_denied = answer.is_some_and(|answer| match &mut job.search {
                 Search::Start(_) => true,
-                Search::Hole(hole) => hole.note_answer(now, answer),
+                Search::Hole(hole) => hole.note_answer(now, peer, answer, asked_through),
             });
             job.due = now + job.search.fail(&peers.rtt, is_denied.then_some(peer));
             job.offer = None;

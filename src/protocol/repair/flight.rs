@@ -12,6 +12,9 @@ use crate::{
     wire::{Answer, SenderId},
 };
 
+/// The most ranges in one question, which fit the smallest datagram, and how many of them skip no hole.
+pub const MAX_RANGES: usize = 20;
+pub const RANGES_IN_ORDER: usize = MAX_RANGES / 2;
 const MAX_WINDOW: usize = 4096;
 /// A peer sends its answer all at once, so a question asks for only a part of the window.
 const MIN_FLIGHT: usize = 4;
@@ -24,6 +27,8 @@ pub struct Flight {
     pub sent: Time,
     /// From the first record asked for to the last.
     pub span: Range<u64>,
+    /// It asks for every missing record of its span up to this index.
+    pub asked_through: u64,
     /// Counts of records.
     pub asked: usize,
     pub received: usize,
@@ -35,8 +40,24 @@ pub struct Flight {
 }
 
 impl Flight {
-    pub fn new(peer: SenderId, nonce: u32, sent: Time, span: Range<u64>, asked: usize) -> Self {
-        Self { peer, nonce, sent, span, asked, received: 0, first_arrival: None, pushed: 0, answer: None }
+    /// A question for at most `asked` of the records in `ranges`, which are first indexes and counts. The first
+    /// [`RANGES_IN_ORDER`] of them must be consecutive holes.
+    pub fn new(peer: SenderId, nonce: u32, sent: Time, ranges: &[(u64, u64)], asked: usize) -> Self {
+        let end_of = |ranges: &[(u64, u64)]| ranges.last().map_or(0, |&(first, count)| first + count);
+        let span = ranges.first().map_or(0, |&(first, _)| first)..end_of(ranges);
+        let asked_through = end_of(&ranges[..ranges.len().min(RANGES_IN_ORDER)]).saturating_sub(1);
+        Self {
+            peer,
+            nonce,
+            sent,
+            span,
+            asked_through,
+            asked,
+            received: 0,
+            first_arrival: None,
+            pushed: 0,
+            answer: None,
+        }
     }
 
     /// How much longer to wait, now that something has come.

@@ -6,10 +6,9 @@ use rand::{Rng, RngExt, seq::IteratorRandom};
 use tracing::debug;
 
 use super::{
-    flight::{FetchWindow, Flight},
-    prefetch::{MAX_RANGES, Prefetch, open_ranges, pick_source},
+    flight::{FetchWindow, Flight, MAX_RANGES, RANGES_IN_ORDER},
+    prefetch::{Prefetch, open_ranges, pick_source},
     search::Search,
-    serve,
 };
 use crate::{
     protocol::{
@@ -21,6 +20,8 @@ use crate::{
     wire::{Frame, Nack, Route, SenderId},
 };
 
+/// A search that has stopped prefetching has the only question in flight, and may ask for at least this many records.
+const SEARCH_FLIGHT: usize = 16;
 const MAX_HOLES_WEIGHED: usize = 4096;
 pub const IDLE_PAUSE: Duration = Duration::from_millis(10);
 
@@ -104,55 +105,66 @@ impl Job {
         room: u64,
         window: &mut FetchWindow,
     ) {
-        let (now, sender, nonce) = (env.clock.now, self.sender(), env.rng.random());
+        let (now, sender) = (env.clock.now, self.sender());
         let (offerer, route, through) = self.source_of(self.search.index(), room);
         let mut holes = stream.holes(0..through + 1).peekable();
-        let (frame, span, asked) = match &self.search {
-            Search::Start(search) if !(search.asks_for_records(peers) && holes.peek().is_some()) => {
-                // The question takes a while, so it is aimed earlier by what that may be.
-                (Frame::AskPast { sender, nonce, age: env.clock.age(start - peers.rtt.timeout()) }, 0..0, 1)
-            }
-            Search::Hole(search)
-                if holes.peek().is_none()
-                    || self.prefetch.flights().any(|flight| flight.span.contains(&search.index)) =>
-            {
-                self.due = if through < search.index && search.index <= room {
-                    self.next_overdue.1
-                } else {
-                    now + IDLE_PAUSE
-                };
+        let ranges = match &self.search {
+            Search::Start(search) if !search.asks_for_records(peers) => Vec::new(),
+            Search::Hole(search) if holes.peek().is_none() || self.prefetch.is_asking_for(search.index) => {
+                let is_early = through < search.index && search.index <= room;
+                self.due = if is_early { self.next_overdue.1 } else { now + IDLE_PAUSE };
                 return;
             }
             _ if self.prefetches() => {
                 let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
-                nack(
-                    env,
-                    sender,
-                    nonce,
-                    route,
-                    open_ranges(stream, taken, through, window.flight_size()),
-                    usize::MAX,
-                )
+                open_ranges(stream, taken, through, window.flight_size())
             }
-            search => {
-                let ranges = choose_ranges(&mut env.rng, holes, search.canvass().was_denied());
-                nack(env, sender, nonce, route, ranges, window.room().min(serve::MAX_RECORDS))
-            }
+            search => choose_ranges(&mut env.rng, holes, search.canvass().was_denied()),
         };
         let Some(peer) = offerer.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
             self.due = now + self.search.fail(&peers.rtt, None).max(IDLE_PAUSE);
             return;
         };
-        match &frame {
-            Frame::Nack(nack) => {
-                debug!(%sender, %peer, from_and_count = ?nack.ranges, "repair: asking for records")
-            }
-            _ => debug!(%sender, %peer, "repair: asking where the stream stood at this node's start"),
-        }
-        env.outbox.send(peers.roster.path(peer), &frame);
-        window.note_departure(self.flight.insert(Flight::new(peer, nonce, now, span.clone(), asked)));
-        self.prefetch.frontier = self.prefetch.frontier.max(span.end);
+        let mut flight = if ranges.is_empty() {
+            debug!(%sender, %peer, "repair: asking where the stream stood at this node's start");
+            // The question takes a while, so it is aimed earlier by what that may be.
+            let (nonce, age) = (env.rng.random(), env.clock.age(start - peers.rtt.timeout()));
+            env.outbox.send(peers.roster.path(peer), &Frame::AskPast { sender, nonce, age });
+            Flight::new(peer, nonce, now, &[], 1)
+        } else {
+            debug!(%sender, %peer, from_and_count = ?ranges, "repair: asking for records");
+            self.send_nack(
+                env,
+                peers,
+                (peer, route),
+                ranges,
+                window.flight_size().max(SEARCH_FLIGHT).min(window.room()),
+            )
+        };
+        window.note_departure(&mut flight);
+        self.flight = Some(flight);
         self.due = now + self.search.canvass().timeout(peers.timeout(peer)) + window.queueing();
+    }
+
+    /// Asks a peer for at most `most` of the records in `ranges`.
+    fn send_nack(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        (peer, route): (SenderId, Route),
+        ranges: Vec<(u64, u64)>,
+        most: usize,
+    ) -> Flight {
+        let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(most as u64) as u16;
+        let flight = Flight::new(peer, env.rng.random(), env.clock.now, &ranges, limit.into());
+        let (sender, nonce, uptime) = (self.sender(), flight.nonce, env.clock.age(env.clock.started));
+        env.outbox.send(
+            peers.roster.path(peer),
+            &Frame::Nack(Nack { sender, nonce, route, uptime, limit, ranges }),
+        );
+        env.monitor.counters.repair_requests += u64::from(route == Route::Repair);
+        self.prefetch.frontier = self.prefetch.frontier.max(flight.span.end);
+        flight
     }
 
     /// The search begins with whoever told of the head, unless that one is in another zone or is to be spared.
@@ -199,46 +211,25 @@ impl Job {
         let source =
             offerer.or_else(|| pick_source(&mut env.rng, peers, sender, is_first_try)).or(stream.informant);
         let Some(peer) = source.filter(|&id| peers.roster.is_live(id)) else { return false };
-        let nonce = env.rng.random();
-        let (frame, span, asked) = nack(env, sender, nonce, route, ranges, usize::MAX);
-        env.outbox.send(peers.roster.path(peer), &frame);
-        self.prefetch.frontier = self.prefetch.frontier.max(span.end);
-        let mut flight = Flight::new(peer, nonce, now, span, asked);
+        let mut flight = self.send_nack(env, peers, (peer, route), ranges, window.room());
         window.note_departure(&mut flight);
         self.prefetch.add(flight, now + peers.timeout(peer) + window.caution());
         true
     }
 }
 
-/// A question for at most `most` of the records in `ranges`, with their span, and how many it asks for.
-fn nack(
-    env: &mut Env,
-    sender: SenderId,
-    nonce: u32,
-    route: Route,
-    ranges: Vec<(u64, u64)>,
-    most: usize,
-) -> (Frame, Range<u64>, usize) {
-    let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(most as u64) as u16;
-    let span =
-        ranges.first().zip(ranges.last()).map_or(0..0, |(&(first, _), &(last, count))| first..last + count);
-    env.monitor.counters.repair_requests += u64::from(route == Route::Repair);
-    let uptime = env.clock.age(env.clock.started);
-    (Frame::Nack(Nack { sender, nonce, route, uptime, limit, ranges }), span, limit.into())
-}
-
-/// The first index and the length of each hole to ask for. Once the first `was_denied`, those that go with it are
-/// drawn at random. Otherwise twenty holes that nobody can fill would hide later ones, until those had expired too.
+/// The first index and the length of each hole to ask for. Once the first `was_denied`, half of them are drawn at
+/// random. Otherwise twenty holes that nobody can fill would hide later ones, until those had expired too.
 fn choose_ranges(
     rng: &mut impl Rng,
     mut holes: impl Iterator<Item = Range<u64>>,
     was_denied: bool,
 ) -> Vec<(u64, u64)> {
-    let first = holes.next();
-    let mut others = match was_denied {
-        true => holes.take(MAX_HOLES_WEIGHED).sample(rng, MAX_RANGES - 1),
-        false => holes.take(MAX_RANGES - 1).collect(),
-    };
-    others.sort_unstable_by_key(|hole| hole.start);
-    first.into_iter().chain(others).map(|hole| (hole.start, hole.end - hole.start)).collect()
+    let mut chosen: Vec<_> =
+        holes.by_ref().take(if was_denied { RANGES_IN_ORDER } else { MAX_RANGES }).collect();
+    if was_denied {
+        chosen.extend(holes.take(MAX_HOLES_WEIGHED).sample(rng, MAX_RANGES - RANGES_IN_ORDER));
+        chosen.sort_unstable_by_key(|hole| hole.start);
+    }
+    chosen.into_iter().map(|hole| (hole.start, hole.end - hole.start)).collect()
 }

@@ -6,7 +6,7 @@ use std::{ops::Range, time::Duration};
 
 use rand::{Rng, RngExt, seq::IteratorRandom};
 
-use super::flight::{FetchWindow, Flight};
+use super::flight::{FetchWindow, Flight, MAX_RANGES};
 use crate::{
     protocol::{
         log::Stream,
@@ -16,8 +16,6 @@ use crate::{
     wire::SenderId,
 };
 
-/// The most ranges in one question, which fit the smallest datagram.
-pub const MAX_RANGES: usize = 20;
 /// A node fetches from a few peers in turn, so that it knows their round trips.
 const SOURCES: usize = 8;
 /// What a peer has lacked is left alone for at least this long, and with so many such spans no more is asked for.
@@ -48,6 +46,10 @@ impl Prefetch {
 
     pub fn flights_mut(&mut self) -> impl Iterator<Item = (&mut Flight, &mut Time)> {
         self.flights.iter_mut().map(|(flight, end)| (flight, end))
+    }
+
+    pub fn is_asking_for(&self, index: u64) -> bool {
+        self.flights().any(|flight| flight.span.contains(&index))
     }
 
     pub fn is_discouraged(&self) -> bool {

@@ -33,7 +33,7 @@ pub fn revise(outbox: &mut Outbox, peers: &mut Peers, change: impl FnOnce(&mut T
 
 /// A revision changes who is pushed to, and cannot wait for anti-entropy. So it travels as a record would.
 fn pass_on(outbox: &mut Outbox, peers: &Peers, from: SenderId, profile: &Profile) {
-    let is_eligible = |id| id != from && id != profile.id && !peers.paths.is_broken(id);
+    let is_eligible = |id| id != from && id != profile.id;
     for id in peers.roster.successors(peers.me, profile.revision, FANOUT, is_eligible) {
         outbox.send(peers.roster.path(id), &Frame::Profiles(vec![profile.clone()]));
     }

@@ -1,6 +1,6 @@
 //! What an incomplete stream lacks first, and what the peers have said about it so far.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use super::canvass::Canvass;
 use crate::{
@@ -38,6 +38,8 @@ pub struct HoleSearch {
     pub expired_through: Option<Checkpoint>,
     /// The earliest mark after which a peer that lacks the record has others.
     pub resumes: Option<Mark>,
+    /// For each peer that lacks the record, the index up to which it lacks all that this node does.
+    lacks_through: BTreeMap<SenderId, u64>,
 }
 
 impl Search {
@@ -60,13 +62,9 @@ impl Search {
 
     /// Turns to what the stream lacks now, and remembers since when that has been known to exist.
     pub(super) fn renew(&mut self, now: Time, stream: &Stream) {
-        // What the peers have said may cover the next hole too. Asking them all again for each of many small holes
-        // would take longer than the records behind those are retained.
-        if let (Self::Hole(hole), Some(index)) = (&mut *self, first_missing(stream))
-            && hole.expired_through.is_some_and(|expired| index <= expired.mark.index)
-            && hole.resumes.is_none_or(|after| index <= after.index)
+        if let Self::Hole(hole) = self
+            && hole.move_on(stream)
         {
-            hole.index = index;
             return;
         }
         let known = match self {
@@ -152,6 +150,7 @@ impl HoleSearch {
             head,
             expired_through: None,
             resumes: None,
+            lacks_through: BTreeMap::new(),
         }
     }
 
@@ -160,15 +159,38 @@ impl HoleSearch {
         self.known.1
     }
 
-    /// Takes in the answer to a NACK that did not fill the hole. Returns whether the peer lacks the record:
-    /// if it has it, the record was only lost on its way.
-    pub(super) fn note_answer(&mut self, now: Time, answer: Answer) -> bool {
+    /// If its hole has been given up: turns to the next, and keeps the denials that cover that too. Returns whether it
+    /// could. An origin that dies under load leaves many small holes, and a round of questions for each would take minutes.
+    fn move_on(&mut self, stream: &Stream) -> bool {
+        let (index, last) = (stream.held().index + 1, stream.hole_end().index);
+        if stream.get(self.index).is_some() || last > self.head.index {
+            return false;
+        }
+        self.lacks_through.retain(|_, through| *through >= last);
+        self.canvass.keep_denials(|peer| self.lacks_through.contains_key(peer));
+        (self.index, self.resumes) = (index, None);
+        self.expired_through = self.expired_through.filter(|expired| expired.mark.index >= index);
+        self.canvass.was_denied()
+    }
+
+    /// Takes in `peer`'s answer to a NACK that named every hole up to the index `asked_through`, and did not fill the
+    /// first. Returns whether the peer lacks the record: if it has it, the record was only lost on its way.
+    pub(super) fn note_answer(
+        &mut self,
+        now: Time,
+        peer: SenderId,
+        answer: Answer,
+        asked_through: u64,
+    ) -> bool {
         let expired = answer.expired.filter(|(mark, _)| mark.index >= self.index);
         let ends = expired.map(|(mark, age)| Checkpoint::at(mark, now - age.span())).into_iter();
         self.expired_through = ends.chain(self.expired_through).min_by_key(|end| (end.mark, end.date));
         let lacks_it = answer.holds_after.is_none_or(|after| after.index >= self.index);
         if lacks_it {
             self.resumes = self.resumes.into_iter().chain(answer.holds_after).min();
+            let next_held = answer.holds_after.map_or(self.head.index, |after| after.index);
+            self.lacks_through.retain(|peer, _| self.canvass.has_denied(*peer));
+            self.lacks_through.insert(peer, next_held.max(if answer.sent == 0 { asked_through } else { 0 }));
         }
         lacks_it
     }

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// The most records in answer to one request.
-pub const MAX_RECORDS: usize = 512;
+const MAX_RECORDS: usize = 512;
 
 /// About what a request and its answer may take. The asker checks the date itself.
 const DATE_DOUBT: Duration = Duration::from_millis(100);
@@ -70,7 +70,13 @@ pub fn handle_nack(
         None => log.tombstones().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, env.clock.age(end.date)));
-    env.outbox.send_last(path, &Frame::Answer(Answer { sender, nonce, sent, holds_after, expired }));
+    let answer = Frame::Answer(Answer { sender, nonce, sent, holds_after, expired });
+    // A full queue drops the end of a burst. The asker cannot do without a denial, so that goes first.
+    if holds_after.is_some_and(|after| after.index < first) {
+        env.outbox.send_last(path, &answer);
+    } else {
+        env.outbox.send(path, &answer);
+    }
 }
 
 /// Where a stream stood `age` ago, as far as this node knows.

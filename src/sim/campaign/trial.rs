@@ -261,7 +261,8 @@ impl<'a> Trial<'a> {
         self.tell("the faults are over".into());
         self.mend();
         self.loads.clear();
-        self.world.network.conditions =
-            Conditions { loss: 0.01, zones: self.plan.zones, ..Conditions::default() };
+        // A tiny retention is a tiny window, and across distant zones a few megabytes would outlast the recovery.
+        let (zones, zone_delay) = (self.plan.zones, Duration::from_millis(5));
+        self.world.network.conditions = Conditions { loss: 0.01, zones, zone_delay, ..Conditions::default() };
     }
 }

@@ -170,3 +170,14 @@ fn reach_measures_the_rings_even_under_load() {
     let survey = inquiries::survey(&mut world, 10);
     assert_eq!(survey.origin_fanout, [3; 10]);
 }
+
+#[test]
+fn the_many_small_holes_of_an_origin_that_dies_under_load_are_given_up_together() {
+    let far = Conditions { delay: millis(40), ..Conditions::default() };
+    let mut world = settled_cluster(14, far, |host| Settings { retain: secs(3), ..always_loaded(host) });
+    world.withhold(|datagram| headers_of(datagram).iter().any(|header| header.after.index % 3 == 1));
+    world.publish_steadily(100, millis(1500));
+    world.crash(0);
+    // Each of the 50 holes needs a dozen denials, which take a second.
+    world.expect(secs(20), "all are through", |world| (1..14).all(|run| world.delivered(run).len() == 100));
+}

@@ -2,7 +2,10 @@
 //! what those records name themselves. The order carries the rest, so the metadata follows how many speak at once,
 //! and not how many speak at all.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -19,6 +22,10 @@ use crate::{
     },
     wire::{Features, Head, Header, Kind, SenderId},
 };
+
+/// A record from this long before the node's start is passed over like a gap. Dates are not exact, so one of its causes
+/// may yet be delivered.
+const START_DOUBT: Duration = Duration::from_secs(2);
 
 pub struct Causal {
     me: SenderId,
@@ -81,7 +88,7 @@ impl Causal {
 }
 
 impl Stage for Causal {
-    fn next(&mut self, Facts { hold_back, peers, .. }: Facts<'_>) -> Step {
+    fn next(&mut self, Facts { clock, peers, hold_back }: Facts<'_>) -> Step {
         while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
             let (sender, deps) = (record.header.sender, record.deps());
             self.prunes = peers.roster.layout().common.has(Features::CAUSAL_FRONTIER);
@@ -89,9 +96,12 @@ impl Stage for Causal {
                 hold_back.delivered(dep.sender).index < dep.reached.mark.index
                     && hold_back.log.is_news(dep.sender, dep.reached)
             });
-            let may_be_lost =
-                |dep: &Head| self.lost_through.get(&dep.sender).is_some_and(|&last| dep.mark.index <= last);
-            if unmet.is_none() && !self.after_gap.contains(&sender) && !deps.iter().any(may_be_lost) {
+            let may_be_missed = |dep: &Head| {
+                let is_at_start =
+                    (clock.started - START_DOUBT..clock.started).contains(&(*date - dep.age.span()));
+                is_at_start || self.lost_through.get(&dep.sender).is_some_and(|&last| dep.mark.index <= last)
+            };
+            if unmet.is_none() && !self.after_gap.contains(&sender) && !deps.iter().any(may_be_missed) {
                 return Step::Deliver(sender);
             }
             self.ready.drop_front();
