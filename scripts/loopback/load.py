@@ -58,7 +58,9 @@ def beside_thin_link(host: Host, per_second: int, *flags: str) -> tuple[Node, st
         delay = reading.result()
     expect(delay < 2, f"the fast nodes fell {delay:.1f} s behind")
     share = nodes[4].metric("delivered_total") * SIZE / 30 / THIN_BYTES_PER_SECOND
-    return nodes[4], f"a fast node was at most {delay:.2f} s behind; the slow one used {share:.0%} of its link"
+    return nodes[
+        4
+    ], f"a fast node was at most {delay:.2f} s behind; the slow one used {share:.0%} of its link"
 
 
 def slow_node(host: Host) -> str:

@@ -101,7 +101,7 @@ impl Controller {
     /// Notes that so many `bytes` of a full window have come through, and what the `path` was like.
     pub fn grow(&mut self, bytes: f64, path: Signs) {
         let rounds = (bytes / self.window).min(1.0);
-        let is_calm = path.queueing < self.full_queue / 3 && path.delay < MAX_DELAY / 2;
+        let is_calm = path.queueing < self.full_queue / 3 && path.delay < MAX_DELAY / 4;
         self.calm_rounds =
             if is_calm { self.calm_rounds + rounds } else { (self.calm_rounds - 4.0 * rounds).max(0.0) };
         let gain = match is_calm {

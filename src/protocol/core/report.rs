@@ -90,7 +90,7 @@ impl Core {
             .collect();
         senders.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
 
-        let blockers = self.window.blockers().filter(|_| self.origin.has_drafts());
+        let blockers = self.window.blockers(self.env.clock.now).filter(|_| self.origin.has_drafts());
         let mut slowed_by: Vec<_> = blockers.map(|id| self.peers.roster.name_of(id)).collect();
         slowed_by.sort();
         Status {

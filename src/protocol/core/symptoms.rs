@@ -46,7 +46,7 @@ impl Core {
         self.unsent_since =
             self.origin.has_drafts().then(|| Standstill::at(self.origin.popped(), before, clock.now));
         self.unsent_since.filter(|standstill| standstill.is_stall(clock))?;
-        let slowest = self.window.blockers().map(|id| self.peers.roster.name_of(id)).min();
+        let slowest = self.window.blockers(clock.now).map(|id| self.peers.roster.name_of(id)).min();
         let cause = match slowest {
             _ if !self.deliverer.may_send() => self.deliverer.explain_order(clock, &self.peers),
             Some(name) => format!("wait for {name} to deliver the earlier ones; ask `rumord status` there"),

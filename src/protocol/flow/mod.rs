@@ -9,6 +9,7 @@ mod grants;
 mod lag;
 mod pacer;
 mod panel;
+mod reader;
 mod window;
 
 pub use self::{grants::Grants, lag::Lag, pacer::Pacer, window::Window};

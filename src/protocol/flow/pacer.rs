@@ -34,6 +34,8 @@ const MIN_QUESTION_BYTES: f64 = 12e3;
 const QUESTION_INTERVAL: Duration = Duration::from_millis(20);
 /// An origin that is held back for this long is under load, however low its rate.
 const STRAIN_TIME: Duration = Duration::from_millis(500);
+/// A later answer says that a process was frozen, not what the network is like.
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 /// An origin counts as active for this long after its last record.
 const ACTIVE_TIME: Duration = Duration::from_secs(1);
 
@@ -219,10 +221,10 @@ impl Pacer {
         let took = Duration::from_micros((env.clock.arrival.0 as u32).wrapping_sub(micros).into());
         let (asked, waited) =
             (env.clock.arrival - took, Duration::from_micros(feedback.waited_micros.into()));
-        if asked < env.clock.woke.max(env.clock.started) || !peers.roster.is_live(from) {
+        if took > MAX_ROUND_TRIP || waited > took || !peers.roster.is_live(from) {
             return;
         }
-        let queueing = peers.paths.note_round_trip(from, asked, took.saturating_sub(waited));
+        let queueing = peers.paths.note_round_trip(from, asked, took - waited);
         let Some(signs) = self.panel.read(from, feedback, queueing) else { return };
         let sent_since = (self.sent as u32).wrapping_sub(sent);
         let passed = self.sent.saturating_sub(sent_since.into()).saturating_sub(self.answered);
@@ -253,7 +255,11 @@ impl Pacer {
 
     /// Due about once a second.
     pub fn sweep(&mut self, now: Time) {
-        let is_idle = now >= self.round.began + ACTIVE_TIME;
-        self.controller.age(if is_idle { 0.0 } else { self.used() });
+        if now >= self.round.began + self.round_trip() + ACTIVE_TIME {
+            // Nothing has been sent for a while, and the queues have drained.
+            (self.last_rate, self.round.sent) = (0.0, self.sent);
+            self.panel.forget_queues();
+        }
+        self.controller.age(self.used());
     }
 }

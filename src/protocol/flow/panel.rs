@@ -104,6 +104,13 @@ impl Panel {
             .unwrap_or_default()
     }
 
+    pub fn forget_queues(&mut self) {
+        (self.recent, self.typical) = Default::default();
+        for (_, signs) in self.witnesses.iter_mut().filter_map(|witness| witness.previous.as_mut()) {
+            *signs = Signs::default();
+        }
+    }
+
     /// What feedback says, whose round trip spent `queueing` in the network's queues. `None` if no witness sent it.
     pub fn read(&mut self, from: SenderId, feedback: Feedback, queueing: Duration) -> Option<Signs> {
         let witness = self.witnesses.iter_mut().find(|witness| witness.id == from)?;

@@ -135,6 +135,10 @@ impl Stream {
         next.map_or(self.cost_through_held, |next| next.offset - next.cost() as u64)
     }
 
+    pub fn cost_through_held(&self) -> u64 {
+        self.cost_through_held
+    }
+
     /// The end of the first hole.
     pub fn hole_end(&self) -> Mark {
         self.ahead.first_key_value().map_or(self.head, |(_, stored)| stored.record.header.after)

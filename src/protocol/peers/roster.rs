@@ -145,6 +145,10 @@ impl Roster {
         self.get(id).is_some_and(|peer| peer.state.is_live())
     }
 
+    pub fn is_edge(&self, id: SenderId) -> bool {
+        self.get(id).is_some_and(|peer| peer.traits().is_edge)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {
         self.0.peers.values()
     }

@@ -200,10 +200,10 @@ impl Job {
         if self.prefetch.is_discouraged() {
             return false;
         }
-        let searched = [0..stream.held().index + 2]
-            .into_iter()
-            .chain(self.flight.as_ref().map(|flight| flight.span.clone()));
-        let taken: Vec<_> = self.prefetch.spans().chain(searched).collect();
+        // The first missing record is the search's.
+        let mut taken: Vec<_> =
+            self.prefetch.spans().chain(self.flight.iter().map(|flight| flight.span.clone())).collect();
+        taken.push(0..stream.held().index + 2);
         let (offerer, route, through) = self.source_of(Some(self.overdue), room);
         let ranges = open_ranges(stream, taken, through, window.flight_size());
         let Some(&(first, _)) = ranges.first() else { return false };

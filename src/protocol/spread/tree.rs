@@ -83,7 +83,7 @@ impl Tree<'_> {
 
     /// One of `count` places. Multiples of the golden ratio keep consecutive stripes far apart, and use all alike.
     fn pick(&self, count: usize) -> usize {
-        (u64::from(self.stripe.wrapping_mul(0x9e37_79b9)) * count as u64 >> 32) as usize
+        ((u64::from(self.stripe.wrapping_mul(0x9e37_79b9)) * count as u64) >> 32) as usize
     }
 
     /// Hands on the zones between `own` and `end`. In the origin's zone, that is all the others.

@@ -50,3 +50,17 @@ fn a_publishers_feedback_does_not_grow_with_the_cluster() {
     let counters = world.core(0).counters();
     assert!(counters.bytes_received * 50 < counters.bytes_sent, "{counters:?}");
 }
+
+#[test]
+fn the_late_feedback_of_an_only_peer_that_was_frozen_does_not_slow_the_publisher() {
+    for pause in [millis(400), millis(1900), secs(5)] {
+        let mut world = settled_cluster(2, links(100), node);
+        world.publish(0, [1000; 20_000]);
+        world.run_for(millis(300));
+        world.freeze(1);
+        world.run_for(pause);
+        world.thaw(1);
+        // The link alone would take two seconds.
+        world.expect(secs(4), "the rest arrives", |world| world.core(1).counters().delivered == 20_000);
+    }
+}

@@ -42,7 +42,7 @@ impl Scouts {
             helpers.extend(peers.neighbours().sample(&mut env.rng, SCOUTS_PER_MEMBER));
         }
         if !have_others_failed && !insists(peers) {
-            helpers.retain(|&id| !peers.roster.get(id).is_some_and(|peer| peer.traits().is_edge));
+            helpers.retain(|&id| !peers.roster.is_edge(id));
         }
         let lead = self.lead.filter(|&id| !peers.paths.is_broken(id));
         let sought = self.sought.iter().sample(&mut env.rng, SCOUTS_PER_ROUND);
