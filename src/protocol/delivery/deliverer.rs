@@ -91,6 +91,13 @@ impl Deliverer {
         }
         if from != peers.me && index > self.hold_back.room_through(sender) {
             monitor.counters.shed += 1;
+            // Its date may be the only sign that the hole before it is too old to be owed.
+            self.note_heads(
+                clock,
+                monitor,
+                peers,
+                [Hint { sender, reached: stored.checkpoint(), informant: from }],
+            );
             return None;
         }
         if stored.record.header.kind == Kind::Control {

@@ -205,7 +205,11 @@ impl Stream {
     }
 
     /// Adds a record that has not been seen.
-    pub(super) fn insert(&mut self, stored: Stored) {
+    pub(super) fn insert(&mut self, mut stored: Stored) {
+        // A datagram that was long on its way makes its record seem young. One that has overtaken it knows better.
+        if let Some((_, later)) = self.ahead.range(stored.record.index()..).next() {
+            stored.date = stored.date.min(later.date);
+        }
         if self.is_started() && stored.record.index() == self.held.index + 1 {
             self.append(stored);
             self.close_up();
