@@ -159,7 +159,10 @@ fn status_lists_members_and_says_when_a_node_is_not_ready() {
             .lines()
             .any(|line| line.starts_with("n1") && line.contains("alive") && line.contains(&nodes[1].sender))
     );
-    assert_eq!(nodes[0].run("status --json").json()["members"], nodes[0].status()["members"]);
+    // A round trip or a profile may come in between the two looks.
+    eventually("the command and the route agree", || {
+        nodes[0].run("status --json").json()["members"] == nodes[0].status()["members"]
+    });
 
     let deaf_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
     let lonely = NodeProcess::start(&format!("--join {}", deaf_seed.local_addr().unwrap()));
