@@ -50,8 +50,13 @@ impl Cluster {
         let mut cluster = Self { children: Vec::new(), workers: Vec::new(), round: 0, directory, hosts };
         for index in 0..workload.nodes {
             let (directory, has_own_host) = (cluster.directory.path().to_owned(), cluster.hosts.is_some());
-            let seat =
-                Seat { index, nodes: workload.nodes, directory, window: system.window(), has_own_host };
+            let seat = Seat {
+                index,
+                nodes: workload.nodes,
+                directory,
+                window: system.window(workload),
+                has_own_host,
+            };
             if let Some(server) = system.server(&seat, workload.node_flags(index)) {
                 let log = cluster.log()?;
                 cluster.spawn(cluster.on_host(index, server).stdin(Stdio::null()).stdout(log))?;

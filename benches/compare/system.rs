@@ -10,11 +10,13 @@ use rumord::Order;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    cases::Workload,
     client, embedded,
     load::{Result, Seat},
 };
 
 const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
+const NATS_WINDOW_BYTES: usize = 256_000;
 
 /// How an embedded rumord node departs from its defaults.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -104,8 +106,12 @@ impl System {
     }
 
     /// Messages that a saturating publisher may have under way, where the system sets no limit.
-    pub fn window(self) -> Option<u32> {
+    pub fn window(self, workload: &Workload) -> Option<u32> {
         match self {
+            // Left to itself, it takes in more than thin links carry, and cuts its routes off as slow consumers.
+            Self::Nats if workload.network.is_some() => {
+                Some((NATS_WINDOW_BYTES / workload.size).max(4) as u32)
+            }
             Self::Gossipsub(_) => Some(1024),
             Self::Serf => Some(32),
             _ => None,

@@ -12,7 +12,7 @@ use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
     os::unix::fs::FileExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{Arc, Mutex, MutexGuard},
     thread,
     time::{Duration, SystemTime},
@@ -103,7 +103,7 @@ pub struct Sink(Arc<Mutex<Tally>>);
 
 impl Sink {
     pub fn new(seat: &Seat) -> Result<Self> {
-        let board = seat.window.map(|window| Board::open(&seat.directory, window)).transpose()?;
+        let board = seat.window.map(|window| Board::open(seat, window)).transpose()?;
         Ok(Self(Arc::new(Mutex::new(Tally::new(seat, board)))))
     }
 
@@ -114,7 +114,7 @@ impl Sink {
 
 /// Obeys commands until standard input closes.
 pub fn serve(seat: &Seat, sink: &Sink, link: impl Link) -> Result<()> {
-    let board = seat.window.map(|window| Board::open(&seat.directory, window)).transpose()?;
+    let board = seat.window.map(|window| Board::open(seat, window)).transpose()?;
     let next = Header { publisher: seat.index as u16, round: 0, seq: 0, due_ns: 0 };
     let mut publisher = Publisher { link, payloads: Payloads::new(), buffer: Vec::new(), next };
     for line in io::stdin().lines() {
@@ -127,9 +127,7 @@ pub fn serve(seat: &Seat, sink: &Sink, link: impl Link) -> Result<()> {
             Command::Pace { size, start_ns, interval, count } => {
                 publisher.pace(size, start_ns, interval, count)?;
             }
-            Command::Saturate { size, duration } => {
-                publisher.saturate(size, duration, seat, board.as_ref())?
-            }
+            Command::Saturate { size, duration } => publisher.saturate(size, duration, board.as_ref())?,
             Command::Report => {}
         }
         publisher.link.flush()?;
@@ -170,17 +168,11 @@ impl<L: Link> Publisher<L> {
         Ok(())
     }
 
-    fn saturate(
-        &mut self,
-        size: usize,
-        duration: Duration,
-        seat: &Seat,
-        board: Option<&Board>,
-    ) -> Result<()> {
+    fn saturate(&mut self, size: usize, duration: Duration, board: Option<&Board>) -> Result<()> {
         let end_ns = now_ns() + duration.as_nanos() as u64;
         while now_ns() < end_ns {
             let burst = match board {
-                Some(board) => board.room(seat, self.next.seq)?,
+                Some(board) => board.room(self.next.seq)?,
                 None => BURST_BYTES.div_ceil(size) as u32,
             };
             if burst == 0 {
@@ -193,31 +185,33 @@ impl<L: Link> Publisher<L> {
     }
 }
 
-/// A file in which each receiver posts how far it has come. It lends backpressure to systems
+/// A file in which each receiver posts how far it has come with each publisher. It lends backpressure to systems
 /// that would answer overload by dropping messages, and so spares them a collapse.
 struct Board {
     file: File,
     window: u32,
+    index: usize,
+    nodes: usize,
 }
 
 impl Board {
-    fn open(directory: &Path, window: u32) -> io::Result<Self> {
-        let path = directory.join("progress");
+    fn open(seat: &Seat, window: u32) -> io::Result<Self> {
+        let path = seat.directory.join("progress");
         let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-        Ok(Self { file, window })
+        Ok(Self { file, window, index: seat.index, nodes: seat.nodes })
     }
 
-    fn post(&self, index: usize, seq: u32) {
+    fn post(&self, publisher: usize, seq: u32) {
         self.file
-            .write_all_at(&seq.to_le_bytes(), 4 * index as u64)
+            .write_all_at(&seq.to_le_bytes(), 4 * (publisher * self.nodes + self.index) as u64)
             .expect("the scratch directory is writable");
     }
 
     /// How many more messages fit the window.
-    fn room(&self, seat: &Seat, sent: u32) -> io::Result<u32> {
-        let mut posts = vec![0; 4 * seat.nodes];
-        self.file.read_exact_at(&mut posts, 0)?;
-        let others = posts.as_chunks().0.iter().enumerate().filter(|(index, _)| *index != seat.index);
+    fn room(&self, sent: u32) -> io::Result<u32> {
+        let mut posts = vec![0; 4 * self.nodes];
+        self.file.read_exact_at(&mut posts, 4 * (self.index * self.nodes) as u64)?;
+        let others = posts.as_chunks().0.iter().enumerate().filter(|(index, _)| *index != self.index);
         let slowest = others.map(|(_, post)| u32::from_le_bytes(*post)).min().unwrap_or(sent);
         Ok((slowest + self.window).saturating_sub(sent))
     }

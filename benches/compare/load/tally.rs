@@ -29,6 +29,8 @@ struct Stream {
     seen: Vec<u64>,
     /// One past the highest sequence number.
     next: u32,
+    /// What the board shows of that.
+    posted: u32,
 }
 
 pub struct Tally {
@@ -39,7 +41,6 @@ pub struct Tally {
     streams: Vec<Stream>,
     report: Report,
     board: Option<Board>,
-    posted: u32,
 }
 
 impl Tally {
@@ -52,7 +53,6 @@ impl Tally {
             streams: vec![Stream::default(); seat.nodes],
             report: Report::default(),
             board,
-            posted: 0,
         };
         tally.begin(0, None);
         tally
@@ -62,7 +62,8 @@ impl Tally {
         (self.round, self.until_ns) = (round, until_ns);
         self.streams.fill(Stream::default());
         self.report = Report { delivered: vec![0; self.streams.len()], ..Report::default() };
-        self.post(0);
+        (0..self.streams.len())
+            .for_each(|publisher| self.board.iter().for_each(|board| board.post(publisher, 0)));
     }
 
     pub(super) fn report(&self, sent: u32, meshed: bool) -> Report {
@@ -96,16 +97,11 @@ impl Tally {
         if header.due_ns != 0 {
             self.report.latencies_us.push((now_ns().saturating_sub(header.due_ns) / 1000) as u32);
         }
-        let next = stream.next;
-        if self.board.as_ref().is_some_and(|board| next >= self.posted + board.window / POSTS_PER_WINDOW) {
-            self.post(next);
-        }
-    }
-
-    fn post(&mut self, seq: u32) {
-        self.posted = seq;
-        if let Some(board) = &self.board {
-            board.post(self.index, seq);
+        if let Some(board) = &self.board
+            && stream.next >= stream.posted + board.window.div_ceil(POSTS_PER_WINDOW)
+        {
+            stream.posted = stream.next;
+            board.post(publisher, stream.next);
         }
     }
 }

@@ -6,7 +6,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
-        peers::{Peer, Role},
+        peers::Peer,
         problem::Problem,
         status::{Counters, Gauges, Member, Memory, Progress, Status},
     },
@@ -59,7 +59,7 @@ impl Core {
             held_bytes: memory.held + memory.assembling,
             queued_bytes: memory.queued,
             is_load_heavy: self.spreader.load.was_heavy(),
-            is_lagging: self.peers.role(self.peers.me) == Some(Role::Lagging),
+            is_lagging: self.lag.is_lagging(),
         }
     }
 

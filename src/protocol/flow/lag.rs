@@ -30,8 +30,16 @@ pub struct Lag {
     /// If it lags because it was told to: the counts at that time.
     on_trial: Option<Intake>,
     refuses_until: Time,
-    /// When the span began, the datagrams received and lost by then, and whether the span before was a flood.
-    span: (Time, u64, u64, bool),
+    span: Span,
+}
+
+/// The beginning of a span over which loss is judged.
+struct Span {
+    began: Time,
+    /// The counts of datagrams by then.
+    received: u64,
+    lost: u64,
+    follows_flood: bool,
 }
 
 impl Lag {
@@ -43,18 +51,23 @@ impl Lag {
             spell: MIN_SPELL,
             on_trial: None,
             refuses_until: Time::LONG_AGO,
-            span: (Time::LONG_AGO, 0, 0, false),
+            span: Span { began: Time::LONG_AGO, received: 0, lost: 0, follows_flood: false },
         }
     }
 
+    pub fn is_lagging(&self) -> bool {
+        self.is_lagging
+    }
+
     fn is_flooded(&mut self, now: Time, inflow: &Losses) -> bool {
-        let (began, received, lost, was_flood) = self.span;
+        let Span { began, received, lost, follows_flood } = self.span;
         if now < began + FLOOD_SPAN {
             return false;
         }
         let is_flood = inflow.lost - lost >= MIN_FLOOD.max((inflow.received - received) * 3 / 2);
-        self.span = (now, inflow.received, inflow.lost, is_flood);
-        is_flood && was_flood
+        self.span =
+            Span { began: now, received: inflow.received, lost: inflow.lost, follows_flood: is_flood };
+        is_flood && follows_flood
     }
 
     /// Repair has been `overworked` for so long. Returns whether the node lags, if that changes.

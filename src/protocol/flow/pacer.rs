@@ -141,10 +141,10 @@ impl Pacer {
         self.last_rate = sent / now.since(round.began).as_secs_f64();
         self.bases = self.panel.round_trips(peers);
         if self.last_held_back >= round.began {
-            let origins = log.iter().filter(|(_, stream)| now < stream.head_date + ACTIVE_TIME).count();
+            let even_share = 1.0 / log.active_origins(now, ACTIVE_TIME) as f64;
             // A small flow must gain at least as fast as a large one, or the shares would never even out.
             let share = sent / (traffic - round.traffic).max(1) as f64;
-            self.controller.set_weight(share.min(1.0).midpoint(1.0 / origins.max(1) as f64));
+            self.controller.set_weight(share.min(1.0).midpoint(even_share));
         }
     }
 

@@ -107,9 +107,8 @@ impl Window {
         let (clock, offset) = (&env.clock, own.cost_through_held());
         self.shared = offset;
         // All origins fill the same retention, so each takes a small step and then looks again.
-        let origins =
-            log.iter().filter(|(_, stream)| clock.now.since(stream.head_date) < LONG_SILENCE).count();
-        let step = ((self.retain_bytes / 16 / origins.max(1)) as u64).clamp(1, MAX_STEP);
+        let origins = log.active_origins(clock.now, LONG_SILENCE);
+        let step = ((self.retain_bytes / 16 / origins) as u64).clamp(1, MAX_STEP);
         let look = Look {
             clock,
             log,

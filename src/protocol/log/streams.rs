@@ -106,6 +106,11 @@ impl Log {
         by_time.max(behind_it as f64 / self.max_retained_bytes as f64)
     }
 
+    /// How many origins have published in the last `span`, and at least one.
+    pub fn active_origins(&self, now: Time, span: Duration) -> usize {
+        self.iter().filter(|(_, stream)| now < stream.head_date + span).count().max(1)
+    }
+
     pub fn waiting_bytes(&self) -> usize {
         self.waiting_bytes
     }

@@ -122,15 +122,16 @@ impl Tree<'_> {
 pub fn leaves_served(peers: &Peers, spared: Option<SenderId>, turn: u32, is_origin: bool) -> Vec<SenderId> {
     let (layout, mut served) = (peers.roster.layout(), Vec::new());
     for zone in layout.zones.values().filter(|zone| !zone.leaves.is_empty()) {
-        let without_spared =
-            |ring: &[SenderId]| Vec::from_iter(ring.iter().copied().filter(|&id| Some(id) != spared));
-        let mut servers = without_spared(&zone.relays);
-        if servers.is_empty() {
-            servers = without_spared(&layout.relays);
-        }
-        let is_mine = |at: usize| match servers.len() {
-            0 => is_origin,
-            count => servers[(at + turn as usize % count) % count] == peers.me,
+        let ring =
+            if zone.relays.iter().any(|&id| Some(id) != spared) { &zone.relays } else { &layout.relays };
+        // The ring may be long, so the spared relay is counted out instead of copied out.
+        let (me, spared) =
+            (ring.binary_search(&peers.me).ok(), spared.and_then(|id| ring.binary_search(&id).ok()));
+        let is_mine = |at: usize| match (at + turn as usize)
+            .checked_rem(ring.len() - usize::from(spared.is_some()))
+        {
+            Some(server) => me == Some(server + usize::from(spared.is_some_and(|spared| spared <= server))),
+            None => is_origin,
         };
         served.extend((0..zone.leaves.len()).filter(|&at| is_mine(at)).map(|at| zone.leaves[at]));
     }
