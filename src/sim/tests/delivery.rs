@@ -266,3 +266,28 @@ fn a_sender_with_a_backlog_does_not_starve_another() {
     world.expect_promises(Order::Fifo);
     assert_eq!(Vec::from_iter(world.delivered(2).iter().map(|message| message.seq)), [1, 1, 2, 2, 3, 3]);
 }
+
+/// Ages leave out time on the network, so a record in a late datagram seems new. Here an old one has overtaken it.
+#[test]
+fn a_late_record_from_before_the_start_is_dated_by_one_that_has_overtaken_it() {
+    let (mut world, sender) = (cluster(2, lossy(0.0), node), SenderId(77));
+    for (index, age) in [(2, secs(60)), (1, secs(0)), (3, secs(0))] {
+        world.forge(0, 1, &aged_record_frame(sender, index, age));
+    }
+    world.expect(secs(5), "the new message comes", |world| !world.delivered(1).is_empty());
+    assert_eq!(Vec::from_iter(world.delivered(1).iter().map(|message| message.seq)), [3]);
+}
+
+#[test]
+fn an_old_record_that_finds_no_room_still_shows_that_the_hole_before_it_is_not_owed() {
+    let mut world = cluster(2, lossy(0.0), |host| Settings { hold_bytes: 32 << 10, ..node(host) });
+    let sender = SenderId(77);
+    // Late records that seem new fill the hold-back buffer, behind a first one that nobody has.
+    (2..1000).for_each(|index| world.forge(0, 1, &record_frame(sender, index)));
+    world.expect(secs(1), "the buffer is full", |world| world.core(1).counters().shed > 0);
+    world.forge(0, 1, &aged_record_frame(sender, 1000, secs(60)));
+    world.forge(0, 1, &record_frame(sender, 1001));
+    world.expect(secs(5), "the new message comes", |world| !world.delivered(1).is_empty());
+    assert_eq!(Vec::from_iter(world.delivered(1).iter().map(|message| message.seq)), [1001]);
+    assert_eq!(world.gaps(1), []);
+}

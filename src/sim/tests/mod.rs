@@ -263,6 +263,10 @@ fn carries_record(datagram: &Datagram) -> bool {
 
 /// The frame of a record with one message, as repair would bring it.
 fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
+    aged_record_frame(sender, index, Duration::ZERO)
+}
+
+fn aged_record_frame(sender: SenderId, index: u64, age: Duration) -> Vec<u8> {
     let after = wire::Mark { index: index - 1, messages: index - 1 };
     let header = wire::Header {
         sender,
@@ -274,6 +278,6 @@ fn record_frame(sender: SenderId, index: u64) -> Vec<u8> {
     };
     let record = wire::Record::new(header, &[], &[1, 0, b'x'], &mut wire::Spares::default());
     let carrier =
-        wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::default(), branch: None };
+        wire::Carrier { route: wire::Route::Repair, hops: 1, age: wire::Age::of(age), branch: None };
     [wire::Prefix::new(carrier, record.bytes().len()).as_bytes(), record.bytes()].concat()
 }
