@@ -20,7 +20,10 @@ impl Checker<'_> {
             if let Some(old) = (from..=to).rfind(|&found| self.messages[found].is_too_old_for(diary)) {
                 match self.dating_of(run, old, old == to, at) {
                     None => drop(self.verdict.excuses.insert(Excuse::Undated)),
-                    Some(_) if self.follows_a_misdated_one(run, old, at) => {
+                    Some(_)
+                        if self.follows_a_misdated_one(run, old, at)
+                            || self.is_misdated_and_past_its_turn(run, old) =>
+                    {
                         self.verdict.excuses.insert(Excuse::LateDatagram);
                     }
                     Some(how) => {

@@ -1,5 +1,7 @@
 //! Whether a history has run into one of the limits that docs/guarantees.md states.
 
+use std::ops::Range;
+
 use super::{Checker, Excuse, Message, gaps::records_of};
 use crate::{
     protocol::{Order, Time},
@@ -80,14 +82,28 @@ impl Checker<'_> {
     /// Whether a late datagram may have misdated the first message that `run` delivered of this one's origin, and
     /// this is that one or follows it. From there on a run leaves nothing out in silence.
     pub(super) fn follows_a_misdated_one(&self, run: usize, found: usize, at: Time) -> bool {
-        let (id, weather) = (self.messages[found].id, &self.history.weather);
+        let id = self.messages[found].id;
         let delivered = self.history.diaries[run].deliveries().map(|(_, other)| other);
         let first = delivered.filter(|other| other.origin == id.origin && other.seq <= id.seq).min();
-        let Some(first) = first.and_then(|first| self.find(first)) else { return false };
-        let published = self.messages[first].published;
-        let changes = weather.changes().filter(|change| (published..at).contains(change));
+        let first = first.and_then(|first| self.find(first));
+        first.is_some_and(|first| self.had_late_datagrams(self.messages[first].published..at))
+    }
+
+    /// Whether, under total order, the message may have come to `run` in a late datagram. It then seems owed, and
+    /// becomes a gap if its turn has passed.
+    pub(super) fn is_misdated_and_past_its_turn(&self, run: usize, found: usize) -> bool {
+        let message = &self.messages[found];
+        let holding =
+            records_of(message).next_back().and_then(|last| self.history.diaries[run].holdings.get(&last));
+        self.terms.order == Order::Total
+            && holding.is_some_and(|holding| self.had_late_datagrams(message.published..holding.from))
+    }
+
+    fn had_late_datagrams(&self, span: Range<Time>) -> bool {
+        let weather = &self.history.weather;
+        let changes = weather.changes().filter(|change| span.contains(change));
         changes
-            .chain([published])
+            .chain([span.start])
             .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
     }
 

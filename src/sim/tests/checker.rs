@@ -405,6 +405,19 @@ fn a_message_from_before_the_start_is_excused_only_if_datagrams_came_late_after_
 }
 
 #[test]
+fn a_gap_for_an_old_message_that_came_late_is_excused_only_under_total_order() {
+    for (order, stragglers, is_excused) in
+        [(Order::Total, 0.1, true), (Order::Total, 0.0, false), (Order::Fifo, 0.1, false)]
+    {
+        let mut history = history(&["p 0.1", "0.1-1"]);
+        (history.diaries[1].started, history.diaries[1].acts[0].0) = (second(5), second(7));
+        history.diaries[1].holdings.insert(FIRST, Holding { from: second(6), until: Time::NEVER });
+        history.weather.set(second(1), &Weather { stragglers, ..Weather::default() });
+        assert_eq!(excuses(&history, order), is_excused.then(|| vec![Excuse::LateDatagram]), "{order}");
+    }
+}
+
+#[test]
 fn ten_seconds_without_delivery_or_sending_are_found_unless_a_problem_or_a_freeze_covers_them() {
     for (run, waited, troubled_from, frozen_from, is_found) in [
         (1, 11, None, None, true),
