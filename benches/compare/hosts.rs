@@ -37,10 +37,11 @@ impl Hosts {
         Ok(hosts)
     }
 
-    /// The same command, to be run on a host.
+    /// The same command, to be run on a host. It yields the CPU to the network, which would otherwise stall and
+    /// then overflow its own queues.
     pub fn on(&self, host: usize, command: &Command) -> Command {
         let mut entered = Command::new("nsenter");
-        entered.args(["--target", &self.keepers[host].id().to_string(), "--net"]);
+        entered.args(["--target", &self.keepers[host].id().to_string(), "--net", "nice", "-n", "15"]);
         entered.arg(command.get_program()).args(command.get_args());
         entered
     }

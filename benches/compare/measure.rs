@@ -18,6 +18,8 @@ use crate::{
 };
 
 const WARM_UP: Duration = Duration::from_secs(1);
+/// Time for the retention to fill. Until then a run measures what fresh memory costs, which is much in a virtual machine.
+const SATURATED_WARM_UP: Duration = Duration::from_secs(5);
 /// Between hosts there is no warm-up, since its backlog would spill over. Members get this long to learn each other's zones.
 const SETTLE_TIME: Duration = Duration::from_secs(3);
 const PACE: Duration = Duration::from_millis(10);
@@ -75,7 +77,11 @@ pub fn run(case: &Case, duration: Duration) -> Result<Run> {
         thread::sleep(SETTLE_TIME);
     } else if case.system != System::Serf {
         // Serf needs seconds to work off a second's load, and that would spill into the measurement.
-        apply_load(&mut cluster, case, WARM_UP)?;
+        apply_load(
+            &mut cluster,
+            case,
+            if workload.load == Load::Saturated { SATURATED_WARM_UP } else { WARM_UP },
+        )?;
     }
     machine::meter_mesh(loss_percent)?;
     let traffic = |cluster: &Cluster| cluster.hosts.as_ref().map(|hosts| hosts.wire.traffic());
