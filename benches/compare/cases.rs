@@ -97,6 +97,7 @@ fn variations() -> Vec<Workload> {
     vec![
         Workload { name: "zones-unnamed", names_zones: false, ..ZONES },
         Workload { name: "zones-all", publishers: 12, ..ZONES },
+        on("zones-thinner", Network { mbit: 40.0, ..THREE_ZONES }),
         Workload { name: "thin-small", size: 100, ..THIN },
         Workload { name: "thin-three", publishers: 3, ..THIN },
         Workload { name: "thin-4-hosts", nodes: 4, ..THIN },

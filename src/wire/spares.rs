@@ -31,9 +31,10 @@ impl Spares {
         buffer
     }
 
-    /// Keeps a buffer, unless a subscriber or a queue still holds it.
+    /// Keeps a buffer. A subscriber or a queue may still hold it, and `fill` then makes another: asking here would fetch
+    /// it from memory a second time.
     pub(super) fn keep(&mut self, buffer: Arc<[u8]>) {
-        if self.bytes < MAX_BYTES && Arc::strong_count(&buffer) == 1 {
+        if self.bytes < MAX_BYTES {
             let grains = buffer.len() / GRAIN;
             self.shelves.resize_with(self.shelves.len().max(grains + 1), Vec::new);
             self.bytes += buffer.len();

@@ -18,7 +18,10 @@ const QUEUE_SIGN: Duration = Duration::from_millis(8);
 pub const MAX_DELAY: Duration = Duration::from_millis(100);
 /// What congestion leaves of the window, as in CUBIC (RFC 9438).
 const CUT: f64 = 0.7;
+/// A deep cut empties a long queue, so that the path's own round trip shows again.
 const DEEP_CUT: f64 = 0.5;
+/// Loss without a queue is often a host's hiccup. If it is not, it comes again in the next round trip.
+const MILD_CUT: f64 = 0.85;
 /// By how much the growth in a round speeds up with each round of short queues.
 const ACCELERATION: f64 = 1.0 / 64.0;
 /// A datagram a round would take minutes to fill a fat path whose delay is merely noisy.
@@ -90,8 +93,12 @@ impl Controller {
 
     /// Answers congestion. Of the window, `used` bytes were in use.
     pub fn cut(&mut self, now: Time, signs: Signs, used: f64) {
-        // A deep cut empties the queue, so that the path's own round trip shows again.
-        let left = self.window.min(used) * if signs.queueing >= MAX_DELAY { DEEP_CUT } else { CUT };
+        let cut = match signs.queueing {
+            queue if queue >= MAX_DELAY => DEEP_CUT,
+            _ if signs.delay < QUEUE_SIGN && !self.is_starting => MILD_CUT,
+            _ => CUT,
+        };
+        let left = self.window.min(used) * cut;
         let least = if signs.delay >= MAX_DELAY / 2 { MIN_QUEUED_WINDOW } else { MIN_WINDOW };
         self.window = left.max(least * self.weight).min(self.window);
         (self.is_starting, self.calm_rounds, self.last_cut) = (false, 0.0, now);

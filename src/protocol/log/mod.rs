@@ -1,6 +1,7 @@
 //! The records that this node has, by sender. The log drops duplicates, knows the holes, and keeps records
 //! so that others can fetch them. It does not decide what is delivered, or when.
 
+mod ahead;
 mod checkpoints;
 mod retention;
 mod stored;

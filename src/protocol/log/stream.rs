@@ -5,12 +5,10 @@
 //!          start                               held                             head
 //! ```
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    ops::Range,
-};
+use std::{collections::VecDeque, ops::Range};
 
 use super::{
+    ahead::Ahead,
     checkpoints::{Checkpoint, Checkpoints},
     stored::Stored,
 };
@@ -25,7 +23,7 @@ pub struct Stream {
     /// The records up to `held`, by index, less those that were evicted or written off.
     records: VecDeque<Stored>,
     /// The records beyond a hole. Until the stream has started, that is all of them.
-    ahead: BTreeMap<u64, Stored>,
+    ahead: Ahead,
     held: Mark,
     cost_through_held: u64,
     /// The latest range that was written off, and the date of its last record, or later.
@@ -46,7 +44,7 @@ impl Stream {
         Self {
             checkpoints: Checkpoints::default(),
             records: VecDeque::new(),
-            ahead: BTreeMap::new(),
+            ahead: Ahead::default(),
             held: Mark::default(),
             cost_through_held: 0,
             lost: Range::default(),
@@ -80,7 +78,7 @@ impl Stream {
     }
 
     pub fn has_seen(&self, index: u64) -> bool {
-        index <= self.held.index || self.ahead.contains_key(&index)
+        index <= self.held.index || self.ahead.get(index).is_some()
     }
 
     /// The position in `records` of the first record at or after `index`.
@@ -98,14 +96,14 @@ impl Stream {
 
     pub fn get(&self, index: u64) -> Option<&Stored> {
         if index > self.held.index {
-            return self.ahead.get(&index);
+            return self.ahead.get(index);
         }
         self.records.get(self.position(index)).filter(|stored| stored.record.index() == index)
     }
 
     pub fn get_mut(&mut self, index: u64) -> Option<&mut Stored> {
         if index > self.held.index {
-            return self.ahead.get_mut(&index);
+            return self.ahead.get_mut(index);
         }
         let position = self.position(index);
         self.records.get_mut(position).filter(|stored| stored.record.index() == index)
@@ -113,7 +111,7 @@ impl Stream {
 
     /// The records from `first` on that are here, in order.
     pub fn records_from(&self, first: u64) -> impl Iterator<Item = &Stored> {
-        self.records.range(self.position(first)..).chain(self.ahead.range(first..).map(|(_, stored)| stored))
+        self.records.range(self.position(first)..).chain(self.ahead.records_from(first))
     }
 
     /// The records up to `held` that are still here.
@@ -141,15 +139,15 @@ impl Stream {
 
     /// The end of the first hole.
     pub fn hole_end(&self) -> Mark {
-        self.ahead.first_key_value().map_or(self.head, |(_, stored)| stored.record.header.after)
+        self.ahead.after(0).map_or(self.head, |stored| stored.record.header.after)
     }
 
     /// The ranges of indexes that are missing, `within` this one.
     pub fn holes(&self, within: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let mut from = within.start.max(self.held.index + 1);
-        let here = self.ahead.range(from..within.end.max(from)).map(|(&index, _)| index);
-        here.chain([within.end]).filter_map(move |end| {
-            let hole = std::mem::replace(&mut from, end + 1)..end;
+        let here = self.ahead.ranges_from(from).take_while(move |block| block.start < within.end);
+        here.chain(std::iter::once(within.end..within.end)).filter_map(move |block| {
+            let hole = std::mem::replace(&mut from, block.end)..block.start;
             (!hole.is_empty()).then_some(hole)
         })
     }
@@ -207,14 +205,14 @@ impl Stream {
     /// Adds a record that has not been seen.
     pub(super) fn insert(&mut self, mut stored: Stored) {
         // A datagram that was long on its way makes its record seem young. One that has overtaken it knows better.
-        if let Some((_, later)) = self.ahead.range(stored.record.index()..).next() {
+        if let Some(later) = self.ahead.after(stored.record.index()) {
             stored.date = stored.date.min(later.date);
         }
         if self.is_started() && stored.record.index() == self.held.index + 1 {
             self.append(stored);
             self.close_up();
         } else {
-            self.ahead.insert(stored.record.index(), stored);
+            self.ahead.insert(stored);
         }
     }
 
@@ -226,17 +224,15 @@ impl Stream {
     }
 
     fn close_up(&mut self) {
-        while let Some(next) = self.ahead.first_entry().filter(|next| *next.key() == self.held.index + 1) {
-            let next = next.remove();
-            self.append(next);
+        while let Some(block) = self.ahead.take_block(self.held.index + 1) {
+            block.into_iter().for_each(|stored| self.append(stored));
         }
     }
 
     /// Moves `held` on to `to`, past whatever is missing. Returns the records up to there that were beyond a hole.
     pub(super) fn jump(&mut self, to: Mark) -> Vec<Stored> {
         debug_assert!(to.index >= self.held.index, "`held` never goes back");
-        let kept = self.ahead.split_off(&(to.index + 1));
-        let dropped = std::mem::replace(&mut self.ahead, kept).into_values().collect();
+        let dropped = self.ahead.take_before(to.index + 1);
         self.held = to;
         self.close_up();
         dropped

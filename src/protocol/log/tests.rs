@@ -36,7 +36,7 @@ proptest! {
 
     #[test]
     fn each_record_is_held_once_and_in_order_whatever_is_evicted_or_written_off(
-        steps in prop::collection::vec((0..12u8, 1..40u64), 0..200),
+        steps in prop::collection::vec((0..30u8, 1..40u64), 0..200),
     ) {
         let mut stream = Stream::new(Time(0));
         stream.start(Checkpoint::BEGINNING);
@@ -46,14 +46,20 @@ proptest! {
             prop_assert_eq!(stream.held(), mark(first_hole - 1));
             prop_assert!(stream.records().map(|stored| stored.record.index()).eq(kept.range(..first_hole).copied()));
             match action {
-                0 | 1 => {
+                0 | 1 | 4 | 5 => {
                     let oldest = kept.first().copied().filter(|&oldest| oldest < first_hole);
                     prop_assert_eq!(stream.evict().map(|stored| stored.record.index()), oldest);
                     kept.retain(|&index| Some(index) != oldest);
                 }
-                2 => {
+                2 | 6 => {
                     stream.jump(mark(first_hole));
                     seen.insert(first_hole);
+                }
+                3 if index >= first_hole => {
+                    let dropped = stream.jump(mark(index));
+                    prop_assert!(dropped.iter().map(|stored| stored.record.index()).eq(kept.range(first_hole..=index).copied()));
+                    seen.extend(first_hole..=index);
+                    kept.retain(|kept| !(first_hole..=index).contains(kept));
                 }
                 _ if seen.insert(index) => {
                     stream.insert(stored(index));
@@ -65,7 +71,10 @@ proptest! {
                 prop_assert_eq!(stream.has_seen(index), seen.contains(&index));
                 prop_assert_eq!(stream.get(index).map(|stored| stored.record.index()), kept.get(&index).copied());
             }
-            prop_assert!(stream.holes(0..46).flatten().eq((1..=45).filter(|index| !seen.contains(index))));
+            prop_assert!(stream.records_from(index).map(|stored| stored.record.index()).eq(kept.range(index..).copied()));
+            for within in [1..46, 1..index, index..46] {
+                prop_assert!(stream.holes(within.clone()).flatten().eq(within.filter(|index| !seen.contains(index))));
+            }
         }
     }
 }
