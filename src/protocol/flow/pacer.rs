@@ -10,7 +10,7 @@ use tracing::debug;
 use super::panel::Panel;
 use crate::{
     protocol::{
-        congestion::{Controller, MAX_DELAY},
+        congestion::{Controller, MAX_DELAY, Signs},
         env::Env,
         log::Log,
         peers::Peers,
@@ -22,7 +22,7 @@ use crate::{
 
 /// Added to the round trip. Feedback is sparse and timers are coarse, so a shorter loop would swing.
 const LOOP_TIME: Duration = Duration::from_millis(10);
-/// A stripe is what the rate allows in this time, and at most what one system call sends.
+/// A stripe is what the rate allows in this time or more, and at most what one system call sends.
 const STRIPE_TIME: Duration = Duration::from_millis(1);
 const MAX_STRIPE_BYTES: f64 = 56e3;
 /// After a pause, an origin may send at once what the rate allows in this time, and at least so many bytes.
@@ -103,8 +103,10 @@ impl Pacer {
         self.controller.window() / self.round_trip().as_secs_f64()
     }
 
+    /// Readers that leave datagrams in their sockets are short of processor time, and a larger stripe costs them less.
     fn stripe_bytes(&self) -> f64 {
-        (self.rate() * STRIPE_TIME.as_secs_f64()).min(MAX_STRIPE_BYTES)
+        let Signs { delay, queueing, .. } = self.panel.typical();
+        (self.rate() * STRIPE_TIME.max(delay.saturating_sub(queueing)).as_secs_f64()).min(MAX_STRIPE_BYTES)
     }
 
     fn min_burst(&self) -> f64 {
@@ -127,7 +129,7 @@ impl Pacer {
             self.end_round(now, peers, log, load.total);
         }
         let (rate, pause) = (self.rate(), now.since(std::mem::replace(&mut self.refilled, now)));
-        let burst = (rate * BURST_TIME.as_secs_f64()).max(self.min_burst());
+        let burst = (rate * BURST_TIME.as_secs_f64()).max(self.min_burst()).max(self.stripe_bytes());
         self.tokens = (self.tokens + rate * pause.as_secs_f64()).min(burst);
         // Small turns would make small stripes, which cost more to send and to relay.
         let is_early = self.held_back.is_some() && self.tokens < self.stripe_bytes() / 2.0;
