@@ -295,3 +295,17 @@ fn a_lamport_member_that_has_lost_many_messages_needs_one_round_of_views_for_all
     }
     world.expect(secs(15), "it has come to the last", |world| world.delivered(1).len() == 51);
 }
+
+#[test]
+fn without_order_a_reader_with_a_backlog_shows_its_progress() {
+    let mut world = cluster(2, Conditions::default(), ordered(Order::None, 2));
+    world.runs[1].reading = false;
+    for _ in 0..10 {
+        world.publish(0, [100]);
+        world.run_for(millis(10));
+    }
+    world.with_core(1, |core, now| (0..5).for_each(|_| assert!(core.poll_delivery(now).is_some())));
+    assert_eq!(world.core(1).status().senders[0].delivered, 4);
+    world.runs[1].reading = true;
+    world.expect_promises(Order::None);
+}

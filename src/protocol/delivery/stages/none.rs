@@ -26,15 +26,24 @@ fn goes_early(record: &Record) -> bool {
 
 impl Stage for Unordered {
     fn next(&mut self, facts: Facts<'_>) -> Step {
-        while let Some((sender, index)) = self.arrived.pop_front() {
-            if let Some(stored) = facts.hold_back.log.get(sender).and_then(|stream| stream.get(index)) {
-                return Step::DeliverEarly(stored.clone());
+        let stored_at = |&(sender, index): &(SenderId, u64)| facts.hold_back.log.get(sender)?.get(index);
+        let earliest = loop {
+            match self.arrived.front().map(stored_at) {
+                Some(None) => drop(self.arrived.pop_front()),
+                found => break found.flatten(),
             }
-        }
-        match self.cursors.front(facts.hold_back).map(|next| &next.record) {
-            Some(record) if goes_early(record) => Step::Consume(record.header.sender),
-            Some(record) => Step::Deliver(record.header.sender),
-            None => Step::Wait,
+        };
+        // The cursors keep up with what has been handed over. Origins go by them, so if they waited until nothing else
+        // did, a busy node would seem to stand still.
+        let is_due = |next: &&Stored| earliest.is_none_or(|earliest| next.arrived < earliest.arrived);
+        match (self.cursors.front(facts.hold_back).filter(is_due).map(|next| &next.record), earliest) {
+            (Some(record), _) if goes_early(record) => Step::Consume(record.header.sender),
+            (Some(record), _) => Step::Deliver(record.header.sender),
+            (None, Some(earliest)) => {
+                self.arrived.pop_front();
+                Step::DeliverEarly(earliest.clone())
+            }
+            (None, None) => Step::Wait,
         }
     }
 
