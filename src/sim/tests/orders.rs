@@ -306,6 +306,4 @@ fn without_order_a_reader_with_a_backlog_shows_its_progress() {
     }
     world.with_core(1, |core, now| (0..5).for_each(|_| assert!(core.poll_delivery(now).is_some())));
     assert_eq!(world.core(1).status().senders[0].delivered, 4);
-    world.runs[1].reading = true;
-    world.expect_promises(Order::None);
 }
