@@ -131,8 +131,11 @@ impl Canvass {
         self.failures < PATIENT_TRIES && !self.asks_only_origin && !self.is_second_round()
     }
 
-    pub(super) fn keep_denials(&mut self, still_holds: impl Fn(&SenderId) -> bool) {
+    /// Turns to the next thing, with the denials that still hold. The back-off starts afresh, or each of a long row of
+    /// holes would take the longest pause.
+    pub(super) fn move_on(&mut self, still_holds: impl Fn(&SenderId) -> bool) {
         self.denied.retain(still_holds);
+        (self.failures, self.is_deniers_turn) = (0, false);
     }
 
     pub(super) fn has_denied(&self, peer: SenderId) -> bool {

@@ -167,7 +167,7 @@ impl HoleSearch {
             return false;
         }
         self.lacks_through.retain(|_, through| *through >= last);
-        self.canvass.keep_denials(|peer| self.lacks_through.contains_key(peer));
+        self.canvass.move_on(|peer| self.lacks_through.contains_key(peer));
         (self.index, self.resumes) = (index, None);
         self.expired_through = self.expired_through.filter(|expired| expired.mark.index >= index);
         self.canvass.was_denied()

@@ -181,3 +181,18 @@ fn the_many_small_holes_of_an_origin_that_dies_under_load_are_given_up_together(
     // Each of the 50 holes needs a dozen denials, which take a second.
     world.expect(secs(20), "all are through", |world| (1..14).all(|run| world.delivered(run).len() == 100));
 }
+
+#[test]
+fn a_long_row_of_holes_is_not_given_up_ever_more_slowly() {
+    let settings = |host| Settings { retain: secs(3), ..always_loaded(host) };
+    let mut world = settled_cluster(6, Conditions::default(), settings);
+    world.withhold(|datagram| headers_of(datagram).iter().any(|header| header.after.index % 2 == 0));
+    for _ in 0..1000 {
+        world.publish(0, [10]);
+        world.run_for(millis(2));
+    }
+    world.crash(0);
+    let is_through = |world: &World, run| world.core(run).status().waiting_for.is_empty();
+    world.expect(secs(20), "all are through", |world| (1..6).all(|run| is_through(world, run)));
+    assert!(world.gaps(1).len() > 300);
+}
