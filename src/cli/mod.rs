@@ -8,6 +8,8 @@ mod keygen;
 mod node;
 mod publish;
 mod reach;
+mod reply;
+mod request;
 mod sim;
 mod snapshot;
 mod status;
@@ -36,6 +38,10 @@ enum Command {
     Pub(publish::Args),
     /// Print the messages of a subject, one a line
     Sub(subscribe::Args),
+    /// Send a request, and print the first answer
+    Request(request::Args),
+    /// Answer requests, and print them
+    Reply(reply::Args),
     /// Show a node's problems, its members, its lag, and what its ordering stage waits for
     Status(status::Args),
     /// Measure the reach and latency of a live cluster
@@ -94,6 +100,8 @@ pub fn main() -> ExitCode {
         Command::Node(args) => node::run(*args),
         Command::Pub(args) => publish::run(args),
         Command::Sub(args) => subscribe::run(args),
+        Command::Request(args) => request::run(args),
+        Command::Reply(args) => reply::run(args),
         Command::Status(args) => status::run(args),
         Command::Reach(args) => reach::run(args),
         Command::Sim(args) => sim::run(*args),

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{
     Outcome,
-    client::{Client, Frame, Received, Server},
+    client::{self, Client, Frame, Received, Server},
     terminal,
 };
 use crate::{Gap, pubsub::subject};
@@ -18,8 +18,11 @@ const GAP_SID: &str = "gap";
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// What to receive. `*` stands for one token, and a final `>` for one or more
-    #[arg(value_parser = parse_filter)]
+    #[arg(value_parser = client::parse_filter)]
     subject: String,
+    /// Share the messages with the other members of this queue group, on any node
+    #[arg(long, value_name = "GROUP", value_parser = client::parse_group)]
+    queue: Option<String>,
     /// Exit after this many messages
     #[arg(long, value_name = "N")]
     count: Option<u64>,
@@ -28,10 +31,6 @@ pub(super) struct Args {
     json: bool,
     #[command(flatten)]
     server: Server,
-}
-
-fn parse_filter(text: &str) -> Result<String, String> {
-    subject::check_filter(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
 }
 
 #[derive(Serialize)]
@@ -64,8 +63,8 @@ pub(super) fn run(args: Args) -> Outcome {
     let mut client = args.server.connect()?;
     let with_metadata = args.json && !subject::is_system(args.subject.as_bytes());
     let prefix = if with_metadata { subject::WITH_METADATA } else { "" };
-    let operations = format!("SUB {} {GAP_SID}\r\nSUB {prefix}{} 1\r\nPING\r\n", subject::GAPS, args.subject);
-    client.sender.send(operations.as_bytes())?;
+    client.sender.send(format!("SUB {} {GAP_SID}\r\n", subject::GAPS).as_bytes())?;
+    client.sender.subscribe(&format!("{prefix}{}", args.subject), args.queue.as_deref(), args.count)?;
     let mut out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, io::stdout().lock());
     let outcome = copy_messages(&args, &mut client, &mut out);
     out.flush()?;
@@ -98,11 +97,8 @@ fn copy_messages(args: &Args, client: &mut Client, out: &mut impl Write) -> Outc
         left -= 1;
         if args.json {
             write_json(out, &describe(&message, &String::from_utf8_lossy(message.headers)))?;
-        } else if on_screen {
-            writeln!(out, "{}", terminal::escape(&String::from_utf8_lossy(message.payload)))?;
         } else {
-            out.write_all(message.payload)?;
-            out.write_all(b"\n")?;
+            terminal::write_payload(out, message.payload, on_screen)?;
         }
     }
     Ok(())

@@ -32,6 +32,15 @@ pub(super) fn print_json(report: &impl serde::Serialize) -> Outcome {
     print(&(serde_json::to_string(report).map_err(io::Error::from)? + "\n"))
 }
 
+/// Writes a payload as a line: escaped if it is `on_screen`, and otherwise as it is.
+pub(super) fn write_payload(out: &mut impl Write, payload: &[u8], on_screen: bool) -> io::Result<()> {
+    match on_screen {
+        true => out.write_all(escape(&String::from_utf8_lossy(payload)).as_bytes())?,
+        false => out.write_all(payload)?,
+    }
+    out.write_all(b"\n")
+}
+
 /// Writes one line to standard error, if anyone still reads that.
 pub(super) fn note(line: &str) {
     let _ = io::stderr().write_all((escape(line) + "\n").as_bytes());

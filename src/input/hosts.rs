@@ -55,6 +55,11 @@ impl Host {
         }
     }
 
+    /// The name or the address, without the port.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// The address, if it takes no look-up.
     pub fn literal(&self) -> Option<SocketAddr> {
         Some(SocketAddr::new(self.name.parse().ok()?, self.port))

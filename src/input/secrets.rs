@@ -1,4 +1,4 @@
-//! Key files and token files. No error repeats what a line holds.
+//! Files of keys, tokens and passwords. No error repeats what a line holds.
 
 use super::text::{LineError, entries};
 use crate::wire::Key;
@@ -7,6 +7,7 @@ use crate::wire::Key;
 const MAX_KEYS: usize = 16;
 /// Leaves room in a `CONNECT` line for the rest.
 const MAX_TOKEN_BYTES: usize = 1024;
+const MAX_USERS: usize = 10_000;
 
 /// The keys of a key file, in order.
 pub fn parse_keys(text: &str) -> Result<Vec<Key>, LineError> {
@@ -27,6 +28,36 @@ pub fn parse_token(text: &str) -> Result<String, LineError> {
     })?;
     let advice = "it holds no token (a leading # starts a comment); make one with `rumord keygen`";
     tokens.pop().ok_or_else(|| LineError(None, advice.into()))
+}
+
+/// The one password of a password file.
+pub fn parse_password(text: &str) -> Result<String, LineError> {
+    let mut passwords = entries(text, 1, |line| Ok(vec![line.to_owned()]))?;
+    passwords
+        .pop()
+        .ok_or_else(|| LineError(None, "it holds no password (a leading # starts a comment)".into()))
+}
+
+/// The users and passwords of a users file. A user may have several, so that one can replace another.
+pub fn parse_users(text: &str) -> Result<Vec<(String, String)>, LineError> {
+    let users = entries(text, MAX_USERS, |line| {
+        let (user, password) = line.split_once(':').unwrap_or_default();
+        let (user, password) = (user.trim(), password.trim());
+        let fault = if user.is_empty() || password.is_empty() {
+            "expected user:password, with neither empty (a # after a space starts a comment)".into()
+        } else if line.len() > MAX_TOKEN_BYTES {
+            format!("a user and a password have at most {MAX_TOKEN_BYTES} bytes together")
+        } else if ["$2a$", "$2b$", "$2y$", "$apr1$"].iter().any(|hash| password.starts_with(hash)) {
+            "this is the hash of a password; write the password itself".into()
+        } else {
+            return Ok(vec![(user.to_owned(), password.to_owned())]);
+        };
+        Err(fault)
+    })?;
+    match users.is_empty() {
+        true => Err(LineError(None, "it holds no user; write one user:password a line".into())),
+        false => Ok(users),
+    }
 }
 
 #[cfg(test)]
@@ -50,5 +81,15 @@ mod tests {
         let LineError(line, fault) = parse_token("first\nsecond").unwrap_err();
         assert!(line == Some(2) && !fault.contains("second"));
         assert_eq!(parse_token("# ours\n Ab#c \nAb#c\n"), Ok("Ab#c".into()));
+        for bad in ["hunter2", ":hunter2", "ann:$2a$11$hunter2", "ann: #hunter2"] {
+            let LineError(line, fault) = parse_users(&format!("bob:x\n{bad}")).unwrap_err();
+            assert!(line == Some(2) && !fault.contains("hunter2"), "{bad}: {fault}");
+        }
+    }
+
+    #[test]
+    fn a_password_may_hold_colons_spaces_and_hashes() {
+        let users = parse_users("# ops\n ann : a:b c#d # since May\nann:new\n").unwrap();
+        assert_eq!(users, [("ann".into(), "a:b c#d".into()), ("ann".into(), "new".into())]);
     }
 }

@@ -2,14 +2,14 @@
 //!
 //! ```text
 //!  application -> library -> bridge --+                                  +--> bridge -> library -> application
-//!                                     +--> driver -> core -> engine -----+
+//!                                     +--> driver -> core -> hub --------+
 //!         NATS client -> clients -----+               ^ |                +--> clients -> NATS client
 //!                                                     | v
 //!                                                   cluster
 //! ```
 //!
 //! Imports run one way: `library`, then `driver`, then `cluster`, `clients` and `monitoring`, then `bridge`,
-//! `requests` and `base`. The subscription engine is free of sockets, and is in `pubsub`.
+//! `requests` and `base`. The hub of the subscriptions is free of sockets, and is in `pubsub`.
 
 mod base;
 mod bridge;
@@ -20,13 +20,14 @@ mod library;
 mod monitoring;
 mod requests;
 
+pub(crate) use self::{
+    base::Credentials,
+    monitoring::DROPPED_LOG_LINES,
+    requests::{Histograms, ReachReport, StatusReport},
+};
 pub use self::{
     base::{Config, Error, Token},
     bridge::{Event, Message, Pending, SnapshotRequest},
     library::{Node, Subscription},
     requests::{InFlight, NodeSnapshot},
-};
-pub(crate) use self::{
-    monitoring::DROPPED_LOG_LINES,
-    requests::{Histograms, ReachReport, StatusReport},
 };

@@ -39,7 +39,7 @@ mod time;
 mod voters;
 
 pub use self::{
-    core::{Core, FixedRoster},
+    core::{Core, FixedRoster, Peering},
     log::cost as record_cost,
     output::*,
     peers::MAX_MEMBERS,

@@ -3,10 +3,11 @@
 use std::{collections::VecDeque, time::Duration};
 
 use super::{
+    diagnosis::Standstill,
     outbox::Sizes,
     peers::shuffle_at,
     settings::{Order, Settings},
-    time::Clock,
+    time::{Clock, Time},
 };
 use crate::{
     clock::{LamportClock, LamportTime},
@@ -15,6 +16,10 @@ use crate::{
 
 /// Publishers wait while this much is accepted and not sent.
 const MAX_QUEUED_BYTES: usize = 256 << 10;
+/// Once nothing has been sent for this long, they may use the reserve instead.
+const RESERVE_AFTER: Duration = Duration::from_millis(250);
+/// To more nodes than this, the push is as quick as a shortcut to each.
+const MAX_DESTINATIONS: usize = 4;
 const DRAFT_OVERHEAD: usize = 64;
 /// Messages from this size on are offered to peers instead of pushed.
 const BULK_BYTES: usize = 32 << 10;
@@ -26,16 +31,31 @@ pub struct Draft {
     published_micros: u64,
     /// Its own shuffle, if it is not to share the current one.
     shuffle: Option<u32>,
+    /// The nodes that wait for its messages, and how many of those have one.
+    destinations: Vec<SenderId>,
+    addressed: u16,
 }
 
 impl Draft {
-    pub fn control(clock: &Clock, control: &Control) -> Self {
+    fn new(clock: &Clock, kind: Kind, body: Vec<u8>) -> Self {
         Self {
-            kind: Kind::Control,
-            body: control.to_bytes(),
+            kind,
+            body,
             published_micros: clock.wall_micros,
             shuffle: None,
+            destinations: Vec::new(),
+            addressed: 0,
         }
+    }
+
+    pub fn control(clock: &Clock, control: &Control) -> Self {
+        Self::new(clock, Kind::Control, control.to_bytes())
+    }
+
+    /// The few nodes that wait for it, if every message in it has some.
+    pub fn destinations(&self) -> Option<&[SenderId]> {
+        (self.kind == Kind::Messages(self.addressed) && self.destinations.len() <= MAX_DESTINATIONS)
+            .then_some(&self.destinations)
     }
 
     pub fn with_shuffle(self, shuffle: u32) -> Self {
@@ -47,12 +67,13 @@ impl Draft {
         self.kind != Kind::Control
     }
 
-    /// A tree brings each node one copy anyway, so its records are never offered.
-    pub fn in_stripe(mut self, stripe: u32) -> Self {
-        if let Kind::Fragment { bulk, .. } = &mut self.kind {
+    /// The draft as it travels on the tree of a stripe, if it has one. A tree brings each node one copy anyway, so its
+    /// records are never offered.
+    pub fn in_stripe(mut self, stripe: Option<u32>) -> Self {
+        if let (Some(_), Kind::Fragment { bulk, .. }) = (stripe, &mut self.kind) {
             *bulk = false;
         }
-        self.with_shuffle(stripe)
+        Self { shuffle: stripe.or(self.shuffle), ..self }
     }
 }
 
@@ -67,6 +88,11 @@ pub struct Origin {
     /// The last one is still open to more messages.
     queue: VecDeque<Draft>,
     queued_bytes: usize,
+    /// The present limit of `queued_bytes`, and the one in a stall.
+    limit: usize,
+    reserve: usize,
+    /// Set while drafts wait.
+    standstill: Option<Standstill>,
     accepted: u64,
     /// How many drafts have left the queue.
     popped: u64,
@@ -85,6 +111,9 @@ impl Origin {
             lamport: LamportClock::new(),
             queue: VecDeque::new(),
             queued_bytes: 0,
+            limit: MAX_QUEUED_BYTES,
+            reserve: settings.stall_reserve,
+            standstill: None,
             accepted: 0,
             popped: 0,
             end: Mark::default(),
@@ -98,7 +127,25 @@ impl Origin {
     }
 
     pub fn has_room(&self) -> bool {
-        self.queued_bytes < MAX_QUEUED_BYTES
+        self.queued_bytes < self.limit
+    }
+
+    /// Notes whether the queue has moved, and opens the reserve if it stands still. Due after each try to send.
+    pub fn review(&mut self, now: Time) {
+        self.standstill = self.has_drafts().then(|| Standstill::at(self.popped, self.standstill, now));
+        if now >= self.deadline() {
+            self.limit = self.reserve;
+        }
+    }
+
+    /// When the reserve opens.
+    pub fn deadline(&self) -> Time {
+        let standstill = self.standstill.filter(|_| self.limit < self.reserve);
+        standstill.map_or(Time::NEVER, |standstill| standstill.since + RESERVE_AFTER)
+    }
+
+    pub fn standstill(&self) -> Option<Standstill> {
+        self.standstill
     }
 
     pub fn has_drafts(&self) -> bool {
@@ -111,10 +158,6 @@ impl Origin {
 
     pub fn accepted(&self) -> u64 {
         self.accepted
-    }
-
-    pub fn popped(&self) -> u64 {
-        self.popped
     }
 
     pub fn completed(&self) -> u64 {
@@ -140,29 +183,30 @@ impl Origin {
             _ if packed <= room => {
                 let mut body = Vec::with_capacity(if self.batches { room } else { packed });
                 Messages::pack(&mut body, parts);
-                self.enqueue(Draft {
-                    kind: Kind::Messages(1),
-                    body,
-                    published_micros: clock.wall_micros,
-                    shuffle: None,
-                });
+                self.enqueue(Draft::new(clock, Kind::Messages(1), body));
             }
             _ => {
                 let (message, count) = (parts.concat(), len.div_ceil(room));
                 for (at, part) in message.chunks(room).enumerate() {
                     let kind =
                         Kind::Fragment { first: at == 0, last: at + 1 == count, bulk: len >= BULK_BYTES };
-                    self.enqueue(Draft {
-                        kind,
-                        body: part.to_vec(),
-                        published_micros: clock.wall_micros,
-                        shuffle: None,
-                    });
+                    self.enqueue(Draft::new(clock, kind, part.to_vec()));
                 }
             }
         }
         self.accepted += 1;
         self.accepted
+    }
+
+    /// Notes which nodes wait for the message that has just been accepted.
+    pub fn address(&mut self, nodes: impl IntoIterator<Item = SenderId>) {
+        let Some(draft) = self.queue.back_mut() else { return };
+        draft.addressed += 1;
+        for node in nodes {
+            if draft.destinations.len() <= MAX_DESTINATIONS && !draft.destinations.contains(&node) {
+                draft.destinations.push(node);
+            }
+        }
     }
 
     /// Queues a draft behind everything accepted so far.
@@ -173,7 +217,10 @@ impl Origin {
 
     pub fn pop_draft(&mut self) -> Option<Draft> {
         let draft = self.queue.pop_front()?;
-        self.queued_bytes -= draft.body.len() + DRAFT_OVERHEAD;
+        let size = draft.body.len() + DRAFT_OVERHEAD;
+        // After a stall, publishers go on at half the queue's pace. So it empties, and nobody waits for all of it.
+        self.limit = (self.limit.min(self.queued_bytes + MAX_QUEUED_BYTES) - size / 2).max(MAX_QUEUED_BYTES);
+        self.queued_bytes -= size;
         self.popped += 1;
         Some(draft)
     }

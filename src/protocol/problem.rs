@@ -28,10 +28,11 @@ pub enum ProblemKind {
     CutOff,
     AddressLost,
     TableFull,
+    QueuesBypassed,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
@@ -45,6 +46,7 @@ impl ProblemKind {
         Self::CutOff,
         Self::AddressLost,
         Self::TableFull,
+        Self::QueuesBypassed,
     ];
 
     /// Its name in the status and in metrics.
@@ -63,6 +65,7 @@ impl ProblemKind {
             Self::CutOff => "cut_off",
             Self::AddressLost => "address_lost",
             Self::TableFull => "table_full",
+            Self::QueuesBypassed => "queues_bypassed",
         }
     }
 }

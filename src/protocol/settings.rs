@@ -116,6 +116,10 @@ pub struct Settings {
     pub ring_period: Duration,
     /// The bytes of messages a second, over the whole cluster, up to which traffic is light.
     pub light_rate: f64,
+    /// How many bytes the node accepts while it can send nothing, if that is to be more than its usual queue.
+    pub stall_reserve: usize,
+    /// The `HOST:PORT` of its client port, if other nodes are to offer that to their clients.
+    pub client_addr: Option<String>,
 }
 
 /// The five spans of time that `--retain` sets. They are equal today, but each has its own reason.
@@ -165,12 +169,19 @@ impl Settings {
             group: Vec::new(),
             ring_period: Duration::from_secs(1),
             light_rate: 250e3,
+            stall_reserve: 0,
+            client_addr: None,
         }
     }
 
     /// What the node announces of itself at its start.
     pub(super) fn traits(&self) -> Traits<'_> {
-        Traits { zone: self.zone.as_deref().unwrap_or_default(), is_edge: self.edge, ..Traits::default() }
+        Traits {
+            zone: self.zone.as_deref().unwrap_or_default(),
+            is_edge: self.edge,
+            client_addr: self.client_addr.as_deref().unwrap_or_default(),
+            ..Traits::default()
+        }
     }
 
     pub(super) fn spans(&self) -> Spans {

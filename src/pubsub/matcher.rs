@@ -1,8 +1,8 @@
 //! A subject tree that remembers its last answer, since messages come in runs of one subject.
 
 use super::{
-    SubjectTree,
     subject::{check_subject, is_system},
+    tree::SubjectTree,
 };
 
 /// Finds who gets a published message.

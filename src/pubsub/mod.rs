@@ -1,17 +1,36 @@
 //! Subjects, subscriptions and the NATS client protocol, without I/O.
+//!
+//! The [`Hub`] joins the parts: the `engine` has this node's subscriptions, `interests` what the nodes tell each other
+//! about theirs, and `queries` the questions that an origin puts to all members.
 
+mod assigner;
+mod assignments;
+mod backlog;
 pub mod engine;
 mod envelope;
+mod hub;
+mod interests;
 mod matcher;
 mod output;
 mod parse;
 #[cfg(test)]
 mod pinned;
+mod queries;
 pub mod reply;
+mod responders;
 pub mod subject;
+mod symptoms;
 mod tree;
+mod unassigned;
 
+pub use backlog::Backlog;
 pub use envelope::{Envelope, MAX_PAYLOAD_BYTES};
+pub use hub::{Hub, Revision};
+pub use interests::Pauses;
+#[cfg(feature = "internals")]
+pub use matcher::Matcher;
+#[cfg(feature = "internals")]
 pub use output::Output;
 pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
+#[cfg(feature = "internals")]
 pub use tree::SubjectTree;

@@ -50,13 +50,31 @@ pub struct Connect {
     pub headers: bool,
     /// The protocol level.
     pub protocol: u8,
+    /// Whether the client wants a fatal error for a bad subject.
+    pub pedantic: bool,
+    /// Whether the client wants status 503 for a request that no subscription matches.
+    pub no_responders: bool,
     /// The token.
     pub auth_token: Option<String>,
+    /// A name from the users file.
+    pub user: Option<String>,
+    /// That user's password.
+    pub pass: Option<String>,
 }
 
 impl Default for Connect {
     fn default() -> Self {
-        Self { verbose: true, echo: true, headers: false, protocol: 0, auth_token: None }
+        Self {
+            verbose: true,
+            echo: true,
+            headers: false,
+            protocol: 0,
+            pedantic: true,
+            no_responders: false,
+            auth_token: None,
+            user: None,
+            pass: None,
+        }
     }
 }
 
@@ -75,8 +93,9 @@ pub enum ProtocolError {
     /// No such verb, or a payload that is not as long as announced.
     #[error("Unknown Protocol Operation")]
     UnknownOperation,
-    /// The wrong arguments for the verb.
-    #[error("Parser Error")]
+    /// The wrong arguments for the verb. A stock server closes without a word, and its clients reconnect. They take any
+    /// error as final that does not start like this one.
+    #[error("Permissions Violation for this operation: Parser Error")]
     Arguments,
     /// A line longer than [`MAX_LINE_BYTES`].
     #[error("maximum control line exceeded")]

@@ -1,6 +1,6 @@
 //! The bytes of every form of envelope, as released. `wire::pinned` has the rules.
 
-use super::Envelope;
+use super::{Envelope, assignments::Assignment};
 use crate::wire::pinned::{bytes, hex};
 
 /// Each form, with its flags and what follows the subject `a.b` up to the body.
@@ -24,11 +24,26 @@ fn every_envelope_has_these_bytes() {
     }
 }
 
-/// The first release reads this flag and never writes it, so there is one direction to pin.
+/// The first release skips these bytes.
 #[test]
 fn flag_four_puts_eight_bytes_before_the_body() {
     for (envelope, flags, fields) in forms() {
         let pinned = bytes(&format!("{:02x} 0300 612e62 {fields} d1d2d3d4d5d6d7d8", flags | 4));
+        let mut head = Vec::new();
+        envelope.encode_assigned_head(&[Assignment(0xd8d7_d6d5_d4d3_d2d1)], false, &mut head);
+        assert_eq!(hex(&head), hex(&pinned));
         assert_eq!(Envelope::decode(&[&pinned, envelope.body].concat()), Some(envelope));
     }
+}
+
+#[test]
+fn a_copy_with_two_assignments_has_these_bytes() {
+    let mut head = Vec::new();
+    Envelope::plain(b"a.b", b"").encode_assigned_head(
+        &[Assignment(0xd1), Assignment(u64::MAX)],
+        true,
+        &mut head,
+    );
+    let list = b"NATS/1.0\r\nRumord-Queues: 00000000000000d1ffffffffffffffff\r\n\r\n";
+    assert_eq!(head, [&bytes("0e 0300 612e62 3d000000 0000000000000000")[..], list].concat());
 }

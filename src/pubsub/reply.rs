@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Envelope, Output};
+use super::{envelope::Envelope, output::Output};
 
 const HEADER_START: &[u8] = b"NATS/1.0\r\n";
 
@@ -12,6 +12,30 @@ const HEADER_START: &[u8] = b"NATS/1.0\r\n";
 pub fn message(out: &mut Output, sid: &[u8], envelope: &Envelope, backing: Option<&Bytes>) -> usize {
     let line = out.tail();
     let start = line.len();
+    match backing {
+        Some(backing) => {
+            put_head(line, sid, envelope);
+            let copied = line.len() - start;
+            out.push_body(backing.slice_ref(envelope.body));
+            copied
+        }
+        None => {
+            copy_message(line, sid, envelope);
+            line.len() - start
+        }
+    }
+}
+
+/// Appends a `MSG` or `HMSG`, with its body.
+#[inline]
+pub fn copy_message(out: &mut Vec<u8>, sid: &[u8], envelope: &Envelope) {
+    put_head(out, sid, envelope);
+    out.extend_from_slice(envelope.body);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn put_head(line: &mut Vec<u8>, sid: &[u8], envelope: &Envelope) {
     let mut digits = itoa::Buffer::new();
     if envelope.header_bytes > 0 {
         line.push(b'H');
@@ -27,18 +51,6 @@ pub fn message(out: &mut Output, sid: &[u8], envelope: &Envelope, backing: Optio
     }
     line.extend_from_slice(digits.format(envelope.body.len()).as_bytes());
     line.extend_from_slice(b"\r\n");
-    match backing {
-        Some(backing) => {
-            let copied = line.len() - start;
-            out.push_body(backing.slice_ref(envelope.body));
-            copied
-        }
-        None => {
-            line.extend_from_slice(envelope.body);
-            line.extend_from_slice(b"\r\n");
-            line.len() - start
-        }
-    }
 }
 
 #[inline]
@@ -59,9 +71,4 @@ pub fn with_headers<'a>(envelope: &Envelope<'a>, lines: &str, body: &'a mut Vec<
         body.extend_from_slice(part);
     }
     Envelope { header_bytes: first.len() + lines.len() + rest.len(), body, ..*envelope }
-}
-
-/// Appends an `-ERR`. The text must be one line.
-pub fn error(out: &mut Output, text: &str) {
-    out.tail().extend_from_slice(format!("-ERR '{text}'\r\n").as_bytes());
 }

@@ -14,7 +14,7 @@ use crate::{
 const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Total, Order::Lamport];
 const NAMES: [&str; 2] = ["n0", "n1"];
 
-/// Panics if the node does. The first byte picks the order. Then come pieces of a mode byte, a
+/// Panics if the node does. The first byte picks the order, and whether subjects are used. Then come pieces of a mode byte, a
 /// length byte and that many bytes: a raw datagram, or a frame that a member sends in a valid one.
 ///
 /// In frames, eight bytes of 0xAA, 0xBB or 0xCC become the id of the node, the member or the cuts.
@@ -23,6 +23,7 @@ pub fn feed_datagrams(data: &[u8]) {
     let order = ORDERS[usize::from(choice) % ORDERS.len()];
     let names = |wanted| NAMES.iter().filter(|_| order == wanted).map(ToString::to_string).collect();
     let mut world = World::new(0, Conditions::default());
+    world.has_services = choice >= 0x80;
     for (host, name) in NAMES.into_iter().enumerate() {
         let settings = Settings::new(name, address(host));
         world.start(

@@ -197,6 +197,23 @@ impl fmt::Display for Diary {
     }
 }
 
+/// A message of an application that uses subjects: its run, and how many it had published before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Job {
+    pub origin: u32,
+    pub number: u32,
+}
+
+/// A subscription has got a job.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    pub job: Job,
+    pub run: usize,
+    pub group: Option<u16>,
+    /// Whether the job had been published again for the group.
+    pub is_copy: bool,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct History {
     /// The time up to which it goes.
@@ -211,4 +228,7 @@ pub struct History {
     pub contents: BTreeMap<RecordId, Contents>,
     /// Under total order, the cut that gave each record its turn.
     pub cuts: FxHashMap<RecordId, RecordId>,
+    pub receipts: Vec<Receipt>,
+    /// The jobs whose origins were told that nobody listens, each with the runs that the origin then counted as live.
+    pub unmatched: Vec<(Job, Vec<usize>)>,
 }

@@ -5,12 +5,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, DropReason, Entry, Feedback, Greeting, Mark, Profile, Relayed, SenderId, Stamp, decode, encode_onto,
-    encoded_len,
+    Age, DropReason, Entry, Feedback, Greeting, InterestPart, Mark, Profile, Query, QueryAnswer, Relayed,
+    SenderId, Stamp, decode, encode_onto, encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 34;
+const KNOWN_TYPES: u8 = 38;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
@@ -55,6 +55,8 @@ pub enum Branch {
     Members([u8; 4]),
     /// Its whole zone, and an arc of the zones.
     Zones([u8; 4]),
+    /// None yet. The record has come ahead of its push, which the receiver passes on as usual.
+    Shortcut,
 }
 
 /// The last record known of a sender.
@@ -236,6 +238,11 @@ pub enum Frame {
     Feedback(Feedback),
     /// Tells a reader that it alone is holding an origin back, and should fetch records at its own pace.
     FallBehind,
+    Interests(InterestPart),
+    /// The sender's copy of the receiver's interests is current up to this revision.
+    InterestAck(u64),
+    Query(Query),
+    QueryAnswer(QueryAnswer),
 }
 
 impl Frame {
@@ -249,6 +256,7 @@ impl Frame {
                 | Self::AskPage { .. }
                 | Self::Segment(_)
                 | Self::AskFeedback(_)
+                | Self::Query(_)
         )
     }
 
@@ -262,6 +270,7 @@ impl Frame {
                 | Self::Page(_)
                 | Self::Received { .. }
                 | Self::Feedback(_)
+                | Self::QueryAnswer(_)
         )
     }
 

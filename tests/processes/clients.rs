@@ -18,7 +18,7 @@ fn exchanges_go_as_with_a_broker() {
         ("SUB a..b 1\r\n", &["-ERR 'Invalid Subject'"]),
         ("SUB > 1\r\nPUB a.* 0\r\n\r\n", &["-ERR 'Invalid Publish Subject'"]),
         ("HELLO\r\n", &["-ERR 'Unknown Protocol Operation'", "EOF"]),
-        ("PUB a\r\n", &["-ERR 'Parser Error'", "EOF"]),
+        ("PUB a\r\n", &["-ERR 'Permissions Violation for this operation: Parser Error'", "EOF"]),
         ("PUB a 1048577\r\n", &["-ERR 'Maximum Payload Violation'", "EOF"]),
         (
             "SUB $RUMORD.gap 1\r\nPUB $RUMORD.gap 2\r\n{}\r\n",
@@ -31,10 +31,15 @@ fn exchanges_go_as_with_a_broker() {
 }
 
 #[test]
-fn a_queue_subscription_is_refused_with_the_reason_and_gets_nothing() {
+fn a_bad_subject_gets_an_error_that_stock_clients_survive() {
     let node = NodeProcess::start("");
-    let lines = node.connect().exchange("SUB a workers 1\r\nPUB a 1\r\nx\r\n");
-    assert!(lines.len() == 1 && lines[0].contains("queue groups are not supported"), "{lines:?}");
+    let mut client = Client::connect(node.client, ",\"pedantic\":false");
+    for operations in
+        ["PUB users..updated 0\r\n\r\n", "PUB a.* 0\r\n\r\n", "SUB \u{7f} 1\r\n", "SUB $RUMORD.gap q 1\r\n"]
+    {
+        let lines = client.exchange(operations);
+        assert!(lines.len() == 1 && lines[0].starts_with("-ERR 'Permissions Violation for "), "{lines:?}");
+    }
 }
 
 #[test]

@@ -158,8 +158,53 @@ fn an_unread_subscription_is_cut_off_after_what_it_holds() {
         scope.spawn(|| (0..20).for_each(|_| node.publish("a", vec![0; MIB]).unwrap()));
         (1..=20).for_each(|seq| assert_eq!(message(&mut busy).seq(), seq));
     });
-    assert!(matches!((0..20).find_map(|_| unread.recv().err()), Some(Error::SlowConsumer)));
+    eventually("it is cut off", || {
+        node.metrics().wait().unwrap().contains("\nrumord_slow_consumers_total 1\n")
+    });
+    assert!(matches!((0..=20).find_map(|_| unread.recv().err()), Some(Error::SlowConsumer)));
     assert!(matches!(quiet.try_recv(), Ok(None)));
+}
+
+#[test]
+fn a_queue_group_shares_the_work_of_a_node_that_has_only_just_started() {
+    let first = Node::start(config(None)).unwrap();
+    let second = Node::start(config(Some(&first))).unwrap();
+    let mut workers = [&first, &second].map(|node| block_on(node.queue_subscribe("jobs.*", "w")).unwrap());
+    let producer = Node::start(config(Some(&first))).unwrap();
+    (0..100u8).for_each(|job| producer.publish("jobs.a", [job]).unwrap());
+    producer.shutdown().unwrap();
+    let mut shares = [Vec::new(), Vec::new()];
+    eventually("all jobs are done", || {
+        for (worker, share) in workers.iter_mut().zip(&mut shares) {
+            while let Some(event) = worker.try_recv().unwrap() {
+                share.extend(if let Event::Message(job) = event { Some(job.payload()[0]) } else { None });
+            }
+        }
+        shares.concat().len() >= 100
+    });
+    let mut all = shares.concat();
+    all.sort();
+    assert!(all.into_iter().eq(0..100) && shares.iter().all(|share| share.len() > 30), "{shares:?}");
+    assert!(matches!(first.queue_subscribe("a", "two words").wait(), Err(Error::Invalid(_))));
+}
+
+#[test]
+fn a_subscription_that_is_behind_pauses_its_own_subject_alone() {
+    let (node, mut slow) = Node::start_subscribed(config(None), "flood").unwrap();
+    let mut other = node.subscribe("other").unwrap();
+    let mut sent = 0;
+    eventually("the subject is paused", || {
+        sent += usize::from(node.try_publish("flood", vec![0; MIB]).is_ok());
+        node.metrics().wait().unwrap().contains("\nrumord_paused_filters 1\n")
+    });
+    assert!(matches!(node.try_publish("flood", "x"), Err(Error::Busy)));
+    node.publish("other", "through").unwrap();
+    assert_eq!(message(&mut other).payload(), b"through");
+    thread::scope(|scope| {
+        scope.spawn(|| node.publish("flood", "last").unwrap());
+        (0..sent).for_each(|_| assert_eq!(message(&mut slow).payload().len(), MIB));
+        assert_eq!(message(&mut slow).payload(), b"last");
+    });
 }
 
 #[test]

@@ -53,7 +53,9 @@ fn filters_that_would_take_too_much_memory_are_refused() {
     let deep = ".a".repeat(2000);
     let lines =
         node.connect().exchange(&(0..1000).map(|n| format!("SUB s{deep} {n}\r\n")).collect::<String>());
-    assert!(!lines.is_empty() && lines.iter().all(|line| line == "-ERR 'maximum subscriptions exceeded'"));
+    assert!(
+        !lines.is_empty() && lines.iter().all(|line| line.ends_with(": maximum subscriptions exceeded'"))
+    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::support::{MIB, NodeProcess, PATIENCE, cluster};
+use crate::support::{MIB, NodeProcess, PATIENCE, cluster, eventually};
 
 const SIZE: usize = 1000;
 
@@ -43,7 +43,72 @@ fn a_stuck_reader_is_cut_off_and_the_others_go_on() {
     });
     assert_eq!(nodes[1].metric("slow_consumers_total"), 1.0);
     let last_words = (0..=MESSAGES).find_map(|_| stuck.try_message().err());
-    assert_eq!((last_words.as_deref(), stuck.line().as_str()), (Some("-ERR 'Slow Consumer'"), "EOF"));
+    assert_eq!(last_words.as_deref(), Some("EOF"), "an error would close a stock client for good");
+    // Until it has noticed, what it publishes still counts.
+    stuck.publish("a", "late");
+    assert_eq!(neighbour.message().text(), "late");
+}
+
+#[test]
+fn a_slow_reader_pauses_only_those_who_publish_to_it() {
+    for order in ["fifo", "total --voters n0 --data-dir {dir}", "lamport --group n0,n1"] {
+        let dir = tempfile::tempdir().unwrap();
+        let nodes =
+            cluster(2, &format!("--order {}", order.replace("{dir}", &dir.path().display().to_string())));
+        let (mut slow, mut other) = (nodes[1].subscribe("flood"), nodes[1].subscribe("other"));
+        let (mut flood, mut publisher) = (nodes[0].connect(), nodes[0].connect());
+        const FLOOD: usize = 120_000;
+        thread::scope(|scope| {
+            scope.spawn(|| flood.publish_numbers("flood", 0..FLOOD, SIZE));
+            eventually("the flood is paused", || nodes[0].metric("paused_filters") == 1.0);
+            // These would otherwise wait until the slow reader is cut off.
+            for number in 0..20 {
+                publisher.publish_numbers("other", number..number + 1, SIZE);
+                other.expect_numbers(number..number + 1, SIZE);
+                slow.expect_numbers(number * 100..(number + 1) * 100, SIZE);
+            }
+            assert!(nodes[0].metric("published_total") < FLOOD as f64, "{order}");
+            slow.expect_numbers(2000..FLOOD, SIZE);
+        });
+        assert_eq!(nodes[1].metric("slow_consumers_total"), 0.0);
+    }
+}
+
+#[test]
+fn a_service_with_one_thread_answers_a_flood_of_requests() {
+    const REQUESTS: usize = 200_000;
+    let nodes = cluster(2, "");
+    let (mut service, mut answers) = (nodes[1].subscribe("work"), nodes[0].subscribe("answers"));
+    let mut asker = nodes[0].connect();
+    thread::scope(|scope| {
+        scope.spawn(|| asker.publish_numbers("work", 0..REQUESTS, 100));
+        scope.spawn(|| answers.expect_numbers(0..REQUESTS, SIZE));
+        for number in 0..REQUESTS {
+            service.expect_numbers(number..number + 1, 100);
+            service.publish_numbers("answers", number..number + 1, SIZE);
+        }
+    });
+}
+
+#[test]
+fn a_stall_takes_32_mib_and_then_a_client_that_reconnects_keeps_its_order() {
+    // Nothing is sent until the whole group has started.
+    let flags = |name| format!("--name {name} --order lamport --group a,b");
+    let node = NodeProcess::start(&flags("a"));
+    let (mut subscriber, mut old) = (node.subscribe("a"), node.connect());
+    const RESERVED: usize = 32 * MIB / SIZE;
+    old.publish_numbers("a", 0..RESERVED, SIZE);
+    old.sync();
+    let mut sent = RESERVED;
+    while node.metric("published_total") > (sent - 500) as f64 {
+        old.publish_numbers("a", sent..sent + 100, SIZE);
+        sent += 100;
+    }
+    node.await_log("problem publishing_stalled");
+    drop(old);
+    node.connect().publish_numbers("a", sent..sent + 10, SIZE);
+    let _other = NodeProcess::start(&format!("{} --join {}", flags("b"), node.gossip));
+    subscriber.expect_numbers(0..sent + 10, SIZE);
 }
 
 #[test]

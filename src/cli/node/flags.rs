@@ -52,6 +52,9 @@ pub(in crate::cli) struct Args {
     /// The client port, for the NATS protocol; `off` for none
     #[arg(long, default_value = "127.0.0.1:4222", value_name = "HOST:PORT", value_parser = |text: &str| Port::parse(text, CLIENT_PORT))]
     client: Port,
+    /// The client port as other nodes offer it to their clients [default: --client, if that is off loopback]
+    #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Host::parse(text, CLIENT_PORT).map(|_| text.to_owned()))]
+    client_advertise: Option<String>,
     /// The read-only HTTP port; `off` for none
     #[arg(long, default_value = "127.0.0.1:8222", value_name = "HOST:PORT", value_parser = |text: &str| Port::parse(text, HTTP_PORT))]
     http: Port,
@@ -87,6 +90,18 @@ pub(in crate::cli) struct Args {
     /// The token that clients must send
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
     token_file: Option<PathBuf>,
+    /// One user:password a line, for clients. SIGHUP reloads this and the TLS files
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    pub users_file: Option<PathBuf>,
+    /// The client port's certificate and its chain, as PEM. With this, clients must use TLS
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    pub tls_cert: Option<PathBuf>,
+    /// That certificate's private key, as PEM
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    tls_key: Option<PathBuf>,
+    /// Authorities, as PEM. With this, clients need a certificate from one of them
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    tls_ca: Option<PathBuf>,
     /// Allow addresses off loopback without a key or a token
     #[arg(long, help_heading = "Security")]
     insecure: bool,
@@ -204,12 +219,17 @@ impl Args {
             edge: self.edge,
             repair: !self.no_repair,
             client: self.client.0.as_ref().map(|host| address("--client", host)).transpose()?,
+            client_advertise: self.client_advertise.clone(),
             http: self.http.0.as_ref().map(|host| address("--http", host)).transpose()?,
             mtu: self.mtu,
             retain: self.retain,
             retain_bytes: self.retain_bytes,
             keys: self.key_file.as_deref().map(read_keys).transpose()?.unwrap_or_default(),
             token: token.transpose()?.map(|secret| Token::new(&secret)),
+            users_file: self.users_file.clone(),
+            tls_cert: self.tls_cert.clone(),
+            tls_key: self.tls_key.clone(),
+            tls_ca: self.tls_ca.clone(),
             insecure: self.insecure,
             voters: names(&self.voters),
             data_dir: self.data_dir.clone(),

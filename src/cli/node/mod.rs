@@ -5,30 +5,33 @@ mod layers;
 mod log;
 
 use std::{
-    path::PathBuf,
     sync::{
         Arc,
         mpsc::{self, SyncSender},
     },
     thread,
+    time::Duration,
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGTERM},
+    consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2},
     iterator::Signals,
 };
 
 pub(super) use self::flags::Args;
 use self::log::Log;
 use super::{Failure, Outcome, terminal};
-use crate::Node;
+use crate::{Node, node::Credentials};
+
+/// After SIGUSR2, which no supervisor follows with SIGKILL, clients get longer to move to another node.
+const LEISURELY_LAME_DUCK: Duration = Duration::from_secs(5);
 
 pub(super) fn run(args: Args) -> Outcome {
     // Before anything else, so that an early SIGHUP is not fatal.
-    let signals =
-        Signals::new([SIGHUP, SIGINT, SIGTERM]).map_err(|error| format!("cannot handle signals: {error}"))?;
+    let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])
+        .map_err(|error| format!("cannot handle signals: {error}"))?;
     let (args, settings) = layers::apply(args.config.as_deref())?;
     let log =
         Log::start(args.log_level.filter()).map_err(|error| format!("cannot start a thread: {error}"))?;
@@ -49,6 +52,7 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     let config = args.to_config()?;
     config.check()?;
     if args.check {
+        Credentials::load(&config)?;
         let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
         return terminal::print(&format!(
             "{settings}\nValid. Keys: {}. Seeds: [{}].\n",
@@ -61,11 +65,11 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let node = Arc::new(Node::start(config)?);
-    let reload = args.key_file.clone().map(|path| start_key_reloader(path, Arc::clone(&node))).transpose()?;
+    let reload = start_reloader(args, Arc::clone(&node))?;
     announce(&node, args)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
-        scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, reload.as_ref())));
+        scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, &reload)));
         let outcome = node.wait();
         signals_handle.close();
         outcome
@@ -97,33 +101,42 @@ fn announce(node: &Node, args: &Args) -> Outcome {
     }
 }
 
-/// Reads the key file whenever it is asked to. That has a thread of its own, so that a disk that hangs cannot keep
+/// Reads the files of secrets whenever it is asked to. That has a thread of its own, so that a disk that hangs cannot keep
 /// SIGTERM from being heard.
-fn start_key_reloader(path: PathBuf, node: Arc<Node>) -> Outcome<SyncSender<()>> {
-    let (ask, requests) = mpsc::sync_channel(1);
+fn start_reloader(args: &Args, node: Arc<Node>) -> Outcome<SyncSender<()>> {
+    let (key_file, has_client_files) =
+        (args.key_file.clone(), args.users_file.is_some() || args.tls_cert.is_some());
     let reload = move |()| {
         let set = |keys| node.set_keys(keys).map_err(|error| error.to_string());
-        if let Err(fault) = flags::read_keys(&path).and_then(set) {
+        if let Some(Err(fault)) = key_file.as_ref().map(|path| flags::read_keys(path).and_then(set)) {
             tracing::error!("keeping the old keys: {}", terminal::escape(&fault));
         }
+        if let Some(Err(fault)) = has_client_files.then(|| node.reload_credentials()) {
+            tracing::error!(
+                "keeping the old users and certificates: {}",
+                terminal::escape(&fault.to_string())
+            );
+        }
+        if key_file.is_none() && !has_client_files {
+            tracing::info!(
+                "SIGHUP reloads --key-file, --users-file and the TLS files, and this node has none"
+            );
+        }
     };
-    let thread = thread::Builder::new().name("rumord-keys".into());
+    let (ask, requests) = mpsc::sync_channel(1);
+    let thread = thread::Builder::new().name("rumord-reload".into());
     thread
         .spawn(move || requests.iter().for_each(reload))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     Ok(ask)
 }
 
-fn obey(signal: i32, node: &Node, reload: Option<&SyncSender<()>>) {
-    match (signal, reload) {
-        (SIGHUP, Some(reload)) => {
-            // If a request waits already, it will see the latest file too.
-            let _ = reload.try_send(());
-        }
-        (SIGHUP, None) => tracing::info!("SIGHUP reloads --key-file, and this node has none"),
-        _ => {
-            tracing::info!("leaving the cluster");
-            node.begin_shutdown();
-        }
+fn obey(signal: i32, node: &Node, reload: &SyncSender<()>) {
+    if signal == SIGHUP {
+        // If a request waits already, it will see the latest files too.
+        let _ = reload.try_send(());
+    } else {
+        tracing::info!("leaving the cluster");
+        node.begin_shutdown((signal == SIGUSR2).then_some(LEISURELY_LAME_DUCK));
     }
 }

@@ -15,6 +15,11 @@ use crate::{
 };
 
 const SOCKET_BUFFER_RANGE: std::ops::RangeInclusive<usize> = 64 << 10..=1 << 30;
+/// With the longest zone, this still fits a profile.
+const MAX_CLIENT_ADDR_BYTES: usize = 128;
+/// A paused client's PING waits behind its publishes, so it gives up on its node. A stall of the cluster therefore
+/// pauses nobody until this much has been accepted: 32 MiB, and what keeping small messages costs on top.
+const STALL_RESERVE: usize = 40 << 20;
 const MIN_PING_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The settings of a node. Start from [`Config::default`] and change what you need.
@@ -48,6 +53,8 @@ pub struct Config {
     pub repair: bool,
     /// Where to serve NATS clients.
     pub client: Option<SocketAddr>,
+    /// The `HOST[:PORT]` that other nodes offer to their clients. Without one: `client`, if that is off loopback.
+    pub client_advertise: Option<String>,
     /// Where to serve metrics, status and the live page.
     pub http: Option<SocketAddr>,
     /// The largest UDP payload.
@@ -58,8 +65,16 @@ pub struct Config {
     pub retain_bytes: usize,
     /// Cluster keys: the first seals, and all open. Needed off loopback.
     pub keys: Vec<Key>,
-    /// What clients must send as `auth_token`. Needed off loopback.
+    /// What clients must send as `auth_token`. Off loopback, they need this, a password or a certificate.
     pub token: Option<Token>,
+    /// A file with one `user:password` a line, for `user` and `pass` in `CONNECT`.
+    pub users_file: Option<PathBuf>,
+    /// A PEM file with the client port's certificate, and its chain after it. With this, clients must use TLS.
+    pub tls_cert: Option<PathBuf>,
+    /// A PEM file with that certificate's private key.
+    pub tls_key: Option<PathBuf>,
+    /// A PEM file of authorities. With this, clients need a certificate from one of them.
+    pub tls_ca: Option<PathBuf>,
     /// Allows addresses off loopback without a key or a token.
     pub insecure: bool,
     /// For [`Order::Total`]: the names of the nodes that agree on the order.
@@ -96,12 +111,17 @@ impl Default for Config {
             edge: core.edge,
             repair: core.repair,
             client: None,
+            client_advertise: None,
             http: None,
             mtu: core.mtu,
             retain: core.retain,
             retain_bytes: core.retain_bytes,
             keys: Vec::new(),
             token: None,
+            users_file: None,
+            tls_cert: None,
+            tls_key: None,
+            tls_ca: None,
             insecure: false,
             voters: Vec::new(),
             data_dir: None,
@@ -121,6 +141,8 @@ impl Config {
         let settings = self.settings(self.bind);
         settings.check().map_err(|error| Error::Config(error.0))?;
         self.seeds()?;
+        self.client_addr(self.client)?;
+        let guards_clients = self.token.is_some() || self.users_file.is_some() || self.tls_ca.is_some();
         let exposed = |addr: SocketAddr| !self.insecure && !is_loopback(addr);
         let fault = if exposed(self.bind) && self.keys.is_empty() {
             format!(
@@ -128,11 +150,15 @@ impl Config {
                  file to every node and add `--key-file cluster.key` (or add --insecure)",
                 self.bind
             )
-        } else if let Some(client) = self.client.filter(|&client| exposed(client) && self.token.is_none()) {
+        } else if let Some(client) = self.client.filter(|&client| exposed(client) && !guards_clients) {
             format!(
                 "--client {client} is open to other hosts and needs a token: run `rumord keygen > client.token` \
-                 and add `--token-file client.token` (or add --insecure)"
+                 and add `--token-file client.token` (or --users-file, --tls-ca or --insecure)"
             )
+        } else if self.tls_cert.is_some() != self.tls_key.is_some() {
+            "--tls-cert and --tls-key go together; give both, even if one file holds the two".into()
+        } else if self.tls_ca.is_some() && self.tls_cert.is_none() {
+            "--tls-ca checks the clients' certificates, and the node needs its own too: add --tls-cert and --tls-key".into()
         } else if self.voters.contains(&settings.name) && self.data_dir.is_none() {
             format!("{} is a voter and needs --data-dir, a directory of its own for its votes", settings.name)
         } else if !(0.0..=1.0).contains(&self.inject_loss) {
@@ -151,6 +177,25 @@ impl Config {
 
     pub(crate) fn seeds(&self) -> Result<Vec<Host>, Error> {
         input::parse_hosts(&self.join.join(",")).map_err(|fault| Error::Config(format!("--join: {fault}")))
+    }
+
+    /// What other nodes are to offer their clients, if the client port is `bound` there.
+    pub(crate) fn client_addr(&self, bound: Option<SocketAddr>) -> Result<Option<String>, Error> {
+        let Some(given) = &self.client_advertise else {
+            return Ok(bound.filter(|&addr| !is_loopback(addr)).map(|addr| addr.to_string()));
+        };
+        let fault = match (bound, Host::parse(given, bound.map_or(0, |addr| addr.port()))) {
+            (None, _) => "there is no client port to offer; drop it, or add --client".into(),
+            (_, Err(fault)) => fault,
+            (_, Ok(host)) if host.literal().is_some_and(|addr| addr.ip().is_unspecified()) => {
+                format!("clients cannot call {host}; give an address or a name of this host")
+            }
+            (_, Ok(host)) if host.to_string().len() > MAX_CLIENT_ADDR_BYTES => {
+                format!("it is longer than {MAX_CLIENT_ADDR_BYTES} bytes")
+            }
+            (_, Ok(host)) => return Ok(Some(host.to_string())),
+        };
+        Err(Error::Config(format!("--client-advertise: {fault}")))
     }
 
     /// The core's settings, for a socket that is bound to `bound`.
@@ -173,6 +218,7 @@ impl Config {
             voters: self.voters.clone(),
             data_dir: self.data_dir.as_ref().map(|dir| format!("{dir:?}")),
             group: self.group.clone(),
+            stall_reserve: if self.client.is_some() { STALL_RESERVE } else { 0 },
             ..Settings::new(self.name.clone().unwrap_or_else(host), bound)
         }
     }

@@ -21,7 +21,7 @@ pub enum Error {
     /// The subject, the size or the request can never be accepted. Nothing has changed.
     #[error("{0}")]
     Invalid(String),
-    /// The cluster is not keeping up. Nothing has changed; try again.
+    /// The cluster, or a subscriber of the subject, is not keeping up. Nothing has changed; try again.
     #[error("the cluster is not keeping up; try again shortly")]
     Busy,
     /// These members did not confirm in time. The messages are still on their way to them.

@@ -2,6 +2,7 @@
 
 mod clocks;
 mod config;
+mod credentials;
 mod error;
 mod source;
 mod throttle;
@@ -9,5 +10,11 @@ mod token;
 
 pub(super) use self::error::bind_error;
 pub use self::{
-    clocks::Clocks, config::Config, error::Error, source::Source, throttle::Throttle, token::Token,
+    clocks::Clocks,
+    config::Config,
+    credentials::{Credentials, Login},
+    error::Error,
+    source::Source,
+    throttle::Throttle,
+    token::Token,
 };

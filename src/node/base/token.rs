@@ -4,19 +4,15 @@ use std::fmt;
 
 use ring::digest::{SHA256, digest};
 
-/// The secret that NATS clients must present. Only its hash is kept, and `Debug` shows nothing.
-#[derive(Clone)]
+/// The secret that NATS clients must present. Only its hash is kept, so comparing two takes a time that says
+/// nothing of the secret. `Debug` shows nothing.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Token(Box<[u8]>);
 
 impl Token {
     /// The token with this text.
     pub fn new(secret: &str) -> Self {
         Self(digest(&SHA256, secret.as_bytes()).as_ref().into())
-    }
-
-    /// Compares hashes, so the time taken says nothing of the secret.
-    pub(crate) fn accepts(&self, offered: &str) -> bool {
-        self.0 == Self::new(offered).0
     }
 }
 

@@ -14,11 +14,20 @@ use super::{
     pending::lock,
 };
 use crate::{
+    node::base::Error,
     protocol::{Batch, Time},
-    pubsub::engine::{
-        Engine, MAX_BACKLOG_BYTES, Routed, Subscriber, SubscriptionKey, Terms, has_stopped_reading,
+    pubsub::{
+        Hub, Revision,
+        engine::{
+            self, Engine, LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, Routed, Source, Subscriber, SubscriptionKey,
+            Terms, Written, has_stopped_reading,
+        },
     },
+    wire::Group,
 };
+
+/// Hears once a member of a queue group is in force, or why it cannot be.
+pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub(crate) enum Item {
     /// A batch, and how many of its messages match.
@@ -86,12 +95,21 @@ pub struct Feed {
     staged: Unread,
     read: u64,
     last_progress: Time,
+    /// Whether its publishers must wait for it.
+    is_behind: bool,
     end: End,
 }
 
 impl Feed {
     pub fn new(channel: Arc<Channel>) -> Self {
-        Self { channel, staged: Unread::default(), read: 0, last_progress: Time::NEVER, end: End::Stopped }
+        Self {
+            channel,
+            staged: Unread::default(),
+            read: 0,
+            last_progress: Time::NEVER,
+            is_behind: false,
+            end: End::Stopped,
+        }
     }
 
     fn hand_over(&mut self, end: Option<End>) {
@@ -116,21 +134,48 @@ impl Drop for Feed {
 pub struct Feeds {
     /// By their numbers, and so the oldest first.
     feeds: BTreeMap<u64, (SubscriptionKey, Feed)>,
+    /// The members of queue groups that the other nodes have yet to hear of.
+    joining: Vec<(Revision, Joined)>,
     pub slow_consumers: u64,
 }
 
 impl Feeds {
-    pub fn add(&mut self, engine: &mut Engine, feed: Feed) {
-        let (id, filter) = (feed.channel.id, feed.channel.filter.as_bytes().into());
-        let terms =
-            Terms { subscriber: Subscriber::Library(id), filter, sid: Box::default(), with_metadata: false };
-        self.feeds.insert(id, (engine.subscribe(terms), feed));
+    pub fn add(&mut self, hub: &mut Hub, feed: Feed, queue: Option<(Group, Joined)>) {
+        let (id, filter, (group, joined)) =
+            (feed.channel.id, feed.channel.filter.as_bytes().into(), queue.unzip());
+        let terms = Terms {
+            subscriber: Subscriber::Library(id),
+            filter,
+            group,
+            sid: Arc::default(),
+            with_metadata: false,
+        };
+        if !hub.has_room_for_group(&terms) {
+            let fault = "there are too many queue subscriptions with different filters; use wildcards";
+            return joined.into_iter().for_each(|joined| joined(Err(Error::Invalid(fault.into()))));
+        }
+        let (key, revision) = hub.subscribe(terms);
+        self.feeds.insert(id, (key, feed));
+        self.joining.extend(joined.map(|joined| (revision, joined)));
+    }
+
+    /// Hands out the members of queue groups that have come into force.
+    pub fn confirm(&mut self, hub: &mut Hub) {
+        self.joining
+            .extract_if(.., |(revision, _)| hub.is_in_force(*revision))
+            .for_each(|(_, joined)| joined(Ok(())));
     }
 
     pub fn remove(&mut self, engine: &mut Engine, id: u64) {
         if let Some((key, _)) = self.feeds.remove(&id) {
-            engine.unsubscribe(key);
+            engine.table.unsubscribe(key);
         }
+    }
+
+    /// Ends the subscriptions that are in queue groups, so that their work goes to other nodes.
+    pub fn end_groups(&mut self, engine: &mut Engine) {
+        let members = self.feeds.iter().filter(|(_, (key, _))| engine.table.terms(*key).group.is_some());
+        Vec::from_iter(members.map(|(&id, _)| id)).into_iter().for_each(|id| self.remove(engine, id));
     }
 
     /// How many more bytes the fullest subscription can take.
@@ -140,9 +185,11 @@ impl Feeds {
     }
 
     #[inline]
-    pub fn write(&mut self, id: u64, message: &Routed<'_>) {
-        let (Some((_, feed)), Some((batch, index, bytes))) = (self.feeds.get_mut(&id), message.source) else {
-            return;
+    pub fn write(&mut self, id: u64, message: &Routed<'_>) -> Written {
+        let (Some((_, feed)), Some(Source { batch, index, bytes, .. })) =
+            (self.feeds.get_mut(&id), message.source)
+        else {
+            return Written::default();
         };
         let Unread { items, spans } = &mut feed.staged;
         spans.push_back(Span::new(batch, index, bytes, &message.envelope));
@@ -154,6 +201,7 @@ impl Feeds {
             }
             _ => items.push_back(Item::Messages(batch.clone(), 1)),
         }
+        Written { copied: 0, is_behind: feed.is_behind }
     }
 
     pub fn announce(&mut self, event: impl Fn() -> Event) {
@@ -166,17 +214,23 @@ impl Feeds {
         hook.map(|(_, feed)| feed.staged.items.push_back(Item::Event(Event::Snapshot(request())))).is_some()
     }
 
-    /// Hands over what this turn brought, and cuts off those who are full and no longer read.
-    pub fn flush(&mut self, engine: &mut Engine, now: Time) {
+    /// Hands over what this turn brought, and cuts off those who have much to read and no longer do. An edge node
+    /// pauses no other node's publishers, so it also cuts off one that would hold up delivery.
+    pub fn flush(&mut self, engine: &mut Engine, now: Time, is_edge: bool) {
         let mut stuck = Vec::new();
         for (&id, (_, feed)) in &mut self.feeds {
             let (read, backlog) = (feed.channel.read.load(Relaxed), feed.channel.bytes.load(Relaxed));
             if read != feed.read || backlog == 0 {
                 (feed.read, feed.last_progress) = (read, now);
             }
-            if backlog >= MAX_BACKLOG_BYTES && has_stopped_reading(feed.last_progress, now) {
+            let is_behind = engine::is_behind(feed.is_behind, backlog);
+            if std::mem::replace(&mut feed.is_behind, is_behind) && !is_behind {
+                engine.table.note_caught_up(Subscriber::Library(id));
+            }
+            let is_stuck = backlog >= LONG_BACKLOG_BYTES && has_stopped_reading(feed.last_progress, now);
+            if is_stuck || (is_edge && backlog >= MAX_BACKLOG_BYTES) {
                 tracing::warn!(
-                    "cut off the subscription to {:?}: it is full and no longer read",
+                    "cut off the subscription to {:?}: it is full and not read in time",
                     feed.channel.filter
                 );
                 feed.end = End::Cut;

@@ -6,16 +6,24 @@ use std::{
     net::SocketAddr,
     sync::{Arc, Mutex},
     task::{Poll, Waker},
+    time::Duration,
 };
 
 use bytes::Bytes;
 
-use super::{event::StateSink, feeds::Feed, pending::lock};
+use super::{
+    event::StateSink,
+    feeds::{Feed, Joined},
+    pending::lock,
+};
 use crate::{
-    node::{base::Error, requests::Request},
+    node::{
+        base::{Credentials, Error},
+        requests::Request,
+    },
     protocol::{Core, Now, SnapshotId},
-    pubsub::Envelope,
-    wire::Key,
+    pubsub::{Envelope, Hub, Pauses},
+    wire::{Group, Key},
 };
 
 /// Publishers wait once this much is queued. The loop works off as much again.
@@ -24,14 +32,20 @@ const LENGTH_BYTES: usize = size_of::<u32>();
 
 /// What other threads ask of the loop, apart from publishing.
 pub enum Command {
-    Subscribe(Feed),
+    /// Perhaps as a member of a queue group.
+    Subscribe(Feed, Option<(Group, Joined)>),
     Unsubscribe(u64),
     Request(Request),
     Record(SnapshotId, Option<Bytes>),
     Keys(Vec<Key>),
-    Seeds { addrs: Vec<SocketAddr>, are_some_unresolved: bool },
+    Credentials(Credentials),
+    Seeds {
+        addrs: Vec<SocketAddr>,
+        are_some_unresolved: bool,
+    },
     Persisted(io::Result<()>),
-    Stop,
+    /// Clients have this long to move to another node.
+    Stop(Duration),
 }
 
 #[derive(Default)]
@@ -41,7 +55,10 @@ struct Queue {
     /// Messages ever queued. Commands carry this count, which says where they belong among the messages.
     accepted: u64,
     commands: Vec<(u64, Command)>,
+    /// The publishers that wait for room, and those that wait for a subscriber.
     blocked: Vec<Waker>,
+    paused: Vec<Waker>,
+    pauses: Arc<Pauses>,
     refusing: bool,
     closed: bool,
 }
@@ -63,16 +80,18 @@ impl Inbox {
         let _ = self.waker.wake();
     }
 
-    /// Queues a message if there is room, and otherwise wakes `waker` once there is.
+    /// Queues a message if there is room and its subject is not paused. Otherwise wakes `waker` once that may have changed.
     pub fn poll_publish(&self, envelope: &Envelope, waker: Option<&Waker>) -> Poll<Result<(), Error>> {
         let mut queue = lock(&self.queue);
         let start = queue.messages.len();
         if queue.refusing {
             return Poll::Ready(Err(Error::Stopped));
         }
-        if start >= MAX_QUEUED_BYTES {
-            let unknown = waker.filter(|waker| !queue.blocked.iter().any(|known| known.will_wake(waker)));
-            queue.blocked.extend(unknown.cloned());
+        let is_paused = queue.pauses.holds_back(envelope.subject);
+        if is_paused || start >= MAX_QUEUED_BYTES {
+            let waiting = if is_paused { &mut queue.paused } else { &mut queue.blocked };
+            let unknown = waker.filter(|waker| !waiting.iter().any(|known| known.will_wake(waker)));
+            waiting.extend(unknown.cloned());
             return Poll::Pending;
         }
         queue.messages.extend_from_slice(&[0; LENGTH_BYTES]);
@@ -94,7 +113,7 @@ impl Inbox {
         if queue.closed {
             return Err(Error::Stopped);
         }
-        queue.refusing |= matches!(command, Command::Stop);
+        queue.refusing |= matches!(command, Command::Stop(_));
         let after = queue.accepted;
         queue.commands.push((after, command));
         drop(queue);
@@ -119,11 +138,21 @@ pub struct Intake {
     handed: u64,
     accepted: u64,
     records: VecDeque<(u64, SnapshotId, Option<Bytes>)>,
+    /// The pauses that the other threads go by.
+    pauses: Arc<Pauses>,
 }
 
 impl Intake {
     pub fn new(inbox: Arc<Inbox>) -> Self {
-        Self { inbox, messages: Vec::new(), offset: 0, handed: 0, accepted: 0, records: VecDeque::new() }
+        Self {
+            inbox,
+            messages: Vec::new(),
+            offset: 0,
+            handed: 0,
+            accepted: 0,
+            records: VecDeque::new(),
+            pauses: Arc::default(),
+        }
     }
 
     pub fn inbox(&self) -> &Arc<Inbox> {
@@ -157,13 +186,27 @@ impl Intake {
         commands
     }
 
+    /// Has the library's publishers heed these from now on. They wait on their own threads, so that one paused subject
+    /// does not hold up the queue for all.
+    pub fn set_pauses(&mut self, pauses: &Arc<Pauses>) {
+        if Arc::ptr_eq(&self.pauses, pauses) {
+            return;
+        }
+        self.pauses = Arc::clone(pauses);
+        let mut queue = lock(&self.inbox.queue);
+        queue.pauses = Arc::clone(pauses);
+        let released = mem::take(&mut queue.paused);
+        drop(queue);
+        released.into_iter().for_each(Waker::wake);
+    }
+
     /// Holds an application's state until exactly `after` messages are with the core.
     pub fn record_at(&mut self, after: u64, id: SnapshotId, state: Option<Bytes>) {
         self.records.push_back((after, id, state));
     }
 
     /// Hands over messages for as long as the core takes them.
-    pub fn publish(&mut self, core: &mut Core, now: Now) {
+    pub fn publish(&mut self, core: &mut Core, hub: &mut Hub, now: Now) {
         loop {
             while self.records.front().is_some_and(|&(after, ..)| after <= self.handed) {
                 let Some((_, id, state)) = self.records.pop_front() else { break };
@@ -171,7 +214,7 @@ impl Intake {
             }
             let Some((length, rest)) = self.messages[self.offset..].split_first_chunk() else { return };
             let message = &rest[..u32::from_le_bytes(*length) as usize];
-            if core.publish(now, &[message]).is_err() {
+            if hub.publish_encoded(core, now, message).is_err() {
                 return;
             }
             self.offset += LENGTH_BYTES + message.len();
@@ -184,6 +227,6 @@ impl Drop for Intake {
     fn drop(&mut self) {
         let closed = Queue { refusing: true, closed: true, ..Queue::default() };
         let last = mem::replace(&mut *lock(&self.inbox.queue), closed);
-        last.blocked.into_iter().for_each(Waker::wake);
+        last.blocked.into_iter().chain(last.paused).for_each(Waker::wake);
     }
 }

@@ -7,7 +7,7 @@ mod pending;
 
 pub use self::{
     event::{Event, Message, SnapshotRequest},
-    feeds::{Channel, End, Feed, Feeds},
+    feeds::{Channel, End, Feed, Feeds, Joined},
     inbox::{Command, Inbox, Intake},
     pending::Pending,
 };

@@ -2,14 +2,15 @@
 
 use std::{io::Write, net::SocketAddr};
 
-use mio::{Interest, Registry, net::TcpStream};
+use mio::{Interest, Registry};
 use rustix::process::{Resource, getrlimit};
 use serde_json::json;
 
+use super::transport::Transport;
 use crate::{
     net::Listener,
     node::{
-        base::{Config, Source},
+        base::{Config, Credentials, Source},
         monitoring::MAX_HTTP_CONNECTIONS,
     },
     protocol::Time,
@@ -20,12 +21,11 @@ use crate::{
 /// Descriptors that clients leave for the node's own sockets and files.
 const SPARE_DESCRIPTORS: u64 = 16;
 
-/// A connection that is registered with the poller, and has yet to be greeted.
+/// A connection that has been greeted, and is registered with the poller.
 pub struct Newcomer {
-    pub socket: TcpStream,
+    pub transport: Transport,
     pub peer: SocketAddr,
     pub id: u64,
-    pub greeting: String,
 }
 
 pub struct Admission {
@@ -33,16 +33,22 @@ pub struct Admission {
     pub refused: u64,
     info: serde_json::Value,
     slots: usize,
-    accepted: u64,
+    /// The serial number of the latest client.
+    pub accepted: u64,
 }
 
 impl Admission {
-    pub fn new(listener: Option<Listener>, config: &Config, name: &str, sender: SenderId) -> Self {
+    pub fn new(
+        listener: Option<Listener>,
+        config: &Config,
+        credentials: &Credentials,
+        (name, sender): (&str, SenderId),
+    ) -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let spare = SPARE_DESCRIPTORS + (descriptors / 8).min(MAX_HTTP_CONNECTIONS as u64);
         let slots = descriptors.saturating_sub(spare).clamp(1, config.max_clients as u64) as usize;
         let addr = listener.as_ref().map(Listener::addr);
-        let info = json!({
+        let mut info = json!({
             "server_id": sender,
             "server_name": name,
             "version": env!("CARGO_PKG_VERSION"),
@@ -52,9 +58,31 @@ impl Admission {
             "port": addr.map(|addr| addr.port()),
             "headers": true,
             "max_payload": MAX_PAYLOAD_BYTES,
-            "auth_required": config.token.is_some(),
+            "auth_required": credentials.needs_login(),
         });
+        if credentials.tls.is_some() {
+            (info["tls_required"], info["tls_verify"]) = (true.into(), credentials.needs_certificate.into());
+        }
         Self { listener, refused: 0, info, slots, accepted: 0 }
+    }
+
+    /// Sets the client ports that `INFO` offers. If that is news, returns the line for the clients that are connected.
+    pub fn offer(&mut self, addrs: Vec<String>) -> Option<String> {
+        let known = self.info["connect_urls"].as_array().map_or(&[][..], Vec::as_slice);
+        (known != addrs).then(|| {
+            self.info["connect_urls"] = addrs.into();
+            self.update()
+        })
+    }
+
+    /// Lets nobody in any more, and returns the line that asks the clients to move to another node.
+    pub fn close(&mut self) -> String {
+        (self.listener, self.info["ldm"]) = (None, true.into());
+        self.update()
+    }
+
+    fn update(&self) -> String {
+        format!("INFO {}\r\n", self.info)
     }
 
     /// The next client, to be kept under `key` beside `present` others. An error says why one
@@ -63,6 +91,7 @@ impl Admission {
         &mut self,
         key: usize,
         present: usize,
+        credentials: &Credentials,
         registry: &Registry,
         now: Time,
     ) -> Result<Option<Newcomer>, String> {
@@ -71,9 +100,10 @@ impl Admission {
             return Ok(None);
         };
         self.accepted += 1;
-        self.info["client_id"] = self.accepted.into();
-        self.info["client_ip"] = peer.ip().to_canonical().to_string().into();
-        let greeting = format!("INFO {}\r\n", self.info);
+        let mut info = self.info.clone();
+        info["client_id"] = self.accepted.into();
+        info["client_ip"] = peer.ip().to_canonical().to_string().into();
+        let greeting = format!("INFO {info}\r\n");
         if present >= self.slots {
             self.refused += 1;
             // A client that has gone already needs no reason.
@@ -81,10 +111,14 @@ impl Admission {
             return Err(format!("all {} slots are taken", self.slots));
         }
         let interest = Interest::READABLE | Interest::WRITABLE;
+        // A new socket has room for the greeting. If the client has gone already, the first read will tell.
+        let _ = socket.write_all(greeting.as_bytes());
         let prepared = socket
             .set_nodelay(true)
             .and_then(|()| registry.register(&mut socket, Source::Client(key).into(), interest));
         prepared.map_err(|error| error.to_string())?;
-        Ok(Some(Newcomer { socket, peer, id: self.accepted, greeting }))
+        let transport =
+            Transport::new(socket, credentials.tls.as_ref()).map_err(|error| error.to_string())?;
+        Ok(Some(Newcomer { transport, peer, id: self.accepted }))
     }
 }

@@ -1,30 +1,30 @@
-//! One client's socket: reading, writing, keep-alive and a tidy end.
+//! One client's connection: reading, writing, keep-alive and a tidy end.
 
 use std::{
-    io::{self, ErrorKind, IoSlice, Read, Write},
-    net::{Shutdown, SocketAddr},
+    io::{self, ErrorKind, IoSlice, Read},
+    net::SocketAddr,
     time::Duration,
 };
-
-use mio::net::TcpStream;
 
 use super::{
     admission::Newcomer,
     input::{FREE_BYTES, Input},
-    session::{Halt, Session, UNAUTHORIZED},
+    precedence::Precedence,
+    session::{Halt, Parts, Session, UNAUTHORIZED, Wait},
     shared::Shared,
+    transport::{TlsFault, Transport},
 };
 use crate::{
-    protocol::{Core, Now, Time},
+    protocol::Time,
     pubsub::{
         self, Op, Parsed,
-        engine::{ClientId, Engine, MAX_BACKLOG_BYTES},
+        engine::{ClientId, has_stopped_reading},
         subject,
     },
 };
 
 /// Above this a client's input waits, since each operation can add to its output.
-const MAX_OUTPUT_BYTES: usize = 2 * MAX_BACKLOG_BYTES;
+const MAX_OUTPUT_BYTES: usize = 16 << 20;
 const SLICES_PER_WRITE: usize = 64;
 const WRITES_PER_TURN: usize = 16;
 /// Copies of one message beyond this cost their clients the connection.
@@ -34,30 +34,21 @@ const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_UNANSWERED_PINGS: u32 = 2;
 /// How long half a large message may hold memory that other clients need.
 const PAYLOAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a client has to read its last error, and a slow consumer to come back for it.
+/// A client with one thread cannot read while the node keeps it from writing, so it gets this much longer. Not for
+/// ever, since two such clients may be waiting for each other.
+const PATIENCE_WHILE_PAUSED: Duration = Duration::from_secs(25);
+/// How long a client has to read its last error, and a slow consumer to come back and find that it is cut off.
 const LINGER: Duration = Duration::from_secs(2);
 const SLOW_CONSUMER_LINGER: Duration = Duration::from_secs(60);
 const IDLE_AFTER: Duration = Duration::from_secs(1);
 
-/// What a connection's input waits for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wait {
-    /// Bytes from the client.
-    Socket,
-    /// Only its next turn.
-    Turn,
-    /// Room in the core.
-    Core,
-    /// Memory, for its input or its output.
-    Memory,
-}
-
 pub struct Connection {
-    socket: TcpStream,
+    transport: Transport,
     peer: SocketAddr,
     input: Input,
     pub session: Session,
     pub wait: Wait,
+    pub precedence: Precedence,
     /// The poller reports edges, so what it last said is kept until a call says otherwise.
     pub readable: bool,
     pub writable: bool,
@@ -66,46 +57,44 @@ pub struct Connection {
     /// Whether it is in the list of those with output.
     pub has_output: bool,
     pub overflowed: bool,
+    /// Whether its publishers must wait for it.
+    pub is_behind: bool,
     opened: Time,
     last_heard: Time,
     /// When it last took output, or had none to take.
     pub last_progress: Time,
+    /// When the node last kept it from writing, for the sake of somebody else.
+    last_paused: Time,
     pings: u32,
-    /// Set once it only delivers its last words.
+    /// Set once it only delivers its last words, and whether its input is then thrown away.
     closing_by: Option<Time>,
+    is_ignored: bool,
 }
 
 impl Connection {
-    pub fn new(
-        Newcomer { socket, peer, id, greeting }: Newcomer,
-        slot: usize,
-        shared: &Shared,
-        now: Time,
-    ) -> Self {
+    pub fn new(Newcomer { transport, peer, id }: Newcomer, slot: usize, shared: &Shared, now: Time) -> Self {
         tracing::debug!("client {id} connected from {peer}");
-        let mut session = Session {
-            id: ClientId { slot, serial: id },
-            authorized: shared.token.is_none(),
-            ..Session::default()
-        };
-        session.output.tail().extend_from_slice(greeting.as_bytes());
         Self {
-            socket,
+            transport,
             peer,
             input: Input::default(),
-            session,
+            session: Session::new(ClientId { slot, serial: id }, shared),
             wait: Wait::Socket,
+            precedence: Precedence::default(),
             readable: false,
             writable: true,
             hung_up: false,
             input_ended: false,
             has_output: false,
             overflowed: false,
+            is_behind: false,
             opened: now,
             last_heard: now,
             last_progress: now,
+            last_paused: Time::LONG_AGO,
             pings: 0,
             closing_by: None,
+            is_ignored: false,
         }
     }
 
@@ -114,8 +103,33 @@ impl Connection {
     }
 
     pub fn is_finished(&self, now: Time) -> bool {
-        self.closing_by
-            .is_some_and(|deadline| now >= deadline || (self.input_ended && self.session.output.is_empty()))
+        self.closing_by.is_some_and(|deadline| now >= deadline || (self.input_ended && !self.has_unwritten()))
+    }
+
+    pub fn has_unwritten(&self) -> bool {
+        !self.session.backlog.is_empty() || self.transport.has_unsent()
+    }
+
+    /// If all that the client has sent is dealt with: since when.
+    pub fn drained_since(&self) -> Option<Time> {
+        (self.wait == Wait::Socket).then_some(self.last_heard)
+    }
+
+    /// Lets what it has sent so far go before the clients from the serial number `over` on.
+    pub fn grant_precedence(&mut self, over: u64) {
+        let in_socket = rustix::io::ioctl_fionread(&self.transport.socket).unwrap_or(0) as usize;
+        self.precedence.grant(over, self.input.unread().len() + in_socket);
+    }
+
+    /// Whether it has taken no output for so long that nobody is to wait for it.
+    pub fn is_stuck(&mut self, now: Time) -> bool {
+        if matches!(self.wait, Wait::Core | Wait::Subscriber { is_own: false }) {
+            self.last_paused = now;
+        }
+        has_stopped_reading(
+            self.last_paused.clamp(self.last_progress, self.last_progress + PATIENCE_WHILE_PAUSED),
+            now,
+        )
     }
 
     /// Puts the connection on the list of those with output, once.
@@ -136,30 +150,33 @@ impl Connection {
     }
 
     /// Reads at most once, and carries out the operations at hand.
-    pub fn serve(&mut self, shared: &mut Shared, core: &mut Core, engine: &mut Engine, now: Now) -> Wait {
-        let (mut has_read, mut has_published) = (false, false);
-        while !self.is_closing() {
-            if self.session.output.len() > MAX_OUTPUT_BYTES {
+    pub fn serve(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Wait {
+        let (mut has_read, mut has_published, now) = (false, false, parts.now.time);
+        while !self.is_ignored {
+            if self.session.backlog.copied_len() > MAX_OUTPUT_BYTES {
                 return Wait::Memory;
             }
             let (op, length) = match pubsub::parse(self.input.unread()) {
                 Ok(Parsed::Op(op, length)) => (op, length),
                 Ok(Parsed::Needs(needed)) if needed > FREE_BYTES && !self.session.authorized => {
-                    self.fail(UNAUTHORIZED, shared, now.time);
+                    self.fail(UNAUTHORIZED, shared, now);
                     break;
                 }
                 Ok(Parsed::Needs(_)) if !self.readable => return Wait::Socket,
                 Ok(Parsed::Needs(_)) if has_read => return Wait::Turn,
+                Ok(Parsed::Needs(_)) if self.transport.is_handshaking() && shared.handshakes_left == 0 => {
+                    return Wait::Turn;
+                }
                 Ok(Parsed::Needs(needed)) => {
                     if !self.input.make_room(needed, &mut shared.budget) {
                         return Wait::Memory;
                     }
                     has_read = true;
-                    self.read(shared, now.time);
+                    self.read(shared, now);
                     continue;
                 }
                 Err(error) => {
-                    self.fail(&error.to_string(), shared, now.time);
+                    self.fail(&error.to_string(), shared, now);
                     break;
                 }
             };
@@ -171,16 +188,17 @@ impl Connection {
                 return Wait::Turn;
             }
             has_published |= is_publish;
-            match self.session.handle(op, shared, core, engine, now) {
+            match self.session.handle(op, shared, parts) {
                 Ok(()) => {}
-                Err(Halt::Backpressure) => return Wait::Core,
-                Err(Halt::Refuse(text)) => self.session.send_error(&text),
+                Err(Halt::Wait(wait)) => return wait,
+                Err(Halt::Refuse(text)) => self.session.backlog.send_error(&text),
                 Err(Halt::Close(text)) => {
-                    self.fail(text, shared, now.time);
+                    self.fail(text, shared, now);
                     break;
                 }
             }
             self.input.consume(length);
+            self.precedence.note_served(length);
             if is_request {
                 return Wait::Turn;
             }
@@ -189,24 +207,34 @@ impl Connection {
     }
 
     fn read(&mut self, shared: &mut Shared, now: Time) {
-        match self.input.read(&self.socket) {
+        shared.handshakes_left -= usize::from(self.transport.is_handshaking());
+        match self.input.read(&mut self.transport) {
             Ok((1.., filled)) => {
                 // A short read has emptied the socket, unless the end of the stream is behind it.
-                self.readable = filled || self.hung_up;
+                self.readable = filled || self.hung_up || self.transport.is_tls();
                 (self.last_heard, self.pings) = (now, 0);
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Ok((0, _)) | Err(_) => {
-                self.input_ended = true;
-                self.close(shared, now + LINGER);
-            }
+            outcome => match outcome.err().and_then(|error| error.downcast::<TlsFault>().ok()) {
+                Some(fault) => {
+                    shared.failed_handshakes += 1;
+                    self.complain(&fault.to_string(), shared, now);
+                    self.session.backlog.abandon();
+                    self.session.backlog.send_error("Secure Connection - TLS Required");
+                    self.close(shared, now + LINGER);
+                }
+                None => {
+                    self.input_ended = true;
+                    self.close(shared, now + LINGER);
+                }
+            },
         }
     }
 
     /// Closing with input unread would reset the connection, and could destroy our last words.
     fn discard_input(&mut self) -> Wait {
-        match io::copy(&mut (&self.socket).take(DISCARD_PER_TURN), &mut io::sink()) {
+        match io::copy(&mut (&self.transport.socket).take(DISCARD_PER_TURN), &mut io::sink()) {
             Ok(DISCARD_PER_TURN) => return Wait::Turn,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             _ => self.input_ended = true,
@@ -218,49 +246,63 @@ impl Connection {
     pub fn flush(&mut self, shared: &mut Shared, now: Time) {
         self.last_progress = self.last_progress.min(now);
         for _ in 0..WRITES_PER_TURN {
-            if !self.writable || self.session.output.is_empty() {
+            if !self.writable || !self.has_unwritten() {
                 break;
             }
-            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
-            let count = self.session.output.peek(&mut slices);
-            match self.socket.write_vectored(&slices[..count]) {
-                Ok(written) => {
-                    self.session.output.consume(written);
-                    self.last_progress = now;
-                }
+            match self.write_once(now) {
+                Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.writable = false,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 // What it published before it left is still read to the end.
                 Err(_) => {
-                    self.session.output = Default::default();
+                    self.session.backlog = Default::default();
                     self.session.unsubscribe_all(shared);
                 }
             }
         }
-        if self.is_closing() && self.session.output.is_empty() {
-            // This fails only if the client has gone already.
-            let _ = self.socket.shutdown(Shutdown::Write);
+        self.session.backlog.is_blocked = !self.session.backlog.is_empty();
+        if self.is_closing() && self.session.backlog.is_empty() {
+            self.transport.end_output();
         }
+    }
+
+    fn write_once(&mut self, now: Time) -> io::Result<()> {
+        self.transport.send_unsent()?;
+        let output = self.session.backlog.output();
+        if !output.is_empty() {
+            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
+            let count = output.peek(&mut slices);
+            let written = self.transport.write(&slices[..count])?;
+            output.consume(written);
+            self.last_progress = now;
+        }
+        Ok(())
     }
 
     /// Enforces the time limits, and frees the memory of a client at rest.
     pub fn tend(&mut self, shared: &mut Shared, now: Time) {
-        if now.since(self.last_progress) >= IDLE_AFTER && self.session.output.is_empty() {
-            self.session.output.shrink();
+        if now.since(self.last_progress) >= IDLE_AFTER && self.session.backlog.is_empty() {
+            self.session.backlog.shrink();
         }
         if self.wait != Wait::Socket {
             // We are the ones who keep it waiting.
             self.last_heard = now;
         }
-        if !self.session.output.is_empty() && self.last_progress > self.last_heard {
+        if !self.session.backlog.is_empty() && self.last_progress > self.last_heard {
             // It works through a backlog, in which a ping may be waiting too.
             (self.last_heard, self.pings) = (self.last_progress.min(now), 0);
         }
         if self.is_closing() {
             return;
         }
-        let silence = now.since(self.last_heard);
-        if !self.session.authorized && now.since(self.opened) >= AUTH_TIMEOUT {
+        let (silence, is_overdue) = (now.since(self.last_heard), now.since(self.opened) >= AUTH_TIMEOUT);
+        if self.transport.is_handshaking() {
+            if is_overdue {
+                shared.failed_handshakes += 1;
+                self.complain("it has not finished its TLS handshake in time", shared, now);
+                self.close(shared, now);
+            }
+        } else if !self.session.authorized && is_overdue {
             self.fail("Authentication Timeout", shared, now);
         } else if silence >= PAYLOAD_TIMEOUT && self.input.is_charged() && shared.budget.is_tight() {
             self.fail("Stale Connection", shared, now);
@@ -268,31 +310,45 @@ impl Connection {
             self.pings += 1;
             match self.pings > MAX_UNANSWERED_PINGS {
                 true => self.fail("Stale Connection", shared, now),
-                false => self.session.output.tail().extend_from_slice(b"PING\r\n"),
+                false => self.session.backlog.send(b"PING\r\n"),
             }
         } else if silence >= IDLE_AFTER && self.input.unread().is_empty() {
             self.input.shrink(&mut shared.budget);
         }
     }
 
+    /// Drops a slow consumer without a word, as a stock server does: an `-ERR` would close its client for good.
     pub fn cut_off(&mut self, shared: &mut Shared, now: Time) {
         shared.slow_consumers += 1;
-        self.session.output.abandon();
-        self.fail("Slow Consumer", shared, now);
-        self.closing_by = Some(now + SLOW_CONSUMER_LINGER);
+        self.complain("Slow Consumer", shared, now);
+        self.session.backlog.abandon();
+        self.dismiss(shared, now + SLOW_CONSUMER_LINGER);
     }
 
-    fn fail(&mut self, text: &str, shared: &mut Shared, now: Time) {
+    /// Ends the output after what waits in it, which makes a stock client reconnect. Until the client has seen that it
+    /// may go on publishing, so its input is served to the end.
+    pub fn dismiss(&mut self, shared: &mut Shared, by: Time) {
+        self.session.is_dismissed = true;
+        self.session.unsubscribe_all(shared);
+        self.closing_by.get_or_insert(by);
+    }
+
+    fn complain(&self, text: &str, shared: &mut Shared, now: Time) {
         if shared.complaints.allows(now, 10) {
             tracing::warn!("closing the client at {}: {text}", self.peer);
         }
-        self.session.send_error(text);
+    }
+
+    pub fn fail(&mut self, text: &str, shared: &mut Shared, now: Time) {
+        self.complain(text, shared, now);
+        self.session.backlog.send_error(text);
         self.close(shared, now + LINGER);
     }
 
     pub fn close(&mut self, shared: &mut Shared, by: Time) {
+        self.session.is_dismissed = true;
         self.session.unsubscribe_all(shared);
         self.input.discard(&mut shared.budget);
-        self.closing_by = Some(by);
+        (self.closing_by, self.is_ignored) = (Some(by), true);
     }
 }

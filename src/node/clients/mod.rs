@@ -4,8 +4,11 @@ mod admission;
 mod connection;
 mod input;
 mod port;
+mod precedence;
 mod services;
 mod session;
 mod shared;
+mod transport;
+mod turns;
 
 pub use self::{port::Clients, services::to_json};

@@ -1,118 +1,91 @@
-//! Accepts NATS clients, gives each its turn, and holds back for slow readers.
+//! Accepts NATS clients, writes to them, and finds those who read too slowly.
 
-use std::{collections::VecDeque, mem, time::Duration};
+use std::{mem, time::Duration};
 
 use mio::Registry;
 use slab::Slab;
 
 use super::{
     admission::Admission,
-    connection::{Connection, Wait},
+    connection::Connection,
+    session::{Parts, UNAUTHORIZED, Wait},
     shared::{ClientRequest, Shared},
+    turns::Turns,
 };
 use crate::{
     metrics::Exposition,
     net::Listener,
-    node::base::Config,
+    node::base::{Config, Credentials},
     protocol::{Core, Now, Time},
     pubsub::{
-        Output,
-        engine::{ClientId, Engine, MAX_BACKLOG_BYTES, Routed, Terms, has_stopped_reading},
+        Hub,
+        engine::{
+            self, ClientId, Engine, LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, Routed, Subscriber, Terms, Written,
+        },
     },
     wire::SenderId,
 };
 
-/// Delivery also pauses when all clients together are this far behind.
-const MAX_TOTAL_BACKLOG_BYTES: usize = 48 << 20;
-/// What one turn may write, for each client that it writes to and at least.
+/// Once two thirds of the memory for backlogs is in use, a client counts as behind with this little.
+const BEHIND_WHEN_CROWDED_BYTES: usize = 256 << 10;
+/// What one turn may write: for each client that it writes to, at least, and at most.
 const TURN_BYTES_PER_CLIENT: usize = 16 << 10;
 const MIN_TURN_BYTES: usize = 512 << 10;
+const MAX_TURN_BYTES: usize = 8 << 20;
 const ACCEPTS_PER_TURN: usize = 64;
-/// How often time limits are checked, and how often while someone waits for memory.
+/// How often time limits are checked, and how often a client is tried that others wait for.
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
-const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Clients {
     admission: Admission,
     connections: Slab<Connection>,
     shared: Shared,
-    /// The slots of connections, by what they wait for. Each is in one of these at most.
-    for_turn: Vec<usize>,
-    for_core: VecDeque<usize>,
-    for_memory: Vec<usize>,
+    turns: Turns,
     with_output: Vec<usize>,
-    room: usize,
+    /// The memory for what clients have yet to read, as of the last flush.
+    backlog_bytes: usize,
+    /// An edge node's backlog is not kept in bounds by pausing publishers.
+    is_edge: bool,
     turn_budget: usize,
     can_write_more: bool,
     next_tend: Time,
-    next_retry: Time,
-    /// For a message with added headers.
-    scratch: Vec<u8>,
+    next_probe: Time,
     /// The clients that have gone, until their requests are cancelled.
     pub departed: Vec<ClientId>,
 }
 
+/// Clients come and go.
 impl Clients {
-    pub fn new(listener: Option<Listener>, config: &Config, name: &str, sender: SenderId) -> Self {
+    /// `identity` is the node's name and sender id.
+    pub fn new(
+        listener: Option<Listener>,
+        config: &Config,
+        credentials: Credentials,
+        identity: (&str, SenderId),
+    ) -> Self {
         Self {
-            admission: Admission::new(listener, config, name, sender),
+            admission: Admission::new(listener, config, &credentials, identity),
             connections: Slab::new(),
-            shared: Shared {
-                token: config.token.clone(),
-                ping_interval: config.ping_interval,
-                accepting: true,
-                ..Shared::default()
-            },
-            for_turn: Vec::new(),
-            for_core: VecDeque::new(),
-            for_memory: Vec::new(),
+            shared: Shared { credentials, ping_interval: config.ping_interval, ..Shared::default() },
+            turns: Turns::default(),
             with_output: Vec::new(),
-            room: MAX_BACKLOG_BYTES,
+            backlog_bytes: 0,
+            is_edge: config.edge,
             turn_budget: MIN_TURN_BYTES,
             can_write_more: false,
             next_tend: Time::NEVER,
-            next_retry: Time::NEVER,
-            scratch: Vec::new(),
+            next_probe: Time::NEVER,
             departed: Vec::new(),
         }
     }
 
-    /// Takes no more connections and no more messages.
-    pub fn stop_accepting(&mut self) {
-        (self.admission.listener, self.shared.accepting) = (None, false);
+    pub fn is_listening(&self) -> bool {
+        self.admission.listener.is_some()
     }
 
-    pub fn has_output(&self) -> bool {
-        !self.with_output.is_empty()
-    }
-
-    /// How many more bytes the clients can take, as of the last flush.
-    pub fn room(&self) -> usize {
-        self.room
-    }
-
-    pub fn deadline(&self, core: &Core) -> Time {
-        let can_publish = !self.for_core.is_empty() && self.shared.accepting && core.can_publish();
-        if can_publish || self.can_write_more || !self.for_turn.is_empty() {
-            return Time::LONG_AGO;
-        }
-        self.admission
-            .listener
-            .as_ref()
-            .map_or(Time::NEVER, Listener::deadline)
-            .min(self.next_tend)
-            .min(self.next_retry)
-    }
-
-    pub fn handle_ready(&mut self, slot: usize, event: &mio::event::Event) {
-        let Some(connection) = self.connections.get_mut(slot) else { return };
-        connection.hung_up |= event.is_read_closed() || event.is_error();
-        connection.readable |= event.is_readable() || connection.hung_up;
-        connection.writable |= event.is_writable() || event.is_write_closed();
-        if connection.readable && connection.wait == Wait::Socket {
-            connection.wait = Wait::Turn;
-            self.for_turn.push(slot);
-        }
+    pub fn is_empty(&self) -> bool {
+        self.connections.is_empty()
     }
 
     pub fn handle_listener_ready(&mut self) {
@@ -122,11 +95,10 @@ impl Clients {
     pub fn accept(&mut self, registry: &Registry, now: Time) {
         for _ in 0..ACCEPTS_PER_TURN {
             let slot = self.connections.vacant_key();
-            match self.admission.next(slot, self.connections.len(), registry, now) {
+            match self.admission.next(slot, self.connections.len(), &self.shared.credentials, registry, now) {
                 Ok(None) => return,
                 Ok(Some(newcomer)) => {
                     self.connections.insert(Connection::new(newcomer, slot, &self.shared, now));
-                    self.connections[slot].note_output(&mut self.with_output);
                     self.next_tend = self.next_tend.min(now + self.tend_interval());
                 }
                 Err(fault) if self.shared.complaints.allows(now, 1) => {
@@ -137,41 +109,127 @@ impl Clients {
         }
     }
 
-    /// Gives each client with input one turn; those whom the core kept waiting go first, in
-    /// rotation. Returns their requests.
-    pub fn serve(&mut self, core: &mut Core, engine: &mut Engine, now: Now) -> Vec<ClientRequest> {
-        let mut due = mem::take(&mut self.for_turn);
-        if now.time >= self.next_retry {
-            due.append(&mut self.for_memory);
-        }
-        for _ in 0..self.for_core.len() {
-            if self.shared.accepting
-                && core.can_publish()
-                && let Some(slot) = self.for_core.pop_front()
-            {
-                self.serve_one(slot, core, engine, now);
+    /// Sets the client ports that clients are told of.
+    pub fn offer(&mut self, addrs: Vec<String>) {
+        self.admission.offer(addrs).into_iter().for_each(|line| self.update_info(line));
+    }
+
+    fn update_info(&mut self, line: String) {
+        self.shared.update = (self.shared.update.0 + 1, line);
+        self.for_each(|connection, shared| connection.session.update_info(shared));
+    }
+
+    /// Puts new credentials in force, and closes the connections that they do not admit.
+    pub fn set_credentials(&mut self, credentials: Credentials, engine: &mut Engine, now: Time) {
+        self.shared.credentials = credentials;
+        self.for_each(|connection, shared| {
+            if connection.session.authorized && !shared.credentials.admits(&connection.session.login) {
+                connection.fail(UNAUTHORIZED, shared, now);
+            }
+        });
+        self.unsubscribe_ended(engine);
+    }
+
+    /// Takes no more connections, and asks the clients to move to one of these client ports.
+    pub fn begin_lame_duck(&mut self, addrs: Vec<String>) {
+        self.admission.offer(addrs);
+        let notice = self.admission.close();
+        self.update_info(notice);
+    }
+
+    /// Whether a client may yet move by itself.
+    pub fn has_notified_clients(&self) -> bool {
+        self.connections
+            .iter()
+            .any(|(_, connection)| connection.session.takes_updates() && !connection.is_closing())
+    }
+
+    /// Closes all connections in a way that loses nothing that their clients have written.
+    pub fn dismiss_all(&mut self, engine: &mut Engine) {
+        self.for_each(|connection, shared| connection.dismiss(shared, Time::NEVER));
+        self.unsubscribe_ended(engine);
+    }
+
+    /// Takes no more messages.
+    pub fn stop_accepting(&mut self) {
+        self.turns.is_closed = true;
+    }
+
+    fn for_each(&mut self, mut act: impl FnMut(&mut Connection, &mut Shared)) {
+        for (_, connection) in &mut self.connections {
+            act(connection, &mut self.shared);
+            if connection.is_closing() || connection.has_unwritten() {
+                connection.note_output(&mut self.with_output);
+                self.can_write_more = true;
             }
         }
-        due.into_iter().for_each(|slot| self.serve_one(slot, core, engine, now));
-        self.unsubscribe_ended(engine);
-        mem::take(&mut self.shared.requests)
     }
 
     /// Must follow whatever can close a connection, or the engine would write to its empty slot.
     fn unsubscribe_ended(&mut self, engine: &mut Engine) {
-        self.shared.ended.drain(..).for_each(|key| drop(engine.unsubscribe(key)));
+        self.shared.ended.drain(..).for_each(|key| drop(engine.table.unsubscribe(key)));
     }
 
-    fn serve_one(&mut self, slot: usize, core: &mut Core, engine: &mut Engine, now: Now) {
-        let connection = &mut self.connections[slot];
-        connection.wait = connection.serve(&mut self.shared, core, engine, now);
-        connection.note_output(&mut self.with_output);
-        match connection.wait {
-            Wait::Socket => {}
-            Wait::Turn => self.for_turn.push(slot),
-            Wait::Core => self.for_core.push_back(slot),
-            Wait::Memory => self.for_memory.push(slot),
+    fn tend_interval(&self) -> Duration {
+        TEND_INTERVAL.min(self.shared.ping_interval)
+    }
+
+    fn tend(&mut self, now: Time) {
+        self.for_each(|connection, shared| {
+            connection.tend(shared, now);
+            connection.writable = true;
+        });
+        self.next_tend = if self.connections.is_empty() { Time::NEVER } else { now + self.tend_interval() };
+    }
+
+    fn remove(&mut self, slot: usize, now: Time) {
+        let mut connection = self.connections.remove(slot);
+        connection.close(&mut self.shared, now);
+        self.departed.push(connection.session.id);
+        self.turns.remove(slot);
+        self.with_output.retain(|&listed| listed != slot);
+    }
+}
+
+/// Input.
+impl Clients {
+    pub fn deadline(&self, core: &Core, hub: &Hub) -> Time {
+        let listener = self.admission.listener.as_ref().map_or(Time::NEVER, Listener::deadline);
+        let output = if self.can_write_more { Time::LONG_AGO } else { self.next_probe };
+        listener.min(output).min(self.next_tend).min(self.turns.deadline(core, hub))
+    }
+
+    pub fn handle_ready(&mut self, slot: usize, event: &mio::event::Event) {
+        let Some(connection) = self.connections.get_mut(slot) else { return };
+        connection.hung_up |= event.is_read_closed() || event.is_error();
+        connection.readable |= event.is_readable() || connection.hung_up;
+        connection.writable |= event.is_writable() || event.is_write_closed();
+        if connection.readable && connection.wait == Wait::Socket {
+            connection.wait = Wait::Turn;
+            self.turns.add(slot, Wait::Turn);
         }
+    }
+
+    /// Gives each client with input one turn. Returns their requests.
+    pub fn serve(&mut self, core: &mut Core, hub: &mut Hub, now: Now) -> Vec<ClientRequest> {
+        let Self { connections, shared, with_output, .. } = self;
+        let (mut parts, next_serial) = (Parts { core, hub, now }, self.admission.accepted + 1);
+        self.turns
+            .serve(connections, shared, &mut parts, next_serial, |served| served.note_output(with_output));
+        self.unsubscribe_ended(&mut hub.engine);
+        mem::take(&mut self.shared.requests)
+    }
+}
+
+/// Output.
+impl Clients {
+    pub fn has_output(&self) -> bool {
+        !self.with_output.is_empty()
+    }
+
+    /// How many more bytes the clients can take, as of the last flush.
+    pub fn room(&self) -> usize {
+        MAX_BACKLOG_BYTES.saturating_sub(self.backlog_bytes)
     }
 
     /// Whether this turn may write another message.
@@ -180,16 +238,16 @@ impl Clients {
         self.turn_budget > 0
     }
 
-    /// Adds a message to a client's output, and returns the bytes copied.
+    /// Adds a message to a client's backlog.
     #[inline]
-    pub fn write(&mut self, client: ClientId, terms: &Terms, message: &Routed<'_>) -> usize {
+    pub fn write(&mut self, client: ClientId, terms: &Terms, message: &Routed<'_>) -> Written {
         let connection = &mut self.connections[client.slot];
         if !connection.admits_copy(message.copied, &mut self.with_output) {
-            return 0;
+            return Written::default();
         }
-        let copied = connection.session.write(terms, message, &mut self.scratch);
+        let copied = connection.session.backlog.write(terms, message);
         self.turn_budget = self.turn_budget.saturating_sub(copied);
-        copied
+        Written { copied, is_behind: connection.is_behind }
     }
 
     /// Frees the name of a subscription that the engine has removed.
@@ -197,97 +255,62 @@ impl Clients {
         self.connections[client.slot].session.sids.remove(sid);
     }
 
-    /// Writes to the sockets, cuts off those who hold up delivery, and removes the finished.
+    /// Writes to the sockets, cuts off those who keep others waiting and do not read, and removes the finished.
     pub fn flush(&mut self, engine: &mut Engine, now: Time) {
         if now >= self.next_tend {
             self.tend(now);
         }
         // The poller reports room only once there is much of it, too late for a slow reader.
-        let probing = now >= self.next_retry;
-        let crowded = self.room == 0 && self.backlog_bytes(engine) >= MAX_TOTAL_BACKLOG_BYTES;
+        let is_probing = now >= self.next_probe;
+        let (is_crowded, is_full) = (self.room() < MAX_BACKLOG_BYTES / 3, self.room() == 0);
         let served = self.with_output.len();
-        let mut finished = Vec::new();
+        let (mut finished, mut own_bytes, mut must_probe) = (Vec::new(), 0, false);
         self.can_write_more = false;
         self.with_output.retain(|&slot| {
             let connection = &mut self.connections[slot];
-            let in_the_way = |connection: &Connection| {
-                let backlog = connection.session.output.len();
-                let stuck = has_stopped_reading(connection.last_progress, now);
-                stuck && (backlog >= MAX_BACKLOG_BYTES || (crowded && backlog > 0))
-            };
-            connection.writable |= probing || in_the_way(connection);
+            let is_in_the_way =
+                connection.is_behind || is_full || connection.session.backlog.len() >= LONG_BACKLOG_BYTES;
+            connection.writable |= is_in_the_way && (is_probing || connection.is_stuck(now));
             connection.flush(&mut self.shared, now);
-            if (connection.overflowed || in_the_way(connection)) && !connection.is_closing() {
+            let must_go = is_in_the_way
+                && connection.has_unwritten()
+                && (connection.is_stuck(now) || (self.is_edge && is_full && connection.is_behind));
+            if (connection.overflowed || must_go) && !connection.is_closing() {
                 connection.cut_off(&mut self.shared, now);
-            } else if connection.is_finished(now) || (crowded && in_the_way(connection)) {
+            } else if connection.is_finished(now) || (must_go && is_full) {
                 finished.push(slot);
             }
-            connection.has_output = !connection.session.output.is_empty();
+            let bytes = connection.session.backlog.len();
+            let is_behind = engine::is_behind(connection.is_behind, bytes)
+                || (is_crowded && bytes > BEHIND_WHEN_CROWDED_BYTES);
+            if mem::replace(&mut connection.is_behind, is_behind) && !is_behind {
+                engine.table.note_caught_up(Subscriber::Client(connection.session.id));
+            }
+            (own_bytes, must_probe) =
+                (own_bytes + connection.session.backlog.own_len(), must_probe || is_behind || is_in_the_way);
+            connection.has_output = connection.has_unwritten();
             self.can_write_more |= connection.has_output && connection.writable;
             connection.has_output
         });
         finished.into_iter().for_each(|slot| self.remove(slot, now));
         self.unsubscribe_ended(engine);
 
-        let (total, longest) =
-            (self.backlog_bytes(engine), self.outputs().map(Output::len).max().unwrap_or(0));
-        self.room =
-            MAX_BACKLOG_BYTES.saturating_sub(longest).min(MAX_TOTAL_BACKLOG_BYTES.saturating_sub(total));
-        self.turn_budget = (served * TURN_BYTES_PER_CLIENT).clamp(MIN_TURN_BYTES, MAX_BACKLOG_BYTES);
-        self.next_retry = match self.room > 0 && self.for_memory.is_empty() {
-            true => Time::NEVER,
-            false if probing => now + RETRY_INTERVAL,
-            false => self.next_retry.min(now + RETRY_INTERVAL),
+        self.backlog_bytes = own_bytes + engine.shared_bytes();
+        self.turn_budget = (served * TURN_BYTES_PER_CLIENT).clamp(MIN_TURN_BYTES, MAX_TURN_BYTES);
+        self.next_probe = match must_probe || self.room() == 0 {
+            false => Time::NEVER,
+            true if is_probing => now + PROBE_INTERVAL,
+            true => self.next_probe.min(now + PROBE_INTERVAL),
         };
     }
 
-    fn outputs(&self) -> impl Iterator<Item = &Output> {
-        self.with_output.iter().map(|&slot| &self.connections[slot].session.output)
-    }
-
-    fn backlog_bytes(&self, engine: &Engine) -> usize {
-        self.outputs().map(Output::own_len).sum::<usize>() + engine.shared_bytes()
-    }
-
-    fn tend_interval(&self) -> Duration {
-        TEND_INTERVAL.min(self.shared.ping_interval)
-    }
-
-    fn tend(&mut self, now: Time) {
-        for (_, connection) in &mut self.connections {
-            connection.tend(&mut self.shared, now);
-            connection.writable = true;
-            if connection.is_closing() || !connection.session.output.is_empty() {
-                connection.note_output(&mut self.with_output);
-            }
-        }
-        self.next_tend = if self.connections.is_empty() { Time::NEVER } else { now + self.tend_interval() };
-    }
-
-    fn remove(&mut self, slot: usize, now: Time) {
-        let mut connection = self.connections.remove(slot);
-        connection.close(&mut self.shared, now);
-        self.departed.push(connection.session.id);
-        for list in [&mut self.for_turn, &mut self.for_memory, &mut self.with_output] {
-            list.retain(|&listed| listed != slot);
-        }
-        self.for_core.retain(|&listed| listed != slot);
-    }
-
-    /// Adds the port's metrics, which count the library's subscriptions too.
-    pub fn expose(&self, out: &mut Exposition, engine: &Engine, library_cut_off: u64) {
+    /// Adds the port's metrics, which count the library's slow consumers too.
+    #[rustfmt::skip]
+    pub fn expose(&self, out: &mut Exposition, library_cut_off: u64) {
         out.gauge("clients", "Connected NATS clients.", self.connections.len() as u64);
-        out.gauge("subscriptions", "Subscriptions, embedded ones included.", engine.subscriptions() as u64);
-        out.gauge(
-            "client_backlog_bytes",
-            "Memory for what clients have yet to read.",
-            self.backlog_bytes(engine) as u64,
-        );
-        out.counter(
-            "slow_consumers",
-            "Subscribers that were cut off.",
-            self.shared.slow_consumers + library_cut_off,
-        );
+        out.gauge("client_backlog_bytes", "Memory for what clients have yet to read.", self.backlog_bytes as u64);
+        out.counter("slow_consumers", "Subscribers that were cut off.", self.shared.slow_consumers + library_cut_off);
         out.counter("refused_clients", "Connections refused for lack of room.", self.admission.refused);
+        out.counter("failed_handshakes", "Connections on which TLS failed.", self.shared.failed_handshakes);
     }
 }

@@ -1,81 +1,151 @@
 //! What one client's operations mean.
+//!
+//! Stock clients close for good on an `-ERR`, unless it is one of a few that they know. So where a stock server would
+//! carry on, a refusal here begins with `Permissions Violation`, which they report and survive.
 
-use std::collections::HashMap;
-
-use bytes::Bytes;
+use std::{collections::HashMap, sync::Arc};
 
 use super::shared::Shared;
 use crate::{
-    node::requests::{Question, ReplyTo},
+    node::{
+        base::Login,
+        requests::{Question, ReplyTo},
+    },
     protocol::{Core, Now, Refusal},
     pubsub::{
-        Connect, Envelope, Op, Output,
-        engine::{ClientId, Engine, Routed, Subscriber, SubscriptionKey, Terms},
-        reply,
-        subject::{self, SYSTEM_PREFIX, WITH_METADATA},
+        Backlog, Connect, Envelope, Hub, Op, Revision,
+        engine::{ClientId, Subscriber, SubscriptionKey, Terms},
+        subject::{self, SYSTEM_PREFIX, SubjectError, WITH_METADATA},
     },
+    wire::Group,
 };
 
 pub const UNAUTHORIZED: &str = "Authorization Violation";
 
+/// What a connection's input waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// Bytes from the client.
+    Socket,
+    /// Only its next turn.
+    Turn,
+    /// Room in the core.
+    Core,
+    /// A subscriber of the subject that it publishes to, which may be one of its own.
+    Subscriber { is_own: bool },
+    /// The other nodes, to hear of its subscriptions.
+    Members,
+    /// Memory, for its input or its output.
+    Memory,
+}
+
 /// Why an operation was not carried out.
 pub enum Halt {
-    /// The core has no room; offer the operation again.
-    Backpressure,
+    /// Offer the operation again.
+    Wait(Wait),
     /// The client is told, and the connection goes on.
     Refuse(String),
     /// The client is told, and the connection ends.
     Close(&'static str),
 }
 
+/// The parts of the node that operations act on.
+pub struct Parts<'a> {
+    pub core: &'a mut Core,
+    pub hub: &'a mut Hub,
+    pub now: Now,
+}
+
 #[derive(Default)]
 pub struct Session {
     pub id: ClientId,
     pub options: Connect,
+    pub login: Login,
     pub authorized: bool,
-    pub output: Output,
+    pub backlog: Backlog,
     /// The keys of its subscriptions, by the client's names for them.
-    pub sids: HashMap<Box<[u8]>, SubscriptionKey>,
+    pub sids: HashMap<Arc<[u8]>, SubscriptionKey>,
+    /// Set once the node has stopped writing to it. What it publishes is still taken.
+    pub is_dismissed: bool,
+    /// The number of the latest `INFO` that it has had.
+    info_number: u64,
+    /// Until its first `PONG`, a stock client expects nothing else.
+    has_had_pong: bool,
+    /// What the next `PONG` vouches for, since it has subscribed.
+    unconfirmed: Option<Revision>,
 }
 
 impl Session {
+    pub fn new(id: ClientId, shared: &Shared) -> Self {
+        Self {
+            id,
+            authorized: !shared.credentials.needs_login(),
+            info_number: shared.update.0,
+            ..Self::default()
+        }
+    }
+
     #[inline]
-    pub fn handle(
-        &mut self,
-        op: Op,
-        shared: &mut Shared,
-        core: &mut Core,
-        engine: &mut Engine,
-        now: Now,
-    ) -> Result<(), Halt> {
+    pub fn handle(&mut self, op: Op, shared: &mut Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
         match op {
             Op::Connect(options) => self.connect(options, shared)?,
             _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
-            Op::Publish(envelope) => self.publish(envelope, shared, core, engine, now)?,
-            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, engine)?,
+            Op::Publish(envelope) => self.publish(envelope, shared, parts)?,
+            _ if self.is_dismissed => {}
+            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, parts.hub)?,
             Op::Unsubscribe { sid, after } => {
-                if self.sids.get(sid).is_some_and(|&key| engine.limit(key, after)) {
+                if self.sids.get(sid).is_some_and(|&key| parts.hub.engine.table.limit(key, after)) {
                     self.sids.remove(sid);
                 }
             }
-            Op::Ping => {
-                self.output.tail().extend_from_slice(b"PONG\r\n");
-                return Ok(());
-            }
+            Op::Ping => return self.ping(shared, parts.hub),
             Op::Pong => return Ok(()),
         }
-        if self.options.verbose {
-            self.output.tail().extend_from_slice(b"+OK\r\n");
+        if self.options.verbose && !self.is_dismissed {
+            self.backlog.send(b"+OK\r\n");
         }
         Ok(())
     }
 
     fn connect(&mut self, mut options: Connect, shared: &Shared) -> Result<(), Halt> {
-        let offered = options.auth_token.take();
-        self.authorized =
-            shared.token.as_ref().is_none_or(|token| offered.is_some_and(|offered| token.accepts(&offered)));
+        self.login = Login::new(options.auth_token.take(), options.user.take(), options.pass.take());
+        self.authorized = shared.credentials.admits(&self.login);
+        self.backlog.takes_headers = options.headers;
         self.options = options;
-        if self.authorized { Ok(()) } else { Err(Halt::Close(UNAUTHORIZED)) }
+        if !self.authorized {
+            Err(Halt::Close(UNAUTHORIZED))
+        } else if self.options.no_responders && !self.options.headers {
+            Err(Halt::Close("no responders requires headers support"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn ping(&mut self, shared: &Shared, hub: &mut Hub) -> Result<(), Halt> {
+        self.await_subscriptions(hub)?;
+        self.has_had_pong = true;
+        self.backlog.send(b"PONG\r\n");
+        self.update_info(shared);
+        Ok(())
+    }
+
+    fn await_subscriptions(&mut self, hub: &mut Hub) -> Result<(), Halt> {
+        self.unconfirmed.take_if(|revision| hub.is_in_force(*revision));
+        if self.unconfirmed.is_some() { Err(Halt::Wait(Wait::Members)) } else { Ok(()) }
+    }
+
+    /// Whether it understands an `INFO` in the middle of a connection.
+    pub fn takes_updates(&self) -> bool {
+        self.options.protocol >= 1
+    }
+
+    /// Sends the latest `INFO`, if it has not had that.
+    pub fn update_info(&mut self, shared: &Shared) {
+        let (number, line) = &shared.update;
+        if self.takes_updates() && self.has_had_pong && !self.is_dismissed && self.info_number != *number {
+            self.info_number = *number;
+            self.backlog.send(line.as_bytes());
+        }
     }
 
     #[inline]
@@ -83,33 +153,47 @@ impl Session {
         &mut self,
         envelope: Envelope,
         shared: &mut Shared,
-        core: &mut Core,
-        engine: &mut Engine,
-        now: Now,
+        parts: &mut Parts<'_>,
     ) -> Result<(), Halt> {
+        let Parts { core, hub, now } = parts;
         if envelope.header_bytes > 0 && !self.options.headers {
             return Err(Halt::Close("message headers not supported"));
         }
-        if subject::check_subject(envelope.subject).is_err() || subject::check_word(envelope.reply).is_err() {
-            return Err(Halt::Refuse("Invalid Publish Subject".into()));
+        if let Err(fault) = subject::check_subject(envelope.subject).and(subject::check_word(envelope.reply))
+        {
+            return Err(match self.options.pedantic && fault != SubjectError::Character {
+                true => Halt::Refuse("Invalid Publish Subject".into()),
+                false => forbidden("Publish", envelope.subject, &format!("Invalid Publish Subject: {fault}")),
+            });
         }
         if let Some(service) = envelope.subject.strip_prefix(SYSTEM_PREFIX.as_bytes()) {
+            // Some clients cannot wait for a PONG, and ask the node something instead.
+            if self.unconfirmed > Some(Revision::default()) {
+                self.await_subscriptions(hub)?;
+            }
             return self.request(service, &envelope, shared);
         }
-        if !shared.accepting {
-            return Err(Halt::Backpressure);
+        if hub.pauses().holds_back(envelope.subject) {
+            let is_own = hub.engine.table.is_paused_for(Subscriber::Client(self.id), envelope.subject);
+            return Err(Halt::Wait(Wait::Subscriber { is_own }));
         }
-        shared.head.clear();
-        envelope.encode_head(&mut shared.head);
-        match core.publish(now, &[&shared.head, envelope.body]) {
-            Ok(_) if self.options.echo => Ok(()),
-            Ok(seq) => {
-                engine.mute(seq, self.id);
-                Ok(())
-            }
-            Err(Refusal::Busy | Refusal::Leaving) => Err(Halt::Backpressure),
-            Err(Refusal::Impossible(reason)) => Err(forbidden("Publish", envelope.subject, &reason)),
+        if self.id.serial >= shared.first_barred {
+            return Err(Halt::Wait(Wait::Core));
         }
+        let seq = hub.publish(core, *now, &envelope).map_err(|refusal| match refusal {
+            Refusal::Busy | Refusal::Leaving => Halt::Wait(Wait::Core),
+            Refusal::Impossible(reason) => forbidden("Publish", envelope.subject, &reason),
+        })?;
+        if !self.options.echo {
+            hub.engine.mute(seq, self.id);
+        }
+        if self.options.no_responders
+            && !envelope.reply.is_empty()
+            && subject::check_subject(envelope.reply).is_ok()
+        {
+            hub.watch_request(now.time, seq, self.id, envelope.reply);
+        }
+        Ok(())
     }
 
     fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
@@ -128,60 +212,38 @@ impl Session {
         filter: &[u8],
         queue: Option<&[u8]>,
         sid: &[u8],
-        engine: &mut Engine,
+        hub: &mut Hub,
     ) -> Result<(), Halt> {
-        if subject::check_filter(filter).is_err() || subject::check_word(sid).is_err() {
-            return Err(Halt::Refuse("Invalid Subject".into()));
-        }
-        if queue.is_some() {
-            let reason =
-                "queue groups are not supported, since every node gets every message; subscribe without one";
-            return Err(forbidden("Subscription", filter, reason));
+        let refuse = |reason: &str| Err(forbidden("Subscription", filter, reason));
+        match subject::check_filter(filter).and(subject::check_word(sid)) {
+            Err(fault @ SubjectError::Character) => return refuse(&format!("Invalid Subject: {fault}")),
+            Err(_) => return Err(Halt::Refuse("Invalid Subject".into())),
+            Ok(()) => {}
         }
         let inner = filter.strip_prefix(WITH_METADATA.as_bytes());
         if inner.is_some() && !self.options.headers {
-            return Err(forbidden("Subscription", filter, "metadata needs headers: true in CONNECT"));
+            return refuse("metadata needs headers: true in CONNECT");
+        }
+        if queue.is_some() && subject::is_system(inner.unwrap_or(filter)) {
+            return refuse("the node's own events are for every subscriber; subscribe without a queue group");
         }
         if self.sids.contains_key(sid) {
             return Ok(());
         }
-        let (filter, with_metadata) = (inner.unwrap_or(filter).into(), inner.is_some());
-        let terms = Terms { subscriber: Subscriber::Client(self.id), filter, sid: sid.into(), with_metadata };
-        if !engine.has_room_for(&terms) {
-            return Err(Halt::Refuse("maximum subscriptions exceeded".into()));
+        let terms = Terms {
+            subscriber: Subscriber::Client(self.id),
+            filter: inner.unwrap_or(filter).into(),
+            group: queue.map(Group::named),
+            sid: sid.into(),
+            with_metadata: inner.is_some(),
+        };
+        if !(hub.engine.table.has_room_for(&terms) && hub.has_room_for_group(&terms)) {
+            return refuse("maximum subscriptions exceeded");
         }
-        self.sids.insert(sid.into(), engine.subscribe(terms));
+        let (sid, (key, revision)) = (Arc::clone(&terms.sid), hub.subscribe(terms));
+        self.sids.insert(sid, key);
+        self.unconfirmed = self.unconfirmed.max(Some(revision));
         Ok(())
-    }
-
-    /// Writes a message in the form that the client asked for, and returns the bytes copied.
-    #[inline]
-    pub fn write(&mut self, terms: &Terms, message: &Routed<'_>, scratch: &mut Vec<u8>) -> usize {
-        let envelope = message.envelope;
-        if let Some((batch, index, _)) = message.source.filter(|_| terms.with_metadata) {
-            let (sender, seq, time) =
-                (batch.sender, batch.first_seq + index as u64, batch.first_time + index as u64);
-            let lines = format!("Rumord-Sender: {sender}\r\nRumord-Seq: {seq}\r\nRumord-Time: {time}\r\n");
-            return self.write_envelope(&terms.sid, reply::with_headers(&envelope, &lines, scratch), None);
-        }
-        self.write_envelope(&terms.sid, envelope, message.shared_body.as_ref())
-    }
-
-    #[inline]
-    fn write_envelope(
-        &mut self,
-        sid: &[u8],
-        mut envelope: Envelope<'_>,
-        shared_body: Option<&Bytes>,
-    ) -> usize {
-        if !self.options.headers {
-            (envelope.body, envelope.header_bytes) = (envelope.payload(), 0);
-        }
-        reply::message(&mut self.output, sid, &envelope, shared_body)
-    }
-
-    pub fn send_error(&mut self, text: &str) {
-        reply::error(&mut self.output, text);
     }
 
     pub fn unsubscribe_all(&mut self, shared: &mut Shared) {
@@ -189,7 +251,6 @@ impl Session {
     }
 }
 
-/// Stock clients report an error that starts like this, and keep their connection.
 fn forbidden(action: &str, subject: &[u8], reason: &str) -> Halt {
     Halt::Refuse(format!(
         "Permissions Violation for {action} to {:?}: {reason}",

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::input::Budget;
 use crate::{
     node::{
-        base::{Error, Throttle, Token},
+        base::{Credentials, Error, Throttle},
         requests::{Question, ReplyTo},
     },
     pubsub::engine::SubscriptionKey,
@@ -15,15 +15,19 @@ pub type ClientRequest = (ReplyTo, Result<(Question, Duration), Error>);
 
 #[derive(Default)]
 pub struct Shared {
-    pub token: Option<Token>,
+    pub credentials: Credentials,
     pub ping_interval: Duration,
-    pub accepting: bool,
+    /// The clients with this serial number or a higher one may not publish now.
+    pub first_barred: u64,
+    /// How many more steps of TLS handshakes this turn may take.
+    pub handshakes_left: usize,
     pub budget: Budget,
     pub requests: Vec<ClientRequest>,
     /// The subscriptions of clients that have gone, until the engine is told.
     pub ended: Vec<SubscriptionKey>,
-    /// Scratch space for an envelope's head.
-    pub head: Vec<u8>,
+    /// The latest `INFO` for clients that are connected already, and its number.
+    pub update: (u64, String),
     pub complaints: Throttle,
     pub slow_consumers: u64,
+    pub failed_handshakes: u64,
 }

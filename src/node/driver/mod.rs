@@ -3,6 +3,7 @@
 mod heap;
 mod outlet;
 mod report;
+mod shutdown;
 mod start;
 mod turn;
 

@@ -1,4 +1,4 @@
-//! Takes deliveries from the core, as fast as the slowest subscriber allows.
+//! Takes deliveries from the core to the subscribers, for as long as their backlogs have room.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,10 +12,10 @@ use crate::{
     },
     protocol::{Core, Delivery, Gap, Member, Now, Time},
     pubsub::{
-        engine::{Engine, Routed, Sinks, Subscriber, Terms},
+        Hub,
+        engine::{Routed, Sinks, Subscriber, Terms, Written},
         subject,
     },
-    wire::SenderId,
 };
 
 /// Small enough that what is written to a client is still in the processor's cache.
@@ -39,13 +39,10 @@ impl Sinks for Subscribers {
     }
 
     #[inline]
-    fn write(&mut self, to: &Terms, message: &Routed<'_>) -> usize {
+    fn write(&mut self, to: &Terms, message: &Routed<'_>) -> Written {
         match to.subscriber {
             Subscriber::Client(client) => self.clients.write(client, to, message),
-            Subscriber::Library(id) => {
-                self.feeds.write(id, message);
-                0
-            }
+            Subscriber::Library(id) => self.feeds.write(id, message),
         }
     }
 
@@ -57,7 +54,7 @@ impl Sinks for Subscribers {
 }
 
 pub struct Outlet {
-    pub engine: Engine,
+    pub hub: Hub,
     pub subscribers: Subscribers,
     /// Whether the core may have more than the last turn took.
     more: bool,
@@ -65,9 +62,9 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(me: SenderId, clients: Clients) -> Self {
+    pub fn new(hub: Hub, clients: Clients) -> Self {
         let subscribers = Subscribers { clients, feeds: Feeds::default() };
-        Self { engine: Engine::new(me), subscribers, more: false, gap_warnings: Throttle::default() }
+        Self { hub, subscribers, more: false, gap_warnings: Throttle::default() }
     }
 
     /// Whether everything that the core had ready is with its subscribers.
@@ -81,7 +78,7 @@ impl Outlet {
             (true, 0) => now + RETRY_INTERVAL,
             (true, _) => Time::LONG_AGO,
         };
-        own.min(self.subscribers.clients.deadline(core))
+        own.min(self.subscribers.clients.deadline(core, &self.hub)).min(self.hub.deadline(core))
     }
 
     fn room(&self) -> usize {
@@ -89,10 +86,16 @@ impl Outlet {
     }
 
     pub fn deliver(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
-        self.engine.note_own_delivered(core.own_delivered());
+        self.take_deliveries(core, now, telemetry, inbox);
+        self.hub.advance(core, now, &mut self.subscribers);
+        self.subscribers.feeds.confirm(&mut self.hub);
+    }
+
+    fn take_deliveries(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
+        self.hub.engine.note_own_delivered(core.own_delivered());
         let mut budget = self.room().min(BYTES_PER_TURN);
         self.more = true;
-        if budget == 0 || !self.engine.resume(&mut self.subscribers) {
+        if budget == 0 || !self.hub.resume(&mut self.subscribers) {
             return;
         }
         while budget > 0 {
@@ -100,7 +103,7 @@ impl Outlet {
                 Some(Delivery::Batch(batch)) => {
                     telemetry.record_delivery(&batch, now);
                     budget = budget.saturating_sub(BYTES_PER_DELIVERY + batch.messages.bytes().len());
-                    if !self.engine.deliver(batch, &mut self.subscribers) {
+                    if !self.hub.deliver(batch, &mut self.subscribers) {
                         return;
                     }
                 }
@@ -144,15 +147,20 @@ impl Outlet {
 
     fn announce_to_clients(&mut self, subject: &str, event: &impl serde::Serialize) {
         let json = serde_json::to_vec(event).expect("events have only text keys");
-        self.engine.announce(subject.as_bytes(), &json.into(), None, &mut self.subscribers);
+        self.hub.engine.announce(subject.as_bytes(), &json.into(), None, &mut self.subscribers);
     }
 
     pub fn reply(&mut self, to: &ReplyTo, answer: Result<Answer, Error>) {
-        self.engine.announce(&to.subject, &to_json(answer).into(), Some(to.client), &mut self.subscribers);
+        self.hub.engine.announce(
+            &to.subject,
+            &to_json(answer).into(),
+            Some(to.client),
+            &mut self.subscribers,
+        );
     }
 
-    pub fn flush(&mut self, now: Time) {
-        self.subscribers.feeds.flush(&mut self.engine, now);
-        self.subscribers.clients.flush(&mut self.engine, now);
+    pub fn flush(&mut self, now: Time, is_edge: bool) {
+        self.subscribers.feeds.flush(&mut self.hub.engine, now, is_edge);
+        self.subscribers.clients.flush(&mut self.hub.engine, now);
     }
 }

@@ -1,12 +1,15 @@
 //! What a node says about itself.
 
-use super::{outlet::Outlet, turn::Driver};
-use crate::node::{monitoring::Site, requests::StatusReport};
+use super::{outlet::Outlet, shutdown::Phase, turn::Driver};
+use crate::{
+    node::{monitoring::Site, requests::StatusReport},
+    protocol::Status,
+};
 
 impl Driver {
     pub fn status(&self) -> StatusReport {
         StatusReport {
-            status: self.core.status(),
+            status: Status { ready: self.is_ready(), ..self.core.status() },
             addresses: self.addresses,
             version: env!("CARGO_PKG_VERSION").into(),
             keys: self.telemetry.keys,
@@ -17,7 +20,7 @@ impl Driver {
 
 impl Site for Driver {
     fn is_ready(&self) -> bool {
-        self.core.is_ready()
+        self.core.is_ready() && self.phase == Phase::Running
     }
 
     fn status_json(&self) -> String {
@@ -25,7 +28,7 @@ impl Site for Driver {
     }
 
     fn metrics_text(&self) -> String {
-        let (socket, Outlet { engine, subscribers, .. }) = (&self.gossip.socket, &self.outlet);
+        let (socket, Outlet { hub, subscribers, .. }) = (&self.gossip.socket, &self.outlet);
         let mut out = self.telemetry.expose(&self.core, socket.injected_drops());
         out.counter("send_errors", "Sends that the kernel refused.", self.gossip.send_errors);
         out.gauge(
@@ -33,7 +36,8 @@ impl Site for Driver {
             "The receive buffer, as the kernel reports it.",
             socket.receive_buffer() as u64,
         );
-        subscribers.clients.expose(&mut out, engine, subscribers.feeds.slow_consumers);
+        hub.expose(&mut out);
+        subscribers.clients.expose(&mut out, subscribers.feeds.slow_consumers);
         out.render()
     }
 }

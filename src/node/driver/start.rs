@@ -4,15 +4,11 @@ use std::sync::Arc;
 
 use mio::{Poll, Waker};
 
-use super::{
-    heap::Heap,
-    outlet::Outlet,
-    turn::{Driver, Phase},
-};
+use super::{heap::Heap, outlet::Outlet, shutdown::Phase, turn::Driver};
 use crate::{
     net::Listener,
     node::{
-        base::{Clocks, Config, Error, Source, bind_error},
+        base::{Clocks, Config, Credentials, Error, Source, bind_error},
         bridge::{Inbox, Intake},
         clients::Clients,
         cluster::{Gossip, Lookup, Resolver, Store},
@@ -20,11 +16,13 @@ use crate::{
         requests::{Addresses, Requests},
     },
     protocol::Core,
+    pubsub::Hub,
 };
 
 impl Driver {
     pub fn new(config: &Config, lookup: Lookup) -> Result<Self, Error> {
         config.check()?;
+        let credentials = Credentials::load(config)?;
         let poll = Poll::new().map_err(Error::io("cannot make a poller"))?;
         let registry = poll.registry();
         let inbox =
@@ -48,6 +46,7 @@ impl Driver {
 
         let mut settings = config.settings(addresses.gossip);
         settings.receive_buffer = gossip.socket.receive_buffer();
+        settings.client_addr = config.client_addr(addresses.client)?;
         let name = settings.name.clone();
         let mut store = None;
         if let Some(dir) = config.data_dir.as_deref().filter(|_| config.voters.contains(&name)) {
@@ -63,7 +62,10 @@ impl Driver {
         let mut telemetry = Telemetry::default();
         telemetry.keys = config.keys.len();
         Ok(Self {
-            outlet: Outlet::new(core.id(), Clients::new(client, config, &name, core.id())),
+            outlet: Outlet::new(
+                Hub::new(&core, start.time),
+                Clients::new(client, config, credentials, (&name, core.id())),
+            ),
             http: http.map(Http::new),
             intake: Intake::new(inbox),
             requests: Requests::default(),
@@ -71,6 +73,7 @@ impl Driver {
             next_chores: start.time,
             phase: Phase::Running,
             clients_first: false,
+            offered_version: None,
             abandoned: 0,
             found_cluster: core.is_ready(),
             name,

@@ -4,7 +4,11 @@ use std::{io::ErrorKind, time::Duration};
 
 use mio::{Events, Poll};
 
-use super::{heap::Heap, outlet::Outlet};
+use super::{
+    heap::Heap,
+    outlet::Outlet,
+    shutdown::{LAST_FLUSH_TIME, Phase},
+};
 use crate::{
     net,
     node::{
@@ -19,18 +23,6 @@ use crate::{
 
 const EVENTS_PER_TURN: usize = 1024;
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
-/// On shutdown: how long the core has to take the library's last messages, and how long clients
-/// have to read theirs. The core bounds the time between these two.
-const LAST_INPUT_TIME: Duration = Duration::from_secs(2);
-const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Phase {
-    Running,
-    HandingOver { until: Time },
-    Leaving,
-    Flushing { until: Time },
-}
 
 pub struct Driver {
     pub name: String,
@@ -51,6 +43,8 @@ pub struct Driver {
     pub(super) phase: Phase,
     /// Alternates, so that under backpressure neither clients nor the library take all the room.
     pub(super) clients_first: bool,
+    /// The roster's version when the clients were last told of other nodes' client ports.
+    pub(super) offered_version: Option<u64>,
     /// The library's messages that the core had not taken when the node left.
     pub(super) abandoned: u64,
     /// Also set if that happened only while the node was leaving.
@@ -87,9 +81,10 @@ impl Driver {
     fn deadline(&self, now: Time) -> Time {
         let can_hand_over = self.intake.backlog() > 0 && self.core.can_publish();
         let own = match self.phase {
-            Phase::Running | Phase::HandingOver { .. } if can_hand_over => Time::LONG_AGO,
-            Phase::Running | Phase::Leaving => Time::NEVER,
-            Phase::HandingOver { until } | Phase::Flushing { until } => until,
+            Phase::Running | Phase::LameDuck { .. } | Phase::HandingOver { .. } if can_hand_over => {
+                Time::LONG_AGO
+            }
+            phase => phase.deadline(now),
         };
         let http = self.http.as_ref().map_or(Time::NEVER, Http::deadline);
         let parts = [
@@ -117,15 +112,18 @@ impl Driver {
         // Datagrams before commands: whoever subscribed before a message was sent is then in time.
         self.gossip.receive(&mut self.core, &self.clocks);
         let now = self.clocks.now();
+        self.outlet.hub.listen(&mut self.core, now);
         for (after, command) in self.intake.collect() {
             self.obey(command, after, now)?;
         }
+        self.offer_client_ports();
         self.outlet.subscribers.clients.accept(self.poll.registry(), now.time);
         self.take_input(now);
         self.advance(now)?;
 
         let now = self.clocks.now();
         self.outlet.deliver(&mut self.core, now, &mut self.telemetry, self.intake.inbox());
+        self.intake.set_pauses(self.outlet.hub.pauses());
         self.advance(now)?;
         self.drain_core(now.time)?;
         for (asker, answer) in self.requests.answered.drain(..) {
@@ -134,7 +132,11 @@ impl Driver {
                 Asker::Client(to) => self.outlet.reply(&to, answer),
             }
         }
-        self.outlet.flush(now.time);
+        self.outlet.flush(now.time, self.core.is_edge());
+        let Outlet { hub, subscribers, .. } = &mut self.outlet;
+        if self.phase.advance(now, &mut self.core, hub, subscribers, &self.intake) {
+            self.abandoned = self.intake.backlog();
+        }
         if let Some(mut http) = self.http.take() {
             http.serve(self.poll.registry(), now.time, self);
             self.http = Some(http);
@@ -143,6 +145,13 @@ impl Driver {
             self.do_chores(now.time);
         }
         Ok(())
+    }
+
+    fn offer_client_ports(&mut self) {
+        let (clients, version) = (&mut self.outlet.subscribers.clients, self.core.roster_version());
+        if clients.is_listening() && self.offered_version.replace(version) != Some(version) {
+            clients.offer(self.core.client_addrs());
+        }
     }
 
     /// These need no deadline of their own, since the core has one every second.
@@ -160,8 +169,10 @@ impl Driver {
 
     fn obey(&mut self, command: Command, after: u64, now: Now) -> Result<(), Error> {
         match command {
-            Command::Subscribe(feed) => self.outlet.subscribers.feeds.add(&mut self.outlet.engine, feed),
-            Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.engine, id),
+            Command::Subscribe(feed, queue) => {
+                self.outlet.subscribers.feeds.add(&mut self.outlet.hub, feed, queue)
+            }
+            Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.hub.engine, id),
             Command::Request(request) => self.ask(request, after, now.time),
             Command::Record(id, state) => self.intake.record_at(after, id, state),
             Command::Seeds { addrs, are_some_unresolved } => {
@@ -174,6 +185,14 @@ impl Driver {
                 self.telemetry.key_reloads += 1;
                 self.core.set_keys(keys);
             }
+            Command::Credentials(credentials) => {
+                tracing::info!("reloaded the client port's users and certificates");
+                self.outlet.subscribers.clients.set_credentials(
+                    credentials,
+                    &mut self.outlet.hub.engine,
+                    now.time,
+                );
+            }
             Command::Persisted(outcome) => {
                 let dir =
                     self.store.as_ref().map(|store| store.dir.display().to_string()).unwrap_or_default();
@@ -182,11 +201,9 @@ impl Driver {
                 )))?;
                 self.core.handle_persisted(now);
             }
-            Command::Stop if self.phase == Phase::Running => {
-                self.outlet.subscribers.clients.stop_accepting();
-                self.phase = Phase::HandingOver { until: now.time + LAST_INPUT_TIME };
+            Command::Stop(grace) => {
+                self.phase.stop(now.time + grace, &mut self.core, &mut self.outlet.subscribers)
             }
-            Command::Stop => {}
         }
         Ok(())
     }
@@ -205,10 +222,9 @@ impl Driver {
     fn take_input(&mut self, now: Now) {
         self.clients_first ^= self.core.can_publish();
         if !self.clients_first {
-            self.intake.publish(&mut self.core, now);
+            self.intake.publish(&mut self.core, &mut self.outlet.hub, now);
         }
-        for (to, question) in
-            self.outlet.subscribers.clients.serve(&mut self.core, &mut self.outlet.engine, now)
+        for (to, question) in self.outlet.subscribers.clients.serve(&mut self.core, &mut self.outlet.hub, now)
         {
             match question {
                 Ok((question, timeout)) => {
@@ -217,16 +233,11 @@ impl Driver {
                 Err(error) => self.requests.answered.push((Asker::Client(to), Err(error))),
             }
         }
-        self.intake.publish(&mut self.core, now);
+        self.intake.publish(&mut self.core, &mut self.outlet.hub, now);
         for client in self.outlet.subscribers.clients.departed.drain(..) {
             self.requests.abandon(&mut self.core, client);
         }
         self.requests.start(&mut self.core, now, self.intake.handed());
-        if matches!(self.phase, Phase::HandingOver { until } if now.time >= until || self.intake.backlog() == 0)
-        {
-            (self.phase, self.abandoned) = (Phase::Leaving, self.intake.backlog());
-            self.core.leave(now);
-        }
     }
 
     fn drain_core(&mut self, now: Time) -> Result<(), Error> {

@@ -13,7 +13,7 @@ use super::subscription::Subscription;
 use crate::{
     input::Host,
     node::{
-        base::{Config, Error},
+        base::{Config, Credentials, Error},
         bridge::{Command, Inbox, Pending, block_on, lock},
         cluster::Lookup,
         driver::Driver,
@@ -24,6 +24,9 @@ use crate::{
     wire::{Key, SenderId},
 };
 
+/// How long NATS clients have to move to another node by themselves, before a shutdown closes them.
+const LAME_DUCK_TIME: Duration = Duration::from_secs(2);
+
 /// A member of a cluster, running on a thread of its own.
 ///
 /// Share it between threads by reference or in an [`Arc`]. Dropping it is a
@@ -33,6 +36,8 @@ pub struct Node {
     sender: SenderId,
     addresses: Addresses,
     keyed: bool,
+    /// Without its keys. It names the files of the client port.
+    config: Box<Config>,
     inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
 }
@@ -62,6 +67,7 @@ impl Node {
         Ok(Self {
             thread: Mutex::new(Some(thread.map_err(Error::io("cannot start a thread"))?)),
             keyed: !config.keys.is_empty(),
+            config: Box::new(Config { keys: Vec::new(), ..config.clone() }),
             name,
             sender,
             addresses,
@@ -94,7 +100,7 @@ impl Node {
         self.addresses.http
     }
 
-    /// Publishes up to 1 MiB, and blocks while the cluster is not keeping up.
+    /// Publishes up to 1 MiB, and blocks while the cluster or a subscriber of the subject is not keeping up.
     ///
     /// Do not block on the thread that reads a busy subscription: that subscription may be what
     /// the cluster is waiting for.
@@ -137,6 +143,24 @@ impl Node {
     /// for one token and a final `>` for one or more.
     pub fn subscribe(&self, filter: &str) -> Result<Subscription, Error> {
         Subscription::open(&self.inbox, filter, false)
+    }
+
+    /// Like [`subscribe`](Self::subscribe), as a member of a queue group: each matching message goes to one of the group's
+    /// members in the whole cluster. NATS clients and the library share groups of the same name.
+    ///
+    /// The subscription comes once the live nodes know of it, or after two seconds.
+    ///
+    /// ```
+    /// # let mut config = rumord::Config::default();
+    /// # config.bind = "127.0.0.1:0".parse()?;
+    /// # let node = rumord::Node::start(config)?;
+    /// let mut jobs = node.queue_subscribe("jobs.*", "workers").wait()?;
+    /// node.publish("jobs.resize", "cat.png")?;
+    /// assert!(matches!(jobs.recv()?, rumord::Event::Message(job) if job.payload() == b"cat.png"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn queue_subscribe(&self, filter: &str, group: &str) -> Pending<Subscription> {
+        Subscription::join_group(&self.inbox, filter, group)
     }
 
     /// Like [`subscribe`](Self::subscribe), and the application takes part in snapshots: the
@@ -211,17 +235,25 @@ impl Node {
         self.inbox.send(Command::Keys(keys))
     }
 
-    /// Stops accepting, hands over what was accepted, says goodbye and waits for the node to end,
-    /// all within eight seconds. It fails if accepted messages never left the node; to learn whether
+    /// Reads the users file and the TLS files again. If one is bad, all stays as it was.
+    ///
+    /// Connections whose password has gone are closed. The new certificates hold for new connections.
+    pub fn reload_credentials(&self) -> Result<(), Error> {
+        self.inbox.send(Command::Credentials(Credentials::load(&self.config)?))
+    }
+
+    /// Stops accepting, sends NATS clients to other nodes, hands over what was accepted, says goodbye and waits for the
+    /// node to end, all within eight seconds. It fails if accepted messages never left the node; to learn whether
     /// they reached everyone, [`confirm`](Self::confirm) first.
     pub fn shutdown(&self) -> Result<(), Error> {
-        self.begin_shutdown();
+        self.begin_shutdown(None);
         self.wait()
     }
 
-    pub(crate) fn begin_shutdown(&self) {
+    /// `grace` is how long clients have to move, if not the usual time.
+    pub(crate) fn begin_shutdown(&self, grace: Option<Duration>) {
         // It may have stopped already.
-        let _ = self.inbox.send(Command::Stop);
+        let _ = self.inbox.send(Command::Stop(grace.unwrap_or(LAME_DUCK_TIME)));
     }
 
     /// Blocks until the node has ended. If it failed, the first caller gets the cause.

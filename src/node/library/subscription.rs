@@ -11,18 +11,20 @@ use crate::{
     node::{
         base::Error,
         bridge::{
-            Channel, Command, End, Event, Feed, Inbox, Item, Message, Unread, block_on, block_until, lock,
+            Channel, Command, End, Event, Feed, Inbox, Item, Joined, Message, Pending, Unread, block_on,
+            block_until, lock,
         },
     },
     protocol::Batch,
-    pubsub::{engine::MAX_BACKLOG_BYTES, subject},
+    pubsub::{engine::RESUME_BYTES, subject},
+    wire::Group,
 };
 
 /// A stream of the messages that match one filter, with gaps and changes of membership.
 ///
-/// A subscription that falls 8 MiB behind holds up delivery, and through that the cluster's
-/// publishers, so a slow reader loses nothing. One that is full and unread for five seconds ends
-/// with [`Error::SlowConsumer`]. Dropping it unsubscribes.
+/// A subscription that falls 40 MiB behind pauses those who publish to its subjects, on every node, so a slow reader
+/// loses nothing. One that is 8 MiB behind and unread for five seconds ends with [`Error::SlowConsumer`]. Dropping it
+/// unsubscribes.
 pub struct Subscription {
     channel: Arc<Channel>,
     inbox: Arc<Inbox>,
@@ -36,6 +38,31 @@ pub struct Subscription {
 
 impl Subscription {
     pub(crate) fn open(inbox: &Arc<Inbox>, filter: &str, snapshots: bool) -> Result<Self, Error> {
+        let (subscription, feed) = Self::prepare(inbox, filter, snapshots)?;
+        inbox.send(Command::Subscribe(feed, None))?;
+        Ok(subscription)
+    }
+
+    pub(crate) fn join_group(inbox: &Arc<Inbox>, filter: &str, group: &str) -> Pending<Self> {
+        let (pending, mut promise) = Pending::new();
+        let named = match subject::check_word(group.as_bytes()) {
+            Ok(()) if !group.is_empty() => Ok(()),
+            _ => Err(Error::Invalid(format!(
+                "{group:?} cannot name a queue group: it must be one word, as in workers"
+            ))),
+        };
+        match named.and_then(|()| Self::prepare(inbox, filter, false)) {
+            Ok((subscription, feed)) => {
+                let joined: Joined = Box::new(move |outcome| promise.keep(outcome.map(|()| subscription)));
+                // If the node has stopped, the promise is dropped and says so.
+                let _ = inbox.send(Command::Subscribe(feed, Some((Group::named(group.as_bytes()), joined))));
+            }
+            Err(error) => promise.keep(Err(error)),
+        }
+        pending
+    }
+
+    fn prepare(inbox: &Arc<Inbox>, filter: &str, snapshots: bool) -> Result<(Self, Feed), Error> {
         subject::check_filter(filter.as_bytes())
             .map_err(|fault| Error::Invalid(format!("cannot subscribe to {filter:?}: {fault}")))?;
         if subject::is_system(filter.as_bytes()) {
@@ -44,15 +71,8 @@ impl Subscription {
             ));
         }
         let channel = Channel::new(filter, snapshots);
-        inbox.send(Command::Subscribe(Feed::new(Arc::clone(&channel))))?;
-        Ok(Self {
-            channel,
-            inbox: Arc::clone(inbox),
-            unread: Unread::default(),
-            batch: None,
-            left: 0,
-            read: 0,
-        })
+        let (feed, inbox) = (Feed::new(Arc::clone(&channel)), Arc::clone(inbox));
+        Ok((Self { channel, inbox, unread: Unread::default(), batch: None, left: 0, read: 0 }, feed))
     }
 
     /// Waits for the next event. Once the node has stopped, and all that it delivered has been
@@ -142,10 +162,9 @@ impl Subscription {
     }
 
     fn release(&self, bytes: usize) {
-        // The loop looks at a full subscription by itself now and then. It is only woken early
-        // for a reader so fast that it might run dry.
+        // Its publishers may be paused, and nothing else would have the loop look.
         let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
-        if (before - bytes..before).contains(&(MAX_BACKLOG_BYTES / 2)) {
+        if (before - bytes..before).contains(&RESUME_BYTES) {
             self.inbox.wake();
         }
     }

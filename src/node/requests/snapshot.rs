@@ -49,7 +49,8 @@ pub struct InFlight {
 impl NodeSnapshot {
     pub(crate) fn new(part: protocol::NodeSnapshot) -> Self {
         let open = |(sender, seq, message): &(SenderId, u64, Bytes)| {
-            let envelope = Envelope::decode(message)?;
+            let (envelope, _) =
+                Envelope::decode_assigned(message).filter(|(_, assigned)| !assigned.is_copy)?;
             let subject = String::from_utf8_lossy(envelope.subject).into_owned();
             Some(InFlight { sender: *sender, seq: *seq, subject, payload: envelope.payload().to_vec() })
         };

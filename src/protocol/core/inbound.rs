@@ -12,8 +12,8 @@ use crate::{
         time::Now,
     },
     wire::{
-        self, Carrier, DropReason, Feedback, Frame, Greeting, Head, Header, Opened, Record, Route, SenderId,
-        Topic,
+        self, Branch, Carrier, DropReason, Feedback, Frame, Greeting, Head, Header, Opened, Record, Route,
+        SenderId, Topic,
     },
 };
 
@@ -160,6 +160,8 @@ impl Core {
         if carrier.route != Route::Push {
             self.repair.note_arrival(&env.clock, peers, (sender, index), from);
         }
+        let is_shortcut = carrier.branch == Some(Branch::Shortcut);
+        let carrier = Carrier { branch: carrier.branch.filter(|_| !is_shortcut), ..carrier };
         let log = &mut deliverer.hold_back.log;
         let stored = if sender == peers.me || log.get(sender).is_some_and(|stream| stream.has_seen(index)) {
             // Most records are copies, so those are not parsed.
@@ -202,6 +204,9 @@ impl Core {
             stored
         };
         stored.copies = stored.copies.saturating_add(1);
+        if is_shortcut {
+            return Ok(());
+        }
         // A repaired record is not passed on: the others have most likely had it. But if the push brings it
         // later, it is, or repair would cut short a wave that it has only overtaken. Bulk records are only
         // offered, which costs little, so they are passed on however they came.
@@ -328,6 +333,11 @@ impl Core {
             Frame::Page(page) => {
                 self.surveys.handle_page(now, &mut env.outbox, peers, from, &page);
                 self.snapshots.handle_page(now, &mut env.outbox, peers, from, &page);
+            }
+
+            // Subscriptions.
+            Frame::Interests(_) | Frame::InterestAck(_) | Frame::Query(_) | Frame::QueryAnswer(_) => {
+                self.keep_for_peering(from, frame)
             }
 
             // The voters' links.

@@ -2,6 +2,7 @@
 
 mod inbound;
 mod new;
+mod peering;
 mod relayed;
 mod report;
 mod requests;
@@ -9,4 +10,4 @@ mod sending;
 mod symptoms;
 mod turn;
 
-pub use self::{new::FixedRoster, turn::Core};
+pub use self::{new::FixedRoster, peering::Peering, turn::Core};

@@ -1,6 +1,6 @@
 //! Makes a node, with or without membership.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use rand::{
     RngExt, SeedableRng,
@@ -124,6 +124,7 @@ impl Core {
             membership: None,
             origin: Origin::new(&settings, id),
             spreader: Spreader::new(&settings, now.time),
+            deferred: None,
             repair: Repair::new(&settings, deliverer.start_question()),
             anti_entropy: AntiEntropy::new(settings.repair, now.time, &mut env.rng),
             pacer: Pacer::new(now.time, id.0 as u32),
@@ -140,7 +141,8 @@ impl Core {
             recorder: Recorder::default(),
             pages: Pages::default(),
             diagnosis: Diagnosis::default(),
-            unsent_since: None,
+            peering_frames: VecDeque::new(),
+            peering_symptoms: Vec::new(),
             is_address_lost: false,
             phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,

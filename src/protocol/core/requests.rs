@@ -10,10 +10,10 @@ use crate::{
         inquiry::SurveyPlan,
         origin::Draft,
         output::{Event, Refusal, SnapshotId, Ticket},
-        settings::{MAX_MESSAGE_BYTES, Order},
+        settings::{MAX_MESSAGE_BYTES, Order, Spread},
         time::Now,
     },
-    wire::Control,
+    wire::{Control, SenderId},
 };
 
 /// How long a leaving node waits for the others to hold what it has accepted.
@@ -49,6 +49,15 @@ impl Core {
         }
         self.env.monitor.counters.published += 1;
         Ok(self.origin.accept(&self.env.clock, parts, len))
+    }
+
+    /// Says which nodes wait for the message that has just been published, so that it may take a shortcut to them.
+    pub fn address_latest(&mut self, nodes: impl IntoIterator<Item = SenderId>) {
+        // Under the other orders a message must reach more nodes than those before anyone can deliver it.
+        let is_free = matches!(self.settings.order, Order::None | Order::Fifo | Order::Causal);
+        if is_free && self.settings.spread == Spread::Auto && self.settings.repair {
+            self.origin.address(nodes);
+        }
     }
 
     /// Asks whether every live member holds all that was published so far: see [`Event::Confirmed`].

@@ -2,7 +2,6 @@
 
 use super::turn::Core;
 use crate::protocol::{
-    diagnosis::Standstill,
     monitor::Subject,
     problem::{Problem, ProblemKind},
 };
@@ -17,6 +16,7 @@ impl Core {
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
+        symptoms.extend(self.peering_symptoms.iter().cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
     }
 
@@ -41,11 +41,9 @@ impl Core {
         Some(Problem::new(ProblemKind::TableFull, text))
     }
 
-    fn find_publishing_stall(&mut self) -> Option<Problem> {
-        let (clock, before) = (&self.env.clock, self.unsent_since);
-        self.unsent_since =
-            self.origin.has_drafts().then(|| Standstill::at(self.origin.popped(), before, clock.now));
-        self.unsent_since.filter(|standstill| standstill.is_stall(clock))?;
+    fn find_publishing_stall(&self) -> Option<Problem> {
+        let clock = &self.env.clock;
+        self.origin.standstill().filter(|standstill| standstill.is_stall(clock))?;
         let slowest = self.window.blockers(clock.now).map(|id| self.peers.roster.name_of(id)).min();
         let cause = match slowest {
             _ if !self.deliverer.may_send() => self.deliverer.explain_order(clock, &self.peers),

@@ -1,26 +1,27 @@
 //! One node's protocol state, and the turn in which its parts run.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
 use crate::{
     protocol::{
         congestion::Inflow,
         delivery::{Deliverer, Output},
-        diagnosis::{Diagnosis, Standstill},
+        diagnosis::Diagnosis,
         env::Env,
         flow::{Grants, Lag, Pacer, Window},
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
         origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
+        problem::Problem,
         repair::{AntiEntropy, Repair, profiles},
         samples::Sample,
         settings::Settings,
-        spread::Spreader,
+        spread::{Spreader, shortcuts::Deferred},
         time::{Now, Time},
         voters::Voter,
     },
-    wire::{Header, Key, SenderId},
+    wire::{Frame, Header, Key, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,6 +43,8 @@ pub(super) enum Phase {
 pub(super) enum Start {
     Rings,
     Tree,
+    /// On either, once it has taken its shortcuts.
+    Deferred,
     Nowhere,
 }
 
@@ -57,6 +60,7 @@ pub struct Core {
 
     pub(super) origin: Origin,
     pub(super) spreader: Spreader,
+    pub(super) deferred: Option<Deferred>,
     pub(super) repair: Repair,
     pub(super) anti_entropy: AntiEntropy,
     pub(super) pacer: Pacer,
@@ -73,8 +77,9 @@ pub struct Core {
     pub(super) recorder: Recorder,
     pub(super) pages: Pages,
     pub(super) diagnosis: Diagnosis,
-    /// Set while accepted messages wait to be sent.
-    pub(super) unsent_since: Option<Standstill>,
+    /// What has come for the subscription layer, and what that has to complain of.
+    pub(super) peering_frames: VecDeque<(SenderId, Frame)>,
+    pub(super) peering_symptoms: Vec<Problem>,
     pub(super) is_address_lost: bool,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
@@ -126,10 +131,11 @@ impl Core {
             self.membership.as_ref().map_or(Time::NEVER, Membership::deadline),
             self.voter.as_ref().map_or(Time::NEVER, Voter::deadline),
             if self.origin.has_drafts() {
-                self.window.deadline().min(self.pacer.deadline())
+                self.window.deadline().min(self.pacer.deadline()).min(self.origin.deadline())
             } else {
                 Time::NEVER
             },
+            self.deferred.as_ref().map_or(Time::NEVER, Deferred::deadline),
             self.repair.deadline(),
             self.anti_entropy.deadline(),
             self.deliverer.deadline(),

@@ -5,6 +5,7 @@
 
 mod load;
 mod rings;
+pub mod shortcuts;
 mod spreader;
 mod tree;
 

@@ -56,7 +56,7 @@ impl Tree<'_> {
         let (me, layout) = (self.peers.me, self.layout());
         let relays = after(layout.relays_near(me), me).filter(|&id| self.can_relay(id));
         let mut children = match (branch, layout.zone_of(me)) {
-            (Branch::Leaf, _) | (_, None) => return Vec::new(),
+            (Branch::Leaf | Branch::Shortcut, _) | (_, None) => return Vec::new(),
             (Branch::Members(end), _) => {
                 let end = u32::from_le_bytes(end);
                 split_members(relays.take_while(|&id| is_between(position(me), position(id), end)), end)

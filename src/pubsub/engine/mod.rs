@@ -3,13 +3,20 @@
 //! It knows no socket and no thread. What becomes of a message is up to the [`Sinks`] that it is given.
 
 mod backlog;
+mod correspondents;
+mod matched;
 mod muted;
+mod routing;
 mod sharing;
+mod sinks;
 mod table;
 #[cfg(test)]
 mod tests;
 
 pub use self::{
-    backlog::{MAX_BACKLOG_BYTES, has_stopped_reading},
-    table::{ClientId, Engine, Routed, Sinks, Subscriber, SubscriptionKey, Terms},
+    backlog::{LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, RESUME_BYTES, has_stopped_reading, is_behind},
+    routing::Engine,
+    sharing::Pinned,
+    sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms, Written},
+    table::{Change, SubscriptionKey},
 };

@@ -5,6 +5,7 @@ mod chains;
 mod operator;
 mod plan;
 mod rest;
+mod services;
 #[cfg(test)]
 mod tests;
 mod trial;

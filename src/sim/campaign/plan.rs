@@ -15,7 +15,7 @@ use crate::{
     sim::{
         network::{Conditions, Flaw},
         shape::Shape,
-        world::{Health, address},
+        world::{Health, TOPICS, Worker, address},
     },
     wire::Key,
 };
@@ -35,6 +35,8 @@ pub struct Plan {
     pub settings: Settings,
     /// Hosts take turns among so many zones.
     pub zones: usize,
+    /// Whether the applications use subjects, and so queue groups and requests.
+    pub has_services: bool,
     /// The nodes that start at the outset.
     pub nodes: Vec<Launch>,
     pub steps: Vec<Step>,
@@ -72,6 +74,11 @@ pub enum Step {
         size: usize,
     },
     Snapshot(usize),
+    StartWorker(usize, Worker),
+    /// The node's subscriptions in this group end.
+    StopWorkers(usize, Option<u16>),
+    /// The node's subscribers are far behind, until the faults are mended.
+    FallBehind(usize),
     Join(Launch),
     Restart {
         node: usize,
@@ -193,7 +200,14 @@ impl Plan {
         // To find detours takes a few seconds, which must fit in retention like any outage.
         let retains_enough = settings.retain >= Duration::from_secs(20) && settings.retain_bytes >= 1 << 20;
         let last_shape = (dice.chance(1, 4) && retains_enough).then(|| dice.pick(&Shape::ALL));
-        Self { seed, settings, zones: dice.pick(&[1, 1, 1, 2, 3, 5]), nodes, steps, drill, last_shape }
+        let (zones, has_services) = (dice.pick(&[1, 1, 1, 2, 3, 5]), dice.chance(1, 4));
+        if has_services {
+            for _ in 0..steps.len() / 3 {
+                let (at, node) = (dice.below(steps.len()), dice.below(count));
+                steps.insert(at, dice.service(node));
+            }
+        }
+        Self { seed, settings, zones, has_services, nodes, steps, drill, last_shape }
     }
 }
 
@@ -332,6 +346,18 @@ impl Dice {
             },
             17 => Step::Stragglers(self.pick(&[0.001, 0.01, 0.1])),
             _ => Step::Mend,
+        }
+    }
+
+    fn service(&mut self, node: usize) -> Step {
+        let group = self.pick(&[None, Some(0), Some(0), Some(1), Some(2)]);
+        match self.below(12) {
+            0..8 => {
+                let topic = self.chance(3, 4).then(|| self.0.random_range(0..TOPICS));
+                Step::StartWorker(node, Worker { topic, group })
+            }
+            8..11 => Step::StopWorkers(node, group),
+            _ => Step::FallBehind(node),
         }
     }
 

@@ -28,6 +28,9 @@ impl Trial<'_> {
         }
         self.nodes.iter().for_each(|node| self.world.publish(node.run, [8]));
         self.settle()?;
+        if self.plan.has_services {
+            self.share_out_work()?;
+        }
         let began = self.world.now;
         if let Err(fault) = self.take_snapshot(self.nodes[0].run, RECOVERY_TIME) {
             self.has_lost_marker = has_overflow_cost_a_record(&self.world, began);

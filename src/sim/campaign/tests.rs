@@ -52,6 +52,7 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Links { .. }))) >= 10.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Throttle(..)))) >= 1.0);
     assert!(percent(|plan| plan.settings.spread == Spread::Auto && plan.settings.light_rate < 1e4) >= 30.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::FallBehind(_)))) >= 10.0);
     assert!(percent(|plan| plan.zones > 1) >= 30.0);
     assert!(percent(|plan| plan.last_shape.is_some()) >= 10.0);
 }

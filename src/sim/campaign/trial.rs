@@ -64,6 +64,7 @@ impl<'a> Trial<'a> {
                 plan.settings
             )],
         };
+        trial.world.has_services = plan.has_services;
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
         trial
@@ -155,6 +156,11 @@ impl<'a> Trial<'a> {
                 self.world
                     .with_core(self.run_of(node), |core, now| core.snapshot(now, SNAPSHOT_TIME).is_ok());
             }
+            Step::StartWorker(node, worker) => self.world.start_worker(self.run_of(node), worker),
+            Step::StopWorkers(node, group) => {
+                self.world.stop_workers(self.run_of(node), |worker| worker.group == group)
+            }
+            Step::FallBehind(node) => self.world.set_behind(self.run_of(node), true),
             Step::Join(ref launch) => {
                 self.add_node(launch.clone());
                 self.start(self.nodes.len() - 1);
@@ -253,6 +259,7 @@ impl<'a> Trial<'a> {
         for run in 0..self.world.runs.len() {
             self.world.runs[run].reading = true;
             self.world.thaw(run);
+            self.world.set_behind(run, false);
         }
     }
 

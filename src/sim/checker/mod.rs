@@ -9,6 +9,7 @@ mod limits;
 mod links;
 mod orders;
 mod senders;
+mod services;
 mod snapshots;
 mod stalls;
 
@@ -38,6 +39,10 @@ pub enum Promise {
     ConsistentSnapshot,
     /// A voter that was started by mistake never votes, and no other node stops with an error.
     RightVoters,
+    /// No message goes to two members of a queue group.
+    OneMember,
+    /// No request that a live member gives to a subscription is answered with "no responders".
+    TrueNoResponders,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -131,6 +136,7 @@ pub fn judge(history: &History, terms: Terms) -> Verdict {
         }
     }
     history.snapshots.iter().for_each(|parts| checker.check_snapshot(parts));
+    checker.check_services();
     checker.verdict
 }
 

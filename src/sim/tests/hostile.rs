@@ -133,7 +133,7 @@ fn random_frames_from_a_member_panic_nobody() {
     for order in 0..200 {
         let mut data = vec![order];
         for _ in 0..100 {
-            let mut frame = vec![rng.random_range(0..30)];
+            let mut frame = vec![rng.random_range(0..40)];
             for _ in 0..rng.random_range(0..24) {
                 match rng.random_range(0..10) {
                     0 | 1 => frame.extend([[0xaa, 0xbb, 0xcc][rng.random_range(0..3)]; 8]),

@@ -15,6 +15,7 @@ mod profiles;
 mod reach;
 mod scale;
 mod seeds;
+mod services;
 mod sizes;
 mod total;
 mod trees;

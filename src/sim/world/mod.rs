@@ -4,7 +4,9 @@ mod audit;
 mod budget;
 mod disk;
 mod health;
+mod services;
 mod turn;
+mod workers;
 
 use std::{
     cmp::Reverse,
@@ -18,8 +20,11 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::{FxHashMap, FxHasher};
 use tracing::{debug, debug_span, span::EnteredSpan};
 
-use self::budget::Budget;
-pub use self::health::Health;
+use self::{budget::Budget, services::Services};
+pub use self::{
+    health::Health,
+    services::{TOPICS, Worker},
+};
 use super::{
     history::{Diary, History},
     network::{Conditions, Links, Weather},
@@ -63,6 +68,7 @@ enum Happening {
 pub struct Run {
     /// `None` once it has stopped.
     pub core: Option<Box<Core>>,
+    services: Option<Box<Services>>,
     pub host: usize,
     /// The address that its datagrams come from, and at which it receives.
     pub addr: SocketAddr,
@@ -72,6 +78,8 @@ pub struct Run {
     /// Sizes of the messages that its application has yet to publish, and of those that it has.
     backlog: VecDeque<usize>,
     published: Vec<usize>,
+    /// How many messages of its core the diary has.
+    accepted: u64,
     /// The size of the largest that it has published.
     largest: usize,
     /// While it is frozen, what has come for it.
@@ -103,6 +111,8 @@ pub struct World {
     /// Whether members' changes and the holdings are kept too, which large experiments go without.
     /// It must be set before the first run starts.
     pub keeps_details: bool,
+    /// Whether the applications use subjects. This too must be set before the first run starts.
+    pub has_services: bool,
     /// The state stored in each voter's directory.
     pub disks: FxHashMap<String, Vec<u8>>,
     disk_health: FxHashMap<String, Health>,
@@ -128,6 +138,7 @@ impl World {
             history: History::default(),
             tap: None,
             keeps_details: true,
+            has_services: false,
             disks: FxHashMap::default(),
             disk_health: FxHashMap::default(),
             deliveries: 0,
@@ -189,6 +200,7 @@ impl World {
             ..Diary::default()
         });
         self.runs.push(Run {
+            services: self.has_services.then(|| Box::new(Services::new(&core, self.clocks(0)))),
             core: Some(Box::new(core)),
             host,
             addr: settings.bound,
@@ -196,6 +208,7 @@ impl World {
             reading: true,
             backlog: VecDeque::new(),
             published: Vec::new(),
+            accepted: 0,
             largest: 0,
             frozen: None,
             is_suspended: false,

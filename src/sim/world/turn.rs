@@ -4,7 +4,8 @@ use std::hash::Hash;
 
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
-    protocol::{Core, Delivery, Event, Now, Refusal},
+    protocol::{Core, Delivery, Event, Now, Refusal, Time},
+    pubsub::Envelope,
     sim::history::{Act, MessageId},
 };
 
@@ -24,11 +25,16 @@ impl World {
         let (now, _span) = (self.clocks(self.runs[run].wall_offset), self.enter_span(run));
         let mut rounds = 0;
         let deadline = loop {
+            self.runs[run].services.iter_mut().for_each(|services| services.hub.listen(&mut core, now));
             self.offer_backlog(run, &mut core, now);
             core.advance(now);
             self.take_deliveries(run, &mut core, now);
-            let can_go_on = core.can_publish() && !self.runs[run].backlog.is_empty();
-            let deadline = core.deadline();
+            self.advance_services(run, &mut core, now);
+            let Run { backlog, services, .. } = &self.runs[run];
+            let is_paused = || services.as_ref().is_some_and(|services| services.is_paused(run));
+            let can_go_on = core.can_publish() && !backlog.is_empty() && !is_paused();
+            let deadline =
+                services.iter().map(|services| services.hub.deadline(&core)).fold(core.deadline(), Time::min);
             if deadline > self.now && !can_go_on {
                 break deadline;
             }
@@ -57,18 +63,36 @@ impl World {
     }
 
     fn offer_backlog(&mut self, run: usize, core: &mut Core, now: Now) {
-        let Run { backlog, published, largest, .. } = &mut self.runs[run];
+        let Run { backlog, published, largest, services, .. } = &mut self.runs[run];
         while let Some(&len) = backlog.front().filter(|_| core.can_publish()) {
             let message = MessageId { origin: run as u32, seq: published.len() as u32 + 1 };
-            match core.publish(now, &[&payload(message, len)]) {
+            let queued = core.memory().queued;
+            let outcome = match services {
+                Some(services) => services.publish(run, core, now, len),
+                None => core.publish(now, &[&payload(message, len)]),
+            };
+            match outcome {
                 Ok(_) => {
-                    *largest = len.max(*largest);
+                    // A job's envelope grows with its groups.
+                    let size = if services.is_some() { core.memory().queued - queued } else { len };
+                    *largest = size.max(*largest);
                     published.extend(backlog.pop_front());
-                    self.history.diaries[run].acts.push((self.now, Act::Published));
                 }
                 Err(Refusal::Busy) => break,
                 Err(Refusal::Leaving | Refusal::Impossible(_)) => backlog.clear(),
             }
+        }
+        self.note_accepted(run, core);
+    }
+
+    /// Enters in the diary what the core has accepted, which includes a hub's own copies.
+    pub(super) fn note_accepted(&mut self, run: usize, core: &Core) {
+        let (before, all) = (self.runs[run].accepted, core.counters().published);
+        self.history.diaries[run].acts.extend((before..all).map(|_| (self.now, Act::Published)));
+        self.runs[run].accepted = all;
+        if self.has_services && all > before {
+            // It may be a copy of another's.
+            self.runs[run].largest = self.runs.iter().map(|other| other.largest).max().unwrap_or(0);
         }
     }
 
@@ -89,13 +113,20 @@ impl World {
                             .runs
                             .get(origin as usize)
                             .and_then(|run| run.published.get((message.seq as usize).wrapping_sub(1)));
-                        let intact = len.is_some_and(|&len| payload(message, len) == bytes);
+                        let intact = match self.has_services {
+                            true => Envelope::decode(bytes)
+                                .is_some_and(|job| job.body.iter().all(|&byte| byte == 0)),
+                            false => len.is_some_and(|&len| payload(message, len) == bytes),
+                        };
                         let logical_time = batch.first_time + at;
                         acts.push((
                             self.now,
                             Act::Delivered { message, intact, hops: batch.hops, logical_time },
                         ));
                         self.deliveries += 1;
+                    }
+                    if let Some(services) = &mut self.runs[run].services {
+                        services.hub.deliver(batch, &mut services.inbox);
                     }
                 }
                 Delivery::Gap(gap) => {

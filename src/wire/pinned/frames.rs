@@ -109,6 +109,30 @@ fn later_releases() -> Vec<(Frame, String)> {
             "20 ad02 ae02 af02 b002 d1".into(),
         ),
         (Frame::FallBehind, "21".into()),
+        (
+            Frame::Interests(InterestPart {
+                revision: 302,
+                after: 301,
+                page: 303,
+                piece: 0xd1,
+                is_last: true,
+                bytes: Bytes::from_static(b"\xf1\xf2\xf3"),
+            }),
+            "22 ae02 ad02 af02 d1 01 03 f1f2f3".into(),
+        ),
+        (Frame::InterestAck(301), "23 ad02".into()),
+        (Frame::Query(Query { nonce: 301, blocks: vec![302, 303] }), "24 ad02 02 ae02 af02".into()),
+        (
+            Frame::QueryAnswer(QueryAnswer {
+                nonce: 301,
+                roster: [0xd1, 0xd2, 0xd3, 0xd4],
+                own_revision: 302,
+                copy_revision: 303,
+                delivered: 304,
+                matched: vec![305],
+            }),
+            "25 ad02 d1d2d3d4 ae02 af02 b002 01 b102".into(),
+        ),
     ]
 }
 
@@ -140,6 +164,7 @@ fn the_enums_in_frames_have_these_bytes() {
         (Branch::Leaf, "00"),
         (Branch::Members([0xd1, 0xd2, 0xd3, 0xd4]), "01 d1d2d3d4"),
         (Branch::Zones([0xd1, 0xd2, 0xd3, 0xd4]), "02 d1d2d3d4"),
+        (Branch::Shortcut, "03"),
     ]);
     pin_variants(&[(Topic::Survey(u64::MAX), "00 ffffffffffffffffff01"), (Topic::Snapshot(300), "01 ac02")]);
 }
@@ -151,8 +176,17 @@ fn the_unknown_age_has_these_bytes() {
 
 #[test]
 fn a_profile_has_these_bytes() {
-    let traits = Traits { zone: "eu", is_edge: true, is_lagging: false, is_secluded: true };
+    let traits =
+        Traits { zone: "eu", is_edge: true, is_lagging: false, is_secluded: true, client_addr: "h:1" };
     let profile = Profile::own(A, 0, traits);
-    assert_eq!(profile.body, bytes("07 02 6575 01 00 01"));
+    assert_eq!(profile.body, bytes("0f 02 6575 01 00 01 03 683a31"));
     assert_eq!(profile.traits(), traits);
+}
+
+#[test]
+fn a_page_of_interests_has_these_bytes() {
+    let interest = |purpose| Interest { filter: Bytes::from_static(b"a.*"), purpose };
+    let page: InterestPage =
+        vec![(interest(Purpose::Queue(Group::named(b"abc"))), 301), (interest(Purpose::Pause), 1)];
+    assert_eq!(encode(&page), bytes("02 03 612e2a 00 ba7816bf8f01cfea ad02 03 612e2a 01 01"));
 }

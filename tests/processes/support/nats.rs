@@ -9,6 +9,7 @@ use super::PATIENCE;
 
 pub struct Client {
     pub socket: BufReader<TcpStream>,
+    pub greeting: serde_json::Value,
 }
 
 #[derive(Debug, PartialEq)]
@@ -30,9 +31,14 @@ impl Client {
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
         socket.set_nodelay(true).unwrap();
-        let mut client = Self { socket: BufReader::new(socket) };
-        assert!(client.line().starts_with("INFO {"));
+        let mut client = Self { socket: BufReader::new(socket), greeting: serde_json::Value::Null };
+        client.greeting = client.info();
         client
+    }
+
+    #[track_caller]
+    pub fn info(&mut self) -> serde_json::Value {
+        serde_json::from_str(self.line().strip_prefix("INFO ").expect("an INFO")).unwrap()
     }
 
     /// `options` are further fields for `CONNECT`, each after a comma.

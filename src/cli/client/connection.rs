@@ -1,58 +1,46 @@
-//! The small, blocking NATS client behind the commands that talk to a node.
+//! The protocol, on a connection that stands.
 
 use std::{
-    io::{self, BufRead, BufReader, ErrorKind, Read, Write},
-    net::TcpStream,
-    path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
-    thread,
+    io::{self, BufRead, BufReader, ErrorKind, Read},
     time::Duration,
 };
 
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::{Failure, Outcome};
+use super::stream::{Reader, Writer};
 use crate::{
-    input::{self, Host},
+    cli::{Failure, Outcome},
+    input::Host,
     pubsub::subject,
 };
 
-pub(super) const CLIENT_PORT: u16 = 4222;
 /// How long a node may take over anything that needs no other node.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_LINE_BYTES: u64 = 64 << 10;
-/// A second in all, so that a script can start a node and use it on the next line.
-const REFUSED_RETRIES: u32 = 40;
-const REFUSED_PAUSE: Duration = Duration::from_millis(25);
 const REPLY_SID: &str = "reply";
 
-pub(super) fn parse_subject(text: &str) -> Result<String, String> {
+pub fn parse_subject(text: &str) -> Result<String, String> {
     subject::check_subject(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
 }
 
-#[derive(clap::Args)]
-pub(super) struct Server {
-    /// The node's client port
-    #[arg(long, env = "RUMORD_SERVER", default_value = "127.0.0.1:4222", value_name = "HOST:PORT", value_parser = parse_server)]
-    server: Host,
-    /// A file with the node's client token
-    #[arg(long, env = "RUMORD_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
+pub fn parse_filter(text: &str) -> Result<String, String> {
+    subject::check_filter(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
 }
 
-fn parse_server(text: &str) -> Result<Host, String> {
-    Host::parse(text.strip_prefix("nats://").unwrap_or(text), CLIENT_PORT)
+pub fn parse_group(text: &str) -> Result<String, String> {
+    let is_word = !text.is_empty() && subject::check_word(text.as_bytes()).is_ok();
+    is_word.then(|| text.to_owned()).ok_or_else(|| "it must be one word, as in workers".into())
 }
 
 /// What a node sent, apart from keep-alives and errors.
-pub(super) enum Frame<'a> {
+pub enum Frame<'a> {
     Pong,
     Message(Received<'a>),
 }
 
-pub(super) struct Received<'a> {
+pub struct Received<'a> {
     pub subject: &'a str,
     pub sid: &'a str,
     pub reply: Option<&'a str>,
@@ -62,20 +50,26 @@ pub(super) struct Received<'a> {
 
 /// The sending half, which several threads may share.
 #[derive(Clone)]
-pub(super) struct Sender {
-    socket: Arc<Mutex<TcpStream>>,
+pub struct Sender {
+    writer: Writer,
     server: Host,
 }
 
 impl Sender {
     /// Sends whole operations.
-    pub(super) fn send(&self, operations: &[u8]) -> Outcome {
-        let mut socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
-        socket.write_all(operations).map_err(|error| self.lost(&error))
+    pub fn send(&self, operations: &[u8]) -> Outcome {
+        self.writer.send(operations).map_err(|error| self.lost(&error))
+    }
+
+    /// Subscribes, and asks for the `PONG` that says when that is in force. The node is told the `count`, or it would give
+    /// a member of a group more than that.
+    pub fn subscribe(&self, filter: &str, group: Option<&str>, count: Option<u64>) -> Outcome {
+        let limit = count.map_or(String::new(), |count| format!("UNSUB 1 {count}\r\n"));
+        self.send(format!("SUB {filter} {} 1\r\n{limit}PING\r\n", group.unwrap_or_default()).as_bytes())
     }
 
     /// Asks one of the node's services. The answer comes as a message for [`Client::answer`].
-    pub(super) fn ask(&self, service: &str, parameters: &Value) -> Outcome {
+    pub fn ask(&self, service: &str, parameters: &Value) -> Outcome {
         // Only the node may publish under its own prefix, so nobody can forge the answer.
         let (prefix, body) = (subject::SYSTEM_PREFIX, parameters.to_string());
         let subscribe = format!("SUB {prefix}reply {REPLY_SID}\r\nUNSUB {REPLY_SID} 1\r\n");
@@ -87,7 +81,12 @@ impl Sender {
     fn lost(&self, error: &io::Error) -> Failure {
         let server = &self.server;
         Failure::Message(match error.kind() {
-            ErrorKind::UnexpectedEof => format!("the node at {server} closed the connection"),
+            _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
+                format!("TLS with {server} failed: {error}; {}", super::tls::advise(error))
+            }
+            ErrorKind::UnexpectedEof => format!(
+                "the node at {server} closed the connection; it has stopped, or our output was not read for too long"
+            ),
             ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::InvalidData => {
                 format!(
                     "no proper answer from {server}; is --server the client port of a running rumord node?"
@@ -98,62 +97,38 @@ impl Sender {
     }
 }
 
-pub(super) struct Client {
+pub struct Client {
     pub sender: Sender,
-    socket: BufReader<TcpStream>,
+    socket: BufReader<Reader>,
     line: String,
     body: Vec<u8>,
 }
 
-impl Server {
-    pub(super) fn connect(&self) -> Outcome<Client> {
-        let token = self
-            .token_file
-            .as_ref()
-            .map(|path| input::read_file("token file", path, input::parse_token))
-            .transpose()?;
-        let (socket, writer) = self.dial().and_then(|socket| Ok((socket.try_clone()?, socket))).map_err(|error| {
-            format!("cannot reach a node at {}: {error}; start one with `rumord node`, or name it with --server", self.server)
-        })?;
-        let sender = Sender { socket: Arc::new(Mutex::new(writer)), server: self.server.clone() };
-        let socket = BufReader::with_capacity(READ_BUFFER_BYTES, socket);
-        let mut client = Client { sender, socket, line: String::new(), body: Vec::new() };
-        client.set_timeout(Some(PATIENCE))?;
-        client.read_line()?;
-        if !client.line.starts_with("INFO ") {
-            return Err(client.sender.lost(&ErrorKind::InvalidData.into()));
-        }
-        let options = json!({ "verbose": false, "headers": true, "protocol": 1, "name": "rumord", "auth_token": token });
-        client.sender.send(format!("CONNECT {options}\r\nPING\r\n").as_bytes())?;
-        client.next()?;
-        client.set_timeout(None)?;
-        Ok(client)
-    }
-
-    fn dial(&self) -> io::Result<TcpStream> {
-        let mut retries = 0..REFUSED_RETRIES;
-        loop {
-            match self.dial_once() {
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused && retries.next().is_some() => {
-                    thread::sleep(REFUSED_PAUSE)
-                }
-                outcome => return outcome,
-            }
-        }
-    }
-
-    fn dial_once(&self) -> io::Result<TcpStream> {
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for addr in self.server.resolve()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, PATIENCE));
-        }
-        outcome.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
-    }
-}
-
 impl Client {
-    fn set_timeout(&self, timeout: Option<Duration>) -> Outcome {
-        self.socket.get_ref().set_read_timeout(timeout).map_err(|error| self.sender.lost(&error))
+    pub(super) fn new(reader: Reader, writer: Writer, server: Host) -> Self {
+        let socket = BufReader::with_capacity(READ_BUFFER_BYTES, reader);
+        Self { sender: Sender { writer, server }, socket, line: String::new(), body: Vec::new() }
+    }
+
+    /// Reads the node's `INFO`.
+    pub(super) fn greeting(&mut self) -> Outcome<Value> {
+        self.read_line()?;
+        let info = self.line.strip_prefix("INFO ").and_then(|json| serde_json::from_str(json).ok());
+        info.ok_or_else(|| self.sender.lost(&ErrorKind::InvalidData.into()))
+    }
+
+    pub(super) fn begin_tls(&mut self, tls: rustls::ClientConnection) -> Outcome {
+        // A node that is full says so in plain text, right behind its greeting.
+        if !self.socket.buffer().is_empty() {
+            self.next()?;
+            return Err(self.sender.lost(&ErrorKind::InvalidData.into()));
+        }
+        let outcome = self.socket.get_mut().begin_tls(tls, &mut self.sender.writer);
+        outcome.map_err(|error| self.sender.lost(&error))
+    }
+
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> Outcome {
+        self.socket.get_ref().socket.set_read_timeout(timeout).map_err(|error| self.sender.lost(&error))
     }
 
     fn read_line(&mut self) -> Outcome {
@@ -166,12 +141,12 @@ impl Client {
     }
 
     /// Whether [`Self::next`] may have to wait for the node.
-    pub(super) fn is_idle(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         !matches!(self.socket.buffer().first(), Some(b'M' | b'H'))
     }
 
     /// Waits for the next frame. An `-ERR` is a failure.
-    pub(super) fn next(&mut self) -> Outcome<Frame<'_>> {
+    pub fn next(&mut self) -> Outcome<Frame<'_>> {
         loop {
             self.read_line()?;
             match self.line.split_ascii_whitespace().next() {
@@ -200,7 +175,10 @@ impl Client {
     fn refusal(&self) -> String {
         let text = self.line["-ERR".len()..].trim().trim_matches('\'');
         let advice = match text {
-            "Authorization Violation" => "; give its token with --token-file",
+            "Authorization Violation" => {
+                "; give its token with --token-file, or a --user with a --password-file"
+            }
+            // The first release says this.
             "Slow Consumer" => "; our output was not read for too long",
             "maximum control line exceeded" => "; the subject is too long",
             _ => "",
@@ -209,7 +187,7 @@ impl Client {
     }
 
     /// Waits for the answer to [`Sender::ask`].
-    pub(super) fn answer<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+    pub fn answer<T: DeserializeOwned>(&mut self) -> Outcome<T> {
         let answer = loop {
             if let Frame::Message(Received { sid: REPLY_SID, payload, .. }) = self.next()? {
                 break serde_json::from_slice::<Value>(payload).unwrap_or_default();
@@ -223,7 +201,7 @@ impl Client {
     }
 
     /// Asks a service that needs up to `duration`, and waits for its answer.
-    pub(super) fn request<T: DeserializeOwned>(
+    pub fn request<T: DeserializeOwned>(
         &mut self,
         service: &str,
         parameters: &Value,
@@ -238,7 +216,7 @@ impl Client {
 }
 
 /// Appends a `PUB`.
-pub(super) fn push_publish(operations: &mut Vec<u8>, subject: &str, payload: &[u8]) {
+pub fn push_publish(operations: &mut Vec<u8>, subject: &str, payload: &[u8]) {
     let mut digits = itoa::Buffer::new();
     for part in [
         b"PUB ",

@@ -1,0 +1,60 @@
+//! After a long pause, older connections are served first.
+//!
+//! A paused client's `PING` waits behind its publishes, so it may give up and connect again. Its messages then keep
+//! their order only if the old connection is read to its end before the new one. The node cannot see that the old one
+//! has ended, since the end is behind those messages. So it lets a connection go first for as many bytes as can have
+//! been waiting in the two sockets.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use crate::protocol::Time;
+
+/// No client gives up sooner.
+pub const LONG_PAUSE: Duration = Duration::from_millis(200);
+/// The most that Linux lets a client's socket hold, by default.
+const SEND_BUFFER_BYTES: usize = 4 << 20;
+/// An empty socket is filled again within this time, if the client has more.
+const REFILL_TIME: Duration = Duration::from_millis(50);
+/// Each ends after some megabytes, so only a client that keeps connecting gets near this.
+const MAX_GRANTS: usize = 64;
+
+#[derive(Default)]
+pub struct Precedence {
+    /// While the connection is paused: since when, and the serial number of the next client at that time.
+    paused: Option<(Time, u64)>,
+    /// The bytes of its operations so far.
+    served: u64,
+    /// It goes before the clients from each of these serial numbers on, until so many bytes are served. Every grant ends
+    /// by itself, so a flood cannot keep the others out for ever.
+    grants: BTreeMap<u64, u64>,
+}
+
+impl Precedence {
+    pub fn note_paused(&mut self, now: Time, next_serial: u64) {
+        self.paused.get_or_insert((now, next_serial));
+    }
+
+    #[inline]
+    pub fn note_served(&mut self, bytes: usize) {
+        (self.paused, self.served) = (None, self.served + bytes as u64);
+    }
+
+    /// If it has been paused for long, the serial number that the next client had when that began.
+    pub fn long_pause(&self, now: Time) -> Option<u64> {
+        self.paused.filter(|&(since, _)| now >= since + LONG_PAUSE).map(|(_, next_serial)| next_serial)
+    }
+
+    /// Lets it go before the clients from `over` on, with `received` bytes waiting here.
+    pub fn grant(&mut self, over: u64, received: usize) {
+        if self.grants.len() < MAX_GRANTS {
+            self.grants.insert(over, self.served + (received + SEND_BUFFER_BYTES) as u64);
+        }
+    }
+
+    /// The first client that must wait for it. `drained_since` is set if its socket is empty.
+    pub fn review(&mut self, now: Time, drained_since: Option<Time>) -> Option<u64> {
+        let has_no_more = drained_since.is_some_and(|since| now >= since + REFILL_TIME);
+        self.grants.retain(|_, &mut until| self.served < until && !has_no_more);
+        self.grants.keys().next().copied()
+    }
+}

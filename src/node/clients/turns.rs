@@ -1,0 +1,172 @@
+//! Which connection's input is served next.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    mem,
+    sync::Arc,
+    time::Duration,
+};
+
+use slab::Slab;
+
+use super::{
+    connection::Connection,
+    precedence::LONG_PAUSE,
+    session::{Parts, Wait},
+    shared::Shared,
+};
+use crate::{
+    protocol::{Core, Time},
+    pubsub::{Hub, Pauses, Revision},
+};
+
+/// How soon a connection is looked at again if it waits for something that brings no event.
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+/// A step of a TLS handshake can take a millisecond, for which all other clients wait.
+const HANDSHAKES_PER_TURN: usize = 1;
+
+/// The slots of connections, by what they wait for. Each is in one of the first four lists at most.
+#[derive(Default)]
+pub struct Turns {
+    for_turn: Vec<usize>,
+    for_core: VecDeque<usize>,
+    for_hub: Vec<usize>,
+    for_memory: Vec<usize>,
+    /// Those that go before others.
+    with_precedence: BTreeSet<usize>,
+    /// What the hub had to say when those who wait for it were last served.
+    seen: (Arc<Pauses>, Option<Revision>),
+    /// Whether one of those who wait for the core may publish once it has room.
+    has_unbarred: bool,
+    /// Since when the core has had no room for them.
+    full_since: Option<Time>,
+    next_retry: Time,
+    pub is_closed: bool,
+}
+
+impl Turns {
+    pub fn add(&mut self, slot: usize, wait: Wait) {
+        match wait {
+            Wait::Socket => {}
+            Wait::Turn => self.for_turn.push(slot),
+            Wait::Core => self.for_core.push_back(slot),
+            Wait::Subscriber { .. } | Wait::Members => self.for_hub.push(slot),
+            Wait::Memory => self.for_memory.push(slot),
+        }
+    }
+
+    pub fn remove(&mut self, slot: usize) {
+        for list in [&mut self.for_turn, &mut self.for_hub, &mut self.for_memory] {
+            list.retain(|&listed| listed != slot);
+        }
+        self.for_core.retain(|&listed| listed != slot);
+        self.with_precedence.remove(&slot);
+    }
+
+    fn has_news(&self, hub: &Hub) -> bool {
+        !Arc::ptr_eq(&self.seen.0, hub.pauses()) || self.seen.1 != hub.told()
+    }
+
+    pub fn deadline(&self, core: &Core, hub: &Hub) -> Time {
+        let can_go_on = !self.for_turn.is_empty()
+            || (self.has_unbarred && core.can_publish())
+            || (!self.for_hub.is_empty() && self.has_news(hub));
+        match can_go_on {
+            true => Time::LONG_AGO,
+            false if self.for_memory.is_empty() && self.with_precedence.is_empty() => Time::NEVER,
+            false => self.next_retry,
+        }
+    }
+
+    /// Gives each connection with input one turn, and calls `served` after it. Those whom the core kept waiting go
+    /// first, in rotation. `next_serial` is the number that the next client will get.
+    pub fn serve(
+        &mut self,
+        connections: &mut Slab<Connection>,
+        shared: &mut Shared,
+        parts: &mut Parts<'_>,
+        next_serial: u64,
+        mut served: impl FnMut(&mut Connection),
+    ) {
+        let now = parts.now.time;
+        let mut due = mem::take(&mut self.for_turn);
+        if now >= self.next_retry {
+            self.next_retry = now + RETRY_INTERVAL;
+            due.append(&mut self.for_memory);
+        }
+        if self.has_news(parts.hub) {
+            self.seen = (Arc::clone(parts.hub.pauses()), parts.hub.told());
+            due.extend(self.end_waits_for_hub(connections, now, next_serial));
+        }
+        self.review_stall(connections, parts.core, now);
+        shared.first_barred = self.first_barred(connections, now);
+        shared.handshakes_left = HANDSHAKES_PER_TURN;
+
+        let mut serve_one = |turns: &mut Self, slot: usize, parts: &mut Parts<'_>| {
+            let connection = &mut connections[slot];
+            connection.wait = connection.serve(shared, parts);
+            if matches!(connection.wait, Wait::Core | Wait::Subscriber { .. }) {
+                connection.precedence.note_paused(now, next_serial);
+            }
+            turns.add(slot, connection.wait);
+            served(connection);
+        };
+        for _ in 0..self.for_core.len() {
+            if parts.core.can_publish()
+                && let Some(slot) = self.for_core.pop_front()
+            {
+                serve_one(self, slot, parts);
+            }
+        }
+        due.into_iter().for_each(|slot| serve_one(self, slot, parts));
+        let first_barred = self.first_barred(connections, now);
+        self.has_unbarred =
+            self.for_core.iter().any(|&slot| connections[slot].session.id.serial < first_barred);
+    }
+
+    /// A connection that was paused for a subscriber goes before those that have come meanwhile. Others are left alone,
+    /// since they must not be delayed by a subject that is not theirs.
+    fn end_waits_for_hub(
+        &mut self,
+        connections: &mut Slab<Connection>,
+        now: Time,
+        next_serial: u64,
+    ) -> Vec<usize> {
+        for &slot in &self.for_hub {
+            let connection = &mut connections[slot];
+            connection.wait = Wait::Turn;
+            if let Some(over) = connection.precedence.long_pause(now).filter(|&over| over < next_serial) {
+                connection.grant_precedence(over);
+                self.with_precedence.insert(slot);
+            }
+        }
+        mem::take(&mut self.for_hub)
+    }
+
+    /// After a stall of the whole cluster, each connection that it has paused goes before all younger ones.
+    fn review_stall(&mut self, connections: &mut Slab<Connection>, core: &Core, now: Time) {
+        if !core.can_publish() {
+            self.full_since.get_or_insert(now);
+        } else if self.full_since.take().is_some_and(|since| now >= since + LONG_PAUSE) {
+            for &slot in &self.for_core {
+                let connection = &mut connections[slot];
+                connection.grant_precedence(connection.session.id.serial + 1);
+                self.with_precedence.insert(slot);
+            }
+        }
+    }
+
+    fn first_barred(&mut self, connections: &mut Slab<Connection>, now: Time) -> u64 {
+        let mut first = if self.is_closed { 0 } else { u64::MAX };
+        self.with_precedence.retain(|&slot| {
+            let connection = &mut connections[slot];
+            let over = connection.precedence.review(now, connection.drained_since());
+            // Nobody waits for one that cannot go on itself.
+            if matches!(connection.wait, Wait::Socket | Wait::Turn | Wait::Core) {
+                first = over.map_or(first, |over| over.min(first));
+            }
+            over.is_some()
+        });
+        first
+    }
+}

@@ -1,0 +1,307 @@
+//! One node's side of publish and subscribe: all that lies between its users and the protocol's core.
+//!
+//! A turn calls [`Hub::listen`] after the core has had its datagrams, then publishes and delivers, and ends with
+//! [`Hub::advance`].
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    assigner::Assigner,
+    engine::{Change, ClientId, Engine, Sinks, SubscriptionKey, Terms},
+    envelope::Envelope,
+    interests::{Directory, Pages, Pauses, Pusher},
+    queries::{Goal, Queries, Request},
+    responders::Unanswered,
+    symptoms,
+};
+use crate::{
+    metrics::Exposition,
+    protocol::{Batch, Core, Now, Peering, Refusal, Time},
+    wire::{Frame, MAX_QUERY_BLOCKS, Purpose, Query, QueryAnswer, SenderId},
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Members look for a restarted node, so one that is still alone after this long has no cluster to learn from.
+const LONELY_TIME: Duration = Duration::from_secs(10);
+/// So long after its start, a node's subscribers wait for it to find its cluster. Until it has, a request to them could
+/// be told that nobody listens.
+const JOIN_TIME: Duration = Duration::from_secs(1);
+const MAX_TELLINGS: usize = 16;
+
+/// A state of this node's interests. A subscription is in force once the live members know of its revision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Revision(u64);
+
+pub struct Hub {
+    pub engine: Engine,
+    me: SenderId,
+    is_edge: bool,
+    pages: Pages,
+    pusher: Pusher,
+    directory: Directory,
+    assigner: Assigner,
+    queries: Queries,
+    unanswered: Unanswered,
+    /// The latest revision that the members know, or have been waited for long enough, and the latest that somebody
+    /// waits for.
+    told: Option<Revision>,
+    wanted: Revision,
+    started: Time,
+    next_sweep: Time,
+    no_responders: u64,
+}
+
+/// Subscribing and publishing.
+impl Hub {
+    pub fn new(core: &Core, now: Time) -> Self {
+        Self {
+            engine: Engine::new(core.id()),
+            me: core.id(),
+            is_edge: core.is_edge(),
+            pages: Pages::new(core.max_frame_bytes()),
+            pusher: Pusher::new(),
+            directory: Directory::default(),
+            assigner: Assigner::default(),
+            queries: Queries::default(),
+            unanswered: Unanswered::new(),
+            told: None,
+            wanted: Revision::default(),
+            started: now,
+            next_sweep: now,
+            no_responders: 0,
+        }
+    }
+
+    /// Whether every node has room to know of it, if it is in a queue group.
+    pub fn has_room_for_group(&self, terms: &Terms) -> bool {
+        let is_full = self.pages.is_full() || self.directory.is_full();
+        terms.queue_interest().is_none_or(|interest| !is_full || self.pages.since(&interest).is_some())
+    }
+
+    pub fn subscribe(&mut self, terms: Terms) -> (SubscriptionKey, Revision) {
+        let interest = terms.queue_interest();
+        let key = self.engine.table.subscribe(terms);
+        self.take_changes();
+        (key, Revision(interest.and_then(|interest| self.pages.since(&interest)).unwrap_or(0)))
+    }
+
+    /// Whether a subscription with this revision is in force. If not, that is seen to, and takes a few seconds at most.
+    pub fn is_in_force(&mut self, revision: Revision) -> bool {
+        self.wanted = self.wanted.max(revision);
+        self.told >= Some(revision)
+    }
+
+    /// Moves on whenever more subscriptions have come into force.
+    pub fn told(&self) -> Option<Revision> {
+        self.told
+    }
+
+    /// Publishers must heed these. A new value takes their place whenever they may have changed.
+    #[inline]
+    pub fn pauses(&self) -> &Arc<Pauses> {
+        self.directory.pauses.in_force()
+    }
+
+    /// The subjects must have been checked.
+    #[inline]
+    pub fn publish(&mut self, core: &mut Core, now: Now, envelope: &Envelope) -> Result<u64, Refusal> {
+        self.take_changes();
+        let (seq, assigned) = self.assigner.publish(core, now, &mut self.directory.queues, envelope)?;
+        match self.engine.correspondents.note_published(envelope) {
+            _ if !assigned.is_empty() && !envelope.reply.is_empty() => {
+                core.address_latest(assigned.iter().map(|&(_, node)| node))
+            }
+            Some(node) if assigned.is_empty() => core.address_latest([node]),
+            _ => {}
+        }
+        Ok(seq)
+    }
+
+    /// The same for an envelope that is encoded already.
+    #[inline]
+    pub fn publish_encoded(&mut self, core: &mut Core, now: Now, message: &[u8]) -> Result<u64, Refusal> {
+        if self.assigner.is_needless(&self.directory.queues) && self.engine.correspondents.has_no_askers() {
+            return core.publish(now, &[message]);
+        }
+        self.publish(core, now, &Envelope::decode(message).expect("this node has encoded it"))
+    }
+
+    /// Has a client told if no subscription anywhere matches the request that it has just published as `seq`.
+    pub fn watch_request(&mut self, now: Time, seq: u64, client: ClientId, reply: &[u8]) {
+        self.unanswered.add(now, Request { seq, client, reply: reply.into() });
+    }
+
+    /// Whether queue groups may still be owed copies of what has passed through here.
+    pub fn owes_copies(&self, peering: &Peering<'_>) -> bool {
+        let may_learn = peering.met_cluster().is_none() || !peering.is_alone();
+        self.assigner.has_copies_due() || (self.assigner.has_early_messages() && may_learn)
+    }
+
+    #[inline]
+    fn take_changes(&mut self) {
+        if self.engine.table.changes.is_empty() {
+            return;
+        }
+        for change in std::mem::take(&mut self.engine.table.changes) {
+            let (Change::Added(interest) | Change::Removed(interest)) = &change;
+            // An edge node pauses only its own publishers.
+            let is_told = !(self.is_edge && interest.purpose == Purpose::Pause);
+            match change {
+                Change::Added(_) if is_told => self.pages.add(interest),
+                Change::Removed(_) if is_told => self.pages.remove(interest),
+                _ => {}
+            }
+            self.directory.count(self.me, interest, if matches!(change, Change::Added(_)) { 1 } else { -1 });
+        }
+    }
+}
+
+/// Delivering.
+impl Hub {
+    /// As [`Engine::deliver`].
+    pub fn deliver(&mut self, batch: Batch, sinks: &mut impl Sinks) -> bool {
+        self.engine.deliver(batch, |group| self.directory.queues.has_group(group), sinks)
+    }
+
+    pub fn resume(&mut self, sinks: &mut impl Sinks) -> bool {
+        self.engine.resume(|group| self.directory.queues.has_group(group), sinks)
+    }
+}
+
+/// Talking to the other nodes.
+impl Hub {
+    /// When `advance` is next due. The core's own deadlines bring about the sweeps.
+    pub fn deadline(&self, core: &Core) -> Time {
+        let has_work = !self.engine.table.changes.is_empty()
+            || (self.assigner.has_copies_due() && core.can_publish())
+            || self.must_tell();
+        let deadlines = [
+            self.pusher.deadline(&self.pages, core.roster_version()),
+            self.queries.deadline(),
+            self.unanswered.deadline(),
+            if self.told.is_none() { self.started + JOIN_TIME } else { Time::NEVER },
+        ];
+        if has_work { Time::LONG_AGO } else { deadlines.into_iter().fold(Time::NEVER, Time::min) }
+    }
+
+    /// Takes in what the other nodes have said.
+    pub fn listen(&mut self, core: &mut Core, now: Now) {
+        let mut peering = core.peering(now);
+        self.take_changes();
+        while let Some((from, frame)) = peering.poll_frame() {
+            match frame {
+                Frame::Interests(part) => self.directory.handle_part(&mut peering, from, part),
+                Frame::InterestAck(revision) => {
+                    self.pusher.handle_ack(&mut peering, &self.pages, from, revision)
+                }
+                Frame::Query(query) => {
+                    let answer = answer(&self.engine, &self.pages, &self.directory, &peering, from, &query);
+                    peering.send(from, &Frame::QueryAnswer(answer));
+                }
+                Frame::QueryAnswer(answer) => {
+                    self.queries.handle_answer(&peering, from, &answer, self.directory.revision_of(from))
+                }
+                _ => unreachable!("the core keeps no other frames for the subscriptions"),
+            }
+        }
+        self.directory.pauses.review(&peering);
+        if peering.met_cluster().is_some() || peering.now() >= self.started + JOIN_TIME {
+            self.told.get_or_insert_default();
+        }
+    }
+
+    /// Tells the other nodes what has changed here, asks them what this node must know, and acts on the answers.
+    pub fn advance(&mut self, core: &mut Core, now: Now, sinks: &mut impl Sinks) {
+        self.listen(core, now);
+        let mut peering = core.peering(now);
+        self.pusher.advance(&mut peering, &self.pages);
+        self.begin_queries(&peering);
+        let Self { queries, engine, pages, directory, me, .. } = self;
+        for outcome in queries
+            .advance(&mut peering, |peering, query| answer(engine, pages, directory, peering, *me, query))
+        {
+            self.conclude(outcome, sinks);
+        }
+        if now.time >= self.next_sweep {
+            self.next_sweep = now.time + SWEEP_INTERVAL;
+            self.directory.sweep(&peering);
+            self.engine.matched.sweep(now.time, |id| peering.state_of(id).is_some());
+            let symptoms = symptoms::gather(&peering, &self.pages, &mut self.directory);
+            peering.set_symptoms(symptoms);
+        }
+        self.engine.unserved.drain(..).for_each(|(group, message)| self.assigner.reassign(group, message));
+        self.assigner.publish_copies(core, now, &mut self.directory.queues);
+    }
+
+    fn must_tell(&self) -> bool {
+        let tellings = || {
+            self.queries
+                .goals()
+                .filter_map(|goal| if let Goal::Told(told) = goal { Some(*told) } else { None })
+        };
+        self.wanted > self.told.unwrap_or_default()
+            && tellings().max() < Some(self.wanted.0)
+            && tellings().count() < MAX_TELLINGS
+    }
+
+    fn begin_queries(&mut self, peering: &Peering<'_>) {
+        if self.must_tell() {
+            self.queries.begin(peering.now(), Goal::Told(self.pages.revision()));
+        }
+        self.unanswered.advance(peering.now(), &mut self.queries);
+        if let Some(met) = peering.met_cluster()
+            && !self.assigner.is_informed()
+            && !self.queries.goals().any(|goal| matches!(goal, Goal::Learned))
+            && (!peering.is_alone() || peering.now() >= met + LONELY_TIME)
+        {
+            self.queries.begin(peering.now(), Goal::Learned);
+        }
+    }
+
+    /// A member that has not answered in time holds nobody up any longer. But it leaves a request in doubt.
+    fn conclude(&mut self, (goal, have_all_answered): (Goal, bool), sinks: &mut impl Sinks) {
+        match goal {
+            Goal::Learned => self.assigner.note_informed(),
+            Goal::Told(revision) => self.told = self.told.max(Some(Revision(revision))),
+            Goal::Unmatched { requests, .. } => {
+                for Request { client, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
+                    self.no_responders += 1;
+                    self.engine.answer_no_responders(client, &reply, sinks);
+                }
+            }
+        }
+    }
+
+    #[rustfmt::skip]
+    pub fn expose(&self, out: &mut Exposition) {
+        out.gauge("subscriptions", "Subscriptions, embedded ones included.", self.engine.table.count() as u64);
+        out.gauge("paused_filters", "Filters whose publishers wait for a subscriber that is far behind.", self.pauses().count() as u64);
+        out.counter("no_responders", "Requests of this node's clients that no subscription matched.", self.no_responders);
+        out.counter("queue_reassigned", "Messages that were published again for a queue group.", self.assigner.reassigned);
+        out.counter("queue_dropped", "Messages whose member of a queue group had gone, and that could not be passed on.", self.assigner.dropped);
+    }
+}
+
+/// What this node has to say to the query of `asker`, which may be itself.
+fn answer(
+    engine: &Engine,
+    pages: &Pages,
+    directory: &Directory,
+    peering: &Peering<'_>,
+    asker: SenderId,
+    query: &Query,
+) -> QueryAnswer {
+    QueryAnswer {
+        nonce: query.nonce,
+        roster: peering.roster_hash(),
+        own_revision: pages.revision(),
+        copy_revision: directory.revision_of(asker),
+        delivered: engine.routed(asker, peering.delivered(asker)),
+        matched: query
+            .blocks
+            .iter()
+            .take(MAX_QUERY_BLOCKS)
+            .map(|&block| engine.matched.block(asker, block))
+            .collect(),
+    }
+}
