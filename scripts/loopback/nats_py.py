@@ -32,9 +32,9 @@ async def check(node_a: str, node_b: str, token: str) -> None:
         message = await everything.next_msg(PATIENCE_SECONDS)
         expect((message.headers, message.reply) == ({"Trace": "one"}, "answers"), f"got {message}")
 
-        await a.subscribe("jobs", queue="workers")
+        await a.publish("users..updated", b"")
         refusal = await asyncio.wait_for(errors.get(), PATIENCE_SECONDS)
-        expect("queue groups" in str(refusal), f"a queue subscription got {refusal}")
+        expect("invalid publish subject" in str(refusal).lower(), f"a bad subject got {refusal}")
         await a.flush()
         await everything.unsubscribe()
-    print("nats-py: order, wildcards, limits, headers, 1 MiB and the queue refusal are as expected")
+    print("nats-py: order, wildcards, limits, headers, 1 MiB and a bad subject are as expected")

@@ -2,9 +2,9 @@
 
 use std::{env, time::Duration};
 
-use async_nats::{Client, ConnectOptions, Event, HeaderMap, Message, Subscriber};
+use async_nats::{Client, ConnectOptions, HeaderMap, Message, RequestErrorKind, Subscriber};
 use futures_util::StreamExt;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::time::timeout;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -87,16 +87,13 @@ async fn echo_off_skips_only_the_own_messages() {
 }
 
 #[tokio::test]
-async fn a_queue_subscription_is_told_why_not() {
-    let (report, mut errors) = mpsc::unbounded_channel();
-    let options = ConnectOptions::new().event_callback(move |event| {
-        if let Event::ServerError(error) = event {
-            report.send(error.to_string()).unwrap();
-        }
-        async {}
-    });
-    let client = connect("NODE_A", options).await;
-    let _subscriber = client.queue_subscribe("jobs", "workers".into()).await.unwrap();
-    assert!(timeout(PATIENCE, errors.recv()).await.unwrap().unwrap().contains("queue groups"));
-    settle(&client).await;
+async fn a_queue_group_answers_and_then_there_are_no_responders() {
+    let (a, b) = pair().await;
+    let mut jobs = b.queue_subscribe("jobs", "workers".into()).await.unwrap();
+    settle(&b).await;
+    let serve = async { b.publish(next(&mut jobs).await.reply.unwrap(), "done".into()).await.unwrap() };
+    assert_eq!(tokio::join!(a.request("jobs", "".into()), serve).0.unwrap().payload, "done");
+    jobs.unsubscribe().await.unwrap();
+    settle(&b).await;
+    assert_eq!(a.request("jobs", "".into()).await.unwrap_err().kind(), RequestErrorKind::NoResponders);
 }
