@@ -6,6 +6,7 @@ use rumord::Order;
 
 use crate::{
     load::Result,
+    requests::Requests,
     system::{Rumord, System},
     transfer::Transfer,
     wire::Network,
@@ -16,7 +17,10 @@ pub enum Load {
     /// As fast as the system accepts.
     Saturated,
     /// 100 messages a second, with this percentage of the packets between nodes dropped.
-    Paced { loss_percent: u8 },
+    Paced {
+        loss_percent: u8,
+    },
+    Requests(Requests),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +93,26 @@ const BETWEEN_HOSTS: [Workload; 6] = [
     Workload { name: "zones-paced", size: 100, load: Load::Paced { loss_percent: 0 }, ..ZONES },
 ];
 
-/// These run there too, and show how rumord alone copes.
+/// Request and reply, with one responder and with a pool of workers.
+#[rustfmt::skip]
+fn requests() -> Vec<Workload> {
+    let one = Requests { responders: 1, in_flight: 1, pause: Duration::ZERO, no_responders: true };
+    let (pool, busy) = (Requests { responders: 8, ..one }, Requests { in_flight: 256, ..one });
+    let on = |name, network, requests| Workload { name, network, load: Load::Requests(requests), ..SATURATED };
+    let lan = Some(Network { mbit: 1000.0, ..THIN_LINKS });
+    vec![
+        on("request", None, one),
+        on("request-paced", None, Requests { pause: Duration::from_millis(10), ..one }),
+        on("request-lan", lan, one),
+        on("request-busy", None, busy),
+        on("request-busy-unwatched", None, Requests { no_responders: false, ..busy }),
+        on("pool", None, pool),
+        on("pool-lan", lan, pool),
+        on("pool-busy", None, Requests { in_flight: 256, ..pool }),
+    ]
+}
+
+/// These run on the emulated network too, and show how rumord alone copes.
 #[rustfmt::skip]
 fn variations() -> Vec<Workload> {
     let on = |name, network| Workload { name, network: Some(network), ..THIN };
@@ -156,6 +179,7 @@ fn all() -> Vec<Case> {
         )
     };
     plan.into_iter()
+        .chain(requests().into_iter().map(|workload| (workload, vec![System::RumordClient, System::Nats])))
         .chain(BETWEEN_HOSTS.map(peers))
         .chain(variations().into_iter().map(alone))
         .flat_map(|(workload, systems)| systems.into_iter().map(move |system| Case { workload, system }))

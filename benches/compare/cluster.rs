@@ -90,6 +90,13 @@ impl Cluster {
         self.ask(&(0..count).collect::<Vec<_>>(), command)
     }
 
+    /// Runs a program on a node's host until the cluster ends, and returns its first line.
+    pub fn run_beside(&mut self, index: usize, command: process::Command) -> Result<String> {
+        let output = self.spawn(self.on_host(index, command).stdout(Stdio::piped()))?.stdout.take();
+        let line = BufReader::new(output.expect("it is piped")).lines().next();
+        Ok(line.ok_or_else(|| self.failure("a client has failed"))??)
+    }
+
     /// `complaint`, with the last words of the cluster's processes.
     pub fn failure(&self, complaint: &str) -> String {
         let log = fs::read_to_string(self.directory.path().join(LOG)).unwrap_or_default();

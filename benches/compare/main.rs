@@ -10,6 +10,7 @@ mod hosts;
 mod load;
 mod machine;
 mod measure;
+mod requests;
 mod summary;
 mod system;
 mod transfer;
@@ -63,6 +64,7 @@ fn main() -> ExitCode {
     let outcome = match env::args().nth(1).as_deref() {
         Some(client::ROLE) => client::work().map(|()| true),
         Some(embedded::ROLE) => embedded::work().map(|()| true),
+        Some(requests::ROLE) => requests::work().map(|()| true),
         Some(transfer::SENDER_ROLE) => transfer::send().map(|()| true),
         Some(transfer::RECEIVER_ROLE) => transfer::receive().map(|()| true),
         _ => compare(&Args::parse()),

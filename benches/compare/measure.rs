@@ -13,6 +13,7 @@ use crate::{
     cluster::Cluster,
     load::{Command, Result, now_ns, tally::Report},
     machine::{self, CpuClock},
+    requests::Requests,
     system::{Rumord, System},
     wire::Traffic,
 };
@@ -34,7 +35,7 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 const OUR_DRAIN_LIMIT: Duration = Duration::from_secs(120);
 
 /// The figures of one run. A delivery is an intact first copy at a node other than its publisher's.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Default, Serialize)]
 pub struct Run {
     pub deliveries_per_s: f64,
     /// Deliveries, as a share of those owed.
@@ -72,6 +73,7 @@ pub fn run(case: &Case, duration: Duration) -> Result<Run> {
         Load::Saturated if workload.network.is_some() => (0, 3 * duration),
         Load::Saturated => (0, duration),
         Load::Paced { loss_percent } => (loss_percent, 2 * duration),
+        Load::Requests(requests) => return run_requests(&mut cluster, workload.nodes, requests, duration),
     };
     if workload.network.is_some() {
         thread::sleep(SETTLE_TIME);
@@ -136,6 +138,26 @@ pub fn run(case: &Case, duration: Duration) -> Result<Run> {
     })
 }
 
+/// A delivery is an answered request here, and a latency its round trip.
+fn run_requests(cluster: &mut Cluster, nodes: usize, requests: Requests, duration: Duration) -> Result<Run> {
+    for node in nodes - requests.responders..nodes {
+        cluster.run_beside(node, requests.responder(node)?)?;
+    }
+    let (before, start) = (CpuClock::read([].into_iter())?, Instant::now());
+    let mut micros: Vec<u32> = serde_json::from_str(&cluster.run_beside(0, requests.asker(0, duration)?)?)?;
+    let stolen = CpuClock::read([].into_iter())?.steal - before.steal;
+    micros.sort_unstable();
+    let percentile = |share: f64| f64::from(micros[(share * micros.len() as f64) as usize]) / 1000.0;
+    Ok(Run {
+        deliveries_per_s: micros.len() as f64 / duration.as_secs_f64(),
+        reached: 1.0,
+        p50_ms: percentile(0.5),
+        p99_ms: percentile(0.99),
+        steal: stolen.div_duration_f64(start.elapsed() * machine::cores() as u32),
+        ..Run::default()
+    })
+}
+
 fn apply_load(
     cluster: &mut Cluster,
     Case { workload, system }: &Case,
@@ -154,6 +176,7 @@ fn apply_load(
             let count = duration.div_duration_f64(PACE) as u32;
             Command::Pace { size, start_ns: now_ns() + LEAD.as_nanos() as u64, interval: PACE, count }
         }
+        Load::Requests(_) => unreachable!("requests have clients of their own"),
     };
     let start = Instant::now();
     let publishers = cluster.ask_first(workload.publishers, command)?;
@@ -209,7 +232,9 @@ impl fmt::Display for Run {
         if let Some(crossings) = self.crossings.filter(|&crossings| crossings > 0.0) {
             write!(f, "{crossings:.2} crossings, ")?;
         }
-        write!(f, "{:.0} ns and {:.0} B each; ", self.cpu_ns_per_delivery, self.bytes_per_delivery)?;
+        if self.bytes_per_delivery > 0.0 {
+            write!(f, "{:.0} ns and {:.0} B each; ", self.cpu_ns_per_delivery, self.bytes_per_delivery)?;
+        }
         write!(f, "steal {:.1}%, other load {:.0}%", 100.0 * self.steal, 100.0 * self.other_load)
     }
 }

@@ -24,7 +24,7 @@ const OVERFLOWED: Figure = |run| 100.0 * run.overflowed.unwrap_or_default();
 const CROSSINGS: Figure = |run| run.crossings.unwrap_or_default();
 
 /// Each table's columns.
-const TABLES: [[(&str, Figure); 4]; 3] = [
+const TABLES: [[(&str, Figure); 4]; 4] = [
     [("Deliveries/s", RATE), ("CPU ns each", CPU), ("Wire bytes each", BYTES), ("Reached %", REACHED)],
     [
         ("% of the link", LINK),
@@ -33,12 +33,14 @@ const TABLES: [[(&str, Figure); 4]; 3] = [
         ("% for TCP", TRANSFER),
     ],
     [("p50 ms", P50), ("p99 ms", P99), ("Wire bytes each", BYTES), ("Reached %", REACHED)],
+    [("Round trip p50 ms", P50), ("p99 ms", P99), ("Requests/s", RATE), ("Answered %", REACHED)],
 ];
 
 fn table_of(case: &Case) -> usize {
     match case.workload.load {
         Load::Saturated => case.workload.network.is_some().into(),
         Load::Paced { .. } => 2,
+        Load::Requests(_) => 3,
     }
 }
 
@@ -88,6 +90,9 @@ impl Results {
             ("Client port / NATS: deliveries", ratio(RATE, "saturated/rumord-client", "saturated/nats")),
             ("Client port / NATS: p50", ratio(P50, "paced/rumord-client", "paced/nats")),
             ("Client port / NATS: p99 across zones", ratio(P99, "zones-paced/rumord-client", "zones-paced/nats")),
+            ("Client port / NATS: round trip", ratio(P50, "request/rumord-client", "request/nats")),
+            ("Client port / NATS: round trip to a pool", ratio(P50, "pool/rumord-client", "pool/nats")),
+            ("With / without no-responders: requests", ratio(RATE, "request-busy/rumord-client", "request-busy-unwatched/rumord-client")),
             ("Embedded / Zenoh: deliveries", ratio(RATE, "saturated/rumord", "saturated/zenoh")),
             ("Embedded / Zenoh: 64 KiB", ratio(RATE, "bulk-64k/rumord", "bulk-64k/zenoh")),
             ("Without offload / NATS: deliveries", ratio(RATE, "saturated/rumord-no-offload", "saturated/nats")),
