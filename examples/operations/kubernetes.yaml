@@ -74,7 +74,7 @@ spec:
             periodSeconds: 2
           resources:
             requests: { cpu: 50m, memory: 128Mi }
-            limits: { memory: 384Mi }
+            limits: { memory: 512Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
