@@ -11,6 +11,9 @@ use crate::{
     wire::{Group, SenderId},
 };
 
+/// A queue group, and the node that is to serve it.
+type Choice = (Group, SenderId);
+
 #[derive(Default)]
 pub struct Assigner {
     /// Whether the node has learned its cluster's groups.
@@ -22,7 +25,7 @@ pub struct Assigner {
     /// How many copies have been published, and for how many there was no room.
     pub reassigned: u64,
     pub dropped: u64,
-    chosen: Vec<(Group, SenderId)>,
+    chosen: Vec<Choice>,
     assignments: Vec<Assignment>,
     head: Vec<u8>,
 }
@@ -71,7 +74,7 @@ impl Assigner {
         now: Now,
         queues: &mut Queues,
         envelope: &Envelope,
-    ) -> Result<(u64, &[(Group, SenderId)]), Refusal> {
+    ) -> Result<(u64, &[Choice]), Refusal> {
         self.publish_copies(core, now, queues);
         if !core.can_publish() {
             return Err(Refusal::Busy);
