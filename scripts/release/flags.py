@@ -33,7 +33,7 @@ def commands(host: Host, *command: str) -> Iterator[str]:
         for listed in re.findall(r"\[possible values: (.*?)\]", words):
             choices += listed.split(", ")
         yield from (f"{name} {spellings[-1]} = {choice}" for choice in choices)
-        for variable in re.findall(r"\[env: (\w+)=", words):
+        for variable in re.findall(r"\[env: (\w+)[=\]]", words):
             yield f"{name} {spellings[-1]} from {variable}"
     below = text.partition("\nCommands:\n")[2].partition("\n\n")[0]
     for word in re.findall(r"^  ([\w-]+)", below, re.MULTILINE):
