@@ -22,7 +22,8 @@ class Client:
 
     def sync(self) -> None:
         self.socket.sendall(b"PING\r\n")
-        expect(self.lines.readline() == b"PONG\r\n", "no PONG")
+        line = self.lines.readline()
+        expect(line == b"PONG\r\n", f"got {line!r} instead of PONG")
 
     def publish(self, subject: bytes, numbers: range, size: int) -> None:
         head, step = b"PUB %b %d\r\n" % (subject, size), max(1, 65536 // size)
@@ -45,5 +46,6 @@ class Client:
                 time.sleep(ahead)
 
 
-def subscriber(node: Node, subject: bytes, headers: bool = False) -> Client:
-    return Client(node, b"SUB %b 1\r\n" % subject, headers)
+def subscriber(node: Node, subject: bytes) -> Client:
+    """For a subject that nobody publishes to yet."""
+    return Client(node, b"SUB %b 1\r\n" % subject)

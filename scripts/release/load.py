@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from loopback.cluster import PATIENCE_SECONDS, Node, expect
-from loopback.traffic import Client, subscriber
+from loopback.traffic import Client
 
 from .verdict import Diary, MessageId
 
@@ -54,13 +54,18 @@ class User:
 
     def __init__(self, load: Load, node: Node, name: str) -> None:
         self.load, self.name = load, name
-        self.reader, self.writer = subscriber(node, b">", headers=True), Client(node, headers=True)
-        self.diary = Diary(name, owed_from=load.sent())
+        self.reader, self.writer = Client(node, headers=True), Client(node, headers=True)
+        self.diary = Diary(name, owed_from={})
         # Raised before a message is written, so that none is owed that went out before a subscription.
         self.sent = 0
         self.latest: dict[str, int] = {}
-        self.quiet = threading.Event()
-        self.reading, self.writing = self.start(self.read), self.start(self.write)
+        self.subscribed, self.quiet = threading.Event(), threading.Event()
+        # Others are publishing, so messages may come before the PONG.
+        self.reader.socket.sendall(b"SUB > 1\r\nPING\r\n")
+        self.reading = self.start(self.read)
+        expect(self.subscribed.wait(PATIENCE_SECONDS), f"{name} got no PONG")
+        self.diary.owed_from = load.sent()
+        self.writing = self.start(self.write)
 
     def start(self, work: Callable[[], None]) -> threading.Thread:
         def run() -> None:
@@ -94,6 +99,9 @@ class User:
             while (line := self.reader.lines.readline()).endswith(b"\n"):
                 if line == b"PING\r\n":
                     self.reader.socket.sendall(b"PONG\r\n")
+                    continue
+                if line == b"PONG\r\n":
+                    self.subscribed.set()
                     continue
                 expect(line.startswith((b"MSG ", b"HMSG ")), f"got {line!r}")
                 _, subject, _, *rest = line.split()
