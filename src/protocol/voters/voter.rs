@@ -16,9 +16,9 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::HoldBack,
+        delivery::{HoldBack, MAX_TOMBSTONES_ORDERED},
         env::Env,
-        log::Log,
+        log::{Log, Stream},
         outbox::Outbox,
         peers::{Peers, Roster},
         repair::anti_entropy,
@@ -275,11 +275,17 @@ impl Voter {
         let Some(leader) = self.leader_rank() else { return };
         if self.told.replace(leader) != Some(leader) {
             self.moved.extend(log.iter().map(|(sender, _)| sender));
+            // This voter may have given up on a sender that was only cut off, and whose last records still wait.
+            let ordered = self.state.lock().ledger.ordered();
+            let closed = log.tombstones().latest().take(MAX_TOMBSTONES_ORDERED);
+            let unordered = closed.filter(|(sender, end)| ordered.get(sender) < Some(&end.mark));
+            self.moved.extend(unordered.map(|(sender, _)| sender));
             debug!(leader = self.claimants.voters()[leader], "voters: following a leader");
             (self.published, self.may_order_more) = (0, true);
         }
         self.moved.remove(&SenderId::CUTS);
-        let have = |sender| Some((sender, log.get(sender)?.held()));
+        let end = |sender| Some(log.tombstones().get(sender)?.mark);
+        let have = |sender| Some((sender, log.get(sender).map(Stream::held).or_else(|| end(sender))?));
         let marks: Vec<_> = std::mem::take(&mut self.moved).into_iter().filter_map(have).collect();
         if leader == self.rank {
             self.may_order_more |= !marks.is_empty();

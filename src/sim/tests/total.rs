@@ -201,6 +201,26 @@ fn what_only_the_leader_still_holds_of_a_dead_sender_is_ordered() {
 }
 
 #[test]
+fn a_message_is_ordered_although_the_other_voters_have_given_it_up_and_closed_its_stream() {
+    let settings = |host| Settings { retain: secs(2), ..total(3)(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.expect_promises(Order::Total);
+    // Run 0 hears of the message, but cannot ask for it.
+    world.crash(1);
+    world.withhold(|datagram| datagram.from == address(0) || carries_record(datagram));
+    world.publish(2, [10]);
+    world.run_for(secs(15));
+    assert_eq!(world.gaps(0).len(), 1);
+    world.withhold(|datagram| datagram.from == address(0) || datagram.to == address(0));
+    world.run_for(secs(10));
+    world.tap = None;
+    world.expect(secs(30), "its origin delivers it", |world| {
+        world.delivered(2).contains(&MessageId { origin: 2, seq: 2 })
+    });
+}
+
+#[test]
 fn a_reader_gives_up_a_dead_senders_message_only_if_a_voter_is_of_the_first_release() {
     // The voter never hears of the message, and its profile is kept from the reader for good or for a while.
     for (silence, gives_up) in [(secs(20), true), (secs(9), false)] {
