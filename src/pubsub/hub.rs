@@ -199,7 +199,7 @@ impl Hub {
                     peering.send(from, &Frame::QueryAnswer(answer));
                 }
                 Frame::QueryAnswer(answer) => {
-                    self.queries.handle_answer(&peering, from, &answer, self.directory.revision_of(from))
+                    self.queries.handle_answer(&mut peering, from, &answer, self.directory.revision_of(from))
                 }
                 _ => unreachable!("the core keeps no other frames for the subscriptions"),
             }

@@ -93,17 +93,19 @@ impl Queries {
     /// `copy_revision` is how current this node's copy of the member's interests is.
     pub fn handle_answer(
         &mut self,
-        peering: &Peering<'_>,
+        peering: &mut Peering<'_>,
         from: SenderId,
         answer: &QueryAnswer,
         copy_revision: u64,
     ) {
         let Some(query) = self.running.get_mut(&answer.nonce) else { return };
         let open_before = query.open_requests();
-        if query.is_met_by(answer, copy_revision)
-            && answer.roster == peering.roster_hash()
-            && query.done.insert(from)
-        {
+        let is_met = query.is_met_by(answer, copy_revision);
+        if !is_met && query.open_requests() > 0 && peering.watched(query.began) >= peering.timeout(from) {
+            // The push has missed it, and comparing notes may take longer than the query lasts.
+            peering.tell_head(from);
+        }
+        if is_met && answer.roster == peering.roster_hash() && query.done.insert(from) {
             query.awaited = query.awaited.saturating_sub(1);
             if query.awaited == 0 {
                 (query.next_wave, query.wave) = (peering.now(), (query.wave * 4).min(MAX_WAVE));

@@ -173,6 +173,12 @@ impl Peering<'_> {
         self.0.is_advance_due = true;
     }
 
+    /// Tells a member how far this node has published, so that it fetches what it lacks.
+    pub fn tell_head(&mut self, to: SenderId) {
+        let head = self.0.deliverer.log().head(self.now(), self.me());
+        self.send(to, &Frame::Heads(Vec::from_iter(head)));
+    }
+
     /// Replaces what this layer wants an operator to look into.
     pub fn set_symptoms(&mut self, symptoms: Vec<Problem>) {
         self.0.peering_symptoms = symptoms;

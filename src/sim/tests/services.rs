@@ -142,6 +142,16 @@ fn a_request_that_nobody_matches_is_told_so_at_once_in_every_order() {
 }
 
 #[test]
+fn a_member_that_the_push_has_missed_does_not_keep_a_request_in_doubt() {
+    let sparse = |host| Settings { spread: Spread::Independent, fanout: 1, ..node(host) };
+    let mut world = services(16, Conditions::default(), sparse);
+    for told in 1..=20 {
+        world.publish(told % 16, [10]);
+        world.expect(millis(100), "it is told", |world| world.history.unmatched.len() == told);
+    }
+}
+
+#[test]
 fn a_responder_that_has_had_the_request_and_has_gone_counts() {
     let mut world = services(3, Conditions::default(), node);
     world.hire(2, ON_FIRST_TOPIC);
