@@ -382,7 +382,7 @@ impl Deliverer {
     /// Due about once a second.
     pub fn find_stall(&mut self, clock: &Clock, peers: &Peers) -> Option<Problem> {
         let facts = Facts { clock, peers, hold_back: &self.hold_back };
-        Some(match self.stalls.sweep(facts, &self.assembler)? {
+        Some(match self.stalls.sweep(facts, &self.assembler, &self.losses)? {
             Wait::Application => stalls::slow_application(),
             Wait::Record(sender) => stalls::missing_record(facts, sender, &self.describe_lack(peers, sender)),
             Wait::Order => Problem::new(

@@ -227,6 +227,11 @@ impl Losses {
         !self.skips.is_empty()
     }
 
+    /// Whether anything is left for the application to hear of.
+    pub fn has_unreported(&self) -> bool {
+        self.has_skips() || !self.unfinished.is_empty()
+    }
+
     pub fn poll_skip(&mut self) -> Option<Skip> {
         self.skips.pop_front()
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use rustc_hash::FxHashSet;
 
-use super::{assembler::Assembler, stages::Facts};
+use super::{assembler::Assembler, loss::Losses, stages::Facts};
 use crate::{
     protocol::{
         diagnosis::Standstill,
@@ -44,6 +44,7 @@ impl Stalls {
         &mut self,
         Facts { clock, hold_back, .. }: Facts<'_>,
         assembler: &Assembler,
+        losses: &Losses,
     ) -> Option<Wait> {
         let before = std::mem::take(&mut self.standstills);
         for (sender, stream) in hold_back.log.iter() {
@@ -65,13 +66,18 @@ impl Stalls {
             self.standstills.insert(sender, standstill);
         }
         self.served.clear();
+        let is_unread = clock.watched(self.drained) >= READING_TIME;
+        // A gap can outlast its stream, and then no cursor shows that it waits.
+        if is_unread && losses.has_unreported() {
+            return Some(Wait::Application);
+        }
         let is_held_back =
             |&sender: &SenderId| hold_back.next(sender).is_some_and(|next| next.arrived < self.drained);
         let stalled = self.standstills.iter().filter(|(_, standstill)| standstill.is_stall(clock));
         let (&sender, _) =
             stalled.min_by_key(|&(sender, standstill)| (is_held_back(sender), standstill.since))?;
         Some(match () {
-            () if clock.watched(self.drained) >= READING_TIME => Wait::Application,
+            () if is_unread => Wait::Application,
             () if is_held_back(&sender) => Wait::Order,
             () => Wait::Record(sender),
         })

@@ -140,6 +140,21 @@ fn a_subscriber_that_stops_is_named_and_so_are_the_publishers_behind_it() {
 }
 
 #[test]
+fn a_subscriber_that_does_not_take_a_gap_is_named_after_the_stream_has_closed() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(2), ..node(host) });
+    world.withhold(carries_record);
+    world.publish(1, [10]);
+    world.run_for(secs(1));
+    world.crash(1);
+    world.runs[0].reading = false;
+    world.run_for(secs(30));
+    assert!(world.problem(0, "subscriber_stalled").is_some());
+    world.runs[0].reading = true;
+    world.expect_no_problems();
+    assert_eq!(world.gaps(0).len(), 1);
+}
+
+#[test]
 fn publishers_that_wait_for_a_seed_are_a_problem() {
     let mut world = World::new(1, Conditions::default());
     world.start(Settings { retain_bytes: 64 << 10, ..node(1) }, &[0]);
