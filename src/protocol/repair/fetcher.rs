@@ -10,6 +10,7 @@ use tracing::debug;
 use super::{
     canvass::Canvass,
     flight::{FetchWindow, Flight},
+    gleaning::Gleaning,
     job::{IDLE_PAUSE, Job},
     search::Search,
 };
@@ -240,12 +241,17 @@ impl Repair {
         self.window.note_end(now, peers, &flight);
         let Flight { peer, asked_through, asked, received, answer, .. } = flight;
         debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), expired_through = answer.and_then(|answer| answer.expired).map(|(mark, _)| mark.index), "repair: a question has ended");
+        let gleaning = job.gleaning.take().filter(|gleaning| gleaning.peer == peer);
         if log.get(sender).is_some_and(|stream| job.search.is_current(stream)) {
             let is_denied = answer.is_some_and(|answer| match &mut job.search {
                 Search::Start(_) => true,
                 Search::Hole(hole) => hole.note_answer(now, peer, answer, asked_through),
             });
-            job.due = now + job.search.fail(&peers.rtt, is_denied.then_some(peer));
+            let pause = job.search.fail(&peers.rtt, is_denied.then_some(peer));
+            if is_denied && job.search.canvass().have_enough_denied(peers) {
+                job.gleaning = Gleaning::after(gleaning, &flight);
+            }
+            job.due = if job.gleaning.is_some() { now } else { now + pause };
             job.offer = None;
             job.fruitless = if is_denied { job.fruitless } else { Some(peer) };
         }
@@ -280,7 +286,7 @@ impl Repair {
         let job = self.jobs.get_mut(&sender)?;
         if !job.search.is_current(stream) {
             job.search.renew(now, stream);
-            job.due = now;
+            (job.due, job.gleaning) = (now, None);
         }
         Some(&mut job.search)
     }

@@ -1,12 +1,13 @@
 //! The work on one incomplete stream: the search for its first hole, and the prefetching of the others.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
-use rand::{Rng, RngExt, seq::IteratorRandom};
+use rand::{Rng, RngExt};
 use tracing::debug;
 
 use super::{
-    flight::{FetchWindow, Flight, MAX_RANGES, RANGES_IN_ORDER},
+    flight::{FetchWindow, Flight},
+    gleaning::{Gleaning, choose_ranges},
     prefetch::{Prefetch, open_ranges, pick_source},
     search::Search,
 };
@@ -22,7 +23,6 @@ use crate::{
 
 /// A search that has stopped prefetching has the only question in flight, and may ask for at least this many records.
 const SEARCH_FLIGHT: usize = 16;
-const MAX_HOLES_WEIGHED: usize = 4096;
 pub const IDLE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Job {
@@ -38,6 +38,7 @@ pub struct Job {
     /// The last peer that neither filled the hole nor said that it cannot.
     pub fruitless: Option<SenderId>,
     pub search: Search,
+    pub gleaning: Option<Gleaning>,
     /// The search has one question in flight.
     pub flight: Option<Flight>,
     pub prefetch: Prefetch,
@@ -52,6 +53,7 @@ impl Job {
             offer: None,
             fruitless: None,
             search,
+            gleaning: None,
             flight: None,
             prefetch: Prefetch::default(),
         }
@@ -119,9 +121,10 @@ impl Job {
                 let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
                 open_ranges(stream, taken, through, window.flight_size())
             }
-            search => choose_ranges(&mut env.rng, holes, search.canvass().was_denied()),
+            search => choose_ranges(&mut env.rng, holes, search.canvass().was_denied(), self.gleaning),
         };
-        let Some(peer) = offerer.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
+        let source = offerer.or(self.gleaning.map(|gleaning| gleaning.peer));
+        let Some(peer) = source.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
             self.due = now + self.search.fail(&peers.rtt, None).max(IDLE_PAUSE);
             return;
         };
@@ -216,20 +219,4 @@ impl Job {
         self.prefetch.add(flight, now + peers.timeout(peer) + window.caution());
         true
     }
-}
-
-/// The first index and the length of each hole to ask for. Once the first `was_denied`, half of them are drawn at
-/// random. Otherwise twenty holes that nobody can fill would hide later ones, until those had expired too.
-fn choose_ranges(
-    rng: &mut impl Rng,
-    mut holes: impl Iterator<Item = Range<u64>>,
-    was_denied: bool,
-) -> Vec<(u64, u64)> {
-    let mut chosen: Vec<_> =
-        holes.by_ref().take(if was_denied { RANGES_IN_ORDER } else { MAX_RANGES }).collect();
-    if was_denied {
-        chosen.extend(holes.take(MAX_HOLES_WEIGHED).sample(rng, MAX_RANGES - RANGES_IN_ORDER));
-        chosen.sort_unstable_by_key(|hole| hole.start);
-    }
-    chosen.into_iter().map(|hole| (hole.start, hole.end - hole.start)).collect()
 }

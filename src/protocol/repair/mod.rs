@@ -6,6 +6,7 @@ pub mod anti_entropy;
 mod canvass;
 mod fetcher;
 mod flight;
+mod gleaning;
 mod job;
 mod prefetch;
 pub mod profiles;

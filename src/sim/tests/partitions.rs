@@ -126,6 +126,28 @@ fn holes_that_nobody_can_fill_do_not_keep_a_node_from_asking_for_later_ones() {
 }
 
 #[test]
+fn a_peer_that_can_fill_some_later_holes_is_asked_for_them_all() {
+    let settings = |host| Settings { retain: secs(30), spread: Spread::Rings, ..node(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    // Run 1 loses every other message. Run 0 gets a fifth of those, but none of the first.
+    let is_at_run_0 = |seq: u64| seq > 100 && seq % 10 == 1;
+    world.withhold(move |datagram| {
+        let gets = |seq| if datagram.to == address(0) { is_at_run_0(seq) } else { seq % 2 == 0 };
+        headers_of(datagram).iter().any(|header| !gets(header.after.messages + 1))
+    });
+    // At this size each has a record and a datagram to itself.
+    world.publish(2, [700; 1000]);
+    world.expect(secs(25), "all are sent", |world| world.is_accepted(2) && world.core(2).unsent() == 0);
+    world.run_for(millis(10));
+    world.crash(2);
+    world.tap = None;
+    world.run_for(secs(10));
+    world.crash(0);
+    world.run_for(secs(40));
+    assert_eq!(world.delivered(1).iter().filter(|id| is_at_run_0(id.seq.into())).count(), 90);
+}
+
+#[test]
 fn a_short_freeze_of_either_side_is_not_taken_for_a_long_round_trip() {
     // The first greeting, or the answer to it, waits in the frozen node's socket.
     for (frozen, after) in [(0, Duration::ZERO), (1, millis(1))] {
