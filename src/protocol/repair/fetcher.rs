@@ -248,7 +248,8 @@ impl Repair {
                 Search::Hole(hole) => hole.note_answer(now, peer, answer, asked_through),
             });
             let pause = job.search.fail(&peers.rtt, is_denied.then_some(peer));
-            if is_denied && job.search.canvass().have_enough_denied(peers) {
+            // A search for the start must go on asking the others.
+            if is_denied && job.search.index().is_some() && job.search.canvass().have_enough_denied(peers) {
                 job.gleaning = Gleaning::after(gleaning, &flight);
             }
             job.due = if job.gleaning.is_some() { now } else { now + pause };
