@@ -40,7 +40,10 @@ pub use node::{
     Config, Error, Event, InFlight, Message, Node, NodeSnapshot, Pending, SnapshotRequest, Subscription,
     Token,
 };
-pub use protocol::{Gap, Member, Order, Problem, Progress, Spread, Status};
+pub use protocol::{
+    Cursor, CursorError, DurableStatus, Gap, HistoryStatus, Member, Order, Problem, Progress, Spread, Start,
+    Status,
+};
 pub use wire::{Key, KeyError, MemberState, SenderId};
 
 /// The private modules, for benchmarks and fuzz targets. No compatibility promise.

@@ -4,6 +4,7 @@ mod chat;
 mod client;
 mod completions;
 mod demo;
+mod durable;
 mod keygen;
 mod node;
 mod publish;
@@ -38,6 +39,9 @@ enum Command {
     Pub(publish::Args),
     /// Print the messages of a subject, one a line
     Sub(subscribe::Args),
+    /// List or delete the durable subscriptions that NATS clients have on a node
+    #[command(subcommand)]
+    Durable(durable::Args),
     /// Send a request, and print the first answer
     Request(request::Args),
     /// Answer requests, and print them
@@ -63,6 +67,8 @@ enum Command {
 enum Failure {
     /// One line for the user.
     Message(String),
+    /// The same, for a node that does not answer or has gone. Another try may work.
+    Unreachable(String),
     /// The user has been told already.
     Reported,
     /// Whoever read our output has had enough, which is no fault.
@@ -100,6 +106,7 @@ pub fn main() -> ExitCode {
         Command::Node(args) => node::run(*args),
         Command::Pub(args) => publish::run(args),
         Command::Sub(args) => subscribe::run(args),
+        Command::Durable(args) => durable::run(args),
         Command::Request(args) => request::run(args),
         Command::Reply(args) => reply::run(args),
         Command::Status(args) => status::run(args),
@@ -113,7 +120,7 @@ pub fn main() -> ExitCode {
     match outcome {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
         Err(Failure::Reported) => ExitCode::FAILURE,
-        Err(Failure::Message(message)) => {
+        Err(Failure::Message(message) | Failure::Unreachable(message)) => {
             terminal::note(&format!("error: {message}"));
             ExitCode::FAILURE
         }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use indicatif::{HumanBytes, HumanDuration};
 use serde_json::json;
 
 use super::{
@@ -9,7 +10,7 @@ use super::{
     client::Server,
     terminal::{self, escape},
 };
-use crate::{Status, node::StatusReport};
+use crate::{HistoryStatus, Status, node::StatusReport};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -84,6 +85,10 @@ fn render(status: &Status) -> String {
     let headings = ["MEMBER", "ADDRESS", "STATE", "SENDER", "DELIVERED", "LAG", "ZONE"];
     text += &terminal::table(&headings[..headings.len() - usize::from(!has_zones)], rows);
 
+    if !status.durables.is_empty() {
+        text = text + "\n" + &super::durable::table(&status.durables);
+    }
+
     let mut notes: Vec<String> = status.leader.iter().map(|leader| format!("Leader: {leader}")).collect();
     let far = status.members.iter().filter(|member| !member.via.is_empty());
     notes.extend(
@@ -97,6 +102,15 @@ fn render(status: &Status) -> String {
             }),
         );
     }
+    let HistoryStatus { disk_bytes, disk_seconds, backfilling, .. } = status.history;
+    notes.extend(disk_bytes.zip(disk_seconds).map(|(bytes, seconds)| {
+        format!(
+            "History on disk: {}, going back {}",
+            HumanBytes(bytes),
+            HumanDuration(Duration::from_secs(seconds))
+        )
+    }));
+    notes.extend(backfilling.then(|| "The node is fetching history that it has missed.".into()));
     notes.extend(status.waiting_for.iter().map(|cause| format!("Waiting: {cause}")));
     if status.waiting_for.is_empty() {
         notes.push("The ordering stage waits for nothing.".into());

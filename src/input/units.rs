@@ -43,7 +43,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// Reads `4096`, `64MiB`, `1.5 GB` or `512k`. `kB`, `MB` and `GB` are powers of 1,000; the other
+/// Reads `4096`, `64MiB`, `1.5 GB` or `512k`. `kB`, `MB`, `GB` and `TB` are powers of 1,000; the other
 /// units are powers of 1,024.
 pub fn parse_size(text: &str) -> Result<usize, String> {
     let fault = || "expected a size such as 4096, 512KiB, 64MiB or 1GB".to_owned();
@@ -55,9 +55,11 @@ pub fn parse_size(text: &str) -> Result<usize, String> {
         "k" | "ki" | "kib" => 1 << 10,
         "m" | "mi" | "mib" => 1 << 20,
         "g" | "gi" | "gib" => 1 << 30,
+        "t" | "ti" | "tib" => 1 << 40,
         "kb" => 1_000,
         "mb" => 1_000_000,
         "gb" => 1_000_000_000,
+        "tb" => 1_000_000_000_000,
         _ => return Err(fault()),
     };
     let bytes = (number * factor as f64).round();

@@ -10,7 +10,8 @@
 //!                             +----- repair ----------+--> outbox -> datagram
 //! ```
 //!
-//! Imports run one way: `core`, then `voters`, `inquiry` and `flow`, then `delivery`, `repair`, `log` and `peers`.
+//! Imports run one way: `core`, then `voters`, `inquiry`, `history` and `flow`, then `delivery`, `repair`, `log` and
+//! `peers`.
 
 mod congestion;
 mod core;
@@ -20,6 +21,7 @@ mod diagnosis;
 mod env;
 mod flow;
 mod hashing;
+mod history;
 mod inquiry;
 mod log;
 mod monitor;
@@ -40,6 +42,10 @@ mod voters;
 
 pub use self::{
     core::{Core, FixedRoster, Peering},
+    history::{
+        Archive, Cursor, CursorError, Files, MemoryFiles, Opened, Outcome as ArchiveOutcome,
+        Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,
+    },
     log::cost as record_cost,
     output::*,
     peers::MAX_MEMBERS,

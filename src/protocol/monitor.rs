@@ -22,6 +22,7 @@ pub enum Subject {
     Isolated,
     LeftBehind,
     OtherList,
+    DamagedHistory,
 }
 
 impl From<DropReason> for Subject {

@@ -123,7 +123,11 @@ impl Origin {
 
     /// Moves the Lamport clock past a record that has come, so that whatever is sent from now on is later.
     pub fn witness(&mut self, record: &Record) {
-        self.lamport.merge(LamportTime(record.last_time()));
+        self.witness_time(record.last_time());
+    }
+
+    pub fn witness_time(&mut self, time: u64) {
+        self.lamport.merge(LamportTime(time));
     }
 
     pub fn has_room(&self) -> bool {

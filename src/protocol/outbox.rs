@@ -183,6 +183,11 @@ impl Outbox {
         self.queue_with_detour(path, Parcel::Frames(frame.to_bytes()), Place::Last);
     }
 
+    /// Queues a frame that is as bulky as a record, and gives way as those do.
+    pub fn send_bulk(&mut self, path: Path, frame: &Frame) {
+        self.send_record(path, Parcel::Frames(frame.to_bytes()));
+    }
+
     /// Queues a record that was asked for, and returns whether there was room.
     pub fn send_record(&mut self, path: Path, parcel: Parcel) -> bool {
         self.bytes < MAX_BYTES_FOR_RECORDS && self.queue_with_detour(path, parcel, Place::Last)

@@ -39,6 +39,8 @@ pub struct Batch {
     pub first_time: u64,
     /// The origin's wall clock when it accepted the first, in microseconds since 1970.
     pub published_micros: u64,
+    /// From the history: where it stands in the common sequence, if the order has one. Otherwise 0.
+    pub turn: u64,
     /// Links crossed on the way here: 0 at the origin.
     pub hops: u8,
     /// The time between arrival and delivery.

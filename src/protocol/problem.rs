@@ -29,10 +29,13 @@ pub enum ProblemKind {
     AddressLost,
     TableFull,
     QueuesBypassed,
+    DiskFull,
+    DiskFailing,
+    HistoryStalled,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 17] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
@@ -47,6 +50,9 @@ impl ProblemKind {
         Self::AddressLost,
         Self::TableFull,
         Self::QueuesBypassed,
+        Self::DiskFull,
+        Self::DiskFailing,
+        Self::HistoryStalled,
     ];
 
     /// Its name in the status and in metrics.
@@ -66,6 +72,9 @@ impl ProblemKind {
             Self::AddressLost => "address_lost",
             Self::TableFull => "table_full",
             Self::QueuesBypassed => "queues_bypassed",
+            Self::DiskFull => "disk_full",
+            Self::DiskFailing => "disk_failing",
+            Self::HistoryStalled => "history_stalled",
         }
     }
 }

@@ -17,6 +17,7 @@ const MAX_VOTERS: usize = 9;
 const MAX_GROUP: usize = 256;
 const MIN_RETAIN: Duration = Duration::from_secs(1);
 const MIN_RETAIN_BYTES: usize = 64 << 10;
+const MIN_RETAIN_DISK: u64 = 1 << 20;
 
 /// The order in which every node of a cluster delivers.
 // A variant's position is sent in every datagram, so new ones go at the end.
@@ -53,6 +54,13 @@ pub enum Spread {
     /// As `rings` while traffic is light, and one copy a node, along trees, under sustained load
     #[default]
     Auto,
+}
+
+impl Order {
+    /// Whether all nodes deliver one and the same sequence.
+    pub(super) fn has_turns(self) -> bool {
+        matches!(self, Self::Total | Self::Lamport)
+    }
 }
 
 impl fmt::Display for Order {
@@ -98,6 +106,12 @@ pub struct Settings {
     pub retain: Duration,
     /// How much is kept for repair.
     pub retain_bytes: usize,
+    /// How much history is kept on disk. With 0 there is no disk.
+    pub retain_disk: u64,
+    /// How much history from before the start is fetched, if there is none on disk.
+    pub replay: Duration,
+    /// How long a record is waited for that may be on a disk across a partition.
+    pub disk_search: Duration,
     /// How much may wait for its turn. More is turned away, and fetched again.
     pub hold_bytes: usize,
     /// The size of the socket's receive buffer, as the kernel reports it.
@@ -160,6 +174,9 @@ impl Settings {
             mtu: DEFAULT_MTU,
             retain: Duration::from_secs(300),
             retain_bytes: 64 << 20,
+            retain_disk: 0,
+            replay: Duration::ZERO,
+            disk_search: Duration::from_secs(24 * 3600),
             hold_bytes: 64 << 20,
             receive_buffer: 8 << 20,
             keys: Vec::new(),
@@ -180,8 +197,14 @@ impl Settings {
             zone: self.zone.as_deref().unwrap_or_default(),
             is_edge: self.edge,
             client_addr: self.client_addr.as_deref().unwrap_or_default(),
+            has_disk: self.retain_disk > 0,
             ..Traits::default()
         }
+    }
+
+    /// Whether the node needs an archive: on its disk, or else in memory.
+    pub fn has_archive(&self) -> bool {
+        self.retain_disk > 0 || self.replay > Duration::ZERO
     }
 
     pub(super) fn spans(&self) -> Spans {
@@ -206,6 +229,12 @@ impl Settings {
         })?;
         require(self.retain >= MIN_RETAIN, || "--retain must be at least 1s".into())?;
         require(self.retain_bytes >= MIN_RETAIN_BYTES, || "--retain-bytes must be at least 64KiB".into())?;
+        require(self.retain_disk == 0 || self.retain_disk >= MIN_RETAIN_DISK, || {
+            "--retain-disk is a size, and must be at least 1MiB".into()
+        })?;
+        require(self.repair || !self.has_archive(), || {
+            "--no-repair fetches nothing, so it does not go with --retain-disk or --replay".into()
+        })?;
         require(self.repair || self.order == Order::None, || {
             format!("--no-repair would stall {} order at the first loss; add --order none", self.order)
         })?;

@@ -67,6 +67,42 @@ pub struct Status {
     /// What an operator should look into. Empty on a healthy node.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// What it keeps for cursors and durable subscriptions.
+    #[serde(default)]
+    pub history: HistoryStatus,
+    /// Its durable subscriptions, by name.
+    #[serde(default)]
+    pub durables: Vec<DurableStatus>,
+}
+
+/// The state of a node's history.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HistoryStatus {
+    /// Subscriptions that read it now.
+    pub readers: usize,
+    /// The size of the history on disk, if it has one.
+    pub disk_bytes: Option<u64>,
+    /// How far back that goes.
+    pub disk_seconds: Option<u64>,
+    /// Whether it is fetching what it has missed.
+    pub backfilling: bool,
+}
+
+/// The state of a durable subscription.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DurableStatus {
+    /// Its name.
+    pub name: String,
+    /// What it receives.
+    pub filter: String,
+    /// Whether a client reads it now.
+    pub connected: bool,
+    /// The messages that follow the last one acknowledged, on any subject.
+    pub lag: u64,
+    /// Messages that its client has been sent, and has not acknowledged.
+    pub unacknowledged: usize,
 }
 
 /// How far one sender's messages have come at this node.
@@ -98,6 +134,10 @@ pub struct Counters {
     pub repair_requests: u64,
     /// Bytes of records sent in answer to requests.
     pub repair_bytes_sent: u64,
+    /// Messages that were fetched into the history from before the start, or after trouble with the disk.
+    pub backfilled: u64,
+    /// Bytes of history sent to peers.
+    pub history_bytes_sent: u64,
     /// Gaps reported.
     pub gaps: u64,
     /// Messages in those gaps.

@@ -46,9 +46,9 @@ impl Assignments<'_> {
 }
 
 pub(super) fn put_listed(out: &mut Vec<u8>, assignments: &[Assignment]) {
-    for assignment in assignments {
-        out.extend(
-            (0..HEX_DIGITS).rev().map(|at| b"0123456789abcdef"[(assignment.0 >> (4 * at)) as usize & 15]),
-        );
-    }
+    assignments.iter().for_each(|assignment| put_hex(out, assignment.0));
+}
+
+pub(super) fn put_hex(out: &mut Vec<u8>, number: u64) {
+    out.extend((0..HEX_DIGITS).rev().map(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize & 15]));
 }

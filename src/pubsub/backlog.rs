@@ -149,9 +149,8 @@ impl Backlog {
         index: usize,
         envelope: Envelope<'_>,
     ) -> usize {
-        let (sender, seq, time) =
-            (batch.sender, batch.first_seq + index as u64, batch.first_time + index as u64);
-        let lines = format!("Rumord-Sender: {sender}\r\nRumord-Seq: {seq}\r\nRumord-Time: {time}\r\n");
+        let mut lines = Vec::with_capacity(96);
+        reply::put_metadata(&mut lines, batch, index);
         self.copy(sid, reply::with_headers(&envelope, &lines, &mut Vec::new()), None)
     }
 

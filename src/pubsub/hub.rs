@@ -11,6 +11,7 @@ use super::{
     envelope::Envelope,
     interests::{Directory, Pages, Pauses, Pusher},
     queries::{Goal, Queries, Request},
+    replays::Replayer,
     responders::Unanswered,
     symptoms,
 };
@@ -34,6 +35,7 @@ pub struct Revision(u64);
 
 pub struct Hub {
     pub engine: Engine,
+    pub replayer: Replayer,
     me: SenderId,
     is_edge: bool,
     pages: Pages,
@@ -56,6 +58,7 @@ impl Hub {
     pub fn new(core: &Core, now: Time) -> Self {
         Self {
             engine: Engine::new(core.id()),
+            replayer: Replayer::default(),
             me: core.id(),
             is_edge: core.is_edge(),
             pages: Pages::new(core.max_frame_bytes()),
@@ -276,6 +279,7 @@ impl Hub {
     pub fn expose(&self, out: &mut Exposition) {
         out.gauge("subscriptions", "Subscriptions, embedded ones included.", self.engine.table.count() as u64);
         out.gauge("paused_filters", "Filters whose publishers wait for a subscriber that is far behind.", self.pauses().count() as u64);
+        out.gauge("durables", "Durable subscriptions.", self.replayer.durables.count() as u64);
         out.counter("no_responders", "Requests of this node's clients that no subscription matched.", self.no_responders);
         out.counter("queue_reassigned", "Messages that were published again for a queue group.", self.assigner.reassigned);
         out.counter("queue_dropped", "Messages whose member of a queue group had gone, and that could not be passed on.", self.assigner.dropped);

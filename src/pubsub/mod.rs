@@ -1,7 +1,8 @@
 //! Subjects, subscriptions and the NATS client protocol, without I/O.
 //!
 //! The [`Hub`] joins the parts: the `engine` has this node's subscriptions, `interests` what the nodes tell each other
-//! about theirs, and `queries` the questions that an origin puts to all members.
+//! about theirs, `queries` the questions that an origin puts to all members, and `replays` the subscriptions to the
+//! history.
 
 mod assigner;
 mod assignments;
@@ -16,6 +17,7 @@ mod parse;
 #[cfg(test)]
 mod pinned;
 mod queries;
+mod replays;
 pub mod reply;
 mod responders;
 pub mod subject;
@@ -32,5 +34,6 @@ pub use matcher::Matcher;
 #[cfg(feature = "internals")]
 pub use output::Output;
 pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
+pub use replays::{Ack, DurableLimits, Notice, ReplaySinks};
 #[cfg(feature = "internals")]
 pub use tree::SubjectTree;

@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 
-use super::{envelope::Envelope, output::Output};
+use super::{assignments, envelope::Envelope, output::Output};
+use crate::protocol::Batch;
 
 const HEADER_START: &[u8] = b"NATS/1.0\r\n";
 
@@ -59,15 +60,30 @@ fn put_word(line: &mut Vec<u8>, word: &[u8]) {
     line.push(b' ');
 }
 
+/// Appends the header lines that say which message of a batch this is.
+pub fn put_metadata(lines: &mut Vec<u8>, batch: &Batch, index: usize) {
+    lines.extend_from_slice(b"Rumord-Sender: ");
+    assignments::put_hex(lines, batch.sender.0);
+    lines.extend_from_slice(b"\r\n");
+    put_number_header(lines, "Rumord-Seq", batch.first_seq + index as u64);
+    put_number_header(lines, "Rumord-Time", batch.first_time + index as u64);
+}
+
+pub fn put_number_header(lines: &mut Vec<u8>, name: &str, value: u64) {
+    for part in [name, ": ", itoa::Buffer::new().format(value), "\r\n"] {
+        lines.extend_from_slice(part.as_bytes());
+    }
+}
+
 /// Builds, in `body`, a copy of the message with `lines` in front of its own header lines.
-pub fn with_headers<'a>(envelope: &Envelope<'a>, lines: &str, body: &'a mut Vec<u8>) -> Envelope<'a> {
+pub fn with_headers<'a>(envelope: &Envelope<'a>, lines: &[u8], body: &'a mut Vec<u8>) -> Envelope<'a> {
     let headers = envelope.headers();
     let (first, rest) = match memchr::memchr(b'\n', headers) {
         Some(end) => headers.split_at(end + 1),
         None => (HEADER_START, &b"\r\n"[..]),
     };
     body.clear();
-    for part in [first, lines.as_bytes(), rest, envelope.payload()] {
+    for part in [first, lines, rest, envelope.payload()] {
         body.extend_from_slice(part);
     }
     Envelope { header_bytes: first.len() + lines.len() + rest.len(), body, ..*envelope }

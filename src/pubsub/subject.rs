@@ -6,6 +6,15 @@ pub const MAX_SUBJECT_BYTES: usize = 4096;
 pub const SYSTEM_PREFIX: &str = "$RUMORD.";
 /// Put before a filter, asks for its messages with their sender, number and time.
 pub const WITH_METADATA: &str = "$RUMORD.msg.";
+/// Put before a filter, asks for its messages from the history, from where [`START`] has said.
+pub const HISTORY: &str = "$RUMORD.history.";
+pub const START: &str = "$RUMORD.start";
+/// Tells such a subscription its place.
+pub const CURSOR: &str = "$RUMORD.cursor";
+/// Put before a name and a filter, asks for a durable subscription.
+pub const DURABLE: &str = "$RUMORD.durable.";
+/// Starts the reply subjects of its messages.
+pub const ACK: &str = "$RUMORD.ack.";
 /// Carries gap events.
 pub const GAPS: &str = "$RUMORD.gap";
 /// Carries changes of membership.

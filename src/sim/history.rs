@@ -146,10 +146,7 @@ pub struct Diary {
 
 impl Diary {
     pub fn deliveries(&self) -> impl Iterator<Item = (Time, MessageId)> {
-        self.acts.iter().filter_map(|&(at, act)| match act {
-            Act::Delivered { message, .. } => Some((at, message)),
-            _ => None,
-        })
+        Acts(&self.acts).deliveries()
     }
 
     pub fn is_awake(&self, at: Time) -> bool {
@@ -173,11 +170,35 @@ impl Diary {
     }
 }
 
-/// Its deliveries and gaps, as `origin:first-last@seconds`, consecutive ones together.
-impl fmt::Display for Diary {
+/// An application that reads with a cursor.
+#[derive(Clone, Debug, Default)]
+pub struct Following {
+    /// When it first had a cursor. It is owed what is published after that.
+    pub placed: Option<Time>,
+    /// The run that it reads from now.
+    pub run: Option<usize>,
+    pub acts: Vec<(Time, Act)>,
+    pub unknown_gaps: Vec<Time>,
+    /// Messages that were confirmed, or that a node in reach has, so that no gap for them has an excuse.
+    pub certain: Vec<MessageId>,
+}
+
+/// Deliveries and gaps, as `origin:first-last@seconds`, consecutive ones together.
+pub struct Acts<'a>(pub &'a [(Time, Act)]);
+
+impl Acts<'_> {
+    pub fn deliveries(self) -> impl Iterator<Item = (Time, MessageId)> {
+        self.0.iter().filter_map(|&(at, act)| match act {
+            Act::Delivered { message, .. } => Some((at, message)),
+            _ => None,
+        })
+    }
+}
+
+impl fmt::Display for Acts<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut stretches: Vec<(&str, u32, u32, u32, Time)> = Vec::new();
-        for &(at, act) in &self.acts {
+        for &(at, act) in self.0 {
             match (act, stretches.last_mut()) {
                 (Act::Published, _) => {}
                 (Act::Gap { origin, first, last }, _) => stretches.push(("GAP ", origin, first, last, at)),
@@ -221,6 +242,7 @@ pub struct History {
     /// A time that began with the cluster at rest, and in which nothing failed but links, all at its start.
     pub calm: Option<Range<Time>>,
     pub diaries: Vec<Diary>,
+    pub followings: Vec<Following>,
     /// The snapshots that succeeded.
     pub snapshots: Vec<Vec<NodeSnapshot>>,
     pub weather: Timeline<Weather>,

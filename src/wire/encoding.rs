@@ -5,7 +5,8 @@ pub fn encode<T: serde::Serialize + ?Sized>(value: &T) -> Vec<u8> {
     encode_onto(value, Vec::new())
 }
 
-pub(super) fn encode_onto<T: serde::Serialize + ?Sized>(value: &T, buffer: Vec<u8>) -> Vec<u8> {
+/// The same, after what is in `buffer`.
+pub fn encode_onto<T: serde::Serialize + ?Sized>(value: &T, buffer: Vec<u8>) -> Vec<u8> {
     postcard::to_extend(value, buffer).expect("wire types always encode")
 }
 

@@ -5,12 +5,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, DropReason, Entry, Feedback, Greeting, InterestPart, Mark, Profile, Query, QueryAnswer, Relayed,
-    SenderId, Stamp, decode, encode_onto, encoded_len,
+    Age, DropReason, Entry, Feedback, Greeting, InterestPart, Mark, Piece, Profile, Pull, Query, QueryAnswer,
+    Relayed, RequestPart, SenderId, Stamp, decode, encode_onto, encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 38;
+const KNOWN_TYPES: u8 = 46;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
@@ -243,6 +243,20 @@ pub enum Frame {
     InterestAck(u64),
     Query(Query),
     QueryAnswer(QueryAnswer),
+    /// The next three do for the watermarks what `Summary`, `Compare` and `Heads` do for the heads.
+    WatermarkSummary([u8; 4]),
+    CompareWatermarks {
+        mutual: bool,
+        hashes: Box<[[u8; 4]; BUCKETS]>,
+    },
+    Watermarks(Vec<Head>),
+    AskHistory(RequestPart),
+    Pull(Pull),
+    Piece(Piece),
+    /// The asker wants no more of this session.
+    StopUpload(u32),
+    /// The sender has no such session, or no room for it.
+    NoUpload(u32),
 }
 
 impl Frame {
@@ -257,6 +271,8 @@ impl Frame {
                 | Self::Segment(_)
                 | Self::AskFeedback(_)
                 | Self::Query(_)
+                | Self::AskHistory(_)
+                | Self::Pull(_)
         )
     }
 
@@ -271,6 +287,8 @@ impl Frame {
                 | Self::Received { .. }
                 | Self::Feedback(_)
                 | Self::QueryAnswer(_)
+                | Self::Piece(_)
+                | Self::NoUpload(_)
         )
     }
 

@@ -14,13 +14,15 @@ pub struct Features(pub u64);
 
 impl Features {
     /// By bit, from the lowest. Add at the end.
-    const NAMES: [&str; 4] = ["voter-reports", "trees", "causal-frontier", "interests"];
+    const NAMES: [&str; 5] = ["voter-reports", "trees", "causal-frontier", "interests", "history"];
     /// It relays on trees, gives feedback, and needs no window of credit.
     pub const TREES: Self = Self(1 << 1);
     /// It keeps causal order behind a gap even if records name only their latest causes.
     pub const CAUSAL_FRONTIER: Self = Self(1 << 2);
     /// It assigns messages to queue groups, pauses publishers by subject, answers queries, and takes shortcuts.
     pub const INTERESTS: Self = Self(1 << 3);
+    /// It serves its history to peers.
+    pub const HISTORY: Self = Self(1 << 4);
     /// All that this release has.
     pub const OWN: Self = Self((1 << Self::NAMES.len()) - 1);
 
@@ -47,6 +49,8 @@ pub struct Traits<'a> {
     pub is_secluded: bool,
     /// The `HOST:PORT` that it offers to other nodes' clients, or nothing. A wildcard stands for its gossip address.
     pub client_addr: &'a str,
+    /// It keeps its history on disk.
+    pub has_disk: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -80,10 +80,10 @@ impl Sender {
 
     fn lost(&self, error: &io::Error) -> Failure {
         let server = &self.server;
-        Failure::Message(match error.kind() {
-            _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
-                format!("TLS with {server} failed: {error}; {}", super::tls::advise(error))
-            }
+        if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) {
+            return format!("TLS with {server} failed: {error}; {}", super::tls::advise(error)).into();
+        }
+        Failure::Unreachable(match error.kind() {
             ErrorKind::UnexpectedEof => format!(
                 "the node at {server} closed the connection; it has stopped, or our output was not read for too long"
             ),
@@ -145,6 +145,22 @@ impl Client {
         !matches!(self.socket.buffer().first(), Some(b'M' | b'H'))
     }
 
+    /// Waits until something has come. If the time-out passes first, asks the node for a sign of life, which
+    /// [`Self::next`] then waits for.
+    pub fn await_input(&mut self) -> Outcome {
+        match self.socket.fill_buf() {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted
+                ) =>
+            {
+                self.sender.send(b"PING\r\n")
+            }
+            outcome => outcome.map(drop).map_err(|error| self.sender.lost(&error)),
+        }
+    }
+
     /// Waits for the next frame. An `-ERR` is a failure.
     pub fn next(&mut self) -> Outcome<Frame<'_>> {
         loop {
@@ -154,7 +170,7 @@ impl Client {
                 Some("PONG") => return Ok(Frame::Pong),
                 // A node that has cut us off no longer listens, yet has more for us to read.
                 Some("PING") => drop(self.sender.send(b"PONG\r\n")),
-                Some("-ERR") => return Err(self.refusal().into()),
+                Some("-ERR") => return Err(self.refusal()),
                 _ => {}
             }
         }
@@ -172,7 +188,7 @@ impl Client {
         Ok(Frame::Message(Received { subject, sid, reply: words.next(), headers, payload }))
     }
 
-    fn refusal(&self) -> String {
+    fn refusal(&self) -> Failure {
         let text = self.line["-ERR".len()..].trim().trim_matches('\'');
         let advice = match text {
             "Authorization Violation" => {
@@ -181,9 +197,18 @@ impl Client {
             // The first release says this.
             "Slow Consumer" => "; our output was not read for too long",
             "maximum control line exceeded" => "; the subject is too long",
+            _ if text.contains(&format!("Publish to {:?}", subject::START)) => {
+                "; it runs a release without cursors, so upgrade it"
+            }
             _ => "",
         };
-        format!("the node at {} said: {text}{advice}", self.sender.server)
+        let message = format!("the node at {} said: {text}{advice}", self.sender.server);
+        match text {
+            "Stale Connection" | "Slow Consumer" | "maximum connections exceeded" => {
+                Failure::Unreachable(message)
+            }
+            _ => Failure::Message(message),
+        }
     }
 
     /// Waits for the answer to [`Sender::ask`].

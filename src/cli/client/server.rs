@@ -16,7 +16,10 @@ use super::{
     tls::TlsFlags,
     url::{Url, UrlParser},
 };
-use crate::{cli::Outcome, input};
+use crate::{
+    cli::{Failure, Outcome},
+    input::{self, Host},
+};
 
 /// A second in all, so that a script can start a node and use it on the next line.
 const REFUSED_RETRIES: u32 = 40;
@@ -25,9 +28,10 @@ const REFUSED_PAUSE: Duration = Duration::from_millis(25);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Server {
-    /// The node's client port: HOST:PORT, or a nats:// or tls:// URL, which may hold TOKEN@ or USER:PASSWORD@
-    #[arg(long, env = "RUMORD_SERVER", hide_env_values = true, default_value = "127.0.0.1:4222", value_name = "HOST:PORT", value_parser = UrlParser)]
-    server: Url,
+    /// The node's client port: HOST:PORT, or a nats:// or tls:// URL, which may hold TOKEN@ or USER:PASSWORD@. Of several,
+    /// repeated or comma-separated, the first that answers is used, and `sub` fails over to the others
+    #[arg(long, env = "RUMORD_SERVER", hide_env_values = true, default_value = "127.0.0.1:4222", value_name = "HOST:PORT", value_delimiter = ',', value_parser = UrlParser)]
+    server: Vec<Url>,
     /// A file with the node's client token
     #[arg(long, env = "RUMORD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -42,16 +46,53 @@ pub struct Server {
 }
 
 impl Server {
+    pub fn count(&self) -> usize {
+        self.server.len()
+    }
+
     pub fn connect(&self) -> Outcome<Client> {
-        let (host, options) = (&self.server.host, self.options()?);
-        let (reader, writer) = self.dial().and_then(stream::split).map_err(|error| {
-            format!("cannot reach a node at {host}: {error}; start one with `rumord node`, or name it with --server")
-        })?;
+        self.connect_from(0).map(|(client, _)| client)
+    }
+
+    /// Tries the nodes in turn from the `first` on, and returns which it was that answered.
+    pub fn connect_from(&self, first: usize) -> Outcome<(Client, usize)> {
+        let mut retries = 0..REFUSED_RETRIES;
+        loop {
+            let (mut causes, mut are_all_refused) = (Vec::new(), true);
+            for at in (first..first + self.count()).map(|at| at % self.count()) {
+                let (url, dialled) = (&self.server[at], dial(&self.server[at].host));
+                are_all_refused &=
+                    dialled.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
+                let unreachable = |error| {
+                    Failure::Unreachable(format!(
+                        "cannot reach a node at {}: {error}; start one with `rumord node`, or name it with --server",
+                        url.host
+                    ))
+                };
+                match dialled
+                    .and_then(stream::split)
+                    .map_err(unreachable)
+                    .and_then(|halves| self.greet(url, halves))
+                {
+                    Err(Failure::Unreachable(cause)) => causes.push(cause),
+                    outcome => return outcome.map(|client| (client, at)),
+                }
+            }
+            if !are_all_refused || retries.next().is_none() {
+                let others = if causes.len() > 1 { " (no other of the servers answers either)" } else { "" };
+                return Err(Failure::Unreachable(causes.swap_remove(0) + others));
+            }
+            thread::sleep(REFUSED_PAUSE);
+        }
+    }
+
+    fn greet(&self, url: &Url, (reader, writer): (stream::Reader, stream::Writer)) -> Outcome<Client> {
+        let (host, options) = (&url.host, self.options(url)?);
         let mut client = Client::new(reader, writer, host.clone());
         client.set_timeout(Some(PATIENCE))?;
         if client.greeting()?["tls_required"] == true {
             client.begin_tls(self.tls.begin(host)?)?;
-        } else if self.server.wants_tls || self.tls.is_any_given() {
+        } else if url.wants_tls || self.tls.is_any_given() {
             return Err(format!("the node at {host} offers no TLS; give it --tls-cert and --tls-key, or use neither tls:// nor --tls-* here").into());
         }
         client.sender.send(format!("CONNECT {options}\r\nPING\r\n").as_bytes())?;
@@ -61,11 +102,11 @@ impl Server {
     }
 
     /// The body of `CONNECT`. A login in the URL wins over the files.
-    fn options(&self) -> Outcome<Value> {
+    fn options(&self, url: &Url) -> Outcome<Value> {
         let read = |what, path: &Option<PathBuf>, parse: fn(&str) -> _| {
             path.as_ref().map(|path| input::read_file(what, path, parse)).transpose()
         };
-        let (token, user, password) = match self.server.login.clone() {
+        let (token, user, password) = match url.login.clone() {
             Some((token, None)) => (Some(token), None, None),
             Some((user, password)) => (None, Some(user), password),
             None => (
@@ -85,24 +126,12 @@ impl Server {
             "pass": password,
         }))
     }
+}
 
-    fn dial(&self) -> io::Result<TcpStream> {
-        let mut retries = 0..REFUSED_RETRIES;
-        loop {
-            match self.dial_once() {
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused && retries.next().is_some() => {
-                    thread::sleep(REFUSED_PAUSE)
-                }
-                outcome => return outcome,
-            }
-        }
+fn dial(host: &Host) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::other("the name has no address"));
+    for addr in host.resolve()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, PATIENCE));
     }
-
-    fn dial_once(&self) -> io::Result<TcpStream> {
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for addr in self.server.host.resolve()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, PATIENCE));
-        }
-        outcome.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
-    }
+    outcome.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
 }

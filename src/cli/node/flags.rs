@@ -77,12 +77,25 @@ pub(in crate::cli) struct Args {
     /// For total order: the nodes that agree on it
     #[arg(long, value_name = "a,b,c", help_heading = "Order")]
     voters: Vec<String>,
-    /// Where a voter keeps its state
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "Order")]
-    data_dir: Option<PathBuf>,
     /// For Lamport order: the fixed group
     #[arg(long, value_name = "a,b,c", help_heading = "Order")]
     group: Vec<String>,
+
+    /// Where a voter keeps its state, and a node with --retain-disk its history
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "History")]
+    data_dir: Option<PathBuf>,
+    /// Keep this much history in --data-dir, and after a restart fetch what was missed
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).map(|bytes| bytes as u64), help_heading = "History")]
+    retain_disk: Option<u64>,
+    /// Also fetch this much history from before the start, for cursors and `sub --since`
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = "History")]
+    replay: Option<Duration>,
+    /// The most durable subscriptions
+    #[arg(long, default_value = "256", value_name = "N", help_heading = "History")]
+    max_durables: usize,
+    /// How many messages a durable subscription's client may have without acknowledging them
+    #[arg(long, default_value = "1024", value_name = "N", help_heading = "History")]
+    max_unacked: usize,
 
     /// Cluster keys, one a line: the first seals, and all open. SIGHUP reloads them
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
@@ -224,6 +237,10 @@ impl Args {
             mtu: self.mtu,
             retain: self.retain,
             retain_bytes: self.retain_bytes,
+            retain_disk: self.retain_disk,
+            replay: self.replay,
+            max_durables: self.max_durables,
+            max_unacked: self.max_unacked,
             keys: self.key_file.as_deref().map(read_keys).transpose()?.unwrap_or_default(),
             token: token.transpose()?.map(|secret| Token::new(&secret)),
             users_file: self.users_file.clone(),

@@ -11,6 +11,7 @@ use crate::{
     input::{self, Host},
     net::is_loopback,
     protocol::{Order, Settings, Spread},
+    pubsub::DurableLimits,
     wire::Key,
 };
 
@@ -20,6 +21,8 @@ const MAX_CLIENT_ADDR_BYTES: usize = 128;
 /// A paused client's PING waits behind its publishes, so it gives up on its node. A stall of the cluster therefore
 /// pauses nobody until this much has been accepted: 32 MiB, and what keeping small messages costs on top.
 const STALL_RESERVE: usize = 40 << 20;
+/// Some stock clients queue no more than this.
+const MAX_UNACKED: usize = 65_536;
 const MIN_PING_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The settings of a node. Start from [`Config::default`] and change what you need.
@@ -63,6 +66,11 @@ pub struct Config {
     pub retain: Duration,
     /// How many bytes are kept for repair.
     pub retain_bytes: usize,
+    /// How many bytes of history are kept in `data_dir`. The node serves repair and cursors from them, and after a restart
+    /// fetches what it has missed.
+    pub retain_disk: Option<u64>,
+    /// How much history from before its start the node fetches, for cursors and [`Start::Since`](crate::Start::Since).
+    pub replay: Option<Duration>,
     /// Cluster keys: the first seals, and all open. Needed off loopback.
     pub keys: Vec<Key>,
     /// What clients must send as `auth_token`. Off loopback, they need this, a password or a certificate.
@@ -79,7 +87,7 @@ pub struct Config {
     pub insecure: bool,
     /// For [`Order::Total`]: the names of the nodes that agree on the order.
     pub voters: Vec<String>,
-    /// Where a voter keeps its state. Other nodes keep none.
+    /// Where a voter keeps its state, and a node with `retain_disk` its history.
     pub data_dir: Option<PathBuf>,
     /// For [`Order::Lamport`]: the names of the fixed group.
     pub group: Vec<String>,
@@ -91,6 +99,10 @@ pub struct Config {
     pub inject_loss: f64,
     /// The most NATS clients at once.
     pub max_clients: usize,
+    /// The most durable subscriptions.
+    pub max_durables: usize,
+    /// How many messages a durable subscription's client may have without acknowledging them.
+    pub max_unacked: usize,
     /// How long a client may be silent before it is pinged.
     pub ping_interval: Duration,
 }
@@ -116,6 +128,8 @@ impl Default for Config {
             mtu: core.mtu,
             retain: core.retain,
             retain_bytes: core.retain_bytes,
+            retain_disk: None,
+            replay: None,
             keys: Vec::new(),
             token: None,
             users_file: None,
@@ -130,6 +144,8 @@ impl Default for Config {
             socket_buffer: 4 << 20,
             inject_loss: 0.0,
             max_clients: 4096,
+            max_durables: DurableLimits::default().count,
+            max_unacked: DurableLimits::default().unacknowledged,
             ping_interval: Duration::from_secs(120),
         }
     }
@@ -161,6 +177,10 @@ impl Config {
             "--tls-ca checks the clients' certificates, and the node needs its own too: add --tls-cert and --tls-key".into()
         } else if self.voters.contains(&settings.name) && self.data_dir.is_none() {
             format!("{} is a voter and needs --data-dir, a directory of its own for its votes", settings.name)
+        } else if self.retain_disk.is_some() && self.data_dir.is_none() {
+            "--retain-disk needs --data-dir, a directory of this node's own".into()
+        } else if !(1..=MAX_UNACKED).contains(&self.max_unacked) {
+            format!("--max-unacked must be from 1 to {MAX_UNACKED}")
         } else if !(0.0..=1.0).contains(&self.inject_loss) {
             format!("--inject-loss must be a share from 0 to 1, not {}", self.inject_loss)
         } else if !SOCKET_BUFFER_RANGE.contains(&self.socket_buffer) {
@@ -214,6 +234,9 @@ impl Config {
             mtu: self.mtu,
             retain: self.retain,
             retain_bytes: self.retain_bytes,
+            // A size of 0 is refused like any other that is too small.
+            retain_disk: self.retain_disk.map_or(0, |bytes| bytes.max(1)),
+            replay: self.replay.unwrap_or_default(),
             keys: self.keys.clone(),
             voters: self.voters.clone(),
             data_dir: self.data_dir.as_ref().map(|dir| format!("{dir:?}")),

@@ -26,6 +26,9 @@ pub enum Event {
     Member(Member),
     /// A snapshot is taken at this point in the deliveries. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
     Snapshot(SnapshotRequest),
+    /// Only after a cursor: messages may be missing, but the cluster has forgotten their senders, so nobody can say which.
+    /// That happens when all nodes have restarted without a disk.
+    UnknownGap,
 }
 
 /// A delivered message. Cloning it copies no payload; it keeps the batch that it came in alive.

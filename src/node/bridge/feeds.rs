@@ -15,9 +15,9 @@ use super::{
 };
 use crate::{
     node::base::Error,
-    protocol::{Batch, Time},
+    protocol::{Batch, Core, Cursor, Now, Start, Time},
     pubsub::{
-        Hub, Revision,
+        Hub, Notice, Revision,
         engine::{
             self, Engine, LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, Routed, Source, Subscriber, SubscriptionKey,
             Terms, Written, has_stopped_reading,
@@ -26,19 +26,28 @@ use crate::{
     wire::Group,
 };
 
-/// Hears once a member of a queue group is in force, or why it cannot be.
+/// A subscription to the history is given more while it has less than this unread.
+pub const HUNGRY_BYTES: usize = 1 << 20;
+
+/// Hears once a member of a queue group is in force, or a subscription to the history has its place. Or else why not.
 pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub(crate) enum Item {
     /// A batch, and how many of its messages match.
     Messages(Batch, usize),
     Event(Event),
+    /// For a subscription to the history: its place after the items before this one.
+    Place(Cursor),
 }
 
 impl Item {
     pub fn bytes(&self) -> usize {
-        let Self::Messages(batch, count) = self else { return size_of::<Self>() };
-        size_of::<Self>() + batch.messages.bytes().len() + count * size_of::<Span>()
+        size_of::<Self>()
+            + match self {
+                Self::Messages(batch, count) => batch.messages.bytes().len() + count * size_of::<Span>(),
+                Self::Place(place) => place.senders() * 32,
+                Self::Event(_) => 0,
+            }
     }
 }
 
@@ -97,6 +106,9 @@ pub struct Feed {
     last_progress: Time,
     /// Whether its publishers must wait for it.
     is_behind: bool,
+    /// Whether it reads the history, and who waits for it to have its place.
+    is_replay: bool,
+    placed: Option<Joined>,
     end: End,
 }
 
@@ -108,12 +120,22 @@ impl Feed {
             read: 0,
             last_progress: Time::NEVER,
             is_behind: false,
+            is_replay: false,
+            placed: None,
             end: End::Stopped,
         }
     }
 
+    fn terms(&self, group: Option<Group>) -> Terms {
+        let (subscriber, filter) =
+            (Subscriber::Library(self.channel.id), self.channel.filter.as_bytes().into());
+        Terms { subscriber, filter, group, sid: Arc::default(), with_metadata: false }
+    }
+
     fn hand_over(&mut self, end: Option<End>) {
         self.channel.bytes.fetch_add(self.staged.items.iter().map(Item::bytes).sum(), Relaxed);
+        let has_place =
+            self.placed.is_some() && self.staged.items.iter().any(|item| matches!(item, Item::Place(_)));
         let mut queue = lock(&self.channel.queue);
         queue.unread.items.append(&mut self.staged.items);
         queue.unread.spans.append(&mut self.staged.spans);
@@ -121,6 +143,7 @@ impl Feed {
         let waker = queue.waker.take();
         drop(queue);
         waker.into_iter().for_each(Waker::wake);
+        self.placed.take_if(|_| has_place).into_iter().for_each(|placed| placed(Ok(())));
     }
 }
 
@@ -141,15 +164,8 @@ pub struct Feeds {
 
 impl Feeds {
     pub fn add(&mut self, hub: &mut Hub, feed: Feed, queue: Option<(Group, Joined)>) {
-        let (id, filter, (group, joined)) =
-            (feed.channel.id, feed.channel.filter.as_bytes().into(), queue.unzip());
-        let terms = Terms {
-            subscriber: Subscriber::Library(id),
-            filter,
-            group,
-            sid: Arc::default(),
-            with_metadata: false,
-        };
+        let (id, (group, joined)) = (feed.channel.id, queue.unzip());
+        let terms = feed.terms(group);
         if !hub.has_room_for_group(&terms) {
             let fault = "there are too many queue subscriptions with different filters; use wildcards";
             return joined.into_iter().for_each(|joined| joined(Err(Error::Invalid(fault.into()))));
@@ -157,6 +173,41 @@ impl Feeds {
         let (key, revision) = hub.subscribe(terms);
         self.feeds.insert(id, (key, feed));
         self.joining.extend(joined.map(|joined| (revision, joined)));
+    }
+
+    pub fn add_replay(
+        &mut self,
+        (core, now, hub): (&mut Core, Now, &mut Hub),
+        mut feed: Feed,
+        start: Start,
+        placed: Joined,
+    ) {
+        let has_place = matches!(start, Start::After(_));
+        match hub.replayer.subscribe((core, now, &mut hub.engine), feed.terms(None), start) {
+            Ok(key) => {
+                feed.is_replay = true;
+                if has_place {
+                    placed(Ok(()))
+                } else {
+                    feed.placed = Some(placed)
+                }
+                self.feeds.insert(feed.channel.id, (key, feed));
+            }
+            Err(fault) => placed(Err(Error::Invalid(fault))),
+        }
+    }
+
+    pub fn is_hungry(&self, id: u64) -> bool {
+        self.feeds.get(&id).is_some_and(|(_, feed)| feed.channel.bytes.load(Relaxed) < HUNGRY_BYTES)
+    }
+
+    pub fn notify(&mut self, id: u64, notice: Notice) {
+        let Some((_, feed)) = self.feeds.get_mut(&id) else { return };
+        feed.staged.items.push_back(match notice {
+            Notice::Gap(gap) => Item::Event(Event::Gap(gap)),
+            Notice::UnknownGap => Item::Event(Event::UnknownGap),
+            Notice::Place(place) => Item::Place(place),
+        });
     }
 
     /// Hands out the members of queue groups that have come into force.
@@ -204,8 +255,10 @@ impl Feeds {
         Written { copied: 0, is_behind: feed.is_behind }
     }
 
+    /// Tells the live subscriptions. Those to the history are at another place, and have gaps of their own.
     pub fn announce(&mut self, event: impl Fn() -> Event) {
-        self.feeds.values_mut().for_each(|(_, feed)| feed.staged.items.push_back(Item::Event(event())));
+        let live = self.feeds.values_mut().filter(|(_, feed)| !feed.is_replay);
+        live.for_each(|(_, feed)| feed.staged.items.push_back(Item::Event(event())));
     }
 
     /// Asks the application for its state. Returns false if it takes no part in snapshots.

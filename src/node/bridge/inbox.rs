@@ -21,7 +21,7 @@ use crate::{
         base::{Credentials, Error},
         requests::Request,
     },
-    protocol::{Core, Now, SnapshotId},
+    protocol::{ArchiveOutcome, Core, Now, SnapshotId, Start},
     pubsub::{Envelope, Hub, Pauses},
     wire::{Group, Key},
 };
@@ -34,6 +34,7 @@ const LENGTH_BYTES: usize = size_of::<u32>();
 pub enum Command {
     /// Perhaps as a member of a queue group.
     Subscribe(Feed, Option<(Group, Joined)>),
+    Replay(Feed, Start, Joined),
     Unsubscribe(u64),
     Request(Request),
     Record(SnapshotId, Option<Bytes>),
@@ -44,6 +45,7 @@ pub enum Command {
         are_some_unresolved: bool,
     },
     Persisted(io::Result<()>),
+    Archived(ArchiveOutcome),
     /// Clients have this long to move to another node.
     Stop(Duration),
 }

@@ -12,6 +12,6 @@ pub use self::{
     pending::Pending,
 };
 pub(super) use self::{
-    feeds::{Item, Unread},
+    feeds::{HUNGRY_BYTES, Item, Unread},
     pending::{block_on, block_until, lock},
 };

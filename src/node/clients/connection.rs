@@ -182,7 +182,7 @@ impl Connection {
             };
             // Deliveries go first, so that a client sees its own message before its next PONG or
             // UNSUB takes effect, as with a broker.
-            let is_request = matches!(&op, Op::Publish(envelope) if subject::is_system(envelope.subject));
+            let is_request = matches!(&op, Op::Publish(envelope) if subject::is_system(envelope.subject) && !envelope.reply.is_empty());
             let is_publish = matches!(op, Op::Publish(_));
             if has_published && !is_publish {
                 return Wait::Turn;

@@ -3,6 +3,7 @@
 mod admission;
 mod connection;
 mod input;
+mod kind;
 mod port;
 mod precedence;
 mod services;

@@ -127,7 +127,7 @@ impl Clients {
                 connection.fail(UNAUTHORIZED, shared, now);
             }
         });
-        self.unsubscribe_ended(engine);
+        self.shared.unsubscribe_ended(engine);
     }
 
     /// Takes no more connections, and asks the clients to move to one of these client ports.
@@ -147,7 +147,7 @@ impl Clients {
     /// Closes all connections in a way that loses nothing that their clients have written.
     pub fn dismiss_all(&mut self, engine: &mut Engine) {
         self.for_each(|connection, shared| connection.dismiss(shared, Time::NEVER));
-        self.unsubscribe_ended(engine);
+        self.shared.unsubscribe_ended(engine);
     }
 
     /// Takes no more messages.
@@ -163,11 +163,6 @@ impl Clients {
                 self.can_write_more = true;
             }
         }
-    }
-
-    /// Must follow whatever can close a connection, or the engine would write to its empty slot.
-    fn unsubscribe_ended(&mut self, engine: &mut Engine) {
-        self.shared.ended.drain(..).for_each(|key| drop(engine.table.unsubscribe(key)));
     }
 
     fn tend_interval(&self) -> Duration {
@@ -216,7 +211,7 @@ impl Clients {
         let (mut parts, next_serial) = (Parts { core, hub, now }, self.admission.accepted + 1);
         self.turns
             .serve(connections, shared, &mut parts, next_serial, |served| served.note_output(with_output));
-        self.unsubscribe_ended(&mut hub.engine);
+        self.shared.unsubscribe_ended(&mut hub.engine);
         mem::take(&mut self.shared.requests)
     }
 }
@@ -248,6 +243,12 @@ impl Clients {
         let copied = connection.session.backlog.write(terms, message);
         self.turn_budget = self.turn_budget.saturating_sub(copied);
         Written { copied, is_behind: connection.is_behind }
+    }
+
+    /// Whether a client has read most of what it was sent. It is given no more of the history than keeps its socket busy.
+    #[inline]
+    pub fn is_hungry(&self, client: ClientId) -> bool {
+        self.connections[client.slot].session.backlog.len() < BEHIND_WHEN_CROWDED_BYTES / 2 && self.room() > 0
     }
 
     /// Frees the name of a subscription that the engine has removed.
@@ -293,7 +294,7 @@ impl Clients {
             connection.has_output
         });
         finished.into_iter().for_each(|slot| self.remove(slot, now));
-        self.unsubscribe_ended(engine);
+        self.shared.unsubscribe_ended(engine);
 
         self.backlog_bytes = own_bytes + engine.shared_bytes();
         self.turn_budget = (served * TURN_BYTES_PER_CLIENT).clamp(MIN_TURN_BYTES, MAX_TURN_BYTES);

@@ -5,9 +5,12 @@ use std::{collections::BTreeMap, time::Duration};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::node::{
-    base::Error,
-    requests::{Answer, MAX_TIMEOUT, Question},
+use crate::{
+    node::{
+        base::Error,
+        requests::{Answer, MAX_TIMEOUT, Question},
+    },
+    protocol::Start,
 };
 
 /// The body of a client's request.
@@ -17,11 +20,12 @@ struct Parameters {
     timeout_ms: u64,
     messages: usize,
     interval_ms: u64,
+    durable: String,
 }
 
 impl Default for Parameters {
     fn default() -> Self {
-        Self { timeout_ms: 10_000, messages: 100, interval_ms: 10 }
+        Self { timeout_ms: 10_000, messages: 100, interval_ms: 10, durable: String::new() }
     }
 }
 
@@ -32,6 +36,7 @@ impl Question {
             b"status" => |_| Self::Status,
             b"confirm" => |_| Self::Confirm,
             b"snapshot" => |_| Self::Snapshot,
+            b"delete" => |given| Self::DeleteDurable(given.durable.clone()),
             b"reach" => |given| Self::Reach {
                 probes: given.messages,
                 interval: Duration::from_millis(given.interval_ms).min(MAX_TIMEOUT),
@@ -46,12 +51,33 @@ impl Question {
     }
 }
 
+/// Reads what a client has published to say where its next subscription to the history starts.
+pub fn parse_start(body: &[u8]) -> Result<Start, String> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "snake_case")]
+    enum Given {
+        Now,
+        Cursor(String),
+        SinceMs(u64),
+    }
+    match serde_json::from_slice(body)
+        .map_err(|_| r#"$RUMORD.start takes "now", {"cursor": TEXT} or {"since_ms": NUMBER}"#)?
+    {
+        Given::Now => Ok(Start::Now),
+        Given::Cursor(text) => {
+            text.parse().map(Start::After).map_err(|fault| format!("the cursor is unusable: {fault}"))
+        }
+        Given::SinceMs(millis) => Ok(Start::Since(Duration::from_millis(millis))),
+    }
+}
+
 /// An answer as a client gets it.
 pub fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
     let encoded = match answer {
         Ok(Answer::Status(status)) => serde_json::to_vec(&status),
         Ok(Answer::Metrics(text)) => serde_json::to_vec(&text),
         Ok(Answer::Confirmed) => serde_json::to_vec(&json!({ "confirmed": true })),
+        Ok(Answer::Done) => serde_json::to_vec(&json!({ "done": true })),
         Ok(Answer::Snapshot(nodes)) => serde_json::to_vec(&BTreeMap::from([("nodes", nodes)])),
         Ok(Answer::Reach(report)) => serde_json::to_vec(&report),
         Err(Error::Unconfirmed(names)) => serde_json::to_vec(

@@ -3,19 +3,19 @@
 //! Stock clients close for good on an `-ERR`, unless it is one of a few that they know. So where a stock server would
 //! carry on, a refusal here begins with `Permissions Violation`, which they report and survive.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::shared::Shared;
+use super::{kind::Kind, services::parse_start, shared::Shared};
 use crate::{
     node::{
         base::Login,
         requests::{Question, ReplyTo},
     },
-    protocol::{Core, Now, Refusal},
+    protocol::{Core, Now, Refusal, Start},
     pubsub::{
-        Backlog, Connect, Envelope, Hub, Op, Revision,
+        Ack, Backlog, Connect, Envelope, Hub, Op, Revision,
         engine::{ClientId, Subscriber, SubscriptionKey, Terms},
-        subject::{self, SYSTEM_PREFIX, SubjectError, WITH_METADATA},
+        subject::{self, START, SYSTEM_PREFIX, SubjectError},
     },
     wire::Group,
 };
@@ -35,6 +35,8 @@ pub enum Wait {
     Subscriber { is_own: bool },
     /// The other nodes, to hear of its subscriptions.
     Members,
+    /// Its durable subscriptions, to have their places and be saved.
+    Disk,
     /// Memory, for its input or its output.
     Memory,
 }
@@ -73,6 +75,9 @@ pub struct Session {
     has_had_pong: bool,
     /// What the next `PONG` vouches for, since it has subscribed.
     unconfirmed: Option<Revision>,
+    has_unsaved_durable: bool,
+    /// Where its next subscription to the history starts, if it has said, or what was wrong with that.
+    start: Option<Result<Start, String>>,
 }
 
 impl Session {
@@ -92,13 +97,13 @@ impl Session {
             _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
             Op::Publish(envelope) => self.publish(envelope, shared, parts)?,
             _ if self.is_dismissed => {}
-            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, parts.hub)?,
+            Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, shared, parts)?,
             Op::Unsubscribe { sid, after } => {
                 if self.sids.get(sid).is_some_and(|&key| parts.hub.engine.table.limit(key, after)) {
                     self.sids.remove(sid);
                 }
             }
-            Op::Ping => return self.ping(shared, parts.hub),
+            Op::Ping => return self.ping(shared, parts),
             Op::Pong => return Ok(()),
         }
         if self.options.verbose && !self.is_dismissed {
@@ -121,8 +126,13 @@ impl Session {
         }
     }
 
-    fn ping(&mut self, shared: &Shared, hub: &mut Hub) -> Result<(), Halt> {
-        self.await_subscriptions(hub)?;
+    fn ping(&mut self, shared: &Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
+        self.await_subscriptions(parts.hub)?;
+        self.has_unsaved_durable =
+            self.has_unsaved_durable && !parts.hub.replayer.durables.are_safe(parts.core);
+        if self.has_unsaved_durable {
+            return Err(Halt::Wait(Wait::Disk));
+        }
         self.has_had_pong = true;
         self.backlog.send(b"PONG\r\n");
         self.update_info(shared);
@@ -167,6 +177,14 @@ impl Session {
             });
         }
         if let Some(service) = envelope.subject.strip_prefix(SYSTEM_PREFIX.as_bytes()) {
+            if let Some(ack) = Ack::parse(envelope.subject) {
+                self.acknowledge(ack, &envelope, shared, hub);
+                return Ok(());
+            }
+            if envelope.subject == START.as_bytes() {
+                self.start = Some(parse_start(envelope.payload()));
+                return Ok(());
+            }
             // Some clients cannot wait for a PONG, and ask the node something instead.
             if self.unconfirmed > Some(Revision::default()) {
                 self.await_subscriptions(hub)?;
@@ -196,6 +214,17 @@ impl Session {
         Ok(())
     }
 
+    fn acknowledge(&self, ack: Ack<'_>, envelope: &Envelope, shared: &mut Shared, hub: &mut Hub) {
+        // That is how the stock clients' JetStream calls say "not done".
+        if !matches!(envelope.payload().first_chunk(), Some(b"-NAK" | b"+WPI")) {
+            hub.replayer.durables.acknowledge(ack);
+        }
+        if subject::check_subject(envelope.reply).is_ok() {
+            let to = ReplyTo { client: self.id, subject: envelope.reply.into() };
+            shared.requests.push((to, Ok((Question::Acknowledged, Duration::ZERO))));
+        }
+    }
+
     fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
         match Question::parse(service, envelope.payload()) {
             Some(question) if subject::check_subject(envelope.reply).is_ok() => {
@@ -212,37 +241,49 @@ impl Session {
         filter: &[u8],
         queue: Option<&[u8]>,
         sid: &[u8],
-        hub: &mut Hub,
+        shared: &mut Shared,
+        Parts { core, hub, now }: &mut Parts<'_>,
     ) -> Result<(), Halt> {
-        let refuse = |reason: &str| Err(forbidden("Subscription", filter, reason));
+        let refuse = |reason: &str| forbidden("Subscription", filter, reason);
         match subject::check_filter(filter).and(subject::check_word(sid)) {
-            Err(fault @ SubjectError::Character) => return refuse(&format!("Invalid Subject: {fault}")),
+            Err(fault @ SubjectError::Character) => return Err(refuse(&format!("Invalid Subject: {fault}"))),
             Err(_) => return Err(Halt::Refuse("Invalid Subject".into())),
             Ok(()) => {}
         }
-        let inner = filter.strip_prefix(WITH_METADATA.as_bytes());
-        if inner.is_some() && !self.options.headers {
-            return refuse("metadata needs headers: true in CONNECT");
-        }
-        if queue.is_some() && subject::is_system(inner.unwrap_or(filter)) {
-            return refuse("the node's own events are for every subscriber; subscribe without a queue group");
-        }
+        let (kind, inner) = Kind::of(filter).map_err(refuse)?;
+        kind.check(inner, queue.is_some(), self.options.headers).map_err(refuse)?;
         if self.sids.contains_key(sid) {
             return Ok(());
         }
         let terms = Terms {
             subscriber: Subscriber::Client(self.id),
-            filter: inner.unwrap_or(filter).into(),
+            filter: inner.into(),
             group: queue.map(Group::named),
             sid: sid.into(),
-            with_metadata: inner.is_some(),
+            with_metadata: kind == Kind::WithMetadata,
         };
         if !(hub.engine.table.has_room_for(&terms) && hub.has_room_for_group(&terms)) {
-            return refuse("maximum subscriptions exceeded");
+            return Err(refuse("maximum subscriptions exceeded"));
         }
-        let (sid, (key, revision)) = (Arc::clone(&terms.sid), hub.subscribe(terms));
-        self.sids.insert(sid, key);
-        self.unconfirmed = self.unconfirmed.max(Some(revision));
+        let sid = Arc::clone(&terms.sid);
+        let subscribed = match kind {
+            Kind::Plain | Kind::WithMetadata => {
+                let (key, revision) = hub.subscribe(terms);
+                self.unconfirmed = self.unconfirmed.max(Some(revision));
+                Ok(key)
+            }
+            Kind::History => {
+                let start = self.start.take().unwrap_or(Ok(Start::Now));
+                start.and_then(|start| hub.replayer.subscribe((core, *now, &mut hub.engine), terms, start))
+            }
+            Kind::Durable(name) => {
+                // Its last reader may have gone in this very turn.
+                shared.unsubscribe_ended(&mut hub.engine);
+                self.has_unsaved_durable = true;
+                hub.replayer.subscribe_durably((core, *now, &mut hub.engine), terms, name)
+            }
+        };
+        self.sids.insert(sid, subscribed.map_err(|reason| refuse(&reason))?);
         Ok(())
     }
 

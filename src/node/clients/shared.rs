@@ -8,7 +8,7 @@ use crate::{
         base::{Credentials, Error, Throttle},
         requests::{Question, ReplyTo},
     },
-    pubsub::engine::SubscriptionKey,
+    pubsub::engine::{Engine, SubscriptionKey},
 };
 
 pub type ClientRequest = (ReplyTo, Result<(Question, Duration), Error>);
@@ -30,4 +30,11 @@ pub struct Shared {
     pub complaints: Throttle,
     pub slow_consumers: u64,
     pub failed_handshakes: u64,
+}
+
+impl Shared {
+    /// Must follow whatever can close a connection, or the engine would write to its empty slot.
+    pub fn unsubscribe_ended(&mut self, engine: &mut Engine) {
+        self.ended.drain(..).for_each(|key| drop(engine.table.unsubscribe(key)));
+    }
 }

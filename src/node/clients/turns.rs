@@ -31,7 +31,7 @@ pub struct Turns {
     for_turn: Vec<usize>,
     for_core: VecDeque<usize>,
     for_hub: Vec<usize>,
-    for_memory: Vec<usize>,
+    for_retry: Vec<usize>,
     /// Those that go before others.
     with_precedence: BTreeSet<usize>,
     /// What the hub had to say when those who wait for it were last served.
@@ -51,12 +51,12 @@ impl Turns {
             Wait::Turn => self.for_turn.push(slot),
             Wait::Core => self.for_core.push_back(slot),
             Wait::Subscriber { .. } | Wait::Members => self.for_hub.push(slot),
-            Wait::Memory => self.for_memory.push(slot),
+            Wait::Memory | Wait::Disk => self.for_retry.push(slot),
         }
     }
 
     pub fn remove(&mut self, slot: usize) {
-        for list in [&mut self.for_turn, &mut self.for_hub, &mut self.for_memory] {
+        for list in [&mut self.for_turn, &mut self.for_hub, &mut self.for_retry] {
             list.retain(|&listed| listed != slot);
         }
         self.for_core.retain(|&listed| listed != slot);
@@ -73,7 +73,7 @@ impl Turns {
             || (!self.for_hub.is_empty() && self.has_news(hub));
         match can_go_on {
             true => Time::LONG_AGO,
-            false if self.for_memory.is_empty() && self.with_precedence.is_empty() => Time::NEVER,
+            false if self.for_retry.is_empty() && self.with_precedence.is_empty() => Time::NEVER,
             false => self.next_retry,
         }
     }
@@ -92,7 +92,7 @@ impl Turns {
         let mut due = mem::take(&mut self.for_turn);
         if now >= self.next_retry {
             self.next_retry = now + RETRY_INTERVAL;
-            due.append(&mut self.for_memory);
+            due.append(&mut self.for_retry);
         }
         if self.has_news(parts.hub) {
             self.seen = (Arc::clone(parts.hub.pauses()), parts.hub.told());

@@ -1,10 +1,14 @@
-//! The input and output that the protocol core needs: its socket, the seeds' addresses, and a voter's disk.
+//! The input and output that the protocol core needs: its socket, the seeds' addresses, and the disk.
 
+mod archive;
+mod directory;
 mod gossip;
 mod resolver;
 mod store;
+mod worker;
 
 pub use self::{
+    archive::ArchiveThreads,
     gossip::Gossip,
     resolver::{Lookup, Resolver},
     store::Store,

@@ -12,7 +12,7 @@ use crate::{
     },
     protocol::{Core, Delivery, Gap, Member, Now, Time},
     pubsub::{
-        Hub,
+        Hub, Notice, ReplaySinks,
         engine::{Routed, Sinks, Subscriber, Terms, Written},
         subject,
     },
@@ -53,6 +53,20 @@ impl Sinks for Subscribers {
     }
 }
 
+impl ReplaySinks for Subscribers {
+    #[inline]
+    fn is_hungry(&self, subscriber: Subscriber) -> bool {
+        match subscriber {
+            Subscriber::Client(client) => self.clients.is_hungry(client),
+            Subscriber::Library(id) => self.feeds.is_hungry(id),
+        }
+    }
+
+    fn notify(&mut self, library: u64, notice: Notice) {
+        self.feeds.notify(library, notice);
+    }
+}
+
 pub struct Outlet {
     pub hub: Hub,
     pub subscribers: Subscribers,
@@ -78,7 +92,8 @@ impl Outlet {
             (true, 0) => now + RETRY_INTERVAL,
             (true, _) => Time::LONG_AGO,
         };
-        own.min(self.subscribers.clients.deadline(core, &self.hub)).min(self.hub.deadline(core))
+        let replays = self.hub.replayer.deadline(&self.hub.engine, &self.subscribers);
+        own.min(self.subscribers.clients.deadline(core, &self.hub)).min(self.hub.deadline(core)).min(replays)
     }
 
     fn room(&self) -> usize {
@@ -88,6 +103,7 @@ impl Outlet {
     pub fn deliver(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
         self.take_deliveries(core, now, telemetry, inbox);
         self.hub.advance(core, now, &mut self.subscribers);
+        self.hub.replayer.advance((core, now, &mut self.hub.engine), &mut self.subscribers);
         self.subscribers.feeds.confirm(&mut self.hub);
     }
 

@@ -9,7 +9,11 @@ use crate::{
 impl Driver {
     pub fn status(&self) -> StatusReport {
         StatusReport {
-            status: Status { ready: self.is_ready(), ..self.core.status() },
+            status: Status {
+                ready: self.is_ready(),
+                durables: self.outlet.hub.replayer.durables.status(&self.core),
+                ..self.core.status()
+            },
             addresses: self.addresses,
             version: env!("CARGO_PKG_VERSION").into(),
             keys: self.telemetry.keys,

@@ -11,12 +11,12 @@ use crate::{
         base::{Clocks, Config, Credentials, Error, Source, bind_error},
         bridge::{Inbox, Intake},
         clients::Clients,
-        cluster::{Gossip, Lookup, Resolver, Store},
+        cluster::{ArchiveThreads, Gossip, Lookup, Resolver, Store},
         monitoring::{Http, Telemetry},
         requests::{Addresses, Requests},
     },
     protocol::Core,
-    pubsub::Hub,
+    pubsub::{DurableLimits, Hub},
 };
 
 impl Driver {
@@ -53,19 +53,35 @@ impl Driver {
             let (opened, state) = Store::open(dir, Arc::clone(&inbox))?;
             (store, settings.voter_state) = (Some(opened), state);
         }
-        let core = Core::new(settings, rand::random(), start).map_err(|error| match &store {
+        let archive_dir = config.data_dir.as_deref().filter(|_| config.retain_disk.is_some());
+        let archive =
+            settings.has_archive().then(|| ArchiveThreads::open(archive_dir, &settings, start, &inbox));
+        let (archive, opened) = archive.transpose()?.unzip();
+        let mut core = Core::new(settings, rand::random(), start).map_err(|error| match &store {
             Some(store) => Error::Config(format!("cannot use --data-dir {}: {error}", store.dir.display())),
             None => Error::Config(error.0),
         })?;
+        let mut hub = Hub::new(&core, start.time);
+        hub.replayer.durables.limits =
+            DurableLimits { count: config.max_durables, unacknowledged: config.max_unacked };
+        if let Some(opened) = opened {
+            core.use_archive(&opened);
+            let unreadable = || {
+                Error::Config(
+                    "the durable subscriptions in --data-dir are from a later release of rumord".into(),
+                )
+            };
+            opened
+                .durables
+                .map_or(Some(()), |bytes| hub.replayer.durables.restore(&bytes))
+                .ok_or_else(unreadable)?;
+        }
         let resolver = Resolver::start(config.seeds()?, addresses.gossip, Arc::clone(&inbox), lookup)
             .map_err(Error::io("cannot start a thread"))?;
         let mut telemetry = Telemetry::default();
         telemetry.keys = config.keys.len();
         Ok(Self {
-            outlet: Outlet::new(
-                Hub::new(&core, start.time),
-                Clients::new(client, config, credentials, (&name, core.id())),
-            ),
+            outlet: Outlet::new(hub, Clients::new(client, config, credentials, (&name, core.id()))),
             http: http.map(Http::new),
             intake: Intake::new(inbox),
             requests: Requests::default(),
@@ -83,6 +99,7 @@ impl Driver {
             gossip,
             resolver,
             store,
+            archive,
             telemetry,
             clocks,
         })

@@ -14,11 +14,12 @@ use crate::{
     node::{
         base::{Clocks, Error, Source},
         bridge::{Command, Intake},
-        cluster::{Gossip, Resolver, Store},
+        cluster::{ArchiveThreads, Gossip, Resolver, Store},
         monitoring::{Http, Site, Telemetry},
         requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request, Requests},
     },
     protocol::{Core, Event, Memory, Now, Time},
+    pubsub::Hub,
 };
 
 const EVENTS_PER_TURN: usize = 1024;
@@ -36,6 +37,7 @@ pub struct Driver {
     pub(super) requests: Requests,
     pub(super) resolver: Resolver,
     pub(super) store: Option<Store>,
+    pub(super) archive: Option<ArchiveThreads>,
     pub(super) telemetry: Telemetry,
     pub(super) clocks: Clocks,
     pub(super) heap: Heap,
@@ -54,6 +56,15 @@ pub struct Driver {
 impl Driver {
     /// Runs until the node has left its cluster, or cannot go on.
     pub fn run(mut self) -> Result<(), Error> {
+        let outcome = self.take_turns();
+        if let Some(archive) = self.archive.take() {
+            self.outlet.hub.replayer.durables.save(&mut self.core, self.clocks.time());
+            archive.finish(&mut self.core);
+        }
+        outcome
+    }
+
+    fn take_turns(&mut self) -> Result<(), Error> {
         let mut events = Events::with_capacity(EVENTS_PER_TURN);
         loop {
             self.turn()?;
@@ -89,6 +100,7 @@ impl Driver {
         let http = self.http.as_ref().map_or(Time::NEVER, Http::deadline);
         let parts = [
             self.core.deadline(),
+            self.core.archive_deadline(),
             self.gossip.deadline(),
             self.outlet.deadline(&self.core, now),
             self.requests.deadline(),
@@ -172,6 +184,13 @@ impl Driver {
             Command::Subscribe(feed, queue) => {
                 self.outlet.subscribers.feeds.add(&mut self.outlet.hub, feed, queue)
             }
+            Command::Replay(feed, start, placed) => self.outlet.subscribers.feeds.add_replay(
+                (&mut self.core, now, &mut self.outlet.hub),
+                feed,
+                start,
+                placed,
+            ),
+            Command::Archived(outcome) => self.core.handle_archive(now, outcome),
             Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.hub.engine, id),
             Command::Request(request) => self.ask(request, after, now.time),
             Command::Record(id, state) => self.intake.record_at(after, id, state),
@@ -210,13 +229,19 @@ impl Driver {
 
     fn ask(&mut self, request: Request, after: u64, now: Time) {
         let answer = match request.question {
-            Question::Status => Answer::Status(Box::new(self.status())),
-            Question::Metrics => Answer::Metrics(self.metrics_text()),
+            Question::Status => Ok(Answer::Status(Box::new(self.status()))),
+            Question::Metrics => Ok(Answer::Metrics(self.metrics_text())),
+            Question::Acknowledged => Ok(Answer::Done),
+            Question::DeleteDurable(name) => {
+                let Hub { replayer, engine, .. } = &mut self.outlet.hub;
+                replayer.close_ended(&mut self.core, engine);
+                replayer.durables.delete(&name).map(|()| Answer::Done).map_err(Error::Invalid)
+            }
             Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
                 return self.requests.add(request, after, now);
             }
         };
-        self.requests.answered.push((request.asker, Ok(answer)));
+        self.requests.answered.push((request.asker, answer));
     }
 
     fn take_input(&mut self, now: Now) {
@@ -281,6 +306,7 @@ impl Driver {
         {
             store.write(state);
         }
+        self.archive.iter().for_each(|archive| archive.serve(&mut self.core));
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ use crate::{
         driver::Driver,
         requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request},
     },
-    protocol::Status,
+    protocol::{Start, Status},
     pubsub::{Envelope, MAX_PAYLOAD_BYTES, subject},
     wire::{Key, SenderId},
 };
@@ -163,6 +163,29 @@ impl Node {
         Subscription::join_group(&self.inbox, filter, group)
     }
 
+    /// Reads the history from `start` on, and goes on with new messages. The subscription has a
+    /// [`cursor`](Subscription::cursor), with which any node of the cluster goes on from the same place.
+    ///
+    /// It slows no publisher, however slowly it is read. What no node has any more by then is an [`Event::Gap`](crate::Event::Gap).
+    /// It yields no changes of membership. A node that has just started takes a moment to find the first place.
+    ///
+    /// ```
+    /// use rumord::{Event, Start};
+    /// # let mut config = rumord::Config::default();
+    /// # config.bind = "127.0.0.1:0".parse()?;
+    /// # let node = rumord::Node::start(config)?;
+    ///
+    /// let cursor = node.subscribe_from("orders.*", Start::Now).wait()?.cursor().unwrap();
+    /// node.publish("orders.new", "while nobody listened")?;
+    ///
+    /// let mut orders = node.subscribe_from("orders.*", Start::After(cursor)).wait()?;
+    /// assert!(matches!(orders.recv()?, Event::Message(order) if order.payload() == b"while nobody listened"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn subscribe_from(&self, filter: &str, start: Start) -> Pending<Subscription> {
+        Subscription::replay(&self.inbox, filter, start)
+    }
+
     /// Like [`subscribe`](Self::subscribe), and the application takes part in snapshots: the
     /// subscription yields an [`Event::Snapshot`](crate::Event::Snapshot) at the point in the
     /// deliveries where each one is taken. Of several such subscriptions, only the newest does.
@@ -170,7 +193,7 @@ impl Node {
         Subscription::open(&self.inbox, filter, true)
     }
 
-    /// Succeeds once every live member holds all that was published here so far, or fails with
+    /// Succeeds once every live member holds all that was published here so far, synced if it has a disk. Or fails with
     /// [`Error::Unconfirmed`] after `timeout`.
     pub fn confirm(&self, timeout: Duration) -> Pending<()> {
         self.ask(Question::Confirm, timeout, |answer| matches!(answer, Answer::Confirmed).then_some(()))

@@ -1,5 +1,6 @@
 //! What an application calls, on its own threads.
 
+mod cursor_file;
 mod handle;
 mod subscription;
 

@@ -11,13 +11,13 @@ use crate::{
     node::{
         base::Error,
         bridge::{
-            Channel, Command, End, Event, Feed, Inbox, Item, Joined, Message, Pending, Unread, block_on,
-            block_until, lock,
+            Channel, Command, End, Event, Feed, HUNGRY_BYTES, Inbox, Item, Joined, Message, Pending, Unread,
+            block_on, block_until, lock,
         },
     },
-    protocol::Batch,
+    protocol::{Batch, Cursor, Start},
     pubsub::{engine::RESUME_BYTES, subject},
-    wire::Group,
+    wire::{Group, SenderId},
 };
 
 /// A stream of the messages that match one filter, with gaps and changes of membership.
@@ -34,6 +34,10 @@ pub struct Subscription {
     batch: Option<Arc<Batch>>,
     left: usize,
     read: u64,
+    /// For a subscription to the history: its place, apart from the last message, of which it has the sender, the number
+    /// and the turn.
+    place: Option<Cursor>,
+    last: Option<(SenderId, u64, u64)>,
 }
 
 impl Subscription {
@@ -62,6 +66,39 @@ impl Subscription {
         pending
     }
 
+    pub(crate) fn replay(inbox: &Arc<Inbox>, filter: &str, start: Start) -> Pending<Self> {
+        let (pending, mut promise) = Pending::new();
+        match Self::prepare(inbox, filter, false) {
+            Ok((mut subscription, feed)) => {
+                subscription.place =
+                    if let Start::After(cursor) = &start { Some(cursor.clone()) } else { None };
+                let placed: Joined =
+                    Box::new(move |outcome| promise.keep(outcome.map(|()| subscription.with_first_place())));
+                // If the node has stopped, the promise is dropped and says so.
+                let _ = inbox.send(Command::Replay(feed, start, placed));
+            }
+            Err(error) => promise.keep(Err(error)),
+        }
+        pending
+    }
+
+    /// Only gaps can come before that place, for what was asked for by age and has expired.
+    fn with_first_place(mut self) -> Self {
+        let first_place =
+            |item: &Item| if let Item::Place(place) = item { Some(place.clone()) } else { None };
+        self.place =
+            self.place.take().or_else(|| lock(&self.channel.queue).unread.items.iter().find_map(first_place));
+        self
+    }
+
+    /// For a subscription from [`Node::subscribe_from`](crate::Node::subscribe_from): the place after the last event that it
+    /// has returned. Save it once that event is dealt with, best in the same transaction.
+    pub fn cursor(&self) -> Option<Cursor> {
+        let mut place = self.place.clone()?;
+        self.last.into_iter().for_each(|(sender, seq, turn)| place.advance(sender, seq, turn));
+        Some(place)
+    }
+
     fn prepare(inbox: &Arc<Inbox>, filter: &str, snapshots: bool) -> Result<(Self, Feed), Error> {
         subject::check_filter(filter.as_bytes())
             .map_err(|fault| Error::Invalid(format!("cannot subscribe to {filter:?}: {fault}")))?;
@@ -72,7 +109,19 @@ impl Subscription {
         }
         let channel = Channel::new(filter, snapshots);
         let (feed, inbox) = (Feed::new(Arc::clone(&channel)), Arc::clone(inbox));
-        Ok((Self { channel, inbox, unread: Unread::default(), batch: None, left: 0, read: 0 }, feed))
+        Ok((
+            Self {
+                channel,
+                inbox,
+                unread: Unread::default(),
+                batch: None,
+                left: 0,
+                read: 0,
+                place: None,
+                last: None,
+            },
+            feed,
+        ))
     }
 
     /// Waits for the next event. Once the node has stopped, and all that it delivered has been
@@ -137,14 +186,31 @@ impl Subscription {
         let span = self.unread.spans.pop_front()?;
         self.show_life();
         let batch = if self.left == 0 { self.batch.take() } else { self.batch.clone() }?;
-        Some(Event::Message(Message { batch, span }))
+        let message = Message { batch, span };
+        if self.place.is_some() {
+            self.last = Some((message.sender(), message.seq(), message.batch.turn));
+        }
+        Some(Event::Message(message))
     }
 
     fn next_at_hand(&mut self) -> Option<Event> {
         while self.left == 0 {
             let item = self.unread.items.pop_front()?;
             self.release(item.bytes());
+            if let Some(place) = &mut self.place {
+                let gap = if let Item::Event(Event::Gap(gap)) = &item {
+                    Some((gap.sender, gap.last, 0))
+                } else {
+                    None
+                };
+                self.last
+                    .take()
+                    .into_iter()
+                    .chain(gap)
+                    .for_each(|(sender, seq, turn)| place.advance(sender, seq, turn));
+            }
             match item {
+                Item::Place(place) => self.place = Some(place),
                 Item::Messages(batch, count) => (self.batch, self.left) = (Some(Arc::new(batch)), count),
                 Item::Event(event) => {
                     self.show_life();
@@ -162,9 +228,10 @@ impl Subscription {
     }
 
     fn release(&self, bytes: usize) {
-        // Its publishers may be paused, and nothing else would have the loop look.
+        // Its publishers may be paused, or its reader, and nothing else would have the loop look.
         let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
-        if (before - bytes..before).contains(&RESUME_BYTES) {
+        let threshold = if self.place.is_some() { HUNGRY_BYTES / 2 } else { RESUME_BYTES };
+        if (before - bytes..before).contains(&threshold) {
             self.inbox.wake();
         }
     }

@@ -60,6 +60,8 @@ impl Telemetry {
         out.counter("repaired", "Messages whose first copy came by repair.", counters.repaired);
         out.counter("repair_requests", "Requests for missing records.", counters.repair_requests);
         out.counter("repair_sent_bytes", "Bytes sent in answer to requests.", counters.repair_bytes_sent);
+        out.counter("backfilled", "Messages fetched into the history that this node had missed.", counters.backfilled);
+        out.counter("history_sent_bytes", "Bytes of history sent to peers.", counters.history_bytes_sent);
         out.counter("gaps", "Ranges of messages that could no longer be had.", counters.gaps);
         out.counter("gap_messages", "Messages in those ranges.", counters.gap_messages);
         out.counter("shed", "Records turned away for lack of room, to be fetched again.", counters.shed);
@@ -89,6 +91,11 @@ impl Telemetry {
         out.gauge("queued_bytes", "Bytes accepted and not sent yet.", gauges.queued_bytes as u64);
         out.gauge("heavy_load", "1 while the cluster's traffic is heavy enough for one copy a node.", gauges.is_load_heavy.into());
         out.gauge("lagging", "1 while this node cannot keep up with the push, and fetches at its own pace.", gauges.is_lagging.into());
+        let history = core.history_status();
+        out.gauge("history_readers", "Subscriptions that read the history.", history.readers as u64);
+        out.gauge("history_disk_bytes", "The size of the history on disk.", history.disk_bytes.unwrap_or(0));
+        out.gauge("history_disk_seconds", "How far back the history on disk goes.", history.disk_seconds.unwrap_or(0));
+        out.gauge("backfilling", "1 while this node fetches history that it has missed.", history.backfilling.into());
         out.gauge("keys", "Cluster keys in force.", self.keys as u64);
         out
     }

@@ -13,19 +13,25 @@ use crate::{
 const MAX_WAITING: usize = 1024;
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 
-#[derive(Clone, Copy)]
 pub enum Question {
     Status,
     Metrics,
     Confirm,
     Snapshot,
-    Reach { probes: usize, interval: Duration },
+    Reach {
+        probes: usize,
+        interval: Duration,
+    },
+    DeleteDurable(String),
+    /// A client wants to hear that its acknowledgement has come.
+    Acknowledged,
 }
 
 pub enum Answer {
     Status(Box<StatusReport>),
     Metrics(String),
     Confirmed,
+    Done,
     Snapshot(Vec<NodeSnapshot>),
     Reach(Box<ReachReport>),
 }
@@ -93,7 +99,7 @@ impl Requests {
                     self.waiting.push(waiting);
                     continue;
                 }
-                Err(Refusal::Busy) => match (waiting.request.question, core.status().slowed_by) {
+                Err(Refusal::Busy) => match (&waiting.request.question, core.status().slowed_by) {
                     (Question::Confirm, names) if !names.is_empty() => Error::Unconfirmed(names),
                     _ => Error::Busy,
                 },

@@ -279,11 +279,7 @@ impl Core {
             }
 
             // Repair.
-            Frame::Nack(nack) => {
-                let rebuilt = self.voter.as_ref().map(|voter| voter.rebuild_cuts(&env.clock, log, &nack));
-                let rebuilt = rebuilt.unwrap_or_default();
-                serve::handle_nack(env, peers, log, self.settings.spread, from, &nack, &rebuilt);
-            }
+            Frame::Nack(nack) => self.handle_nack(from, &nack),
             Frame::Answer(answer) => repair.handle_answer(&env.clock, peers, from, answer),
             Frame::AskPast { sender, nonce, age } => {
                 let past = serve::past(&env.clock, log, sender, age);
@@ -319,7 +315,13 @@ impl Core {
             Frame::Poll(_) => {
                 // An origin that takes this node for one of the first release would wait for credit that never comes.
                 profiles::send_own(&mut env.outbox, peers, from);
-                self.grants.send_credit(&mut env.outbox, &peers.roster, &deliverer.hold_back, from)
+                self.grants.send_credit(
+                    &mut env.outbox,
+                    &peers.roster,
+                    &deliverer.hold_back,
+                    from,
+                    self.history.synced(from),
+                )
             }
             Frame::Credit(credit) => {
                 if let Some(own) = log.get(peers.me) {
@@ -338,6 +340,18 @@ impl Core {
             // Subscriptions.
             Frame::Interests(_) | Frame::InterestAck(_) | Frame::Query(_) | Frame::QueryAnswer(_) => {
                 self.keep_for_peering(from, frame)
+            }
+
+            // The history.
+            Frame::WatermarkSummary(_)
+            | Frame::CompareWatermarks { .. }
+            | Frame::Watermarks(_)
+            | Frame::AskHistory(_)
+            | Frame::Pull(_)
+            | Frame::Piece(_)
+            | Frame::StopUpload(_)
+            | Frame::NoUpload(_) => {
+                self.history.handle_frame(env, peers, &mut deliverer.hold_back, from, frame)
             }
 
             // The voters' links.

@@ -8,7 +8,7 @@ use crate::{
         log::Stream,
         peers::Peer,
         problem::Problem,
-        status::{Counters, Gauges, Member, Memory, Progress, Status},
+        status::{Counters, Gauges, HistoryStatus, Member, Memory, Progress, Status},
     },
     wire::SenderId,
 };
@@ -105,7 +105,13 @@ impl Core {
             slowed_by,
             leader: self.voter.as_ref().and_then(|voter| voter.leader()),
             problems: self.problems().cloned().collect(),
+            history: self.history_status(),
+            durables: Vec::new(),
         }
+    }
+
+    pub fn history_status(&self) -> HistoryStatus {
+        self.history.status(self.env.clock.now)
     }
 
     /// A member, with the way to it.

@@ -154,6 +154,7 @@ impl Core {
             self.deliverer.log(),
             &self.origin,
             &self.window,
+            self.history.synced(self.peers.me),
         ) {
             if self.phase != Phase::Leaving(ticket) {
                 self.env.monitor.emit(Event::Confirmed(ticket, lacking));

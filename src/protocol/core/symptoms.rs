@@ -9,13 +9,15 @@ use crate::protocol::{
 impl Core {
     pub(super) fn diagnose(&mut self) {
         let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
-        let stalls = stalls.chain(self.find_publishing_stall()).collect();
+        let stalls =
+            stalls.chain(self.find_publishing_stall()).chain(self.history.stall(&self.env.clock)).collect();
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let mut symptoms = Vec::from_iter(self.lost_address().into_iter().chain(self.full_table()));
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
+        symptoms.extend(self.history.symptom(clock));
         symptoms.extend(self.peering_symptoms.iter().cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
     }

@@ -9,6 +9,7 @@ use crate::{
         diagnosis::Diagnosis,
         env::Env,
         flow::{Grants, Lag, Pacer, Window},
+        history::History,
         inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
         origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
@@ -69,6 +70,7 @@ pub struct Core {
     pub(super) window: Window,
     pub(super) grants: Grants,
     pub(super) deliverer: Deliverer,
+    pub(super) history: History,
     pub(super) voter: Option<Voter>,
     pub(super) confirmations: Confirmations,
     pub(super) surveys: Surveys,
@@ -139,6 +141,7 @@ impl Core {
             self.repair.deadline(),
             self.anti_entropy.deadline(),
             self.deliverer.deadline(),
+            self.history.deadline(self.env.clock.now),
             self.confirmations.deadline(),
             self.surveys.deadline(),
             self.snapshots.deadline(),
@@ -170,6 +173,7 @@ impl Core {
         // Those two have changed streams again, which a voter must know to order them in this turn.
         self.pass_on_changes();
         self.run_voter();
+        self.history.advance(&mut self.env, &self.peers, &mut self.deliverer.hold_back);
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
         self.anti_entropy.advance(&mut self.env, &self.peers, self.deliverer.log());
@@ -178,6 +182,7 @@ impl Core {
             &mut self.env.outbox,
             &self.peers.roster,
             &self.deliverer.hold_back,
+            |origin| self.history.synced(origin),
         );
         self.snapshots.advance(&mut self.env, &self.peers, &self.recorder);
         self.settle_confirmations();
@@ -207,6 +212,7 @@ impl Core {
     fn sweep(&mut self) {
         self.next_sweep = self.env.clock.now + SWEEP_INTERVAL;
         self.deliverer.sweep(&self.env.clock, &mut self.env.monitor, &self.peers);
+        self.history.sweep(&self.env.clock, &self.deliverer.hold_back);
         let log = self.deliverer.log();
         self.grants.sweep(self.env.clock.now, log);
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
@@ -301,6 +307,9 @@ impl Core {
     /// The next thing in delivery order. Not asking holds the origins back.
     pub fn poll_delivery(&mut self, now: Now) -> Option<Delivery> {
         self.env.clock.set(now);
+        if !self.history.take_new_entries(&self.env.clock, &mut self.deliverer.hold_back) {
+            return None;
+        }
         if let Some(snapshot) = self.snapshots.poll_unbegun() {
             self.recorder.begin(self.env.clock.now, &self.peers, snapshot);
             return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));

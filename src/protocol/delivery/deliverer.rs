@@ -124,7 +124,7 @@ impl Deliverer {
 
     /// Learns where the stream of a sender who is long gone ended.
     pub fn note_tombstone(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, end: Hint) {
-        if !self.starts.note_tombstone(peers.me, &mut self.hold_back.log, end) {
+        if !self.starts.note_tombstone(peers.me, &mut self.hold_back, end) {
             self.note_heads(clock, monitor, peers, [end]);
         }
     }
@@ -209,7 +209,7 @@ impl Deliverer {
         let Self { hold_back, starts, losses, stage, assembler, .. } = self;
         hold_back.sweep(clock.now, peers);
         starts.sweep(&hold_back.log);
-        losses.sweep(&hold_back.log);
+        losses.sweep(&hold_back.log, &peers.roster);
         for (sender, seq) in assembler.abandon_closed(&hold_back.log) {
             losses.give_up_message(sender, seq, Unfinished::SenderGone);
         }
@@ -305,7 +305,10 @@ impl Deliverer {
     fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
         let stored = self.hold_back.take(now, sender);
         debug_assert!(stored.is_some(), "a stage names only a stream whose next record is here");
-        stored.inspect(|stored| self.stage.note_taken(&self.hold_back, stored))
+        stored.inspect(|stored| {
+            self.hold_back.tail.note_taken(&self.hold_back.log, stored, self.stage.turn(&stored.record));
+            self.stage.note_taken(&self.hold_back, stored);
+        })
     }
 
     /// What a record gives the application.
@@ -337,6 +340,7 @@ impl Deliverer {
             first_seq: first.after.messages + 1,
             first_time: header.time,
             published_micros: first.published_micros,
+            turn: 0,
             hops: stored.hops,
             waited: now.since(stored.arrived),
             messages,

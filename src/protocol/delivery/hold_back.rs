@@ -7,6 +7,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::tail::Tail;
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stored},
@@ -29,6 +30,7 @@ struct Cursor {
 
 pub struct HoldBack {
     pub log: Log,
+    pub tail: Tail,
     /// One for each stream that has started.
     cursors: FxHashMap<SenderId, Cursor>,
     max_waiting_bytes: usize,
@@ -38,6 +40,7 @@ impl HoldBack {
     pub fn new(settings: &Settings) -> Self {
         Self {
             log: Log::new(settings.spans().retention, settings.retain_bytes),
+            tail: Tail::default(),
             cursors: FxHashMap::default(),
             max_waiting_bytes: settings.hold_bytes,
         }
@@ -112,6 +115,7 @@ impl HoldBack {
         // Nobody else has had a chance at what a node accepted before it found the cluster.
         let Some(met_cluster) = peers.met_cluster else { return };
         self.log.expire(now, met_cluster);
+        self.tail.sweep(&self.log);
         let has_departed =
             |sender| sender != SenderId::CUTS && sender != peers.me && !peers.roster.is_live(sender);
         for sender in self.log.close_spent(now, has_departed) {

@@ -4,12 +4,12 @@
 //! *skip*. A skip becomes a gap if it has cost messages that this node is owed. A large message that cannot be
 //! put together is a gap too, for one of the reasons in [`Unfinished`].
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::{hold_back::HoldBack, start::Starts};
+use super::{hold_back::HoldBack, start::Starts, tail::Hole};
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stream},
@@ -77,6 +77,10 @@ pub struct Losses {
     has_repair: bool,
     /// How long a record that nobody in reach has is waited for.
     search_time: Duration,
+    /// The same if it may be on a disk across a partition, and the origins of such records, with their addresses. The
+    /// roster forgets them long before.
+    disk_search_time: Duration,
+    behind_partition: FxHashMap<SenderId, SocketAddr>,
     /// What the application has yet to hear of. Consecutive skips of one stream are merged, so there are few.
     skips: VecDeque<Skip>,
     unfinished: Vec<Gap>,
@@ -89,6 +93,8 @@ impl Losses {
         Self {
             has_repair: settings.repair,
             search_time: settings.spans().search,
+            disk_search_time: settings.disk_search.max(settings.spans().search),
+            behind_partition: FxHashMap::default(),
             skips: VecDeque::new(),
             unfinished: Vec::new(),
             waited_since: FxHashMap::default(),
@@ -105,7 +111,7 @@ impl Losses {
     /// - The records are *orphans*: their origin is known to be gone, and no member is out of reach. This gives up on
     ///   a holder that this node has never heard of, so that a restart does not stop a stream for minutes.
     pub fn review_search(
-        &self,
+        &mut self,
         clock: &Clock,
         peers: &Peers,
         stream: &Stream,
@@ -117,7 +123,8 @@ impl Losses {
             return overdue >= search.index().unwrap_or(1);
         }
         let missed_since = self.missed_since(stream, search);
-        let has_waited_in_full = clock.watched(missed_since) >= self.search_time;
+        let has_waited_in_full =
+            clock.watched(missed_since) >= self.search_time(&peers.roster, search.canvass().origin);
         let has_waited_briefly =
             denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
         let roster = &peers.roster;
@@ -134,6 +141,20 @@ impl Losses {
         let have_holders_denied = denials_needed.is_some_and(|needed| canvass.denials(roster) >= needed)
             || (are_orphans && canvass.have_all_denied(peers));
         has_second_round_failed && (has_waited_in_full || have_holders_denied)
+    }
+
+    /// A partition of hours must heal without a gap if there are disks, even if it began in the middle of a burst.
+    fn search_time(&mut self, roster: &Roster, origin: SenderId) -> Duration {
+        if roster.is_live(origin) {
+            return self.search_time;
+        }
+        let missing = roster.out_of_reach();
+        if let Some(peer) = missing.iter().find(|peer| peer.id == origin)
+            && missing.iter().any(|peer| peer.traits().has_disk)
+        {
+            self.behind_partition.insert(origin, peer.addr);
+        }
+        if self.behind_partition.contains_key(&origin) { self.disk_search_time } else { self.search_time }
     }
 
     /// When the wait began. One wait serves for all the holes that were there during it. Otherwise each would take as long again,
@@ -215,6 +236,7 @@ impl Losses {
             hold_back.log.write_off(sender, from, end);
         }
         hold_back.log.mark_changed(sender);
+        hold_back.tail.note_hole(&hold_back.log, Hole { sender, end, is_lost: is_owed });
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
             Some(earlier) if earlier.to == from && earlier.is_owed == is_owed => {
                 (earlier.to, earlier.is_recent) = (to, earlier.is_recent || is_recent);
@@ -246,8 +268,12 @@ impl Losses {
         self.unfinished.pop()
     }
 
-    /// Forgets the streams that the log has closed.
-    pub fn sweep(&mut self, log: &Log) {
+    /// Forgets the streams that the log has closed, and the origins that are back or have a successor.
+    pub fn sweep(&mut self, log: &Log, roster: &Roster) {
+        if !self.behind_partition.is_empty() {
+            let taken = roster.live_addresses();
+            self.behind_partition.retain(|&sender, addr| log.get(sender).is_some() && !taken.contains(addr));
+        }
         self.waited_since.retain(|&sender, _| log.get(sender).is_some());
     }
 }

@@ -5,6 +5,7 @@
 //! - `stages` has the orders. A stage reads the log and names the next step; it changes nothing.
 //! - `deliverer` owns the log, and carries out what those three decide.
 //! - `stalls` tells the operator when a cursor stands still.
+//! - `tail` remembers the order in which all that happened, for the history.
 
 mod assembler;
 mod deliverer;
@@ -13,10 +14,13 @@ mod loss;
 mod stages;
 mod stalls;
 mod start;
+mod tail;
 
 pub use self::{
+    assembler::{Assembler, Assembly},
     deliverer::{Deliverer, Output},
     hold_back::HoldBack,
     stages::MAX_TOMBSTONES_ORDERED,
-    start::{Hint, LedgerFacts, MAX_STREAMS},
+    start::{Hint, LedgerFacts, MAX_STREAMS, START_MARGIN},
+    tail::{Entry, Hole, Tail},
 };

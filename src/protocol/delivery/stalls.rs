@@ -109,7 +109,7 @@ pub fn missing_record(Facts { peers, .. }: Facts<'_>, sender: SenderId, what: &s
     } else {
         format!(
             "{origin} is out of reach, and may hold it across a partition; mend the network, start {origin} again at \
-             its address, or wait for the gap, which comes after --retain"
+             its address, or wait for the gap, which comes after --retain, or after a day if a missing member has a disk"
         )
     };
     Problem::new(ProblemKind::StreamStalled, format!("delivery waits for {what}: {cause}"))

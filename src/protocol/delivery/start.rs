@@ -22,7 +22,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::hold_back::HoldBack;
+use super::{hold_back::HoldBack, tail::Hole};
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stored, Stream},
@@ -36,7 +36,7 @@ use crate::{
 };
 
 /// A node takes what was published this long before its start as well, because ages are not exact.
-const START_MARGIN: Duration = Duration::from_millis(500);
+pub const START_MARGIN: Duration = Duration::from_millis(500);
 /// How far two datings of one event may differ.
 pub(super) const DATING_ERROR: Duration = Duration::from_millis(200);
 /// The most open streams. Senders outside the roster get a smaller share, so that they cannot crowd members out.
@@ -186,11 +186,18 @@ impl Starts {
 
     /// Takes in where a stream ended, if all of it is from before this node's time. Such a stream is never
     /// opened: a newcomer to an old cluster hears of more of them than there is room for. Returns whether it was so.
-    pub fn note_tombstone(&self, me: SenderId, log: &mut Log, Hint { sender, reached, .. }: Hint) -> bool {
+    pub fn note_tombstone(
+        &self,
+        me: SenderId,
+        hold_back: &mut HoldBack,
+        Hint { sender, reached, .. }: Hint,
+    ) -> bool {
+        let log = &mut hold_back.log;
         let is_unknown = log.get(sender).is_none() && sender != me && sender > SenderId::CUTS;
         let is_old = is_unknown && reached.date < self.skippable_before() && log.is_news(sender, reached);
         if is_old {
             log.set_tombstone(sender, reached);
+            hold_back.tail.note_hole(log, Hole::open(sender, reached));
         }
         is_old
     }
@@ -245,6 +252,7 @@ impl Starts {
         hold_back.log.start(sender, Checkpoint { mark, ..at });
         hold_back.log.raise_head(now, sender, at, None);
         hold_back.jump(now, sender, mark);
+        hold_back.tail.note_hole(&hold_back.log, Hole::open(sender, Checkpoint { mark, ..at }));
     }
 
     /// Makes sure that the sender has a stream, unless there are too many.

@@ -114,20 +114,29 @@ impl Grants {
         (self.taken, self.repaired) = (0, 0);
     }
 
-    pub fn advance(&mut self, now: Time, outbox: &mut Outbox, roster: &Roster, hold_back: &HoldBack) {
+    pub fn advance(
+        &mut self,
+        now: Time,
+        outbox: &mut Outbox,
+        roster: &Roster,
+        hold_back: &HoldBack,
+        synced: impl Fn(SenderId) -> u64,
+    ) {
         while let Some(sender) = self.due.pop() {
             let renewed = std::mem::replace(&mut self.grant(sender).renewed, now);
             self.active += u64::from(now.since(renewed) > ACTIVE_TIME);
-            self.send_credit(outbox, roster, hold_back, sender);
+            self.send_credit(outbox, roster, hold_back, sender, synced(sender));
         }
     }
 
+    /// Where there is a disk, only the records up to the index `synced` count as held.
     pub fn send_credit(
         &mut self,
         outbox: &mut Outbox,
         roster: &Roster,
         hold_back: &HoldBack,
         origin: SenderId,
+        synced: u64,
     ) {
         let Some(stream) = hold_back.log.get(origin) else { return };
         let (mut delivered, mut window) = (hold_back.delivered(origin).index, MIN_SHARE);
@@ -139,7 +148,7 @@ impl Grants {
             // Without repair a hole is final, and must not hold the origin up.
             delivered = delivered.max(if has_repair { 0 } else { grant.latest });
         }
-        let credit = Credit { delivered, held: stream.held().index, window: window as u32 };
+        let credit = Credit { delivered, held: stream.held().index.min(synced), window: window as u32 };
         outbox.send(roster.path(origin), &Frame::Credit(credit));
     }
 

@@ -30,6 +30,7 @@ pub struct Window {
     has_repair: bool,
     hold_bytes: usize,
     retain_bytes: usize,
+    retain_disk: u64,
     /// How long the retention must last a node that is cut off from all others.
     isolation_time: Duration,
     readers: FxHashMap<SenderId, Reader>,
@@ -48,6 +49,7 @@ impl Window {
             has_repair: settings.repair,
             hold_bytes: settings.hold_bytes,
             retain_bytes: settings.retain_bytes,
+            retain_disk: settings.retain_disk,
             isolation_time: settings.spans().isolation,
             readers: FxHashMap::default(),
             ceiling: INITIAL_WINDOW / 2,
@@ -142,7 +144,10 @@ impl Window {
 
     /// The ceiling of a node without peers. What it sends now, only it holds.
     fn alone(&mut self, now: Time, monitor: &mut Monitor, peers: &Peers, offset: u64) -> u64 {
-        let unshared_limit = self.shared + self.retain_bytes as u64 / 2;
+        // What a node accepts before it has found its cluster is dated anew then, which takes it to be in memory.
+        let retention =
+            (self.retain_bytes as u64).max(if peers.met_cluster.is_some() { self.retain_disk } else { 0 });
+        let unshared_limit = self.shared + retention / 2;
         if offset < unshared_limit {
             return unshared_limit.min(offset + MAX_STEP);
         }
@@ -159,7 +164,7 @@ impl Window {
             "publishers are slowed: every other member is out of reach, and retention is filling up".into()
         });
         // The other half of the retention is made to last.
-        let pace = self.retain_bytes as f64 / 2.0 / self.isolation_time.as_secs_f64();
+        let pace = retention as f64 / 2.0 / self.isolation_time.as_secs_f64();
         let waited = self.retry.is_some_and(|retry| retry <= now);
         self.ceiling + if waited { (pace * poll_interval(&peers.rtt).as_secs_f64()).ceil() as u64 } else { 0 }
     }

@@ -1,4 +1,4 @@
-//! Waits until every live member holds what this node has published.
+//! Waits until every live member holds what this node has published, and has synced it if it has a disk.
 
 use std::time::Duration;
 
@@ -55,7 +55,8 @@ impl Confirmations {
         self.next_poll
     }
 
-    /// Returns the confirmations that have ended, each with the names of those who lack the messages.
+    /// Returns the confirmations that have ended, each with the names of those who lack the messages. This
+    /// node has its own records on its disk up to the index `synced`, which is the highest there is if it has none.
     pub fn advance(
         &mut self,
         env: &mut Env,
@@ -63,6 +64,7 @@ impl Confirmations {
         log: &Log,
         origin: &Origin,
         window: &Window,
+        synced: u64,
     ) -> Vec<(Ticket, Vec<String>)> {
         let mut ended = Vec::new();
         if self.waiting.is_empty() || !(std::mem::take(&mut self.credited) || env.clock.now >= self.next_poll)
@@ -82,6 +84,8 @@ impl Confirmations {
             let mut lacking: Vec<_> =
                 peers.others().filter(is_lacking).map(|id| peers.roster.name_of(id)).collect();
             lacking.extend(unreached(env.clock.now, peers, self.expects_seeds, confirmation));
+            let is_unsynced = confirmation.index.is_some_and(|index| synced < index);
+            lacking.extend(is_unsynced.then(|| peers.roster.name_of(peers.me)));
             lacking.retain(|_| confirmation.seq > 0);
             let waits = !expired && !lacking.is_empty();
             if !waits {

@@ -16,4 +16,5 @@ pub use self::{
     stored::{Stored, cost},
     stream::Stream,
     streams::{Intake, Log},
+    tombstones::{MAX_TOMBSTONES, Tombstones},
 };

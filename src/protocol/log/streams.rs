@@ -98,6 +98,16 @@ impl Log {
         self.retained_bytes
     }
 
+    /// How many records have been evicted since the start. They go in the order in which they were released.
+    pub fn evicted(&self) -> u64 {
+        self.retention.evicted
+    }
+
+    /// How many have been released.
+    pub fn released(&self) -> u64 {
+        self.retention.evicted + self.retention.len() as u64
+    }
+
     /// How far a record that came at `arrived` has gone through retention, by bytes or by time: at 1 it is evicted.
     pub fn depth(&self, now: Time, arrived: Time) -> f64 {
         let behind_it =

@@ -11,7 +11,7 @@ use crate::{
     wire::SenderId,
 };
 
-pub(super) const MAX_TOMBSTONES: usize = 65_536;
+pub const MAX_TOMBSTONES: usize = 65_536;
 
 pub struct Tombstones {
     ends: FxHashMap<SenderId, Checkpoint>,
@@ -58,7 +58,7 @@ impl Tombstones {
         self.horizon
     }
 
-    pub(super) fn insert(&mut self, sender: SenderId, end: Checkpoint) {
+    pub fn insert(&mut self, sender: SenderId, end: Checkpoint) {
         self.remove(sender);
         self.ends.insert(sender, end);
         self.by_date.insert((end.date, sender));

@@ -41,6 +41,8 @@ pub struct Layout {
     pub zones: BTreeMap<u32, Zone>,
     /// The relays of all zones, sorted.
     pub relays: Vec<SenderId>,
+    /// The members that keep their history on disk, sorted.
+    pub with_disks: Vec<SenderId>,
     /// How many members have each role.
     counts: [usize; 5],
     /// What every member can do.
@@ -63,6 +65,7 @@ impl Layout {
                 _ => Role::Relay,
             };
             layout.add(id, Seat { zone: crc32fast::hash(traits.zone.as_bytes()), role });
+            layout.with_disks.extend(traits.has_disk.then_some(id));
             layout.common.0 &= features.0;
         }
         layout

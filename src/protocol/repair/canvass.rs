@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use rand::{Rng, seq::IndexedRandom};
+use rand::{
+    Rng,
+    seq::{IndexedRandom, IteratorRandom},
+};
 
 use crate::{
     protocol::{
-        peers::{Peers, Roster, Rtt},
+        peers::{Peers, Roster, Rtt, layout::spaced},
         time::Time,
     },
     wire::SenderId,
@@ -92,11 +95,20 @@ impl Canvass {
         preferred
             .filter(|id| *id != peers.me && is_live(id) && is_near_enough(id) && !self.denied.contains(id))
             .or_else(|| {
+                self.unasked_disks(peers).filter(|_| self.was_denied()).filter(is_near_enough).choose(rng)
+            })
+            .or_else(|| {
                 let count = self.denied.len() + 1;
                 let drawn =
                     if keeps_near { peers.sample_neighbours(rng, count) } else { peers.sample(rng, count) };
                 drawn.iter().find(|id| !self.denied.contains(id)).or(drawn.first()).copied()
             })
+    }
+
+    /// A disk keeps records long after the others have let them go, so a fixed dozen of the members with one must say no too.
+    fn unasked_disks(&self, peers: &Peers) -> impl Iterator<Item = SenderId> {
+        spaced(&peers.roster.layout().with_disks, peers.me, ENOUGH_DENIALS)
+            .filter(|id| !self.denied.contains(id))
     }
 
     /// How long to wait for an answer. It grows with the failures, in case the link has become slow.
@@ -169,7 +181,7 @@ impl Canvass {
         let origin_denied = !peers.roster.is_live(self.origin) || self.denied.contains(&self.origin);
         let round_began = self.second_round_began.unwrap_or(self.began);
         let is_newcomer = |id| peers.roster.get(id).is_some_and(|peer| peer.started > round_began);
-        let others_denied = self.denied.len() >= enough
+        let others_denied = (self.denied.len() >= enough && self.unasked_disks(peers).all(is_newcomer))
             || peers.others().all(|peer| self.denied.contains(&peer) || is_newcomer(peer));
         origin_denied && (others_denied || self.asks_only_origin)
     }

@@ -20,7 +20,13 @@ const MAX_RECORDS: usize = 512;
 /// About what a request and its answer may take. The asker checks the date itself.
 const DATE_DOUBT: Duration = Duration::from_millis(100);
 
-/// `rebuilt` are consecutive records from the first one asked for on, which the log lacks.
+/// With `--spread direct`, only the origin repairs.
+pub fn may_serve(spread: Spread, peers: &Peers, request: &Nack) -> bool {
+    spread != Spread::Direct || request.sender == peers.me
+}
+
+/// `rebuilt` are records from elsewhere than the log, in order, and from the first one asked for on. The log's records
+/// follow them.
 pub fn handle_nack(
     env: &mut Env,
     peers: &Peers,
@@ -33,8 +39,8 @@ pub fn handle_nack(
     let (Some(path), Some(&(first, _))) = (peers.roster.path(from), request.ranges.first()) else { return };
     let Nack { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
-    let stream = log.get(sender).filter(|_| spread != Spread::Direct || sender == peers.me);
-    let stored_from = first.saturating_add(rebuilt.len() as u64);
+    let stream = log.get(sender).filter(|_| may_serve(spread, peers, request));
+    let stored_from = rebuilt.last().map_or(first, |last| last.record.index() + 1);
     let records_from = |first: u64| {
         let stored = stream.into_iter().flat_map(move |stream| stream.records_from(first.max(stored_from)));
         rebuilt.iter().filter(move |stored| stored.record.index() >= first).chain(stored)
@@ -59,7 +65,7 @@ pub fn handle_nack(
         }
     }
     let gone = match stream {
-        _ if !rebuilt.is_empty() => None,
+        _ if rebuilt.first().is_some_and(|stored| stored.record.index() == first) => None,
         Some(stream) => stream.gone_from(first).map(|end| {
             // The range ends at the asker's start if it can, so that the part before that makes no gap there.
             let unowed = stream.past(env.clock.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);

@@ -10,7 +10,7 @@ use super::{
     muted::Muted,
     sharing::Sharing,
     sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms},
-    table::Table,
+    table::{SubscriptionKey, Table},
 };
 use crate::{
     protocol::Batch,
@@ -134,7 +134,7 @@ impl Engine {
             let subscription = &mut subscriptions[key];
             if !is_muted(&subscription.terms, muted) {
                 is_matched = true;
-                if subscription.terms.group.is_none() && !assignments.is_copy {
+                if subscription.terms.group.is_none() && !assignments.is_copy && !subscription.is_replay {
                     subscription.take(key, &mut message, sinks, aftermath);
                 }
             }
@@ -194,6 +194,39 @@ impl Engine {
         self.write_own(message, only, usize::MAX, sinks);
     }
 
+    /// Gives a message from the history to one subscription of the library.
+    #[inline]
+    pub fn replay(
+        &mut self,
+        key: SubscriptionKey,
+        batch: &Batch,
+        index: usize,
+        bytes: &[u8],
+        envelope: Envelope<'_>,
+        sinks: &mut impl Sinks,
+    ) {
+        let source = Source { batch, index, bytes, pinned: &OnceCell::new(), sharing: &self.sharing };
+        sinks.write(
+            self.table.terms(key),
+            &Routed { envelope, source: Some(source), shared_body: None, copied: 0 },
+        );
+    }
+
+    /// Writes a message to one subscription of a client. Returns whether that was the last that it wanted.
+    #[inline]
+    pub fn write_to(&mut self, key: SubscriptionKey, envelope: Envelope<'_>, sinks: &mut impl Sinks) -> bool {
+        let Table { subscriptions, aftermath, .. } = &mut self.table;
+        subscriptions[key].take(
+            key,
+            &mut Routed { envelope, source: None, shared_body: None, copied: 0 },
+            sinks,
+            aftermath,
+        );
+        let is_spent = !aftermath.is_empty();
+        self.table.settle(sinks);
+        is_spent
+    }
+
     /// Tells a client that no subscription has matched its request with this reply subject.
     pub fn answer_no_responders(&mut self, client: ClientId, reply: &[u8], sinks: &mut impl Sinks) {
         let envelope =
@@ -218,7 +251,7 @@ impl Engine {
         matcher.tree().collect(message.envelope.subject, &mut found);
         found.retain(|&key| match subscriptions[key].terms {
             Terms { subscriber: Subscriber::Client(client), group: None, with_metadata: false, .. } => {
-                only.is_none_or(|only| only == client)
+                only.is_none_or(|only| only == client) && !subscriptions[key].is_replay
             }
             _ => false,
         });

@@ -29,6 +29,8 @@ pub(super) struct Subscription {
     limit: u64,
     /// Whether it has its publishers paused.
     pub is_pausing: bool,
+    /// Whether it reads the history, and so gets no live messages.
+    pub is_replay: bool,
     /// Tells which member of a group has waited longest.
     pub last_turn: u64,
 }
@@ -46,6 +48,8 @@ pub struct Table {
     pub(super) aftermath: Vec<Aftermath>,
     /// Until they are passed on to the other nodes.
     pub changes: Vec<Change>,
+    /// The subscriptions to the history that have been removed, until their readers are closed.
+    pub ended_replays: Vec<SubscriptionKey>,
     /// Whether messages may come that are assigned to this node.
     pub has_had_queues: bool,
     bytes: usize,
@@ -74,13 +78,26 @@ impl Table {
         self.has_had_queues |= terms.group.is_some();
         self.changes.extend(terms.queue_interest().map(Change::Added));
         self.matcher.tree_mut().insert(&terms.filter, self.subscriptions.vacant_key());
-        let subscription =
-            Subscription { terms, delivered: 0, limit: u64::MAX, is_pausing: false, last_turn: 0 };
+        let subscription = Subscription {
+            terms,
+            delivered: 0,
+            limit: u64::MAX,
+            is_pausing: false,
+            is_replay: false,
+            last_turn: 0,
+        };
         self.subscriptions.insert(subscription)
     }
 
+    pub fn subscribe_to_history(&mut self, terms: Terms) -> SubscriptionKey {
+        let key = self.subscribe(terms);
+        self.subscriptions[key].is_replay = true;
+        key
+    }
+
     pub fn unsubscribe(&mut self, key: SubscriptionKey) -> Terms {
-        let Subscription { terms, is_pausing, .. } = self.subscriptions.remove(key);
+        let Subscription { terms, is_pausing, is_replay, .. } = self.subscriptions.remove(key);
+        self.ended_replays.extend(is_replay.then_some(key));
         self.bytes -= cost(&terms);
         self.changes.extend(terms.queue_interest().map(Change::Removed));
         if is_pausing {

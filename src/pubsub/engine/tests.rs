@@ -62,6 +62,7 @@ fn batch(sender: SenderId, subjects: &[&str]) -> Batch {
         first_seq: 1,
         first_time: 1,
         published_micros: 0,
+        turn: 0,
         hops: 0,
         waited: Duration::ZERO,
         messages,

@@ -72,7 +72,7 @@ impl Trial<'_> {
         self.tell(format!("{shape:?}: the only links left are between the runs {links:?}"));
     }
 
-    fn confirm(&mut self, run: usize) -> Result<(), String> {
+    pub(super) fn confirm(&mut self, run: usize) -> Result<(), String> {
         let ticket =
             self.world.with_core(run, |core, now| core.confirm(now, CHAIN_TIME)).and_then(Result::ok);
         self.await_outcome(run, CHAIN_TIME, |event| match event {

@@ -2,6 +2,7 @@
 //! and every promise must hold.
 
 mod chains;
+mod history;
 mod operator;
 mod plan;
 mod rest;
@@ -19,6 +20,7 @@ use tracing::subscriber::NoSubscriber;
 
 use self::{plan::Plan, trial::Trial};
 pub use super::checker::Excuse;
+use super::history::{Acts, Following};
 
 /// Cutting a plan down stops after this many tries.
 const MAX_SHRINK_TRIALS: usize = 500;
@@ -94,6 +96,17 @@ fn run_plan(plan: &Plan) -> Result<Pass, Failure> {
         return Ok(Pass { deliveries, excuses: verdict.excuses, trace });
     }
     let diaries = trial.world.history.diaries.iter().enumerate();
-    let story = trial.story.into_iter().chain(diaries.map(|(run, diary)| format!("run {run} saw{diary}")));
-    Err(Failure { findings, story: story.collect() })
+    let story = trial
+        .story
+        .into_iter()
+        .chain(diaries.map(|(run, diary)| format!("run {run} saw{}", Acts(&diary.acts))));
+    let followings = trial.world.history.followings.iter().enumerate().map(
+        |(follower, Following { placed, acts, unknown_gaps, .. })| {
+            format!(
+                "follower {follower}, placed at {placed:?}, with unknown gaps at {unknown_gaps:?}, saw{}",
+                Acts(acts)
+            )
+        },
+    );
+    Err(Failure { findings, story: story.chain(followings).collect() })
 }

@@ -80,7 +80,7 @@ impl Trial<'_> {
 
     fn start_twin(&mut self, voter: usize, directory: String) {
         let settings = Settings { bound: self.new_address(), ..self.nodes[voter].settings.clone() };
-        let launch = Launch { seeds: vec![0], skew: 0, is_edge: false };
+        let launch = Launch { seeds: vec![0], ..Launch::default() };
         self.twins.push(Node {
             settings,
             launch,

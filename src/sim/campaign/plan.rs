@@ -25,6 +25,8 @@ const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Tota
 const FAULT_TIME: Duration = Duration::from_secs(45);
 /// A sustained load makes about this many deliveries a second in the whole cluster, at most.
 const LOAD_DELIVERIES: u64 = 2000;
+/// Nothing that a plan publishes makes a disk of this size evict.
+pub const AMPLE_DISK: u64 = 1 << 30;
 const YEAR_MICROS: i64 = 365 * 86_400 * 1_000_000;
 
 #[derive(Clone, Debug)]
@@ -37,6 +39,10 @@ pub struct Plan {
     pub zones: usize,
     /// Whether the applications use subjects, and so queue groups and requests.
     pub has_services: bool,
+    /// How many applications read with a cursor. With any, nodes may have disks.
+    pub followers: usize,
+    /// Whether all nodes die at once in the end, if one has a sound disk.
+    pub has_power_cut: bool,
     /// The nodes that start at the outset.
     pub nodes: Vec<Launch>,
     pub steps: Vec<Step>,
@@ -47,7 +53,7 @@ pub struct Plan {
 }
 
 /// How a node is started.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Launch {
     /// Nodes, at their latest addresses.
     pub seeds: Vec<usize>,
@@ -55,6 +61,8 @@ pub struct Launch {
     pub skew: i64,
     /// Voters and members of a group never are.
     pub is_edge: bool,
+    pub retain_disk: u64,
+    pub replay: Duration,
 }
 
 /// Nodes are numbered in the order of their first start, and keep their numbers through restarts.
@@ -79,6 +87,19 @@ pub enum Step {
     StopWorkers(usize, Option<u16>),
     /// The node's subscribers are far behind, until the faults are mended.
     FallBehind(usize),
+    /// A follower goes on at this node.
+    Follow {
+        follower: usize,
+        node: usize,
+    },
+    /// It stays at its node and reads nothing, until it goes on or the faults are mended.
+    PauseFollower(usize),
+    /// The disk of the node's history.
+    Drive(usize, Health),
+    /// That has only so many bytes of room.
+    FillDrive(usize, usize),
+    /// A bit flips on it.
+    DamageDrive(usize),
     Join(Launch),
     Restart {
         node: usize,
@@ -207,7 +228,58 @@ impl Plan {
                 steps.insert(at, dice.service(node));
             }
         }
-        Self { seed, settings, zones, has_services, nodes, steps, drill, last_shape }
+        let mut plan = Self {
+            seed,
+            settings,
+            zones,
+            has_services,
+            followers: 0,
+            has_power_cut: false,
+            nodes,
+            steps,
+            drill,
+            last_shape,
+        };
+        if dice.chance(1, 3) {
+            plan.add_history(&mut dice, count);
+        }
+        plan
+    }
+
+    fn add_history(&mut self, dice: &mut Dice, count: usize) {
+        (self.followers, self.has_power_cut) = (dice.0.random_range(1..=3), dice.chance(1, 2));
+        // Nobody must wait for a dead node for longer than the cluster has to recover.
+        self.settings.disk_search = self.settings.retain;
+        let (with_disk, size) = (dice.pick(&[0, 2, 4, 4]), dice.pick(&[1 << 20, AMPLE_DISK, AMPLE_DISK]));
+        let disks = Vec::from_iter((0..count).map(|_| if dice.chance(with_disk, 4) { size } else { 0 }));
+        let (mut equip, mut joined) = (
+            |node: usize, launch: &mut Launch| {
+                launch.retain_disk = disks[node];
+                launch.replay = Duration::from_secs(dice.pick(&[0, 0, 5, 300]));
+            },
+            self.nodes.len()..,
+        );
+        self.nodes.iter_mut().enumerate().for_each(|(node, launch)| equip(node, launch));
+        for step in &mut self.steps {
+            match step {
+                Step::Join(launch) => equip(joined.next().unwrap_or_default(), launch),
+                Step::Restart { node, launch, .. } => equip(*node, launch),
+                _ => {}
+            }
+        }
+        for _ in 0..self.steps.len() / 4 {
+            let (at, node, follower) =
+                (dice.below(self.steps.len()), dice.below(count), dice.below(self.followers));
+            let slow = Health::Takes(Duration::from_millis(dice.pick(&[50, 400, 3000])));
+            let step = match dice.below(16) {
+                0 => Step::Drive(node, dice.pick(&[slow, Health::Hangs, Health::Fails])),
+                1 if dice.chance(1, 2) => Step::FillDrive(node, dice.pick(&[0, 3000, 300_000])),
+                1 => Step::DamageDrive(node),
+                2 | 3 => Step::PauseFollower(follower),
+                _ => Step::Follow { follower, node },
+            };
+            self.steps.insert(at, step);
+        }
     }
 }
 
@@ -278,7 +350,7 @@ impl Dice {
             (_, false) => vec![0, self.below(count)],
         };
         let skew = if self.chance(1, 4) { self.0.random_range(-YEAR_MICROS..2 * YEAR_MICROS) } else { 0 };
-        Launch { seeds, skew, is_edge: self.chance(1, 10) }
+        Launch { seeds, skew, is_edge: self.chance(1, 10), ..Launch::default() }
     }
 
     fn weather(&mut self) -> Conditions {

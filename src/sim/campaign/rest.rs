@@ -31,6 +31,8 @@ impl Trial<'_> {
         if self.plan.has_services {
             self.share_out_work()?;
         }
+        self.wake_sleeper()?;
+        self.cut_power()?;
         let began = self.world.now;
         if let Err(fault) = self.take_snapshot(self.nodes[0].run, RECOVERY_TIME) {
             self.has_lost_marker = has_overflow_cost_a_record(&self.world, began);
@@ -63,6 +65,7 @@ impl Trial<'_> {
         loop {
             self.pass(interval);
             self.revive();
+            self.gather_followers();
             let fault = match unrest(&self.world, &self.plan.settings.voters) {
                 Some(unrest) => unrest,
                 None => {

@@ -43,6 +43,8 @@ pub(super) struct Trial<'a> {
     loads: Vec<Load>,
     hosts_used: usize,
     pub has_lost_marker: bool,
+    /// A follower that has the first cursor of another, and reads nothing until the faults are over.
+    pub sleeper: Option<usize>,
     /// What was done, for whoever looks into a failure.
     pub story: Vec<String>,
 }
@@ -57,6 +59,7 @@ impl<'a> Trial<'a> {
             loads: Vec::new(),
             hosts_used: 0,
             has_lost_marker: false,
+            sleeper: None,
             story: vec![format!(
                 "{} nodes in {} zones with {:?}",
                 plan.nodes.len(),
@@ -67,6 +70,10 @@ impl<'a> Trial<'a> {
         trial.world.has_services = plan.has_services;
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
+        for follower in 0..plan.followers {
+            trial.world.add_follower();
+            trial.world.follow(follower, trial.run_of(follower));
+        }
         trial
     }
 
@@ -112,18 +119,18 @@ impl<'a> Trial<'a> {
 
     pub fn start(&mut self, node: usize) {
         let Node { settings, launch, wrong_directory, .. } = self.node_mut(node);
-        let (mut settings, Launch { seeds, skew, is_edge }, wrong) =
+        let (mut settings, Launch { seeds, skew, is_edge, retain_disk, replay }, wrong) =
             (settings.clone(), launch.clone(), wrong_directory.clone());
         settings.edge = is_edge && settings.group.is_empty() && !settings.voters.contains(&settings.name);
         settings.zone = host_at(settings.bound).and_then(|host| self.world.network.conditions.zone_of(host));
+        (settings.retain_disk, settings.replay) = (retain_disk, replay);
         let seeds: Vec<_> = seeds.iter().map(|&seed| self.address_of(seed)).collect();
         let (name, bound) = (settings.name.clone(), settings.bound);
-        let run = self.world.start_in(wrong.as_ref().unwrap_or(&name), settings, seeds);
-        self.world.runs[run].wall_offset = skew;
+        let run = self.world.start_skewed(wrong.as_ref().unwrap_or(&name), settings, seeds, skew);
         self.world.history.diaries[run].is_impostor = wrong.is_some();
         self.node_mut(node).run = run;
         let directory = wrong.map_or(String::new(), |directory| format!(" on {directory}"));
-        self.tell(format!("run {run} is {name} at {bound}{directory}"));
+        self.tell(format!("run {run} is {name} at {bound}{directory}, with a disk of {retain_disk} and a replay of {replay:?}"));
     }
 
     pub fn restart(&mut self, node: usize) {
@@ -143,6 +150,10 @@ impl<'a> Trial<'a> {
         if !matches!(step, Step::Pause(_)) {
             self.tell(format!("{step:?}"));
         }
+        if self.sleeper.is_none() && self.world.followers.first().is_some_and(|first| first.cursor.is_some())
+        {
+            self.sleeper = Some(self.world.fork_follower(0));
+        }
         match *step {
             Step::Pause(span) => self.pass(span),
             Step::Weather(conditions) => {
@@ -161,6 +172,11 @@ impl<'a> Trial<'a> {
                 self.world.stop_workers(self.run_of(node), |worker| worker.group == group)
             }
             Step::FallBehind(node) => self.world.set_behind(self.run_of(node), true),
+            Step::Follow { follower, node } => self.world.follow(follower, self.run_of(node)),
+            Step::PauseFollower(follower) => self.world.followers[follower].is_paused = true,
+            Step::Drive(node, health) => self.world.set_drive_health(self.run_of(node), health),
+            Step::FillDrive(node, room) => self.world.fill_drive(self.run_of(node), room),
+            Step::DamageDrive(node) => self.world.damage_drive(self.run_of(node)),
             Step::Join(ref launch) => {
                 self.add_node(launch.clone());
                 self.start(self.nodes.len() - 1);
@@ -256,6 +272,8 @@ impl<'a> Trial<'a> {
         self.world.network.heal();
         self.world.links.lift_throttles();
         self.plan.settings.voters.iter().for_each(|voter| self.world.set_disk_health(voter, Health::SOUND));
+        self.world.mend_drives();
+        self.world.followers.iter_mut().for_each(|follower| follower.is_paused = false);
         for run in 0..self.world.runs.len() {
             self.world.runs[run].reading = true;
             self.world.thaw(run);

@@ -4,6 +4,7 @@
 mod chains;
 mod chances;
 mod excuse;
+mod followers;
 mod gaps;
 mod limits;
 mod links;
@@ -34,6 +35,8 @@ pub enum Promise {
     FromItsStart,
     Bounded,
     NeverStuckUnseen,
+    /// A cursor gets everything after its place, or an exact gap.
+    Resumable,
     /// Along a chain of links, messages cross within seconds and nobody is taken for dead.
     Chained,
     ConsistentSnapshot,
@@ -122,7 +125,11 @@ pub fn check(history: &History, terms: Terms) -> Vec<Violation> {
 
 pub fn judge(history: &History, terms: Terms) -> Verdict {
     let mut checker = Checker::new(history, terms);
-    let sequence = checker.merge_sequences();
+    // A follower also gets what only a disk has kept through a crash, which no run is owed.
+    let sequence = checker.merge_sequences(&[]);
+    if sequence.is_some() && !history.followings.is_empty() {
+        checker.merge_sequences(&history.followings);
+    }
     for run in 0..history.diaries.len() {
         checker.check_conduct(run);
         let fates = checker.check_acts(run);
@@ -136,6 +143,7 @@ pub fn judge(history: &History, terms: Terms) -> Verdict {
         }
     }
     history.snapshots.iter().for_each(|parts| checker.check_snapshot(parts));
+    (0..history.followings.len()).for_each(|follower| checker.check_follower(follower));
     checker.check_services();
     checker.verdict
 }

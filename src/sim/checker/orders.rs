@@ -1,7 +1,10 @@
 //! The order among the messages of different senders.
 
 use super::{Checker, Excuse, Fate, Promise};
-use crate::{protocol::Order, sim::history::Act};
+use crate::{
+    protocol::Order,
+    sim::history::{Act, Acts, Following},
+};
 
 /// All runs' deliveries as one partial order: for each message, those that some run delivered just before it.
 pub(super) struct Sequence(Vec<Vec<usize>>);
@@ -34,16 +37,17 @@ impl Checker<'_> {
         }
     }
 
-    /// Under the total orders, lays all runs' deliveries over each other. `None` under the other
-    /// orders, and if no single sequence can hold them all.
-    pub(super) fn merge_sequences(&mut self) -> Option<Sequence> {
+    /// Under the total orders, lays all runs' deliveries over each other, and those of the `followings`. `None` under the
+    /// other orders, and if no single sequence can hold them all.
+    pub(super) fn merge_sequences(&mut self, followings: &[Following]) -> Option<Sequence> {
         if !matches!(self.terms.order, Order::Total | Order::Lamport) {
             return None;
         }
         let mut earlier = vec![Vec::new(); self.messages.len()];
         let mut later_count = vec![0; self.messages.len()];
-        for diary in &self.history.diaries {
-            let delivered: Vec<_> = diary.deliveries().filter_map(|(_, id)| self.find(id)).collect();
+        let of_runs = self.history.diaries.iter().map(|diary| &diary.acts);
+        for acts in of_runs.chain(followings.iter().map(|following| &following.acts)) {
+            let delivered: Vec<_> = Acts(acts).deliveries().filter_map(|(_, id)| self.find(id)).collect();
             for pair in delivered.windows(2) {
                 if !earlier[pair[1]].contains(&pair[0]) {
                     earlier[pair[1]].push(pair[0]);
@@ -65,7 +69,7 @@ impl Checker<'_> {
         self.report(
             Promise::Ordered,
             id.origin as usize,
-            format!("sent {id}, at or after which runs disagree on the order"),
+            format!("sent {id}, at or after which runs or followers disagree on the order"),
         );
         None
     }

@@ -1,4 +1,4 @@
-//! The state of a voter's disk.
+//! The state of a disk.
 
 use std::time::Duration;
 
@@ -9,10 +9,16 @@ pub enum Health {
     Takes(Duration),
     /// It does not return until the disk is well again.
     Hangs,
-    /// It returns an error, which stops the node.
+    /// It returns an error, which stops a voter.
     Fails,
 }
 
 impl Health {
     pub const SOUND: Self = Self::Takes(Duration::from_millis(2));
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self::SOUND
+    }
 }

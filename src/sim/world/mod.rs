@@ -1,8 +1,10 @@
 //! Nodes and the network, driven by one queue of events.
 
+mod archives;
 mod audit;
 mod budget;
 mod disk;
+mod followers;
 mod health;
 mod services;
 mod turn;
@@ -13,6 +15,7 @@ use std::{
     collections::{BinaryHeap, VecDeque},
     hash::Hasher,
     net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
     time::Duration,
 };
 
@@ -20,7 +23,12 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rustc_hash::{FxHashMap, FxHasher};
 use tracing::{debug, debug_span, span::EnteredSpan};
 
-use self::{budget::Budget, services::Services};
+use self::{
+    archives::{Archiving, Drive},
+    budget::Budget,
+    followers::Follower,
+    services::Services,
+};
 pub use self::{
     health::Health,
     services::{TOPICS, Worker},
@@ -62,6 +70,8 @@ enum Happening {
     Arrival(Box<Datagram>),
     Wake(usize),
     Stored(usize),
+    /// A write or else a read of an archive has taken its time.
+    Archived(usize, bool),
 }
 
 /// One run of one node.
@@ -69,6 +79,7 @@ pub struct Run {
     /// `None` once it has stopped.
     pub core: Option<Box<Core>>,
     services: Option<Box<Services>>,
+    archiving: Option<Box<Archiving>>,
     pub host: usize,
     /// The address that its datagrams come from, and at which it receives.
     pub addr: SocketAddr,
@@ -116,6 +127,9 @@ pub struct World {
     /// The state stored in each voter's directory.
     pub disks: FxHashMap<String, Vec<u8>>,
     disk_health: FxHashMap<String, Health>,
+    /// The history in each directory.
+    drives: FxHashMap<String, Arc<Drive>>,
+    pub followers: Vec<Follower>,
     pub deliveries: u64,
     /// Takes in every datagram and every delivery, with its time.
     trace: FxHasher,
@@ -141,6 +155,8 @@ impl World {
             has_services: false,
             disks: FxHashMap::default(),
             disk_health: FxHashMap::default(),
+            drives: FxHashMap::default(),
+            followers: Vec::new(),
             deliveries: 0,
             trace: FxHasher::default(),
             listeners: FxHashMap::default(),
@@ -157,14 +173,28 @@ impl World {
     }
 
     /// The same, with a directory that is not named after the node.
-    pub fn start_in(&mut self, directory: &str, mut settings: Settings, seeds: Vec<SocketAddr>) -> usize {
+    pub fn start_in(&mut self, directory: &str, settings: Settings, seeds: Vec<SocketAddr>) -> usize {
+        self.start_skewed(directory, settings, seeds, 0)
+    }
+
+    /// The same, with a wall clock that is off by so many microseconds.
+    pub fn start_skewed(
+        &mut self,
+        directory: &str,
+        mut settings: Settings,
+        seeds: Vec<SocketAddr>,
+        skew: i64,
+    ) -> usize {
         settings.expects_seeds = !seeds.is_empty();
         settings.voter_state = self.disks.get(directory).cloned();
-        let now = self.clocks(0);
+        let now = self.clocks(skew);
         let mut core =
             Core::new(settings.clone(), self.rng.random(), now).expect("the settings were checked");
+        let archiving = self.open_archive(directory, &settings, &mut core, now);
         core.set_seeds(now, seeds);
-        self.add(core, &settings, directory)
+        let run = self.add(core, &settings, directory);
+        (self.runs[run].archiving, self.runs[run].wall_offset) = (archiving, skew);
+        run
     }
 
     /// Starts nodes that know each other from the outset, and run no membership.
@@ -201,6 +231,7 @@ impl World {
         });
         self.runs.push(Run {
             services: self.has_services.then(|| Box::new(Services::new(&core, self.clocks(0)))),
+            archiving: None,
             core: Some(Box::new(core)),
             host,
             addr: settings.bound,
@@ -287,9 +318,8 @@ impl World {
     }
 
     pub fn crash(&mut self, run: usize) {
-        if self.runs[run].core.take().is_none() {
-            return;
-        }
+        let Some(mut core) = self.runs[run].core.take() else { return };
+        self.close_archive(run, &mut core);
         self.history.diaries[run].stopped = Some(self.now);
         self.listeners.retain(|_, listener| *listener != run);
         self.interrupt_write(run);
@@ -337,7 +367,7 @@ impl World {
             let run = match happening {
                 Happening::Arrival(ref datagram) => self.listeners.get(&datagram.to).copied(),
                 Happening::Wake(run) => Some(run).filter(|&run| self.runs[run].wake == at),
-                Happening::Stored(run) => Some(run),
+                Happening::Stored(run) | Happening::Archived(run, _) => Some(run),
             };
             let Some(run) = run else { continue };
             let Run { frozen, is_suspended, .. } = &mut self.runs[run];
@@ -380,6 +410,7 @@ impl World {
             }
             Happening::Wake(_) => self.runs[run].wake = Time::NEVER,
             Happening::Stored(_) => self.end_write(run),
+            Happening::Archived(_, is_write) => self.end_archive_job(run, is_write),
         }
     }
 }

@@ -4,9 +4,10 @@ use std::hash::Hash;
 
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
-    protocol::{Core, Delivery, Event, Now, Refusal, Time},
+    protocol::{Batch, Core, Delivery, Event, Gap, Now, Refusal, Time},
     pubsub::Envelope,
     sim::history::{Act, MessageId},
+    wire::SenderId,
 };
 
 /// The bytes of a message: different for each, and known to whoever checks them.
@@ -30,11 +31,15 @@ impl World {
             core.advance(now);
             self.take_deliveries(run, &mut core, now);
             self.advance_services(run, &mut core, now);
+            self.serve_followers(run, &mut core, now);
+            self.begin_archive_jobs(run, &mut core);
             let Run { backlog, services, .. } = &self.runs[run];
             let is_paused = || services.as_ref().is_some_and(|services| services.is_paused(run));
             let can_go_on = core.can_publish() && !backlog.is_empty() && !is_paused();
-            let deadline =
-                services.iter().map(|services| services.hub.deadline(&core)).fold(core.deadline(), Time::min);
+            let deadline = services
+                .iter()
+                .map(|services| services.hub.deadline(&core))
+                .fold(core.deadline().min(core.archive_deadline()), Time::min);
             if deadline > self.now && !can_go_on {
                 break deadline;
             }
@@ -97,49 +102,59 @@ impl World {
     }
 
     fn take_deliveries(&mut self, run: usize, core: &mut Core, now: Now) {
-        let acts = &mut self.history.diaries[run].acts;
-        let origin_of = |sender| self.senders.get(&sender).map_or(u32::MAX, |&origin| origin as u32);
         while self.runs[run].reading
             && let Some(delivery) = core.poll_delivery(now)
         {
-            match delivery {
+            let acts = match delivery {
                 Delivery::Batch(batch) => {
                     (self.now.0, run, batch.sender, batch.first_seq, batch.messages.len())
                         .hash(&mut self.trace);
-                    let origin = origin_of(batch.sender);
-                    for (at, bytes) in (0..).zip(batch.messages.iter()) {
-                        let message = MessageId { origin, seq: (batch.first_seq + at) as u32 };
-                        let len = self
-                            .runs
-                            .get(origin as usize)
-                            .and_then(|run| run.published.get((message.seq as usize).wrapping_sub(1)));
-                        let intact = match self.has_services {
-                            true => Envelope::decode(bytes)
-                                .is_some_and(|job| job.body.iter().all(|&byte| byte == 0)),
-                            false => len.is_some_and(|&len| payload(message, len) == bytes),
-                        };
-                        let logical_time = batch.first_time + at;
-                        acts.push((
-                            self.now,
-                            Act::Delivered { message, intact, hops: batch.hops, logical_time },
-                        ));
-                        self.deliveries += 1;
-                    }
+                    let acts = self.acts_of(&batch);
+                    self.deliveries += acts.len() as u64;
                     if let Some(services) = &mut self.runs[run].services {
                         services.hub.deliver(batch, &mut services.inbox);
                     }
+                    acts
                 }
                 Delivery::Gap(gap) => {
                     (self.now.0, run, gap.sender, gap.first, gap.last).hash(&mut self.trace);
-                    let (first, last) = (gap.first as u32, gap.last as u32);
-                    acts.push((self.now, Act::Gap { origin: origin_of(gap.sender), first, last }));
+                    vec![self.act_of_gap(gap)]
                 }
                 Delivery::SnapshotPoint(id) => {
                     // The application's state is its place in its diary.
-                    core.record_snapshot(now, id, Some(acts.len().to_le_bytes().to_vec().into()));
+                    let place = self.history.diaries[run].acts.len();
+                    core.record_snapshot(now, id, Some(place.to_le_bytes().to_vec().into()));
+                    continue;
                 }
-            }
+            };
+            self.history.diaries[run].acts.extend(acts.into_iter().map(|act| (self.now, act)));
         }
+    }
+
+    pub(super) fn origin_of(&self, sender: SenderId) -> u32 {
+        self.run_of(sender).map_or(u32::MAX, |origin| origin as u32)
+    }
+
+    /// Each message's delivery, with whether it has the bytes that were published.
+    pub(super) fn acts_of(&self, batch: &Batch) -> Vec<Act> {
+        let origin = self.origin_of(batch.sender);
+        let act = |(at, bytes): (u64, &[u8])| {
+            let message = MessageId { origin, seq: (batch.first_seq + at) as u32 };
+            let len = self
+                .runs
+                .get(origin as usize)
+                .and_then(|run| run.published.get((message.seq as usize).wrapping_sub(1)));
+            let intact = match self.has_services {
+                true => Envelope::decode(bytes).is_some_and(|job| job.body.iter().all(|&byte| byte == 0)),
+                false => len.is_some_and(|&len| payload(message, len) == bytes),
+            };
+            Act::Delivered { message, intact, hops: batch.hops, logical_time: batch.first_time + at }
+        };
+        (0..).zip(batch.messages.iter()).map(act).collect()
+    }
+
+    pub(super) fn act_of_gap(&self, gap: Gap) -> Act {
+        Act::Gap { origin: self.origin_of(gap.sender), first: gap.first as u32, last: gap.last as u32 }
     }
 
     fn transmit(&mut self, run: usize, core: &mut Core) {

@@ -136,9 +136,44 @@ fn later_releases() -> Vec<(Frame, String)> {
     ]
 }
 
+/// The frames for the history, from type 38 on.
+#[rustfmt::skip]
+fn history() -> Vec<(Frame, String)> {
+    let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe7, 0xe8, 0xe9]));
+    let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e7e8e9 ")).collect();
+    let data = Bytes::from_static(b"\xf1\xf2\xf3");
+    vec![
+        (Frame::WatermarkSummary([0xd1, 0xd2, 0xd3, 0xd4]), "26 d1d2d3d4".into()),
+        (Frame::CompareWatermarks { mutual: true, hashes }, format!("27 01 {hashes_hex}")),
+        (Frame::Watermarks(vec![head()]), format!("28 01 {HEAD_HEX}")),
+        (Frame::AskHistory(RequestPart { session: 301, number: 302, count: 303, bytes: data.clone() }),
+            "29 ad02 ae02 af02 03 f1f2f3".into()),
+        (Frame::Pull(Pull { session: 301, received: 302, ranges: vec![(303, 304)] }), "2a ad02 ae02 01 af02 b002".into()),
+        (Frame::Piece(Piece { session: 301, number: 302, ending: Some(Ending::Backfilling), bytes: data }),
+            "2b ad02 ae02 01 01 03 f1f2f3".into()),
+        (Frame::StopUpload(301), "2c ad02".into()),
+        (Frame::NoUpload(301), "2d ad02".into()),
+    ]
+}
+
+#[test]
+fn a_request_for_history_and_its_answer_have_these_bytes() {
+    let request =
+        HistoryRequest { marks: vec![(A, MARK)], wants_controls: true, since: age(301), is_seeking: false };
+    pin(&request, &format!("01 {A_HEX} {MARK_HEX} 01 ad02 00"));
+    pin_variants(&[(Ending::Current, "00"), (Ending::Backfilling, "01")]);
+    pin_variants(&[
+        (PackedEntry::Record { date: -2, turn: 301, len: 302 }, "00 03 ad02 ae02".to_string()),
+        (
+            PackedEntry::Hole { date: 2, sender: A, end: MARK, is_lost: true },
+            format!("01 04 {A_HEX} {MARK_HEX} 01"),
+        ),
+    ]);
+}
+
 #[test]
 fn every_frame_type_has_these_bytes() {
-    let pins = [first_release(), later_releases()].concat();
+    let pins = [first_release(), later_releases(), history()].concat();
     pin_variants(&pins);
     for (frame, fields) in pins {
         let fields = bytes(&fields);
@@ -176,10 +211,16 @@ fn the_unknown_age_has_these_bytes() {
 
 #[test]
 fn a_profile_has_these_bytes() {
-    let traits =
-        Traits { zone: "eu", is_edge: true, is_lagging: false, is_secluded: true, client_addr: "h:1" };
+    let traits = Traits {
+        zone: "eu",
+        is_edge: true,
+        is_lagging: false,
+        is_secluded: true,
+        client_addr: "h:1",
+        has_disk: true,
+    };
     let profile = Profile::own(A, 0, traits);
-    assert_eq!(profile.body, bytes("0f 02 6575 01 00 01 03 683a31"));
+    assert_eq!(profile.body, bytes("1f 02 6575 01 00 01 03 683a31 01"));
     assert_eq!(profile.traits(), traits);
 }
 

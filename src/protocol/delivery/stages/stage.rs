@@ -74,6 +74,12 @@ pub trait Stage {
     /// A stream's start, head or `held` has moved.
     fn notice(&mut self, _: Facts<'_>, _sender: SenderId) {}
 
+    /// Where the record that `next` has just named stands in the common sequence, if the order has one. Every node must
+    /// give the same answer, and it must never fall from one record with messages to the next.
+    fn turn(&self, _record: &Record) -> u64 {
+        0
+    }
+
     /// A cursor has moved past this record, by `Deliver` or `Consume`.
     fn note_taken(&mut self, _: &HoldBack, _: &Stored) {}
 

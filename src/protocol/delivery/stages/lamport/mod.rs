@@ -98,6 +98,10 @@ impl Stage for Lamport {
         Step::Deliver(stamp.node)
     }
 
+    fn turn(&self, record: &Record) -> u64 {
+        record.header.time
+    }
+
     fn note_stored(&mut self, record: &Record) {
         if record.header.sender == self.me {
             (self.spoken, self.view_ack) = (record.last_time(), Time::NEVER);

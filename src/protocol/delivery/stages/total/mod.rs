@@ -29,7 +29,7 @@ use crate::{
         settings::Settings,
         time::Time,
     },
-    wire::{Age, Control, Head, SenderId, Stretch},
+    wire::{Age, Control, Head, Record, SenderId, Stretch},
 };
 
 pub struct Total {
@@ -112,6 +112,11 @@ impl Stage for Total {
         };
         let is_dated = |stretch: &&Stretch| stretch.from != stretch.to && stretch.age != Age::UNKNOWN;
         stretches.iter().filter(|stretch| cut::is_of_a_node(stretch)).filter(is_dated).map(hint).collect()
+    }
+
+    /// By the cut's number, and then by the stretch. No cut has room for as many as this counts down from.
+    fn turn(&self, _: &Record) -> u64 {
+        self.cut.number.saturating_add(1).saturating_mul(1024).saturating_sub(self.cut.stretches.len() as u64)
     }
 
     fn note_taken(&mut self, _: &HoldBack, stored: &Stored) {

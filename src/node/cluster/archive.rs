@@ -1,0 +1,67 @@
+//! Runs the archive's jobs away from the loop. Reads have a thread of their own, so they never wait for a sync.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use super::{
+    directory::Directory,
+    worker::{Worker, open_in_time},
+};
+use crate::{
+    node::{
+        base::Error,
+        bridge::{Command, Inbox},
+    },
+    protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Files, MemoryFiles, Now, Opened, Settings},
+};
+
+const SUBDIRECTORY: &str = "history";
+/// Opening reads a little of each file, so a large archive gets longer.
+const OPEN_TIME: Duration = Duration::from_secs(7);
+const BYTES_PER_SECOND_OF_OPENING: u64 = 1 << 30;
+
+/// Reports each job with [`Command::Archived`].
+pub struct ArchiveThreads {
+    writer: Worker<ArchiveWrite>,
+    reader: Worker<ArchiveRead>,
+}
+
+impl ArchiveThreads {
+    /// Without a `data_dir`, the archive is in memory.
+    pub fn open(
+        data_dir: Option<&Path>,
+        settings: &Settings,
+        now: Now,
+        inbox: &Arc<Inbox>,
+    ) -> Result<(Self, Opened), Error> {
+        let (path, settings) = (data_dir.map(|dir| dir.join(SUBDIRECTORY)), settings.clone());
+        let patience = OPEN_TIME + Duration::from_secs(settings.retain_disk / BYTES_PER_SECOND_OF_OPENING);
+        let (Archive { mut writer, mut reader }, opened) =
+            open_in_time(data_dir.unwrap_or(Path::new("")), patience, move || {
+                let files: Arc<dyn Files> = match path {
+                    Some(path) => Arc::new(Directory::open(&path)?),
+                    None => Arc::new(MemoryFiles::default()),
+                };
+                Archive::open(files, &settings, now)
+            })?;
+        // A node that has stopped needs no answer.
+        let [written, read] = [inbox; 2]
+            .map(Arc::clone)
+            .map(|inbox| move |outcome| drop(inbox.send(Command::Archived(outcome))));
+        let threads = Self {
+            writer: Worker::start("rumord-write", move |job| written(writer.run(job)))?,
+            reader: Worker::start("rumord-read", move |job| read(reader.run(job)))?,
+        };
+        Ok((threads, opened))
+    }
+
+    /// Hands out the jobs that are due.
+    pub fn serve(&self, core: &mut Core) {
+        core.poll_archive_write().into_iter().for_each(|job| self.writer.send(job));
+        core.poll_archive_read().into_iter().for_each(|job| self.reader.send(job));
+    }
+
+    /// Writes what is left, at the end of the run.
+    pub fn finish(self, core: &mut Core) {
+        core.last_archive_write().into_iter().for_each(|job| self.writer.send(job));
+    }
+}

@@ -1,0 +1,119 @@
+//! A directory that one node has to itself, with writes that outlive a crash.
+
+use std::{
+    fs::{self, File, OpenOptions, TryLockError},
+    io::{self, ErrorKind, Write},
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+use rustix::io::Errno;
+
+use crate::protocol::Files;
+
+const LOCK_FILE: &str = "lock";
+/// A lack of file descriptors passes, unlike a full disk, so it is waited out for a minute.
+const DESCRIPTOR_RETRIES: u32 = 600;
+const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(100);
+/// Appending stops this far short of a full disk, or a sixteenth of a small one. A voter that cannot store its votes must
+/// stop, and the history must not be the cause of that.
+const RESERVE_BYTES: u64 = 16 << 20;
+
+pub struct Directory {
+    path: PathBuf,
+    handle: File,
+    _lock: File,
+}
+
+impl Directory {
+    /// Makes and locks it.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let lock = create_durably(path).and_then(|()| File::create(path.join(LOCK_FILE)))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::Error(error) => error,
+            TryLockError::WouldBlock => ErrorKind::WouldBlock.into(),
+        })?;
+        // A crash may have come between a rename and its sync: build on nothing that could vanish.
+        let handle = File::open(path)?;
+        handle.sync_all()?;
+        Ok(Self { path: path.to_owned(), handle, _lock: lock })
+    }
+
+    fn open_file(&self, name: &str, options: &OpenOptions) -> io::Result<File> {
+        let mut retries = 0..DESCRIPTOR_RETRIES;
+        loop {
+            match options.open(self.path.join(name)) {
+                Err(error) if lacks_descriptors(&error) && retries.next().is_some() => {
+                    thread::sleep(DESCRIPTOR_PAUSE)
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn has_room_for(&self, bytes: usize) -> io::Result<bool> {
+        let disk = rustix::fs::fstatvfs(&self.handle)?;
+        let (size, free) =
+            (disk.f_blocks.saturating_mul(disk.f_frsize), disk.f_bavail.saturating_mul(disk.f_frsize));
+        // Some file systems tell no size.
+        Ok(size == 0 || free >= bytes as u64 + RESERVE_BYTES.min(size / 16))
+    }
+}
+
+impl Files for Directory {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        let describe = |entry: fs::DirEntry| {
+            Ok((entry.file_name().to_string_lossy().into_owned(), entry.metadata()?.len()))
+        };
+        fs::read_dir(&self.path)?.map(|entry| describe(entry?)).collect()
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let file = self.open_file(name, File::options().read(true))?;
+        let mut bytes = vec![0; range.end.min(file.metadata()?.len()).saturating_sub(range.start) as usize];
+        file.read_exact_at(&mut bytes, range.start)?;
+        Ok(bytes)
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if !self.has_room_for(bytes.len())? {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        let file = self.open_file(name, File::options().write(true).create(true).truncate(false))?;
+        if file.metadata()?.len() > offset {
+            file.set_len(offset)?;
+        }
+        file.write_all_at(bytes, offset)?;
+        file.sync_data()?;
+        if offset == 0 { self.handle.sync_all() } else { Ok(()) }
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let draft_name = format!("{name}.new");
+        let mut draft =
+            self.open_file(&draft_name, File::options().write(true).create(true).truncate(true))?;
+        draft.write_all(bytes)?;
+        draft.sync_all()?;
+        fs::rename(self.path.join(draft_name), self.path.join(name))?;
+        self.handle.sync_all()
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+}
+
+fn create_durably(dir: &Path) -> io::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let missing: Vec<_> = dir.ancestors().take_while(|path| !path.exists()).collect();
+    fs::create_dir_all(&dir)?;
+    missing.iter().filter_map(|path| path.parent()).try_for_each(|parent| File::open(parent)?.sync_all())
+}
+
+fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
+}

@@ -1,0 +1,126 @@
+//! What a node's users can read of its history, and the jobs for its archive.
+
+use super::turn::Core;
+use crate::{
+    protocol::{
+        history::{Cursor, Opened, Outcome, Read, ReaderId, Reading, Start, Write},
+        origin::Draft,
+        output::Refusal,
+        repair::serve,
+        time::{Now, Time},
+    },
+    wire::{Control, Nack, SenderId},
+};
+
+impl Core {
+    /// Gives a new node the archive that its settings ask for, before any other call.
+    pub fn use_archive(&mut self, opened: &Opened) {
+        // Under Lamport order the sequence goes on after a restart of the whole group only if the clocks do.
+        self.origin.witness_time(opened.lamport_time);
+        self.history.use_archive(&self.settings, self.env.clock.now, &mut self.deliverer.hold_back, opened);
+    }
+
+    /// Begins to read the history. With a cursor that this node made a moment after its own start, give the time at which it
+    /// was `made`: senders that the node had yet to hear of then are not taken for new.
+    pub fn open_reader(&mut self, now: Now, start: Start, made: Option<Time>) -> Result<ReaderId, Refusal> {
+        self.env.clock.set(now);
+        self.is_advance_due = true;
+        let since = match start {
+            Start::Now => now.time,
+            Start::Since(span) => (now.time - span).max(Time::LONG_AGO),
+            Start::After(_) => made.unwrap_or(Time::LONG_AGO),
+        };
+        // A cursor that names no sender could not tell that the cluster has been restarted, and has forgotten it all.
+        if self.deliverer.log().iter().len() == 0 && !self.origin.has_drafts() {
+            self.origin.enqueue(Draft::control(&self.env.clock, &Control::Empty));
+        }
+        self.history.open_reader(&self.deliverer.hold_back, start, (since, now.time))
+    }
+
+    /// A reader that is not polled holds nobody up. It takes gaps if it falls off the end of the history.
+    pub fn poll_reader(&mut self, now: Now, reader: ReaderId) -> Option<Reading> {
+        self.env.clock.set(now);
+        self.history.poll_reader(&mut self.env, &self.peers, &mut self.deliverer.hold_back, reader)
+    }
+
+    pub fn close_reader(&mut self, reader: ReaderId) {
+        self.history.close_reader(&mut self.env, &self.peers, &self.deliverer.hold_back, reader);
+    }
+
+    /// The place after all that a reader has returned. A new one may take a moment to have one.
+    pub fn cursor_of(&self, reader: ReaderId) -> Option<Cursor> {
+        self.history.cursor(&self.deliverer.hold_back, reader)
+    }
+
+    /// How many messages follow a cursor, on any subject.
+    pub fn lag_of(&self, cursor: &Cursor) -> u64 {
+        self.history.lag(&self.deliverer.hold_back, cursor)
+    }
+
+    /// Stores the durable subscriptions, if there is a disk. Returns the revision for [`is_saved`](Self::is_saved).
+    pub fn save_durables(&mut self, encode: impl FnOnce() -> Vec<u8>) -> u64 {
+        self.history.save_durables(encode)
+    }
+
+    /// Whether they are as durable as they get.
+    pub fn is_saved(&self, revision: u64) -> bool {
+        self.history.is_saved(revision)
+    }
+
+    /// The next job for the archive's writer. Answer with [`handle_archive`](Self::handle_archive).
+    pub fn poll_archive_write(&mut self) -> Option<Write> {
+        self.history.poll_write(&self.env.clock, &mut self.deliverer.hold_back, false)
+    }
+
+    /// The writer's last job, at the end of the run. It needs no answer.
+    pub fn last_archive_write(&mut self) -> Option<Write> {
+        self.history.poll_write(&self.env.clock, &mut self.deliverer.hold_back, true)
+    }
+
+    /// When [`poll_archive_write`](Self::poll_archive_write) is next due.
+    pub fn archive_deadline(&self) -> Time {
+        self.history.write_deadline()
+    }
+
+    /// The next job for the archive's reader. Answer with [`handle_archive`](Self::handle_archive).
+    pub fn poll_archive_read(&mut self) -> Option<Read> {
+        self.history.poll_read(self.env.clock.now)
+    }
+
+    pub fn handle_archive(&mut self, now: Now, outcome: Outcome) {
+        self.env.clock.set(now);
+        self.is_advance_due = true;
+        self.confirmations.note_credit();
+        if let Some((asker, nack, records)) = self.history.handle_outcome(&mut self.env, outcome) {
+            // The request's ages count from its arrival, which was about now.
+            self.env.clock.arrival = self.env.clock.now;
+            serve::handle_nack(
+                &mut self.env,
+                &self.peers,
+                self.deliverer.log(),
+                self.settings.spread,
+                asker,
+                &nack,
+                &records,
+            );
+        }
+    }
+
+    /// Answers from memory, unless the first record is only on the disk.
+    pub(super) fn handle_nack(&mut self, from: SenderId, nack: &Nack) {
+        let Self { env, peers, deliverer, settings, .. } = self;
+        let log = deliverer.log();
+        let rebuilt =
+            self.voter.as_ref().map(|voter| voter.rebuild_cuts(&env.clock, log, nack)).unwrap_or_default();
+        let is_at_hand = !rebuilt.is_empty()
+            || nack.ranges.first().is_none_or(|&(first, _)| {
+                log.get(nack.sender).is_some_and(|stream| stream.get(first).is_some())
+            });
+        if is_at_hand
+            || !serve::may_serve(settings.spread, peers, nack)
+            || !self.history.look_up(&env.clock, from, nack)
+        {
+            serve::handle_nack(env, peers, log, settings.spread, from, nack, &rebuilt);
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! The history in files: a log of segments, of which the oldest make room. `docs/history.md` has the format.
+//!
+//! These calls block, so they run on threads of their own, as jobs that the protocol hands out. All their I/O goes through
+//! [`Files`], so the simulator runs the same code on a disk that it can tear, fill and damage.
+
+mod block;
+mod catalog;
+mod files;
+mod jobs;
+mod open;
+mod reader;
+mod segment;
+mod state;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub use self::{
+    files::{Files, MemoryFiles},
+    jobs::{Opened, Outcome, Read, Write},
+    open::Archive,
+};
+pub(super) use self::{
+    jobs::{Answer, Chunk, Extent, Lane, Question, Step},
+    segment::Key,
+};

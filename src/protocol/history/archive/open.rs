@@ -1,0 +1,130 @@
+//! Finds out what a directory has, and whether it is this cluster's.
+
+use std::{
+    io,
+    sync::{Arc, Mutex},
+};
+
+use tracing::warn;
+
+use super::{
+    catalog::{BACKFILL_FILE, Catalog, DURABLES_FILE, FLOOR_FILE, Shared},
+    files::Files,
+    jobs::Opened,
+    reader::Reader,
+    segment::{Key, Label, Segment, VERSION},
+    state::{self, Loaded},
+    writer::Writer,
+};
+use crate::{
+    protocol::{
+        settings::Settings,
+        time::{Now, Time},
+    },
+    wire,
+};
+
+/// The two ends of an archive, each for one thread.
+pub struct Archive {
+    pub writer: Writer,
+    pub reader: Reader,
+}
+
+impl Archive {
+    /// Reads only the files' summaries, and the files that a crash has left without one. Nothing is changed in a directory
+    /// that is refused.
+    pub fn open(files: Arc<dyn Files>, settings: &Settings, now: Now) -> io::Result<(Self, Opened)> {
+        let mut voters = settings.voters.clone();
+        voters.sort();
+        let label = Label {
+            version: VERSION,
+            cluster: settings.cluster.clone(),
+            order: settings.order,
+            voters,
+            wall_zero: 0,
+        };
+        let (mut catalog, mut latest) = (Catalog::default(), (0, None));
+        for (name, size) in files.list()? {
+            let Some(key) = Key::parse(&name) else { continue };
+            let (segment, its_label) = Segment::load(&*files, key, size)?;
+            let wall_zero =
+                its_label.map(|bytes| Ok::<_, io::Error>(check(&label, &bytes)?.0.wall_zero)).transpose()?;
+            latest = latest.max((segment.summary.ends.latest().unwrap_or(0), wall_zero));
+            catalog.segments.insert(key, segment);
+        }
+
+        let load = |name| match state::load(&*files, name)? {
+            Loaded::Sound(bytes) => Ok(Some(check(&label, &bytes)?.1.to_vec())),
+            Loaded::Damaged if name == DURABLES_FILE => Err(io::Error::other(format!(
+                "the file {name:?} is damaged, so the durable subscriptions have lost their places; delete it, and \
+                 they start from their next use"
+            ))),
+            Loaded::Damaged => {
+                warn!("the history's file {name:?} is damaged, and is left out");
+                Ok(None)
+            }
+            Loaded::Absent => Ok(None),
+        };
+        catalog.floor =
+            Arc::new(load(FLOOR_FILE)?.and_then(|bytes| wire::decode(&bytes)).unwrap_or_default());
+        catalog.backfill = load(BACKFILL_FILE)?.and_then(|bytes| wire::decode(&bytes));
+        let durables = load(DURABLES_FILE)?;
+
+        let date = date_now(latest, now);
+        let (zero, wall_zero) = (Time(now.time.0 - date), now.wall_micros as i64 - date);
+        let ends_through = |chapter| catalog.ends_through(chapter).iter(zero).collect();
+        let opened = Opened {
+            extent: catalog.extent(zero),
+            ends: ends_through(u32::MAX),
+            backfilled: catalog.backfill.map(ends_through),
+            lamport_time: catalog
+                .segments
+                .values()
+                .map(|segment| segment.summary.lamport_time)
+                .max()
+                .unwrap_or(0),
+            durables,
+        };
+        let shared = Arc::new(Shared {
+            files,
+            label: Label { wall_zero, ..label },
+            zero,
+            catalog: Mutex::new(catalog),
+        });
+        let limit =
+            if settings.retain_disk > 0 { settings.retain_disk } else { settings.retain_bytes as u64 };
+        Ok((Self { writer: Writer::new(Arc::clone(&shared), limit), reader: Reader::new(shared) }, opened))
+    }
+}
+
+/// The archive's clock, in microseconds. It goes on from the `latest` date in it. Only the wall clock can say for how long
+/// the node was down, and whatever that says, all that is in the archive is from before now.
+fn date_now((latest, wall_zero): (i64, Option<i64>), now: Now) -> i64 {
+    let by_wall = wall_zero.map_or(0, |wall_zero| (now.wall_micros as i64).saturating_sub(wall_zero));
+    by_wall.max(latest.saturating_add(1).saturating_mul(1000)).min(i64::MAX / 4)
+}
+
+/// Refuses a file with another label than `ours`. Returns its label, and what follows that.
+fn check<'a>(ours: &Label, bytes: &'a [u8]) -> io::Result<(Label, &'a [u8])> {
+    let (theirs, rest): (Label, _) = match (wire::decode(bytes), postcard::take_from_bytes(bytes)) {
+        (Some(VERSION), Ok(found)) => found,
+        _ => {
+            return Err(io::Error::other(
+                "its history was written by a later release of rumord; run that, or move it away",
+            ));
+        }
+    };
+    let (flag, then, now) = match theirs {
+        Label { ref cluster, .. } if *cluster != ours.cluster => {
+            ("--cluster", cluster.clone(), ours.cluster.clone())
+        }
+        Label { order, .. } if order != ours.order => ("--order", order.to_string(), ours.order.to_string()),
+        Label { ref voters, .. } if *voters != ours.voters => {
+            ("--voters", voters.join(","), ours.voters.join(","))
+        }
+        _ => return Ok((theirs, rest)),
+    };
+    Err(io::Error::other(format!(
+        "its history is another cluster's, with {flag} {then:?} and not {now:?}; mend the flag, or move the history away"
+    )))
+}

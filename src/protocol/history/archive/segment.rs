@@ -1,0 +1,219 @@
+//! One file of entries.
+//!
+//! ```text
+//! label | entries | entries | ... | index | summary | offset of the summary: u64
+//! ```
+//!
+//! The last three *seal* it. They only save reading it all, so a file that lacks them is scanned.
+
+use std::{collections::BTreeMap, fmt, io, ops::Range, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    block::{self, Kind},
+    files::Files,
+};
+use crate::{
+    protocol::{
+        delivery::Entry,
+        history::packing::{self, pack_date, unpack_date},
+        log::Checkpoint,
+        settings::Order,
+        time::Time,
+    },
+    wire::{self, Mark, SenderId},
+};
+
+pub const VERSION: u32 = 1;
+/// Blocks are read a page at a time. A page ends with the block that brings it to this size.
+pub const PAGE_BYTES: u64 = 128 << 10;
+
+/// Files are in the order of their chapters. Entries are only ever added at the end of a chapter, and a backfill gets a
+/// chapter of its own, before the one that is being written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    pub chapter: u32,
+    pub number: u32,
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08}-{:08}.log", self.chapter, self.number)
+    }
+}
+
+impl Key {
+    pub fn parse(name: &str) -> Option<Self> {
+        let (chapter, number) = name.strip_suffix(".log")?.split_once('-')?;
+        Some(Self { chapter: chapter.parse().ok()?, number: number.parse().ok()? })
+            .filter(|key| key.to_string() == name)
+    }
+}
+
+/// Says whose a file is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    /// It comes first, so that any release can read it.
+    pub version: u32,
+    pub cluster: String,
+    pub order: Order,
+    pub voters: Vec<String>,
+    /// The wall clock at the archive's date 0, in microseconds since 1970.
+    pub wall_zero: i64,
+}
+
+/// Where the streams end in a part of the archive, with the dates of those ends.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ends(pub BTreeMap<SenderId, (Mark, i64)>);
+
+impl Ends {
+    fn raise(&mut self, sender: SenderId, end: (Mark, i64)) {
+        let known = self.0.entry(sender).or_insert(end);
+        *known = if end.0.index > known.0.index { end } else { *known };
+    }
+
+    pub fn note(&mut self, entry: &Entry, zero: Time) {
+        self.raise(entry.sender(), (entry.end().mark, pack_date(entry.end().date, zero)));
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other.0.iter().for_each(|(&sender, &end)| self.raise(sender, end));
+    }
+
+    pub fn iter(&self, zero: Time) -> impl Iterator<Item = (SenderId, Checkpoint)> {
+        self.0
+            .iter()
+            .map(move |(&sender, &(mark, date))| (sender, Checkpoint::at(mark, unpack_date(date, zero))))
+    }
+
+    pub fn latest(&self) -> Option<i64> {
+        self.0.values().map(|&(_, date)| date).max()
+    }
+
+    pub fn get(&self, sender: SenderId, zero: Time) -> Option<Checkpoint> {
+        self.0.get(&sender).map(|&(mark, date)| Checkpoint::at(mark, unpack_date(date, zero)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    pub range: Range<u64>,
+    pub ends: Ends,
+}
+
+/// All that is kept in memory of a sealed file.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// Where the entries end, and the index begins.
+    pub length: u64,
+    pub ends: Ends,
+    /// The date of its first record, and the highest Lamport time of any.
+    pub first_date: Option<i64>,
+    pub lamport_time: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Segment {
+    pub summary: Summary,
+    pub file_bytes: u64,
+    /// The index, until it is in the file.
+    pub pages: Option<Arc<Vec<Page>>>,
+}
+
+impl Segment {
+    /// Notes a block of entries that lies at `range`.
+    pub fn note_block<'a>(
+        &mut self,
+        range: Range<u64>,
+        entries: impl IntoIterator<Item = &'a Entry>,
+        zero: Time,
+    ) {
+        let (Self { summary, .. }, mut ends) = (&mut *self, Ends::default());
+        for entry in entries {
+            ends.note(entry, zero);
+            if let Entry::Record { record, date, .. } = entry {
+                summary.first_date.get_or_insert(pack_date(*date, zero));
+                summary.lamport_time = summary.lamport_time.max(record.last_time());
+            }
+        }
+        summary.ends.merge(&ends);
+        (summary.length, self.file_bytes) = (range.end, range.end);
+        let pages = Arc::make_mut(self.pages.get_or_insert_default());
+        match pages.last_mut() {
+            Some(last) if last.range.end == range.start && last.range.end - last.range.start < PAGE_BYTES => {
+                last.range.end = range.end;
+                last.ends.merge(&ends);
+            }
+            _ => pages.push(Page { range, ends }),
+        }
+    }
+
+    /// What is to be written at the end of its entries, to seal it.
+    pub fn seal(&self, label: &Label) -> Vec<u8> {
+        let (mut out, offset) = (Vec::new(), self.summary.length);
+        let pages = self.pages.as_deref().map_or(&[][..], Vec::as_slice);
+        block::put(&mut out, offset, Kind::Index, |out| out.extend(wire::encode(pages)));
+        let summary_at = offset + out.len() as u64;
+        block::put(&mut out, offset, Kind::Summary, |out| out.extend(wire::encode(&(label, &self.summary))));
+        out.extend(summary_at.to_le_bytes());
+        out
+    }
+
+    /// Reads the summary of a file of this size, or else all of it. Returns the bytes of its label too, if that is sound.
+    pub fn load(files: &dyn Files, key: Key, size: u64) -> io::Result<(Self, Option<Vec<u8>>)> {
+        let name = key.to_string();
+        let summary_at =
+            files.read(&name, size.saturating_sub(8)..size)?.try_into().map_or(size, u64::from_le_bytes);
+        let bytes = files.read(&name, summary_at.min(size)..size)?;
+        let sealed = block::first(&bytes, summary_at).filter(|block| block.kind == Kind::Summary);
+        match sealed.map(|block| (wire::decode::<(Label, Summary)>(block.payload), block.payload)) {
+            Some((decoded, label)) => {
+                let summary = decoded.map(|(_, summary)| summary).unwrap_or_default();
+                Ok((Self { summary, file_bytes: size, pages: None }, Some(label.to_vec())))
+            }
+            None => Ok(Self::scan(&files.read(&name, 0..size)?)),
+        }
+    }
+
+    /// A torn end is left out of it. So is damage before that, which the entries after it show as holes.
+    fn scan(bytes: &[u8]) -> (Self, Option<Vec<u8>>) {
+        let (mut segment, mut label) = (Self { pages: Some(Arc::default()), ..Self::default() }, None);
+        for block in block::all(bytes, 0) {
+            match block.kind {
+                Kind::Label => label = Some(block.payload.to_vec()),
+                Kind::Entries => {
+                    segment.note_block(block.range, &unpack_all(block.payload, Time(0)), Time(0))
+                }
+                _ => {}
+            }
+        }
+        (Self { file_bytes: bytes.len() as u64, ..segment }, label)
+    }
+
+    /// The index of a sealed file, whose entries end at `length`.
+    pub fn read_index(files: &dyn Files, key: Key, length: u64) -> io::Result<Arc<Vec<Page>>> {
+        let bytes = files.read(&key.to_string(), length..u64::MAX)?;
+        match block::first(&bytes, length).and_then(|block| wire::decode(block.payload)) {
+            Some(pages) => Ok(Arc::new(pages)),
+            None => Ok(Self::scan(&files.read(&key.to_string(), 0..length)?).0.pages.unwrap_or_default()),
+        }
+    }
+}
+
+impl Page {
+    /// Its entries, and whether that is all. They end at the first damage.
+    pub fn read(&self, files: &dyn Files, key: Key, zero: Time) -> io::Result<(Vec<Entry>, bool)> {
+        let bytes = files.read(&key.to_string(), self.range.clone())?;
+        let (mut entries, mut at) = (Vec::new(), self.range.start);
+        while let Some(block) = block::first(&bytes[(at - self.range.start) as usize..], at) {
+            entries.append(&mut unpack_all(block.payload, zero));
+            at = block.range.end;
+        }
+        Ok((entries, at == self.range.end))
+    }
+}
+
+fn unpack_all(mut payload: &[u8], zero: Time) -> Vec<Entry> {
+    std::iter::from_fn(|| packing::unpack(&mut payload, zero).ok()).collect()
+}

@@ -1,0 +1,224 @@
+//! Appends to an archive, and keeps it within its size.
+
+use std::{
+    io::{self, ErrorKind},
+    sync::Arc,
+};
+
+use super::{
+    block::{self, Kind},
+    catalog::{BACKFILL_FILE, DURABLES_FILE, FLOOR_FILE, Shared},
+    jobs::{Answer, Lane, Outcome, Step, Write},
+    segment::{Ends, Key, PAGE_BYTES, Segment},
+    state,
+};
+use crate::{
+    protocol::{
+        delivery::{Entry, Hole},
+        history::packing,
+        log::MAX_TOMBSTONES,
+        time::Time,
+    },
+    wire,
+};
+
+/// A file is this share of the archive, so that little goes at a time. The largest is scanned in a moment after a crash.
+const SEGMENTS: u64 = 16;
+const MAX_SEGMENT_BYTES: u64 = 32 << 20;
+/// However small the files are, as after a crash loop, there are no more than so many for each that would be full.
+const MAX_FILES_PER_SEGMENT: u64 = 64;
+/// After so many bytes or milliseconds, a block begins by saying again where the streams have come to. If the blocks
+/// before it are damaged and the file has no index, that is how their loss shows.
+const RESTATE_BYTES: u64 = 16 << 10;
+const RESTATE_MILLIS: i64 = 1000;
+
+/// The end of one lane.
+#[derive(Default)]
+struct Pen {
+    /// Its file, which may not be there yet.
+    key: Key,
+    length: u64,
+    /// What has been written since the last restatement, and the offset and the date of that.
+    unstated: Ends,
+    stated: (u64, i64),
+}
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    limit: u64,
+    segment_bytes: u64,
+    /// By [`Lane`].
+    pens: [Pen; 2],
+    buffer: Vec<u8>,
+}
+
+impl Writer {
+    /// Seals what the last run has left open. This one writes to new files.
+    pub(super) fn new(shared: Arc<Shared>, limit: u64) -> Self {
+        let (keys, backfill) = {
+            let catalog = shared.catalog();
+            (Vec::from_iter(catalog.segments.keys().copied()), catalog.backfill.unwrap_or(0))
+        };
+        let pen = |chapter| {
+            let number = keys.iter().rfind(|key| key.chapter == chapter).map_or(0, |last| last.number + 1);
+            Pen { key: Key { chapter, number }, ..Pen::default() }
+        };
+        let pens = [pen(keys.last().map_or(0, |last| last.chapter).max(backfill + 1)), pen(backfill)];
+        let segment_bytes = (limit / SEGMENTS).min(MAX_SEGMENT_BYTES);
+        let writer = Self { shared, limit, segment_bytes, pens, buffer: Vec::new() };
+        keys.into_iter().for_each(|key| writer.seal(key));
+        writer
+    }
+
+    pub fn run(&mut self, Write(mut steps): Write) -> Outcome {
+        let failed = steps.iter_mut().enumerate().find_map(|(at, step)| Some((at, self.take(step).err()?)));
+        // The newest entries are worth more than the oldest, but a disk that something else is filling must not take all.
+        if failed.as_ref().is_some_and(|(_, error)| {
+            matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+        }) && self.shared.catalog().extent(self.shared.zero).bytes > self.segment_bytes.min(PAGE_BYTES) * 2
+        {
+            // The write has failed already, and says why.
+            let _ = self.evict_oldest();
+        }
+        let failure = failed.map(|(at, error)| (error, steps.split_off(at)));
+        Outcome(Answer::Written { failure, extent: self.shared.catalog().extent(self.shared.zero) })
+    }
+
+    /// A step that fails is left with what remains to be done.
+    fn take(&mut self, step: &mut Step) -> io::Result<()> {
+        match step {
+            Step::Append(lane, entries) => {
+                while !entries.is_empty() {
+                    let written = self.append(*lane, entries)?;
+                    entries.drain(..written);
+                }
+            }
+            Step::BeginBackfill => {
+                let chapter = self.pens[Lane::Live as usize].key.chapter + 1;
+                state::save(&self.shared, BACKFILL_FILE, &wire::encode(&chapter))?;
+                self.end_file(Lane::Live);
+                self.pens = [chapter + 1, chapter]
+                    .map(|chapter| Pen { key: Key { chapter, number: 0 }, ..Pen::default() });
+                self.shared.catalog().backfill = Some(chapter);
+            }
+            Step::EndBackfill => {
+                self.end_file(Lane::Backfill);
+                self.shared.files.remove(BACKFILL_FILE)?;
+                self.shared.catalog().backfill = None;
+            }
+            Step::SaveDurables(bytes) => state::save(&self.shared, DURABLES_FILE, bytes)?,
+            Step::Seal => [Lane::Live, Lane::Backfill].into_iter().for_each(|lane| self.end_file(lane)),
+            Step::Clear => while self.evict_oldest()? {},
+        }
+        Ok(())
+    }
+
+    /// Writes as many entries as the lane's file has room for, with one sync. Returns how many that was.
+    fn append(&mut self, lane: Lane, entries: &[Entry]) -> io::Result<usize> {
+        self.make_room()?;
+        let (Shared { files, label, zero, .. }, out) = (&*self.shared, &mut self.buffer);
+        let pen = &mut self.pens[lane as usize];
+        let (offset, mut blocks, mut written) = (pen.length, Vec::new(), 0);
+        out.clear();
+        if offset == 0 {
+            block::put(out, offset, Kind::Label, |out| out.extend(wire::encode(label)));
+        }
+        while written < entries.len() && (written == 0 || offset + (out.len() as u64) < self.segment_bytes) {
+            let (start, first) = (out.len(), written);
+            let restated = pen.restate(offset + start as u64, &entries[first], *zero);
+            let room = PAGE_BYTES.min(self.segment_bytes) as usize;
+            block::put(out, offset, Kind::Entries, |out| {
+                restated.iter().for_each(|hole| packing::pack(hole, *zero, out));
+                while written < entries.len() && (written == first || out.len() - start < room) {
+                    packing::pack(&entries[written], *zero, out);
+                    pen.unstated.note(&entries[written], *zero);
+                    written += 1;
+                }
+            });
+            blocks.push((offset + start as u64..offset + out.len() as u64, first..written));
+        }
+        // The next try writes over whatever this one has left, so it does not rely on a sync that has failed.
+        files.write(&pen.key.to_string(), offset, out).inspect_err(|_| pen.unstated = Ends::default())?;
+        pen.length += out.len() as u64;
+
+        let mut catalog = self.shared.catalog();
+        let segment = catalog.segments.entry(pen.key).or_default();
+        blocks.into_iter().for_each(|(range, within)| segment.note_block(range, &entries[within], *zero));
+        drop(catalog);
+        if pen.length >= self.segment_bytes {
+            self.end_file(lane);
+        }
+        Ok(written)
+    }
+
+    fn end_file(&mut self, lane: Lane) {
+        let key = self.pens[lane as usize].key;
+        self.seal(key);
+        self.pens[lane as usize] = Pen { key: Key { number: key.number + 1, ..key }, ..Pen::default() };
+    }
+
+    /// A file that cannot be sealed keeps its index in memory, and is tried again at the next start.
+    fn seal(&self, key: Key) {
+        let unsealed =
+            self.shared.catalog().segments.get(&key).filter(|segment| segment.pages.is_some()).cloned();
+        let Some(segment) = unsealed else { return };
+        let (length, seal) = (segment.summary.length, segment.seal(&self.shared.label));
+        if self.shared.files.write(&key.to_string(), length, &seal).is_ok() {
+            let sealed = Segment { file_bytes: length + seal.len() as u64, pages: None, ..segment };
+            self.shared.catalog().segments.insert(key, sealed);
+        }
+    }
+
+    /// Evicts until one more file fits.
+    fn make_room(&mut self) -> io::Result<()> {
+        let least = self.segment_bytes / MAX_FILES_PER_SEGMENT;
+        let used = |shared: &Shared| {
+            shared.catalog().segments.values().map(|file| file.file_bytes.max(least)).sum::<u64>()
+        };
+        while used(&self.shared) + self.segment_bytes * 2 > self.limit && self.evict_oldest()? {}
+        Ok(())
+    }
+
+    /// Returns whether there was a file.
+    fn evict_oldest(&mut self) -> io::Result<bool> {
+        let (key, floor) = {
+            let mut catalog = self.shared.catalog();
+            let Some((key, segment)) = catalog.segments.pop_first() else { return Ok(false) };
+            let floor = Arc::make_mut(&mut catalog.floor);
+            floor.merge(&segment.summary.ends);
+            forget_oldest(floor);
+            (key, wire::encode(floor))
+        };
+        for pen in self.pens.iter_mut().filter(|pen| pen.key == key) {
+            *pen = Pen { key: Key { number: key.number + 1, ..key }, ..Pen::default() };
+        }
+        // The floor goes first, so that a crash cannot make the node forget senders. A full disk has no room for it then.
+        let saved = state::save(&self.shared, FLOOR_FILE, &floor);
+        self.shared.files.remove(&key.to_string())?;
+        saved.or_else(|_| state::save(&self.shared, FLOOR_FILE, &floor)).map(|()| true)
+    }
+}
+
+fn forget_oldest(floor: &mut Ends) {
+    if floor.0.len() > MAX_TOMBSTONES {
+        let mut dates = Vec::from_iter(floor.0.values().map(|&(_, date)| date));
+        let (_, &mut oldest_kept, _) = dates.select_nth_unstable(floor.0.len() - MAX_TOMBSTONES);
+        floor.0.retain(|_, &mut (_, date)| date >= oldest_kept);
+    }
+}
+
+impl Pen {
+    /// The holes that begin a block at `offset`, before its `first` entry. To a reader who has had the blocks before it
+    /// they mean nothing.
+    fn restate(&mut self, offset: u64, first: &Entry, zero: Time) -> Vec<Entry> {
+        let date = packing::pack_date(first.end().date, zero);
+        if offset < self.stated.0 + RESTATE_BYTES && date < self.stated.1.saturating_add(RESTATE_MILLIS) {
+            return Vec::new();
+        }
+        self.stated = (offset, date);
+        std::mem::take(&mut self.unstated)
+            .iter(zero)
+            .map(|(sender, end)| Entry::Hole(Hole::open(sender, end)))
+            .collect()
+    }
+}

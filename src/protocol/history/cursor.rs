@@ -1,0 +1,225 @@
+//! A position as an application keeps it, good on any node of the cluster.
+//!
+//! A sender that a cursor does not name is new to it. So it would have to name every sender that ever was, since some disk
+//! may still have its messages. Instead it *retires* those that it has had in full and that its node no longer keeps. The
+//! latest of them stay named, as *anchors*, and stand for all that ended before them. Nodes date the ends a little
+//! differently, so there is a margin on both sides. And a node may know an old sender that the cursor has never met, as
+//! after a long partition, so the cursor counts the messages that it has retired: if the node counts more, that is a gap.
+
+use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
+
+use super::{position::Position, senders::Senders};
+use crate::{
+    protocol::{log::Checkpoint, time::Time},
+    wire::{self, Mark, SenderId},
+};
+
+const PREFIX: &str = "rumord-cursor-";
+const VERSION: &str = "1";
+const ANCHORS: usize = 16;
+const MAX_FORGOTTEN: usize = 64;
+/// A sender is retired only if it ended so long before the last anchor. It is taken for retired if it ended up to half
+/// as long after, which is less than any retention, so no sender that came after the cursor can be.
+const MARGIN: Duration = Duration::from_secs(1);
+
+/// A place in the cluster's messages, good on any of its nodes.
+///
+/// Its text form is one line, with a version and a checksum. `to_string` and `parse` convert, and
+/// [`save`](Self::save) and [`load`](Self::load) keep it in a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cursor(Fields);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Fields {
+    /// A hash of the cluster's name and order.
+    cluster: u32,
+    /// The turn of the last message.
+    turn: u64,
+    retired_messages: u64,
+    /// How many messages of each sender it has had.
+    marks: BTreeMap<SenderId, (u64, Standing)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Standing {
+    Named,
+    Anchor,
+    /// A node did not know it, and the gap for that has been reported. It may yet turn up from across a partition.
+    Forgotten,
+}
+
+/// Why a text is no [`Cursor`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CursorError {
+    /// It does not begin like one.
+    #[error("it is not a rumord cursor")]
+    Foreign,
+    /// A later release has written it.
+    #[error("it was written by a later release of rumord")]
+    Version,
+    /// Its checksum is wrong.
+    #[error("it is damaged")]
+    Damaged,
+}
+
+/// What a cursor means on this node.
+pub struct Resolved {
+    pub position: Position,
+    pub turn: u64,
+    /// The senders that it names and that this node does not know.
+    pub forgotten: Vec<SenderId>,
+    /// Whether it may have missed messages that nobody can count any more.
+    pub has_unknown_gap: bool,
+}
+
+impl Cursor {
+    /// The cursor at a position. Senders that ended before `kept_since` are not in this node's archive.
+    pub(super) fn new(
+        cluster: u32,
+        (position, turn, forgotten): (&Position, u64, &[SenderId]),
+        senders: Senders<'_>,
+        kept_since: Time,
+    ) -> Self {
+        let (mut marks, mut over) = (BTreeMap::new(), Vec::new());
+        for &sender in position.marks.keys().filter(|&&sender| sender != SenderId::CUTS) {
+            let (had, end, is_known) =
+                (position.whole_messages(sender), senders.end(sender), senders.knows(sender));
+            let is_forgotten = !is_known && forgotten.contains(&sender);
+            marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
+            let is_closed = is_known && senders.hold_back.log.get(sender).is_none();
+            if is_closed && had == end.mark.messages && end.date < kept_since {
+                over.push((end.date, sender));
+            }
+        }
+        over.sort_unstable();
+        let (older, anchors) = over.split_at(over.len().saturating_sub(ANCHORS));
+        let threshold = anchors.last().map_or(Time::LONG_AGO, |&(date, _)| date);
+        let retired = older.iter().take_while(|&&(date, _)| date + MARGIN <= threshold);
+        let retired_messages = retired
+            .filter_map(|(_, sender)| marks.remove(sender))
+            .fold(0, |all: u64, (had, _)| all.saturating_add(had));
+        if retired_messages > 0 {
+            anchors.iter().for_each(|&(_, sender)| {
+                _ = marks.entry(sender).and_modify(|mark| mark.1 = Standing::Anchor)
+            });
+            // Old senders that it has yet to reach must not pass for retired.
+            let unread = senders.all().filter(|&sender| {
+                !position.marks.contains_key(&sender)
+                    && before(senders, sender, threshold + MARGIN).messages > 0
+            });
+            marks.extend(unread.map(|sender| (sender, (0, Standing::Named))));
+        }
+        Self(Fields { cluster, turn, retired_messages, marks })
+    }
+
+    pub(super) fn cluster(&self) -> u32 {
+        self.0.cluster
+    }
+
+    /// Whether it stands for senders that it does not name.
+    pub(super) fn has_retired(&self) -> bool {
+        self.0.retired_messages > 0
+    }
+
+    /// Whether it names a sender that this node does not know, and has yet to report a gap for that.
+    pub(super) fn has_news_for(&self, senders: Senders<'_>) -> bool {
+        self.unknown(senders).any(|(_, standing)| standing != Standing::Forgotten)
+    }
+
+    fn unknown(&self, senders: Senders<'_>) -> impl Iterator<Item = (SenderId, Standing)> {
+        let unknown = self.0.marks.iter().filter(move |&(&sender, _)| !senders.knows(sender));
+        unknown.map(|(&sender, &(_, standing))| (sender, standing))
+    }
+
+    pub(super) fn resolve(&self, senders: Senders<'_>) -> Resolved {
+        let (Fields { marks, .. }, mut position) = (&self.0, Position::of_messages());
+        position
+            .marks
+            .extend(marks.iter().map(|(&sender, &(messages, _))| (sender, Mark { index: 0, messages })));
+
+        let anchors = marks.iter().filter(|(_, (_, standing))| *standing == Standing::Anchor);
+        let mut retired_messages = 0u64;
+        if let Some(threshold) = anchors.map(|(&sender, &(had, _))| date_of(senders, sender, had)).max() {
+            for sender in senders.all().filter(|sender| !marks.contains_key(sender)) {
+                let messages = before(senders, sender, threshold + MARGIN / 2).messages;
+                position.marks.extend((messages > 0).then_some((sender, Mark { index: 0, messages })));
+                retired_messages = retired_messages.saturating_add(messages);
+            }
+        }
+
+        // Each restart of a whole cluster without disks adds a lot of forgotten senders, so the older lots go at last.
+        let is_news = self.has_news_for(senders);
+        let is_crowded = is_news && self.unknown(senders).count() > MAX_FORGOTTEN;
+        let (dropped, forgotten): (Vec<_>, Vec<_>) =
+            self.unknown(senders).partition(|&(_, standing)| is_crowded && standing == Standing::Forgotten);
+        dropped.iter().for_each(|(sender, _)| _ = position.marks.remove(sender));
+        Resolved {
+            position,
+            // A cluster that has forgotten may have begun its sequence anew.
+            turn: if is_news { 0 } else { self.0.turn },
+            forgotten: forgotten.into_iter().map(|(sender, _)| sender).collect(),
+            has_unknown_gap: is_news || retired_messages > self.0.retired_messages,
+        }
+    }
+
+    /// Moves past a message, or past the last one of a gap.
+    pub(crate) fn advance(&mut self, sender: SenderId, seq: u64, turn: u64) {
+        let mark = self.0.marks.entry(sender).or_insert((0, Standing::Named));
+        (*mark, self.0.turn) = ((seq.max(mark.0), Standing::Named), turn.max(self.0.turn));
+    }
+
+    /// How many senders it names.
+    pub(crate) fn senders(&self) -> usize {
+        self.0.marks.len()
+    }
+}
+
+/// When a sender had published so many messages, if it has published no more since.
+fn date_of(senders: Senders<'_>, sender: SenderId, messages: u64) -> Time {
+    let Checkpoint { mark, date } = senders.end(sender);
+    if mark.messages == messages { date } else { Time::LONG_AGO }
+}
+
+/// Where a stream stood at a date, as far as that is known. One that was closed and has opened again knows it exactly.
+fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
+    let end = Some(senders.end(sender)).filter(|end| end.date <= date);
+    end.or_else(|| Some(senders.hold_back.log.get(sender)?.past(date)?.0))
+        .map_or_else(Mark::default, |end| end.mark)
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut bytes = wire::encode(&self.0);
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        write!(f, "{PREFIX}{VERSION}:{}", URL_SAFE_NO_PAD.encode(bytes))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = CursorError;
+
+    /// White space around the text, and a byte order mark before it, are ignored.
+    fn from_str(text: &str) -> Result<Self, CursorError> {
+        let text =
+            text.trim_start_matches('\u{feff}').trim().strip_prefix(PREFIX).ok_or(CursorError::Foreign)?;
+        let (version, encoded) = text.split_once(':').ok_or(CursorError::Damaged)?;
+        if version != VERSION {
+            return Err(if version.parse::<u32>().is_ok() {
+                CursorError::Version
+            } else {
+                CursorError::Damaged
+            });
+        }
+        let bytes = URL_SAFE_NO_PAD.decode(encoded).map_err(|_| CursorError::Damaged)?;
+        let sound =
+            bytes.split_last_chunk().filter(|&(fields, crc)| crc32fast::hash(fields).to_le_bytes() == *crc);
+        let fields: Fields =
+            sound.and_then(|(fields, _)| wire::decode(fields)).ok_or(CursorError::Damaged)?;
+        let is_in_range = fields.marks.values().all(|&(had, _)| had <= wire::MAX_COUNTER);
+        is_in_range.then_some(Self(fields)).ok_or(CursorError::Damaged)
+    }
+}

@@ -1,0 +1,370 @@
+//! One node's history: its parts, and the order in which they run.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{
+    archive::{Answer, Opened, Outcome, Question, Read, Step, Write},
+    archiver::Archiver,
+    cursor::Cursor,
+    download::Downloads,
+    fetch::Remote,
+    reader::{Reader, Reading, Start},
+    readiness::Readiness,
+    senders::Senders,
+    upload::Uploads,
+    walk::Local,
+    watermarks::Watermarks,
+};
+use crate::{
+    protocol::{
+        delivery::{HoldBack, Hole},
+        env::Env,
+        log::{Checkpoint, Stored},
+        monitor::Subject,
+        output::Refusal,
+        peers::Peers,
+        problem::Problem,
+        settings::Settings,
+        status::HistoryStatus,
+        time::{Clock, Time},
+    },
+    wire::{self, Frame, Nack, SenderId},
+};
+
+const MAX_READERS: usize = 4096;
+/// A peer is given records from before this node's start only if it was running then, or nearly. Their dates rest on the
+/// wall clock, so an error in that can cost the peer a gap, but cannot make it pass over a message in silence.
+const ASKER_MARGIN: Duration = Duration::from_millis(400);
+
+/// Names a reader until it is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ReaderId(u64);
+
+pub struct History {
+    /// What cursors know the cluster by.
+    cluster: u32,
+    has_turns: bool,
+    search_time: Duration,
+    data_dir: String,
+    archiver: Option<Archiver>,
+    watermarks: Watermarks,
+    readiness: Readiness,
+    readers: BTreeMap<ReaderId, Reader>,
+    downloads: Downloads,
+    uploads: Uploads,
+    /// How many walks there have been.
+    walks: u64,
+    is_due: bool,
+}
+
+impl History {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            cluster: crc32fast::hash(&wire::encode(&(&settings.cluster, settings.order))),
+            has_turns: settings.order.has_turns(),
+            search_time: settings.spans().search,
+            data_dir: settings.data_dir.clone().unwrap_or_default(),
+            archiver: None,
+            watermarks: Watermarks::default(),
+            readiness: Readiness::default(),
+            readers: BTreeMap::new(),
+            downloads: Downloads::default(),
+            uploads: Uploads::default(),
+            walks: 0,
+            is_due: false,
+        }
+    }
+
+    pub fn use_archive(&mut self, settings: &Settings, now: Time, hold_back: &mut HoldBack, opened: &Opened) {
+        debug_assert_eq!(hold_back.tail.end(), 0, "the archive must get every entry");
+        opened.ends.iter().for_each(|&(sender, end)| _ = self.watermarks.raise(sender, end));
+        hold_back.tail.unsaved = Some(Vec::new());
+        self.archiver = Some(Archiver::new(settings, opened, now));
+    }
+
+    fn senders<'a>(&'a self, hold_back: &'a HoldBack) -> Senders<'a> {
+        Senders { hold_back, watermarks: &self.watermarks.table }
+    }
+
+    /// Whether anything here waits for the node to get to know its cluster.
+    fn is_impatient(&self) -> bool {
+        !self.readiness.is_informed() && (!self.readers.is_empty() || self.archiver.is_some())
+    }
+
+    pub fn deadline(&self, now: Time) -> Time {
+        let fetches = self
+            .readers
+            .values()
+            .filter_map(Reader::fetch)
+            .chain(self.archiver.iter().flat_map(Archiver::fetch));
+        let deadlines = [
+            if self.is_due { now } else { Time::NEVER },
+            self.downloads.deadline(),
+            self.watermarks.deadline(self.is_impatient()),
+        ];
+        fetches.map(|fetch| fetch.deadline(now)).chain(deadlines).fold(Time::NEVER, Time::min)
+    }
+
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, hold_back: &mut HoldBack) {
+        self.readiness.review(&env.clock, peers, &hold_back.log);
+        if env.clock.now >= self.watermarks.deadline(self.is_impatient()) {
+            self.watermarks.send_summary(env, peers);
+        }
+        self.take_new_entries(&env.clock, hold_back);
+        let Self { archiver, downloads, search_time, .. } = self;
+        let mut remote = Remote {
+            env,
+            peers,
+            downloads,
+            is_informed: self.readiness.is_informed(),
+            search_time: *search_time,
+        };
+        self.is_due = self.readiness.is_settled()
+            && archiver.as_mut().is_some_and(|archiver| archiver.backfill(&mut remote));
+        let senders = Senders { hold_back, watermarks: &self.watermarks.table };
+        let mut local = Local { senders, disk: archiver.as_mut().map(|archiver| &mut archiver.disk) };
+        self.is_due |= self.uploads.advance(env, &peers.roster, &mut local);
+        self.downloads.advance(env, peers);
+    }
+
+    /// Hands the archive what has been delivered. Returns whether delivery may go on.
+    #[inline]
+    pub fn take_new_entries(&mut self, clock: &Clock, hold_back: &mut HoldBack) -> bool {
+        self.archiver.as_mut().is_none_or(|archiver| {
+            archiver.disk.review(clock);
+            archiver.take_from(clock.now, &mut hold_back.tail);
+            archiver.has_room()
+        })
+    }
+
+    /// Due about once a second.
+    pub fn sweep(&mut self, clock: &Clock, hold_back: &HoldBack) {
+        let senders = Senders { hold_back, watermarks: &self.watermarks.table };
+        self.readiness
+            .note_senders(clock.now, hold_back.log.tombstones().count() + self.watermarks.table.count());
+        self.readers.values_mut().for_each(|reader| reader.sweep(senders));
+        if let Some(archiver) = &mut self.archiver {
+            archiver.sweep(
+                clock.now,
+                |sender| hold_back.log.get(sender).is_some(),
+                |sender| senders.knows(sender),
+            );
+        }
+    }
+
+    pub fn handle_frame(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        hold_back: &mut HoldBack,
+        from: SenderId,
+        frame: Frame,
+    ) {
+        let Some(path) = peers.roster.path(from) else { return };
+        match frame {
+            Frame::WatermarkSummary(sum) => self.watermarks.handle_summary(env, &peers.roster, from, sum),
+            Frame::CompareWatermarks { mutual, hashes } => {
+                self.watermarks.handle_compare(env, &peers.roster, from, mutual, &hashes)
+            }
+            Frame::Watermarks(heads) => {
+                for head in heads {
+                    let end = Checkpoint::at(head.mark, env.clock.date(head.age));
+                    if self.watermarks.raise(head.sender, end)
+                        && self.senders(hold_back).beyond_log(head.sender).is_some()
+                    {
+                        hold_back.tail.note_hole(&hold_back.log, Hole::open(head.sender, end));
+                    }
+                }
+            }
+            Frame::AskHistory(part) => {
+                self.walks += 1;
+                self.uploads.handle_request(env, path, part, (self.walks, hold_back.tail.end()));
+            }
+            Frame::Pull(pull) => self.uploads.handle_pull(env, path, pull),
+            Frame::StopUpload(session) => self.uploads.handle_stop(from, session),
+            Frame::Piece(piece) => self.downloads.handle_piece(&env.clock, from, piece),
+            Frame::NoUpload(session) => self.downloads.handle_refusal(from, session),
+            _ => unreachable!("no other frame is about the history"),
+        }
+    }
+
+    pub fn symptom(&self, clock: &Clock) -> Option<Problem> {
+        self.archiver.as_ref()?.disk.symptom(clock, &self.data_dir)
+    }
+
+    pub fn stall(&self, clock: &Clock) -> Option<Problem> {
+        let mut fetches = self
+            .readers
+            .values()
+            .filter_map(Reader::fetch)
+            .chain(self.archiver.iter().flat_map(Archiver::fetch));
+        fetches.find_map(|fetch| fetch.stall(clock))
+    }
+
+    pub fn status(&self, now: Time) -> HistoryStatus {
+        let disk = self.archiver.as_ref().map(|archiver| &archiver.disk);
+        let extent = self.on_disk().map(|archiver| archiver.disk.extent);
+        HistoryStatus {
+            readers: self.readers.len(),
+            disk_bytes: extent.map(|extent| extent.bytes),
+            disk_seconds: extent.map(|extent| now.since(extent.since).as_secs()),
+            backfilling: disk.is_some_and(|disk| disk.is_backfilling),
+        }
+    }
+}
+
+/// Readers.
+impl History {
+    /// What is older than `since` may be missing without a gap.
+    pub fn open_reader(
+        &mut self,
+        hold_back: &HoldBack,
+        start: Start,
+        (since, now): (Time, Time),
+    ) -> Result<ReaderId, Refusal> {
+        if matches!(&start, Start::After(cursor) if cursor.cluster() != self.cluster) {
+            return Err(Refusal::Impossible(
+                "the cursor is from a cluster with another name or order".into(),
+            ));
+        }
+        if self.readers.len() >= MAX_READERS {
+            return Err(Refusal::Impossible(format!(
+                "the node has {MAX_READERS} readers of its history already"
+            )));
+        }
+        self.walks += 1;
+        let reader = Reader::new(self.walks, start, (since, now), self.senders(hold_back), self.has_turns);
+        self.readers.insert(ReaderId(self.walks), reader);
+        Ok(ReaderId(self.walks))
+    }
+
+    fn with_sources<T>(
+        &mut self,
+        (env, peers, hold_back): (&mut Env, &Peers, &HoldBack),
+        act: impl FnOnce(&mut BTreeMap<ReaderId, Reader>, &mut Local<'_>, &mut Remote<'_>) -> T,
+    ) -> T {
+        let Self { archiver, downloads, readers, watermarks, readiness, search_time, .. } = self;
+        let senders = Senders { hold_back, watermarks: &watermarks.table };
+        let mut local = Local { senders, disk: archiver.as_mut().map(|archiver| &mut archiver.disk) };
+        let mut remote =
+            Remote { env, peers, downloads, is_informed: readiness.is_informed(), search_time: *search_time };
+        act(readers, &mut local, &mut remote)
+    }
+
+    pub fn poll_reader(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        hold_back: &mut HoldBack,
+        id: ReaderId,
+    ) -> Option<Reading> {
+        // A hole begins its backfill before any reader comes to it.
+        self.take_new_entries(&env.clock, hold_back);
+        self.readiness.is_settled().then_some(())?;
+        self.with_sources((env, peers, hold_back), |readers, local, remote| {
+            readers.get_mut(&id)?.poll(local, remote)
+        })
+    }
+
+    pub fn close_reader(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack, id: ReaderId) {
+        self.with_sources((env, peers, hold_back), |readers, local, remote| {
+            readers.remove(&id).into_iter().for_each(|reader| reader.close(local, remote));
+        });
+    }
+
+    pub fn cursor(&self, hold_back: &HoldBack, id: ReaderId) -> Option<Cursor> {
+        let kept_since = self.archiver.as_ref().map_or(Time::NEVER, |archiver| archiver.disk.extent.since);
+        let reader = self.readers.get(&id).filter(|_| self.readiness.is_settled())?;
+        reader.cursor(self.cluster, self.senders(hold_back), kept_since)
+    }
+
+    /// How many messages this node knows of that follow a cursor.
+    pub fn lag(&self, hold_back: &HoldBack, cursor: &Cursor) -> u64 {
+        let (senders, position) = (self.senders(hold_back), cursor.resolve(self.senders(hold_back)).position);
+        let lag = |sender| senders.end(sender).mark.messages.saturating_sub(position.mark(sender).messages);
+        senders.all().map(lag).fold(0, u64::saturating_add)
+    }
+}
+
+/// The disk.
+impl History {
+    fn on_disk(&self) -> Option<&Archiver> {
+        self.archiver.as_ref().filter(|archiver| archiver.is_on_disk())
+    }
+
+    /// The index up to which a stream is as durable as it gets here.
+    pub fn synced(&self, sender: SenderId) -> u64 {
+        self.on_disk().map_or(u64::MAX, |archiver| archiver.synced(sender))
+    }
+
+    /// Takes over a request for records that have left memory, if the disk may have them.
+    pub fn look_up(&mut self, clock: &Clock, asker: SenderId, nack: &Nack) -> bool {
+        let first = nack.ranges.first().map_or(u64::MAX, |&(first, _)| first);
+        let Some(archiver) = self.archiver.as_mut().filter(|archiver| archiver.may_have(nack.sender, first))
+        else {
+            return false;
+        };
+        let since = (clock.date(nack.uptime) - ASKER_MARGIN).min(clock.started);
+        archiver.disk.ask(Question::Repair { asker, nack: nack.clone(), since });
+        true
+    }
+
+    /// Returns the revision for [`is_saved`](Self::is_saved).
+    pub fn save_durables(&mut self, encode: impl FnOnce() -> Vec<u8>) -> u64 {
+        self.archiver
+            .as_mut()
+            .filter(|archiver| archiver.is_on_disk())
+            .map_or(0, |archiver| archiver.save_durables(encode()))
+    }
+
+    /// Also true if there is no disk that works, since nobody must wait for that.
+    pub fn is_saved(&self, revision: u64) -> bool {
+        self.on_disk()
+            .is_none_or(|archiver| archiver.saved_durables() >= revision || !archiver.disk.is_writable)
+    }
+
+    pub fn write_deadline(&self) -> Time {
+        self.archiver.as_ref().map_or(Time::NEVER, |archiver| archiver.disk.deadline())
+    }
+
+    /// The `last` write of a run takes all that is left, even while another is under way.
+    pub fn poll_write(&mut self, clock: &Clock, hold_back: &mut HoldBack, is_last: bool) -> Option<Write> {
+        self.take_new_entries(clock, hold_back);
+        let archiver =
+            self.archiver.as_mut().filter(|archiver| is_last || clock.now >= archiver.disk.deadline())?;
+        if is_last {
+            archiver.disk.push(Step::Seal);
+        }
+        Some(archiver.begin_write(clock.now))
+    }
+
+    pub fn poll_read(&mut self, now: Time) -> Option<Read> {
+        self.archiver.as_mut()?.disk.poll_read(now)
+    }
+
+    /// Returns a request that is now to be answered, with what the disk has for it.
+    pub fn handle_outcome(
+        &mut self,
+        env: &mut Env,
+        Outcome(answer): Outcome,
+    ) -> Option<(SenderId, Nack, Vec<Stored>)> {
+        let (archiver, now) = (self.archiver.as_mut()?, env.clock.now);
+        match answer {
+            Answer::Written { failure, extent } => archiver.end_write(now, failure, extent),
+            Answer::Walk { walk, chunk } => {
+                let chunk = archiver.disk.end_read(now, chunk);
+                if chunk.as_ref().is_some_and(|chunk| chunk.has_met_damage) {
+                    let dir = &self.data_dir;
+                    env.monitor.warn(now, Subject::DamagedHistory, || {
+                        format!("the history in --data-dir {dir} is damaged in places; the peers are asked for those")
+                    });
+                }
+                archiver.disk.keep_chunk(walk, chunk);
+            }
+            Answer::Repair { asker, nack, records } => {
+                return Some((asker, nack, archiver.disk.end_read(now, records).unwrap_or_default()));
+            }
+        }
+        None
+    }
+}

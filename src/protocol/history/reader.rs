@@ -1,0 +1,253 @@
+//! Gives an application the messages that follow its place, or an exact gap for them.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashSet;
+
+use super::{
+    cursor::Cursor,
+    fetch::{Fetch, Fetched, Remote},
+    position::{Position, Verdict},
+    senders::Senders,
+    walk::{Local, Next, Walk},
+};
+use crate::{
+    protocol::{
+        delivery::{Assembler, Assembly, Entry},
+        output::{Batch, Gap},
+        time::Time,
+    },
+    wire::{Kind, Mark, Messages, Record, SenderId},
+};
+
+/// Entries that give the application nothing, in one call.
+const MAX_STEPS: usize = 256;
+/// A cursor may come from a node that is ahead of this one. So long is a sender in it waited for, before it counts as
+/// forgotten.
+const NEWS_TIME: Duration = Duration::from_secs(3);
+
+/// Where a subscription to the history begins.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// With what the node delivers next.
+    Now,
+    /// With what was published that long ago.
+    Since(Duration),
+    /// With what follows a cursor.
+    After(Cursor),
+}
+
+pub enum Reading {
+    /// The messages of the batch from `first` on.
+    Messages {
+        batch: Batch,
+        first: usize,
+    },
+    /// The same, but they have turned up after later ones of the common sequence. To deliver them would break the order.
+    TooLate {
+        batch: Batch,
+        first: usize,
+    },
+    Gap(Gap),
+    /// Messages may be missing, of senders that the cluster has forgotten.
+    UnknownGap,
+    /// Nothing yet, and the reader wants to be polled again.
+    Yield,
+}
+
+pub struct Reader {
+    /// Until this node can tell what it means.
+    unresolved: Option<Cursor>,
+    opened: Time,
+    position: Position,
+    /// The senders of which it has returned a message. A hole in their streams is a gap, however old it is.
+    begun: FxHashSet<SenderId>,
+    turn: u64,
+    forgotten: Vec<SenderId>,
+    walk: Walk,
+    /// With whether it is for what comes before the tail.
+    fetch: Option<(Fetch, bool)>,
+    /// Entries that come before any from the walk or the fetch.
+    pending: Vec<Entry>,
+    assembler: Assembler,
+    has_turns: bool,
+}
+
+impl Reader {
+    /// What is older than `since` may be missing without a gap.
+    pub fn new(
+        id: u64,
+        start: Start,
+        (since, now): (Time, Time),
+        senders: Senders<'_>,
+        has_turns: bool,
+    ) -> Self {
+        let mut reader = Self {
+            unresolved: None,
+            opened: now,
+            begun: FxHashSet::default(),
+            position: Position::of_messages().since(since),
+            turn: 0,
+            forgotten: Vec::new(),
+            walk: Walk::new(id),
+            fetch: None,
+            pending: Vec::new(),
+            assembler: Assembler::default(),
+            has_turns,
+        };
+        match start {
+            Start::Now => {
+                let ends = senders
+                    .all()
+                    .map(|sender| (sender, senders.end(sender).mark))
+                    .filter(|(_, end)| end.index > 0);
+                reader.position.marks.extend(ends.map(|(sender, end)| (sender, Mark { index: 0, ..end })));
+                reader.walk = Walk::in_tail(id, senders.hold_back.tail.end());
+            }
+            Start::Since(_) => reader.position.is_seeking = true,
+            Start::After(cursor) => reader.unresolved = Some(cursor),
+        }
+        reader
+    }
+
+    pub fn is_resolved(&self) -> bool {
+        self.unresolved.is_none()
+    }
+
+    pub fn fetch(&self) -> Option<&Fetch> {
+        self.fetch.as_ref().map(|(fetch, _)| fetch)
+    }
+
+    /// The place after all that it has returned, once it has one.
+    pub fn cursor(&self, cluster: u32, senders: Senders<'_>, kept_since: Time) -> Option<Cursor> {
+        (self.is_resolved() && !self.position.is_seeking)
+            .then(|| Cursor::new(cluster, (&self.position, self.turn, &self.forgotten), senders, kept_since))
+    }
+
+    pub fn sweep(&mut self, senders: Senders<'_>) {
+        self.position.forget_beyond_limit(|sender| senders.knows(sender));
+        self.begun.retain(|sender| self.position.marks.contains_key(sender));
+    }
+
+    pub fn close(mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) {
+        local.disk.iter_mut().for_each(|disk| disk.forget(self.walk.id()));
+        self.fetch.iter_mut().for_each(|(fetch, _)| fetch.close(remote));
+    }
+
+    pub fn poll(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Option<Reading> {
+        if let Some(cursor) = &self.unresolved {
+            let may_hear_more = !remote.is_informed || remote.env.clock.watched(self.opened) < NEWS_TIME;
+            if (may_hear_more && cursor.has_news_for(local.senders))
+                || (!remote.is_informed && cursor.has_retired())
+            {
+                return None;
+            }
+            let resolved = cursor.resolve(local.senders);
+            self.position.marks = resolved.position.marks;
+            (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
+            self.walk.is_vague = self.has_turns && local.senders.hold_back.tail.may_begin_after(self.turn);
+            if resolved.has_unknown_gap {
+                return Some(Reading::UnknownGap);
+            }
+        }
+        for _ in 0..MAX_STEPS {
+            let reading = match self.next_entry(local, remote) {
+                // Its place is known now, and the application is to have that before the first message.
+                Ok(first @ Entry::Record { .. }) if self.position.is_seeking => {
+                    self.position.is_seeking = false;
+                    self.pending.push(first);
+                    break;
+                }
+                Ok(entry) => self.take(entry),
+                Err(true) => break,
+                Err(false) => return None,
+            };
+            if reading.is_some() {
+                return reading;
+            }
+        }
+        Some(Reading::Yield)
+    }
+
+    /// The error says whether to try again at once.
+    fn next_entry(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Result<Entry, bool> {
+        loop {
+            if let Some(entry) = self.pending.pop() {
+                return Ok(entry);
+            }
+            if let Some((fetch, is_before_tail)) = &mut self.fetch {
+                match fetch.poll(remote, &self.position) {
+                    Fetched::Entry(entry) => return Ok(entry),
+                    Fetched::Wait => return Err(false),
+                    Fetched::Done(left) => {
+                        self.walk.takes_floor = *is_before_tail && !left.is_empty();
+                        (self.pending, self.fetch) = (left.into_iter().map(Entry::Hole).collect(), None);
+                        continue;
+                    }
+                }
+            }
+            match self.walk.next(local, &mut self.position) {
+                Next::Entry(entry) => return Ok(entry),
+                Next::Lack(lack) => {
+                    let fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.is_vague);
+                    self.fetch = Some((fetch, lack.is_before_tail));
+                }
+                Next::Yield => return Err(true),
+                Next::Wait | Next::Backfilling => return Err(false),
+                Next::End => {
+                    self.position.is_seeking = false;
+                    return Err(false);
+                }
+            }
+        }
+    }
+
+    fn take(&mut self, entry: Entry) -> Option<Reading> {
+        let (sender, had) = (entry.sender(), self.position.whole_messages(entry.sender()));
+        let is_wanted = matches!(entry, Entry::Hole(_))
+            && (self.begun.contains(&sender) || matches!(self.position.judge(&entry), Verdict::Lacking(_)));
+        self.position.pass(&entry);
+        match entry {
+            Entry::Record { record, turn, .. } => self.unpack(&record, turn, had),
+            Entry::Hole(hole) => {
+                self.assembler.abandon(sender);
+                let (first, last) = (had + 1, hole.end.mark.messages);
+                (is_wanted && first <= last).then_some(Reading::Gap(Gap { sender, first, last }))
+            }
+        }
+    }
+
+    /// The application has `had` so many of the sender's messages.
+    fn unpack(&mut self, record: &Record, turn: u64, had: u64) -> Option<Reading> {
+        let (header, messages) = match record.header.kind {
+            Kind::Messages(_) => (record.header, record.messages()?),
+            Kind::Control => return None,
+            Kind::Fragment { .. } => match self.assembler.add(record) {
+                Assembly::Pending => return None,
+                Assembly::Whole(first, message) => (first, Messages::one(message)),
+                Assembly::Dropped(seq) => {
+                    self.position.marks.insert(record.header.sender, Mark { index: 0, messages: seq });
+                    return Some(Reading::Gap(Gap { sender: record.header.sender, first: seq, last: seq }));
+                }
+            },
+        };
+        let batch = Batch {
+            sender: header.sender,
+            first_seq: header.after.messages + 1,
+            first_time: record.header.time,
+            published_micros: header.published_micros,
+            turn,
+            hops: 0,
+            waited: Duration::ZERO,
+            messages,
+        };
+        let first = had.saturating_sub(header.after.messages) as usize;
+        self.begun.insert(header.sender);
+        if turn < self.turn {
+            return Some(Reading::TooLate { batch, first });
+        }
+        self.turn = turn;
+        Some(Reading::Messages { batch, first })
+    }
+}

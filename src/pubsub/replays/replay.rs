@@ -1,0 +1,236 @@
+//! One subscription to the history: takes what its reader returns, and hands on what matches.
+
+use std::{io::Write, time::Duration};
+
+use super::{
+    durables::{Ack, Durables},
+    notice::{Notice, ReplaySinks},
+};
+use crate::{
+    protocol::{Batch, Core, Cursor, Gap, Now, ReaderId, Reading, Time},
+    pubsub::{
+        engine::{Engine, Subscriber, SubscriptionKey},
+        envelope::Envelope,
+        matcher::Matcher,
+        reply, subject,
+    },
+    wire::SenderId,
+};
+
+/// How often a subscriber is told its place while that moves, and how often it is looked at otherwise. A large cursor adds
+/// to both.
+const PLACE_INTERVAL: Duration = Duration::from_millis(100);
+const IDLE_PLACE_INTERVAL: Duration = Duration::from_secs(1);
+const PAUSE_PER_SENDER: Duration = Duration::from_micros(50);
+/// What any reading counts for, on top of its messages.
+const BYTES_PER_READING: usize = 256;
+
+pub struct Parts<'a, S> {
+    pub core: &'a mut Core,
+    pub now: Now,
+    pub engine: &'a mut Engine,
+    pub durables: &'a mut Durables,
+    pub sinks: &'a mut S,
+}
+
+pub struct Replay {
+    pub reader: ReaderId,
+    pub durable: Option<String>,
+    key: SubscriptionKey,
+    subscriber: Subscriber,
+    matcher: Matcher<()>,
+    /// A batch, the first of its messages that there was no room for, and whether it has come too late.
+    unfinished: Option<(Batch, usize, bool)>,
+    /// The place that the subscriber was last told or has given, and when that was.
+    told: (Option<Cursor>, Time),
+    has_moved: bool,
+    /// Whether its reader may have more.
+    has_more: bool,
+    is_spent: bool,
+    lines: Vec<u8>,
+    body: Vec<u8>,
+}
+
+impl Replay {
+    pub fn new(
+        engine: &Engine,
+        key: SubscriptionKey,
+        reader: ReaderId,
+        from: Option<Cursor>,
+        durable: Option<String>,
+    ) -> Self {
+        let (terms, mut matcher) = (engine.table.terms(key), Matcher::default());
+        matcher.tree_mut().insert(&terms.filter, ());
+        Self {
+            reader,
+            durable,
+            key,
+            subscriber: terms.subscriber,
+            matcher,
+            unfinished: None,
+            told: (from, Time::LONG_AGO),
+            has_moved: false,
+            has_more: true,
+            is_spent: false,
+            lines: Vec::new(),
+            body: Vec::new(),
+        }
+    }
+
+    fn has_room(&self, durables: &Durables) -> bool {
+        !self.is_spent && self.durable.as_ref().is_none_or(|name| durables.has_room(name))
+    }
+
+    pub fn deadline(&self, durables: &Durables, sinks: &impl ReplaySinks) -> Time {
+        match self.has_more {
+            _ if !self.has_room(durables) || !sinks.is_hungry(self.subscriber) => Time::NEVER,
+            true => Time::LONG_AGO,
+            false if self.has_moved => self.next_place(),
+            false => Time::NEVER,
+        }
+    }
+
+    fn next_place(&self) -> Time {
+        let (Some(place), told) = &self.told else { return Time::LONG_AGO };
+        *told
+            + if self.has_moved { PLACE_INTERVAL } else { IDLE_PLACE_INTERVAL }
+            + PAUSE_PER_SENDER * place.senders() as u32
+    }
+
+    /// Reads about `budget` bytes at most. Returns how much of that is left.
+    pub fn advance(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, mut budget: usize) -> usize {
+        self.has_more = true;
+        while budget > 0 && self.has_room(parts.durables) && parts.sinks.is_hungry(self.subscriber) {
+            if let Some((batch, first, is_late)) = self.unfinished.take() {
+                budget = budget.saturating_sub(batch.messages.bytes().len());
+                self.hand_on(parts, batch, first, is_late);
+                continue;
+            }
+            self.tell_place(parts);
+            let Some(reading) = parts.core.poll_reader(parts.now, self.reader) else {
+                self.has_more = false;
+                self.tell_place(parts);
+                break;
+            };
+            (self.has_moved, budget) = (true, budget.saturating_sub(BYTES_PER_READING));
+            match reading {
+                Reading::Messages { batch, first } => self.unfinished = Some((batch, first, false)),
+                Reading::TooLate { batch, first } => self.unfinished = Some((batch, first, true)),
+                Reading::Gap(gap) => self.notify(parts, Notice::Gap(gap)),
+                Reading::UnknownGap => {
+                    self.notify(parts, Notice::UnknownGap);
+                    // Only the new place knows that this has been reported.
+                    self.told.1 = Time::LONG_AGO;
+                }
+                Reading::Yield => return 0,
+            }
+        }
+        budget
+    }
+
+    fn tell_place(&mut self, parts: &mut Parts<'_, impl ReplaySinks>) {
+        if parts.now.time < self.next_place() {
+            return;
+        }
+        (self.has_moved, self.told.1) = (false, parts.now.time);
+        if let Some(place) =
+            parts.core.cursor_of(self.reader).filter(|place| self.told.0.as_ref() != Some(place))
+        {
+            self.told.0 = Some(place.clone());
+            self.notify(parts, Notice::Place(place));
+        }
+    }
+
+    fn hand_on(
+        &mut self,
+        parts: &mut Parts<'_, impl ReplaySinks>,
+        batch: Batch,
+        first: usize,
+        is_late: bool,
+    ) {
+        let mut next = first;
+        for bytes in batch.messages.iter().skip(first) {
+            if !self.has_room(parts.durables) {
+                break;
+            }
+            let (index, seq) = (next, batch.first_seq + next as u64);
+            next += 1;
+            let Some(envelope) = self.select(bytes) else { continue };
+            match self.subscriber {
+                _ if is_late => {
+                    self.notify(parts, Notice::Gap(Gap { sender: batch.sender, first: seq, last: seq }))
+                }
+                Subscriber::Library(_) => {
+                    parts.engine.replay(self.key, &batch, index, bytes, envelope, parts.sinks)
+                }
+                Subscriber::Client(_) => self.write_to_client(parts, &batch, index, envelope),
+            }
+        }
+        self.unfinished = (next < batch.messages.len()).then_some((batch, next, is_late));
+    }
+
+    /// The message, if a plain subscription with the same filter would get it.
+    #[inline]
+    fn select<'a>(&mut self, bytes: &'a [u8]) -> Option<Envelope<'a>> {
+        let (envelope, assignments) = Envelope::decode_assigned(bytes)?;
+        let is_sound = envelope.reply.is_empty() || subject::check_word(envelope.reply).is_ok();
+        (is_sound && !assignments.is_copy && !self.matcher.lookup(envelope.subject).is_empty())
+            .then_some(envelope)
+    }
+
+    fn write_to_client(
+        &mut self,
+        parts: &mut Parts<'_, impl ReplaySinks>,
+        batch: &Batch,
+        index: usize,
+        envelope: Envelope<'_>,
+    ) {
+        let (sender, seq) = (batch.sender, batch.first_seq + index as u64);
+        self.lines.clear();
+        let Some(name) = &self.durable else {
+            reply::put_metadata(&mut self.lines, batch, index);
+            reply::put_number_header(&mut self.lines, "Rumord-Turn", batch.turn);
+            let envelope = reply::with_headers(&envelope, &self.lines, &mut self.body);
+            self.is_spent = parts.engine.write_to(self.key, envelope, parts.sinks);
+            return;
+        };
+        // The reply subject is needed for the acknowledgement.
+        let envelope = match envelope.reply {
+            [] => envelope,
+            reply => {
+                let _ = write!(self.lines, "Rumord-Reply: {}\r\n", String::from_utf8_lossy(reply));
+                reply::with_headers(&envelope, &self.lines, &mut self.body)
+            }
+        };
+        self.is_spent = write_durably(parts, self.key, Ack { name, sender, seq }, batch.turn, envelope);
+    }
+
+    fn notify(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, notice: Notice) {
+        let (name, (sender, seq)) = match (self.subscriber, &self.durable, &notice) {
+            _ if self.is_spent => return,
+            (Subscriber::Library(id), ..) => return parts.sinks.notify(id, notice),
+            (_, None, _) => (None, (SenderId::ANYONE, 0)),
+            (_, Some(name), Notice::Place(place)) => return parts.durables.note_place(name, place.clone()),
+            (_, Some(name), Notice::Gap(gap)) => (Some(name), (gap.sender, gap.last)),
+            (_, Some(name), Notice::UnknownGap) => (Some(name), (SenderId::ANYONE, 0)),
+        };
+        let (subject, payload) = notice.to_message();
+        let envelope = Envelope::plain(subject.as_bytes(), &payload);
+        self.is_spent = match name {
+            Some(name) => write_durably(parts, self.key, Ack { name, sender, seq }, 0, envelope),
+            None => parts.engine.write_to(self.key, envelope, parts.sinks),
+        };
+    }
+}
+
+/// Returns whether the subscription has had as many messages as it wanted.
+fn write_durably(
+    parts: &mut Parts<'_, impl ReplaySinks>,
+    key: SubscriptionKey,
+    ack: Ack<'_>,
+    turn: u64,
+    envelope: Envelope<'_>,
+) -> bool {
+    parts.durables.note_sent(ack, turn, envelope.body.len());
+    parts.engine.write_to(key, Envelope { reply: ack.to_subject().as_bytes(), ..envelope }, parts.sinks)
+}

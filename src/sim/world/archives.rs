@@ -1,0 +1,213 @@
+//! The nodes' archives, on disks that can be slow, hang, fail, fill up, tear a write and flip a bit.
+
+use std::{
+    io::{self, ErrorKind},
+    ops::Range,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use rand::{RngExt, seq::IteratorRandom};
+
+use super::{Happening, Run, World, health::Health};
+use crate::protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Files, MemoryFiles, Now, Settings};
+
+#[derive(Default)]
+struct Faults {
+    health: Health,
+    /// The bytes that the disk has room for, if it is nearly full.
+    capacity: Option<usize>,
+    /// In a crash: how many more writes succeed, and how much of the next one lands.
+    crash: Option<(u32, f64)>,
+}
+
+#[derive(Default)]
+pub struct Drive {
+    files: MemoryFiles,
+    faults: Mutex<Faults>,
+    /// Whether it has always been sound.
+    is_flawed: Mutex<bool>,
+}
+
+/// A run's archive, with the jobs that are under way.
+pub struct Archiving {
+    archive: Archive,
+    drive: Arc<Drive>,
+    write: Option<ArchiveWrite>,
+    read: Option<ArchiveRead>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Drive {
+    fn used(&self) -> usize {
+        self.files.lock().values().map(Vec::len).sum()
+    }
+
+    /// Whether a change goes ahead. The error comes with the share of it that lands all the same.
+    fn admit(&self, growth: usize) -> Result<(), (io::Error, f64)> {
+        let mut faults = lock(&self.faults);
+        match &mut faults.crash {
+            Some((0, share)) => return Err((ErrorKind::Interrupted.into(), std::mem::take(share))),
+            Some((left, _)) => *left -= 1,
+            None => {}
+        }
+        match faults.capacity {
+            _ if faults.health == Health::Fails => Err((io::Error::other("the disk fails"), 0.5)),
+            Some(capacity) if growth > 0 && self.used() + growth > capacity => {
+                Err((ErrorKind::StorageFull.into(), 0.0))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Files for Drive {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        self.files.list()
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let fails = lock(&self.faults).health == Health::Fails;
+        if fails { Err(io::Error::other("the disk fails")) } else { self.files.read(name, range) }
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let Err((error, share)) = self.admit(bytes.len()) else {
+            return self.files.write(name, offset, bytes);
+        };
+        let landed = (bytes.len() as f64 * share) as usize;
+        if landed > 0 {
+            // The file's size can run ahead of its content.
+            self.files.write(
+                name,
+                offset,
+                &[&bytes[..landed], &vec![0; (bytes.len() - landed) / 2]].concat(),
+            )?;
+        }
+        Err(error)
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.admit(bytes.len()).map_err(|(error, _)| error).and_then(|()| self.files.replace(name, bytes))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.admit(0).map_err(|(error, _)| error).and_then(|()| self.files.remove(name))
+    }
+}
+
+impl World {
+    /// A node starts on a disk that works, whatever it is like otherwise.
+    pub(super) fn open_archive(
+        &mut self,
+        directory: &str,
+        settings: &Settings,
+        core: &mut Core,
+        now: Now,
+    ) -> Option<Box<Archiving>> {
+        let drive = match settings.retain_disk {
+            _ if !settings.has_archive() => return None,
+            0 => Arc::default(),
+            _ => self.drive(directory),
+        };
+        let faults = std::mem::take(&mut *lock(&drive.faults));
+        let (archive, opened) =
+            Archive::open(drive.clone(), settings, now).expect("the directory is this cluster's");
+        *lock(&drive.faults) = Faults { crash: None, ..faults };
+        core.use_archive(&opened);
+        Some(Box::new(Archiving { archive, drive, write: None, read: None }))
+    }
+
+    fn drive(&mut self, directory: &str) -> Arc<Drive> {
+        Arc::clone(self.drives.entry(directory.into()).or_default())
+    }
+
+    /// Whether nothing has ever been wrong with the disk of a run's history.
+    pub fn has_flawless_drive(&self, run: usize) -> bool {
+        self.drives.get(&self.runs[run].directory).is_some_and(|drive| !*lock(&drive.is_flawed))
+    }
+
+    fn change_faults(&mut self, run: usize, change: impl FnOnce(&mut Faults, usize)) {
+        let Some(drive) = self.drives.get(&self.runs[run].directory).cloned() else { return };
+        change(&mut lock(&drive.faults), drive.used());
+        *lock(&drive.is_flawed) = true;
+    }
+
+    pub fn set_drive_health(&mut self, run: usize, health: Health) {
+        self.change_faults(run, |faults, _| faults.health = health);
+    }
+
+    /// Leaves a run's disk so many bytes of room.
+    pub fn fill_drive(&mut self, run: usize, room: usize) {
+        self.change_faults(run, |faults, used| faults.capacity = Some(used + room));
+    }
+
+    /// Flips a bit somewhere in a run's history.
+    pub fn damage_drive(&mut self, run: usize) {
+        self.change_faults(run, |_, _| ());
+        let Some(drive) = self.drives.get(&self.runs[run].directory) else { return };
+        let mut files = drive.files.lock();
+        if let Some(file) = files.values_mut().filter(|file| !file.is_empty()).choose(&mut self.rng) {
+            let at = self.rng.random_range(0..file.len());
+            file[at] ^= 1 << self.rng.random_range(0..8);
+        }
+    }
+
+    pub fn mend_drives(&mut self) {
+        self.drives.values().for_each(|drive| *lock(&drive.faults) = Faults::default());
+        // A job that has hung ends now.
+        for run in 0..self.runs.len() {
+            if self.runs[run].archiving.is_some() {
+                [true, false]
+                    .into_iter()
+                    .for_each(|is_write| self.schedule(self.now, Happening::Archived(run, is_write)));
+            }
+        }
+    }
+
+    pub(super) fn begin_archive_jobs(&mut self, run: usize, core: &mut Core) {
+        let Some(archiving) = &mut self.runs[run].archiving else { return };
+        let delay = if let Health::Takes(delay) = lock(&archiving.drive.faults).health {
+            delay
+        } else {
+            Duration::ZERO
+        };
+        let write = core.poll_archive_write().map(|job| assert!(archiving.write.replace(job).is_none()));
+        let read = core.poll_archive_read().map(|job| assert!(archiving.read.replace(job).is_none()));
+        for (is_write, delay) in
+            [write.map(|()| (true, delay)), read.map(|()| (false, delay / 4))].into_iter().flatten()
+        {
+            self.schedule(self.now + delay, Happening::Archived(run, is_write));
+        }
+    }
+
+    pub(super) fn end_archive_job(&mut self, run: usize, is_write: bool) {
+        let now = self.clocks(self.runs[run].wall_offset);
+        let Run { core: Some(core), archiving: Some(archiving), .. } = &mut self.runs[run] else { return };
+        let Archiving { archive, drive, write, read } = &mut **archiving;
+        if lock(&drive.faults).health == Health::Hangs {
+            return;
+        }
+        let outcome = match is_write {
+            true => write.take().map(|job| archive.writer.run(job)),
+            false => read.take().map(|job| archive.reader.run(job)),
+        };
+        outcome.into_iter().for_each(|outcome| core.handle_archive(now, outcome));
+    }
+
+    /// A crash stops a write anywhere. A node that leaves finishes it, and writes the rest.
+    pub(super) fn close_archive(&mut self, run: usize, core: &mut Core) {
+        let Some(mut archiving) = self.runs[run].archiving.take() else { return };
+        let has_left = self.history.diaries[run].has_left;
+        lock(&archiving.drive.faults).crash =
+            (!has_left).then(|| (self.rng.random_range(0..3), self.rng.random()));
+        if lock(&archiving.drive.faults).health != Health::Hangs {
+            let jobs =
+                archiving.write.take().into_iter().chain(core.last_archive_write().filter(|_| has_left));
+            jobs.for_each(|job| drop(archiving.archive.writer.run(job)));
+        }
+    }
+}
