@@ -69,6 +69,7 @@ const LOSSY: Workload = Workload { name: "lossy", load: Load::Paced { loss_perce
 const ALL_PUBLISH: Workload = Workload { name: "all-publish", publishers: 16, ..SATURATED };
 const BULK_64K: Workload = Workload { name: "bulk-64k", size: 64 << 10, ..SATURATED };
 const BULK_1M: Workload = Workload { name: "bulk-1m", size: 1 << 20, ..SATURATED };
+const THREE_NODES: Workload = Workload { name: "3-nodes", nodes: 3, ..SATURATED };
 const NODES_128: Workload = Workload { name: "128-nodes", nodes: 128, ..SATURATED };
 
 const THIN_LINKS: Network = Network {
@@ -162,7 +163,9 @@ fn all() -> Vec<Case> {
         (ALL_PUBLISH, [&[rumord, keyed][..], &orders].concat()),
         (BULK_64K, vec![rumord, System::Zenoh]),
         (BULK_1M, vec![rumord]),
+        (THREE_NODES, vec![System::RumordClient, System::RumordDisk, System::JetStream]),
         (NODES_128, vec![rumord]),
+        (THIN, vec![System::RumordDisk]),
     ];
     // Gossipsub is lent backpressure for one publisher only, and its messages are at most 64 KiB.
     let peers = |workload: Workload| {

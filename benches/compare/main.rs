@@ -7,6 +7,7 @@ mod client;
 mod cluster;
 mod embedded;
 mod hosts;
+mod jetstream;
 mod load;
 mod machine;
 mod measure;
@@ -64,6 +65,7 @@ fn main() -> ExitCode {
     let outcome = match env::args().nth(1).as_deref() {
         Some(client::ROLE) => client::work().map(|()| true),
         Some(embedded::ROLE) => embedded::work().map(|()| true),
+        Some(jetstream::ROLE) => jetstream::work().map(|()| true),
         Some(requests::ROLE) => requests::work().map(|()| true),
         Some(transfer::SENDER_ROLE) => transfer::send().map(|()| true),
         Some(transfer::RECEIVER_ROLE) => transfer::receive().map(|()| true),

@@ -93,6 +93,8 @@ impl Results {
             ("Client port / NATS: round trip", ratio(P50, "request/rumord-client", "request/nats")),
             ("Client port / NATS: round trip to a pool", ratio(P50, "pool/rumord-client", "pool/nats")),
             ("With / without no-responders: requests", ratio(RATE, "request-busy/rumord-client", "request-busy-unwatched/rumord-client")),
+            ("With / without a disk: deliveries", ratio(RATE, "3-nodes/rumord-disk", "3-nodes/rumord-client")),
+            ("With a disk / JetStream: deliveries", ratio(RATE, "3-nodes/rumord-disk", "3-nodes/jetstream")),
             ("Embedded / Zenoh: deliveries", ratio(RATE, "saturated/rumord", "saturated/zenoh")),
             ("Embedded / Zenoh: 64 KiB", ratio(RATE, "bulk-64k/rumord", "bulk-64k/zenoh")),
             ("Without offload / NATS: deliveries", ratio(RATE, "saturated/rumord-no-offload", "saturated/nats")),

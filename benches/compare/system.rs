@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     cases::Workload,
-    client, embedded,
+    client, embedded, jetstream,
     load::{Result, Seat},
 };
 
@@ -36,7 +36,10 @@ pub enum System {
     RumordClient,
     /// The same with `--spread rings`.
     RumordRings,
+    /// The same with `--retain-disk`.
+    RumordDisk,
     Nats,
+    JetStream,
     Zenoh,
     Gossipsub(&'static str),
     Serf,
@@ -51,18 +54,28 @@ impl System {
         let port = Seat::client_port(seat.index).to_string();
         let client = format!("127.0.0.1:{port}");
         match self {
-            Self::RumordClient | Self::RumordRings => {
+            Self::RumordClient | Self::RumordRings | Self::RumordDisk => {
                 let mut node = Command::new(env!("CARGO_BIN_EXE_rumord"));
                 node.args(["node", "--name", &name, "--bind", &own, "--join", &mesh(0)]);
                 node.args(["--client", &client, "--http", "off"]).args(flags);
                 node.args((self == Self::RumordRings).then_some("--spread=rings"));
+                if self == Self::RumordDisk {
+                    node.args(["--retain-disk", "2GB", "--data-dir"]).arg(seat.directory.join(&name));
+                }
                 Some(node)
             }
-            Self::Nats => {
+            Self::Nats | Self::JetStream => {
                 let mut server = Command::new("nats-server");
                 server.args(["--addr", "127.0.0.1", "--port", &port, "--cluster_name", "bench"]);
                 server.args(["--cluster", &format!("nats://{own}"), "--no_advertise"]);
-                let routes: Vec<_> = (0..seat.index).map(|index| format!("nats://{}", mesh(index))).collect();
+                let mut known = seat.index;
+                if self == Self::JetStream {
+                    server
+                        .args(["--jetstream", "--name", &name, "--store_dir"])
+                        .arg(seat.directory.join(&name));
+                    known = seat.nodes;
+                }
+                let routes: Vec<_> = (0..known).map(|index| format!("nats://{}", mesh(index))).collect();
                 if !routes.is_empty() {
                     server.args(["--routes", &routes.join(",")]);
                 }
@@ -93,7 +106,8 @@ impl System {
             Self::Rumord(setting) => {
                 (env::current_exe()?, vec![embedded::ROLE.into(), serde_json::to_string(&setting)?])
             }
-            Self::RumordClient | Self::RumordRings | Self::Nats => {
+            Self::JetStream if seat.index == 0 => (env::current_exe()?, vec![jetstream::ROLE.into()]),
+            Self::RumordClient | Self::RumordRings | Self::RumordDisk | Self::Nats | Self::JetStream => {
                 (env::current_exe()?, vec![client::ROLE.into()])
             }
             Self::Zenoh => (peer("zenoh"), vec![]),
@@ -120,7 +134,7 @@ impl System {
 
     /// Whether a missing, doubled or reordered message is a broken promise, not a figure.
     pub fn is_ours(self) -> bool {
-        matches!(self, Self::Rumord(_) | Self::RumordClient | Self::RumordRings)
+        matches!(self, Self::Rumord(_) | Self::RumordClient | Self::RumordRings | Self::RumordDisk)
     }
 }
 
@@ -133,7 +147,9 @@ impl fmt::Display for System {
             Self::Rumord(Rumord { order, .. }) => write!(f, "rumord-{order}"),
             Self::RumordClient => f.write_str("rumord-client"),
             Self::RumordRings => f.write_str("rumord-rings"),
+            Self::RumordDisk => f.write_str("rumord-disk"),
             Self::Nats => f.write_str("nats"),
+            Self::JetStream => f.write_str("jetstream"),
             Self::Zenoh => f.write_str("zenoh"),
             Self::Gossipsub(setting) => write!(f, "gossipsub-{setting}"),
             Self::Serf => f.write_str("serf"),

@@ -55,7 +55,7 @@ class Settings:
         values = {"name": name, "bind": str(bind), "peers": "peers", "key-file": "keys"}
         if advertise is not None:
             values["advertise"] = str(advertise)
-        if self._find("voters") is not None:
+        if self._find("voters") is not None or self._find("retain-disk") is not None:
             values["data-dir"] = data_dir
         lines = [f"{key} = {json.dumps(value)}\n" for key, value in values.items()]
         return "".join([self.toml, _DIVIDER, *lines])

@@ -104,11 +104,12 @@ class Host(ExitStack):
         *flags: str,
         bind: str = "127.0.0.1:0",
         ip: str = "127.0.0.1",
+        client: str | None = None,
         prefix: Sequence[str] = (),
         stderr: int | None = None,
     ) -> Node:
         """`ip` is for the client and HTTP ports. `prefix` is a command that runs the node."""
-        ports = [f"--bind={bind}", f"--client={ip}:0", f"--http={ip}:0"]
+        ports = [f"--bind={bind}", f"--client={client or f'{ip}:0'}", f"--http={ip}:0"]
         command = [*prefix, self.binary, "node", "--print-addrs", "--log-level=error", *ports, *flags]
         return Node(self.spawn(*command, stdout=subprocess.PIPE, stderr=stderr))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 
 import nats
+from nats.aio.client import Client
 
 from .cluster import PATIENCE_SECONDS, expect
 
@@ -37,4 +38,21 @@ async def check(node_a: str, node_b: str, token: str) -> None:
         expect("invalid publish subject" in str(refusal).lower(), f"a bad subject got {refusal}")
         await a.flush()
         await everything.unsubscribe()
-    print("nats-py: order, wildcards, limits, headers, 1 MiB and a bad subject are as expected")
+        await check_durable(a, b)
+    print("nats-py: order, wildcards, limits, headers, 1 MiB, a bad subject and a durable subscription work")
+
+
+async def check_durable(publisher: Client, worker: Client) -> None:
+    """Far more messages than the client has room for, and a subscription that ends half-way."""
+    subject, received = "$RUMORD.durable.py.jobs.*", []
+    await (await worker.subscribe(subject)).drain()
+    for number in range(6000):
+        await publisher.publish("jobs.a", b"%d" % number)
+    for _ in range(2):
+        jobs = await worker.subscribe(subject, pending_msgs_limit=1100)
+        for _ in range(3000):
+            message = await jobs.next_msg(PATIENCE_SECONDS)
+            received.append(int(message.data))
+            await message.ack()
+        await jobs.unsubscribe()
+    expect(received == list(range(6000)), "a durable subscription lost or repeated messages")

@@ -15,6 +15,7 @@ from fleet.text import say
 
 from .lab import Lab
 from .ledger import Ledger
+from .readers import Readers
 from .system import LabError, processes_in, wait_for
 from .traffic import Traffic
 
@@ -40,11 +41,15 @@ class Rehearsal:
     def play(self) -> None:
         self._up()
         self._reach_with_and_without_loss()
+        readers = Readers(self._lab, self._binary, _PATIENCE_SECONDS)
         traffic = Traffic(self._lab.network, self._hosts, self._publishers)
         try:
             self._under_traffic(traffic)
+            with self._step("the reader with a cursor on each host has lost nothing"):
+                traffic.wait_for(readers.outstanding, _PATIENCE_SECONDS)
         finally:
             traffic.stop()
+            readers.stop()
         self._down()
 
     def play_reach_only(self) -> None:
@@ -59,7 +64,7 @@ class Rehearsal:
             self._reach()
 
     def _up(self) -> None:
-        config = self._write("settings.toml", b'order = "causal"\n')
+        config = self._write("settings.toml", b'order = "causal"\nretain-disk = "64MB"\n')
         binary = ["--binary", str(self._binary)]
         names = self._lab.host_list.read_text().splitlines(keepends=True)
         with self._step("a dry run changes nothing"):

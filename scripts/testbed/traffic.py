@@ -13,7 +13,7 @@ from .network import Network
 from .system import LabError, socket_in, wait_for
 
 _CLIENT_PORT = ("127.0.0.1", 4222)
-_SUBJECT = b"rehearsal"
+SUBJECT = b"rehearsal"
 _GAPS = b"$RUMORD.gap"
 # Each publisher sends one message a tick.
 _TICK_SECONDS = 0.05
@@ -28,12 +28,12 @@ class _Connection:
         self._ledger = ledger
         self._input = b""
         self._refused = False
-        link.sendall(b'CONNECT {"verbose":false}\r\nSUB %s 1\r\nSUB %s 2\r\nPING\r\n' % (_SUBJECT, _GAPS))
+        link.sendall(b'CONNECT {"verbose":false}\r\nSUB %s 1\r\nSUB %s 2\r\nPING\r\n' % (SUBJECT, _GAPS))
 
     def publish(self) -> None:
         if self.client.excused is not None:
             payload = self._ledger.publish(self.client)
-            self.link.sendall(b"PUB %s %d\r\n%s\r\nPING\r\n" % (_SUBJECT, len(payload), payload))
+            self.link.sendall(b"PUB %s %d\r\n%s\r\nPING\r\n" % (SUBJECT, len(payload), payload))
 
     def read(self) -> None:
         data = self.link.recv(_READ_BYTES)
@@ -45,7 +45,7 @@ class _Connection:
             self._input = lines.pop() + b"\r\n" + self._input
         remaining = iter(lines)
         for line in remaining:
-            if line.startswith(b"MSG " + _SUBJECT):
+            if line.startswith(b"MSG " + SUBJECT):
                 self._ledger.deliver(self.client, next(remaining))
             elif line.startswith(b"MSG "):
                 self._ledger.violations.append(f"{self.client.name} was told of a gap: {next(remaining)!r}")

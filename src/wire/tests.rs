@@ -112,14 +112,7 @@ fn sealing_hides_the_frames() {
 
 #[test]
 fn unknown_frames_and_trailing_fields_are_skipped() {
-    let last_known = Frame::QueryAnswer(QueryAnswer {
-        nonce: 1,
-        roster: [0; 4],
-        own_revision: 0,
-        copy_revision: 0,
-        delivered: 0,
-        matched: Vec::new(),
-    });
+    let last_known = Frame::NoUpload(1);
     let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
     let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();

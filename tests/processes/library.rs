@@ -10,7 +10,9 @@ use std::{
     time::Duration,
 };
 
-use rumord::{Config, Error, Event, Key, MemberState, Message, Node, Order, Subscription, Token};
+use rumord::{
+    Config, Cursor, Error, Event, Key, MemberState, Message, Node, Order, Start, Subscription, Token,
+};
 
 use crate::support::{Client, MIB, PATIENCE, eventually};
 
@@ -265,4 +267,21 @@ fn what_cannot_work_is_refused_at_once_and_secrets_stay_out_of_debug() {
             && !format!("{config:?}").contains(&config.keys[0].reveal())
     );
     assert!(matches!(Node::start(config), Err(Error::Config(text)) if text.contains("--voters")));
+}
+
+#[test]
+fn a_saved_cursor_is_good_on_a_node_that_starts_later() {
+    let (first, directory) = (Node::start(config(None)).unwrap(), tempfile::tempdir().unwrap());
+    let path = directory.path().join("cursor");
+    assert_eq!(Cursor::load(&path).unwrap(), None);
+    let mut subscription = first.subscribe_from("keep.*", Start::Now).wait().unwrap();
+    for subject in ["keep.a", "keep.b", "skip.c", "keep.d"] {
+        first.publish(subject, subject).unwrap();
+    }
+    assert_eq!(message(&mut subscription).payload(), b"keep.a");
+    subscription.cursor().unwrap().save(&path).unwrap();
+
+    let (second, saved) = (Node::start(config(Some(&first))).unwrap(), Cursor::load(&path).unwrap().unwrap());
+    let mut subscription = second.subscribe_from("keep.*", Start::After(saved)).wait().unwrap();
+    assert_eq!([(); 2].map(|()| message(&mut subscription).payload().to_vec()), [b"keep.b", b"keep.d"]);
 }

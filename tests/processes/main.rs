@@ -4,6 +4,7 @@ mod clients;
 mod commands;
 mod configuration;
 mod delivery;
+mod history;
 mod http;
 mod keys;
 mod library;

@@ -200,7 +200,7 @@ impl Subscriber<'_> {
     fn take_gap(&mut self, event: &[u8]) -> Outcome {
         let gap: Option<Gap> = serde_json::from_slice(event).ok();
         terminal::note(&gap.map_or_else(
-            || "gap: messages may be lost, of senders that the cluster has forgotten; it was restarted without a disk".into(),
+            || "gap: messages may be lost, of senders that the cluster has forgotten, as after a restart without disks".into(),
             |Gap { sender, first, last }| format!("gap: messages {first} to {last} of sender {sender} are lost"),
         ));
         if self.args.json {

@@ -27,7 +27,7 @@ pub enum Event {
     /// A snapshot is taken at this point in the deliveries. See [`Node::subscribe_with_snapshots`](crate::Node::subscribe_with_snapshots).
     Snapshot(SnapshotRequest),
     /// Only after a cursor: messages may be missing, but the cluster has forgotten their senders, so nobody can say which.
-    /// That happens when all nodes have restarted without a disk.
+    /// That happens when all nodes have restarted without a disk, or after a very long partition.
     UnknownGap,
 }
 

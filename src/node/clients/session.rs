@@ -273,7 +273,10 @@ impl Session {
                 Ok(key)
             }
             Kind::History => {
-                let start = self.start.take().unwrap_or(Ok(Start::Now));
+                let start = self
+                    .start
+                    .take()
+                    .unwrap_or_else(|| Err(format!("publish to {START} first, to say where to start")));
                 start.and_then(|start| hub.replayer.subscribe((core, *now, &mut hub.engine), terms, start))
             }
             Kind::Durable(name) => {

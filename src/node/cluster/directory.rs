@@ -4,7 +4,7 @@ use std::{
     fs::{self, File, OpenOptions, TryLockError},
     io::{self, ErrorKind, Write},
     ops::Range,
-    os::unix::fs::FileExt,
+    os::unix::fs::{DirBuilderExt, FileExt},
     path::{Path, PathBuf},
     thread,
     time::Duration,
@@ -110,7 +110,8 @@ impl Files for Directory {
 fn create_durably(dir: &Path) -> io::Result<()> {
     let dir = std::path::absolute(dir)?;
     let missing: Vec<_> = dir.ancestors().take_while(|path| !path.exists()).collect();
-    fs::create_dir_all(&dir)?;
+    // The history holds the messages in the clear.
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
     missing.iter().filter_map(|path| path.parent()).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 

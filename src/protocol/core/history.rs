@@ -3,7 +3,7 @@
 use super::turn::Core;
 use crate::{
     protocol::{
-        history::{Cursor, Opened, Outcome, Read, ReaderId, Reading, Start, Write},
+        history::{Cursor, Opened, Opening, Outcome, Read, ReaderId, Reading, Start, Write},
         origin::Draft,
         output::Refusal,
         repair::serve,
@@ -31,10 +31,12 @@ impl Core {
             Start::After(_) => made.unwrap_or(Time::LONG_AGO),
         };
         // A cursor that names no sender could not tell that the cluster has been restarted, and has forgotten it all.
-        if self.deliverer.log().iter().len() == 0 && !self.origin.has_drafts() {
+        let has_no_sender = self.deliverer.log().iter().all(|(sender, _)| sender == SenderId::CUTS);
+        if has_no_sender && !self.origin.has_drafts() {
             self.origin.enqueue(Draft::control(&self.env.clock, &Control::Empty));
         }
-        self.history.open_reader(&self.deliverer.hold_back, start, (since, now.time))
+        let opening = Opening { start, since, now: now.time, named: has_no_sender.then_some(self.peers.me) };
+        self.history.open_reader(&self.deliverer.hold_back, opening)
     }
 
     /// A reader that is not polled holds nobody up. It takes gaps if it falls off the end of the history.

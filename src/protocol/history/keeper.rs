@@ -8,7 +8,7 @@ use super::{
     cursor::Cursor,
     download::Downloads,
     fetch::Remote,
-    reader::{Reader, Reading, Start},
+    reader::{Opening, Reader, Reading, Start},
     readiness::Readiness,
     senders::Senders,
     upload::Uploads,
@@ -215,14 +215,8 @@ impl History {
 
 /// Readers.
 impl History {
-    /// What is older than `since` may be missing without a gap.
-    pub fn open_reader(
-        &mut self,
-        hold_back: &HoldBack,
-        start: Start,
-        (since, now): (Time, Time),
-    ) -> Result<ReaderId, Refusal> {
-        if matches!(&start, Start::After(cursor) if cursor.cluster() != self.cluster) {
+    pub fn open_reader(&mut self, hold_back: &HoldBack, opening: Opening) -> Result<ReaderId, Refusal> {
+        if matches!(&opening.start, Start::After(cursor) if cursor.cluster() != self.cluster) {
             return Err(Refusal::Impossible(
                 "the cursor is from a cluster with another name or order".into(),
             ));
@@ -233,7 +227,7 @@ impl History {
             )));
         }
         self.walks += 1;
-        let reader = Reader::new(self.walks, start, (since, now), self.senders(hold_back), self.has_turns);
+        let reader = Reader::new(self.walks, opening, self.senders(hold_back), self.has_turns);
         self.readers.insert(ReaderId(self.walks), reader);
         Ok(ReaderId(self.walks))
     }

@@ -40,5 +40,5 @@ pub use self::{
     archive::{Archive, Files, MemoryFiles, Opened, Outcome, Read, Write},
     cursor::{Cursor, CursorError},
     keeper::{History, ReaderId},
-    reader::{Reading, Start},
+    reader::{Opening, Reading, Start},
 };

@@ -38,6 +38,16 @@ pub enum Start {
     After(Cursor),
 }
 
+/// How a reader begins.
+pub struct Opening {
+    pub start: Start,
+    /// What is older than this may be missing without a gap.
+    pub since: Time,
+    pub now: Time,
+    /// A sender that its cursor is to name, though the log has yet to hear of it.
+    pub named: Option<SenderId>,
+}
+
 pub enum Reading {
     /// The messages of the batch from `first` on.
     Messages {
@@ -75,11 +85,9 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// What is older than `since` may be missing without a gap.
     pub fn new(
         id: u64,
-        start: Start,
-        (since, now): (Time, Time),
+        Opening { start, since, now, named }: Opening,
         senders: Senders<'_>,
         has_turns: bool,
     ) -> Self {
@@ -96,12 +104,10 @@ impl Reader {
             assembler: Assembler::default(),
             has_turns,
         };
+        reader.position.marks.extend(named.map(|sender| (sender, Mark::default())));
         match start {
             Start::Now => {
-                let ends = senders
-                    .all()
-                    .map(|sender| (sender, senders.end(sender).mark))
-                    .filter(|(_, end)| end.index > 0);
+                let ends = senders.all().map(|sender| (sender, senders.end(sender).mark));
                 reader.position.marks.extend(ends.map(|(sender, end)| (sender, Mark { index: 0, ..end })));
                 reader.walk = Walk::in_tail(id, senders.hold_back.tail.end());
             }

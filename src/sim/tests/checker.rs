@@ -7,7 +7,7 @@ use crate::{
     protocol::{NodeSnapshot, Time},
     sim::{
         checker::{Excuse, Promise, judge},
-        history::{CUTS, Contents, Diary, History, Holding, RecordId, Switch},
+        history::{CUTS, Contents, Diary, Following, History, Holding, RecordId, Switch},
         network::Weather,
     },
 };
@@ -487,5 +487,31 @@ fn an_early_gap_is_excused_only_if_the_origin_is_gone_and_strangers_alone_hold_t
             history.diaries[1].views.remove(&SenderId(2));
         }
         assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::UnknownHolder]));
+    }
+}
+
+#[test]
+fn a_follower_must_get_each_message_once_and_in_turn_or_a_gap_that_has_an_excuse() {
+    let is_sound = |read: &str, certain: &[u32]| {
+        let acts = history(&[read]).diaries.remove(0).acts;
+        let certain = certain.iter().map(|&seq| MessageId { origin: 0, seq }).collect();
+        let mut history = history(&["p p p 0.1 0.2 0.3"]);
+        history.followings.push(Following {
+            placed: Some(Time(-1)),
+            run: Some(0),
+            acts,
+            certain,
+            ..Following::default()
+        });
+        let broken = broken(&history, Order::Fifo, false);
+        assert!(broken.iter().all(|&promise| promise == Promise::Resumable));
+        broken.is_empty()
+    };
+    assert!(is_sound("0.1 0.2 0.3", &[2]) && is_sound("0.1 0.2-2 0.3", &[3]));
+    assert!(!is_sound("0.1 0.2-2 0.3", &[2]));
+    for read in
+        ["0.1 0.2", "0.2 0.3", "0.1 0.3", "0.1 0.2 0.2 0.3", "0.1 0.3 0.2", "0.1 0.2! 0.3", "0.1 0.2-4"]
+    {
+        assert!(!is_sound(read, &[]), "{read}");
     }
 }

@@ -3,6 +3,7 @@
 mod checker;
 mod delivery;
 mod flow;
+mod history;
 mod hostile;
 mod inquiries;
 mod lagging;

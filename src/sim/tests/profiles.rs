@@ -12,10 +12,9 @@ fn features(world: &World, at: usize, of: usize) -> Vec<String> {
 fn all_learn_the_features_of_all_under_loss_and_then_stop_telling_them() {
     let mut world = cluster(40, lossy(0.1), node);
     let knows_all = |core: &Core| {
-        core.status()
-            .members
-            .iter()
-            .all(|member| member.features == ["voter-reports", "trees", "causal-frontier", "interests"])
+        core.status().members.iter().all(|member| {
+            member.features == ["voter-reports", "trees", "causal-frontier", "interests", "history"]
+        })
     };
     world.expect(secs(10), "all know", |world| world.running().all(|(_, core)| knows_all(core)));
     // Neither a death nor a return leaves the tables apart.
@@ -45,7 +44,7 @@ fn a_member_that_announces_nothing_has_no_features() {
         world.start(node(host), &[0]);
     }
     world.run_for(secs(10));
-    assert_eq!([1, 2].map(|of| features(&world, 0, of).len()), [4, 0]);
+    assert_eq!([1, 2].map(|of| features(&world, 0, of).len()), [5, 0]);
 }
 
 #[test]
@@ -60,7 +59,7 @@ fn a_later_releases_profile_is_passed_on_whole_and_an_older_or_oversized_one_is_
         world.forge(2, 0, &Frame::Profiles(vec![profile]).to_bytes());
     }
     world.run_for(secs(10));
-    assert_eq!([0, 1, 2].map(|at| features(&world, at, 2).len()), [0, 0, 4]);
+    assert_eq!([0, 1, 2].map(|at| features(&world, at, 2).len()), [0, 0, 5]);
     let passes_it_on = |frame| matches!(frame, Frame::Profiles(profiles) if profiles.contains(&later));
     assert!(tape.borrow().iter().flat_map(frames_of).any(passes_it_on));
 }

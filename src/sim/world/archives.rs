@@ -1,103 +1,15 @@
-//! The nodes' archives, on disks that can be slow, hang, fail, fill up, tear a write and flip a bit.
+//! Runs the jobs of the nodes' archives, and brings faults upon their disks.
 
-use std::{
-    io::{self, ErrorKind},
-    ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
 
-use super::{Happening, Run, World, health::Health};
-use crate::protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Files, MemoryFiles, Now, Settings};
-
-#[derive(Default)]
-struct Faults {
-    health: Health,
-    /// The bytes that the disk has room for, if it is nearly full.
-    capacity: Option<usize>,
-    /// In a crash: how many more writes succeed, and how much of the next one lands.
-    crash: Option<(u32, f64)>,
-}
-
-#[derive(Default)]
-pub struct Drive {
-    files: MemoryFiles,
-    faults: Mutex<Faults>,
-    /// Whether it has always been sound.
-    is_flawed: Mutex<bool>,
-}
-
-/// A run's archive, with the jobs that are under way.
-pub struct Archiving {
-    archive: Archive,
-    drive: Arc<Drive>,
-    write: Option<ArchiveWrite>,
-    read: Option<ArchiveRead>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Drive {
-    fn used(&self) -> usize {
-        self.files.lock().values().map(Vec::len).sum()
-    }
-
-    /// Whether a change goes ahead. The error comes with the share of it that lands all the same.
-    fn admit(&self, growth: usize) -> Result<(), (io::Error, f64)> {
-        let mut faults = lock(&self.faults);
-        match &mut faults.crash {
-            Some((0, share)) => return Err((ErrorKind::Interrupted.into(), std::mem::take(share))),
-            Some((left, _)) => *left -= 1,
-            None => {}
-        }
-        match faults.capacity {
-            _ if faults.health == Health::Fails => Err((io::Error::other("the disk fails"), 0.5)),
-            Some(capacity) if growth > 0 && self.used() + growth > capacity => {
-                Err((ErrorKind::StorageFull.into(), 0.0))
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-impl Files for Drive {
-    fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        self.files.list()
-    }
-
-    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let fails = lock(&self.faults).health == Health::Fails;
-        if fails { Err(io::Error::other("the disk fails")) } else { self.files.read(name, range) }
-    }
-
-    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let Err((error, share)) = self.admit(bytes.len()) else {
-            return self.files.write(name, offset, bytes);
-        };
-        let landed = (bytes.len() as f64 * share) as usize;
-        if landed > 0 {
-            // The file's size can run ahead of its content.
-            self.files.write(
-                name,
-                offset,
-                &[&bytes[..landed], &vec![0; (bytes.len() - landed) / 2]].concat(),
-            )?;
-        }
-        Err(error)
-    }
-
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.admit(bytes.len()).map_err(|(error, _)| error).and_then(|()| self.files.replace(name, bytes))
-    }
-
-    fn remove(&self, name: &str) -> io::Result<()> {
-        self.admit(0).map_err(|(error, _)| error).and_then(|()| self.files.remove(name))
-    }
-}
+use super::{
+    Happening, Run, World,
+    drive::{Archiving, Drive, Faults, lock},
+    health::Health,
+};
+use crate::protocol::{Archive, Core, Now, Settings};
 
 impl World {
     /// A node starts on a disk that works, whatever it is like otherwise.

@@ -1,20 +1,10 @@
 //! Applications that read with a cursor, and go from node to node.
 
-use super::World;
+use super::{Follower, World};
 use crate::{
-    protocol::{Core, Cursor, Now, ReaderId, Reading, Start},
+    protocol::{Core, Now, ReaderId, Reading, Start},
     sim::history::{Act, Following},
 };
-
-#[derive(Default)]
-pub struct Follower {
-    /// After all that it has read.
-    pub cursor: Option<Cursor>,
-    /// The run that it reads from.
-    reader: Option<(usize, ReaderId)>,
-    /// While it is paused, it reads nothing.
-    pub is_paused: bool,
-}
 
 impl World {
     /// A follower that has yet to read from any run. Returns its number.

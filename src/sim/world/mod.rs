@@ -4,6 +4,7 @@ mod archives;
 mod audit;
 mod budget;
 mod disk;
+mod drive;
 mod followers;
 mod health;
 mod services;
@@ -24,9 +25,8 @@ use rustc_hash::{FxHashMap, FxHasher};
 use tracing::{debug, debug_span, span::EnteredSpan};
 
 use self::{
-    archives::{Archiving, Drive},
     budget::Budget,
-    followers::Follower,
+    drive::{Archiving, Drive},
     services::Services,
 };
 pub use self::{
@@ -38,7 +38,7 @@ use super::{
     network::{Conditions, Links, Weather},
 };
 use crate::{
-    protocol::{Core, Event, FixedRoster, Now, Settings, Time},
+    protocol::{Core, Cursor, Event, FixedRoster, Now, ReaderId, Settings, Time},
     wire::SenderId,
 };
 
@@ -110,6 +110,17 @@ pub struct Run {
 
 /// Sees every datagram that is sent, and says whether it goes on its way.
 pub type Tap = Box<dyn FnMut(&Datagram) -> bool>;
+
+/// An application that reads with a cursor.
+#[derive(Default)]
+pub struct Follower {
+    /// After all that it has read.
+    pub cursor: Option<Cursor>,
+    /// The run that it reads from.
+    reader: Option<(usize, ReaderId)>,
+    /// While it is paused, it reads nothing.
+    pub is_paused: bool,
+}
 
 pub struct World {
     pub now: Time,

@@ -32,10 +32,10 @@ pub enum Step {
 }
 
 /// A job for the writing thread. It is done once all its steps are durable.
-pub struct Write(pub(in crate::protocol::history) Vec<Step>);
+pub struct Write(pub Vec<Step>);
 
 /// A job for the reading thread.
-pub struct Read(pub(in crate::protocol::history) Question);
+pub struct Read(pub Question);
 
 pub enum Question {
     /// The entries that follow a position. None of them is in a file before `from`.
@@ -45,7 +45,7 @@ pub enum Question {
 }
 
 /// The end of a job, for `Core::handle_archive`.
-pub struct Outcome(pub(in crate::protocol::history) Answer);
+pub struct Outcome(pub Answer);
 
 pub enum Answer {
     /// With a failure come the steps that are not done.
@@ -84,11 +84,11 @@ pub struct Extent {
 /// What was in an archive at the node's start.
 #[derive(Clone, Debug)]
 pub struct Opened {
-    pub(in crate::protocol::history) extent: Extent,
+    pub extent: Extent,
     /// Where the streams end, and where they do before a backfill that was left unfinished.
-    pub(in crate::protocol::history) ends: Vec<(SenderId, Checkpoint)>,
-    pub(in crate::protocol::history) backfilled: Option<Vec<(SenderId, Checkpoint)>>,
-    pub(in crate::protocol) lamport_time: u64,
+    pub ends: Vec<(SenderId, Checkpoint)>,
+    pub backfilled: Option<Vec<(SenderId, Checkpoint)>>,
+    pub lamport_time: u64,
     /// What was last saved of the durable subscriptions.
     pub durables: Option<Vec<u8>>,
 }

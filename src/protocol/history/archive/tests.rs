@@ -1,1 +1,176 @@
+use std::sync::Arc;
 
+use super::{
+    Answer, Archive, Files, Lane, MemoryFiles, Opened, Outcome, Question, Read, Step, Write,
+    block::{self, Kind},
+};
+use crate::{
+    protocol::{
+        delivery::Entry,
+        history::position::{Position, Verdict},
+        settings::{Order, Settings},
+        time::{Now, Time},
+    },
+    wire::{self, Header, Mark, Record, SenderId, Spares},
+};
+
+const SENDER: SenderId = SenderId(0xa1a2_a3a4_a5a6_a7a8);
+const NOW: Now = Now { time: Time(1_000_000), wall_micros: 1_700_000_000_000_000 };
+const FIRST_FILE: &str = "00000001-00000000.log";
+
+fn settings() -> Settings {
+    Settings { retain_disk: 1 << 20, ..Settings::new("n", ([127, 0, 0, 1], 1).into()) }
+}
+
+/// The record with the sender's message `seq`, of so many bytes.
+fn entry(seq: u64, size: usize) -> Entry {
+    let mut body = Vec::new();
+    wire::Messages::pack(&mut body, &[&vec![seq as u8; size]]);
+    let (after, kind) = (Mark { index: seq - 1, messages: seq - 1 }, wire::Kind::Messages(1));
+    let header = Header { sender: SENDER, after, time: seq, shuffle: 0, published_micros: 0, kind };
+    Entry::Record { record: Record::new(header, &[], &body, &mut Spares::default()), date: NOW.time, turn: 0 }
+}
+
+fn open(files: &Arc<MemoryFiles>) -> (Archive, Opened) {
+    Archive::open(files.clone(), &settings(), NOW).unwrap()
+}
+
+fn take(archive: &mut Archive, step: Step) {
+    assert!(matches!(archive.writer.run(Write(vec![step])), Outcome(Answer::Written { failure: None, .. })));
+}
+
+/// A directory with messages 1 to `count`, each from a write of its own.
+fn directory(count: u64, size: usize, is_sealed: bool) -> Arc<MemoryFiles> {
+    let files = Arc::default();
+    let (mut archive, _) = open(&files);
+    (1..=count).for_each(|seq| take(&mut archive, Step::Append(Lane::Live, vec![entry(seq, size)])));
+    if is_sealed {
+        take(&mut archive, Step::Seal);
+    }
+    files
+}
+
+fn with_first_file(bytes: &[u8]) -> Arc<MemoryFiles> {
+    let files = MemoryFiles::default();
+    files.replace(FIRST_FILE, bytes).unwrap();
+    Arc::new(files)
+}
+
+/// For each message from the first: whether a new run reads it, or finds a hole in its place.
+fn read_all(files: &Arc<MemoryFiles>, size: usize) -> Vec<bool> {
+    let (mut archive, _) = open(files);
+    let (mut position, mut from, mut found) = (Position::of_records(), None, Vec::new());
+    loop {
+        let question = Read(Question::Walk { walk: 0, position: position.clone(), from });
+        let Outcome(Answer::Walk { chunk: Ok(chunk), .. }) = archive.reader.run(question) else { panic!() };
+        for next in chunk.entries {
+            if let Verdict::Lacking(hole) = position.judge(&next) {
+                found.resize(hole.end.mark.messages as usize, false);
+                position.pass(&Entry::Hole(hole));
+            }
+            if let (Verdict::Next, Entry::Record { record, .. }) = (position.judge(&next), &next) {
+                found.push(true);
+                assert!(
+                    matches!(entry(found.len() as u64, size), Entry::Record { record: own, .. } if own.bytes() == record.bytes())
+                );
+                position.pass(&next);
+            }
+        }
+        from = chunk.next;
+        if from.is_none() {
+            return found;
+        }
+    }
+}
+
+#[test]
+fn a_file_that_is_torn_anywhere_keeps_its_whole_writes() {
+    let whole = directory(3, 20, true).lock()[FIRST_FILE].clone();
+    let writes = block::all(&whole, 0).filter(|block| block.kind == Kind::Entries);
+    let ends = Vec::from_iter(writes.map(|block| block.range.end as usize));
+    for length in 0..=whole.len() {
+        let kept = ends.iter().filter(|&&end| end <= length).count();
+        assert_eq!(read_all(&with_first_file(&whole[..length]), 20), vec![true; kept], "{length}");
+    }
+}
+
+#[test]
+fn a_flipped_bit_anywhere_in_a_sealed_file_leaves_records_intact_or_a_hole() {
+    let whole = directory(3, 20, true).lock()[FIRST_FILE].clone();
+    let mut with_holes = 0;
+    for at in 0..whole.len() {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 1 << (at % 8);
+        let found = read_all(&with_first_file(&damaged), 20);
+        assert_eq!(found.len(), 3, "{at}");
+        with_holes += usize::from(found.contains(&false));
+    }
+    assert!((1..whole.len()).contains(&with_holes));
+}
+
+#[test]
+fn the_oldest_files_make_room_and_leave_a_hole() {
+    let files = directory(3000, 1000, false);
+    let bytes: u64 = files.list().unwrap().iter().map(|&(_, size)| size).sum();
+    assert!((3 << 18..=1 << 20).contains(&bytes), "{bytes}");
+    let found = read_all(&files, 1000);
+    assert!(found.len() == 3000 && found.is_sorted() && !found[0] && found[2500]);
+}
+
+#[test]
+fn a_backfill_is_read_before_what_came_live_meanwhile() {
+    let files = directory(1, 20, false);
+    let (mut archive, _) = open(&files);
+    take(&mut archive, Step::BeginBackfill);
+    take(&mut archive, Step::Append(Lane::Live, vec![entry(4, 20)]));
+    take(&mut archive, Step::Append(Lane::Backfill, vec![entry(2, 20)]));
+    assert_eq!(read_all(&files, 20), [true; 2]);
+
+    let (mut archive, opened) = open(&files);
+    assert_eq!(opened.backfilled.unwrap()[0].1.mark.messages, 2);
+    take(&mut archive, Step::Append(Lane::Backfill, vec![entry(3, 20)]));
+    take(&mut archive, Step::EndBackfill);
+    assert_eq!(read_all(&files, 20), [true; 4]);
+}
+
+#[test]
+fn another_clusters_directory_and_a_later_version_are_refused_and_left_alone() {
+    let mut later = Vec::new();
+    block::put(&mut later, 0, Kind::Label, |out| out.extend(wire::encode(&2u32)));
+    for (files, settings, cause) in [
+        (directory(1, 20, false), Settings { cluster: "other".into(), ..settings() }, "--cluster"),
+        (directory(1, 20, true), Settings { order: Order::Causal, ..settings() }, "--order"),
+        (with_first_file(&later), settings(), "later release"),
+    ] {
+        let before = files.lock().clone();
+        let error = Archive::open(files.clone(), &settings, NOW).err().unwrap();
+        assert!(error.to_string().contains(cause), "{error}");
+        assert_eq!(*files.lock(), before);
+    }
+}
+
+#[test]
+fn the_durable_subscriptions_outlive_damage_to_one_copy() {
+    let files = Arc::default();
+    take(&mut open(&files).0, Step::SaveDurables(b"places".to_vec()));
+    files.lock().get_mut("durables").unwrap()[20] ^= 1;
+    assert_eq!(open(&files).1.durables.unwrap(), b"places");
+    files.lock().get_mut("durables").unwrap().pop();
+    assert!(Archive::open(files, &settings(), NOW).err().unwrap().to_string().contains("damaged"));
+}
+
+/// Every later release must read this.
+#[test]
+fn a_file_of_version_1_has_these_bytes() {
+    let pinned = concat!(
+        "52554d0012000000f08f44b4010672756d6f72640100b0f0f18183898506",
+        "52554d01190000007766d9cd00020015a8a7a6a5a4a3a2a100000100000001000300010101",
+        "52554d012600000081cc39e90102a8a7a6a5a4a3a2a101010000020015a8a7a6a5a4a3a2a101010200000001000300020202",
+        "52554d020f00000075f7463a011e7501a8a7a6a5a4a3a2a1020202",
+        "52554d0322000000f1561f17010672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a102020201020290000000",
+        "00000000",
+    );
+    let written = directory(2, 3, true).lock()[FIRST_FILE].clone();
+    assert_eq!(String::from_iter(written.iter().map(|byte| format!("{byte:02x}"))), pinned);
+    assert_eq!(read_all(&with_first_file(&written), 3), [true; 2]);
+}

@@ -27,8 +27,8 @@ const SEGMENTS: u64 = 16;
 const MAX_SEGMENT_BYTES: u64 = 32 << 20;
 /// However small the files are, as after a crash loop, there are no more than so many for each that would be full.
 const MAX_FILES_PER_SEGMENT: u64 = 64;
-/// After so many bytes or milliseconds, a block begins by saying again where the streams have come to. If the blocks
-/// before it are damaged and the file has no index, that is how their loss shows.
+/// A block begins by saying again where the streams have come to in the block before it, and after so many bytes or
+/// milliseconds, in all blocks since then. If those are damaged and the file has no index, that is how their loss shows.
 const RESTATE_BYTES: u64 = 16 << 10;
 const RESTATE_MILLIS: i64 = 1000;
 
@@ -38,7 +38,8 @@ struct Pen {
     /// Its file, which may not be there yet.
     key: Key,
     length: u64,
-    /// What has been written since the last restatement, and the offset and the date of that.
+    last_block: Ends,
+    /// What has been written since the last full restatement, and the offset and the date of that.
     unstated: Ends,
     stated: (u64, i64),
 }
@@ -131,14 +132,16 @@ impl Writer {
                 restated.iter().for_each(|hole| packing::pack(hole, *zero, out));
                 while written < entries.len() && (written == first || out.len() - start < room) {
                     packing::pack(&entries[written], *zero, out);
-                    pen.unstated.note(&entries[written], *zero);
+                    pen.last_block.note(&entries[written], *zero);
                     written += 1;
                 }
             });
             blocks.push((offset + start as u64..offset + out.len() as u64, first..written));
         }
         // The next try writes over whatever this one has left, so it does not rely on a sync that has failed.
-        files.write(&pen.key.to_string(), offset, out).inspect_err(|_| pen.unstated = Ends::default())?;
+        files
+            .write(&pen.key.to_string(), offset, out)
+            .inspect_err(|_| (pen.last_block, pen.unstated) = Default::default())?;
         pen.length += out.len() as u64;
 
         let mut catalog = self.shared.catalog();
@@ -212,13 +215,11 @@ impl Pen {
     /// they mean nothing.
     fn restate(&mut self, offset: u64, first: &Entry, zero: Time) -> Vec<Entry> {
         let date = packing::pack_date(first.end().date, zero);
-        if offset < self.stated.0 + RESTATE_BYTES && date < self.stated.1.saturating_add(RESTATE_MILLIS) {
-            return Vec::new();
+        let mut ends = std::mem::take(&mut self.last_block);
+        self.unstated.merge(&ends);
+        if offset >= self.stated.0 + RESTATE_BYTES || date >= self.stated.1.saturating_add(RESTATE_MILLIS) {
+            (ends, self.stated) = (std::mem::take(&mut self.unstated), (offset, date));
         }
-        self.stated = (offset, date);
-        std::mem::take(&mut self.unstated)
-            .iter(zero)
-            .map(|(sender, end)| Entry::Hole(Hole::open(sender, end)))
-            .collect()
+        ends.iter(zero).map(|(sender, end)| Entry::Hole(Hole::open(sender, end))).collect()
     }
 }

@@ -1,0 +1,97 @@
+//! The disk of a history, which can be slow, hang, fail, fill up, tear a write and flip a bit.
+
+use std::{
+    io::{self, ErrorKind},
+    ops::Range,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use super::health::Health;
+use crate::protocol::{Archive, ArchiveRead, ArchiveWrite, Files, MemoryFiles};
+
+#[derive(Default)]
+pub struct Faults {
+    pub health: Health,
+    /// The bytes that the disk has room for, if it is nearly full.
+    pub capacity: Option<usize>,
+    /// In a crash: how many more writes succeed, and how much of the next one lands.
+    pub crash: Option<(u32, f64)>,
+}
+
+#[derive(Default)]
+pub struct Drive {
+    pub files: MemoryFiles,
+    pub faults: Mutex<Faults>,
+    /// Whether anything has ever been wrong with it.
+    pub is_flawed: Mutex<bool>,
+}
+
+/// A run's archive, with the jobs that are under way.
+pub struct Archiving {
+    pub archive: Archive,
+    pub drive: Arc<Drive>,
+    pub write: Option<ArchiveWrite>,
+    pub read: Option<ArchiveRead>,
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Drive {
+    pub fn used(&self) -> usize {
+        self.files.lock().values().map(Vec::len).sum()
+    }
+
+    /// Whether a change goes ahead. The error comes with the share of it that lands all the same.
+    fn admit(&self, growth: usize) -> Result<(), (io::Error, f64)> {
+        let mut faults = lock(&self.faults);
+        match &mut faults.crash {
+            Some((0, share)) => return Err((ErrorKind::Interrupted.into(), std::mem::take(share))),
+            Some((left, _)) => *left -= 1,
+            None => {}
+        }
+        match faults.capacity {
+            _ if faults.health == Health::Fails => Err((io::Error::other("the disk fails"), 0.5)),
+            Some(capacity) if growth > 0 && self.used() + growth > capacity => {
+                Err((ErrorKind::StorageFull.into(), 0.0))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Files for Drive {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        self.files.list()
+    }
+
+    fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let fails = lock(&self.faults).health == Health::Fails;
+        if fails { Err(io::Error::other("the disk fails")) } else { self.files.read(name, range) }
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let Err((error, share)) = self.admit(bytes.len()) else {
+            return self.files.write(name, offset, bytes);
+        };
+        let landed = (bytes.len() as f64 * share) as usize;
+        if landed > 0 {
+            // The file's size can run ahead of its content.
+            self.files.write(
+                name,
+                offset,
+                &[&bytes[..landed], &vec![0; (bytes.len() - landed) / 2]].concat(),
+            )?;
+        }
+        Err(error)
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.admit(bytes.len()).map_err(|(error, _)| error).and_then(|()| self.files.replace(name, bytes))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.admit(0).map_err(|(error, _)| error).and_then(|()| self.files.remove(name))
+    }
+}
