@@ -37,7 +37,7 @@ class Reader:
         self._host, self._cursor = host, cursor
         self._command = ["sub", "a", "--json", f"--cursor={cursor}", f"--server={servers}"]
         self.outputs: list[Path] = []
-        host.run(*self._command, "--count=0")
+        subprocess.run([host.binary, *self._command, "--count=0"], capture_output=True, check=True)
         self._start()
 
     def _start(self) -> None:

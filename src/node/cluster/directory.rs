@@ -88,6 +88,7 @@ impl Files for Directory {
         }
         file.write_all_at(bytes, offset)?;
         file.sync_data()?;
+        uncache(&file, offset..offset + bytes.len() as u64);
         if offset == 0 { self.handle.sync_all() } else { Ok(()) }
     }
 
@@ -106,6 +107,22 @@ impl Files for Directory {
             .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 }
+
+/// Takes a file out of the page cache, up to about the end of what has just been `written`. The newest messages are in the
+/// node's memory anyway, and the kernel fills pages that it has just got back much faster than fresh ones.
+#[cfg(target_os = "linux")]
+fn uncache(file: &File, written: Range<u64>) {
+    const STEP_BYTES: u64 = 2 << 20;
+    if let Some(end) =
+        std::num::NonZero::new(written.end / STEP_BYTES * STEP_BYTES).filter(|end| end.get() > written.start)
+    {
+        // It is only advice.
+        let _ = rustix::fs::fadvise(file, 0, Some(end), rustix::fs::Advice::DontNeed);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn uncache(_: &File, _: Range<u64>) {}
 
 fn create_durably(dir: &Path) -> io::Result<()> {
     let dir = std::path::absolute(dir)?;
