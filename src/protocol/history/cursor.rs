@@ -70,7 +70,7 @@ pub enum CursorError {
 pub struct Resolved {
     pub position: Position,
     pub turn: u64,
-    /// The senders that it names and that this node does not know.
+    /// The senders that it names and that this node does not know, sorted.
     pub forgotten: Vec<SenderId>,
     /// Whether it may have missed messages that nobody can count any more.
     pub has_unknown_gap: bool,
@@ -88,7 +88,7 @@ impl Cursor {
         for &sender in position.marks.keys().filter(|&&sender| sender != SenderId::CUTS) {
             let (had, end, is_known) =
                 (position.whole_messages(sender), senders.end(sender), senders.knows(sender));
-            let is_forgotten = !is_known && forgotten.contains(&sender);
+            let is_forgotten = !is_known && forgotten.binary_search(&sender).is_ok();
             marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
             let is_closed = is_known && senders.hold_back.log.get(sender).is_none();
             if is_closed && had == end.mark.messages && end.date < kept_since {
@@ -130,6 +130,10 @@ impl Cursor {
         self.unknown(senders).any(|(_, standing)| standing != Standing::Forgotten)
     }
 
+    pub(super) fn unknown_senders(&self, senders: Senders<'_>) -> usize {
+        self.unknown(senders).count()
+    }
+
     fn unknown(&self, senders: Senders<'_>) -> impl Iterator<Item = (SenderId, Standing)> {
         let unknown = self.0.marks.iter().filter(move |&(&sender, _)| !senders.knows(sender));
         unknown.map(|(&sender, &(_, standing))| (sender, standing))
@@ -153,7 +157,7 @@ impl Cursor {
 
         // Each restart of a whole cluster without disks adds a lot of forgotten senders, so the older lots go at last.
         let is_news = self.has_news_for(senders);
-        let is_crowded = is_news && self.unknown(senders).count() > MAX_FORGOTTEN;
+        let is_crowded = is_news && self.unknown_senders(senders) > MAX_FORGOTTEN;
         let (dropped, forgotten): (Vec<_>, Vec<_>) =
             self.unknown(senders).partition(|&(_, standing)| is_crowded && standing == Standing::Forgotten);
         dropped.iter().for_each(|(sender, _)| _ = position.marks.remove(sender));

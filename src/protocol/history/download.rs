@@ -39,7 +39,9 @@ pub enum Downloaded {
     Entry(Entry),
     Wait,
     Ended(Ending),
-    /// The peer is busy, or silent.
+    /// The peer has no room for it now.
+    Refused,
+    /// The peer is silent.
     Failed,
 }
 
@@ -53,6 +55,7 @@ struct Download {
     last_read: Time,
     due: Time,
     silences: u32,
+    is_refused: bool,
 
     /// The pieces on their way, with the times at which they were asked for, and those that have come.
     flying: BTreeMap<u32, Time>,
@@ -95,6 +98,7 @@ impl Downloads {
             last_read: now,
             due: now,
             silences: 0,
+            is_refused: false,
             flying: BTreeMap::new(),
             arrived: BTreeMap::new(),
             consumed: 0,
@@ -129,7 +133,9 @@ impl Downloads {
     }
 
     pub fn handle_refusal(&mut self, from: SenderId, session: u32) {
-        self.0.retain(|&other, download| (other, download.peer) != (session, from));
+        if let Some(download) = self.0.get_mut(&session).filter(|download| download.peer == from) {
+            (download.is_refused, download.due) = (true, Time::NEVER);
+        }
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &Peers) {
@@ -144,7 +150,11 @@ impl Downloads {
     }
 
     pub fn poll(&mut self, now: Time, session: u32) -> Downloaded {
-        self.0.get_mut(&session).map_or(Downloaded::Failed, |download| download.poll(now))
+        match self.0.get_mut(&session) {
+            Some(download) if download.is_refused => Downloaded::Refused,
+            Some(download) => download.poll(now),
+            None => Downloaded::Failed,
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, time::Duration};
 use tracing::debug;
 
 use super::{
-    download::{Downloaded, Downloads},
+    download::{Downloaded, Downloads, PATIENCE},
     position::{Position, Verdict},
 };
 use crate::{
@@ -77,11 +77,16 @@ struct Round {
 pub struct Fetch {
     needs: BTreeMap<SenderId, Hole>,
     /// Whether it must also read some peer's history to its end.
-    is_vague: bool,
+    pub is_vague: bool,
     round: Option<Round>,
     attempt: Option<Attempt>,
     next_round: Time,
     last_progress: Time,
+    /// Since when it has asked in vain. The time in which it was not polled, or a peer was too busy, does not count.
+    pub in_vain_since: Time,
+    last_poll: Time,
+    /// Whether this node's own disk may have what is needed, but cannot be read.
+    pub is_beside_disk: bool,
 }
 
 impl Fetch {
@@ -93,6 +98,9 @@ impl Fetch {
             attempt: None,
             next_round: now,
             last_progress: now,
+            in_vain_since: now,
+            last_poll: now,
+            is_beside_disk: false,
         };
         holes.into_iter().for_each(|hole| fetch.add(hole));
         fetch
@@ -129,6 +137,10 @@ impl Fetch {
     }
 
     pub fn poll(&mut self, remote: &mut Remote<'_>, position: &Position) -> Fetched {
+        let now = remote.env.clock.now;
+        if now.since(std::mem::replace(&mut self.last_poll, now)) > PATIENCE * 2 {
+            self.in_vain_since = now;
+        }
         loop {
             while let Some(need) =
                 self.needs.first_entry().filter(|need| position.covers(*need.key(), need.get().end.mark))
@@ -163,7 +175,10 @@ impl Fetch {
             Downloaded::Wait => return Some(Fetched::Wait),
             end => {
                 let is_current = matches!(end, Downloaded::Ended(Ending::Current)) && !attempt.has_stopped;
-                round.is_open |= is_current || matches!(end, Downloaded::Failed);
+                round.is_open |= is_current || matches!(end, Downloaded::Failed | Downloaded::Refused);
+                if matches!(end, Downloaded::Refused) {
+                    self.in_vain_since = now;
+                }
                 self.is_vague &= !is_current;
                 self.close(remote);
                 return None;
@@ -197,7 +212,7 @@ impl Fetch {
             self.close(remote);
             return None;
         };
-        (round.has_progressed, self.last_progress) = (true, now);
+        (round.has_progressed, self.last_progress, self.in_vain_since) = (true, now, now);
         Some(Fetched::Entry(next))
     }
 
@@ -209,9 +224,10 @@ impl Fetch {
         self.next_round = clock.now;
         let round =
             self.round.get_or_insert_with(|| Round { candidates: candidates(peers), ..Round::default() });
-        let waited = clock.watched(self.last_progress);
+        let waited = clock.watched(self.in_vain_since);
         let may_wait = waited < remote.search_time.max(MIN_SEARCH);
-        let is_in_doubt = round.is_open || !remote.is_informed || may_be_out_of_reach(clock, peers);
+        let is_in_doubt =
+            round.is_open || self.is_beside_disk || !remote.is_informed || may_be_out_of_reach(clock, peers);
 
         let (peer, lenient) = match (round.candidates.pop(), round.best) {
             (Some(peer), _) => (peer, 0),
@@ -236,7 +252,9 @@ impl Fetch {
         };
         debug!(%peer, lenient, needs = self.needs.len(), "history: asking a peer");
         let session = remote.downloads.open(remote.env, peer, position);
-        round.is_open |= session.is_none();
+        if session.is_none() {
+            (round.is_open, self.in_vain_since) = (true, remote.env.clock.now);
+        }
         self.attempt =
             session.map(|session| Attempt { peer, session, entry: None, lenient, has_stopped: false });
         None

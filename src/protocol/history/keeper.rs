@@ -31,6 +31,8 @@ use crate::{
     wire::{self, Frame, Nack, SenderId},
 };
 
+/// Of all readers together. Clients say what is in a cursor, so it needs a limit of its own.
+const MAX_UNKNOWN_SENDERS: usize = 1 << 20;
 const MAX_READERS: usize = 4096;
 /// A peer is given records from before this node's start only if it was running then, or nearly. Their dates rest on the
 /// wall clock, so an error in that can cost the peer a gap, but cannot make it pass over a message in silence.
@@ -228,6 +230,13 @@ impl History {
         }
         self.walks += 1;
         let reader = Reader::new(self.walks, opening, self.senders(hold_back), self.has_turns);
+        if self.readers.values().chain([&reader]).map(Reader::unknown_senders).sum::<usize>()
+            > MAX_UNKNOWN_SENDERS
+        {
+            return Err(Refusal::Impossible(format!(
+                "the cursors on this node name over {MAX_UNKNOWN_SENDERS} senders that it does not know; try again later"
+            )));
+        }
         self.readers.insert(ReaderId(self.walks), reader);
         Ok(ReaderId(self.walks))
     }

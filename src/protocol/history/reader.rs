@@ -78,6 +78,8 @@ pub struct Reader {
     walk: Walk,
     /// With whether it is for what comes before the tail.
     fetch: Option<(Fetch, bool)>,
+    /// That of a fetch which has ended so that the disk could be tried again, until an entry comes.
+    in_vain_since: Option<Time>,
     /// Entries that come before any from the walk or the fetch.
     pending: Vec<Entry>,
     assembler: Assembler,
@@ -100,6 +102,7 @@ impl Reader {
             forgotten: Vec::new(),
             walk: Walk::new(id),
             fetch: None,
+            in_vain_since: None,
             pending: Vec::new(),
             assembler: Assembler::default(),
             has_turns,
@@ -119,6 +122,11 @@ impl Reader {
 
     pub fn is_resolved(&self) -> bool {
         self.unresolved.is_none()
+    }
+
+    /// The senders that only its cursor knows of.
+    pub fn unknown_senders(&self) -> usize {
+        self.unresolved.as_ref().map_or(self.forgotten.len(), Cursor::senders)
     }
 
     pub fn fetch(&self) -> Option<&Fetch> {
@@ -182,6 +190,13 @@ impl Reader {
             if let Some(entry) = self.pending.pop() {
                 return Ok(entry);
             }
+            if let Some((mut fetch, _)) =
+                self.fetch.take_if(|(fetch, _)| fetch.is_beside_disk && !local.has_unreadable_disk())
+            {
+                fetch.close(remote);
+                self.in_vain_since = Some(fetch.in_vain_since);
+                self.walk.is_vague |= fetch.is_vague;
+            }
             if let Some((fetch, is_before_tail)) = &mut self.fetch {
                 match fetch.poll(remote, &self.position) {
                     Fetched::Entry(entry) => return Ok(entry),
@@ -196,7 +211,9 @@ impl Reader {
             match self.walk.next(local, &mut self.position) {
                 Next::Entry(entry) => return Ok(entry),
                 Next::Lack(lack) => {
-                    let fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.is_vague);
+                    let mut fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.is_vague);
+                    fetch.is_beside_disk = lack.is_before_tail && local.has_unreadable_disk();
+                    fetch.in_vain_since = self.in_vain_since.unwrap_or(fetch.in_vain_since);
                     self.fetch = Some((fetch, lack.is_before_tail));
                 }
                 Next::Yield => return Err(true),
@@ -214,6 +231,7 @@ impl Reader {
         let is_wanted = matches!(entry, Entry::Hole(_))
             && (self.begun.contains(&sender) || matches!(self.position.judge(&entry), Verdict::Lacking(_)));
         self.position.pass(&entry);
+        self.in_vain_since = None;
         match entry {
             Entry::Record { record, turn, .. } => self.unpack(&record, turn, had),
             Entry::Hole(hole) => {

@@ -79,7 +79,7 @@ impl Uploads {
                     parts.insert(part.number, part.bytes);
                 }
                 let is_whole = parts.len() == usize::from(part.count);
-                let bytes = is_whole.then(|| Vec::from_iter(parts.values().flatten().copied()));
+                let bytes = is_whole.then(|| Vec::from_iter(std::mem::take(parts).into_values().flatten()));
                 if let Some(request) = bytes.and_then(|bytes| wire::decode(&bytes)) {
                     *state = State::Answering(Box::new(Answering {
                         position: Position::from_request(request, &env.clock),
@@ -105,8 +105,11 @@ impl Uploads {
         answering.pieces.drain(..answering.pieces.partition_point(|piece| piece.number < received));
         let most =
             answering.pieces.front().map_or(answering.made, |first| first.number).saturating_add(MAX_SPAN);
+        let mut budget = MAX_SPAN;
         for (first, count) in ranges {
-            let end = first.saturating_add(count.into()).min(most);
+            let count = budget.min(count.into());
+            budget -= count;
+            let end = first.saturating_add(count).min(most);
             answering.send_again(&mut env.outbox, from, first, end);
             answering.wanted = answering.wanted.max(end);
         }
@@ -159,6 +162,8 @@ impl Answering {
                 }
                 match self.walk.next(local, &mut self.position) {
                     Next::Entry(entry) => self.pack(entry),
+                    // Silence keeps the peer in doubt, where holes would have it give up.
+                    Next::Lack(_) if local.has_unreadable_disk() => return false,
                     Next::Lack(lack) => lack.holes.into_iter().for_each(|hole| self.pack(Entry::Hole(hole))),
                     Next::Backfilling => self.ending = Some(Ending::Backfilling),
                     Next::End if self.walk.has_reached(self.tail_end) => {}

@@ -20,6 +20,13 @@ pub struct Local<'a> {
     pub disk: Option<&'a mut Disk>,
 }
 
+impl Local<'_> {
+    /// Whether a disk may have what the walks find lacking.
+    pub fn has_unreadable_disk(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| !disk.is_readable)
+    }
+}
+
 pub enum Next {
     /// The next record, or a hole that the position must take. The caller moves past it.
     Entry(Entry),

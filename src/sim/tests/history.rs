@@ -276,3 +276,44 @@ fn even_the_very_first_cursor_of_a_cluster_names_a_sender() {
     });
     assert_eq!(cursor.unwrap().senders(), 1);
 }
+
+/// Only run 0 has a disk, and with it the messages that follow the follower's place.
+fn history_on_one_disk(count: usize) -> (World, usize) {
+    let brief = |host| Settings { retain: secs(20), ..if host == 0 { on_disk(host) } else { node(host) } };
+    let mut world = cluster(2, Conditions::default(), brief);
+    let follower = world.place_follower(0);
+    world.publish(0, vec![1000; count]);
+    world.run_for(secs(60));
+    (world, follower)
+}
+
+#[test]
+fn a_disk_that_cannot_be_read_for_a_while_costs_no_reader_a_gap() {
+    for (health, run) in [(Health::Fails, 0), (Health::Hangs, 0), (Health::Fails, 1)] {
+        let (mut world, follower) = history_on_one_disk(2);
+        world.set_drive_health(0, health);
+        world.follow(follower, run);
+        world.run_for(secs(12));
+        world.mend_drives();
+        world.expect_read(follower, &["0:1", "0:2"]);
+    }
+}
+
+#[test]
+fn a_disk_that_stays_unreadable_ends_in_a_gap() {
+    let (mut world, follower) = history_on_one_disk(2);
+    world.set_drive_health(0, Health::Fails);
+    world.follow(follower, 0);
+    world.expect_read(follower, &["0:1-2"]);
+}
+
+#[test]
+fn more_readers_than_a_peer_has_room_for_wait_their_turn() {
+    let (mut world, first) = history_on_one_disk(400);
+    world.network.conditions = links(1);
+    let followers = Vec::from_iter((0..20).map(|_| world.fork_follower(first)));
+    followers.iter().for_each(|&follower| world.follow(follower, 1));
+    world.expect(secs(300), "all have read all", |world| {
+        followers.iter().all(|&follower| world.history.followings[follower].acts.len() == 400)
+    });
+}

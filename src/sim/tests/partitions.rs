@@ -239,3 +239,30 @@ fn a_hole_that_has_grown_is_given_up_only_as_far_as_it_was_waited_for() {
     world.network.heal();
     world.expect_promises_but(Order::Fifo, &[Excuse::Expired]);
 }
+
+#[test]
+fn a_search_for_a_streams_start_does_not_stay_with_a_newcomer_that_has_later_records() {
+    let mut world = World::new(1, Conditions::default());
+    world.network.sides = vec![0, 1, 0];
+    world.start(node(0), &[]);
+    world.start(node(1), &[0, 2]);
+    world.run_for(secs(1));
+    world.publish(0, [10]);
+    world.run_for(secs(30));
+    world.start(node(2), &[0]);
+    world.run_for(secs(2));
+    world.publish(0, [10]);
+    world.run_for(secs(1));
+    // Run 1 hears of the stream from the newcomer, which is the only peer that it can ask for now.
+    world.network.sides = vec![0, 1, 2];
+    world.run_for(secs(30));
+    world.network.sides = vec![0, 1, 1];
+    world.withhold(|datagram| !headers_of(datagram).is_empty());
+    world.run_for(secs(20));
+    world.tap = None;
+    assert!(world.run_until(secs(10), millis(1), |world| world.history.diaries[1].holdings.len() == 1));
+    world.run_for(millis(20));
+    world.network.heal();
+    world.with_core(0, |core, now| core.set_seeds(now, vec![address(1)]));
+    world.expect_promises(Order::Fifo);
+}
