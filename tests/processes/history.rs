@@ -44,6 +44,7 @@ fn sub_fails_over_and_its_cursor_is_exact_after_a_signal() {
     let mut reader =
         Process::spawn(&mut rumord(&format!("sub a --cursor {} --server {servers}", cursor.display())));
     reader.await_log("subscribed");
+    nodes[0].run(&format!("sub b --cursor {}", cursor.display())).fails_with(&["a file of its own"]);
     publish(&nodes[0], 0..100);
     nodes[2].signal(Signal::KILL);
     Process::run(&mut nodes[0].tool("pub a"), lines(100..200).as_bytes()).succeeds();
@@ -122,6 +123,7 @@ fn a_history_is_for_one_node_of_one_cluster() {
     drop(node);
     start("--cluster other").fails_with(&["another cluster's", "--cluster"]);
     start("--order causal").fails_with(&["another cluster's", "--order"]);
+    NodeProcess::start(&format!("--data-dir {}", directory.path().display())).await_log("are not used");
     Process::run(&mut NodeProcess::command("--retain-disk 1GB"), b"").fails_with(&["--data-dir"]);
 }
 

@@ -1,6 +1,7 @@
 //! Keeps a cursor file current. Each save is synced, so that is done on a thread of its own.
 
 use std::{
+    fs::{self, File, TryLockError},
     io,
     path::{Path, PathBuf},
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
@@ -39,6 +40,22 @@ impl State {
     fn is_settled(&self) -> bool {
         self.failure.is_some() || self.saved == self.latest
     }
+}
+
+/// Keeps other readers off a cursor file, since each would move the place past what the other has yet to read. The file
+/// itself is replaced at each save, so the lock is on one beside it.
+pub fn lock(path: &Path) -> Outcome<File> {
+    let mut lock_path = fs::canonicalize(path).unwrap_or_else(|_| path.into()).into_os_string();
+    lock_path.push(".lock");
+    let cannot = |error| format!("cannot write beside the cursor file {path:?}: {error}");
+    let file = File::create(lock_path).map_err(cannot)?;
+    file.try_lock().map_err(|error| match error {
+        TryLockError::Error(error) => cannot(error),
+        TryLockError::WouldBlock => {
+            format!("another `rumord sub` uses the cursor file {path:?}; give each a file of its own")
+        }
+    })?;
+    Ok(file)
 }
 
 #[derive(Clone, Default)]

@@ -69,6 +69,7 @@ struct Subscriber<'a> {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
+    let _lock = args.cursor.as_deref().map(bookmark::lock).transpose()?;
     let place = args.cursor.as_ref().map(Cursor::load).transpose()?.flatten();
     // With a place of its own it loses nothing in going to another node.
     let fails_over =

@@ -2,6 +2,8 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
+use tracing::warn;
+
 use super::{
     directory::Directory,
     worker::{Worker, open_in_time},
@@ -23,6 +25,16 @@ const BYTES_PER_SECOND_OF_OPENING: u64 = 1 << 30;
 pub struct ArchiveThreads {
     writer: Worker<ArchiveWrite>,
     reader: Worker<ArchiveRead>,
+}
+
+/// For a node without `--retain-disk`, which may have lost that flag by mistake.
+pub fn warn_of_unused_history(data_dir: &Path) {
+    let path = data_dir.join(SUBDIRECTORY);
+    if path.exists() {
+        warn!(
+            "the history and the durable subscriptions in {path:?} are not used; add --retain-disk, or delete that"
+        );
+    }
 }
 
 impl ArchiveThreads {

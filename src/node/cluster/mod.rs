@@ -8,7 +8,7 @@ mod store;
 mod worker;
 
 pub use self::{
-    archive::ArchiveThreads,
+    archive::{ArchiveThreads, warn_of_unused_history},
     gossip::Gossip,
     resolver::{Lookup, Resolver},
     store::Store,

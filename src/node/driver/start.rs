@@ -11,7 +11,7 @@ use crate::{
         base::{Clocks, Config, Credentials, Error, Source, bind_error},
         bridge::{Inbox, Intake},
         clients::Clients,
-        cluster::{ArchiveThreads, Gossip, Lookup, Resolver, Store},
+        cluster::{ArchiveThreads, Gossip, Lookup, Resolver, Store, warn_of_unused_history},
         monitoring::{Http, Telemetry},
         requests::{Addresses, Requests},
     },
@@ -54,6 +54,9 @@ impl Driver {
             (store, settings.voter_state) = (Some(opened), state);
         }
         let archive_dir = config.data_dir.as_deref().filter(|_| config.retain_disk.is_some());
+        if let (Some(dir), None) = (&config.data_dir, archive_dir) {
+            warn_of_unused_history(dir);
+        }
         let archive =
             settings.has_archive().then(|| ArchiveThreads::open(archive_dir, &settings, start, &inbox));
         let (archive, opened) = archive.transpose()?.unzip();

@@ -45,8 +45,9 @@ impl Cursor {
         draft_path.push(".new");
         let draft_path = PathBuf::from(draft_path);
         let mut draft = File::create(&draft_path)?;
-        draft.write_all(format!("{self}\n").as_bytes())?;
-        draft.sync_data()?;
-        fs::rename(draft_path, path)
+        let written = draft.write_all(format!("{self}\n").as_bytes()).and_then(|()| draft.sync_data());
+        written
+            .and_then(|()| fs::rename(&draft_path, path))
+            .inspect_err(|_| drop(fs::remove_file(&draft_path)))
     }
 }

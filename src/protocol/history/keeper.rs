@@ -356,10 +356,10 @@ impl History {
             Answer::Written { failure, extent } => archiver.end_write(now, failure, extent),
             Answer::Walk { walk, chunk } => {
                 let chunk = archiver.disk.end_read(now, chunk);
-                if chunk.as_ref().is_some_and(|chunk| chunk.has_met_damage) {
+                if let Some(file) = chunk.as_ref().and_then(|chunk| chunk.damaged) {
                     let dir = &self.data_dir;
                     env.monitor.warn(now, Subject::DamagedHistory, || {
-                        format!("the history in --data-dir {dir} is damaged in places; the peers are asked for those")
+                        format!("history/{file} in --data-dir {dir} is damaged or gone; the peers are asked for what it lacks")
                     });
                 }
                 archiver.disk.keep_chunk(walk, chunk);

@@ -70,7 +70,8 @@ pub struct Chunk {
     pub entries: Vec<Entry>,
     /// Where to go on, unless there is no more to read.
     pub next: Option<Key>,
-    pub has_met_damage: bool,
+    /// The file, if some of it was damaged.
+    pub damaged: Option<Key>,
 }
 
 /// How much an archive has.

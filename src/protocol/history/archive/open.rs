@@ -47,6 +47,11 @@ impl Archive {
         for (name, size) in files.list()? {
             let Some(key) = Key::parse(&name) else { continue };
             let (segment, its_label) = Segment::load(&*files, key, size)?;
+            if segment.pages.is_some() && size > segment.summary.length {
+                warn!(
+                    "the history's file {name:?} ends in a torn write or damage; the peers are asked for what that held"
+                );
+            }
             let wall_zero =
                 its_label.map(|bytes| Ok::<_, io::Error>(check(&label, &bytes)?.0.wall_zero)).transpose()?;
             latest = latest.max((segment.summary.ends.latest().unwrap_or(0), wall_zero));

@@ -83,7 +83,7 @@ impl Reader {
                 chunk.entries.append(&mut entries);
                 // After a sound page these mean nothing. After a damaged one they say what is missing.
                 chunk.entries.extend(holes(&page.ends, position, zero));
-                chunk.has_met_damage |= !is_whole;
+                chunk.damaged = chunk.damaged.or((!is_whole).then_some(key));
                 bytes += page.range.end - page.range.start;
                 if bytes >= CHUNK_BYTES {
                     break;

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::Entry,
+        delivery::{Entry, Hole},
         history::packing::{self, pack_date, unpack_date},
         log::Checkpoint,
         settings::Order,
@@ -202,15 +202,27 @@ impl Segment {
 }
 
 impl Page {
-    /// Its entries, and whether that is all. They end at the first damage.
+    /// Its entries, and whether that is all. Where sound blocks follow damage, holes before them show all that it has cost.
     pub fn read(&self, files: &dyn Files, key: Key, zero: Time) -> io::Result<(Vec<Entry>, bool)> {
         let bytes = files.read(&key.to_string(), self.range.clone())?;
-        let (mut entries, mut at) = (Vec::new(), self.range.start);
-        while let Some(block) = block::first(&bytes[(at - self.range.start) as usize..], at) {
+        let (mut entries, mut at, mut breaks) = (Vec::new(), self.range.start, Vec::new());
+        for block in block::all(&bytes, at) {
+            breaks.extend((block.range.start != at).then_some(entries.len()));
             entries.append(&mut unpack_all(block.payload, zero));
             at = block.range.end;
         }
-        Ok((entries, at == self.range.end))
+        for &next in breaks.iter().rev() {
+            let hole = |(sender, end)| match entries[next..].iter().find(|entry| entry.sender() == sender) {
+                Some(Entry::Record { record, date, .. }) => {
+                    Hole::open(sender, Checkpoint::at(record.header.after, *date))
+                }
+                Some(Entry::Hole(hole)) => *hole,
+                None => Hole::open(sender, end),
+            };
+            let holes = Vec::from_iter(self.ends.iter(zero).map(hole).map(Entry::Hole));
+            entries.splice(next..next, holes);
+        }
+        Ok((entries, breaks.is_empty() && at == self.range.end))
     }
 }
 

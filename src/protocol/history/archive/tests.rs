@@ -95,7 +95,7 @@ fn a_file_that_is_torn_anywhere_keeps_its_whole_writes() {
 }
 
 #[test]
-fn a_flipped_bit_anywhere_in_a_sealed_file_leaves_records_intact_or_a_hole() {
+fn a_flipped_bit_anywhere_in_a_sealed_file_costs_at_most_its_block_and_leaves_a_hole() {
     let whole = directory(3, 20, true).lock()[FIRST_FILE].clone();
     let mut with_holes = 0;
     for at in 0..whole.len() {
@@ -103,6 +103,7 @@ fn a_flipped_bit_anywhere_in_a_sealed_file_leaves_records_intact_or_a_hole() {
         damaged[at] ^= 1 << (at % 8);
         let found = read_all(&with_first_file(&damaged), 20);
         assert_eq!(found.len(), 3, "{at}");
+        assert!(found.iter().filter(|&&is_read| is_read).count() >= 2, "{at}");
         with_holes += usize::from(found.contains(&false));
     }
     assert!((1..whole.len()).contains(&with_holes));
