@@ -152,6 +152,8 @@ impl Queries {
             }
             let timeout =
                 wave.iter().map(|&id| peering.timeout(id)).max().unwrap_or(Duration::from_millis(2));
+            // A member that has once answered late, as after a freeze, must not use up all the patience in one wave.
+            let timeout = timeout.min(query.goal.patience() / 4);
             query.next_wave = now + timeout.max(age / 16).min(query.goal.patience() - age);
             query.awaited = wave.len();
             self.questions += if is_for_requests { wave.len() as u32 } else { 0 };
