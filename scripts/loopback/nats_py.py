@@ -45,7 +45,8 @@ async def check(node_a: str, node_b: str, token: str) -> None:
 async def check_durable(publisher: Client, worker: Client) -> None:
     """Far more messages than the client has room for, and a subscription that ends half-way."""
     subject, received = "$RUMORD.durable.py.jobs.*", []
-    await (await worker.subscribe(subject)).drain()
+    await (await worker.subscribe(subject)).unsubscribe()
+    await worker.flush()
     for number in range(6000):
         await publisher.publish("jobs.a", b"%d" % number)
     for _ in range(2):
