@@ -294,3 +294,14 @@ fn a_thousand_nodes_with_a_hundred_thousand_subscriptions_tell_each_other_little
     println!("no responders after {took:?}");
     assert!(plain.max(after) < 2 * idle);
 }
+
+#[test]
+fn a_request_gets_its_503_just_after_the_network_was_slow() {
+    let mut world = services(16, Conditions::default(), ordered(Order::Total, 16));
+    world.network.conditions.delay = millis(700);
+    world.run_for(secs(8));
+    world.network.conditions.delay = millis(10);
+    world.run_for(millis(1600));
+    (0..16).for_each(|run| world.publish(run, [10]));
+    world.expect(secs(3), "all are told", |world| world.history.unmatched.len() == 16);
+}
