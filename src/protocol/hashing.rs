@@ -4,6 +4,9 @@ use rand::{Rng, RngExt};
 
 use crate::wire::{BUCKETS, SenderId};
 
+/// The most rows in answer to one comparison.
+const MAX_ROWS: usize = 512;
+
 /// The finaliser of SplitMix64: a bijection in which every bit stirs every other.
 pub fn mix(mut x: u64) -> u64 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -16,7 +19,7 @@ pub fn mix(mut x: u64) -> u64 {
 pub struct Buckets([u32; BUCKETS]);
 
 impl Buckets {
-    pub fn of(sender: SenderId) -> usize {
+    fn of(sender: SenderId) -> usize {
         (sender.0 % BUCKETS as u64) as usize
     }
 
@@ -32,19 +35,26 @@ impl Buckets {
     pub fn hashes(&self) -> [[u8; 4]; BUCKETS] {
         self.0.map(u32::to_le_bytes)
     }
-}
 
-/// The most rows in answer to one comparison.
-const MAX_ROWS: usize = 512;
-
-/// If there are too many rows, a random range of them, mostly whole buckets: those then match,
-/// and leave the room to others next time.
-pub fn some_buckets(rng: &mut impl Rng, mut senders: Vec<SenderId>) -> Vec<SenderId> {
-    if senders.len() > MAX_ROWS {
-        senders.sort_unstable_by_key(|&sender| (Buckets::of(sender), sender));
-        let first = rng.random_range(0..senders.len());
-        senders.rotate_left(first);
-        senders.truncate(MAX_ROWS);
+    /// Those of the table's `senders` whose bucket has another hash at a peer.
+    ///
+    /// If they are too many, it is a random range of them, mostly whole buckets: those then match, and leave the room to
+    /// others next time.
+    pub fn rows_that_differ(
+        &self,
+        rng: &mut impl Rng,
+        senders: impl Iterator<Item = SenderId>,
+        theirs: &[[u8; 4]; BUCKETS],
+    ) -> Vec<SenderId> {
+        let ours = self.hashes();
+        let mut rows =
+            Vec::from_iter(senders.filter(|&sender| ours[Self::of(sender)] != theirs[Self::of(sender)]));
+        if rows.len() > MAX_ROWS {
+            rows.sort_unstable_by_key(|&sender| (Self::of(sender), sender));
+            let first = rng.random_range(0..rows.len());
+            rows.rotate_left(first);
+            rows.truncate(MAX_ROWS);
+        }
+        rows
     }
-    senders
 }

@@ -66,6 +66,13 @@ pub enum Reading {
     Yield,
 }
 
+/// Why there is no next entry.
+enum Pause {
+    /// It has worked for long enough, and wants to go on at once.
+    Yield,
+    Wait,
+}
+
 pub struct Reader {
     /// Until this node can tell what it means.
     unresolved: Option<Cursor>,
@@ -174,8 +181,8 @@ impl Reader {
                     break;
                 }
                 Ok(entry) => self.take(entry),
-                Err(true) => break,
-                Err(false) => return None,
+                Err(Pause::Yield) => break,
+                Err(Pause::Wait) => return None,
             };
             if reading.is_some() {
                 return reading;
@@ -184,8 +191,7 @@ impl Reader {
         Some(Reading::Yield)
     }
 
-    /// The error says whether to try again at once.
-    fn next_entry(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Result<Entry, bool> {
+    fn next_entry(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Result<Entry, Pause> {
         loop {
             if let Some(entry) = self.pending.pop() {
                 return Ok(entry);
@@ -200,7 +206,7 @@ impl Reader {
             if let Some((fetch, is_before_tail)) = &mut self.fetch {
                 match fetch.poll(remote, &self.position) {
                     Fetched::Entry(entry) => return Ok(entry),
-                    Fetched::Wait => return Err(false),
+                    Fetched::Wait => return Err(Pause::Wait),
                     Fetched::Done(left) => {
                         self.walk.takes_floor = *is_before_tail && !left.is_empty();
                         (self.pending, self.fetch) = (left.into_iter().map(Entry::Hole).collect(), None);
@@ -216,11 +222,11 @@ impl Reader {
                     fetch.in_vain_since = self.in_vain_since.unwrap_or(fetch.in_vain_since);
                     self.fetch = Some((fetch, lack.is_before_tail));
                 }
-                Next::Yield => return Err(true),
-                Next::Wait | Next::Backfilling => return Err(false),
+                Next::Yield => return Err(Pause::Yield),
+                Next::Wait | Next::Backfilling => return Err(Pause::Wait),
                 Next::End => {
                     self.position.is_seeking = false;
-                    return Err(false);
+                    return Err(Pause::Wait);
                 }
             }
         }

@@ -6,18 +6,15 @@
 
 use std::time::Duration;
 
-use rand::Rng;
-
 use crate::{
     protocol::{
         env::Env,
-        hashing::{Buckets, some_buckets},
         log::{Checkpoint, Tombstones},
         peers::{Peers, Roster},
         repair::SUMMARY_INTERVAL,
         time::Time,
     },
-    wire::{BUCKETS, Frame, Head, SenderId},
+    wire::{BUCKETS, Frame, SenderId},
 };
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(250);
@@ -74,22 +71,10 @@ impl Watermarks {
         mutual: bool,
         theirs: &[[u8; 4]; BUCKETS],
     ) {
-        let rows = self.rows_that_differ(&mut env.rng, theirs);
-        let heads = rows.map(|(sender, end)| Head { sender, mark: end.mark, age: env.clock.age(end.date) });
-        env.outbox.send_list(roster.path(from), heads.collect(), Frame::Watermarks);
+        let heads = self.table.rows_that_differ(&mut env.rng, &env.clock, theirs);
+        env.outbox.send_list(roster.path(from), heads, Frame::Watermarks);
         if mutual {
             self.send_hashes(env, roster, from, false);
         }
-    }
-
-    fn rows_that_differ<R: Rng>(
-        &self,
-        rng: &mut R,
-        theirs: &[[u8; 4]; BUCKETS],
-    ) -> impl Iterator<Item = (SenderId, Checkpoint)> + use<'_, R> {
-        let ours = self.table.buckets().hashes();
-        let differs = |sender: &SenderId| ours[Buckets::of(*sender)] != theirs[Buckets::of(*sender)];
-        let senders = some_buckets(rng, self.table.senders().filter(differs).collect());
-        senders.into_iter().filter_map(|sender| Some((sender, self.table.get(sender)?)))
     }
 }

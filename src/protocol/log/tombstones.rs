@@ -3,12 +3,16 @@
 
 use std::collections::BTreeSet;
 
+use rand::Rng;
 use rustc_hash::FxHashMap;
 
 use super::checkpoints::Checkpoint;
 use crate::{
-    protocol::{hashing::Buckets, time::Time},
-    wire::SenderId,
+    protocol::{
+        hashing::Buckets,
+        time::{Clock, Time},
+    },
+    wire::{BUCKETS, Head, SenderId},
 };
 
 pub const MAX_TOMBSTONES: usize = 65_536;
@@ -52,6 +56,18 @@ impl Tombstones {
 
     pub fn buckets(&self) -> &Buckets {
         &self.buckets
+    }
+
+    /// The answer to a peer that has sent the hashes of its own table.
+    pub fn rows_that_differ(
+        &self,
+        rng: &mut impl Rng,
+        clock: &Clock,
+        theirs: &[[u8; 4]; BUCKETS],
+    ) -> Vec<Head> {
+        let head =
+            |sender| self.get(sender).map(|end| Head { sender, mark: end.mark, age: clock.age(end.date) });
+        self.buckets.rows_that_differ(rng, self.senders(), theirs).into_iter().filter_map(head).collect()
     }
 
     pub fn horizon(&self) -> Time {

@@ -12,7 +12,7 @@ use super::profiles;
 use crate::{
     protocol::{
         env::Env,
-        hashing::{Buckets, some_buckets},
+        hashing::Buckets,
         log::Log,
         outbox::Outbox,
         peers::{Peers, Roster},
@@ -177,29 +177,20 @@ pub fn handle_compare(
     mutual: bool,
     theirs: &[[u8; 4]; BUCKETS],
 ) {
-    let ours = buckets(roster, log, table).hashes();
-    let differs = |sender: &SenderId| ours[Buckets::of(*sender)] != theirs[Buckets::of(*sender)];
-    let senders: Vec<_> = match table {
-        Table::Members => roster.iter().map(|peer| peer.id).filter(differs).collect(),
-        Table::Heads => log.iter().map(|(sender, _)| sender).filter(differs).collect(),
-        Table::Tombstones => log.tombstones().senders().filter(differs).collect(),
-    };
-    let rows = some_buckets(&mut env.rng, senders).into_iter();
+    let (Env { rng, clock, outbox, .. }, path) = (&mut *env, roster.path(from));
     match table {
         Table::Members => {
-            let entries = rows.filter_map(|id| Some(roster.get(id)?.entry(env.clock.now))).collect();
-            env.outbox.send_list(roster.path(from), entries, Frame::Members);
+            let rows = roster.buckets().rows_that_differ(rng, roster.iter().map(|peer| peer.id), theirs);
+            let entries = rows.into_iter().filter_map(|id| Some(roster.get(id)?.entry(clock.now))).collect();
+            outbox.send_list(path, entries, Frame::Members);
         }
         Table::Heads => {
-            let heads = rows.filter_map(|sender| log.head(env.clock.now, sender)).collect();
-            env.outbox.send_list(roster.path(from), heads, Frame::Heads);
+            let rows = log.heads().rows_that_differ(rng, log.iter().map(|(sender, _)| sender), theirs);
+            let heads = rows.into_iter().filter_map(|sender| log.head(clock.now, sender)).collect();
+            outbox.send_list(path, heads, Frame::Heads);
         }
         Table::Tombstones => {
-            let ends = rows.filter_map(|sender| Some((sender, log.tombstones().get(sender)?)));
-            let ends = ends
-                .map(|(sender, end)| Head { sender, mark: end.mark, age: env.clock.age(end.date) })
-                .collect();
-            env.outbox.send_list(roster.path(from), ends, Frame::Tombstones);
+            outbox.send_list(path, log.tombstones().rows_that_differ(rng, clock, theirs), Frame::Tombstones);
         }
     }
     if mutual {

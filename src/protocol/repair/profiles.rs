@@ -6,7 +6,6 @@ use tracing::debug;
 
 use crate::{
     protocol::{
-        hashing::{Buckets, some_buckets},
         outbox::Outbox,
         peers::{Peer, Peers, Roster},
     },
@@ -70,9 +69,7 @@ pub fn handle_compare(
     mutual: bool,
     theirs: &[[u8; 4]; BUCKETS],
 ) {
-    let ours = roster.profile_buckets().hashes();
-    let differs = |id: &SenderId| ours[Buckets::of(*id)] != theirs[Buckets::of(*id)];
-    let members = some_buckets(rng, roster.live().iter().copied().filter(differs).collect());
+    let members = roster.profile_buckets().rows_that_differ(rng, roster.live().iter().copied(), theirs);
     let profiles = members.into_iter().filter_map(|id| roster.get(id)?.profile.clone()).collect();
     outbox.send_list(roster.path(from), profiles, Frame::Profiles);
     if mutual {

@@ -33,14 +33,21 @@ pub struct Parts<'a, S> {
     pub sinks: &'a mut S,
 }
 
+/// A batch whose messages from `first` on have yet to be handed on.
+struct Unfinished {
+    batch: Batch,
+    first: usize,
+    /// Whether they have come too late for the order, and so become gaps.
+    is_late: bool,
+}
+
 pub struct Replay {
     pub reader: ReaderId,
     pub durable: Option<String>,
     key: SubscriptionKey,
     subscriber: Subscriber,
     matcher: Matcher<()>,
-    /// A batch, the first of its messages that there was no room for, and whether it has come too late.
-    unfinished: Option<(Batch, usize, bool)>,
+    unfinished: Option<Unfinished>,
     /// The place that the subscriber was last told or has given, and when that was.
     told: (Option<Cursor>, Time),
     has_moved: bool,
@@ -101,9 +108,9 @@ impl Replay {
     pub fn advance(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, mut budget: usize) -> usize {
         self.has_more = true;
         while budget > 0 && self.has_room(parts.durables) && parts.sinks.is_hungry(self.subscriber) {
-            if let Some((batch, first, is_late)) = self.unfinished.take() {
-                budget = budget.saturating_sub(batch.messages.bytes().len());
-                self.hand_on(parts, batch, first, is_late);
+            if let Some(unfinished) = self.unfinished.take() {
+                budget = budget.saturating_sub(unfinished.batch.messages.bytes().len());
+                self.hand_on(parts, unfinished);
                 continue;
             }
             self.tell_place(parts);
@@ -114,8 +121,12 @@ impl Replay {
             };
             (self.has_moved, budget) = (true, budget.saturating_sub(BYTES_PER_READING));
             match reading {
-                Reading::Messages { batch, first } => self.unfinished = Some((batch, first, false)),
-                Reading::TooLate { batch, first } => self.unfinished = Some((batch, first, true)),
+                Reading::Messages { batch, first } => {
+                    self.unfinished = Some(Unfinished { batch, first, is_late: false })
+                }
+                Reading::TooLate { batch, first } => {
+                    self.unfinished = Some(Unfinished { batch, first, is_late: true })
+                }
                 Reading::Gap(gap) => self.notify(parts, Notice::Gap(gap)),
                 Reading::UnknownGap => {
                     self.notify(parts, Notice::UnknownGap);
@@ -144,9 +155,7 @@ impl Replay {
     fn hand_on(
         &mut self,
         parts: &mut Parts<'_, impl ReplaySinks>,
-        batch: Batch,
-        first: usize,
-        is_late: bool,
+        Unfinished { batch, first, is_late }: Unfinished,
     ) {
         let mut next = first;
         for bytes in batch.messages.iter().skip(first) {
@@ -166,7 +175,7 @@ impl Replay {
                 Subscriber::Client(_) => self.write_to_client(parts, &batch, index, envelope),
             }
         }
-        self.unfinished = (next < batch.messages.len()).then_some((batch, next, is_late));
+        self.unfinished = (next < batch.messages.len()).then_some(Unfinished { batch, first: next, is_late });
     }
 
     /// The message, if a plain subscription with the same filter would get it.
@@ -206,18 +215,18 @@ impl Replay {
     }
 
     fn notify(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, notice: Notice) {
-        let (name, (sender, seq)) = match (self.subscriber, &self.durable, &notice) {
+        let ack = match (self.subscriber, self.durable.as_deref(), &notice) {
             _ if self.is_spent => return,
             (Subscriber::Library(id), ..) => return parts.sinks.notify(id, notice),
-            (_, None, _) => (None, (SenderId::ANYONE, 0)),
+            (_, None, _) => None,
             (_, Some(name), Notice::Place(place)) => return parts.durables.note_place(name, place.clone()),
-            (_, Some(name), Notice::Gap(gap)) => (Some(name), (gap.sender, gap.last)),
-            (_, Some(name), Notice::UnknownGap) => (Some(name), (SenderId::ANYONE, 0)),
+            (_, Some(name), Notice::Gap(gap)) => Some(Ack { name, sender: gap.sender, seq: gap.last }),
+            (_, Some(name), Notice::UnknownGap) => Some(Ack { name, sender: SenderId::ANYONE, seq: 0 }),
         };
         let (subject, payload) = notice.to_message();
         let envelope = Envelope::plain(subject.as_bytes(), &payload);
-        self.is_spent = match name {
-            Some(name) => write_durably(parts, self.key, Ack { name, sender, seq }, 0, envelope),
+        self.is_spent = match ack {
+            Some(ack) => write_durably(parts, self.key, ack, 0, envelope),
             None => parts.engine.write_to(self.key, envelope, parts.sinks),
         };
     }
