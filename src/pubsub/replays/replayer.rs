@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Live messages wait for no longer than it takes to read so much.
-const BYTES_PER_TURN: usize = 128 << 10;
+const BYTES_PER_TURN: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct Replayer {
