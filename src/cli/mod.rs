@@ -1,5 +1,6 @@
 //! The command line, one file a command. Results go to standard output, all else to standard error.
 
+mod chart;
 mod chat;
 mod client;
 mod completions;
@@ -56,8 +57,8 @@ enum Command {
     Chat(chat::Args),
     /// Take a consistent snapshot of the cluster
     Snapshot(snapshot::Args),
-    /// Print a new cluster key
-    Keygen,
+    /// Make a new cluster key
+    Keygen(keygen::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -114,7 +115,7 @@ pub fn main() -> ExitCode {
         Command::Sim(args) => sim::run(*args),
         Command::Chat(args) => chat::run(args),
         Command::Snapshot(args) => snapshot::run(args),
-        Command::Keygen => keygen::run(),
+        Command::Keygen(args) => keygen::run(args),
         Command::Completions(args) => completions::run(args),
     };
     match outcome {

@@ -48,7 +48,7 @@ enum Step {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let mut client = args.server.connect()?;
+    let mut client = args.server.connect_to_cluster()?;
     let (confirm, sender) = (args.confirm, client.sender.clone());
     let patience = client::PATIENCE + if confirm { args.timeout } else { Duration::ZERO };
     // One thread writes and one listens, so that pings and errors are seen while input is idle.

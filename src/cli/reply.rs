@@ -31,7 +31,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let mut client = args.server.connect()?;
+    let mut client = args.server.connect_to_cluster()?;
     let (sender, on_screen, mut out) =
         (client.sender.clone(), io::stdout().is_terminal(), io::stdout().lock());
     sender.subscribe(&args.subject, args.queue.as_deref(), args.count)?;

@@ -32,7 +32,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Outcome {
     let payload = read_payload(args.message)?;
-    let (mut client, subject) = (args.server.connect()?, args.subject.clone());
+    let (mut client, subject) = (args.server.connect_to_cluster()?, args.subject.clone());
     // Writing can block too, so the time is kept on another thread.
     let (answered, answers) = mpsc::channel();
     thread::spawn(move || answered.send(ask(&mut client, &subject, &payload)));

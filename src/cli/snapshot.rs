@@ -27,7 +27,7 @@ struct Report {
 
 pub(super) fn run(args: Args) -> Outcome {
     let parameters = json!({ "timeout_ms": args.timeout.as_millis() as u64 });
-    let report: Report = args.server.connect()?.request("snapshot", &parameters, args.timeout)?;
+    let report: Report = args.server.connect_to_cluster()?.request("snapshot", &parameters, args.timeout)?;
     if args.json {
         return terminal::print_json(&report);
     }

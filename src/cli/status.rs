@@ -27,8 +27,6 @@ pub(super) struct Args {
     server: Server,
 }
 
-const UNREADY: &str = "no seed has answered yet, its host has lost its address, or it is leaving";
-
 pub(super) fn run(args: Args) -> Outcome {
     let report: StatusReport = args.server.connect()?.request("status", &json!({}), Duration::ZERO)?;
     let status = &report.status;
@@ -39,7 +37,7 @@ pub(super) fn run(args: Args) -> Outcome {
         _ => terminal::print(&render(status))?,
     }
     let fault = match status.problems.len() {
-        _ if args.ready && !status.ready => format!("is not ready: {UNREADY}"),
+        _ if args.ready && !status.ready => format!("is not ready: {}", status.why_not_ready()),
         1 if args.check => "has a problem".into(),
         count @ 2.. if args.check => format!("has {count} problems"),
         _ => return Ok(()),
@@ -56,8 +54,12 @@ fn render_problems(status: &Status) -> String {
 }
 
 fn render(status: &Status) -> String {
-    let readiness = if status.ready { "ready".into() } else { format!("NOT READY ({UNREADY})") };
     let Status { name, sender, cluster, order, .. } = status;
+    let readiness = match status.ready {
+        true => "ready".into(),
+        false if status.problems.is_empty() => format!("NOT READY ({})", status.why_not_ready()),
+        false => "NOT READY".into(),
+    };
     let mut text =
         escape(&format!("{name} (sender {sender}) in cluster {cluster}, {order} order: {readiness}"))
             + "\n"

@@ -3,9 +3,10 @@
 use std::{
     fmt, io,
     net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs},
+    path::Path,
 };
 
-use super::text::{LineError, entries};
+use super::text::{LineError, entries, read_file};
 
 /// The port of a seed that names none.
 pub const GOSSIP_PORT: u16 = 7946;
@@ -13,7 +14,7 @@ const MAX_HOSTS: usize = 20_000;
 const MAX_NAME_BYTES: usize = 254;
 
 /// A host name in lower case, or an IP address in its shortest form, and a port.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Host {
     name: String,
     port: u16,
@@ -143,8 +144,31 @@ pub fn parse_hosts(text: &str) -> Result<Vec<Host>, String> {
 
 /// Reads the seeds of a file, without duplicates.
 pub fn parse_host_file(text: &str) -> Result<Vec<Host>, LineError> {
+    let parse_line = |line: &str| match is_section_heading(line) {
+        true => {
+            tracing::warn!(
+                "the peers file has no sections, so its line {line} is left out; for a host of that name, drop the brackets"
+            );
+            Ok(Vec::new())
+        }
+        false => parse_hosts(line),
+    };
     // No address holds a #, so here it starts a comment wherever it stands.
-    entries(&text.replace('#', " #"), MAX_HOSTS, parse_hosts)
+    entries(&text.replace('#', " #"), MAX_HOSTS, parse_line)
+}
+
+/// Such as `[web]`, in a list that was copied from an Ansible inventory.
+fn is_section_heading(line: &str) -> bool {
+    let name = line.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    name.is_some_and(|name| name.chars().all(is_name_character) && name.parse::<IpAddr>().is_err())
+}
+
+pub fn read_peers(path: &Path) -> Result<Vec<Host>, String> {
+    let seeds = read_file("peers file", path, parse_host_file)?;
+    if seeds.is_empty() {
+        tracing::warn!("the peers file {path:?} names no seed");
+    }
+    Ok(seeds)
 }
 
 #[cfg(test)]
@@ -188,6 +212,12 @@ mod tests {
             let LineError(line, fault) = parse_host_file(&format!("good\n{text}\n")).unwrap_err();
             assert!(line == Some(2) && fault.contains(cause), "{text}: {fault}");
         }
+    }
+
+    #[test]
+    fn the_heading_of_a_section_is_no_seed() {
+        let listed = parse_host_file("[web] # front\nweb1\n[::1]\n[10.0.0.1]\n[db]:1\n");
+        assert_eq!(listed, Ok(parse_hosts("web1,::1,10.0.0.1,db:1").unwrap()));
     }
 
     #[test]

@@ -1,6 +1,10 @@
 //! Files of keys, tokens and passwords. No error repeats what a line holds.
 
-use super::text::{LineError, entries};
+use std::{os::unix::fs::PermissionsExt, path::Path};
+
+use rustix::fs::{StatVfsMountFlags, statvfs};
+
+use super::text::{LineError, entries, read_file};
 use crate::wire::Key;
 
 /// A datagram is tried with each key, so the list must stay short.
@@ -8,6 +12,27 @@ const MAX_KEYS: usize = 16;
 /// Leaves room in a `CONNECT` line for the rest.
 const MAX_TOKEN_BYTES: usize = 1024;
 const MAX_USERS: usize = 10_000;
+
+/// As [`read_file`], with a warning if every user of the host can get at the file.
+pub fn read_secret_file<T>(
+    what: &str,
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, LineError>,
+) -> Result<T, String> {
+    let secret = read_file(what, path, parse)?;
+    let mode = path.metadata().map_or(0, |file| file.permissions().mode());
+    // Container runtimes mount secrets so, for a container that has no other users.
+    let is_mounted = statvfs(path).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY));
+    if mode & 0o006 != 0 && !is_mounted {
+        let right = if mode & 0o002 != 0 { "write" } else { "read" };
+        tracing::warn!("every user of this host can {right} the {what} {path:?}; run `chmod 600` on it");
+    }
+    Ok(secret)
+}
+
+pub fn read_keys(path: &Path) -> Result<Vec<Key>, String> {
+    read_secret_file("key file", path, parse_keys)
+}
 
 /// The keys of a key file, in order.
 pub fn parse_keys(text: &str) -> Result<Vec<Key>, LineError> {

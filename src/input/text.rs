@@ -1,6 +1,10 @@
 //! The one place that turns a saved file into lines of text.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
 /// Far above any real list, and it keeps a wrong path such as `/dev/zero` harmless.
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -8,6 +12,16 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 /// What is wrong in a file, and on which line, if it is on one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LineError(pub Option<usize>, pub String);
+
+/// Where a file is that somebody has named from `base`. A leading `~` is the home directory, unless the path is there
+/// as it was written: the first release made a data directory called `~`.
+pub fn locate(base: &Path, given: &Path) -> PathBuf {
+    let as_written = base.join(given);
+    match given.strip_prefix("~").ok().zip(std::env::home_dir()) {
+        Some((rest, home)) if !as_written.exists() => home.join(rest),
+        _ => as_written,
+    }
+}
 
 /// Reads, decodes and parses a file. Errors name it as `what`, with its path and the line.
 pub fn read_file<T>(

@@ -8,7 +8,10 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 
-use super::text::{LineError, read_file};
+use super::{
+    secrets::read_secret_file,
+    text::{LineError, read_file},
+};
 
 /// The ciphers for all TLS.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it seals the datagrams already")]
@@ -51,7 +54,7 @@ pub fn read_authorities(path: &Path) -> Result<RootCertStore, String> {
 
 /// The key in the `--tls-key` file.
 pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    read_file("--tls-key file", path, |text| {
+    read_secret_file("--tls-key file", path, |text| {
         let fault = match PrivateKeyDer::from_pem_slice(unindented(text).as_bytes()) {
             _ if text.contains("ENCRYPTED") => "the key has a passphrase; take that off with `openssl pkey`",
             Ok(key) => return Ok(key),

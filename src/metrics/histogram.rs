@@ -86,7 +86,7 @@ impl Histogram {
     }
 
     /// The weight up to each bound and above the one before, then the weight above them all.
-    pub(super) fn buckets(&self, bounds: &[u64]) -> Vec<u64> {
+    pub fn buckets(&self, bounds: &[u64]) -> Vec<u64> {
         let mut buckets = vec![0; bounds.len() + 1];
         for (value, count) in self.pairs() {
             buckets[bounds.partition_point(|&bound| bound < value)] += count;
@@ -118,6 +118,14 @@ impl Histogram {
         }
         picture
     }
+}
+
+/// How messages have travelled, on a live cluster or a simulated one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Histograms {
+    pub latency_micros: Histogram,
+    pub hops: Histogram,
+    pub fanout: Histogram,
 }
 
 /// A span of microseconds in the unit that suits it, such as `1.5 ms`.

@@ -7,5 +7,5 @@ mod quantiles;
 
 pub use estimate::Estimate;
 pub use exposition::Exposition;
-pub use histogram::{Histogram, Scale, format_micros};
+pub use histogram::{Histogram, Histograms, Scale, format_micros};
 pub use quantiles::Quantiles;

@@ -23,7 +23,7 @@ mod requests;
 pub(crate) use self::{
     base::Credentials,
     monitoring::DROPPED_LOG_LINES,
-    requests::{Histograms, ReachReport, StatusReport},
+    requests::{Push, ReachReport, StatusReport},
 };
 pub use self::{
     base::{Config, Error, Token},

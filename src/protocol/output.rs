@@ -129,6 +129,8 @@ pub struct Survey {
     pub members: Vec<(Member, Option<Vec<Option<Sighting>>>)>,
     /// To how many peers the asking node sent each probe.
     pub origin_fanout: Vec<u8>,
+    /// The share of the pushed copies that were lost, if every member could count those that it got.
+    pub loss: Option<f64>,
 }
 
 /// How one probe reached one member.

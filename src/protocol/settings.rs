@@ -57,6 +57,9 @@ pub enum Spread {
 }
 
 impl Order {
+    /// By their numbers on the wire.
+    pub(crate) const ALL: [Self; 5] = [Self::None, Self::Fifo, Self::Causal, Self::Total, Self::Lamport];
+
     /// Whether all nodes deliver one and the same sequence.
     pub(super) fn has_turns(self) -> bool {
         matches!(self, Self::Total | Self::Lamport)

@@ -1,10 +1,13 @@
 //! A node's state and counters, for people and for metrics.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{problem::Problem, settings::Order};
+use super::{
+    problem::{Problem, ProblemKind},
+    settings::Order,
+};
 use crate::wire::{DropReason, MemberState, SenderId};
 
 /// A node of the cluster, as this node sees it.
@@ -73,6 +76,18 @@ pub struct Status {
     /// Its durable subscriptions, by name.
     #[serde(default)]
     pub durables: Vec<DurableStatus>,
+}
+
+impl Status {
+    /// For a node that is not `ready`. A cause takes a few seconds to become a problem.
+    pub(crate) fn why_not_ready(&self) -> &str {
+        let causes = [ProblemKind::NoSeed, ProblemKind::AddressLost].map(ProblemKind::label);
+        let problem = self.problems.iter().find(|problem| causes.contains(&problem.kind.as_str()));
+        problem
+            .map_or("no seed has answered yet, its host has lost its address, or it is leaving", |problem| {
+                &problem.text
+            })
+    }
 }
 
 /// The state of a node's history.
@@ -173,6 +188,8 @@ pub struct Gauges {
     pub lag: u64,
     /// Bytes kept for repair.
     pub retained_bytes: usize,
+    /// For how long the oldest of them have been kept.
+    pub retained_for: Duration,
     /// Bytes that wait for their turn.
     pub held_bytes: usize,
     /// Bytes accepted and not sent yet.

@@ -51,7 +51,6 @@ pub struct Experiment {
     pub seed: u64,
 }
 
-#[cfg(test)]
 impl Default for Experiment {
     fn default() -> Self {
         Self {

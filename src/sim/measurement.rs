@@ -82,7 +82,7 @@ impl Experiment {
             &world.history,
             Terms { order: self.order, reliable: self.repair, gaps_allowed: true },
         );
-        Report::new(self, &world.history, &pushes.reached(), Costs::of(&world).since(before), &violations)
+        Report::new(self, &world, &pushes.reached(), Costs::of(&world).since(before), &violations)
     }
 
     fn form_cluster(&self) -> World {

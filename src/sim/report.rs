@@ -6,11 +6,11 @@ use serde::Serialize;
 use super::{
     checker::Violation,
     experiment::Experiment,
-    history::{Act, History, MessageId},
+    history::{Act, MessageId},
     world::World,
 };
 use crate::{
-    metrics::{Estimate, Histogram, Quantiles},
+    metrics::{Estimate, Histogram, Histograms, Quantiles},
     protocol::{Counters, Order, Spread, Time},
 };
 
@@ -52,7 +52,7 @@ pub struct Report {
     pub violations: usize,
     pub violation_examples: Vec<String>,
     #[serde(skip)]
-    pub latency_micros: Histogram,
+    pub histograms: Histograms,
 }
 
 /// 95% confidence intervals, with a message as the sample.
@@ -118,12 +118,13 @@ struct Fate {
 impl Report {
     pub(super) fn new(
         experiment: &Experiment,
-        history: &History,
+        world: &World,
         pushed: &FxHashMap<MessageId, usize>,
         costs: Costs,
         violations: &[Violation],
     ) -> Self {
         let Experiment { nodes, senders, messages, fanout, spread, order, repair, seed, .. } = *experiment;
+        let history = &world.history;
         let published: Vec<Vec<_>> =
             history.diaries[..senders].iter().map(|diary| diary.publishing_times().collect()).collect();
         // The senders took turns.
@@ -209,7 +210,7 @@ impl Report {
             first_sender_in_over_out: ratio(costs.first_sender_in, costs.first_sender_out),
             violations: violations.len(),
             violation_examples: violations.iter().take(VIOLATIONS_SHOWN).map(ToString::to_string).collect(),
-            latency_micros,
+            histograms: Histograms { latency_micros, hops: hop_counts, fanout: world.fanouts.clone() },
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Key, SenderId,
+    Frame, Key, SenderId, frames, is_valid_name,
     seal::{BLOCK_BYTES, NONCE_BYTES, Sealer, TAG_BYTES},
 };
 
@@ -82,17 +82,58 @@ impl DropReason {
 }
 
 /// A datagram that was not opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rejection {
-    /// Why not.
-    pub reason: DropReason,
-    /// Set if it was an intact first greeting: the sender may be told whom it has called.
-    pub caller: Option<SenderId>,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    /// It is damaged, not rumord's, or not for this run of the node.
+    Unusable(DropReason),
+    /// Its sender is set up differently. If it was an intact first greeting, that `caller` may be told so.
+    Mismatch { mismatch: Mismatch, caller: Option<SenderId> },
+}
+
+/// A setting in which another node differs from this one, with the other's value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    Version(u8),
+    Key {
+        is_sealed: bool,
+    },
+    /// The first release does not send the name.
+    Cluster(Option<String>),
+    Order(u8),
+    /// The size of its largest record.
+    Record(u16),
+}
+
+impl Mismatch {
+    pub fn reason(&self) -> DropReason {
+        match self {
+            Self::Version(_) => DropReason::Version,
+            Self::Key { .. } => DropReason::Key,
+            Self::Cluster(_) => DropReason::Cluster,
+            Self::Order(_) => DropReason::Order,
+            Self::Record(_) => DropReason::Mtu,
+        }
+    }
+}
+
+impl Rejection {
+    pub fn reason(&self) -> DropReason {
+        match self {
+            Self::Unusable(reason) => *reason,
+            Self::Mismatch { mismatch, .. } => mismatch.reason(),
+        }
+    }
 }
 
 impl From<DropReason> for Rejection {
     fn from(reason: DropReason) -> Self {
-        Self { reason, caller: None }
+        Self::Unusable(reason)
+    }
+}
+
+impl From<Mismatch> for Rejection {
+    fn from(mismatch: Mismatch) -> Self {
+        Self::Mismatch { mismatch, caller: None }
     }
 }
 
@@ -108,6 +149,7 @@ pub struct Opened<'a> {
 pub struct Codec {
     me: SenderId,
     cluster: [u8; 4],
+    cluster_frame: Vec<u8>,
     order: u8,
     sealer: Option<Sealer>,
 }
@@ -116,7 +158,18 @@ impl Codec {
     /// `salt` must be random: it keeps this run's nonces apart from every other's.
     pub fn new(me: SenderId, cluster: &str, order: u8, keys: Vec<Key>, salt: u64) -> Self {
         let sealer = (!keys.is_empty()).then(|| Sealer::new(me, keys, salt));
-        Self { me, cluster: crc32fast::hash(cluster.as_bytes()).to_le_bytes(), order, sealer }
+        Self {
+            me,
+            cluster: crc32fast::hash(cluster.as_bytes()).to_le_bytes(),
+            cluster_frame: Frame::Cluster(cluster.into()).to_bytes(),
+            order,
+            sealer,
+        }
+    }
+
+    /// The frame that names this node's cluster.
+    pub fn cluster_frame(&self) -> &[u8] {
+        &self.cluster_frame
     }
 
     /// Replaces the keys. Sealing can be neither begun nor ended this way.
@@ -164,8 +217,9 @@ impl Codec {
     /// Checks a datagram and, if it is sealed, decrypts it in place.
     pub fn open<'a>(&mut self, datagram: &'a mut [u8]) -> Result<Opened<'a>, Rejection> {
         let (flags, cluster, from, to) = read_header(datagram)?;
-        if (flags & SEALED != 0) != self.sealer.is_some() {
-            return Err(DropReason::Key.into());
+        let is_sealed = flags & SEALED != 0;
+        if is_sealed != self.sealer.is_some() {
+            return Err(Mismatch::Key { is_sealed }.into());
         }
         if datagram.len() < self.overhead() {
             return Err(DropReason::Truncated.into());
@@ -173,7 +227,7 @@ impl Codec {
         let frames = match &mut self.sealer {
             Some(sealer) => {
                 let (header, sealed) = datagram.split_at_mut(HEADER_BYTES + NONCE_BYTES);
-                sealer.open(from, header, sealed).ok_or(DropReason::Key)?
+                sealer.open(from, header, sealed).ok_or(Mismatch::Key { is_sealed })?
             }
             None => {
                 let (checked, crc) = datagram.split_at(datagram.len() - CRC_BYTES);
@@ -185,21 +239,28 @@ impl Codec {
         };
         let caller = (to == SenderId::ANYONE && from != SenderId::ANYONE).then_some(from);
         if cluster != self.cluster {
-            Err(Rejection { reason: DropReason::Cluster, caller })
+            Err(Rejection::Mismatch { mismatch: Mismatch::Cluster(cluster_name(frames)), caller })
         } else if flags & !SEALED != self.order {
-            Err(Rejection { reason: DropReason::Order, caller })
+            Err(Rejection::Mismatch { mismatch: Mismatch::Order(flags & !SEALED), caller })
         } else {
             Ok(Opened { from, to, frames })
         }
     }
 }
 
-fn read_header(datagram: &[u8]) -> Result<(u8, [u8; 4], SenderId, SenderId), DropReason> {
+fn cluster_name(bytes: &[u8]) -> Option<String> {
+    frames(bytes).find_map(|frame| match frame.ok()?.decode() {
+        Ok(Frame::Cluster(name)) if is_valid_name(&name) => Some(name),
+        _ => None,
+    })
+}
+
+fn read_header(datagram: &[u8]) -> Result<(u8, [u8; 4], SenderId, SenderId), Rejection> {
     if !datagram.starts_with(&MAGIC[..datagram.len().min(MAGIC.len())]) {
-        return Err(DropReason::Foreign);
+        return Err(DropReason::Foreign.into());
     }
-    if datagram.get(2).is_some_and(|&version| version != VERSION) {
-        return Err(DropReason::Version);
+    if let Some(&version) = datagram.get(2).filter(|&&version| version != VERSION) {
+        return Err(Mismatch::Version(version).into());
     }
     let header: &[u8; HEADER_BYTES] = datagram.first_chunk().ok_or(DropReason::Truncated)?;
     let id = |at: Range<usize>| SenderId(u64::from_le_bytes(header[at].try_into().expect("eight bytes")));

@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 46;
+const KNOWN_TYPES: u8 = 47;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
@@ -257,6 +257,9 @@ pub enum Frame {
     StopUpload(u32),
     /// The sender has no such session, or no room for it.
     NoUpload(u32),
+    /// The name of the sender's cluster, of which the header has only a hash. It comes with a first greeting and with the
+    /// refusal of one, so that both sides of a mismatch can tell their operators.
+    Cluster(String),
 }
 
 impl Frame {

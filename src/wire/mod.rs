@@ -27,7 +27,7 @@ mod tests;
 
 pub use age::Age;
 pub use control::{Control, Listing, Standing, Stretch, View};
-pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Opened};
+pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Mismatch, Opened, Rejection};
 pub use encoding::{decode, encode, encode_onto, encoded_len, split_to_fit};
 pub use feedback::{Feedback, Stamp};
 pub use frame::*;

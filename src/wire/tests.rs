@@ -18,7 +18,7 @@ fn datagram(sealed: bool, frames: &[u8]) -> Vec<u8> {
 }
 
 fn rejection(sealed: bool, mut bytes: Vec<u8>) -> Option<DropReason> {
-    codec(PEER, sealed).open(&mut bytes).err().map(|rejection| rejection.reason)
+    codec(PEER, sealed).open(&mut bytes).err().map(|rejection| rejection.reason())
 }
 
 fn hex(bytes: &[u8]) -> String {
@@ -112,7 +112,7 @@ fn sealing_hides_the_frames() {
 
 #[test]
 fn unknown_frames_and_trailing_fields_are_skipped() {
-    let last_known = Frame::NoUpload(1);
+    let last_known = Frame::Cluster("a".into());
     let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
     let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();

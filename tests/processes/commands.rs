@@ -114,6 +114,21 @@ fn reach_tells_push_from_repair_and_is_unseen_by_subscribers() {
 }
 
 #[test]
+fn reach_draws_its_histograms_beside_a_simulation_of_the_same_cluster() {
+    let (dir, nodes) = (tempfile::tempdir().unwrap(), cluster(5, "--fanout 2 --name <{}>"));
+    let path = dir.path().join("new/reach.svg");
+    let report =
+        nodes[0].run(&format!("reach --messages 20 --interval 1ms --json --svg {}", path.display())).json();
+    let figure = std::fs::read_to_string(path).unwrap();
+    assert!(report["loss"].is_number(), "{report}");
+    for text in
+        ["20 probes from &lt;n0&gt; among 5 nodes", "Simulated: the push reaches", "fan-out 2", "<polygon"]
+    {
+        assert!(figure.contains(text), "{text} is not in {figure}");
+    }
+}
+
+#[test]
 fn a_snapshot_under_traffic_balances_for_every_pair() {
     let nodes = cluster(4, "--inject-loss 0.1");
     let report = std::thread::scope(|scope| {

@@ -86,3 +86,22 @@ fn open_addresses_need_their_secrets() {
     check("--bind 0.0.0.0 --client 0.0.0.0 --insecure").succeeds();
     check("--bind ::1 --client localhost --http 0.0.0.0").succeeds();
 }
+
+#[test]
+fn a_port_is_switched_with_true_or_false_and_a_tilde_is_the_home_directory() {
+    let (home, dir) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let path = dir.path().join("node.toml");
+    let run = |words: &str| Process::run(rumord(words).env("HOME", home.path()), b"");
+    run("keygen --out=~/k").succeeds();
+    fs::write(&path, "http = false\nclient = false\nkey-file = '~/k'\ndata-dir = '~/d'").unwrap();
+    let check = format!("node --check --config {}", path.display());
+    assert!(run(&check).succeeds().contains(&format!("{}/d", home.path().display())));
+    assert!(run("node --check --key-file=~/k").succeeds().contains("Keys: 1"));
+
+    // The first release took the tilde for a name, and made this directory.
+    fs::create_dir_all(dir.path().join("~/d")).unwrap();
+    assert!(run(&check).succeeds().contains(&format!("{}/~/d", dir.path().display())));
+
+    let node = Process::spawn(rumord("node --bind 127.0.0.1:0 --config").arg(&path).env("HOME", home.path()));
+    node.await_log("clients off, HTTP off");
+}

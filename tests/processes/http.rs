@@ -1,6 +1,9 @@
 //! The HTTP port. `scripts/check-monitoring` adds Prometheus and a browser.
 
-use std::{io::Write, net::TcpStream};
+use std::{
+    io::Write,
+    net::{TcpStream, UdpSocket},
+};
 
 use crate::support::{NodeProcess, cluster, eventually};
 
@@ -16,6 +19,21 @@ fn histograms_count_every_delivery() {
     assert_eq!((nodes[4].metric("hops_count"), nodes[4].metric("hold_seconds_count")), (100.0, 100.0));
     assert_eq!((nodes[0].metric("fanout_count"), nodes[0].metric("fanout_sum")), (100.0, 300.0));
     eventually("the copies are counted", || nodes[4].metric("copies_count") == 100.0);
+}
+
+#[test]
+fn the_node_remembers_its_last_minutes_for_the_page() {
+    let node = NodeProcess::start("");
+    let recent = || serde_json::from_str::<serde_json::Value>(&node.get("/recent").1).unwrap();
+    eventually("there is a first reading", || recent()["readings"][0]["delivered"] == 0);
+    node.connect().publish_numbers("a", 0..10, 10);
+    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"not rumord", node.gossip).unwrap();
+    eventually("the latest reading has the messages, but no latency any more", || {
+        let recent = recent();
+        let last = recent["readings"].as_array().unwrap().last().unwrap();
+        last["delivered"] == 10 && last["p99_micros"].is_null() && recent["dropped"]["foreign"] == 1
+    });
+    assert!(recent()["readings"].as_array().unwrap().iter().any(|reading| reading["p99_micros"].is_u64()));
 }
 
 #[test]

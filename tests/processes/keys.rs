@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    os::unix::fs::PermissionsExt,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Instant,
@@ -9,7 +10,9 @@ use std::{
 
 use rumord::Key;
 
-use crate::support::{Client, NodeProcess, PATIENCE, Process, Signal, await_members, cluster, eventually};
+use crate::support::{
+    Client, NodeProcess, PATIENCE, Process, Signal, await_members, cluster, eventually, rumord,
+};
 
 #[test]
 fn keys_rotate_under_load_while_one_node_is_down() {
@@ -107,6 +110,10 @@ fn the_token_guards_the_client_port() {
     Client::connect(node.client, ",\"auth_token\":\"s3\\\"cret\"").sync();
     node.run("status").fails_with(&["Authorization Violation", "--token-file"]);
     Process::run(node.tool("pub a b").arg("--token-file").arg(&path), b"").succeeds();
+    Client::connect(node.client, ",\"auth_token\":\"s3\\\"cret\\n\"").sync();
+    fs::write(&path, "wrong").unwrap();
+    Process::run(node.tool("status").arg("--token-file").arg(&path), b"")
+        .fails_with(&["does not take the token in", path.to_str().unwrap()]);
     assert_eq!(silent.line(), "-ERR 'Authentication Timeout'");
     assert!(!node.log().contains("cret"));
 }
@@ -124,4 +131,23 @@ fn a_key_file_that_does_not_answer_keeps_no_node_from_ending() {
     let _silent = fs::File::create(&path).unwrap();
     node.signal(Signal::TERM);
     node.finish().succeeds();
+}
+
+#[test]
+fn keygen_writes_a_private_file_once_and_a_node_warns_of_an_open_one() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("key");
+    let run = |words: &str| Process::run(rumord(words).arg(&path), b"");
+    assert_eq!(run("keygen --out").succeeds(), "");
+    let key = fs::read(&path).unwrap();
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    run("keygen --out").fails_with(&["is there already"]);
+    assert_eq!(fs::read(&path).unwrap(), key);
+
+    assert_eq!(run("node --check --key-file").stderr, "");
+    for (mode, warning) in [(0o644, "can read the key file"), (0o666, "can write the key file")] {
+        fs::set_permissions(&path, fs::Permissions::from_mode(mode)).unwrap();
+        let checked = run("node --check --key-file");
+        assert!(checked.status.success() && checked.stderr.contains(warning), "{}", checked.stderr);
+    }
 }

@@ -1,6 +1,6 @@
 //! Signals, restarts and address families, on real processes.
 
-use std::net::UdpSocket;
+use std::{fs, net::UdpSocket};
 
 use serde_json::Value;
 
@@ -77,11 +77,17 @@ fn what_is_published_before_the_seed_is_up_is_not_lost() {
 }
 
 #[test]
-fn a_node_of_another_order_or_cluster_is_kept_out_by_name_of_the_cause() {
-    for (flags, cause) in [("--order causal", "order"), ("--cluster other", "cluster")] {
+fn a_node_of_another_order_or_cluster_is_kept_out_and_both_sides_name_both_values() {
+    let cases = [
+        ("--order causal", "--order causal, and this one fifo", "--order fifo, and this one causal"),
+        ("--cluster other", r#""other", and this one "rumord""#, r#""rumord", and this one "other""#),
+        ("--mtu 900", "--mtu 900, and this one 1232", "--mtu 1232 or more, and this one 900"),
+    ];
+    for (flags, seen_by_member, seen_by_stranger) in cases {
         let member = NodeProcess::start("--log-level warn --socket-buffer 64KiB");
         let stranger = NodeProcess::start(&format!("{flags} --join {}", member.gossip));
-        member.await_log(cause);
+        member.await_log(seen_by_member);
+        stranger.await_log(seen_by_stranger);
         assert_eq!((stranger.get("/readyz").0, member.members("alive").len()), (503, 1));
     }
 }
@@ -107,7 +113,7 @@ fn an_ipv6_cluster_works_on_every_port() {
 #[test]
 fn a_wildcard_bind_needs_no_advertised_address() {
     let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("key"), rumord::Key::generate().reveal()).unwrap();
+    fs::write(dir.path().join("key"), rumord::Key::generate().reveal()).unwrap();
     let flags = format!("--bind 0.0.0.0:0 --key-file {}/key", dir.path().display());
     let seed = NodeProcess::start(&flags);
     // On Linux all of 127/8 is local, so a seed can be called at an address that is not its first.
@@ -115,4 +121,42 @@ fn a_wildcard_bind_needs_no_advertised_address() {
     let join = |ip| NodeProcess::start(&format!("{flags} --join {ip}:{}", seed.gossip.port()));
     let (first, second) = (join("127.0.0.1"), join(second_address));
     await_members(&[seed, first, second]);
+}
+
+#[test]
+fn sighup_makes_one_cluster_of_two_and_a_bad_list_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let (peers, config) = (dir.path().join("peers"), dir.path().join("node.toml"));
+    [&peers, &config].into_iter().for_each(|path| fs::write(path, "").unwrap());
+    let mut nodes = cluster(2, "");
+    nodes.push(NodeProcess::start(&format!("--name listed --peers {}", peers.display())));
+    let by_config = NodeProcess::start(&format!("--name configured --config {}", config.display()));
+
+    fs::write(&peers, "# first\nudp://seed\n").unwrap();
+    nodes[2].signal(Signal::HUP);
+    nodes[2].await_log("keeping the old seeds");
+    assert!(nodes[2].log().contains("line 2") && nodes[2].status()["seed_reloads"] == 0);
+
+    fs::write(&peers, format!("localhost:{}", nodes[0].gossip.port())).unwrap();
+    nodes[2].signal(Signal::HUP);
+    await_members(&nodes);
+    fs::write(&config, format!("join = ['{}']", nodes[2].gossip)).unwrap();
+    by_config.signal(Signal::HUP);
+    nodes.push(by_config);
+    await_members(&nodes);
+    assert_eq!(nodes[2].status()["seed_reloads"], 1);
+}
+
+#[test]
+fn commands_warn_on_a_node_that_has_not_found_its_cluster() {
+    let silent_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = silent_seed.local_addr().unwrap().to_string();
+    let (lost, ready) = (NodeProcess::start(&format!("--join {address}")), NodeProcess::start(""));
+    for command in ["pub a b", "snapshot", "reach --messages 1"] {
+        assert!(lost.run(command).stderr.contains("has not found its cluster"), "{command}");
+        assert!(!ready.run(command).stderr.contains("has not found its cluster"), "{command}");
+    }
+    assert!(lost.sub("a").log().contains("has not found its cluster"));
+    eventually("the seed is named", || lost.get("/readyz").1.contains(&address));
+    lost.run("status --ready").fails_with(&[&address]);
 }

@@ -64,7 +64,7 @@ enum Happening {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let mut client = args.server.connect()?;
+    let mut client = args.server.connect_to_cluster()?;
     let status = client.request::<StatusReport>("status", &json!({}), Duration::ZERO)?.status;
     let room = format!("chat.{}", args.room);
     let sender = client.sender.clone();

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::stream::{Reader, Writer};
 use crate::{
-    cli::{Failure, Outcome},
+    cli::{Failure, Outcome, terminal},
     input::Host,
     pubsub::subject,
 };
@@ -99,6 +99,10 @@ impl Sender {
 
 pub struct Client {
     pub sender: Sender,
+    /// Whether the node had found its cluster when it greeted. The first release does not say.
+    pub(super) is_node_ready: bool,
+    /// What to add if the node refuses the login.
+    pub(super) login_advice: String,
     socket: BufReader<Reader>,
     line: String,
     body: Vec<u8>,
@@ -107,14 +111,34 @@ pub struct Client {
 impl Client {
     pub(super) fn new(reader: Reader, writer: Writer, server: Host) -> Self {
         let socket = BufReader::with_capacity(READ_BUFFER_BYTES, reader);
-        Self { sender: Sender { writer, server }, socket, line: String::new(), body: Vec::new() }
+        Self {
+            sender: Sender { writer, server },
+            is_node_ready: true,
+            login_advice: String::new(),
+            socket,
+            line: String::new(),
+            body: Vec::new(),
+        }
     }
 
     /// Reads the node's `INFO`.
     pub(super) fn greeting(&mut self) -> Outcome<Value> {
         self.read_line()?;
         let info = self.line.strip_prefix("INFO ").and_then(|json| serde_json::from_str(json).ok());
-        info.ok_or_else(|| self.sender.lost(&ErrorKind::InvalidData.into()))
+        let info: Value = info.ok_or_else(|| self.sender.lost(&ErrorKind::InvalidData.into()))?;
+        self.is_node_ready = info["ready"] != false;
+        Ok(info)
+    }
+
+    /// For commands whose result would pass for the whole cluster's.
+    pub fn warn_if_cut_off(&self) {
+        if !self.is_node_ready {
+            terminal::note(&format!(
+                "warning: the node at {} has not found its cluster, so no other node takes part until it does; \
+                 `rumord status` says why",
+                self.sender.server
+            ));
+        }
     }
 
     pub(super) fn begin_tls(&mut self, tls: rustls::ClientConnection) -> Outcome {
@@ -191,9 +215,7 @@ impl Client {
     fn refusal(&self) -> Failure {
         let text = self.line["-ERR".len()..].trim().trim_matches('\'');
         let advice = match text {
-            "Authorization Violation" => {
-                "; give its token with --token-file, or a --user with a --password-file"
-            }
+            "Authorization Violation" => &self.login_advice,
             // The first release says this.
             "Slow Consumer" => "; our output was not read for too long",
             "maximum control line exceeded" => "; the subject is too long",

@@ -50,6 +50,11 @@ impl Server {
         self.server.len()
     }
 
+    /// For a command that is about the cluster, and not about one node.
+    pub fn connect_to_cluster(&self) -> Outcome<Client> {
+        self.connect().inspect(Client::warn_if_cut_off)
+    }
+
     pub fn connect(&self) -> Outcome<Client> {
         self.connect_from(0).map(|(client, _)| client)
     }
@@ -89,6 +94,7 @@ impl Server {
     fn greet(&self, url: &Url, (reader, writer): (stream::Reader, stream::Writer)) -> Outcome<Client> {
         let (host, options) = (&url.host, self.options(url)?);
         let mut client = Client::new(reader, writer, host.clone());
+        client.login_advice = self.login_advice(url);
         client.set_timeout(Some(PATIENCE))?;
         if client.greeting()?["tls_required"] == true {
             client.begin_tls(self.tls.begin(host)?)?;
@@ -99,6 +105,23 @@ impl Server {
         client.next()?;
         client.set_timeout(None)?;
         Ok(client)
+    }
+
+    /// Names the login that is offered, though never its secret.
+    fn login_advice(&self, url: &Url) -> String {
+        let offered =
+            match (&url.login, &self.token_file, self.user.as_ref().zip(self.password_file.as_ref())) {
+                (Some((_, None)), ..) => "the token in --server".into(),
+                (Some(_), ..) => "the user and the password in --server".into(),
+                (None, Some(path), _) => format!("the token in {path:?}"),
+                (None, None, Some((user, path))) => {
+                    format!("the user {user:?} with the password in {path:?}")
+                }
+                (None, None, None) => {
+                    return "; give its token with --token-file, or a --user with a --password-file".into();
+                }
+            };
+        format!("; it does not take {offered}, so compare that with the node's own token file or users file")
     }
 
     /// The body of `CONNECT`. A login in the URL wins over the files.

@@ -6,11 +6,14 @@ use std::{
     time::Duration,
 };
 
-use clap::ValueHint;
+use clap::{
+    ValueHint,
+    builder::{PathBufValueParser, TypedValueParser},
+};
 use tracing::level_filters::LevelFilter;
 
 use crate::{
-    Config, Key, Order, Spread, Token,
+    Config, Order, Spread, Token,
     cli::client::CLIENT_PORT,
     input::{self, GOSSIP_PORT, Host, parse_duration, parse_share, parse_size},
 };
@@ -37,9 +40,9 @@ pub(in crate::cli) struct Args {
     /// A seed; repeatable or comma-separated. It may be this node, down, or not yet resolvable
     #[arg(long, value_name = "HOST[:PORT]", value_parser = |text: &str| input::parse_hosts(text).map(|_| text.to_owned()))]
     join: Vec<String>,
-    /// A file of seeds, one a line
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    peers: Option<PathBuf>,
+    /// A file of seeds, one a line. SIGHUP reads it again
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path())]
+    pub peers: Option<PathBuf>,
     /// The cluster's name
     #[arg(long, default_value = "rumord", value_name = "NAME")]
     cluster: String,
@@ -59,8 +62,8 @@ pub(in crate::cli) struct Args {
     #[arg(long, default_value = "127.0.0.1:8222", value_name = "HOST:PORT", value_parser = |text: &str| Port::parse(text, HTTP_PORT))]
     http: Port,
     /// A TOML file with the names of these flags as its keys
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    pub config: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path())]
+    config: Option<PathBuf>,
     /// Check the flags, variables and files, print the settings in force, and exit
     #[arg(long)]
     pub check: bool,
@@ -82,7 +85,7 @@ pub(in crate::cli) struct Args {
     group: Vec<String>,
 
     /// Where a voter keeps its state, and a node with --retain-disk its history
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "History")]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, value_parser = path(), help_heading = "History")]
     data_dir: Option<PathBuf>,
     /// Keep this much history in --data-dir, and after a restart fetch what was missed
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).map(|bytes| bytes as u64), help_heading = "History")]
@@ -98,22 +101,22 @@ pub(in crate::cli) struct Args {
     max_unacked: usize,
 
     /// Cluster keys, one a line: the first seals, and all open. SIGHUP reloads them
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     pub key_file: Option<PathBuf>,
     /// The token that clients must send
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     token_file: Option<PathBuf>,
     /// One user:password a line, for clients. SIGHUP reloads this and the TLS files
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     pub users_file: Option<PathBuf>,
     /// The client port's certificate and its chain, as PEM. With this, clients must use TLS
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     pub tls_cert: Option<PathBuf>,
     /// That certificate's private key, as PEM
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     tls_key: Option<PathBuf>,
     /// Authorities, as PEM. With this, clients need a certificate from one of them
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Security")]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, value_parser = path(), help_heading = "Security")]
     tls_ca: Option<PathBuf>,
     /// Allow addresses off loopback without a key or a token
     #[arg(long, help_heading = "Security")]
@@ -160,9 +163,10 @@ struct Port(Option<Host>);
 
 impl Port {
     fn parse(text: &str, default_port: u16) -> Result<Self, String> {
-        match text.trim().eq_ignore_ascii_case("off") {
-            true => Ok(Self(None)),
-            false => Host::parse(text, default_port).map(|host| Self(Some(host))),
+        match text.trim().to_lowercase().as_str() {
+            "off" | "false" | "no" => Ok(Self(None)),
+            "on" | "true" | "yes" => Self::parse("127.0.0.1", default_port),
+            _ => Host::parse(text, default_port).map(|host| Self(Some(host))),
         }
     }
 }
@@ -181,8 +185,9 @@ impl LogLevel {
     }
 }
 
-pub(super) fn read_keys(path: &Path) -> Result<Vec<Key>, String> {
-    input::read_file("key file", path, input::parse_keys)
+/// No shell expands the `~` of `--flag=~/file`, or that of a variable which systemd or Docker has set.
+fn path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(|path| input::locate(Path::new(""), &path))
 }
 
 /// One address of a host, IPv4 if it has both.
@@ -202,6 +207,17 @@ fn names(lists: &[String]) -> Vec<String> {
 }
 
 impl Args {
+    pub(super) fn config_file(&self) -> Option<PathBuf> {
+        let variable = std::env::var_os("RUMORD_CONFIG").filter(|path| !path.is_empty());
+        self.config.clone().or_else(|| Some(input::locate(Path::new(""), variable?.as_ref())))
+    }
+
+    /// Those of `--join`, and those in the peers file.
+    pub(super) fn seeds(&self) -> Result<Vec<String>, String> {
+        let listed = self.peers.as_deref().map(input::read_peers).transpose()?.unwrap_or_default();
+        Ok(self.join.iter().cloned().chain(listed.iter().map(Host::to_string)).collect())
+    }
+
     /// Reads the files, and resolves the node's own addresses.
     pub(super) fn to_config(&self) -> Result<Config, String> {
         let bind = address("--bind", &self.bind)?;
@@ -209,21 +225,15 @@ impl Args {
         if let Some(addr) = advertise.as_mut().filter(|addr| addr.port() == 0) {
             addr.set_port(bind.port());
         }
-        let mut join = self.join.clone();
-        if let Some(path) = &self.peers {
-            let seeds = input::read_file("peers file", path, input::parse_host_file)?;
-            if seeds.is_empty() {
-                tracing::warn!("the peers file {path:?} names no seed");
-            }
-            join.extend(seeds.iter().map(Host::to_string));
-        }
-        let token =
-            self.token_file.as_ref().map(|path| input::read_file("token file", path, input::parse_token));
+        let token = self
+            .token_file
+            .as_ref()
+            .map(|path| input::read_secret_file("token file", path, input::parse_token));
         Ok(Config {
             name: self.name.clone(),
             bind,
             advertise,
-            join,
+            join: self.seeds()?,
             cluster: self.cluster.clone(),
             order: self.order,
             spread: self.spread,
@@ -241,7 +251,7 @@ impl Args {
             replay: self.replay,
             max_durables: self.max_durables,
             max_unacked: self.max_unacked,
-            keys: self.key_file.as_deref().map(read_keys).transpose()?.unwrap_or_default(),
+            keys: self.key_file.as_deref().map(input::read_keys).transpose()?.unwrap_or_default(),
             token: token.transpose()?.map(|secret| Token::new(&secret)),
             users_file: self.users_file.clone(),
             tls_cert: self.tls_cert.clone(),

@@ -1,13 +1,7 @@
 //! Lays the config file and `RUMORD_*` variables under the flags, by making them the flags'
 //! defaults. So each setting has one name, one parser and one help text.
 
-use std::{
-    collections::BTreeMap,
-    env,
-    error::Error,
-    ffi::OsString,
-    path::{Path, PathBuf},
-};
+use std::{collections::BTreeMap, env, error::Error, ffi::OsString, path::Path};
 
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, ValueHint};
 use toml::de::{DeTable, DeValue};
@@ -21,6 +15,8 @@ use crate::{
 const VARIABLE_PREFIX: &str = "RUMORD_";
 /// Flags that make no sense as settings.
 const ONLY_FLAGS: [&str; 2] = ["config", "check"];
+/// Flags that take an address, and can be switched on and off too.
+const LISTENERS: [&str; 2] = ["client", "http"];
 /// How alike two names must be for one to pass as a slip of the other.
 const LIKENESS: f64 = 0.6;
 
@@ -31,10 +27,9 @@ type Defaults = BTreeMap<clap::Id, Vec<OsString>>;
 /// table of the settings in force.
 pub(super) fn apply(config: Option<&Path>) -> Result<(Args, String), String> {
     let flags = Flags::new();
-    let variable = || env::var_os("RUMORD_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
-    let mut defaults = match config.map(PathBuf::from).or_else(variable) {
-        Some(path) => input::read_file("config file", &path, |text| {
-            flags.read_toml(text, path.parent().unwrap_or(&path))
+    let mut defaults = match config {
+        Some(path) => input::read_file("config file", path, |text| {
+            flags.read_toml(text, path.parent().unwrap_or(path))
         })?,
         None => Defaults::new(),
     };
@@ -175,9 +170,12 @@ impl Flags {
             DeValue::String(text) => text.trim().to_owned(),
             DeValue::Integer(number) => number.to_string(),
             DeValue::Float(number) => number.to_string(),
-            // As a host name, `http = false` would only fail later and obscurely.
+            DeValue::Boolean(truth) if LISTENERS.contains(&flag.get_id().as_str()) => truth.to_string(),
+            // As a name, `bind = false` would only fail later and obscurely.
             DeValue::Boolean(_) if flag.get_action().takes_values() => {
-                return Err("expected a text in quotes, not true or false".into());
+                return Err(
+                    "expected a text in quotes, not true or false; to leave it unset, remove the line".into(),
+                );
             }
             DeValue::Boolean(truth) => truth.to_string(),
             other => return Err(format!("expected a single value, not this {}", other.type_str())),
@@ -185,7 +183,7 @@ impl Flags {
         input::check_decoded(&text)?;
         let value = self.check(flag, &text)?;
         Ok(match flag.get_value_hint() {
-            ValueHint::FilePath | ValueHint::DirPath => base.join(value).into(),
+            ValueHint::FilePath | ValueHint::DirPath => input::locate(base, value.as_ref()).into(),
             _ => value,
         })
     }

@@ -3,12 +3,10 @@
 mod flags;
 mod layers;
 mod log;
+mod reload;
 
 use std::{
-    sync::{
-        Arc,
-        mpsc::{self, SyncSender},
-    },
+    sync::{Arc, mpsc::SyncSender},
     thread,
     time::Duration,
 };
@@ -32,7 +30,7 @@ pub(super) fn run(args: Args) -> Outcome {
     // Before anything else, so that an early SIGHUP is not fatal.
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
-    let (args, settings) = layers::apply(args.config.as_deref())?;
+    let (args, settings) = layers::apply(args.config_file().as_deref())?;
     let log =
         Log::start(args.log_level.filter()).map_err(|error| format!("cannot start a thread: {error}"))?;
     // The error goes by the log too, or a standard error that nobody reads would keep the process from ending.
@@ -65,7 +63,7 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let node = Arc::new(Node::start(config)?);
-    let reload = start_reloader(args, Arc::clone(&node))?;
+    let reload = reload::start(args, Arc::clone(&node))?;
     announce(&node, args)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
@@ -99,36 +97,6 @@ fn announce(node: &Node, args: &Args) -> Outcome {
         ),
         false => Ok(()),
     }
-}
-
-/// Reads the files of secrets whenever it is asked to. That has a thread of its own, so that a disk that hangs cannot keep
-/// SIGTERM from being heard.
-fn start_reloader(args: &Args, node: Arc<Node>) -> Outcome<SyncSender<()>> {
-    let (key_file, has_client_files) =
-        (args.key_file.clone(), args.users_file.is_some() || args.tls_cert.is_some());
-    let reload = move |()| {
-        let set = |keys| node.set_keys(keys).map_err(|error| error.to_string());
-        if let Some(Err(fault)) = key_file.as_ref().map(|path| flags::read_keys(path).and_then(set)) {
-            tracing::error!("keeping the old keys: {}", terminal::escape(&fault));
-        }
-        if let Some(Err(fault)) = has_client_files.then(|| node.reload_credentials()) {
-            tracing::error!(
-                "keeping the old users and certificates: {}",
-                terminal::escape(&fault.to_string())
-            );
-        }
-        if key_file.is_none() && !has_client_files {
-            tracing::info!(
-                "SIGHUP reloads --key-file, --users-file and the TLS files, and this node has none"
-            );
-        }
-    };
-    let (ask, requests) = mpsc::sync_channel(1);
-    let thread = thread::Builder::new().name("rumord-reload".into());
-    thread
-        .spawn(move || requests.iter().for_each(reload))
-        .map_err(|error| format!("cannot start a thread: {error}"))?;
-    Ok(ask)
 }
 
 fn obey(signal: i32, node: &Node, reload: &SyncSender<()>) {

@@ -91,8 +91,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let reports: Vec<_> = (0..).zip(&sweep).map(run).collect();
     drop(progress);
     if let Some(dir) = &args.svg {
-        plots::draw_all(dir, &reports)
-            .map_err(|error| format!("cannot draw into {}: {error}", dir.display()))?;
+        plots::draw_all(dir, &reports)?;
     }
     match &reports[..] {
         [report] if args.json => terminal::print_json(report)?,

@@ -1,34 +1,21 @@
-//! The simulator's reports as SVG plots.
+//! The simulator's reports as figures.
+//!
+//! A sweep has more runs than one plot can show. So one setting becomes the lines of a panel, and the other settings each
+//! get panels of their own, all on the same axes.
 
-use std::{error::Error, path::Path};
+use std::path::Path;
 
-use plotters::prelude::*;
+use plotters::style::BLACK;
 
-use crate::sim::Report;
+use crate::{
+    cli::chart::{Axis, COLOURS, Figure, Panel, Series, Stroke, latency_outline},
+    sim::Report,
+};
 
-const SIZE: (u32, u32) = (820, 480);
-const LEGEND_LINE: u32 = 22;
-const FONT: &str = "sans-serif";
+/// More go into further files.
+const MAX_PANELS: usize = 12;
 const CURVE_POINTS: usize = 200;
-/// The palette of Okabe and Ito, which people with colour blindness can tell apart.
-const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(0, 0, 0),
-];
-
-type Drawn = Result<(), Box<dyn Error>>;
-
-struct Series {
-    label: String,
-    points: Vec<(f64, f64)>,
-    /// For each point, if it has one: the ends of its confidence interval.
-    intervals: Vec<(f64, f64)>,
-}
+const REACHED: &str = "nodes reached, %";
 
 /// A setting that a sweep can vary.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,175 +32,201 @@ impl Setting {
     fn describe(self, report: &Report) -> String {
         match self {
             Self::Nodes => format!("{} nodes", report.nodes),
-            Self::Spread => report.spread.to_string(),
+            Self::Spread => format!("spread {}", report.spread),
             Self::Fanout => format!("fan-out {}", report.fanout),
             Self::Loss => format!("{}% loss", (report.loss * 1e4).round() / 100.0),
         }
     }
-
-    fn varies(self, reports: &[Report]) -> bool {
-        reports.iter().any(|report| self.describe(report) != self.describe(&reports[0]))
-    }
 }
 
-fn describe(report: &Report, shown: impl Fn(Setting) -> bool) -> String {
-    let parts: Vec<_> = Setting::ALL
-        .into_iter()
-        .filter(|&setting| shown(setting))
-        .map(|setting| setting.describe(report))
-        .collect();
-    parts.join(", ")
+fn describe(settings: &[Setting], report: &Report) -> String {
+    Vec::from_iter(settings.iter().map(|setting| setting.describe(report))).join(", ")
 }
 
-pub(super) fn draw_all(dir: &Path, reports: &[Report]) -> Drawn {
-    let title = |what: &str, axis: Option<Setting>| {
-        let fixed = describe(&reports[0], |setting| !setting.varies(reports) && Some(setting) != axis);
-        if fixed.is_empty() { what.to_owned() } else { format!("{what} ({fixed})") }
-    };
-    let by_fanout = reach_series(reports, Setting::Fanout, |report| report.fanout as f64);
-    let by_loss = reach_series(reports, Setting::Loss, |report| report.loss * 100.0);
-    let (push, reached) = ("Reach of the push alone", "nodes reached, %");
-    draw(
-        &dir.join("reach-by-fanout.svg"),
-        &title(push, Some(Setting::Fanout)),
-        ["fan-out", reached],
-        &by_fanout,
-    )?;
-    draw(
-        &dir.join("reach-by-loss.svg"),
-        &title(push, Some(Setting::Loss)),
-        ["datagrams lost, %", reached],
-        &by_loss,
-    )?;
-
-    let curves = |points: fn(&Report) -> Vec<(f64, f64)>| -> Vec<_> {
-        let label = |report| describe(report, |setting| setting.varies(reports));
-        reports
-            .iter()
-            .map(|report| Series { label: label(report), points: points(report), intervals: Vec::new() })
-            .collect()
-    };
-    draw(
-        &dir.join("coverage.svg"),
-        &title("Coverage over time", None),
-        ["ms after publishing", reached],
-        &curves(coverage),
-    )?;
-    draw(
-        &dir.join("latency.svg"),
-        &title("Latency", None),
-        ["ms", "deliveries, % a bin"],
-        &curves(distribution),
-    )
-}
-
-/// One line along `axis` for each combination of the other settings.
-fn reach_series(reports: &[Report], axis: Setting, x: fn(&Report) -> f64) -> Vec<Series> {
-    let mut sorted: Vec<_> = reports.iter().collect();
-    sorted.sort_by(|a, b| x(a).total_cmp(&x(b)));
-    let mut all: Vec<Series> = Vec::new();
-    for report in sorted {
-        let label = describe(report, |setting| setting != axis && setting.varies(reports));
-        let at = all.iter().position(|series| series.label == label).unwrap_or_else(|| {
-            all.push(Series { label, points: Vec::new(), intervals: Vec::new() });
-            all.len() - 1
-        });
-        let estimate = report.intervals.push_reach;
-        all[at].points.push((x(report), estimate.value * 100.0));
-        all[at].intervals.push((estimate.low * 100.0, estimate.high * 100.0));
-    }
-    all
-}
-
-/// The latencies in milliseconds below which each equal share of the deliveries lies.
-fn quantiles(report: &Report, count: usize) -> impl Iterator<Item = f64> {
-    (1..=count)
-        .map(move |step| report.latency_micros.quantile((step as f64 - 0.5) / count as f64) as f64 / 1000.0)
-}
-
-fn coverage(report: &Report) -> Vec<(f64, f64)> {
-    let share = |step: usize| 100.0 * report.reach * step as f64 / CURVE_POINTS as f64;
-    [0.0]
-        .into_iter()
-        .chain(quantiles(report, CURVE_POINTS))
-        .enumerate()
-        .map(|(step, ms)| (ms, share(step)))
-        .collect()
-}
-
-/// Up to a little past the 99th percentile.
-fn distribution(report: &Report) -> Vec<(f64, f64)> {
-    const BINS: usize = 40;
-    const SAMPLES: usize = 2000;
-    let width = (report.latency_ms.p99 * 1.2).max(0.001) / BINS as f64;
-    let mut bins = [0.0; BINS];
-    for ms in quantiles(report, SAMPLES) {
-        if let Some(bin) = bins.get_mut((ms / width) as usize) {
-            *bin += 100.0 / SAMPLES as f64;
+/// The reports that agree in these settings, under what they agree on, in the order of the sweep.
+fn group<'a>(
+    settings: &[Setting],
+    reports: impl IntoIterator<Item = &'a Report>,
+) -> Vec<(String, Vec<&'a Report>)> {
+    let mut groups: Vec<(String, Vec<_>)> = Vec::new();
+    for report in reports {
+        let label = describe(settings, report);
+        match groups.iter_mut().find(|(known, _)| *known == label) {
+            Some((_, members)) => members.push(report),
+            None => groups.push((label, vec![report])),
         }
     }
-    let step = |(at, share): (usize, f64)| [(at as f64 * width, share), ((at + 1) as f64 * width, share)];
-    bins.into_iter().enumerate().flat_map(step).collect()
+    groups
 }
 
-fn draw(path: &Path, title: &str, [x_label, y_label]: [&str; 2], all: &[Series]) -> Drawn {
-    let points = || all.iter().flat_map(|series| &series.points);
-    let (left, right) =
-        points().fold((f64::MAX, 0.0f64), |(left, right), &(x, _)| (left.min(x), right.max(x)));
-    let margin = if right > left { (right - left) / 40.0 } else { 1.0 };
-    let top = points().fold(1.0f64, |top, &(_, y)| top.max(y)) * 1.03;
+/// What each setting of a sweep becomes in one figure.
+struct Layout<'a> {
+    reports: &'a [Report],
+    fixed: Vec<Setting>,
+    /// At most one.
+    lines: Vec<Setting>,
+    panels: Vec<Setting>,
+}
 
-    // A long legend gets room of its own, to the right of the lines.
-    let is_crowded = all.len() > COLOURS.len();
-    let size =
-        if is_crowded { (SIZE.0 * 8 / 5, SIZE.1.max(LEGEND_LINE * all.len() as u32 + 160)) } else { SIZE };
-    let end = right + margin * if is_crowded { 26.0 } else { 1.0 };
-    let canvas = SVGBackend::new(path, size).into_drawing_area();
-    canvas.fill(&WHITE)?;
-    let mut chart = ChartBuilder::on(&canvas)
-        .caption(title, (FONT, 22))
-        .margin(16)
-        .x_label_area_size(48)
-        .y_label_area_size(60)
-        .build_cartesian_2d(left - margin..end, 0.0..top)?;
-    let number = |value: &f64| format!("{}", (value * 1000.0).round() / 1000.0);
-    chart
-        .configure_mesh()
-        .max_light_lines(0)
-        .label_style((FONT, 16))
-        .x_labels(7)
-        .x_label_formatter(&number)
-        .y_label_formatter(&number)
-        .x_desc(x_label)
-        .y_desc(y_label)
-        .draw()?;
-    for (series, colour) in all.iter().zip(COLOURS.into_iter().cycle()) {
-        let style = colour.stroke_width(2);
-        let marked = || series.points.iter().zip(&series.intervals);
-        chart.draw_series(
-            marked().map(|(&(x, _), &(low, high))| PathElement::new([(x, low), (x, high)], colour)),
-        )?;
-        chart.draw_series(marked().map(|(&point, _)| Circle::new(point, 3, colour.filled())))?;
-        let line = chart.draw_series(LineSeries::new(series.points.iter().copied(), style))?;
-        if all.len() > 1 {
-            line.label(&series.label).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
-        }
+impl<'a> Layout<'a> {
+    /// `along` is the setting on the x axis, if one is.
+    fn new(reports: &'a [Report], along: Option<Setting>) -> Self {
+        let values = |setting: Setting| group(&[setting], reports).len();
+        let settings = Setting::ALL.into_iter().filter(|&setting| Some(setting) != along);
+        let (fixed, mut panels): (Vec<_>, Vec<_>) = settings.partition(|&setting| values(setting) == 1);
+        let few = panels.iter().copied().filter(|&setting| values(setting) <= COLOURS.len());
+        let lines = Vec::from_iter(few.max_by_key(|&setting| values(setting)));
+        panels.retain(|setting| !lines.contains(setting));
+        Self { reports, fixed, lines, panels }
     }
-    if all.len() > 1 {
-        // Falling lines leave the lower left free, and rising ones the lower right.
-        let falls =
-            all.iter().all(|series| series.points.first().map(|p| p.1) >= series.points.last().map(|p| p.1));
-        let corner = if falls && !is_crowded {
-            SeriesLabelPosition::LowerLeft
-        } else {
-            SeriesLabelPosition::LowerRight
+
+    /// The title and the lines of each panel. `draw` makes a line of the reports that differ only along the x axis.
+    fn plot(
+        &self,
+        draw: impl Fn(&[&Report]) -> (Vec<(f64, f64)>, Vec<(f64, f64)>),
+    ) -> Vec<(String, Vec<Series>)> {
+        let series = |((label, reports), colour): ((String, Vec<&Report>), _)| {
+            let (points, intervals) = draw(&reports);
+            Series { label, colour, stroke: Stroke::Solid, points, intervals }
         };
-        chart
-            .configure_series_labels()
-            .position(corner)
-            .label_font((FONT, 16))
-            .background_style(WHITE.mix(0.85))
-            .draw()?;
+        let lines = |reports| group(&self.lines, reports).into_iter().zip(COLOURS).map(series).collect();
+        group(&self.panels, self.reports)
+            .into_iter()
+            .map(|(title, reports)| (title, lines(reports)))
+            .collect()
     }
-    Ok(canvas.present()?)
+
+    /// Writes `NAME.svg`, and if need be `NAME-2.svg` and so on.
+    fn save(
+        &self,
+        (dir, name): (&Path, &str),
+        title: &str,
+        plots: Vec<(String, Vec<Series>)>,
+        x: Axis,
+        y: Axis,
+    ) -> Result<(), String> {
+        let fixed = describe(&self.fixed, &self.reports[0]);
+        let title = if fixed.is_empty() { title.to_owned() } else { format!("{title} ({fixed})") };
+        // The last setting changes fastest, so each of its values gets a column if they fit.
+        let values = self.panels.last().map_or(1, |&setting| group(&[setting], self.reports).len());
+        let columns = if values <= 4 { values } else { 3 };
+        let mut panels =
+            plots.into_iter().map(|(title, series)| Panel { title, x: x.clone(), y: y.clone(), series });
+        for page in 1.. {
+            let panels = Vec::from_iter(panels.by_ref().take(MAX_PANELS));
+            if panels.is_empty() {
+                break;
+            }
+            let file = if page == 1 { format!("{name}.svg") } else { format!("{name}-{page}.svg") };
+            Figure { title: title.clone(), notes: Vec::new(), panels, columns }.save(&dir.join(file))?;
+        }
+        Ok(())
+    }
+}
+
+fn points(plots: &[(String, Vec<Series>)]) -> impl Iterator<Item = (f64, f64)> {
+    plots.iter().flat_map(|(_, series)| series).flat_map(|series| series.points.iter().copied())
+}
+
+pub(super) fn draw_all(dir: &Path, reports: &[Report]) -> Result<(), String> {
+    draw_reach((dir, "reach-by-fanout"), reports, (Setting::Fanout, "fan-out"), |report| {
+        report.fanout as f64
+    })?;
+    draw_reach((dir, "reach-by-loss"), reports, (Setting::Loss, "datagrams lost, %"), |report| {
+        report.loss * 100.0
+    })?;
+
+    let layout = Layout::new(reports, None);
+    let plots = layout.plot(|reports| (coverage(reports[0]), Vec::new()));
+    let x = Axis::log("ms after publishing, log scale", points(&plots).map(|(ms, _)| ms));
+    layout.save((dir, "coverage"), "Coverage over time", plots, x, Axis::percent(REACHED, [100.0]))?;
+
+    let plots = layout.plot(|reports| (latency_outline(&reports[0].histograms.latency_micros), Vec::new()));
+    let x = Axis::log("ms, log scale", points(&plots).map(|(ms, _)| ms));
+    let y = Axis::percent("deliveries, %", points(&plots).map(|(_, share)| share));
+    layout.save((dir, "latency"), "Latency", plots, x, y)
+}
+
+fn draw_reach(
+    file: (&Path, &str),
+    reports: &[Report],
+    (along, label): (Setting, &'static str),
+    x: fn(&Report) -> f64,
+) -> Result<(), String> {
+    let layout = Layout::new(reports, Some(along));
+    let mut plots = layout.plot(|reports| {
+        let mut sorted = reports.to_vec();
+        sorted.sort_by(|a, b| x(a).total_cmp(&x(b)));
+        let push = sorted.into_iter().map(|report| (x(report), report.intervals.push_reach));
+        push.map(|(x, reach)| ((x, reach.value * 100.0), (reach.low * 100.0, reach.high * 100.0))).unzip()
+    });
+    for ((_, lines), (_, reports)) in plots.iter_mut().zip(group(&layout.panels, reports)) {
+        for line in lines.iter_mut() {
+            line.label = if line.label.is_empty() {
+                "push alone".into()
+            } else {
+                format!("push alone, {}", line.label)
+            };
+        }
+        if reports[0].repair {
+            // Repair makes the lines coincide, so one stands for all: the lowest.
+            let lowest = |at| {
+                reports.iter().filter(|report| x(report) == at).map(|report| report.reach).fold(1.0, f64::min)
+            };
+            let points = Vec::from_iter(lines[0].points.iter().map(|&(at, _)| (at, 100.0 * lowest(at))));
+            let intervals = points.iter().map(|&(_, reach)| (reach, reach)).collect();
+            lines.push(Series {
+                label: "with repair".into(),
+                colour: BLACK,
+                stroke: Stroke::Dashed,
+                points,
+                intervals,
+            });
+        }
+    }
+    let least_step = if along == Setting::Fanout { 1.0 } else { 0.0 };
+    let x = Axis::linear(label, reports.iter().map(x), least_step);
+    layout.save(file, "Reach", plots, x, Axis::percent(REACHED, [100.0]))
+}
+
+/// The time by which each share of the nodes has a message.
+fn coverage(report: &Report) -> Vec<(f64, f64)> {
+    let point = |share: f64| {
+        (report.histograms.latency_micros.quantile(share) as f64 / 1000.0, 100.0 * report.reach * share)
+    };
+    (0..=CURVE_POINTS).map(|step| point(step as f64 / CURVE_POINTS as f64)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::{Conditions, Experiment};
+
+    fn sweep(fanouts: usize, losses: &[f64]) -> Vec<Report> {
+        let one = Experiment { nodes: 5, messages: 3, ..Experiment::default() };
+        let run = |fanout, loss| {
+            Experiment { fanout, conditions: Conditions { loss, ..one.conditions }, ..one.clone() }
+                .run(|_| ())
+        };
+        (1..=fanouts).flat_map(|fanout| losses.iter().map(move |&loss| run(fanout, loss))).collect()
+    }
+
+    #[test]
+    fn every_run_is_drawn_and_no_panel_repeats_a_colour() {
+        for (fanouts, panels) in [(4, 3), (7, 7)] {
+            let reports = sweep(fanouts, &[0.0, 0.1, 0.3]);
+            let plots = Layout::new(&reports, None).plot(|reports| (coverage(reports[0]), Vec::new()));
+            let lines = Vec::from_iter(plots.iter().map(|(_, lines)| lines.len()));
+            assert_eq!(lines, vec![reports.len() / panels; panels]);
+        }
+    }
+
+    #[test]
+    fn a_large_sweep_goes_on_in_further_files_and_shows_the_reach_with_repair() {
+        let (dir, losses) = (tempfile::tempdir().unwrap(), [0.0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06]);
+        draw_all(dir.path(), &sweep(7, &losses)).unwrap();
+        let read = |name| std::fs::read_to_string(dir.path().join(name)).unwrap();
+        assert!(read("coverage-5.svg").contains("fan-out 7, 6% loss"));
+        assert!(read("reach-by-loss.svg").contains("with repair"));
+    }
 }

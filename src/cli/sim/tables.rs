@@ -82,7 +82,7 @@ pub(super) fn single(report: &Report) -> String {
         ),
         format!("  throughput               {}", describe_throughput(report)),
         format!("  broken promises          {}\n\nLatency", report.violations),
-        report.latency_micros.bars(Scale::Micros),
+        report.histograms.latency_micros.bars(Scale::Micros),
     ];
     lines.join("\n") + theory_note(std::slice::from_ref(report))
 }

@@ -143,6 +143,7 @@ impl Subscriber<'_> {
     }
 
     fn read_from(&mut self, mut client: Client) -> Outcome {
+        client.warn_if_cut_off();
         self.subscribe(&client)?;
         let is_watched = self.args.cursor.is_some() || self.args.server.count() > 1;
         client.set_timeout(is_watched.then_some(SILENCE))?;

@@ -162,13 +162,13 @@ impl Config {
         let exposed = |addr: SocketAddr| !self.insecure && !is_loopback(addr);
         let fault = if exposed(self.bind) && self.keys.is_empty() {
             format!(
-                "--bind {} is open to other hosts and needs a key: run `rumord keygen > cluster.key`, copy that \
+                "--bind {} is open to other hosts and needs a key: run `rumord keygen --out cluster.key`, copy that \
                  file to every node and add `--key-file cluster.key` (or add --insecure)",
                 self.bind
             )
         } else if let Some(client) = self.client.filter(|&client| exposed(client) && !guards_clients) {
             format!(
-                "--client {client} is open to other hosts and needs a token: run `rumord keygen > client.token` \
+                "--client {client} is open to other hosts and needs a token: run `rumord keygen --out client.token` \
                  and add `--token-file client.token` (or --users-file, --tls-ca or --insecure)"
             )
         } else if self.tls_cert.is_some() != self.tls_key.is_some() {

@@ -36,8 +36,10 @@ pub struct Credentials {
 impl Credentials {
     /// Reads the files that `config` names.
     pub fn load(config: &Config) -> Result<Self, Error> {
-        let users =
-            config.users_file.as_ref().map(|path| input::read_file("users file", path, input::parse_users));
+        let users = config
+            .users_file
+            .as_ref()
+            .map(|path| input::read_secret_file("users file", path, input::parse_users));
         let users = users.transpose().map_err(Error::Config)?.unwrap_or_default();
         let tls = config.tls_cert.as_deref().zip(config.tls_key.as_deref());
         let tls = tls.map(|(cert, key)| load_tls(cert, key, config.tls_ca.as_deref()));

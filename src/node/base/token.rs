@@ -10,9 +10,10 @@ use ring::digest::{SHA256, digest};
 pub struct Token(Box<[u8]>);
 
 impl Token {
-    /// The token with this text.
+    /// The token with this text. A line break at its end does not count, since a token that was read from a file, or from
+    /// a Kubernetes secret, often has one.
     pub fn new(secret: &str) -> Self {
-        Self(digest(&SHA256, secret.as_bytes()).as_ref().into())
+        Self(digest(&SHA256, secret.trim_end_matches(['\r', '\n']).as_bytes()).as_ref().into())
     }
 }
 

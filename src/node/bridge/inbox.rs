@@ -17,6 +17,7 @@ use super::{
     pending::lock,
 };
 use crate::{
+    input::Host,
     node::{
         base::{Credentials, Error},
         requests::Request,
@@ -40,6 +41,8 @@ pub enum Command {
     Record(SnapshotId, Option<Bytes>),
     Keys(Vec<Key>),
     Credentials(Credentials),
+    /// The seeds as they were given, and below the addresses that they stand for.
+    Join(Vec<Host>),
     Seeds {
         addrs: Vec<SocketAddr>,
         are_some_unresolved: bool,

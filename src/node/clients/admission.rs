@@ -31,6 +31,8 @@ pub struct Newcomer {
 pub struct Admission {
     pub listener: Option<Listener>,
     pub refused: u64,
+    /// Whether the node has found its cluster. Newcomers are told, so that the commands can warn.
+    pub is_ready: bool,
     info: serde_json::Value,
     slots: usize,
     /// The serial number of the latest client.
@@ -63,7 +65,7 @@ impl Admission {
         if credentials.tls.is_some() {
             (info["tls_required"], info["tls_verify"]) = (true.into(), credentials.needs_certificate.into());
         }
-        Self { listener, refused: 0, info, slots, accepted: 0 }
+        Self { listener, refused: 0, is_ready: false, info, slots, accepted: 0 }
     }
 
     /// Sets the client ports that `INFO` offers. If that is news, returns the line for the clients that are connected.
@@ -103,6 +105,7 @@ impl Admission {
         let mut info = self.info.clone();
         info["client_id"] = self.accepted.into();
         info["client_ip"] = peer.ip().to_canonical().to_string().into();
+        info["ready"] = self.is_ready.into();
         let greeting = format!("INFO {info}\r\n");
         if present >= self.slots {
             self.refused += 1;

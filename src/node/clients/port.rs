@@ -92,7 +92,8 @@ impl Clients {
         self.admission.listener.iter_mut().for_each(Listener::handle_ready);
     }
 
-    pub fn accept(&mut self, registry: &Registry, now: Time) {
+    pub fn accept(&mut self, registry: &Registry, now: Time, is_ready: bool) {
+        self.admission.is_ready = is_ready;
         for _ in 0..ACCEPTS_PER_TURN {
             let slot = self.connections.vacant_key();
             match self.admission.next(slot, self.connections.len(), &self.shared.credentials, registry, now) {

@@ -1,7 +1,7 @@
 //! Looks seeds up, away from the event loop, and again and again.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     io,
     net::SocketAddr,
     sync::{
@@ -34,37 +34,53 @@ struct Shared {
     inbox: Arc<Inbox>,
     joined: AtomicBool,
     /// The last good answer for each seed.
-    answers: Mutex<Vec<Vec<SocketAddr>>>,
+    answers: Mutex<BTreeMap<Host, Vec<SocketAddr>>>,
 }
 
 /// Sends [`Command::Seeds`] whenever the answers change. Its threads end when it is dropped.
 pub struct Resolver {
     shared: Arc<Shared>,
-    _leashes: Vec<Sender<()>>,
+    leashes: Vec<Sender<()>>,
 }
 
 impl Resolver {
     pub fn start(seeds: Vec<Host>, bound: SocketAddr, inbox: Arc<Inbox>, lookup: Lookup) -> io::Result<Self> {
-        let answers = Mutex::new(vec![Vec::new(); seeds.len()]);
-        let shared = Arc::new(Shared { lookup, bound, inbox, joined: AtomicBool::new(false), answers });
-        let mut names = Vec::new();
-        for (at, seed) in seeds.into_iter().enumerate() {
-            match seed.literal().map(|addr| shared.usable(vec![addr])) {
-                Some(Ok(addrs)) => lock(&shared.answers)[at] = addrs,
-                Some(Err(error)) => tracing::warn!("cannot use the seed {seed}: {error}"),
-                None => names.push((at, seed)),
-            }
+        let shared =
+            Shared { lookup, bound, inbox, joined: AtomicBool::new(false), answers: Mutex::default() };
+        let mut resolver = Self { shared: Arc::new(shared), leashes: Vec::new() };
+        resolver.set_seeds(seeds).map(|()| resolver)
+    }
+
+    /// A name that stays among the seeds keeps its addresses until it has been looked up again.
+    pub fn set_seeds(&mut self, seeds: Vec<Host>) -> io::Result<()> {
+        let (shared, mut names) = (&self.shared, Vec::new());
+        let mut answers = lock(&shared.answers);
+        let mut earlier = std::mem::take(&mut *answers);
+        for seed in BTreeSet::from_iter(seeds) {
+            let addrs = match seed.literal() {
+                Some(addr) => shared.usable(vec![addr]).unwrap_or_else(|error| {
+                    tracing::warn!("cannot use the seed {seed}: {error}");
+                    Vec::new()
+                }),
+                None => {
+                    names.push(seed.clone());
+                    earlier.remove(&seed).unwrap_or_default()
+                }
+            };
+            answers.insert(seed, addrs);
         }
-        shared.report(&lock(&shared.answers));
-        let mut leashes = Vec::new();
+        shared.report(&answers);
+        drop(answers);
+
+        self.leashes.clear();
         for share in names.chunks(names.len().div_ceil(MAX_THREADS).max(1)) {
-            let (shared, share, (leash, released)) = (Arc::clone(&shared), share.to_vec(), mpsc::channel());
+            let (shared, share, (leash, released)) = (Arc::clone(shared), share.to_vec(), mpsc::channel());
             thread::Builder::new()
                 .name("rumord-dns".into())
                 .spawn(move || shared.watch(&share, &released))?;
-            leashes.push(leash);
+            self.leashes.push(leash);
         }
-        Ok(Self { shared, _leashes: leashes })
+        Ok(())
     }
 
     pub fn handle_joined(&self) {
@@ -73,20 +89,21 @@ impl Resolver {
 }
 
 impl Shared {
-    fn watch(&self, names: &[(usize, Host)], released: &Receiver<()>) {
+    fn watch(&self, names: &[Host], released: &Receiver<()>) {
         let (mut pause, mut failing) = (FIRST_PAUSE, BTreeSet::new());
         loop {
-            for (at, name) in names {
+            for name in names {
                 match (self.lookup)(name).and_then(|addrs| self.usable(addrs)) {
                     Ok(addrs) => {
-                        failing.remove(at);
+                        failing.remove(name);
                         let mut answers = lock(&self.answers);
-                        if answers[*at] != addrs {
-                            answers[*at] = addrs;
+                        // The name may have ceased to be a seed during the look-up.
+                        if let Some(known) = answers.get_mut(name).filter(|known| **known != addrs) {
+                            *known = addrs;
                             self.report(&answers);
                         }
                     }
-                    Err(error) if failing.insert(at) => {
+                    Err(error) if failing.insert(name) => {
                         tracing::warn!("cannot use the seed {name} for now: {error}")
                     }
                     Err(_) => {}
@@ -114,9 +131,9 @@ impl Shared {
         Ok(addrs)
     }
 
-    fn report(&self, answers: &[Vec<SocketAddr>]) {
-        let seeds: BTreeSet<_> = answers.iter().flatten().copied().collect();
-        let are_some_unresolved = answers.iter().any(Vec::is_empty);
+    fn report(&self, answers: &BTreeMap<Host, Vec<SocketAddr>>) {
+        let seeds: BTreeSet<_> = answers.values().flatten().copied().collect();
+        let are_some_unresolved = answers.values().any(Vec::is_empty);
         // A node that has stopped needs no seeds.
         let _ = self.inbox.send(Command::Seeds { addrs: seeds.into_iter().collect(), are_some_unresolved });
     }

@@ -2,12 +2,20 @@
 
 use super::{outlet::Outlet, shutdown::Phase, turn::Driver};
 use crate::{
-    node::{monitoring::Site, requests::StatusReport},
-    protocol::Status,
+    node::{
+        monitoring::Site,
+        requests::{Push, StatusReport},
+    },
+    protocol::{Settings, Status},
 };
 
 impl Driver {
+    fn is_ready(&self) -> bool {
+        self.core.is_ready() && self.phase == Phase::Running
+    }
+
     pub fn status(&self) -> StatusReport {
+        let &Settings { spread, fanout, repair, .. } = self.core.settings();
         StatusReport {
             status: Status {
                 ready: self.is_ready(),
@@ -18,13 +26,19 @@ impl Driver {
             version: env!("CARGO_PKG_VERSION").into(),
             keys: self.telemetry.keys,
             key_reloads: self.telemetry.key_reloads,
+            seed_reloads: self.telemetry.seed_reloads,
+            push: Some(Push { spread, fanout, repair }),
         }
     }
 }
 
 impl Site for Driver {
-    fn is_ready(&self) -> bool {
-        self.core.is_ready() && self.phase == Phase::Running
+    fn readiness(&self) -> Result<(), String> {
+        if self.is_ready() { Ok(()) } else { Err(self.core.status().why_not_ready().into()) }
+    }
+
+    fn recent_json(&self) -> String {
+        format!("{}\n", self.telemetry.recent.to_json(self.clocks.time()))
     }
 
     fn status_json(&self) -> String {

@@ -129,7 +129,7 @@ impl Driver {
             self.obey(command, after, now)?;
         }
         self.offer_client_ports();
-        self.outlet.subscribers.clients.accept(self.poll.registry(), now.time);
+        self.outlet.subscribers.clients.accept(self.poll.registry(), now.time, self.core.is_ready());
         self.take_input(now);
         self.advance(now)?;
 
@@ -170,6 +170,7 @@ impl Driver {
     fn do_chores(&mut self, now: Time) {
         self.next_chores = now + CHORE_INTERVAL;
         self.core.set_address_lost(net::is_lost(self.addresses.gossip));
+        self.telemetry.recent.take_reading(now, &self.core, self.gossip.socket.injected_drops());
         let Memory { retained, held, assembling, queued } = self.core.memory();
         self.heap.note_use(retained + held + assembling + queued);
     }
@@ -194,6 +195,13 @@ impl Driver {
             Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.hub.engine, id),
             Command::Request(request) => self.ask(request, after, now.time),
             Command::Record(id, state) => self.intake.record_at(after, id, state),
+            Command::Join(seeds) => {
+                tracing::info!("reloaded {} seeds", seeds.len());
+                self.telemetry.seed_reloads += 1;
+                if let Err(error) = self.resolver.set_seeds(seeds) {
+                    tracing::error!("cannot start a thread to look the seeds up: {error}");
+                }
+            }
             Command::Seeds { addrs, are_some_unresolved } => {
                 self.core.set_seeds(now, addrs);
                 self.core.set_seeds_unresolved(are_some_unresolved);

@@ -11,7 +11,7 @@ use std::{
 
 use super::subscription::Subscription;
 use crate::{
-    input::Host,
+    input::{self, Host},
     node::{
         base::{Config, Credentials, Error},
         bridge::{Command, Inbox, Pending, block_on, lock},
@@ -256,6 +256,15 @@ impl Node {
             ));
         }
         self.inbox.send(Command::Keys(keys))
+    }
+
+    /// Replaces the seeds, each a `HOST[:PORT]`. The node calls new ones even if it has a cluster, so this can join two
+    /// clusters that have the same name, order and key.
+    pub fn set_seeds(&self, seeds: impl IntoIterator<Item = impl AsRef<str>>) -> Result<(), Error> {
+        let lists = seeds.into_iter().map(|seed| input::parse_hosts(seed.as_ref()));
+        let lists: Vec<_> =
+            Result::from_iter(lists).map_err(|fault| Error::Invalid(format!("the seed {fault}")))?;
+        self.inbox.send(Command::Join(lists.concat()))
     }
 
     /// Reads the users file and the TLS files again. If one is bad, all stays as it was.

@@ -17,7 +17,19 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const ACCEPTS_PER_TURN: usize = 16;
-const PAGE: &str = include_str!("page.html");
+/// One file, so that it works wherever the port is reached, with no way out to the internet.
+const PAGE: &str = concat!(
+    include_str!("page/page.html"),
+    "<style>\n",
+    include_str!("page/style.css"),
+    "</style>\n<script>\n",
+    include_str!("page/parts.js"),
+    include_str!("page/health.js"),
+    include_str!("page/charts.js"),
+    include_str!("page/members.js"),
+    include_str!("page/main.js"),
+    "</script>\n"
+);
 const TEXT: &str = "text/plain; charset=utf-8";
 const SAFETY_HEADERS: &str = "Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n\
     Content-Security-Policy: default-src 'none'; connect-src 'self'; img-src data:; \
@@ -25,8 +37,10 @@ const SAFETY_HEADERS: &str = "Cache-Control: no-store\r\nX-Content-Type-Options:
 
 /// What the pages show.
 pub trait Site {
-    fn is_ready(&self) -> bool;
+    /// The error says why the node is not ready.
+    fn readiness(&self) -> Result<(), String>;
     fn status_json(&self) -> String;
+    fn recent_json(&self) -> String;
     fn metrics_text(&self) -> String;
 }
 
@@ -160,13 +174,12 @@ fn route(path: &str, site: &impl Site) -> (&'static str, &'static str, String) {
         "/" => ("200 OK", "text/html; charset=utf-8", PAGE.into()),
         "/metrics" => ("200 OK", "text/plain; version=0.0.4; charset=utf-8", site.metrics_text()),
         "/status" => ("200 OK", "application/json", site.status_json()),
+        "/recent" => ("200 OK", "application/json", site.recent_json()),
         "/healthz" => ("200 OK", TEXT, "ok\n".into()),
-        "/readyz" if site.is_ready() => ("200 OK", TEXT, "ready\n".into()),
-        "/readyz" => (
-            "503 Service Unavailable",
-            TEXT,
-            "no seed has answered yet, the host has lost its address, or the node is leaving\n".into(),
-        ),
-        _ => ("404 Not Found", TEXT, "try /, /status, /metrics, /healthz or /readyz\n".into()),
+        "/readyz" => match site.readiness() {
+            Ok(()) => ("200 OK", TEXT, "ready\n".into()),
+            Err(cause) => ("503 Service Unavailable", TEXT, cause + "\n"),
+        },
+        _ => ("404 Not Found", TEXT, "try /, /status, /recent, /metrics, /healthz or /readyz\n".into()),
     }
 }

@@ -2,10 +2,10 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::recent::{Recent, drops};
 use crate::{
     metrics::{Exposition, Histogram, Scale},
     protocol::{Batch, Core, Now, ProblemKind, Sample},
-    wire::DropReason,
 };
 
 /// A process has one log, whatever its nodes. Only that of `rumord node` counts here.
@@ -22,13 +22,18 @@ pub struct Telemetry {
     negative_latencies: u64,
     pub keys: usize,
     pub key_reloads: u64,
+    pub seed_reloads: u64,
+    pub recent: Recent,
 }
 
 impl Telemetry {
     pub fn record_delivery(&mut self, batch: &Batch, now: Now) {
         let messages = batch.messages.len() as u64;
         match now.wall_micros.checked_sub(batch.published_micros) {
-            Some(micros) => self.latency.record(micros, messages),
+            Some(micros) => {
+                self.latency.record(micros, messages);
+                self.recent.latency.record(micros, messages);
+            }
             None => self.negative_latencies += messages,
         }
         self.hold.record(batch.waited.as_micros() as u64, messages);
@@ -74,9 +79,9 @@ impl Telemetry {
         out.counter("received_bytes", "UDP payload bytes received.", counters.bytes_received);
         out.counter("negative_latency", "Deliveries that preceded their publishing, through clock skew.", self.negative_latencies);
         out.counter("key_reloads", "Times that the keys were replaced.", self.key_reloads);
+        out.counter("seed_reloads", "Times that the seeds were replaced.", self.seed_reloads);
         out.counter("dropped_log_lines", "Log lines that standard error had no room for.", DROPPED_LOG_LINES.load(Relaxed));
-        let dropped = DropReason::ALL.map(DropReason::label).into_iter().zip(counters.dropped);
-        out.counters("dropped_datagrams", "Datagrams dropped.", "reason", dropped.chain([("injected", injected_drops)]).collect());
+        out.counters("dropped_datagrams", "Datagrams dropped.", "reason", drops(counters, injected_drops));
 
         let gauges = core.gauges();
         let members = ["alive", "suspect", "dead", "left"].into_iter().zip(gauges.members.map(|count| count as u64));
@@ -87,6 +92,9 @@ impl Telemetry {
         out.gauge("senders", "Senders with open state.", gauges.streams as u64);
         out.gauge("lag_messages", "Messages known to exist and not delivered yet.", gauges.lag);
         out.gauge("retained_bytes", "Bytes kept for repair.", gauges.retained_bytes as u64);
+        out.gauge("retained_seconds", "How far back what is kept for repair goes.", gauges.retained_for.as_secs());
+        out.gauge("retain_limit_bytes", "The setting retain-bytes.", core.settings().retain_bytes as u64);
+        out.gauge("retain_limit_seconds", "The setting retain.", core.settings().retain.as_secs());
         out.gauge("held_bytes", "Bytes that wait for their turn.", gauges.held_bytes as u64);
         out.gauge("queued_bytes", "Bytes accepted and not sent yet.", gauges.queued_bytes as u64);
         out.gauge("heavy_load", "1 while the cluster's traffic is heavy enough for one copy a node.", gauges.is_load_heavy.into());
@@ -94,6 +102,7 @@ impl Telemetry {
         let history = core.history_status();
         out.gauge("history_readers", "Subscriptions that read the history.", history.readers as u64);
         out.gauge("history_disk_bytes", "The size of the history on disk.", history.disk_bytes.unwrap_or(0));
+        out.gauge("history_disk_limit_bytes", "The setting retain-disk.", core.settings().retain_disk);
         out.gauge("history_disk_seconds", "How far back the history on disk goes.", history.disk_seconds.unwrap_or(0));
         out.gauge("backfilling", "1 while this node fetches history that it has missed.", history.backfilling.into());
         out.gauge("keys", "Cluster keys in force.", self.keys as u64);

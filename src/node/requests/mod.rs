@@ -10,6 +10,6 @@ pub use self::{
     snapshot::{InFlight, NodeSnapshot},
 };
 pub(crate) use self::{
-    reach::{Histograms, ReachReport},
-    status::{Addresses, StatusReport},
+    reach::ReachReport,
+    status::{Addresses, Push, StatusReport},
 };

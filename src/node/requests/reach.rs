@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    metrics::{Estimate, Histogram, Quantiles},
+    metrics::{Estimate, Histograms, Quantiles},
     protocol::Survey,
 };
 
@@ -22,6 +22,8 @@ pub(crate) struct ReachReport {
     pub negative_latencies: u64,
     pub missed: Vec<Missed>,
     pub unanswered: Vec<String>,
+    #[serde(default)]
+    pub loss: Option<f64>,
 }
 
 /// Receivers of one probe share its luck, so the sample is the probe.
@@ -30,13 +32,6 @@ pub(crate) struct Intervals {
     pub push_reach: Estimate,
     pub reach: Estimate,
     pub all_reached: Estimate,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Histograms {
-    pub latency_micros: Histogram,
-    pub hops: Histogram,
-    pub fanout: Histogram,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -97,6 +92,7 @@ impl ReachReport {
             negative_latencies,
             missed,
             unanswered,
+            loss: survey.loss,
         }
     }
 }
@@ -131,7 +127,7 @@ mod tests {
             (member("lossy"), Some(vec![seen(true, 100), None])),
             (member("silent"), None),
         ];
-        let report = ReachReport::new(&Survey { probes: 2, members, origin_fanout: vec![3, 3] });
+        let report = ReachReport::new(&Survey { probes: 2, members, origin_fanout: vec![3, 3], loss: None });
         assert_eq!((report.nodes, report.push_reach, report.reach, report.all_reached), (5, 0.5, 0.625, 0.0));
         assert_eq!((report.latency_ms.max, report.negative_latencies), (0.25, 1));
         assert_eq!((report.missed[0].name.as_str(), report.missed[0].messages), ("lossy", 1));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Status;
+use crate::protocol::{Spread, Status};
 
 /// Where a node listens.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -12,6 +12,14 @@ pub(crate) struct Addresses {
     pub gossip: SocketAddr,
     pub client: Option<SocketAddr>,
     pub http: Option<SocketAddr>,
+}
+
+/// How a node passes messages on.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Push {
+    pub spread: Spread,
+    pub fanout: usize,
+    pub repair: bool,
 }
 
 /// The JSON of `/status` and `rumord status`.
@@ -24,4 +32,9 @@ pub(crate) struct StatusReport {
     pub version: String,
     pub keys: usize,
     pub key_reloads: u64,
+    #[serde(default)]
+    pub seed_reloads: u64,
+    /// The first release does not say.
+    #[serde(default)]
+    pub push: Option<Push>,
 }

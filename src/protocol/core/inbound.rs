@@ -12,8 +12,8 @@ use crate::{
         time::Now,
     },
     wire::{
-        self, Branch, Carrier, DropReason, Feedback, Frame, Greeting, Head, Header, Opened, Record, Route,
-        SenderId, Topic,
+        self, Branch, Carrier, DropReason, Feedback, Frame, Greeting, Head, Header, Mismatch, Opened, Record,
+        Rejection, Route, SenderId, Topic,
     },
 };
 
@@ -30,70 +30,25 @@ impl Core {
         let size = datagram.len();
         self.env.monitor.counters.datagrams_received += 1;
         self.env.monitor.counters.bytes_received += size as u64;
-        let outcome = match self.env.outbox.codec.open(datagram) {
-            Ok(opened) => self.handle_opened(from, &opened, size),
-            Err(rejection) => {
-                // An empty datagram lets the caller find the same mismatch, and log it too.
-                if let Some(id) = rejection.caller {
-                    self.env.outbox.send_directly(Path { addr: from, id }, Vec::new());
-                }
-                Err(rejection.reason)
-            }
-        };
-        if let Err(reason) = outcome {
-            self.count_drop(from, reason);
+        let opened = self.env.outbox.codec.open(datagram);
+        if let Err(rejection) = opened.and_then(|opened| self.handle_opened(from, &opened, size)) {
+            self.handle_rejection(from, &rejection, size);
         }
     }
 
-    fn count_drop(&mut self, from: SocketAddr, reason: DropReason) {
-        self.env.monitor.counters.dropped[reason as usize] += 1;
-        let cause = match reason {
-            // These two are part of every start.
-            DropReason::Stale | DropReason::Stranger => return,
-            DropReason::Truncated => "it is truncated",
-            DropReason::Foreign => "it is not from rumord",
-            DropReason::Version => "it has an unknown wire version; run the same or consecutive releases",
-            DropReason::Checksum => "its checksum is wrong",
-            DropReason::Key => "the key does not match; every node needs the same --key-file, or none",
-            DropReason::Cluster => "that node has another --cluster name",
-            DropReason::Order => "that node has another --order",
-            DropReason::Mtu => "that node has another --mtu; a value below 1232 must be the same everywhere",
-            DropReason::Malformed => "it is malformed",
-        };
-        if let Some(membership) = &mut self.membership
-            && matches!(
-                reason,
-                DropReason::Version
-                    | DropReason::Key
-                    | DropReason::Cluster
-                    | DropReason::Order
-                    | DropReason::Mtu
-            )
-        {
-            membership.seeker.note_mismatch(self.env.clock.now, from, cause);
-        }
-        let text = || format!("dropped a datagram from {from}: {cause}");
-        self.env.monitor.warn(self.env.clock.now, reason.into(), text);
-    }
-
-    fn handle_opened(
-        &mut self,
-        addr: SocketAddr,
-        opened: &Opened<'_>,
-        size: usize,
-    ) -> Result<(), DropReason> {
+    fn handle_opened(&mut self, addr: SocketAddr, opened: &Opened<'_>, size: usize) -> Result<(), Rejection> {
         let source = Path { addr, id: opened.from };
         let for_me = opened.to == self.peers.me;
         let mut trusted = for_me && source.id != self.peers.me && self.peers.roster.get(source.id).is_some();
         let (mut greeted, mut ignored, mut has_records) = (false, false, false);
         for frame in wire::frames(opened.frames) {
-            let frame = frame?;
+            let frame = frame.map_err(DropReason::from)?;
             if let Some((carrier, record)) = frame.record().filter(|_| trusted) {
                 has_records = true;
                 self.handle_record(source.id, carrier, record)?;
                 continue;
             }
-            match frame.decode()? {
+            match frame.decode().map_err(DropReason::from)? {
                 // One greeting a datagram, so that its size limits the size of the answer.
                 Frame::Greeting(greeting) if for_me || opened.to == SenderId::ANYONE => {
                     if !std::mem::replace(&mut greeted, true) || trusted {
@@ -103,6 +58,7 @@ impl Core {
                             && self.peers.roster.get(source.id).is_some();
                     }
                 }
+                Frame::Cluster(_) => {}
                 Frame::Relayed(relayed) if trusted => self.handle_relayed(source.id, relayed)?,
                 frame if trusted => self.handle_frame(source.id, frame),
                 _ => ignored = true,
@@ -122,8 +78,8 @@ impl Core {
         }
         match (ignored, for_me) {
             (false, _) => Ok(()),
-            (true, true) => Err(DropReason::Stranger),
-            (true, false) => Err(DropReason::Stale),
+            (true, true) => Err(DropReason::Stranger.into()),
+            (true, false) => Err(DropReason::Stale.into()),
         }
     }
 
@@ -133,13 +89,13 @@ impl Core {
         greeting: Greeting,
         is_first: bool,
         size: usize,
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), Rejection> {
         if usize::from(greeting.record_limit) != self.env.outbox.sizes.record {
             // The caller finds the same mismatch in this answer, and ends it there.
             if let Some(membership) = self.membership.as_mut().filter(|_| is_first) {
                 membership.challenge(self.env.clock.now, &mut self.env.outbox, source, size);
             }
-            return Err(DropReason::Mtu);
+            return Err(Mismatch::Record(greeting.record_limit).into());
         }
         if let Some(membership) = &mut self.membership
             && membership.handle_greeting(&mut self.env, &mut self.peers, source, greeting, size)
@@ -235,6 +191,7 @@ impl Core {
             Frame::Record(_)
             | Frame::Striped { .. }
             | Frame::Greeting(_)
+            | Frame::Cluster(_)
             | Frame::Relayed(_)
             | Frame::Heads(_) => {}
 
@@ -377,7 +334,7 @@ impl Core {
     fn serve_page(&mut self, to: SenderId, topic: Topic, offset: u32) {
         if self.pages.is_stale(topic, offset) {
             let report = match topic {
-                Topic::Survey(id) => Some(wire::encode(self.sightings.report(id))),
+                Topic::Survey(id) => Some(wire::encode(&self.sightings.report(id, self.deliverer.log()))),
                 Topic::Snapshot(id) => {
                     self.recorder.report(&self.peers.roster, id).map(|part| wire::encode(&part))
                 }

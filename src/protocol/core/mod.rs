@@ -4,6 +4,7 @@ mod history;
 mod inbound;
 mod new;
 mod peering;
+mod rejections;
 mod relayed;
 mod report;
 mod requests;

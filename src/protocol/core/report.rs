@@ -8,6 +8,7 @@ use crate::{
         log::Stream,
         peers::Peer,
         problem::Problem,
+        settings::Settings,
         status::{Counters, Gauges, HistoryStatus, Member, Memory, Progress, Status},
     },
     wire::SenderId,
@@ -19,6 +20,10 @@ impl Core {
     pub fn is_ready(&self) -> bool {
         let is_shut_out = self.membership.as_ref().is_some_and(|membership| membership.seeker.is_shut_out());
         self.phase == Phase::Running && !is_shut_out && !self.is_address_lost
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     /// The counters since the start.
@@ -56,6 +61,7 @@ impl Core {
                 .map(|(sender, stream)| self.lag(sender, stream))
                 .fold(0, u64::saturating_add),
             retained_bytes: memory.retained,
+            retained_for: self.deliverer.log().retained_for(self.env.clock.now),
             held_bytes: memory.held + memory.assembling,
             queued_bytes: memory.queued,
             is_load_heavy: self.spreader.load.was_heavy(),

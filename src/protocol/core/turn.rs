@@ -166,7 +166,13 @@ impl Core {
         }
         // What has arrived is looked at before anything is sent: it may call for an acknowledgement or a NACK.
         self.pass_on_changes();
-        self.surveys.advance(&mut self.env, &self.peers, &mut self.origin, &self.sightings);
+        self.surveys.advance(
+            &mut self.env,
+            &self.peers,
+            &mut self.origin,
+            &self.sightings,
+            self.deliverer.log(),
+        );
         self.send_own_records();
         self.deliverer.run_repair(&mut self.env, &mut self.peers, &mut self.repair);
         self.review_lag();

@@ -6,12 +6,13 @@ use std::{
 };
 
 use rand::{Rng, RngExt};
+use serde::{Deserialize, Serialize};
 
 use super::collect::Collection;
 use crate::{
     protocol::{
         env::Env,
-        log::Stored,
+        log::{Log, Stored},
         origin::{Draft, Origin},
         outbox::Outbox,
         output::{Event, Refusal, Sighting, Survey, Ticket},
@@ -29,17 +30,43 @@ const SURVEYS_REMEMBERED: usize = 8;
 /// The last probe gets this long, and a few times the push's, before members are asked.
 const SETTLE_TIME: Duration = Duration::from_millis(200);
 
-type Report = Vec<Option<Sighting>>;
+/// What one node saw of a survey's probes.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Report {
+    sightings: Vec<Option<Sighting>>,
+    /// How many copies the push has brought, unless some probes have left retention. The first release ends before this.
+    pushed_copies: Option<u64>,
+}
+
+impl Report {
+    fn decode(bytes: &[u8]) -> Self {
+        let without_copies =
+            || Self { sightings: wire::decode(bytes).unwrap_or_default(), pushed_copies: None };
+        wire::decode(bytes).unwrap_or_else(without_copies)
+    }
+
+    fn sent_copies(&self) -> u64 {
+        self.sightings.iter().flatten().map(|sighting| u64::from(sighting.fanout)).sum()
+    }
+}
+
+/// A probe that this node has seen, and where its record is in the log.
+#[derive(Clone, Copy)]
+struct Seen {
+    sighting: Sighting,
+    sender: SenderId,
+    index: u64,
+}
 
 /// The probes that this node has seen, its own included, newest survey first.
 #[derive(Default)]
-pub struct Sightings(VecDeque<(u64, Report)>);
+pub struct Sightings(VecDeque<(u64, Vec<Option<Seen>>)>);
 
 impl Sightings {
     /// Notes a record that has come for the first time, or for the first time by push.
     pub fn note(&mut self, clock: &Clock, stored: &Stored, fanout: u8) {
         let Some(Control::Probe { survey, number }) = stored.record.control() else { return };
-        let number = usize::from(number);
+        let (number, header) = (usize::from(number), stored.record.header);
         if number >= MAX_PROBES {
             return;
         }
@@ -48,21 +75,38 @@ impl Sightings {
             self.0.push_front((survey, Vec::new()));
             0
         });
-        let report = &mut self.0[at].1;
-        report.resize(report.len().max(number + 1), None);
-        let latency_micros = clock.wall_micros.wrapping_sub(stored.record.header.published_micros) as i64;
-        let sighting = report[number].get_or_insert(Sighting {
-            pushed: false,
-            hops: stored.hops,
-            fanout,
-            latency_micros,
+        let probes = &mut self.0[at].1;
+        probes.resize(probes.len().max(number + 1), None);
+        let latency_micros = clock.wall_micros.wrapping_sub(header.published_micros) as i64;
+        let Seen { sighting, .. } = probes[number].get_or_insert(Seen {
+            sighting: Sighting { pushed: false, hops: stored.hops, fanout, latency_micros },
+            sender: header.sender,
+            index: stored.record.index(),
         });
         (sighting.pushed, sighting.fanout) = (stored.forwarded, fanout);
     }
 
-    pub fn report(&self, survey: u64) -> &[Option<Sighting>] {
-        self.0.iter().find(|(known, _)| *known == survey).map_or(&[], |(_, report)| report)
+    pub fn report(&self, survey: u64, log: &Log) -> Report {
+        let probes = self.0.iter().find(|(known, _)| *known == survey).map_or(&[][..], |(_, probes)| probes);
+        let pushed_copies = |seen: &Seen| {
+            let stored = log.get(seen.sender)?.get(seen.index)?;
+            Some(u64::from(stored.copies.saturating_sub(stored.repaired.into())))
+        };
+        Report {
+            sightings: probes.iter().map(|seen| seen.map(|seen| seen.sighting)).collect(),
+            pushed_copies: probes.iter().flatten().map(pushed_copies).sum(),
+        }
     }
+}
+
+/// The share of the pushed copies that never arrived. It takes the counts of all who could have received one.
+fn loss<'a>(reports: impl Iterator<Item = Option<&'a Report>>) -> Option<f64> {
+    let (mut sent, mut arrived) = (0, 0u64);
+    for report in reports {
+        sent += report?.sent_copies();
+        arrived = arrived.saturating_add(report?.pushed_copies?);
+    }
+    (sent > 0).then(|| sent.saturating_sub(arrived) as f64 / sent as f64)
 }
 
 pub struct SurveyPlan {
@@ -157,15 +201,22 @@ impl Surveys {
             return;
         };
         let Some(bytes) = survey.collection.handle_page(now, outbox, peers, from, page) else { return };
-        let mut report: Report = wire::decode(&bytes).unwrap_or_default();
-        report.resize(survey.probes, None);
-        if self.has_repair && report.contains(&None) {
+        let mut report = Report::decode(&bytes);
+        report.sightings.resize(survey.probes, None);
+        if self.has_repair && report.sightings.contains(&None) {
             survey.collection.add(from, now + SETTLE_TIME);
         }
         survey.members.entry(from).and_modify(|(_, answer)| *answer = Some(report));
     }
 
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers, origin: &mut Origin, sightings: &Sightings) {
+    pub fn advance(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        origin: &mut Origin,
+        sightings: &Sightings,
+        log: &Log,
+    ) {
         for survey in &mut self.ongoing {
             survey.send_probes(&env.clock, &mut env.rng, peers, origin);
             survey.collection.advance(env.clock.now, &mut env.outbox, peers);
@@ -174,11 +225,15 @@ impl Surveys {
         for survey in self.ongoing.extract_if(.., |survey| {
             survey.sent == survey.probes && (survey.collection.is_done() || now >= survey.due)
         }) {
-            let origin_fanout = sightings.report(survey.id).iter().flatten().map(|own| own.fanout).collect();
-            let members = survey.members.into_values().collect();
+            let own = sightings.report(survey.id, log);
+            let loss = loss(survey.members.values().map(|(_, report)| report.as_ref()).chain([Some(&own)]));
+            let origin_fanout = own.sightings.iter().flatten().map(|own| own.fanout).collect();
+            let members = survey.members.into_values();
+            let members =
+                members.map(|(member, report)| (member, report.map(|report| report.sightings))).collect();
             env.monitor.emit(Event::Surveyed(
                 survey.ticket,
-                Survey { probes: survey.probes, members, origin_fanout },
+                Survey { probes: survey.probes, members, origin_fanout, loss },
             ));
         }
     }
@@ -198,5 +253,20 @@ impl Ongoing {
                 self.due = settled + self.patience;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn this_release_and_the_first_read_each_others_reports() {
+        let sightings = vec![None, Some(Sighting { pushed: true, hops: 1, fanout: 3, latency_micros: 5 })];
+        let (first, ours) =
+            (wire::encode(&sightings), Report { sightings: sightings.clone(), pushed_copies: Some(2) });
+        assert_eq!(wire::encode(&ours), [&first[..], &[1, 2]].concat());
+        let theirs = Report::decode(&first);
+        assert_eq!((theirs.sightings, theirs.pushed_copies), (sightings, None));
     }
 }

@@ -98,6 +98,11 @@ impl Log {
         self.retained_bytes
     }
 
+    /// For how long the oldest retained record has been kept.
+    pub fn retained_for(&self, now: Time) -> Duration {
+        self.retention.oldest().map_or(Duration::ZERO, |kept| now.since(kept.since))
+    }
+
     /// How many records have been evicted since the start. They go in the order in which they were released.
     pub fn evicted(&self) -> u64 {
         self.retention.evicted

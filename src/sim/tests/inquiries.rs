@@ -65,6 +65,15 @@ fn a_survey_tells_push_from_repair_and_names_who_is_silent() {
     let pushed = sightings.iter().filter(|sighting| sighting.pushed).count() as f64 / sightings.len() as f64;
     assert!((0.88..0.96).contains(&pushed), "{pushed}");
     assert_eq!(world.deliveries, 0, "subscribers see no probes");
+    assert_eq!(survey.loss, None, "the copies for the silent member cannot be counted");
+}
+
+#[test]
+fn a_survey_measures_the_loss_of_the_network() {
+    for loss in [0.0, 0.1, 0.3] {
+        let measured = survey(&mut cluster(20, lossy(loss), node), 200).loss.unwrap();
+        assert!((measured - loss).abs() <= loss / 5.0, "{measured} for {loss}");
+    }
 }
 
 fn snapshots(world: &World, run: usize) -> Vec<&Result<Vec<NodeSnapshot>, String>> {

@@ -38,6 +38,7 @@ use super::{
     network::{Conditions, Links, Weather},
 };
 use crate::{
+    metrics::Histogram,
     protocol::{Core, Cursor, Event, FixedRoster, Now, ReaderId, Settings, Time},
     wire::SenderId,
 };
@@ -142,6 +143,8 @@ pub struct World {
     drives: FxHashMap<String, Arc<Drive>>,
     pub followers: Vec<Follower>,
     pub deliveries: u64,
+    /// To how many peers the nodes have sent each first-seen message.
+    pub fanouts: Histogram,
     /// Takes in every datagram and every delivery, with its time.
     trace: FxHasher,
     listeners: FxHashMap<SocketAddr, usize>,
@@ -169,6 +172,7 @@ impl World {
             drives: FxHashMap::default(),
             followers: Vec::new(),
             deliveries: 0,
+            fanouts: Histogram::new(),
             trace: FxHasher::default(),
             listeners: FxHashMap::default(),
             senders: FxHashMap::default(),

@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
-    protocol::{Batch, Core, Delivery, Event, Gap, Now, Refusal, Time},
+    protocol::{Batch, Core, Delivery, Event, Gap, Now, Refusal, Sample, Time},
     pubsub::Envelope,
     sim::history::{Act, MessageId},
     wire::SenderId,
@@ -55,7 +55,11 @@ impl World {
             self.begin_write(run, state);
         }
         self.audit(run, &mut core);
-        while core.poll_sample().is_some() {}
+        while let Some(sample) = core.poll_sample() {
+            if let Sample::Fanout { peers, messages } = sample {
+                self.fanouts.record(peers.into(), messages);
+            }
+        }
         if deadline < self.runs[run].wake {
             self.runs[run].wake = deadline;
             self.schedule(deadline, Happening::Wake(run));

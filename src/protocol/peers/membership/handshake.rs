@@ -14,7 +14,7 @@ use crate::{
         peers::known::Peers,
         time::Time,
     },
-    wire::{self, Cookie, Entry, Frame, Greeting},
+    wire::{self, Cookie, Entry, Frame, Greeting, SenderId},
 };
 
 const AMPLIFICATION_LIMIT: usize = 3;
@@ -87,6 +87,14 @@ impl Handshake {
     }
 }
 
+/// Answers a call of `received` bytes from a node that is set up differently, so that it finds the same mismatch.
+pub fn refuse(outbox: &mut Outbox, caller: Path, received: usize) {
+    let name = outbox.codec.cluster_frame();
+    let fits = name.len() + outbox.codec.overhead() <= received * AMPLIFICATION_LIMIT;
+    let frames = if fits { name.to_vec() } else { Vec::new() };
+    outbox.send_directly(caller, frames);
+}
+
 fn send(
     outbox: &mut Outbox,
     path: Path,
@@ -100,7 +108,10 @@ fn send(
     let overhead = outbox.codec.overhead();
     let allowed = received.map_or(usize::MAX, |bytes| (bytes * AMPLIFICATION_LIMIT).saturating_sub(overhead));
     let least = if challenge.is_some() { MIN_CHALLENGE_BYTES.min(allowed) } else { 0 };
-    let frame = Frame::Greeting(greeting).to_padded_bytes(least);
+    let mut frame = Frame::Greeting(greeting).to_padded_bytes(least);
+    if path.id == SenderId::ANYONE {
+        frame.extend(outbox.codec.cluster_frame());
+    }
     let fits = frame.len() <= allowed;
     if fits {
         outbox.send_directly(path, frame);

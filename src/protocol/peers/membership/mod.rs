@@ -14,7 +14,6 @@ use std::{net::SocketAddr, time::Duration};
 use rand::Rng;
 use tracing::debug;
 
-pub use self::upkeep::MAX_MEMBERS;
 use self::{
     detector::{Detector, Finding},
     handshake::Handshake,
@@ -22,6 +21,7 @@ use self::{
     seeker::Seeker,
     upkeep::Upkeep,
 };
+pub use self::{handshake::refuse, upkeep::MAX_MEMBERS};
 use super::{
     known::Peers,
     pathfinder::Pathfinder,

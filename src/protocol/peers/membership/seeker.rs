@@ -46,7 +46,7 @@ pub struct Seeker {
     has_met_another: bool,
     has_found: bool,
     /// Until it has met another: the seeds whose datagrams it has lately had to drop, when, and why.
-    mismatches: BTreeMap<SocketAddr, (Time, &'static str)>,
+    mismatches: BTreeMap<SocketAddr, (Time, String)>,
     /// Addresses of dead members that have left the roster, newest last.
     lost: VecDeque<SocketAddr>,
     next_call: Time,
@@ -103,9 +103,9 @@ impl Seeker {
     }
 
     /// Notes a datagram that was dropped because its sender is set up differently.
-    pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: &'static str) {
+    pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: impl FnOnce() -> String) {
         if !self.has_met_another && self.seeds.binary_search(&from).is_ok() {
-            self.mismatches.insert(from, (now, cause));
+            self.mismatches.insert(from, (now, cause()));
         }
     }
 

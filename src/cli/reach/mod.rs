@@ -1,6 +1,8 @@
 //! `rumord reach`.
 
-use std::time::Duration;
+mod figure;
+
+use std::{path::PathBuf, time::Duration};
 
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -12,8 +14,8 @@ use super::{
 };
 use crate::{
     input::{parse_duration, parse_share},
-    metrics::{Scale, format_micros},
-    node::{Histograms, ReachReport},
+    metrics::{Histograms, Scale, format_micros},
+    node::ReachReport,
 };
 
 #[derive(clap::Args)]
@@ -30,6 +32,9 @@ pub(super) struct Args {
     /// Fail if the final reach is below this share, such as 0.999
     #[arg(long, default_value = "0", value_name = "SHARE", value_parser = parse_share)]
     min_reach: f64,
+    /// Also draw the histograms into this SVG file, beside what the simulator predicts for this cluster
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    svg: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,7 +43,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    let mut client = args.server.connect()?;
+    let svg = args.svg.map(figure::prepare).transpose()?;
+    let mut client = args.server.connect_to_cluster()?;
     let (interval_ms, timeout_ms) =
         (args.interval.as_micros().div_ceil(1000) as u64, args.timeout.as_millis() as u64);
     let parameters =
@@ -60,6 +66,8 @@ pub(super) fn run(args: Args) -> Outcome {
             return Err(format!("{complaint}; check its seeds with `rumord status`").into());
         }
         terminal::note(&format!("warning: {complaint}"));
+    } else if let Some(path) = svg {
+        figure::draw(&report, &client.request("status", &json!({}), Duration::ZERO)?).save(&path)?;
     }
     match report.reach < args.min_reach {
         true => Err(format!("reach {} is below --min-reach {}", report.reach, args.min_reach).into()),
@@ -78,6 +86,9 @@ pub(super) fn summary(report: &ReachReport) -> String {
         format!("  in the end          {}", intervals.reach),
         format!("  probes that all got {}", intervals.all_reached),
     ];
+    lines.extend(
+        report.loss.map(|loss| format!("  the network lost {:.1}% of the pushed copies", loss * 100.0)),
+    );
     lines.extend(report.missed.iter().map(|member| format!("  {} missed {}", member.name, member.messages)));
     lines.extend(
         report.unanswered.iter().map(|name| format!("  {name} never answered, and counts as not reached")),
