@@ -21,11 +21,11 @@ has() { command -v "$1" >/dev/null 2>&1; }
 unit_is_ours() { [ -r $UNIT ] && read -r mark <$UNIT && [ "$mark" = "$UNIT_MARK" ]; }
 
 enter() {
-    dir=$HOME/.rumord/$1 mode=process
+    dir=$HOME/.rumord/$1 data=$HOME/.rumord/$1/data mode=process
     if [ "$(id -u)" != 0 ]; then
         ! unit_is_ours || fail "rumord was deployed here as root; add --sudo"
     elif [ -d /run/systemd/system ] && [ ! -d "$dir" ]; then
-        dir=/opt/rumord mode=systemd
+        dir=/opt/rumord data=/var/lib/rumord mode=systemd
         unit_is_ours || ! systemctl cat rumord.service >/dev/null 2>&1 ||
             fail "there is a rumord.service that this script did not write; remove it first"
     fi
@@ -77,8 +77,26 @@ replace() {
     mv -f "$dir/$1.part" "$dir/$1"
 }
 
+# Prints the addresses in /proc/net/$1 whose sockets wait for callers, which is state $2.
+listeners() {
+    [ -r "/proc/net/$1" ] || return 0
+    while read -r _ address _ state _; do
+        # A busy host has many TCP sockets, and those that listen come first.
+        case $1:$state in *:"$2") echo "${1%6}=$address" ;; tcp*:st) ;; tcp*) break ;; esac
+    done <"/proc/net/$1"
+}
+
+# $1 is a name that may be this host's.
 probe() {
-    printf '%s\n' "system=$(uname -s)" "machine=$(uname -m)" "mode=$mode"
+    printf '%s\n' "system=$(uname -s)" "machine=$(uname -m)" "hostname=$(uname -n)" "mode=$mode" "dir=$dir"
+    [ ! -e "$data/voter.state" ] && [ ! -e "$data/history" ] || echo stored=yes
+    if [ -n "$1" ] && has getent; then
+        getent ahosts "$1" | while read -r found _; do echo "resolved=$found"; done
+    fi
+    for version in '' 6; do
+        listeners "tcp$version" 0A
+        listeners "udp$version" 07
+    done
     ! running || echo running=yes
     [ ! -f "$dir/rumord" ] || echo "binary=$(digest "$dir/rumord")"
     label config "$dir/rumord.toml"
@@ -110,6 +128,11 @@ receive() {
     fi
 }
 
+reload() {
+    running || return 0
+    if [ "$mode" = systemd ]; then systemctl reload rumord.service; else kill -s HUP "$pid"; fi
+}
+
 # Takes the key file from standard input, and has a running node read it.
 put_keys() {
     make_directory
@@ -117,11 +140,14 @@ put_keys() {
     # A connection that broke early must not pass for a shorter file.
     case $keys in *'# end') ;; *) fail "the keys were cut short on their way" ;; esac
     echo "$keys" | replace keys 600
-    running || return 0
-    if [ "$mode" = systemd ]; then systemctl reload rumord.service; else kill -s HUP "$pid"; fi
+    reload
 }
 
-put_peers() { printf %s "$1" | replace peers 644; }
+put_peers() {
+    make_directory
+    printf %s "$1" | replace peers 644
+    reload
+}
 
 start() {
     if [ "$mode" = systemd ]; then
@@ -156,13 +182,20 @@ stop() {
     rm -f "$dir/pid"
 }
 
-# Stages config $1 and unit $2, and has the node judge them before anything is stopped.
+# Has the installed binary judge config $1, and writes nothing.
+check() {
+    printf %s "$1" | "$dir/rumord" node --check --config /dev/stdin \
+        --key-file "$dir/keys" --peers /dev/null --log-level error >/dev/null
+}
+
+# Stages config $1 and unit $2, and has binary $3 judge them. The key and the seeds come later, so any key will do.
 stage() {
     printf %s "$1" | replace rumord.toml.new 644
     [ "$mode" = process ] || printf %s "$2" | replace rumord.service.new 644
-    binary=$dir/$3
-    if ! "$binary" node --config "$dir/rumord.toml.new" --check >&2; then
-        rm -f "$dir"/*.new
+    if ! printf '%064d\n' 0 | "$dir/$3" node --check --config "$dir/rumord.toml.new" \
+        --key-file /dev/stdin --peers /dev/null --log-level error >/dev/null; then
+        unstage
+        rmdir "$dir" "$HOME/.rumord" 2>/dev/null || true
         exit 1
     fi
 }
@@ -192,10 +225,10 @@ unstage() { rm -f "$dir"/*.new; }
 
 purge() {
     if [ "$mode" = systemd ] && unit_is_ours; then
-        rm -rf $UNIT /var/lib/rumord
+        rm -rf $UNIT "$data"
         systemctl daemon-reload
     fi
-    [ "$mode" = systemd ] || rm -rf "$dir/data"
+    [ "$mode" = systemd ] || rm -rf "$data"
     for file in rumord rumord.toml rumord.service keys peers; do
         rm -f "$dir/$file" "$dir/$file.new" "$dir/$file.part" "$dir/$file.new.part" "$dir/$file.previous"
     done
@@ -216,4 +249,26 @@ ask() {
     running || return 0
     cd "$dir"
     ./rumord "$@"
+}
+
+# Publishes to subject $1, and prints the message if the node delivers it within $2 seconds. The rest are flags.
+echo_message() {
+    subject=$1 seconds=$2
+    shift 2
+    cd "$dir"
+    {
+        ./rumord sub --json --count 1 "$subject" "$@" 2>&1 &
+        subscriber=$!
+        while [ "$seconds" -gt 0 ] && sleep 1 && kill -0 $subscriber; do
+            seconds=$((seconds - 1))
+            [ $seconds -gt 0 ] || kill $subscriber
+        done >/dev/null 2>&1 &
+        wait $subscriber || true
+    } 2>/dev/null | while IFS= read -r line; do
+        case $line in
+        subscribed*) ./rumord pub "$subject" 'a check by scripts/deploy' "$@" </dev/null ;;
+        '{"type":"message"'*) printf '%s\n' "$line" ;;
+        error*) fail "$line" ;;
+        esac
+    done
 }

@@ -1,13 +1,15 @@
-"""The binary that is deployed."""
+"""The binaries that are deployed."""
 
 from __future__ import annotations
 
 import hashlib
+import os
+import platform
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from .errors import HostError, InputError
+from .errors import InputError
 from .text import say
 
 _BUILD_STATIC = Path(__file__).resolve().parent.parent / "build-static"
@@ -16,7 +18,7 @@ _MACHINES = {3: "i686", 21: "ppc64", 22: "s390", 40: "arm", 62: "x86_64", 183: "
 
 
 def build_static(target: str | None) -> Path:
-    say("building a static binary")
+    say("building a static binary" + (f" for {target}" if target else ""))
     built = subprocess.run([str(_BUILD_STATIC), *filter(None, [target])], stdout=subprocess.PIPE, text=True)
     if built.returncode != 0:
         raise InputError("the build failed; a binary from elsewhere can be given with --binary")
@@ -25,7 +27,8 @@ def build_static(target: str | None) -> Path:
 
 @dataclass(frozen=True)
 class Binary:
-    content: bytes
+    path: Path
+    content: bytes = field(repr=False)
     machine: str
     #: SHA-256, and the POSIX checksum for hosts without sha256sum.
     sums: tuple[str, str]
@@ -43,12 +46,55 @@ class Binary:
             raise InputError(f"{path} is for an architecture that this script does not know (ELF {number})")
         cksum = subprocess.run(["cksum"], input=content, capture_output=True, check=True).stdout
         return Binary(
-            content, _MACHINES[number], (hashlib.sha256(content).hexdigest(), cksum.split()[0].decode())
+            path.resolve(),
+            content,
+            _MACHINES[number],
+            (hashlib.sha256(content).hexdigest(), cksum.split()[0].decode()),
         )
 
-    def check_fits(self, system: str, machine: str) -> None:
-        if system != "Linux" or not machine.startswith(self.machine):
-            raise HostError(
-                f"the host is {system} on {machine}, but the binary is for Linux on {self.machine}; "
-                "deploy to it with --only, and a --target or --binary that fits"
+    def fits(self, machine: str) -> bool:
+        return machine.startswith(self.machine)
+
+    @property
+    def runs_here(self) -> bool:
+        return (
+            platform.system() == "Linux" and self.fits(platform.machine()) and os.access(self.path, os.X_OK)
+        )
+
+
+class Binaries:
+    """One for each architecture: those that the operator has named, or else built as hosts need them."""
+
+    def __init__(self, files: list[Path], targets: list[str]) -> None:
+        self._at_hand: list[Binary] = []
+        self._targets = targets
+        self.are_given = bool(files or targets)
+        for path in files:
+            self._add(path)
+
+    def _add(self, path: Path) -> None:
+        binary = Binary.load(path)
+        if self.find(binary.machine) is not None:
+            raise InputError(
+                f"{path} is a second binary for {binary.machine}; give one for each architecture"
             )
+        self._at_hand.append(binary)
+
+    def find(self, machine: str) -> Binary | None:
+        return next((binary for binary in self._at_hand if binary.fits(machine)), None)
+
+    def provide(self, machines: dict[str, str]) -> None:
+        """Sees to it that `find` has one for each of these hosts, which come with their `uname -m`."""
+        while self._targets:
+            self._add(build_static(self._targets.pop()))
+        for host, machine in machines.items():
+            if self.find(machine) is not None:
+                continue
+            target = f"{machine}-unknown-linux-gnu"
+            if self.are_given:
+                raise InputError(
+                    f"{host} is {machine}, and no binary is for that; "
+                    f"add a --binary that is, or --target {target}"
+                )
+            is_native = (platform.system(), platform.machine()) == ("Linux", machine)
+            self._add(build_static(None if is_native else target))

@@ -8,12 +8,14 @@ import sys
 from pathlib import Path
 
 from . import changes, hostlist, reports, text
-from .binary import Binary, build_static
-from .cluster import Cluster
+from .binary import Binaries
+from .cluster import Cluster, Mode
 from .config import Settings
 from .crew import Crew
 from .errors import InputError
+from .rolling import roll
 from .ssh import Ssh
+from .up import up
 
 _COMMANDS = {
     "up": "install and start a node on each host that runs none",
@@ -21,11 +23,12 @@ _COMMANDS = {
     "reach": "measure what share of the cluster a message reaches, and how fast",
     "logs": "print the end of each node's log",
     "upgrade": "roll a new binary or config through the hosts, one at a time",
+    "restart": "restart the nodes, one at a time",
     "rotate-key": "replace the cluster key without a restart",
     "down": "stop the nodes that `up` started",
 }
 _EPILOG = """\
-A host list has one host a line: [user@]host[:ssh-port] [gossip-address[:port]]
+A host list has one host a line: [user@]host[:ssh-port] [gossip-address[:port]] [zone=NAME] [edge]
 Exit status: 0 if all went well, 1 if any host failed, 2 for input that cannot be used."""
 _INTERRUPTED = 130
 
@@ -45,19 +48,36 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
-        command.set_defaults(only=[])
+        command.set_defaults(only=[], force=False, config=None, binary=[], target=[], build=False)
         add = command.add_argument
         add("hosts", type=Path, metavar="HOSTS", help="the host list")
-        if name in ("up", "upgrade"):
+        if name in ("up", "upgrade", "restart"):
             add(
                 "--config",
                 type=Path,
                 metavar="FILE",
                 help="TOML settings for all nodes (default: as they are)",
             )
-            source = command.add_mutually_exclusive_group()
-            source.add_argument("--binary", type=Path, metavar="FILE", help="deploy this, and build nothing")
-            source.add_argument("--target", help="the Rust target to build for (default: this machine's)")
+        if name in ("up", "upgrade"):
+            add(
+                "--binary",
+                action="append",
+                type=Path,
+                metavar="FILE",
+                help="deploy this; one for each architecture",
+            )
+            add("--target", action="append", help="build for this Rust target; one for each architecture")
+        if name == "upgrade":
+            add("--build", action="store_true", help="build new binaries too, which --config alone does not")
+        if name in ("up", "upgrade", "restart", "rotate-key"):
+            add(
+                "-y",
+                "--yes",
+                "--force",
+                dest="force",
+                action="store_true",
+                help="go on in spite of any doubt",
+            )
         if name == "reach":
             add("--messages", type=positive, default=100, metavar="N", help="probes to send (default: 100)")
             add("--interval-ms", type=positive, default=10, metavar="N", help="between them (default: 10)")
@@ -67,7 +87,11 @@ def _parser() -> argparse.ArgumentParser:
         if name == "logs":
             add("-n", "--lines", type=positive, default=20, metavar="N", help="for each host (default: 20)")
         if name == "down":
-            add("--purge", action="store_true", help="also remove binary, config, keys, logs and voter state")
+            add(
+                "--purge",
+                action="store_true",
+                help="also remove binary, config, keys, logs, votes and history",
+            )
         if name != "rotate-key":
             add("--only", action="append", metavar="HOST", help="act on this host of the list; repeatable")
         add("--dry-run", action="store_true", help="look at the hosts and print the plan, but change nothing")
@@ -88,15 +112,18 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
     if args.ssh_config is not None and not args.ssh_config.exists():
         raise InputError(f"there is no ssh config at {args.ssh_config}")
     ssh = Ssh(args.ssh_config, args.sudo, args.timeout)
+    settings = Settings.read(args.config) if args.config else None
+    binaries = Binaries(args.binary, args.target)
 
-    if args.command in ("up", "upgrade"):
-        settings = Settings.read(args.config) if args.config else None
-        binary = Binary.load(args.binary or build_static(args.target))
-        change = changes.up if args.command == "up" else changes.upgrade
-        change(Cluster(hosts, only, ssh, crew, args.dry_run), binary, settings)
-        return
-    cluster = Cluster(hosts, only, ssh, crew, args.dry_run)
-    if args.command == "rotate-key":
+    cluster = Cluster(hosts, only, ssh, crew, Mode(args.dry_run, args.force))
+    if args.command == "up":
+        up(cluster, binaries, settings)
+    elif args.command == "upgrade":
+        keeps_binaries = settings is not None and not binaries.are_given and not args.build
+        roll(cluster, None if keeps_binaries else binaries, settings, restarts_all=False)
+    elif args.command == "restart":
+        roll(cluster, None, settings, restarts_all=True)
+    elif args.command == "rotate-key":
         changes.rotate_key(cluster)
     elif args.command == "down":
         changes.down(cluster, args.purge)

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 from .config import Settings
 from .crew import Crew
@@ -11,15 +15,26 @@ from .hostlist import Host
 from .keys import Keyring
 from .node import Node
 from .ssh import Ssh
+from .status import Status
 from .text import say
 
 
+@dataclass(frozen=True)
+class Mode:
+    """How far the operator lets a command go."""
+
+    dry_run: bool = False
+    #: Whether every question counts as answered with yes.
+    force: bool = False
+
+
 class Cluster:
-    def __init__(self, hosts: list[Host], only: set[str], ssh: Ssh, crew: Crew, dry_run: bool) -> None:
+    def __init__(self, hosts: list[Host], only: set[str], ssh: Ssh, crew: Crew, mode: Mode) -> None:
         say(f"looking at {len(hosts)} host{'s' * (len(hosts) != 1)}")
         self.hosts = hosts
         self.crew = crew
-        self.dry_run = dry_run
+        self.dry_run = mode.dry_run
+        self.force = mode.force
         #: Every host that answered.
         self.nodes = list(crew.gather(hosts, lambda host: Node(ssh, host)).values())
         #: Those of them that the command is to act on.
@@ -28,6 +43,29 @@ class Cluster:
     @property
     def running(self) -> list[Node]:
         return [node for node in self.nodes if node.running]
+
+    @cached_property
+    def views(self) -> dict[Node, Status]:
+        """What the running nodes said before anything was changed."""
+        return {
+            node: status for node, status in self.crew.gather(self.running, Node.status).items() if status
+        }
+
+    def seen_by(self, nodes: Iterable[Node]) -> frozenset[str]:
+        """The members that any of these take to be running, be they in the list or not."""
+        return frozenset(name for node in nodes if node in self.views for name in self.views[node].sees)
+
+    def confirm(self, doubts: list[str]) -> None:
+        """Returns only if the operator wants to go on in spite of them."""
+        for doubt in doubts:
+            say(f"{'would ask' if self.dry_run and not self.force else 'note'}: {doubt}")
+        if not doubts or self.force or self.dry_run:
+            return
+        if not sys.stdin.isatty():
+            raise InputError("nothing was changed; if that is what you want, add --force")
+        print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise InputError("nothing was changed")
 
     def keyring(self) -> Keyring | None:
         # A stopped host may have been part of another cluster, so running nodes decide.

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import json
 import re
+import tomllib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from . import text
 from .errors import InputError
-from .hostlist import Address, parse_address
+from .hostlist import Address, Host, parse_address
 
 # The operator's lines come first, so that the node's errors give their line numbers.
 _DIVIDER = "# scripts/deploy wrote this file, from its --config and the lines below.\n"
 _DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir")
-_DEFAULT_CLIENT = "127.0.0.1:4222"
+_DEFAULT_PORTS = {"client": 4222, "http": 8222}
+# Every node can use this size. A smaller one changes the size of records.
+_BASE_MTU = 1232
 
 
 @dataclass(frozen=True)
@@ -26,45 +30,95 @@ class Settings:
     @staticmethod
     def read(path: Path) -> Settings:
         settings = Settings(text.read(path).rstrip() + "\n")
-        for key in _DECIDED_HERE:
-            if settings._find(key) is not None:
-                raise InputError(f"{path} sets {key}, which this script decides for each host; remove it")
         try:
-            settings.client_flags()
+            if decided := [key for key in _DECIDED_HERE if settings.has(key)]:
+                raise ValueError(f"it sets {decided[0]}, which this script decides for each host; remove it")
+            if settings.listener("client") is None:
+                raise ValueError("this script checks nodes through the client port, so keep that on")
+            settings.listener("http")
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f'{path}: {error}; each setting is written once, as in retain = "5m"') from error
         except ValueError as error:
-            raise InputError(f"{path}: client: {error}") from error
+            raise InputError(f"{path}: {error}") from error
         return settings
 
     @staticmethod
     def within(config: str) -> Settings:
         return Settings(config.partition(_DIVIDER)[0])
 
-    def client_flags(self) -> list[str]:
-        """How a rumord command on the host reaches the node."""
-        client = parse_address(self._string("client") or _DEFAULT_CLIENT)
-        if client.host.lower() == "off":
-            raise ValueError(
-                f"this script checks nodes through the client port; keep it on {_DEFAULT_CLIENT}"
-            )
-        if client.ip is not None and client.ip.is_unspecified:
-            client = Address("127.0.0.1" if client.ip.version == 4 else "::1", client.port)
-        token_file = self._string("token-file")
-        return ["--server", str(client), *(["--token-file", token_file] if token_file else [])]
+    @cached_property
+    def _values(self) -> dict[str, object]:
+        # As the node does, this takes any spelling of a key, and the no-break spaces of pasted text.
+        table = tomllib.loads(self.toml.replace("\u00a0", " ").replace("\u200b", ""))
+        return {key.lower().replace("_", "-"): value for key, value in table.items()}
 
-    def for_host(self, name: str, bind: Address, advertise: Address | None, data_dir: str) -> str:
-        values = {"name": name, "bind": str(bind), "peers": "peers", "key-file": "keys"}
+    def has(self, key: str) -> bool:
+        return key in self._values
+
+    def _text(self, key: str, default: str = "") -> str:
+        return str(self._values.get(key, default)).strip()
+
+    def names(self, key: str) -> list[str]:
+        """The `voters` or the `group`, sorted."""
+        value = self._values.get(key, [])
+        listed = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        return sorted(filter(None, map(str.strip, listed.split(","))))
+
+    @property
+    def order(self) -> str:
+        return self._text("order", "fifo").lower()
+
+    @property
+    def fundamentals(self) -> dict[str, str]:
+        """What nodes must agree on to work together, and so cannot change one node at a time."""
+        size = re.fullmatch(r"([0-9.]+) *(b|kb|k|kib)?", self._text("mtu").lower())
+        mtu = (
+            int(float(size[1]) * {"kb": 1000, "k": 1024, "kib": 1024}.get(size[2], 1)) if size else _BASE_MTU
+        )
+        return {
+            "cluster": self._text("cluster", "rumord"),
+            "order": self.order,
+            "voters": ",".join(self.names("voters")) or "none",
+            "group": ",".join(self.names("group")) or "none",
+            "mtu": str(mtu) if mtu < _BASE_MTU else f"{_BASE_MTU} or more",
+        }
+
+    def listener(self, key: str) -> Address | None:
+        """The address of the `client` or the `http` port, unless that is off."""
+        given = self._text(key, "on").lower()
+        if given in ("off", "false", "no"):
+            return None
+        try:
+            address = parse_address("127.0.0.1" if given in ("on", "true", "yes") else given)
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from error
+        return Address(address.host, address.port or _DEFAULT_PORTS[key])
+
+    def client_flags(self) -> list[str]:
+        """How a rumord command on the host reaches the node. The defaults are left out."""
+        client = self.listener("client")
+        if client is not None and client.ip is not None and client.ip.is_unspecified:
+            client = Address("127.0.0.1" if client.ip.version == 4 else "::1", client.port)
+        flags = ["--server", str(client)] if client != Settings().listener("client") else []
+        return flags + (["--token-file", self._text("token-file")] if self.has("token-file") else [])
+
+    def for_host(self, host: Host, bind: Address, advertise: Address | None, data_dir: str) -> str:
+        values: dict[str, object] = {
+            "name": host.name,
+            "bind": str(bind),
+            "peers": "peers",
+            "key-file": "keys",
+        }
         if advertise is not None:
             values["advertise"] = str(advertise)
-        if self._find("voters") is not None or self._find("retain-disk") is not None:
+        if self.has("voters") or self.has("retain-disk"):
             values["data-dir"] = data_dir
+        for key, value in (("zone", host.zone), ("edge", host.edge)):
+            if value and self.has(key):
+                raise InputError(
+                    f"{key} is set in the config, and for {host.name} in the host list; keep one"
+                )
+            if value:
+                values[key] = value
         lines = [f"{key} = {json.dumps(value)}\n" for key, value in values.items()]
         return "".join([self.toml, _DIVIDER, *lines])
-
-    def _find(self, key: str) -> str | None:
-        pattern = rf"""^\s*["']?{key.replace("-", "[-_]")}["']?\s*=\s*(.*)"""
-        match = re.search(pattern, self.toml, re.MULTILINE | re.IGNORECASE)
-        return match[1] if match else None
-
-    def _string(self, key: str) -> str | None:
-        match = re.match(r"""(["'])(.*?)\1""", self._find(key) or "")
-        return match[2] if match else None

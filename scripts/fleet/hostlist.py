@@ -1,10 +1,10 @@
-"""The host list: one `[user@]host[:ssh-port] [gossip-address[:port]]` a line."""
+"""The host list: one `[user@]host[:ssh-port] [gossip-address[:port]] [zone=NAME] [edge]` a line."""
 
 from __future__ import annotations
 
 import ipaddress
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .errors import InputError
 
@@ -12,7 +12,9 @@ GOSSIP_PORT = 7946
 # No shell metacharacter, and no leading dash that ssh would take for an option.
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,199}")
 _USER = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@-]{0,199}")
-_ZONE = re.compile(r"[A-Za-z0-9_.-]{1,15}")
+_INTERFACE = re.compile(r"[A-Za-z0-9_.-]{1,15}")
+_ZONE = re.compile(r"[A-Za-z0-9_.:/-]{1,64}")
+_SWITCHES = {"true": True, "yes": True, "false": False, "no": False}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Host:
     ssh: Address
     user: str | None = None
     gossip: Address | None = None
+    zone: str | None = None
+    edge: bool = False
 
     @property
     def name(self) -> str:
@@ -55,10 +59,10 @@ def parse(text: str, source: str) -> list[Host]:
             except ValueError as error:
                 raise InputError(f"{source}, line {number}: {error}") from error
             first, first_number = hosts.setdefault(host.name, (host, number))
-            if (first.user, first.gossip) != (host.user, host.gossip):
+            if replace(first, ssh=host.ssh) != host:
                 raise InputError(
                     f"{source}, line {number}: {host.name} is on line {first_number} too, "
-                    "with another user or gossip address; keep one"
+                    "with another user, gossip address, zone or edge; keep one"
                 )
     if not hosts:
         raise InputError(f"{source} names no host; write one [user@]host[:ssh-port] a line")
@@ -66,21 +70,35 @@ def parse(text: str, source: str) -> list[Host]:
 
 
 def _parse_entry(entry: str) -> Host:
-    target, *rest = entry.split()
-    if len(rest) > 1:
-        raise ValueError(
-            f"{entry.strip()!r} is more than a host and a gossip address; put one host on a line"
-        )
+    target, *words = entry.split()
+    if re.fullmatch(r"\[[\w.-]+(:vars|:children)?\]", target):
+        raise ValueError(f"{target} heads a section, and this list has none; remove it, or make it zone=NAME")
     user, at, address = target.rpartition("@")
     if at and not _USER.fullmatch(user):
         raise ValueError(f"{user!r} is no user name")
-    gossip = None
-    if rest:
-        given = parse_address(rest[0].lower())
-        if given.ip is not None and given.ip.is_unspecified:
-            raise ValueError(f"other hosts cannot gossip with {given.host}; give the host's own address")
-        gossip = Address(given.host, given.port or GOSSIP_PORT)
-    return Host(parse_address(address), user or None, gossip)
+    host = Host(parse_address(address), user or None)
+    for word in words:
+        key, equals, value = word.partition("=")
+        if key.lower() == "edge" and (not equals or value.lower() in _SWITCHES):
+            host = replace(host, edge=_SWITCHES.get(value.lower(), True))
+        elif key.lower() == "zone" and _ZONE.fullmatch(value) and host.zone is None:
+            host = replace(host, zone=value)
+        elif equals or key.lower() == "zone":
+            raise ValueError(f"{word!r} is not understood; write `edge`, or one zone=NAME such as zone=eu-1")
+        elif host.gossip is None:
+            host = replace(host, gossip=_parse_gossip(word))
+        else:
+            raise ValueError(
+                f"{entry.strip()!r} is more than a host and a gossip address; put one host on a line"
+            )
+    return host
+
+
+def _parse_gossip(word: str) -> Address:
+    given = parse_address(word.lower())
+    if given.ip is not None and given.ip.is_unspecified:
+        raise ValueError(f"other hosts cannot gossip with {given.host}; give the host's own address")
+    return Address(given.host, given.port or GOSSIP_PORT)
 
 
 def parse_address(text: str) -> Address:
@@ -109,7 +127,7 @@ def parse_address(text: str) -> Address:
 def _ipv6(text: str) -> str:
     address, percent, zone = text.partition("%")
     ip = Address(address).ip
-    if ip is None or ip.version != 6 or (percent and not _ZONE.fullmatch(zone)):
+    if ip is None or ip.version != 6 or (percent and not _INTERFACE.fullmatch(zone)):
         raise ValueError(f"{text!r} is no IPv6 address; with a port, write [address]:port")
     return f"{ip}{percent}{zone}"
 

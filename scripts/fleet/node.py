@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-import ipaddress
 import json
+import shlex
 import time
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 from .binary import Binary
 from .config import Settings
 from .errors import HostError
+from .facts import Facts
 from .hostlist import GOSSIP_PORT, Address, Host
 from .keys import Keyring
 from .ssh import Answer, Ssh
+from .status import Status
+from .text import some_of
 
 _UNIT = (Path(__file__).parent / "rumord.service").read_text(encoding="utf-8")
 _POLL_SECONDS = 0.25
 _LOG_LINES_SHOWN = 3
-
-
-@dataclass(frozen=True)
-class Status:
-    """What a running node says of itself."""
-
-    ready: bool
-    #: The names of the members that it takes to be running, its own included.
-    sees: frozenset[str]
-    lag: int
-    key_reloads: int
+_LOG_LINES_SEARCHED = 50
 
 
 class Node:
@@ -40,19 +31,19 @@ class Node:
         self._ssh = ssh
         self.host = host
         self.name = host.name
-        answer = ssh.require(ssh.attempt(host, ["probe"]))
-        facts: dict[str, list[str]] = defaultdict(list)
-        for line in answer.output.split("\n"):
-            key, _, value = line.partition("=")
-            facts[key].append(value)
-        self._facts = facts
-        self._ssh_address = answer.address.removeprefix("::ffff:")
-        self.running = bool(facts["running"])
-        self.systemd = facts["mode"] == ["systemd"]
-        self.binary_sum = "".join(facts["binary"])
-        self.config = self._file("config")
-        self.peers = set(facts["peers"])
-        self.keyring = Keyring.parse(self._file("keys"))
+        gossip_name = host.gossip.host if host.gossip is not None and host.gossip.ip is None else ""
+        self.facts = facts = Facts(ssh.require(ssh.attempt(host, ["probe", gossip_name])))
+        if facts.word("system") != "Linux":
+            raise HostError(f"the host runs {facts.word('system')}, and this script deploys only to Linux")
+        self.machine = facts.word("machine")
+        self.running = bool(facts.word("running"))
+        self.systemd = facts.word("mode") == "systemd"
+        #: Whether it has a voter's state or a history on disk.
+        self.has_data = bool(facts.word("stored"))
+        self.binary_sum = facts.word("binary")
+        self.config = facts.file("config")
+        self.peers = set(facts.file("peers").splitlines())
+        self.keyring = Keyring.parse(facts.file("keys"))
         self.settings = Settings.within(self.config)
 
     @property
@@ -60,27 +51,47 @@ class Node:
         """From the host list, or else the address at which the host took the ssh connection."""
         if self.host.gossip is not None:
             return self.host.gossip
-        address = Address(self._ssh_address, GOSSIP_PORT)
+        address = Address(self.facts.ssh_address, GOSSIP_PORT)
         if address.ip is None:
             raise HostError("cannot tell its address; put its gossip address after it in the host list")
         return address
 
-    def check_fits(self, binary: Binary) -> None:
-        binary.check_fits("".join(self._facts["system"]), "".join(self._facts["machine"]))
+    @property
+    def bind(self) -> Address:
+        gossip = self.gossip
+        if self.facts.has_address(gossip):
+            return gossip
+        # A name, or an address that a NAT holds for the host.
+        is_ipv6 = ":" in (gossip.host if gossip.ip else self.facts.ssh_address)
+        return Address("::" if is_ipv6 else "0.0.0.0", gossip.port)
 
-    def outdated(self, binary: Binary, settings: Settings) -> list[str]:
+    def wanted_config(self, settings: Settings) -> str:
+        advertise = self.gossip if self.gossip.ip is not None and self.gossip != self.bind else None
+        return settings.for_host(
+            self.host, self.bind, advertise, "/var/lib/rumord" if self.systemd else "data"
+        )
+
+    def has_binary(self, binary: Binary | None) -> bool:
+        """None stands for the one that is installed, here and below."""
+        return binary is None or self.binary_sum in binary.sums
+
+    def outdated(self, binary: Binary | None, settings: Settings) -> list[str]:
         """The parts that differ from what `stage` would put here."""
         same = {
-            "binary": self.binary_sum in binary.sums,
-            "config": self.config == self._wanted_config(settings),
-            "unit": not self.systemd or self._file("unit") == _UNIT,
+            "binary": self.has_binary(binary),
+            "config": self.config == self.wanted_config(settings),
+            "unit": not self.systemd or self.facts.file("unit") == _UNIT,
         }
         return [part for part, is_same in same.items() if not is_same]
 
-    def stage(self, binary: Binary, settings: Settings) -> None:
+    def check(self, settings: Settings) -> None:
+        """Has the installed binary judge the settings."""
+        self._ssh.call(self.host, ["check", self.wanted_config(settings)])
+
+    def stage(self, binary: Binary | None, settings: Settings) -> None:
         """Copies and checks a new version, beside the one in use."""
-        config = self._wanted_config(settings)
-        if self.binary_sum in binary.sums:
+        config = self.wanted_config(settings)
+        if binary is None or self.has_binary(binary):
             self._ssh.call(self.host, ["unstage"], ["stage", config, _UNIT, "rumord"])
         else:
             verbs = [["unstage"], ["receive", *binary.sums], ["stage", config, _UNIT, "rumord.new"]]
@@ -100,13 +111,11 @@ class Node:
         self._ssh.call(self.host, ["put_keys"], data=keyring.encode())
         if before is not None:
             self.wait_until(
-                "has not read its new keys", lambda status: status.key_reloads > before.key_reloads
+                lambda now: None if now.key_reloads > before.key_reloads else "has not read its new keys"
             )
 
     def put_peers(self, peers: set[str]) -> None:
-        self._ssh.call(
-            self.host, ["make_directory"], ["put_peers", "".join(f"{peer}\n" for peer in sorted(peers))]
-        )
+        self._ssh.call(self.host, ["put_peers", "".join(f"{peer}\n" for peer in sorted(peers))])
 
     def stop(self, purge: bool) -> None:
         self._ssh.call(self.host, ["stop"], *([["purge"]] if purge else []))
@@ -119,61 +128,69 @@ class Node:
         verb = ["ask", *command, *self.settings.client_flags()]
         return self._ssh.attempt(self.host, verb, extra_time=extra_time)
 
+    def command_line(self, command: str) -> str:
+        """What somebody on the host types for the same."""
+        return shlex.join([f"{self.facts.word('dir')}/rumord", command, *self.settings.client_flags()])
+
     def status(self) -> Status | None:
         """None if the node is not running."""
         output = self._ssh.require(self.ask("status", "--json")).output
-        if not output:
-            return None
-        try:
-            report = json.loads(output)
-            if report["name"] != self.name:
-                raise HostError(f"another node, {report['name']}, has the client port")
-            sees = frozenset(
-                each["name"] for each in report["members"] if each["state"] in ("alive", "suspect")
-            )
-            lag = sum(sender["lag"] for sender in report["senders"])
-            return Status(bool(report["ready"]), sees, lag, int(report["key_reloads"]))
-        except (ValueError, KeyError, TypeError) as error:
-            raise HostError(f"the node's status makes no sense ({error!r})") from error
+        status = Status.parse(output) if output else None
+        if status is not None and status.name != self.name:
+            raise HostError(f"another node, {status.name}, has the client port")
+        return status
 
-    def wait_until(self, complaint: str, holds: Callable[[Status], bool]) -> Status:
+    def echo(self, subject: str) -> tuple[str, int]:
+        """Publishes a message, and returns its sender and number once this node has delivered it."""
+        seconds = int(self._ssh.timeout)
+        verb = ["echo_message", subject, str(seconds), *self.settings.client_flags()]
+        output = self._ssh.require(self._ssh.attempt(self.host, verb, extra_time=seconds)).output
+        if not output:
+            raise self._failure(f"has not delivered its own message after {seconds} s", self.status())
+        message = json.loads(output)
+        return message["sender"], message["seq"]
+
+    def wait_until(self, obstacle: Callable[[Status], str | None], guess: str = "") -> Status:
+        """`obstacle` says what the node still lacks. The `guess` is shown if the node names no cause."""
         deadline = time.monotonic() + self._ssh.timeout
         while True:
+            is_late = time.monotonic() > deadline
             try:
                 status = self.status()
-            except HostError as error:
+            except HostError:
                 # A node that has only just started does not listen yet.
-                trouble = str(error)
+                if is_late:
+                    raise
             else:
                 if status is None:
-                    raise HostError(f"the node has stopped:\n{self.logs(_LOG_LINES_SHOWN)}")
-                if holds(status):
+                    raise self._failure("has stopped", None)
+                if (complaint := obstacle(status)) is None:
                     return status
-                trouble = f"the node {complaint}"
-            if time.monotonic() > deadline:
-                raise HostError(f"after {self._ssh.timeout:g} s, {trouble}")
+                if is_late:
+                    raise self._failure(f"{complaint} after {self._ssh.timeout:g} s", status, guess)
             time.sleep(_POLL_SECONDS)
 
     def wait_until_joined(self, names: frozenset[str]) -> Status:
-        complaint = f"does not see all of its cluster; is UDP port {self.gossip.port} open between the hosts?"
-        # A node that is expected to be alone has no seed to find, and cannot become ready.
-        alone = names == {self.name}
-        return self.wait_until(complaint, lambda status: (status.ready or alone) and names <= status.sees)
+        def obstacle(status: Status) -> str | None:
+            if not names <= status.sees:
+                return f"does not see {some_of(names - status.sees)}"
+            # A node that is expected to be alone has no seed to find, and cannot become ready.
+            return None if status.ready or names == {self.name} else "is not ready"
 
-    def _file(self, key: str) -> str:
-        return "".join(f"{line}\n" for line in self._facts[key])
+        return self.wait_until(
+            obstacle, f"it names no cause; is UDP port {self.gossip.port} open between the hosts?"
+        )
 
-    def _wanted_config(self, settings: Settings) -> str:
-        gossip = self.gossip
-        data_dir = "/var/lib/rumord" if self.systemd else "data"
-        if self._is_local(gossip):
-            return settings.for_host(self.name, gossip, None, data_dir)
-        # A name, or an address that a NAT holds for the host.
-        is_ipv6 = ":" in (gossip.host if gossip.ip else self._ssh_address)
-        wildcard = Address("::" if is_ipv6 else "0.0.0.0", gossip.port)
-        return settings.for_host(self.name, wildcard, gossip if gossip.ip else None, data_dir)
-
-    def _is_local(self, address: Address) -> bool:
-        ipv6 = [str(ipaddress.IPv6Address(int(line.split()[0], 16))) for line in self._facts["ipv6"]]
-        is_loopback = address.ip is not None and address.ip.is_loopback
-        return is_loopback or address.host in [self._ssh_address, *self._facts["local"], *ipv6]
+    def _failure(self, complaint: str, status: Status | None, guess: str = "") -> HostError:
+        """With the node's own account of it."""
+        log = self.logs(_LOG_LINES_SEARCHED).splitlines()
+        if status is None:
+            causes = log[-_LOG_LINES_SHOWN:]
+        else:
+            causes = status.describe_problems() or [f"waiting: {cause}" for cause in status.waiting_for]
+            # A node that has a cluster has no problem with callers that it keeps out, and only logs them.
+            causes = (
+                causes
+                or [line for line in log if "dropped a datagram" in line or "keeping the old" in line][-1:]
+            )
+        return HostError("\n".join([f"the node {complaint}", *(causes or [guess])]))

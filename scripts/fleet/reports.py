@@ -19,7 +19,9 @@ def status(cluster: Cluster, as_json: bool) -> None:
         report = node.status()
         if report is None:
             return {"state": "stopped" if node.config else "absent"}
-        state = "up" if running <= report.sees else "split"
+        state = "split" if not running <= report.sees else "troubled" if report.problems else "up"
+        for problem in report.describe_problems():
+            say(f"{node.name}: {problem}")
         return {
             "state": state if report.ready else "unready",
             "gossip": str(node.gossip),
@@ -28,6 +30,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
             "key": node.keyring.generation if node.keyring else None,
             "binary": node.binary_sum[:12],
             "runner": "systemd" if node.systemd else "process",
+            "problems": report.problems,
         }
 
     found = {node.name: cells for node, cells in cluster.crew.gather(cluster.chosen, row).items()}

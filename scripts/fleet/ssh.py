@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import random
+import re
 import shlex
 import subprocess
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +22,13 @@ _BOOTSTRAP = """sh -c 'read -r script && eval "$(printf %b "$script")"'"""
 _MARK = "-- rumord agent --"
 _SSH_FAILED = 255
 _CONNECT_SECONDS = 10
+# An sshd with too many logins under way, as on a jump host, drops new ones before they have begun.
+_DROPPED = re.compile(r"kex_exchange_identification|MaxStartups|Connection (closed|reset) by|banner exchange")
+# A jump host or a proxy that cannot get through ends in the same words, but says why first.
+_LASTING = re.compile(
+    r"refused|open failed|denied|No route|resolve|timed out|verification failed", re.IGNORECASE
+)
+_RETRY_SECONDS = (0.25, 0.5, 1, 2, 4, 4)
 
 
 @dataclass(frozen=True)
@@ -54,20 +64,33 @@ class Ssh:
             stdin = _as_one_line(f"exec sudo -n -H {_BOOTSTRAP}") + stdin
         # sudo would drop the variable, so it is read by the outermost shell.
         stdin = b'printf "%s\\\\n" "${SSH_CONNECTION:-}";' + stdin
-        limit = self.timeout + extra_time
+        pauses = iter(_RETRY_SECONDS)
+        while True:
+            result = self._run(host, stdin, self.timeout + extra_time)
+            errors = result.stderr.decode(errors="replace").strip()
+            before, mark, output = result.stdout.decode(errors="replace").partition(_MARK + "\n")
+            if mark and result.returncode != _SSH_FAILED:
+                break
+            # Only a call that has not begun can safely be made again.
+            pause = (
+                None if mark or _LASTING.search(errors) or not _DROPPED.search(errors) else next(pauses, None)
+            )
+            if pause is None:
+                raise HostError(
+                    "unreachable: " + ("; ".join(errors.splitlines()[-3:]) or "ssh gave no reason")
+                )
+            time.sleep(pause * random.uniform(0.5, 1.5))
+        connection = before.removesuffix("\n").rpartition("\n")[2].split()
+        address = connection[-2] if len(connection) >= 4 else ""
+        return Answer(result.returncode == 0, output, errors, address)
+
+    def _run(self, host: Host, stdin: bytes, limit: float) -> subprocess.CompletedProcess[bytes]:
         try:
-            result = subprocess.run(self._command(host), input=stdin, capture_output=True, timeout=limit)
+            return subprocess.run(self._command(host), input=stdin, capture_output=True, timeout=limit)
         except subprocess.TimeoutExpired as error:
             raise HostError(f"unreachable: no answer within {limit:g} s") from error
         except FileNotFoundError as error:
             raise InputError("ssh is not installed; on Debian it is in openssh-client") from error
-        errors = result.stderr.decode(errors="replace").strip()
-        before, mark, output = result.stdout.decode(errors="replace").partition(_MARK + "\n")
-        if result.returncode == _SSH_FAILED or not mark:
-            raise HostError("unreachable: " + ("; ".join(errors.splitlines()[-2:]) or "ssh gave no reason"))
-        connection = before.removesuffix("\n").rpartition("\n")[2].split()
-        address = connection[-2] if len(connection) >= 4 else ""
-        return Answer(result.returncode == 0, output, errors, address)
 
     def _command(self, host: Host) -> list[str]:
         command = ["ssh", "-T"]

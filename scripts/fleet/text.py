@@ -2,11 +2,13 @@
 
 import codecs
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 from .errors import InputError
 
 MAX_FILE_BYTES = 1 << 20
+_NAMES_SHOWN = 10
 
 
 def read(path: Path) -> str:
@@ -47,6 +49,15 @@ def say(message: str) -> None:
 
 
 def table(rows: list[list[str]]) -> str:
-    widths = [max(len(cell) for cell in column) for column in zip(*rows)]
-    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows)
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
     return printable("\n".join(lines))
+
+
+def some_of(names: Iterable[str]) -> str:
+    """The first few, and how many are left out."""
+    listed = sorted(names)
+    rest = len(listed) - _NAMES_SHOWN
+    return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")

@@ -177,7 +177,7 @@ def voter_crashes(host: Host) -> str:
     nodes = host.cluster(5, *flags, f"--data-dir={scratch}/{{}}")
     readers, writers = [subscriber(node, b">") for node in nodes[3:]], [Client(node) for node in nodes[3:]]
     for turn in range(40):
-        for subject, writer in zip((b"a", b"b"), writers):
+        for subject, writer in zip((b"a", b"b"), writers, strict=False):
             writer.publish(subject, range(100 * turn, 100 * turn + 100), 10)
         time.sleep(dice.choice([0.001, 0.01, 0.1, 1]) * dice.random())
         for index in dice.sample(range(3), dice.randint(1, 3)):

@@ -36,7 +36,7 @@ async def check_micro(urls: list[str]) -> None:
         expect(len(shares) == 2 and min(shares.values()) > JOBS / 4, f"the instances answered {shares}")
         ping = json.loads((await caller.request("$SRV.PING.who", b"", PATIENCE_SECONDS)).data)
         expect(ping["name"] == "who", f"discovery got {ping}")
-        for service, host in zip(services, hosts):
+        for service, host in zip(services, hosts, strict=False):
             await service.stop()
             await host.flush()
         try:

@@ -34,6 +34,14 @@ class HostListTest(unittest.TestCase):
             with self.subTest(form):
                 self.assertEqual(parse(text.decode(data), "hosts"), HOSTS)
 
+    def test_a_zone_and_edge_follow_the_host_in_any_order(self) -> None:
+        wanted = [Host(Address("a"), None, Address("10.0.0.1", 7946), "Eu-1", True)]
+        for line in ["a 10.0.0.1 zone=Eu-1 edge", "a EDGE=yes Zone=Eu-1 10.0.0.1"]:
+            self.assertEqual(parse(line, "hosts"), wanted)
+        self.assertEqual(
+            parse("a edge:7946 edge=no", "hosts"), [Host(Address("a"), None, Address("edge", 7946))]
+        )
+
     def test_ipv6_needs_no_brackets_without_a_port(self) -> None:
         self.assertEqual(parse("fd00::3 fd00::4", "hosts"), parse("[fd00::3] [fd00::4]:7946", "hosts"))
 
@@ -66,6 +74,10 @@ class HostListTest(unittest.TestCase):
             "a b c": "one host on a line",
             "a 0.0.0.0": "own address",
             "x@a\ny@A": "on line 1 too",
+            "[web]": "heads a section",
+            "a zone eu": "zone=NAME",
+            "a ansible_user=x": "not understood",
+            "a zone=x\na zone=y": "on line 1 too",
             "# nothing": "names no host",
         }
         for content, cause in causes.items():

@@ -1,0 +1,160 @@
+"""What can be known to go wrong before any host is changed.
+
+A `refuse_` function raises for what cannot work. A `doubt_` function returns what may be a mistake.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+from difflib import get_close_matches
+from pathlib import Path
+
+from .binary import Binary
+from .cluster import Cluster
+from .config import Settings
+from .errors import HostError, InputError
+from .node import Node
+from .text import say, some_of
+
+# Stored votes and histories are refused under other values of these.
+_ON_DISK = ("cluster", "order", "voters")
+
+
+def refuse_unknown_names(cluster: Cluster, settings: Settings) -> None:
+    listed = [host.name for host in cluster.hosts]
+    known = {*listed, *cluster.seen_by(cluster.running)}
+    for key in ("voters", "group"):
+        if unknown := [name for name in settings.names(key) if name not in known]:
+            meant = [near for name in unknown for near in get_close_matches(name.lower(), listed, 1, 0.8)]
+            raise InputError(
+                f"{key} names {some_of(unknown)}, which the host list lacks, so nothing would be delivered; "
+                + (
+                    f"did you mean {some_of(set(meant))}?"
+                    if meant
+                    else f"the nodes are called {some_of(listed)}"
+                )
+            )
+    if settings.has("group") and (outside := set(listed) - set(settings.names("group"))):
+        raise InputError(f"group must name every node, and lacks {some_of(outside)}")
+
+
+def _differences(old: Settings, new: Settings) -> dict[str, str]:
+    pairs = ((key, value, new.fundamentals[key]) for key, value in old.fundamentals.items())
+    return {key: f"{key} {before}, not {after}" for key, before, after in pairs if before != after}
+
+
+def _has_data_in_the_way(node: Node, settings: Settings) -> bool:
+    uses_data = settings.has("voters") or settings.has("retain-disk")
+    return (
+        node.has_data and uses_data and any(key in _ON_DISK for key in _differences(node.settings, settings))
+    )
+
+
+def refuse_other_fundamentals(cluster: Cluster, settings: Settings) -> None:
+    for node in cluster.running:
+        if differences := _differences(node.settings, settings):
+            must_purge = any(_has_data_in_the_way(each, settings) for each in cluster.nodes)
+            down = "`down --purge`, which deletes the votes and the history," if must_purge else "`down`,"
+            raise InputError(
+                f"{node.name} runs with {'; '.join(differences.values())}. Nodes that differ in that "
+                f"cannot work together, so it cannot change host by host. "
+                f"Run {down} and then `up --config FILE`"
+            )
+
+
+def refuse_other_data(nodes: list[Node], settings: Settings) -> None:
+    for node in nodes:
+        if _has_data_in_the_way(node, settings):
+            raise InputError(
+                f"{node.name} has votes or a history from a cluster with "
+                f"{'; '.join(_differences(node.settings, settings).values())}, which its node would "
+                "refuse. Keep those settings, or delete the data with `down --purge`"
+            )
+
+
+def refuse_taken_ports(node: Node, settings: Settings) -> None:
+    ports = [(key, "tcp", settings.listener(key)) for key in ("client", "http")]
+    own = [
+        address.port
+        for key in ("client", "http")
+        if node.running and (address := node.settings.listener(key))
+    ]
+    for what, protocol, address in ports + [("gossip", "udp", node.bind)] * (not node.running):
+        if address is not None and address.port not in own and node.facts.is_taken(protocol, address):
+            where = "host list" if what == "gossip" else "config"
+            raise HostError(
+                f"another program has the {what} port {address}; end it, or name another in the {where}"
+            )
+
+
+def judge_without_copying(node: Node, binary: Binary | None, settings: Settings) -> None:
+    """For a dry run: has the binary judge the settings where it already is, on the host or here."""
+    if node.has_binary(binary) and node.keyring is not None:
+        node.check(settings)
+    elif binary is not None and binary.runs_here and not settings.has("tls-cert"):
+        _judge_here(binary, node.wanted_config(settings), settings)
+    else:
+        say(f"{node.name}: only the real run can check its settings, before it starts or stops a node")
+
+
+def _judge_here(binary: Binary, config: str, settings: Settings) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        # The real secrets are on the hosts, so these stand in for them.
+        for name, text in (
+            ("config", config),
+            ("keys", "0" * 64),
+            ("peers", "seed"),
+            ("login", "user:secret"),
+        ):
+            Path(scratch, name).write_text(text)
+        flags = [f"--{key}=login" for key in ("token-file", "users-file") if settings.has(key)]
+        command = [str(binary.path), "node", "--check", "--config=config", "--log-level=error", *flags]
+        own_settings_only = {
+            name: value for name, value in os.environ.items() if not name.startswith("RUMORD_")
+        }
+        judged = subprocess.run(command, cwd=scratch, env=own_settings_only, capture_output=True, text=True)
+    if judged.returncode != 0:
+        raise HostError(judged.stderr)
+
+
+def doubt_addresses(nodes: list[Node], everyone: list[Node]) -> list[str]:
+    """Of `nodes`, only those are questioned that are not yet deployed with their address."""
+    doubts = []
+    has_remote = any(node.gossip.ip is None or not node.gossip.ip.is_loopback for node in everyone)
+    for node in (
+        node for node in nodes if not node.config or node.config != node.wanted_config(node.settings)
+    ):
+        gossip, facts = node.gossip, node.facts
+        is_own = (
+            facts.has_address(gossip)
+            or gossip.host == node.host.ssh.host.lower()
+            or facts.has_name(gossip.host)
+        )
+        if not is_own and f'advertise = "{gossip}"' not in node.config:
+            doubts.append(
+                f"{node.name} would gossip at {gossip}, which is no address of that host. "
+                f"Behind NAT that is right. If {gossip.host} is another host, put it on a line of its own"
+            )
+        elif has_remote and gossip.ip is not None and gossip.ip.is_loopback:
+            doubts.append(
+                f"{node.name} would gossip at {gossip}, which no other host can reach; "
+                "put its gossip address after it in the host list"
+            )
+    families = {node.gossip.ip.version: node.name for node in everyone if node.gossip.ip is not None}
+    if len(families) > 1 and any(not node.config for node in nodes):
+        doubts.append(
+            f"{families[4]} would gossip by IPv4 and {families[6]} by IPv6, so they cannot reach each other; "
+            "give all hosts gossip addresses of one kind"
+        )
+    return doubts
+
+
+def doubt_majority(cluster: Cluster, restarting: list[Node]) -> list[str]:
+    voters = set(cluster.settings().names("voters"))
+    absent = voters - cluster.seen_by(cluster.running)
+    is_last_spare = absent and len(voters - absent) == len(voters) // 2 + 1
+    if is_last_spare and any(node.name in voters for node in restarting):
+        return [f"with the voter {some_of(absent)} down, nothing is delivered while another voter restarts"]
+    return []

@@ -1,0 +1,51 @@
+"""What a running node says of itself."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+
+from .errors import HostError
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    ready: bool
+    #: The members that it takes to be running, itself included, with their gossip addresses.
+    members: dict[str, str]
+    #: By sender id: how many messages it has delivered.
+    delivered: dict[str, int]
+    lag: int
+    #: Each with a `kind` and a `text`.
+    problems: list[dict[str, str]]
+    waiting_for: list[str]
+    key_reloads: int
+    #: None for the first release, which reads its seeds only at its start.
+    seed_reloads: int | None
+
+    @staticmethod
+    def parse(output: str) -> Status:
+        try:
+            report = json.loads(output)
+            live = [member for member in report["members"] if member["state"] in ("alive", "suspect")]
+            return Status(
+                name=report["name"],
+                ready=bool(report["ready"]),
+                members={member["name"]: member["addr"] for member in live},
+                delivered={sender["sender"]: sender["delivered"] for sender in report["senders"]},
+                lag=sum(sender["lag"] for sender in report["senders"]),
+                problems=report.get("problems", []),
+                waiting_for=report["waiting_for"],
+                key_reloads=int(report["key_reloads"]),
+                seed_reloads=report.get("seed_reloads"),
+            )
+        except (ValueError, KeyError, TypeError) as error:
+            raise HostError(f"the node's status makes no sense ({error!r})") from error
+
+    @property
+    def sees(self) -> frozenset[str]:
+        return frozenset(self.members)
+
+    def describe_problems(self) -> list[str]:
+        return [f"problem {problem['kind']}: {problem['text']}" for problem in self.problems]
