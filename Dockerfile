@@ -1,6 +1,12 @@
-# scripts/build-static && docker build -t rumord .
+# docker build -t rumord .
+ARG RUST_IMAGE=rust:1-slim
+FROM $RUST_IMAGE AS build
+WORKDIR /source
+COPY . .
+RUN scripts/build-static
+
 FROM scratch
-COPY target/static/rumord /rumord
+COPY --from=build /source/target/static/rumord /rumord
 USER 65532:65532
 # Gossip and HTTP face the container's network; the node insists on a key for that. The client
 # port stays on loopback until RUMORD_CLIENT and RUMORD_TOKEN_FILE open it.

@@ -11,6 +11,8 @@ services:
       RUMORD_CLIENT: 0.0.0.0:4222
       RUMORD_KEY_FILE: /run/secrets/key
       RUMORD_TOKEN_FILE: /run/secrets/token
+    # Each node's live page gets one of these ports, on this machine only. `docker compose port node 8222` names one.
+    ports: ["127.0.0.1:${PAGE_PORTS:-8222-8321}:8222"]
     secrets: [key, token]
     read_only: true
     cap_drop: [ALL]

@@ -28,7 +28,8 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has a problem: {{ $labels.kind }}" }
       - alert: RumordStalled
-        expr: rumord_lag_messages > 0 and rate(rumord_delivered_total[1m]) == 0
+        # A rate needs two samples, and Prometheus scrapes once a minute by default.
+        expr: rumord_lag_messages > 0 and rate(rumord_delivered_total[3m]) == 0
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} knows of messages and delivers none" }

@@ -19,6 +19,7 @@ metadata:
   name: rumord
 spec:
   internalTrafficPolicy: Local
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: rumord
   ports:
@@ -44,6 +45,11 @@ spec:
       automountServiceAccountToken: false
       # Kubernetes would describe the services above in RUMORD_* variables, which are settings.
       enableServiceLinks: false
+      # Applications on a tainted machine, such as one with a GPU, would otherwise have no node to talk to.
+      tolerations:
+        - operator: Exists
+      nodeSelector:
+        kubernetes.io/os: linux
       terminationGracePeriodSeconds: 15
       securityContext:
         runAsNonRoot: true
@@ -59,7 +65,10 @@ spec:
                 fieldRef:
                   fieldPath: spec.nodeName
             - { name: RUMORD_JOIN, value: rumord-seeds }
-            - { name: RUMORD_CLIENT, value: "0.0.0.0:4222" }
+            # [::] takes both IPv4 and IPv6. On a kernel that has no IPv6 at all, write 0.0.0.0.
+            - { name: RUMORD_BIND, value: "[::]:7946" }
+            - { name: RUMORD_CLIENT, value: "[::]:4222" }
+            - { name: RUMORD_HTTP, value: "[::]:8222" }
             - { name: RUMORD_KEY_FILE, value: /etc/rumord/key }
             - { name: RUMORD_TOKEN_FILE, value: /etc/rumord/token }
           ports:

@@ -1,8 +1,9 @@
 # For `promtool test rules`: a healthy node raises no alert, and each fault raises its own.
+evaluation_interval: 1m
 rule_files: [../../examples/operations/alerts.yaml]
 tests:
   - interval: 15s
-    input_series:
+    input_series: &series
       - { series: 'up{job="rumord", instance="healthy"}', values: 1x80 }
       - { series: 'rumord_ready{job="rumord", instance="healthy"}', values: 1x80 }
       - { series: 'rumord_members{job="rumord", instance="healthy", state="alive"}', values: 2x80 }
@@ -38,9 +39,9 @@ tests:
       - { series: 'rumord_slow_consumers_total{job="rumord", instance="cutting"}', values: 0x70 1x10 }
       - { series: 'rumord_refused_clients_total{job="rumord", instance="cutting"}', values: 0x80 }
     promql_expr_test:
-      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+      - expr: &firing count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
-        exp_samples:
+        exp_samples: &alerts
           - { labels: '{alertname="RumordGap", instance="gap"}', value: 1 }
           - { labels: '{alertname="RumordDown", instance="down"}', value: 1 }
           - { labels: '{alertname="RumordNotReady", instance="unready"}', value: 1 }
@@ -53,3 +54,8 @@ tests:
           - { labels: '{alertname="RumordLagging", instance="thin"}', value: 1 }
           - { labels: '{alertname="RumordDroppedDatagrams", instance="dropping"}', value: 1 }
           - { labels: '{alertname="RumordClientsTurnedAway", instance="cutting"}', value: 1 }
+  # Prometheus's default. Real scrapes do not fall on the moment of an evaluation, and with exactly 1m these would.
+  - interval: 60010ms
+    input_series: *series
+    promql_expr_test:
+      - { expr: *firing, eval_time: 75m, exp_samples: *alerts }
