@@ -109,8 +109,8 @@ def _doubt_merging(cluster: Cluster, strangers: list[Node]) -> list[str]:
     released = [node.name for node, view in cluster.views.items() if view.seed_reloads is None]
     if released and any(node.running for node in strangers):
         raise InputError(
-            f"these hosts are two clusters, and to join them their nodes must read their seeds again, which the "
-            f"release on {some_of(released)} cannot; `upgrade` each cluster with its own list first"
+            "these hosts are two clusters, and to join them their nodes must read their seeds again, "
+            f"which the release on {some_of(released)} cannot; `upgrade` each with its own list first"
         )
     doubts = [f"another cluster's key is on {some_of(names)}, and would be replaced to make one cluster"]
     if left_behind := cluster.seen_by(strangers) - names:

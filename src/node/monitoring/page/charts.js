@@ -1,6 +1,7 @@
 // Time series, the node's own figures, and histograms.
 
-const SPAN_SECONDS = 300;
+// In seconds. A node that has just started has less to show.
+const SPANS = [30, 60, 120, 300];
 const perSecond = counter => (now, before) => (now[counter] - before[counter]) / (before.seconds_ago - now.seconds_ago);
 const quantile = key => now => now[key] === null ? null : now[key] / 1e6;
 const rate = value => `${compact(value)}/s`;
@@ -28,10 +29,11 @@ function svg(tag, attributes, ...children) {
 }
 
 function timeSeries(readings, [title, format, specs]) {
+  const span = SPANS.find(span => span >= (readings[0]?.seconds_ago ?? 0)) ?? SPANS.at(-1);
   const lines = Object.entries(specs).map(([label, valueOf], at) => ({
     label,
     colour: ["first", "second"][at],
-    points: readings.slice(1).map((now, before) => ({x: SPAN_SECONDS - now.seconds_ago, value: valueOf(now, readings[before])})),
+    points: readings.slice(1).map((now, before) => ({x: span - now.seconds_ago, value: valueOf(now, readings[before])})),
   }));
   const peak = Math.max(0, ...lines.flatMap(line => line.points.map(point => point.value)));
   // A point without a value breaks the line. Each piece begins with a dot, so that a lone point shows.
@@ -43,11 +45,11 @@ function timeSeries(readings, [title, format, specs]) {
     const value = points.at(-1)?.value ?? null;
     return element("span", colour, element("b", "", value === null ? "–" : format(value)), ` ${label}`);
   };
-  const frame = {viewBox: `0 0 ${SPAN_SECONDS} 100`, preserveAspectRatio: "none", role: "img", "aria-label": title};
+  const frame = {viewBox: `0 0 ${span} 100`, preserveAspectRatio: "none", role: "img", "aria-label": title};
   return card(title,
     element("p", "key", ...lines.map(latest)),
     svg("svg", frame, ...lines.map(({colour, points}) => svg("path", {class: colour, d: trace(points)}))),
-    element("small", "ends", ...["5 min ago", peak ? `peak ${format(peak)}` : "none", "now"].map(text => element("span", "", text))));
+    element("small", "ends", ...[`${duration(span)} ago`, peak ? `peak ${format(peak)}` : "none", "now"].map(text => element("span", "", text))));
 }
 
 function facts({metrics: {totals}, recent: {dropped}, status}) {
