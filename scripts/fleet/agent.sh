@@ -182,10 +182,27 @@ stop() {
     rm -f "$dir/pid"
 }
 
-# Has the installed binary judge config $1, and writes nothing.
+check_files() {
+    for file; do
+        [ -r "$file" ] || fail "$file is missing or unreadable; this script does not copy it"
+        [ "$mode" = systemd ] || continue
+        case $file in
+        /home/* | /root/* | /tmp/* | /var/tmp/*) fail "the service's sandbox hides $file; put it under /etc" ;;
+        esac
+        if has setpriv && id rumord >/dev/null 2>&1; then
+            setpriv --reuid rumord --regid rumord --init-groups test -r "$file" ||
+                fail "the service's user cannot read $file; run: chown rumord $file"
+        fi
+    done
+}
+
+# Has the installed binary judge config $1, and writes nothing. The rest are flags for the files that it names.
 check() {
-    printf %s "$1" | "$dir/rumord" node --check --config /dev/stdin \
-        --key-file "$dir/keys" --peers /dev/null --log-level error >/dev/null
+    config=$1
+    shift
+    cd "$dir"
+    printf %s "$config" | ./rumord node --check --config /dev/stdin \
+        --key-file keys --peers /dev/null --log-level error "$@" >/dev/null
 }
 
 # Stages config $1 and unit $2, and has binary $3 judge them. The key and the seeds come later, so any key will do.
@@ -220,8 +237,8 @@ roll_back() {
     start
 }
 
-# Before staging: what an interrupted run left must not be activated along with the new.
-unstage() { rm -f "$dir"/*.new; }
+# Before staging: what earlier runs have left must neither be activated along with the new, nor be rolled back to.
+unstage() { rm -f "$dir"/*.new "$dir"/*.previous; }
 
 purge() {
     if [ "$mode" = systemd ] && unit_is_ours; then

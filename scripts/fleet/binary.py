@@ -65,10 +65,12 @@ class Binary:
 class Binaries:
     """One for each architecture: those that the operator has named, or else built as hosts need them."""
 
-    def __init__(self, files: list[Path], targets: list[str]) -> None:
+    def __init__(self, files: list[Path], targets: list[str], build: bool) -> None:
         self._at_hand: list[Binary] = []
         self._targets = targets
-        self.are_given = bool(files or targets)
+        self._are_named = bool(files or targets)
+        #: Whether the operator has asked for new ones, and not only for what hosts lack.
+        self.are_wanted = self._are_named or build
         for path in files:
             self._add(path)
 
@@ -91,7 +93,7 @@ class Binaries:
             if self.find(machine) is not None:
                 continue
             target = f"{machine}-unknown-linux-gnu"
-            if self.are_given:
+            if self._are_named:
                 raise InputError(
                     f"{host} is {machine}, and no binary is for that; "
                     f"add a --binary that is, or --target {target}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from .checks import stops_delivery
 from .cluster import Cluster
 from .errors import InputError
 from .keys import Keyring
@@ -17,7 +18,7 @@ def rotate_key(cluster: Cluster) -> None:
     if keyring is None:
         raise InputError("no host that answered has a key; run `up` first")
     nodes = [node for node in cluster.nodes if node.keyring is not None]
-    if strangers := [node.name for node in nodes if node.keyring and not node.keyring.is_related(keyring)]:
+    if strangers := [node.name for node in cluster.strangers(keyring)]:
         raise InputError(
             f"another cluster's key is on {some_of(strangers)}; "
             "rotate each cluster with its own list, or join them with `up`"
@@ -47,7 +48,7 @@ def _take_step(step: str, keyring: Keyring, node: Node) -> str:
     return step
 
 
-def down(cluster: Cluster, purge: bool) -> None:
+def down(cluster: Cluster, purge: bool, is_partial: bool) -> None:
     def stop(node: Node) -> str:
         if cluster.dry_run:
             plan = ["stop"] * node.running + ["remove its files"] * purge
@@ -55,4 +56,8 @@ def down(cluster: Cluster, purge: bool) -> None:
         node.stop(purge)
         return ("stopped" if node.running else "was not running") + ", files removed" * purge
 
+    stopping = {node.name for node in cluster.chosen}
+    staying = cluster.seen_by(cluster.running) - stopping if is_partial else frozenset()
+    if staying and stops_delivery(cluster.settings(), staying):
+        say(f"warning: without {some_of(stopping)}, the other nodes deliver nothing")
     cluster.crew.change(cluster.chosen, stop)

@@ -25,11 +25,15 @@ _ON_DISK = ("cluster", "order", "voters")
 def refuse_unknown_names(cluster: Cluster, settings: Settings) -> None:
     listed = [host.name for host in cluster.hosts]
     known = {*listed, *cluster.seen_by(cluster.running)}
+    deployed = cluster.settings()
     for key in ("voters", "group"):
+        # A voter whose host is gone for good stays in the settings, since those cannot change.
+        if cluster.running and settings.names(key) == deployed.names(key):
+            continue
         if unknown := [name for name in settings.names(key) if name not in known]:
             meant = [near for name in unknown for near in get_close_matches(name.lower(), listed, 1, 0.8)]
             raise InputError(
-                f"{key} names {some_of(unknown)}, which the host list lacks, so nothing would be delivered; "
+                f"{key} names {some_of(unknown)}, which the host list lacks, so it would never take part; "
                 + (
                     f"did you mean {some_of(set(meant))}?"
                     if meant
@@ -41,6 +45,8 @@ def refuse_unknown_names(cluster: Cluster, settings: Settings) -> None:
 
 
 def _differences(old: Settings, new: Settings) -> dict[str, str]:
+    if not old.is_readable:
+        return {}
     pairs = ((key, value, new.fundamentals[key]) for key, value in old.fundamentals.items())
     return {key: f"{key} {before}, not {after}" for key, before, after in pairs if before != after}
 
@@ -57,6 +63,8 @@ def refuse_other_fundamentals(cluster: Cluster, settings: Settings) -> None:
         if differences := _differences(node.settings, settings):
             must_purge = any(_has_data_in_the_way(each, settings) for each in cluster.nodes)
             down = "`down --purge`, which deletes the votes and the history," if must_purge else "`down`,"
+            if any(not _differences(each.settings, settings) for each in cluster.running):
+                down = f"`down --only {node.name}`, for each node that differs,"
             raise InputError(
                 f"{node.name} runs with {'; '.join(differences.values())}. Nodes that differ in that "
                 f"cannot work together, so it cannot change host by host. "
@@ -81,7 +89,7 @@ def refuse_taken_ports(node: Node, settings: Settings) -> None:
         for key in ("client", "http")
         if node.running and (address := node.settings.listener(key))
     ]
-    for what, protocol, address in ports + [("gossip", "udp", node.bind)] * (not node.running):
+    for what, protocol, address in ports + [("gossip", "udp", node.bind)] * (not node.running or node.moves):
         if address is not None and address.port not in own and node.facts.is_taken(protocol, address):
             where = "host list" if what == "gossip" else "config"
             raise HostError(
@@ -91,6 +99,7 @@ def refuse_taken_ports(node: Node, settings: Settings) -> None:
 
 def judge_without_copying(node: Node, binary: Binary | None, settings: Settings) -> None:
     """For a dry run: has the binary judge the settings where it already is, on the host or here."""
+    node.check_files(settings)
     if node.has_binary(binary) and node.keyring is not None:
         node.check(settings)
     elif binary is not None and binary.runs_here and not settings.has("tls-cert"):
@@ -123,16 +132,14 @@ def doubt_addresses(nodes: list[Node], everyone: list[Node]) -> list[str]:
     """Of `nodes`, only those are questioned that are not yet deployed with their address."""
     doubts = []
     has_remote = any(node.gossip.ip is None or not node.gossip.ip.is_loopback for node in everyone)
-    for node in (
-        node for node in nodes if not node.config or node.config != node.wanted_config(node.settings)
-    ):
+    for node in (node for node in nodes if node.moves):
         gossip, facts = node.gossip, node.facts
         is_own = (
             facts.has_address(gossip)
             or gossip.host == node.host.ssh.host.lower()
             or facts.has_name(gossip.host)
         )
-        if not is_own and f'advertise = "{gossip}"' not in node.config:
+        if not is_own:
             doubts.append(
                 f"{node.name} would gossip at {gossip}, which is no address of that host. "
                 f"Behind NAT that is right. If {gossip.host} is another host, put it on a line of its own"
@@ -151,10 +158,20 @@ def doubt_addresses(nodes: list[Node], everyone: list[Node]) -> list[str]:
     return doubts
 
 
-def doubt_majority(cluster: Cluster, restarting: list[Node]) -> list[str]:
-    voters = set(cluster.settings().names("voters"))
-    absent = voters - cluster.seen_by(cluster.running)
-    is_last_spare = absent and len(voters - absent) == len(voters) // 2 + 1
-    if is_last_spare and any(node.name in voters for node in restarting):
-        return [f"with the voter {some_of(absent)} down, nothing is delivered while another voter restarts"]
+def stops_delivery(settings: Settings, live: frozenset[str]) -> bool:
+    """Whether the order lacks members that it cannot do without."""
+    voters = set(settings.names("voters"))
+    return not live >= set(settings.names("group")) or 0 < len(voters) >= 2 * len(voters & live)
+
+
+def doubt_health(cluster: Cluster, restarting: list[Node]) -> list[str]:
+    """A cluster that is in trouble already may not bear a restart."""
+    running = frozenset(node.name for node in cluster.views)
+    for node in restarting:
+        sees, settings = cluster.views[node].sees, node.settings
+        absent = {*settings.names("voters"), *settings.names("group")} - sees
+        if absent and stops_delivery(settings, sees - {node.name}):
+            return [f"{node.name} does not see {some_of(absent)}, so nothing is delivered while it restarts"]
+        if running - sees:
+            return [f"the cluster is split: {node.name} does not see {some_of(running - sees)}"]
     return []

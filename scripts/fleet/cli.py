@@ -67,8 +67,11 @@ def _parser() -> argparse.ArgumentParser:
                 help="deploy this; one for each architecture",
             )
             add("--target", action="append", help="build for this Rust target; one for each architecture")
-        if name == "upgrade":
-            add("--build", action="store_true", help="build new binaries too, which --config alone does not")
+            add(
+                "--build",
+                action="store_true",
+                help="build new binaries, even where the hosts could keep theirs",
+            )
         if name in ("up", "upgrade", "restart", "rotate-key"):
             add(
                 "-y",
@@ -113,20 +116,22 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
         raise InputError(f"there is no ssh config at {args.ssh_config}")
     ssh = Ssh(args.ssh_config, args.sudo, args.timeout)
     settings = Settings.read(args.config) if args.config else None
-    binaries = Binaries(args.binary, args.target)
+    binaries = Binaries(args.binary, args.target, args.build)
 
     cluster = Cluster(hosts, only, ssh, crew, Mode(args.dry_run, args.force))
     if args.command == "up":
         up(cluster, binaries, settings)
     elif args.command == "upgrade":
-        keeps_binaries = settings is not None and not binaries.are_given and not args.build
+        keeps_binaries = settings is not None and not binaries.are_wanted
+        if keeps_binaries:
+            text.say("the hosts keep their binaries; --build or --binary would replace those too")
         roll(cluster, None if keeps_binaries else binaries, settings, restarts_all=False)
     elif args.command == "restart":
         roll(cluster, None, settings, restarts_all=True)
     elif args.command == "rotate-key":
         changes.rotate_key(cluster)
     elif args.command == "down":
-        changes.down(cluster, args.purge)
+        changes.down(cluster, args.purge, is_partial=bool(only))
     elif args.command == "status":
         reports.status(cluster, args.json)
     elif args.command == "reach":

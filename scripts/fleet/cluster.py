@@ -68,12 +68,24 @@ class Cluster:
             raise InputError("nothing was changed")
 
     def keyring(self) -> Keyring | None:
-        # A stopped host may have been part of another cluster, so running nodes decide.
-        return Keyring.newest(node.keyring for node in self.running or self.nodes)
+        # A stopped host may have been part of another cluster, so running nodes decide which cluster this is.
+        everyone = [node.keyring for node in self.nodes]
+        return Keyring.newest([node.keyring for node in self.running] or everyone, beside=everyone)
+
+    def strangers(self, keyring: Keyring) -> list[Node]:
+        """The hosts that have another cluster's key."""
+        ours = [node for node in self.nodes if node.keyring and node.keyring.is_related(keyring)]
+        addresses = set(self.addresses(ours).values())
+        # The first release wrote no lineage. There the seeds tell a host that has only missed a rotation.
+        return [
+            node for node in self.nodes if node.keyring and node not in ours and not node.peers & addresses
+        ]
 
     def settings(self) -> Settings:
         """The operator's settings that most hosts have."""
-        found = Counter(node.settings for node in self.running or self.nodes if node.config)
+        found = Counter(
+            node.settings for node in self.running or self.nodes if node.config and node.settings.is_readable
+        )
         return found.most_common(1)[0][0] if found else Settings()
 
     def addresses(self, nodes: list[Node]) -> dict[Node, str]:

@@ -34,8 +34,16 @@ class Settings:
             if decided := [key for key in _DECIDED_HERE if settings.has(key)]:
                 raise ValueError(f"it sets {decided[0]}, which this script decides for each host; remove it")
             if settings.listener("client") is None:
-                raise ValueError("this script checks nodes through the client port, so keep that on")
-            settings.listener("http")
+                raise ValueError(
+                    "this script checks nodes through the client port, so keep that on, at a fixed port"
+                )
+            if settings.has("tls-ca") or (settings.has("users-file") and not settings.has("token-file")):
+                raise ValueError(
+                    "this script could not log in to the nodes; it needs a token-file beside a users-file, "
+                    "and has no certificate for a tls-ca"
+                )
+            if settings.listener("http") == settings.listener("client"):
+                raise ValueError("client and http have the same port; give each its own")
         except tomllib.TOMLDecodeError as error:
             raise InputError(f'{path}: {error}; each setting is written once, as in retain = "5m"') from error
         except ValueError as error:
@@ -45,6 +53,13 @@ class Settings:
     @staticmethod
     def within(config: str) -> Settings:
         return Settings(config.partition(_DIVIDER)[0])
+
+    @property
+    def is_readable(self) -> bool:
+        try:
+            return self.listener("client") is not None
+        except ValueError:
+            return False
 
     @cached_property
     def _values(self) -> dict[str, object]:
@@ -71,7 +86,7 @@ class Settings:
     @property
     def fundamentals(self) -> dict[str, str]:
         """What nodes must agree on to work together, and so cannot change one node at a time."""
-        size = re.fullmatch(r"([0-9.]+) *(b|kb|k|kib)?", self._text("mtu").lower())
+        size = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) *(b|kb|k|kib)?", self._text("mtu").lower())
         mtu = (
             int(float(size[1]) * {"kb": 1000, "k": 1024, "kib": 1024}.get(size[2], 1)) if size else _BASE_MTU
         )
@@ -84,9 +99,9 @@ class Settings:
         }
 
     def listener(self, key: str) -> Address | None:
-        """The address of the `client` or the `http` port, unless that is off."""
+        """The address of the `client` or the `http` port, unless that is off, or is any free port."""
         given = self._text(key, "on").lower()
-        if given in ("off", "false", "no"):
+        if given in ("off", "false", "no") or given.endswith(":0"):
             return None
         try:
             address = parse_address("127.0.0.1" if given in ("on", "true", "yes") else given)
@@ -100,7 +115,13 @@ class Settings:
         if client is not None and client.ip is not None and client.ip.is_unspecified:
             client = Address("127.0.0.1" if client.ip.version == 4 else "::1", client.port)
         flags = ["--server", str(client)] if client != Settings().listener("client") else []
-        return flags + (["--token-file", self._text("token-file")] if self.has("token-file") else [])
+        flags += ["--token-file", self._text("token-file")] if self.has("token-file") else []
+        return flags + (["--tls-ca", self._text("tls-cert")] if self.has("tls-cert") else [])
+
+    def files(self) -> dict[str, str]:
+        """The paths that it names, by their keys."""
+        keys = ("token-file", "users-file", "tls-cert", "tls-key", "tls-ca")
+        return {key: self._text(key) for key in keys if self.has(key)}
 
     def for_host(self, host: Host, bind: Address, advertise: Address | None, data_dir: str) -> str:
         values: dict[str, object] = {

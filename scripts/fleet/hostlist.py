@@ -83,7 +83,7 @@ def _parse_entry(entry: str) -> Host:
             host = replace(host, edge=_SWITCHES.get(value.lower(), True))
         elif key.lower() == "zone" and _ZONE.fullmatch(value) and host.zone is None:
             host = replace(host, zone=value)
-        elif equals or key.lower() == "zone":
+        elif equals or re.fullmatch(r"zone(:.*)?", key.lower()):
             raise ValueError(f"{word!r} is not understood; write `edge`, or one zone=NAME such as zone=eu-1")
         elif host.gossip is None:
             host = replace(host, gossip=_parse_gossip(word))

@@ -46,12 +46,20 @@ class Keyring:
         return self.lineage == other.lineage or not set(self.keys).isdisjoint(other.keys)
 
     @staticmethod
-    def newest(found: Iterable[Keyring | None]) -> Keyring | None:
-        """The latest generation of the cluster with the most hosts, and among its rivals the most common."""
+    def newest(found: Iterable[Keyring | None], beside: Iterable[Keyring | None] = ()) -> Keyring | None:
+        """The latest generation of the cluster with the most hosts, and among its rivals the most common.
+
+        The rings `beside` those have no say in which cluster that is.
+        """
         holders = Counter(ring for ring in found if ring is not None)
-        clusters = [[other for other in holders if other.is_related(ring)] for ring in holders]
-        largest = max(clusters, key=lambda rings: sum(holders[ring] for ring in rings), default=[])
-        return max(largest, key=lambda ring: (ring.generation, holders[ring]), default=None)
+
+        def weight(ring: Keyring) -> tuple[int, int]:
+            return sum(count for other, count in holders.items() if other.is_related(ring)), ring.generation
+
+        if (chosen := max(holders, key=weight, default=None)) is None:
+            return None
+        related = (ring for ring in [*holders, *beside] if ring is not None and ring.is_related(chosen))
+        return max(related, key=lambda ring: (ring.generation, holders[ring]))
 
     def rotation(self) -> list[tuple[str, Keyring]]:
         """The steps to a new key. Hosts that are one step apart still understand each other."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import shlex
 import time
 from collections.abc import Callable
@@ -65,11 +66,19 @@ class Node:
         is_ipv6 = ":" in (gossip.host if gossip.ip else self.facts.ssh_address)
         return Address("::" if is_ipv6 else "0.0.0.0", gossip.port)
 
+    @property
+    def advertise(self) -> Address | None:
+        return self.gossip if self.gossip.ip is not None and self.gossip != self.bind else None
+
+    @property
+    def moves(self) -> bool:
+        """Whether the host list gives it another gossip address than it was deployed with, if it was."""
+        lines = re.findall(r'^(?:bind|advertise) = "(.*)"$', self.config, re.MULTILINE)
+        return lines != [str(address) for address in (self.bind, self.advertise) if address is not None]
+
     def wanted_config(self, settings: Settings) -> str:
-        advertise = self.gossip if self.gossip.ip is not None and self.gossip != self.bind else None
-        return settings.for_host(
-            self.host, self.bind, advertise, "/var/lib/rumord" if self.systemd else "data"
-        )
+        data_dir = "/var/lib/rumord" if self.systemd else "data"
+        return settings.for_host(self.host, self.bind, self.advertise, data_dir)
 
     def has_binary(self, binary: Binary | None) -> bool:
         """None stands for the one that is installed, here and below."""
@@ -86,7 +95,13 @@ class Node:
 
     def check(self, settings: Settings) -> None:
         """Has the installed binary judge the settings."""
-        self._ssh.call(self.host, ["check", self.wanted_config(settings)])
+        flags = [f"--{key}={path}" for key, path in settings.files().items()]
+        self._ssh.call(self.host, ["check", self.wanted_config(settings), *flags])
+
+    def check_files(self, settings: Settings) -> None:
+        """Whether the node could read the files that the settings name."""
+        if paths := [path for path in settings.files().values() if path.startswith("/")]:
+            self._ssh.call(self.host, ["check_files", *paths])
 
     def stage(self, binary: Binary | None, settings: Settings) -> None:
         """Copies and checks a new version, beside the one in use."""
@@ -96,6 +111,8 @@ class Node:
         else:
             verbs = [["unstage"], ["receive", *binary.sums], ["stage", config, _UNIT, "rumord.new"]]
             self._ssh.call(self.host, *verbs, data=binary.content)
+        # Only now is the service's user sure to exist.
+        self.check_files(settings)
 
     def activate(self, settings: Settings) -> None:
         self.settings = settings
@@ -134,6 +151,10 @@ class Node:
 
     def status(self) -> Status | None:
         """None if the node is not running."""
+        if not self.settings.is_readable:
+            raise HostError(
+                f"{self.facts.word('dir')}/rumord.toml has been edited, and has a fault; mend it there"
+            )
         output = self._ssh.require(self.ask("status", "--json")).output
         status = Status.parse(output) if output else None
         if status is not None and status.name != self.name:

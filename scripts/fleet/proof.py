@@ -22,7 +22,11 @@ def pass_message(cluster: Cluster, nodes: list[Node]) -> bool:
     sender, number = echoed[origin]
 
     def obstacle(status: Status) -> str | None:
-        return None if status.delivered.get(sender, 0) >= number else f"lacks the message from {origin.name}"
+        if status.delivered.get(sender, 0) >= number:
+            return None
+        return f"lacks the message from {origin.name}" + ", which it does not see," * (
+            origin.name not in status.sees
+        )
 
     reached = cluster.crew.gather(nodes, lambda node: node.wait_until(obstacle))
     for node, status in reached.items():

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 
+from .checks import stops_delivery
 from .cluster import Cluster
 from .errors import HostError
 from .node import Node
-from .text import printable, say, table
+from .text import printable, say, some_of, table
 
 _COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner"]
 
@@ -19,9 +20,15 @@ def status(cluster: Cluster, as_json: bool) -> None:
         report = node.status()
         if report is None:
             return {"state": "stopped" if node.config else "absent"}
-        state = "split" if not running <= report.sees else "troubled" if report.problems else "up"
-        for problem in report.describe_problems():
-            say(f"{node.name}: {problem}")
+        troubles = report.describe_problems()
+        if stops_delivery(node.settings, report.sees) and not troubles:
+            absent = {*node.settings.names("voters"), *node.settings.names("group")} - report.sees
+            troubles.append(f"without {some_of(absent)} it can deliver nothing")
+        state = "split" if not running <= report.sees else "troubled" if troubles else "up"
+        if state == "split":
+            troubles.append(f"it does not see {some_of(running - report.sees)}")
+        for trouble in troubles:
+            say(f"{node.name}: {trouble}")
         return {
             "state": state if report.ready else "unready",
             "gossip": str(node.gossip),

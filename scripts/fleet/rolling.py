@@ -24,7 +24,8 @@ def roll(cluster: Cluster, binaries: Binaries | None, given: Settings | None, re
     for node in cluster.chosen:
         if not node.running:
             cluster.crew.fail(node.name, "the node is not running; `up` starts it")
-    everyone = list(cluster.addresses(list(cluster.views)))
+    addresses = cluster.addresses(list(cluster.views))
+    everyone = list(addresses)
     nodes = [node for node in cluster.chosen if node in everyone]
     if binaries is not None:
         binaries.provide({node.name: node.machine for node in nodes})
@@ -32,7 +33,7 @@ def roll(cluster: Cluster, binaries: Binaries | None, given: Settings | None, re
     settings = {node: given or node.settings for node in nodes}
     outdated = {node: " and ".join(node.outdated(binary[node], settings[node])) for node in nodes}
     due = [node for node in nodes if restarts_all or outdated[node]]
-    cluster.confirm(checks.doubt_addresses(due, everyone) + checks.doubt_majority(cluster, due))
+    cluster.confirm(checks.doubt_addresses(due, everyone) + checks.doubt_health(cluster, due))
 
     def prepare(node: Node) -> str:
         if node not in due:
@@ -48,6 +49,9 @@ def roll(cluster: Cluster, binaries: Binaries | None, given: Settings | None, re
     if cluster.dry_run or not prepared:
         return
     waiting, changed = [node for node in prepared if node in due], "restarted" if restarts_all else "upgraded"
+    if moved := {addresses[node] for node in waiting if node.moves}:
+        # Beside the old seeds, which are right until their nodes have moved. The next `up` drops those.
+        cluster.crew.gather(everyone, lambda node: node.put_peers(node.peers | (moved - {addresses[node]})))
     for done, node in enumerate(waiting):
         if not _restart(cluster, node, settings[node]):
             print(f"stopped at {node.name}; {done} of {len(waiting)} nodes were {changed} before it")

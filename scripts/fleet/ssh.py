@@ -23,7 +23,9 @@ _MARK = "-- rumord agent --"
 _SSH_FAILED = 255
 _CONNECT_SECONDS = 10
 # An sshd with too many logins under way, as on a jump host, drops new ones before they have begun.
-_DROPPED = re.compile(r"kex_exchange_identification|MaxStartups|Connection (closed|reset) by|banner exchange")
+_DROPPED = re.compile(
+    r"kex_exchange_identification|MaxStartups|Connection (closed|reset) by \S+ port|banner exchange"
+)
 # A jump host or a proxy that cannot get through ends in the same words, but says why first.
 _LASTING = re.compile(
     r"refused|open failed|denied|No route|resolve|timed out|verification failed", re.IGNORECASE

@@ -49,14 +49,23 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
 
     peers = {node: _peers(cluster, addresses, node) for node in nodes}
     goal = Goal(settings, cluster.keyring() or Keyring.new(), peers)
-    strangers = [node for node in nodes if node.keyring and not node.keyring.is_related(goal.keyring)]
+    strangers = [node for node in cluster.strangers(goal.keyring) if node in nodes]
+    for node in nodes:
+        # This raises if the host list and the settings contradict each other.
+        node.wanted_config(settings)
     _show_plan(nodes, goal)
+    if cluster.keyring() is None and cluster.crew.failures:
+        say("note: this makes a new key; if the silent hosts have one, a later `up` can join them")
     cluster.confirm(checks.doubt_addresses(idle, list(addresses)) + _doubt_merging(cluster, strangers))
 
-    binaries.provide({node.name: node.machine for node in idle if binaries.are_given or not node.binary_sum})
+    binaries.provide({node.name: node.machine for node in idle if binaries.are_wanted or not node.binary_sum})
 
     def binary_for(node: Node) -> Binary | None:
-        return binaries.find(node.machine) if binaries.are_given or not node.binary_sum else None
+        return binaries.find(node.machine) if binaries.are_wanted or not node.binary_sum else None
+
+    running_sums = {
+        node.binary_sum for node in cluster.running if node.machine in {each.machine for each in idle}
+    }
 
     def prepare(node: Node) -> None:
         checks.refuse_taken_ports(node, settings)
@@ -71,6 +80,8 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
         plan = ", ".join(goal.steps(node))
         outcome = (f"would {plan}" if cluster.dry_run else f"done: {plan}") if plan else "unchanged"
         outdated = node.outdated(binary_for(node), settings) if node.running else []
+        if not node.running and binary_for(node) is None and running_sums - {node.binary_sum}:
+            outcome += " (with the binary that it had; `upgrade` brings all nodes to one)"
         return outcome + (f" (`upgrade` would replace its {' and '.join(outdated)})" if outdated else "")
 
     prepared = cluster.crew.gather(idle, prepare)
@@ -138,6 +149,9 @@ def _verify(cluster: Cluster, nodes: list[Node]) -> None:
     behind = [node for node, status in ready.items() if not names <= status.sees]
     cluster.crew.gather(behind, lambda node: node.wait_until_joined(names))
     joined = [node for node in [*ready, *others] if node.name not in cluster.crew.failures]
+    if len(joined) < len(names):
+        print(f"{len(names)} nodes run, but they do not all see each other")
+        return
     if joined and not proof.pass_message(cluster, joined):
         print("the nodes run, but a message does not reach them all")
         return

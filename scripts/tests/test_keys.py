@@ -42,3 +42,10 @@ class KeyringTest(unittest.TestCase):
         for behind, ahead in pairwise([theirs, *theirs.towards(ours), ours]):
             self.assertIn(behind.keys[0], ahead.keys)
             self.assertIn(ahead.keys[0], behind.keys)
+
+    def test_a_retired_key_never_comes_back(self) -> None:
+        old = Keyring.new()
+        new = old.rotation()[-1][1]
+        self.assertEqual(Keyring.newest([old], beside=[old, new]), new)
+        released = [Keyring.parse(f"# generation {number}\n{f'{number}' * 64}") for number in (1, 4)]
+        self.assertEqual(Keyring.newest(released), released[1])
