@@ -149,6 +149,17 @@ fn lamport(host: usize) -> Settings {
 }
 
 #[test]
+fn a_restarted_member_names_the_one_that_is_missing_and_not_itself() {
+    let mut world = cluster(4, Conditions::default(), lamport);
+    [0, 3].into_iter().for_each(|run| world.crash(run));
+    let run = world.start(lamport(0), &[1]);
+    world.publish(run, [10]);
+    world.expect(secs(12), "it has a problem", |world| world.problem(run, "publishing_stalled").is_some());
+    let problem = world.problem(run, "publishing_stalled").unwrap();
+    assert!(problem.contains("word from n3"), "{problem}");
+}
+
+#[test]
 fn a_silent_member_blocks_lamport_order_until_it_returns_restarted_or_not() {
     for restarts in [false, true] {
         let mut world = cluster(4, lossy(0.1), |host| Settings { hold_bytes: 1 << 20, ..lamport(host) });

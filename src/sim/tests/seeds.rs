@@ -65,3 +65,14 @@ fn a_node_whose_host_has_lost_its_address_is_not_ready_and_names_the_flag() {
     world.with_core(1, |core, _| core.set_address_lost(false));
     assert!(world.core(1).is_ready());
 }
+
+#[test]
+fn a_node_whose_only_seed_is_taken_away_is_a_cluster_of_one() {
+    let mut world = World::new(1, Conditions::default());
+    let run = world.start(node(0), &[9]);
+    world.expect(secs(5), "it misses its seed", |world| world.problem(run, "no_seed").is_some());
+    world.with_core(run, |core, now| core.set_seeds(now, Vec::new()));
+    world.expect(secs(3), "it is content", |world| {
+        world.core(run).is_ready() && world.core(run).problems().count() == 0
+    });
+}

@@ -11,6 +11,17 @@ function isStalled(readings) {
   return since >= 0 && readings.slice(since).every(({lag, delivered}) => lag > 0 && delivered === readings[since].delivered);
 }
 
+// By sender: how far its messages had come when they began to wait, and when that was.
+let waits = new Map();
+
+// One sender's messages can be stuck while the others' flow. That shows only from one look to the next.
+function stuckSenders(senders) {
+  const now = performance.now();
+  const waitOf = ({sender, delivered}) => waits.get(sender)?.delivered === delivered ? waits.get(sender) : {delivered, since: now};
+  waits = new Map(senders.filter(({lag}) => lag > 0).map(progress => [progress.sender, waitOf(progress)]));
+  return senders.filter(({sender}) => now - waits.get(sender)?.since >= STALL_SECONDS * 1000).map(({name, sender}) => name ?? sender);
+}
+
 function findTroubles({status, recent: {readings, dropped}}) {
   const found = status.problems.map(({kind, text}) => ({tone: "bad", title: kind.replaceAll("_", " "), text}));
   const note = (tone, title, text) => found.push({tone, title, text});
@@ -20,9 +31,11 @@ function findTroubles({status, recent: {readings, dropped}}) {
   };
 
   if (!status.ready) note("bad", "not ready", "This node has not found its cluster, or is leaving it.");
+  const stuck = stuckSenders(status.senders), causes = status.waiting_for.slice(0, 3).map(cause => ` Waiting: ${cause}.`).join("");
   if (isStalled(readings)) {
-    const causes = status.waiting_for.slice(0, 3).map(cause => ` Waiting: ${cause}.`).join("");
     note("bad", "delivery stalled", `This node knows of ${plural(readings.at(-1).lag, "message")}, and delivers none.${causes}`);
+  } else if (stuck.length) {
+    note("bad", "delivery stalled", `The messages of ${someOf(stuck)} do not move.${causes}`);
   }
   noteMembers("bad", "dead", member => member.state === "dead", "Crashed, or across a partition.");
   const lost = growth(readings, "gap_messages");

@@ -38,6 +38,7 @@ const MAX_LOST_ADDRESSES: usize = 256;
 pub struct Seeker {
     expects_seeds: bool,
     seeds: Vec<SocketAddr>,
+    was_given_none: bool,
     pub are_some_unresolved: bool,
     /// Who answered at a seed's address, which need not be the address it is known by.
     answered: FxHashMap<SocketAddr, SenderId>,
@@ -60,6 +61,7 @@ impl Seeker {
     pub fn set_seeds(&mut self, now: Time, mut seeds: Vec<SocketAddr>) {
         seeds.sort_unstable();
         seeds.dedup();
+        self.was_given_none = seeds.is_empty();
         if seeds != self.seeds {
             self.answered.retain(|addr, _| seeds.binary_search(addr).is_ok());
             self.seeds = seeds;
@@ -69,6 +71,8 @@ impl Seeker {
 
     /// Whether a seed has answered, or the node is a seed itself and has no reason to wait for another.
     pub fn has_found(&mut self, clock: &Clock, roster: &Roster) -> bool {
+        // Its seeds have been taken away, and a node that starts without any is a cluster too.
+        self.has_found |= self.was_given_none && !self.are_some_unresolved;
         if !self.has_found && self.is_own_seed {
             let is_only_seed = self.answered.len() == self.seeds.len() && !self.are_some_unresolved;
             let has_waited = clock.now >= clock.started + FOUNDING_TIME && self.mismatches.is_empty();

@@ -141,6 +141,11 @@ impl Group {
         (0..self.names.len() as u16).filter(move |rank| !filled.contains(rank))
     }
 
+    /// The ranks whose views must still list this node before it may send.
+    pub fn unaware_of_me(&self) -> impl Iterator<Item = u16> {
+        self.active().filter(|(_, run)| !self.is_known_to_all && !run.knows_me).map(|(_, run)| run.rank)
+    }
+
     /// The ranks that delivery depends on, each with the time up to which it has been heard.
     pub fn heard(&self, hold_back: &HoldBack) -> impl Iterator<Item = (u16, u64)> {
         let others = self.runs.iter().filter(|(id, _)| **id != self.me).filter_map(|(&id, run)| {

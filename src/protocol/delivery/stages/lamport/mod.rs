@@ -166,14 +166,18 @@ impl Stage for Lamport {
     /// Names the members that hold up delivery, or this node's first message.
     fn describe_waits(
         &self,
-        Facts { hold_back, .. }: Facts<'_>,
+        Facts { hold_back, peers, .. }: Facts<'_>,
         _: &dyn Fn(SenderId) -> String,
     ) -> Vec<String> {
         let ordered = self.next_records(hold_back).filter(|next| is_ordered(&next.record));
         let needed = ordered.map(|next| next.record.header.time).min().unwrap_or(1);
         let laggards = self.group.heard(hold_back).filter(|&(_, time)| time < needed);
-        let names: BTreeSet<_> = laggards.map(|(rank, _)| self.group.name(rank)).collect();
-        names.into_iter().map(|name| format!("word from {name}, a member of the group")).collect()
+        let ranks = laggards.map(|(rank, _)| rank).chain(self.group.unaware_of_me());
+        let names = ranks.map(|rank| self.group.name(rank));
+        // Those that are down come first: a live member may be silent only because it waits for them too.
+        let live: BTreeSet<_> = peers.roster.live().iter().map(|&id| peers.roster.name_of(id)).collect();
+        let names: BTreeSet<_> = names.map(|name| (live.contains(name), name)).collect();
+        names.into_iter().map(|(_, name)| format!("word from {name}, a member of the group")).collect()
     }
 
     fn remedy(&self) -> &'static str {
