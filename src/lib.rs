@@ -23,7 +23,22 @@
 //! assert_eq!((message.payload(), message.sender()), (&b"hello"[..], second.sender()));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | Leave loopback | [`Config::from_file`], [`Config::keys`], [`Key::load`] |
+//! | Use async code | [`Node::publish_async`], [`Subscription`] as a `Stream`, [`Node::shutdown_async`] |
+//! | Send headers, ask and answer | [`Outgoing`], [`Node::request`], [`Node::reply`] |
+//! | Go on after a restart | [`Node::subscribe_from`], [`Cursor`] |
+//!
+//! The default features `cli` and `sim` are for the `rumord` program. The library is the same without them.
 
+// The modules below offer some things only to the command line and the simulator. The full build finds real dead code.
+#![cfg_attr(not(feature = "sim"), allow(dead_code, unused_imports))]
+// That feature makes private items reachable, and promises nothing of them.
+#![cfg_attr(feature = "internals", allow(missing_docs))]
+
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 pub mod clock;
@@ -33,12 +48,14 @@ mod net;
 mod node;
 mod protocol;
 mod pubsub;
+#[cfg(any(test, feature = "sim", feature = "internals"))]
 mod sim;
 mod wire;
 
+pub use bytes::Bytes;
 pub use node::{
-    Config, Error, Event, InFlight, Message, Node, NodeSnapshot, Pending, SnapshotRequest, Subscription,
-    Token,
+    Config, Error, Event, InFlight, IntoIter, Iter, Message, Node, NodeSnapshot, Outgoing, Pending,
+    SnapshotRequest, Subscription, Token,
 };
 pub use protocol::{
     Cursor, CursorError, DurableStatus, Gap, HistoryStatus, Member, Order, Problem, Progress, Spread, Start,

@@ -1,5 +1,6 @@
 //! The command line, one file a command. Results go to standard output, all else to standard error.
 
+#[cfg(feature = "sim")]
 mod chart;
 mod chat;
 mod client;
@@ -12,6 +13,7 @@ mod publish;
 mod reach;
 mod reply;
 mod request;
+#[cfg(feature = "sim")]
 mod sim;
 mod snapshot;
 mod status;
@@ -21,6 +23,8 @@ mod terminal;
 use std::{io, process::ExitCode};
 
 use clap::{Parser, Subcommand};
+
+use crate::input::FileError;
 
 /// Reliable, ordered gossip over UDP, with a NATS client port
 #[derive(Parser)]
@@ -52,6 +56,7 @@ enum Command {
     /// Measure the reach and latency of a live cluster
     Reach(reach::Args),
     /// Simulate a cluster of any size, and report the same figures
+    #[cfg(feature = "sim")]
     Sim(Box<sim::Args>),
     /// Chat in the terminal
     Chat(chat::Args),
@@ -90,6 +95,12 @@ impl From<crate::Error> for Failure {
     }
 }
 
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        Self::Message(error.to_string())
+    }
+}
+
 /// For errors of standard output. Others need a text that says what was tried.
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
@@ -112,6 +123,7 @@ pub fn main() -> ExitCode {
         Command::Reply(args) => reply::run(args),
         Command::Status(args) => status::run(args),
         Command::Reach(args) => reach::run(args),
+        #[cfg(feature = "sim")]
         Command::Sim(args) => sim::run(*args),
         Command::Chat(args) => chat::run(args),
         Command::Snapshot(args) => snapshot::run(args),

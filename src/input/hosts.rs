@@ -6,10 +6,12 @@ use std::{
     path::Path,
 };
 
-use super::text::{LineError, entries, read_file};
+use super::text::{FileError, LineError, entries, read_file};
 
 /// The port of a seed that names none.
 pub const GOSSIP_PORT: u16 = 7946;
+/// That of the NATS protocol.
+pub const CLIENT_PORT: u16 = 4222;
 const MAX_HOSTS: usize = 20_000;
 const MAX_NAME_BYTES: usize = 254;
 
@@ -163,7 +165,7 @@ fn is_section_heading(line: &str) -> bool {
     name.is_some_and(|name| name.chars().all(is_name_character) && name.parse::<IpAddr>().is_err())
 }
 
-pub fn read_peers(path: &Path) -> Result<Vec<Host>, String> {
+pub fn read_peers(path: &Path) -> Result<Vec<Host>, FileError> {
     let seeds = read_file("peers file", path, parse_host_file)?;
     if seeds.is_empty() {
         tracing::warn!("the peers file {path:?} names no seed");

@@ -4,7 +4,7 @@ use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
-use super::text::{LineError, entries, read_file};
+use super::text::{FileError, LineError, entries, read_file};
 use crate::wire::Key;
 
 /// A datagram is tried with each key, so the list must stay short.
@@ -18,7 +18,7 @@ pub fn read_secret_file<T>(
     what: &str,
     path: &Path,
     parse: impl FnOnce(&str) -> Result<T, LineError>,
-) -> Result<T, String> {
+) -> Result<T, FileError> {
     let secret = read_file(what, path, parse)?;
     let mode = path.metadata().map_or(0, |file| file.permissions().mode());
     // Container runtimes mount secrets so, for a container that has no other users.
@@ -30,7 +30,7 @@ pub fn read_secret_file<T>(
     Ok(secret)
 }
 
-pub fn read_keys(path: &Path) -> Result<Vec<Key>, String> {
+pub fn read_keys(path: &Path) -> Result<Vec<Key>, FileError> {
     read_secret_file("key file", path, parse_keys)
 }
 

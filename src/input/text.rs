@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::Read,
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
@@ -12,6 +12,15 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 /// What is wrong in a file, and on which line, if it is on one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LineError(pub Option<usize>, pub String);
+
+/// Why a file is of no use.
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error("{context}: {cause}")]
+    Unreadable { context: String, cause: io::Error },
+    #[error("{0}")]
+    Invalid(String),
+}
 
 /// Where a file is that somebody has named from `base`. A leading `~` is the home directory, unless the path is there
 /// as it was written: the first release made a data directory called `~`.
@@ -28,21 +37,19 @@ pub fn read_file<T>(
     what: &str,
     path: &Path,
     parse: impl FnOnce(&str) -> Result<T, LineError>,
-) -> Result<T, String> {
+) -> Result<T, FileError> {
     let place = format!("{what} {}", path.display());
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read the {place}: {error}"))?;
+        .map_err(|cause| FileError::Unreadable { context: format!("cannot read the {place}"), cause })?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(format!(
-            "the {place} is larger than {} MiB; is it the right file?",
-            MAX_FILE_BYTES >> 20
-        ));
+        let fault = format!("the {place} is larger than {} MiB; is it the right file?", MAX_FILE_BYTES >> 20);
+        return Err(FileError::Invalid(fault));
     }
     parse(&decode(&bytes)).map_err(|LineError(line, fault)| match line {
-        Some(line) => format!("{place}, line {line}: {fault}"),
-        None => format!("{place}: {fault}"),
+        Some(line) => FileError::Invalid(format!("{place}, line {line}: {fault}")),
+        None => FileError::Invalid(format!("{place}: {fault}")),
     })
 }
 

@@ -10,7 +10,7 @@ use rustls::{
 
 use super::{
     secrets::read_secret_file,
-    text::{LineError, read_file},
+    text::{FileError, LineError, read_file},
 };
 
 /// The ciphers for all TLS.
@@ -25,7 +25,7 @@ fn unindented(text: &str) -> String {
 }
 
 /// All the certificates in the file of `flag`, in their order.
-pub fn read_certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn read_certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> {
     read_file(&format!("{flag} file"), path, |text| {
         let fault =
             match Result::<Vec<_>, _>::from_iter(CertificateDer::pem_slice_iter(unindented(text).as_bytes()))
@@ -42,18 +42,21 @@ pub fn read_certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'
 }
 
 /// The authorities in the `--tls-ca` file.
-pub fn read_authorities(path: &Path) -> Result<RootCertStore, String> {
+pub fn read_authorities(path: &Path) -> Result<RootCertStore, FileError> {
     let mut authorities = RootCertStore::empty();
     for certificate in read_certificates("--tls-ca", path)? {
         authorities.add(certificate).map_err(|error| {
-            format!("--tls-ca file {}: a certificate in it is unusable: {error}", path.display())
+            FileError::Invalid(format!(
+                "--tls-ca file {}: a certificate in it is unusable: {error}",
+                path.display()
+            ))
         })?;
     }
     Ok(authorities)
 }
 
 /// The key in the `--tls-key` file.
-pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, FileError> {
     read_secret_file("--tls-key file", path, |text| {
         let fault = match PrivateKeyDer::from_pem_slice(unindented(text).as_bytes()) {
             _ if text.contains("ENCRYPTED") => "the key has a passphrase; take that off with `openssl pkey`",

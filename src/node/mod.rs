@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Imports run one way: `library`, then `driver`, then `cluster`, `clients` and `monitoring`, then `bridge`,
-//! `requests` and `base`. The hub of the subscriptions is free of sockets, and is in `pubsub`.
+//! `requests`, `setup` and `base`. The hub of the subscriptions is free of sockets, and is in `pubsub`.
 
 mod base;
 mod bridge;
@@ -19,15 +19,17 @@ mod driver;
 mod library;
 mod monitoring;
 mod requests;
+mod setup;
 
 pub(crate) use self::{
     base::Credentials,
     monitoring::DROPPED_LOG_LINES,
     requests::{Push, ReachReport, StatusReport},
+    setup::{Dialect, Draft, Form, SETTINGS, Setting, settings},
 };
 pub use self::{
     base::{Config, Error, Token},
     bridge::{Event, Message, Pending, SnapshotRequest},
-    library::{Node, Subscription},
+    library::{IntoIter, Iter, Node, Outgoing, Subscription},
     requests::{InFlight, NodeSnapshot},
 };

@@ -21,7 +21,8 @@ const MIN_RETAIN_DISK: u64 = 1 << 20;
 
 /// The order in which every node of a cluster delivers.
 // A variant's position is sent in every datagram, so new ones go at the end.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Order {
@@ -39,7 +40,8 @@ pub enum Order {
 }
 
 /// How a first-seen message is passed on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Spread {
@@ -221,7 +223,7 @@ impl Settings {
         check_name("--cluster", &self.cluster)?;
         self.zone.iter().try_for_each(|zone| check_name("--zone", zone))?;
         require(!self.edge || !(self.voters.contains(&self.name) || self.order == Order::Lamport), || {
-            "the cluster waits for voters and for members of a --group, so they cannot be --edge; drop that flag".into()
+            "the cluster waits for voters and for members of a --group, so they cannot be --edge".into()
         })?;
         require((1..=MAX_FANOUT).contains(&self.fanout), || {
             format!("--fanout must be from 1 to {MAX_FANOUT}, not {}", self.fanout)

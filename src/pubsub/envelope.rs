@@ -96,6 +96,12 @@ impl<'a> Envelope<'a> {
         bytes
     }
 
+    /// Whether an encoded message has a reply subject.
+    #[inline]
+    pub fn is_request(message: &[u8]) -> bool {
+        message.first().is_some_and(|flags| flags & HAS_REPLY != 0)
+    }
+
     /// Reads a message. `None` if it is malformed or uses flags of a later release.
     #[inline]
     pub fn decode(message: &'a [u8]) -> Option<Self> {

@@ -7,7 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     assigner::Assigner,
-    engine::{Change, ClientId, Engine, Sinks, SubscriptionKey, Terms},
+    engine::{Change, Engine, Sinks, Subscriber, SubscriptionKey, Terms},
     envelope::Envelope,
     interests::{Directory, Pages, Pauses, Pusher},
     queries::{Goal, Queries, Request},
@@ -123,15 +123,16 @@ impl Hub {
     /// The same for an envelope that is encoded already.
     #[inline]
     pub fn publish_encoded(&mut self, core: &mut Core, now: Now, message: &[u8]) -> Result<u64, Refusal> {
-        if self.assigner.is_needless(&self.directory.queues) && self.engine.correspondents.has_no_askers() {
+        let is_plain = self.engine.correspondents.has_no_askers() && !Envelope::is_request(message);
+        if is_plain && self.assigner.is_needless(&self.directory.queues) {
             return core.publish(now, &[message]);
         }
         self.publish(core, now, &Envelope::decode(message).expect("this node has encoded it"))
     }
 
-    /// Has a client told if no subscription anywhere matches the request that it has just published as `seq`.
-    pub fn watch_request(&mut self, now: Time, seq: u64, client: ClientId, reply: &[u8]) {
-        self.unanswered.add(now, Request { seq, client, reply: reply.into() });
+    /// Has the asker told if no subscription anywhere matches the request that it has just published as `seq`.
+    pub fn watch_request(&mut self, now: Time, seq: u64, asker: Subscriber, reply: &[u8]) {
+        self.unanswered.add(now, Request { seq, asker, reply: reply.into() });
     }
 
     /// Whether queue groups may still be owed copies of what has passed through here.
@@ -267,9 +268,9 @@ impl Hub {
             Goal::Learned => self.assigner.note_informed(),
             Goal::Told(revision) => self.told = self.told.max(Some(Revision(revision))),
             Goal::Unmatched { requests, .. } => {
-                for Request { client, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
+                for Request { asker, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
                     self.no_responders += 1;
-                    self.engine.answer_no_responders(client, &reply, sinks);
+                    self.engine.answer_no_responders(asker, &reply, sinks);
                 }
             }
         }
@@ -280,7 +281,7 @@ impl Hub {
         out.gauge("subscriptions", "Subscriptions, embedded ones included.", self.engine.table.count() as u64);
         out.gauge("paused_filters", "Filters whose publishers wait for a subscriber that is far behind.", self.pauses().count() as u64);
         out.gauge("durables", "Durable subscriptions.", self.replayer.durables.count() as u64);
-        out.counter("no_responders", "Requests of this node's clients that no subscription matched.", self.no_responders);
+        out.counter("no_responders", "Requests from this node that no subscription matched.", self.no_responders);
         out.counter("queue_reassigned", "Messages that were published again for a queue group.", self.assigner.reassigned);
         out.counter("queue_dropped", "Messages whose member of a queue group had gone, and that could not be passed on.", self.assigner.dropped);
     }

@@ -9,7 +9,7 @@ use std::{
 
 use rustc_hash::FxHashSet;
 
-use super::engine::ClientId;
+use super::engine::Subscriber;
 use crate::{
     protocol::{Peering, Time},
     wire::{self, Frame, QueryAnswer, SenderId},
@@ -23,10 +23,10 @@ const RESPONDERS_REMEMBERED: usize = 16;
 /// A member whose profile has not come by then is taken to be of the first release, which never answers.
 const PROFILE_TIME: Duration = Duration::from_millis(250);
 
-/// A request whose client wants to hear if nobody listens.
+/// A request whose asker wants to hear if nobody listens.
 pub struct Request {
     pub seq: u64,
-    pub client: ClientId,
+    pub asker: Subscriber,
     pub reply: Box<[u8]>,
 }
 

@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Types from here on belong to later releases, and are skipped.
-const KNOWN_TYPES: u8 = 47;
+pub const KNOWN_TYPES: u8 = 47;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;

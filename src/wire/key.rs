@@ -35,7 +35,9 @@ impl Key {
 impl FromStr for Key {
     type Err = KeyError;
 
+    /// White space around the key, such as the line break that `rumord keygen` ends with, is ignored.
     fn from_str(text: &str) -> Result<Self, KeyError> {
+        let text = text.trim_start_matches('\u{feff}').trim();
         let length = text.chars().count();
         if length != 2 * KEY_BYTES {
             return Err(KeyError::Length(length));

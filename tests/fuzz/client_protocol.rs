@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (mut matcher, mut filters, mut rest) = (Matcher::default(), Vec::new(), data);
     // Envelopes also arrive from other nodes, as any bytes.
     if let Some(envelope) = Envelope::decode(data) {
-        reply::with_headers(&envelope, "A: b\r\n", &mut Vec::new());
+        reply::with_headers(&envelope, b"A: b\r\n", &mut Vec::new());
     }
     while let Ok(Parsed::Op(op, length)) = parse(rest) {
         for cut in [length / 2, length - 1] {
@@ -49,7 +49,7 @@ fn publish(envelope: &Envelope, matcher: &mut Matcher<usize>, filters: &[&[u8]])
     );
 
     let mut body = Vec::new();
-    let stamped = reply::with_headers(envelope, "A: b\r\n", &mut body);
+    let stamped = reply::with_headers(envelope, b"A: b\r\n", &mut body);
     assert_eq!(stamped.payload(), envelope.payload());
     let mut output = Output::default();
     assert_eq!(reply::message(&mut output, b"1", &stamped, None), output.len());

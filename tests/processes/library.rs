@@ -16,7 +16,7 @@ use rumord::{
 
 use crate::support::{Client, MIB, PATIENCE, eventually};
 
-fn config(seed: Option<&Node>) -> Config {
+pub fn config(seed: Option<&Node>) -> Config {
     let mut config = Config::default();
     config.bind.set_port(0);
     config.join.extend(seed.map(|seed| seed.gossip_addr().to_string()));
@@ -27,7 +27,7 @@ fn event(subscription: &mut Subscription) -> Event {
     subscription.recv_timeout(PATIENCE).unwrap().expect("nothing came")
 }
 
-fn message(subscription: &mut Subscription) -> Message {
+pub fn message(subscription: &mut Subscription) -> Message {
     loop {
         match event(subscription) {
             Event::Message(message) => return message,
@@ -266,7 +266,7 @@ fn what_cannot_work_is_refused_at_once_and_secrets_stay_out_of_debug() {
         !format!("{config:?}").contains("hunter2")
             && !format!("{config:?}").contains(&config.keys[0].reveal())
     );
-    assert!(matches!(Node::start(config), Err(Error::Config(text)) if text.contains("--voters")));
+    assert!(matches!(Node::start(config), Err(Error::Config(text)) if text.contains("`Config::voters`")));
 }
 
 #[test]

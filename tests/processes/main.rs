@@ -8,6 +8,8 @@ mod history;
 mod http;
 mod keys;
 mod library;
+mod library_messages;
+mod library_setup;
 mod limits;
 mod load;
 mod log;

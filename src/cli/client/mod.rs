@@ -11,5 +11,4 @@ pub(super) use self::{
         Client, Frame, PATIENCE, Received, Sender, parse_filter, parse_group, parse_subject, push_publish,
     },
     server::Server,
-    url::CLIENT_PORT,
 };

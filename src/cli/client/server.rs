@@ -3,7 +3,7 @@
 use std::{
     io::{self, ErrorKind},
     net::TcpStream,
-    path::PathBuf,
+    path::{Path, PathBuf},
     thread,
     time::Duration,
 };
@@ -121,13 +121,18 @@ impl Server {
                     return "; give its token with --token-file, or a --user with a --password-file".into();
                 }
             };
-        format!("; it does not take {offered}, so compare that with the node's own token file or users file")
+        format!(
+            "; it does not take {offered}; give one from the node's own token file or users file, with --token-file, \
+             or --user and --password-file"
+        )
     }
 
     /// The body of `CONNECT`. A login in the URL wins over the files.
     fn options(&self, url: &Url) -> Outcome<Value> {
         let read = |what, path: &Option<PathBuf>, parse: fn(&str) -> _| {
-            path.as_ref().map(|path| input::read_file(what, path, parse)).transpose()
+            path.as_ref()
+                .map(|path| input::read_file(what, &input::locate(Path::new(""), path), parse))
+                .transpose()
         };
         let (token, user, password) = match url.login.clone() {
             Some((token, None)) => (Some(token), None, None),

@@ -14,7 +14,10 @@ use rustls::{
     server::ParsedCertificate,
 };
 
-use crate::input::{self, Host};
+use crate::{
+    cli::Outcome,
+    input::{self, Host},
+};
 
 #[derive(clap::Args)]
 pub struct TlsFlags {
@@ -34,7 +37,7 @@ impl TlsFlags {
         self.tls_ca.is_some() || self.tls_cert.is_some()
     }
 
-    pub fn begin(&self, host: &Host) -> Result<ClientConnection, String> {
+    pub fn begin(&self, host: &Host) -> Outcome<ClientConnection> {
         let builder = ClientConfig::builder_with_provider(input::crypto_provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
@@ -51,10 +54,10 @@ impl TlsFlags {
         };
         let name = ServerName::try_from(host.name().to_owned())
             .map_err(|_| format!("no certificate can name {host}"))?;
-        ClientConnection::new(config.into(), name).map_err(|error| error.to_string())
+        ClientConnection::new(config.into(), name).map_err(|error| error.to_string().into())
     }
 
-    fn verifier(&self) -> Result<Verifier, String> {
+    fn verifier(&self) -> Outcome<Verifier> {
         let (mut authorities, mut pinned) = (RootCertStore::empty(), Vec::new());
         match &self.tls_ca {
             Some(path) => {
@@ -65,8 +68,9 @@ impl TlsFlags {
         }
         let usual =
             WebPkiServerVerifier::builder_with_provider(authorities.into(), input::crypto_provider()).build();
-        let usual = usual
-            .map_err(|_| "the node uses TLS, and this system trusts no authority; name one with --tls-ca")?;
+        let usual = usual.map_err(|_| {
+            "the node uses TLS, and this system trusts no authority; name one with --tls-ca".to_owned()
+        })?;
         Ok(Verifier { usual, pinned })
     }
 }

@@ -5,9 +5,7 @@ use std::ffi::OsStr;
 use clap::{builder::TypedValueParser, error::ErrorKind};
 use percent_encoding::percent_decode_str;
 
-use crate::input::Host;
-
-pub const CLIENT_PORT: u16 = 4222;
+use crate::input::{CLIENT_PORT, Host};
 
 /// `[nats://|tls://][TOKEN@|USER:PASSWORD@]HOST[:PORT]`.
 #[derive(Clone)]

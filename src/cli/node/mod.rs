@@ -1,15 +1,10 @@
 //! `rumord node`.
 
 mod flags;
-mod layers;
 mod log;
 mod reload;
 
-use std::{
-    sync::{Arc, mpsc::SyncSender},
-    thread,
-    time::Duration,
-};
+use std::{sync::mpsc::SyncSender, thread, time::Duration};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -17,11 +12,15 @@ use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2},
     iterator::Signals,
 };
+use tracing::level_filters::LevelFilter;
 
 pub(super) use self::flags::Args;
 use self::log::Log;
 use super::{Failure, Outcome, terminal};
-use crate::{Node, node::Credentials};
+use crate::{
+    Node,
+    node::{Credentials, Dialect, Draft, settings},
+};
 
 /// After SIGUSR2, which no supervisor follows with SIGKILL, clients get longer to move to another node.
 const LEISURELY_LAME_DUCK: Duration = Duration::from_secs(5);
@@ -30,11 +29,12 @@ pub(super) fn run(args: Args) -> Outcome {
     // Before anything else, so that an early SIGHUP is not fatal.
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
-    let (args, settings) = layers::apply(args.config_file().as_deref())?;
-    let log =
-        Log::start(args.log_level.filter()).map_err(|error| format!("cannot start a thread: {error}"))?;
+    let draft = args.draft()?;
+    draft.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
+    let log = Log::start(draft.log_level.unwrap_or(LevelFilter::INFO))
+        .map_err(|error| format!("cannot start a thread: {error}"))?;
     // The error goes by the log too, or a standard error that nobody reads would keep the process from ending.
-    match serve(&args, &settings, signals) {
+    match serve(args, &draft, signals) {
         Err(Failure::Message(message)) => {
             log.finish(Some(&format!("error: {message}")));
             Err(Failure::Reported)
@@ -46,12 +46,15 @@ pub(super) fn run(args: Args) -> Outcome {
     }
 }
 
-fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
-    let config = args.to_config()?;
+fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
+    let config = draft.to_config()?;
     config.check()?;
     if args.check {
         Credentials::load(&config)?;
         let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
+        let rows = settings()
+            .filter_map(|setting| Some(vec![setting.name.into(), draft.written.get(setting.name)?.clone()]));
+        let settings = terminal::table(&["SETTING", "VALUE"], rows);
         return terminal::print(&format!(
             "{settings}\nValid. Keys: {}. Seeds: [{}].\n",
             config.keys.len(),
@@ -62,9 +65,9 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     // Each client takes a descriptor. If this is refused, the node just takes fewer clients.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let node = Arc::new(Node::start(config)?);
-    let reload = reload::start(args, Arc::clone(&node))?;
-    announce(&node, args)?;
+    let node = Node::start_in(Dialect::Flags, &config)?;
+    let reload = reload::start(args, draft, node.clone())?;
+    announce(&node, draft)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
         scope.spawn(|| signals.forever().for_each(|signal| obey(signal, &node, &reload)));
@@ -76,22 +79,22 @@ fn serve(args: &Args, settings: &str, mut signals: Signals) -> Outcome {
     Ok(())
 }
 
-fn announce(node: &Node, args: &Args) -> Outcome {
+fn announce(node: &Node, draft: &Draft) -> Outcome {
     let (name, sender, gossip, client, http) =
         (node.name(), node.sender(), node.gossip_addr(), node.client_addr(), node.http_addr());
     tracing::info!(
         "node {name:?} (sender {sender}, {} order): gossip on {gossip}, clients {}, HTTP {}",
-        args.order,
+        draft.config.order,
         client.map_or("off".into(), |addr| format!("on {addr}")),
         http.map_or("off".into(), |addr| format!("on http://{addr}/")),
     );
-    if args.inject_loss > 0.0 {
+    if draft.config.inject_loss > 0.0 {
         tracing::warn!(
             "dropping a share of {} of the received datagrams, as --inject-loss asks",
-            args.inject_loss
+            draft.config.inject_loss
         );
     }
-    match args.print_addrs {
+    match draft.print_addrs {
         true => terminal::print_json(
             &json!({ "name": name, "sender": sender, "gossip": gossip, "client": client, "http": http }),
         ),

@@ -1,5 +1,6 @@
 //! `rumord reach`.
 
+#[cfg(feature = "sim")]
 mod figure;
 
 use std::{path::PathBuf, time::Duration};
@@ -33,6 +34,7 @@ pub(super) struct Args {
     #[arg(long, default_value = "0", value_name = "SHARE", value_parser = parse_share)]
     min_reach: f64,
     /// Also draw the histograms into this SVG file, beside what the simulator predicts for this cluster
+    #[cfg(feature = "sim")]
     #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     svg: Option<PathBuf>,
     /// Print JSON
@@ -43,6 +45,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
+    #[cfg(feature = "sim")]
     let svg = args.svg.map(figure::prepare).transpose()?;
     let mut client = args.server.connect_to_cluster()?;
     let (interval_ms, timeout_ms) =
@@ -66,7 +69,9 @@ pub(super) fn run(args: Args) -> Outcome {
             return Err(format!("{complaint}; check its seeds with `rumord status`").into());
         }
         terminal::note(&format!("warning: {complaint}"));
-    } else if let Some(path) = svg {
+    }
+    #[cfg(feature = "sim")]
+    if let Some(path) = svg.filter(|_| report.nodes > 1) {
         figure::draw(&report, &client.request("status", &json!({}), Duration::ZERO)?).save(&path)?;
     }
     match report.reach < args.min_reach {

@@ -25,10 +25,10 @@ const STALL_RESERVE: usize = 40 << 20;
 const MAX_UNACKED: usize = 65_536;
 const MIN_PING_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The settings of a node. Start from [`Config::default`] and change what you need.
+/// The settings of a node. Start from [`Config::default`], [`Config::from_file`] or [`Config::from_env`], and change what
+/// you need.
 ///
-/// The fields are the flags of `rumord node`, and errors call them by their flags. The defaults
-/// are the same too, except that `client` and `http` are off.
+/// The fields are the flags of `rumord node`. The defaults are the same too, except that `client` and `http` are off.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {

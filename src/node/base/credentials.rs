@@ -40,13 +40,13 @@ impl Credentials {
             .users_file
             .as_ref()
             .map(|path| input::read_secret_file("users file", path, input::parse_users));
-        let users = users.transpose().map_err(Error::Config)?.unwrap_or_default();
+        let users = users.transpose()?.unwrap_or_default();
         let tls = config.tls_cert.as_deref().zip(config.tls_key.as_deref());
         let tls = tls.map(|(cert, key)| load_tls(cert, key, config.tls_ca.as_deref()));
         Ok(Self {
             token: config.token.clone(),
             users: users.iter().map(|(user, password)| hash_user(user, password)).collect(),
-            tls: tls.transpose().map_err(Error::Config)?.map(Arc::new),
+            tls: tls.transpose()?.map(Arc::new),
             needs_certificate: config.tls_ca.is_some(),
         })
     }
@@ -63,7 +63,7 @@ impl Credentials {
     }
 }
 
-fn load_tls(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<ServerConfig, String> {
+fn load_tls(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<ServerConfig, Error> {
     let (chain, secret) = (input::read_certificates("--tls-cert", cert)?, input::read_private_key(key)?);
     let provider = input::crypto_provider();
     let verifier = match ca {
@@ -71,11 +71,11 @@ fn load_tls(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<ServerConfig, 
         Some(ca) => {
             WebPkiClientVerifier::builder_with_provider(input::read_authorities(ca)?.into(), provider.clone())
                 .build()
-                .map_err(|error| format!("--tls-ca {} is unusable: {error}", ca.display()))?
+                .map_err(|error| Error::Config(format!("--tls-ca {} is unusable: {error}", ca.display())))?
         }
     };
     ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, secret))
-        .map_err(|error| input::describe_key_fault(cert, key, &error))
+        .map_err(|error| Error::Config(input::describe_key_fault(cert, key, &error)))
 }

@@ -1,8 +1,13 @@
 //! What can go wrong with a node.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, path::PathBuf};
 
-/// Why a call failed. Each text names the cause, and the fix where there is one.
+use crate::{input::FileError, protocol::CursorError};
+
+/// Why a call failed.
+///
+/// Each text names the cause, and the fix where there is one, so it is enough to print it. An error of the operating
+/// system or of a parser is also the [`source`](std::error::Error::source), for programs that want to look at it.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -16,7 +21,18 @@ pub enum Error {
         /// What was tried.
         context: String,
         /// The refusal.
+        #[source]
         cause: io::Error,
+    },
+    /// A file holds no cursor that can be used. To start from now instead would lose messages in silence.
+    #[error("cannot use the cursor file {path:?}: {cause}; restore it, or delete it to start from now")]
+    #[non_exhaustive]
+    Cursor {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        #[source]
+        cause: CursorError,
     },
     /// The subject, the size or the request can never be accepted. Nothing has changed.
     #[error("{0}")]
@@ -27,6 +43,15 @@ pub enum Error {
     /// These members did not confirm in time. The messages are still on their way to them.
     #[error("not confirmed in time by {}", .0.join(", "))]
     Unconfirmed(Vec<String>),
+    /// The node has not found its cluster in time, for this reason. It goes on looking.
+    #[error("the node is not ready: {0}")]
+    NotReady(String),
+    /// No subscription in the cluster matches the request's subject, so nobody has seen it.
+    #[error("no responders: nobody subscribes to the request's subject")]
+    NoResponders,
+    /// No answer came in time. The request may have been handled all the same.
+    #[error("no answer came in time")]
+    TimedOut,
     /// The subscription was full and unread for too long, and has ended.
     #[error("the subscription was cut off, because it was full and nothing read from it")]
     SlowConsumer,
@@ -41,6 +66,15 @@ pub enum Error {
 impl Error {
     pub(crate) fn io(context: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
         |cause| Self::Io { context: context.into(), cause }
+    }
+}
+
+impl From<FileError> for Error {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Unreadable { context, cause } => Self::Io { context, cause },
+            FileError::Invalid(fault) => Self::Config(fault),
+        }
     }
 }
 

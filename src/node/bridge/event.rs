@@ -31,12 +31,21 @@ pub enum Event {
     UnknownGap,
 }
 
-/// A delivered message. Cloning it copies no payload; it keeps the batch that it came in alive.
+/// A delivered message.
+///
+/// It shares one buffer of about a kilobyte with the small messages that came with it, and cloning it copies nothing. That buffer
+/// lives for as long as any of them does.
 #[derive(Clone)]
 pub struct Message {
     /// Counted apart from the buffer itself, whose count the node's thread also writes to.
-    pub(crate) batch: Arc<Batch>,
+    pub(crate) delivered: Arc<Delivered>,
     pub(crate) span: Span,
+}
+
+/// A batch, with what the node knew of its sender.
+pub(crate) struct Delivered {
+    pub batch: Batch,
+    pub sender_name: Option<Arc<str>>,
 }
 
 /// Where a message lies in its batch.
@@ -62,7 +71,7 @@ impl Span {
 impl Message {
     #[inline]
     fn bytes_from(&self, start: u32) -> &[u8] {
-        &self.batch.messages.bytes()[start as usize..self.span.end as usize]
+        &self.delivered.batch.messages.bytes()[start as usize..self.span.end as usize]
     }
 
     fn envelope(&self) -> Envelope<'_> {
@@ -80,31 +89,61 @@ impl Message {
         self.bytes_from(self.span.payload)
     }
 
-    /// Where a NATS client wants the answer published.
+    /// The payload as `Bytes`, which keep the message's buffer alive in place of a copy.
+    pub fn into_payload(self) -> Bytes {
+        struct Payload(Message);
+        impl AsRef<[u8]> for Payload {
+            fn as_ref(&self) -> &[u8] {
+                self.0.payload()
+            }
+        }
+        Bytes::from_owner(Payload(self))
+    }
+
+    /// For a request: where the answer is to be published. [`Node::reply`](crate::Node::reply) does that.
     pub fn reply(&self) -> Option<&str> {
         str::from_utf8(self.envelope().reply).ok().filter(|reply| !reply.is_empty())
     }
 
-    /// The header block of a NATS client, as it was sent.
+    /// The whole block of headers, in the form of the NATS protocol.
     pub fn headers(&self) -> Option<&[u8]> {
         Some(self.envelope().headers()).filter(|headers| !headers.is_empty())
     }
 
-    /// The run of the node that published it.
+    /// The value of the first header of this name. As in NATS, letter case matters.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.header_pairs().find_map(|(found, value)| (found == name).then_some(value))
+    }
+
+    /// The name and the value of each header, in their order. Lines that are not UTF-8 are left out.
+    pub fn header_pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        let lines = self.headers().unwrap_or_default().split(|&byte| byte == b'\n').skip(1);
+        lines
+            .filter_map(|line| str::from_utf8(line).ok()?.split_once(':'))
+            .map(|(name, value)| (name, value.trim()))
+    }
+
+    /// The name of the node that published it. `None` if that has long left the cluster, or has joined so lately that its
+    /// message came first.
+    pub fn sender_name(&self) -> Option<&str> {
+        self.delivered.sender_name.as_deref()
+    }
+
+    /// The id of the node that published it. A node gets a new one at every start.
     #[inline]
     pub fn sender(&self) -> SenderId {
-        self.batch.sender
+        self.delivered.batch.sender
     }
 
     /// Its number among all messages of its sender, from 1.
     #[inline]
     pub fn seq(&self) -> u64 {
-        self.batch.first_seq + u64::from(self.span.index)
+        self.delivered.batch.first_seq + u64::from(self.span.index)
     }
 
     /// Its logical time: later than that of all that its sender had sent or delivered before.
     pub fn time(&self) -> LamportTime {
-        LamportTime(self.batch.first_time + u64::from(self.span.index))
+        LamportTime(self.delivered.batch.first_time + u64::from(self.span.index))
     }
 }
 

@@ -10,12 +10,14 @@ use std::{
 };
 
 use super::{
-    event::{Event, SnapshotRequest, Span},
-    pending::lock,
+    calls::Calls,
+    event::{Delivered, Event, SnapshotRequest, Span},
+    names::Names,
+    pending::{lock, next_id},
 };
 use crate::{
     node::base::Error,
-    protocol::{Batch, Core, Cursor, Now, Start, Time},
+    protocol::{Core, Cursor, Now, Start, Time},
     pubsub::{
         Hub, Notice, Revision,
         engine::{
@@ -34,7 +36,7 @@ pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub(crate) enum Item {
     /// A batch, and how many of its messages match.
-    Messages(Batch, usize),
+    Messages(Delivered, usize),
     Event(Event),
     /// For a subscription to the history: its place after the items before this one.
     Place(Cursor),
@@ -44,7 +46,9 @@ impl Item {
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
             + match self {
-                Self::Messages(batch, count) => batch.messages.bytes().len() + count * size_of::<Span>(),
+                Self::Messages(Delivered { batch, .. }, count) => {
+                    batch.messages.bytes().len() + count * size_of::<Span>()
+                }
                 Self::Place(place) => place.senders() * 32,
                 Self::Event(_) => 0,
             }
@@ -86,16 +90,8 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(filter: &str, takes_snapshots: bool) -> Arc<Self> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (queue, bytes, read) = Default::default();
-        Arc::new(Self {
-            id: NEXT_ID.fetch_add(1, Relaxed),
-            filter: filter.into(),
-            takes_snapshots,
-            queue,
-            bytes,
-            read,
-        })
+        Arc::new(Self { id: next_id(), filter: filter.into(), takes_snapshots, queue, bytes, read })
     }
 }
 
@@ -159,6 +155,8 @@ pub struct Feeds {
     feeds: BTreeMap<u64, (SubscriptionKey, Feed)>,
     /// The members of queue groups that the other nodes have yet to hear of.
     joining: Vec<(Revision, Joined)>,
+    pub calls: Calls,
+    names: Names,
     pub slow_consumers: u64,
 }
 
@@ -221,6 +219,7 @@ impl Feeds {
         if let Some((key, _)) = self.feeds.remove(&id) {
             engine.table.unsubscribe(key);
         }
+        self.calls.remove(engine, id);
     }
 
     /// Ends the subscriptions that are in queue groups, so that their work goes to other nodes.
@@ -240,17 +239,18 @@ impl Feeds {
         let (Some((_, feed)), Some(Source { batch, index, bytes, .. })) =
             (self.feeds.get_mut(&id), message.source)
         else {
+            self.calls.write(id, message);
             return Written::default();
         };
         let Unread { items, spans } = &mut feed.staged;
         spans.push_back(Span::new(batch, index, bytes, &message.envelope));
         match items.back_mut() {
-            Some(Item::Messages(last, count))
+            Some(Item::Messages(Delivered { batch: last, .. }, count))
                 if (last.sender, last.first_seq) == (batch.sender, batch.first_seq) =>
             {
                 *count += 1
             }
-            _ => items.push_back(Item::Messages(batch.clone(), 1)),
+            _ => items.push_back(Item::Messages(Delivered { batch: batch.clone(), sender_name: None }, 1)),
         }
         Written { copied: 0, is_behind: feed.is_behind }
     }
@@ -269,7 +269,8 @@ impl Feeds {
 
     /// Hands over what this turn brought, and cuts off those who have much to read and no longer do. An edge node
     /// pauses no other node's publishers, so it also cuts off one that would hold up delivery.
-    pub fn flush(&mut self, engine: &mut Engine, now: Time, is_edge: bool) {
+    pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core) {
+        self.calls.flush(engine, now, core, &mut self.names);
         let mut stuck = Vec::new();
         for (&id, (_, feed)) in &mut self.feeds {
             let (read, backlog) = (feed.channel.read.load(Relaxed), feed.channel.bytes.load(Relaxed));
@@ -281,7 +282,7 @@ impl Feeds {
                 engine.table.note_caught_up(Subscriber::Library(id));
             }
             let is_stuck = backlog >= LONG_BACKLOG_BYTES && has_stopped_reading(feed.last_progress, now);
-            if is_stuck || (is_edge && backlog >= MAX_BACKLOG_BYTES) {
+            if is_stuck || (core.is_edge() && backlog >= MAX_BACKLOG_BYTES) {
                 tracing::warn!(
                     "cut off the subscription to {:?}: it is full and not read in time",
                     feed.channel.filter
@@ -289,6 +290,11 @@ impl Feeds {
                 feed.end = End::Cut;
                 stuck.push(id);
             } else if !feed.staged.items.is_empty() {
+                for item in &mut feed.staged.items {
+                    if let Item::Messages(delivered, _) = item {
+                        delivered.sender_name = self.names.of(core, delivered.batch.sender);
+                    }
+                }
                 feed.hand_over(None);
             }
         }

@@ -12,9 +12,10 @@ use std::{
 use bytes::Bytes;
 
 use super::{
+    calls::Call,
     event::StateSink,
     feeds::{Feed, Joined},
-    pending::lock,
+    pending::{Promise, lock},
 };
 use crate::{
     input::Host,
@@ -23,7 +24,7 @@ use crate::{
         requests::Request,
     },
     protocol::{ArchiveOutcome, Core, Now, SnapshotId, Start},
-    pubsub::{Envelope, Hub, Pauses},
+    pubsub::{Envelope, Hub, Pauses, engine::Subscriber},
     wire::{Group, Key},
 };
 
@@ -36,6 +37,8 @@ pub enum Command {
     /// Perhaps as a member of a queue group.
     Subscribe(Feed, Option<(Group, Joined)>),
     Replay(Feed, Start, Joined),
+    Call(Call),
+    /// Ends a subscription or a call.
     Unsubscribe(u64),
     Request(Request),
     Record(SnapshotId, Option<Bytes>),
@@ -53,6 +56,13 @@ pub enum Command {
     Stop(Duration),
 }
 
+/// What is to be done once a message has its sequence number.
+pub(crate) enum Receipt {
+    Seq(Promise<u64>),
+    /// It is the request of the call with this number, which is to hear if nobody listens.
+    Watch(u64),
+}
+
 #[derive(Default)]
 struct Queue {
     /// Envelopes, each behind its length.
@@ -60,6 +70,7 @@ struct Queue {
     /// Messages ever queued. Commands carry this count, which says where they belong among the messages.
     accepted: u64,
     commands: Vec<(u64, Command)>,
+    receipts: VecDeque<(u64, Receipt)>,
     /// The publishers that wait for room, and those that wait for a subscriber.
     blocked: Vec<Waker>,
     paused: Vec<Waker>,
@@ -86,7 +97,13 @@ impl Inbox {
     }
 
     /// Queues a message if there is room and its subject is not paused. Otherwise wakes `waker` once that may have changed.
-    pub fn poll_publish(&self, envelope: &Envelope, waker: Option<&Waker>) -> Poll<Result<(), Error>> {
+    /// The `receipt` is taken with the message.
+    pub(crate) fn poll_publish(
+        &self,
+        envelope: &Envelope,
+        receipt: &mut Option<Receipt>,
+        waker: Option<&Waker>,
+    ) -> Poll<Result<(), Error>> {
         let mut queue = lock(&self.queue);
         let start = queue.messages.len();
         if queue.refusing {
@@ -105,6 +122,8 @@ impl Inbox {
         let length = (queue.messages.len() - start - LENGTH_BYTES) as u32;
         queue.messages[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
         queue.accepted += 1;
+        let number = queue.accepted;
+        queue.receipts.extend(receipt.take().map(|receipt| (number, receipt)));
         drop(queue);
         if start == 0 {
             self.wake();
@@ -142,6 +161,7 @@ pub struct Intake {
     /// Messages handed to the core, and messages known to have been queued.
     handed: u64,
     accepted: u64,
+    receipts: VecDeque<(u64, Receipt)>,
     records: VecDeque<(u64, SnapshotId, Option<Bytes>)>,
     /// The pauses that the other threads go by.
     pauses: Arc<Pauses>,
@@ -155,6 +175,7 @@ impl Intake {
             offset: 0,
             handed: 0,
             accepted: 0,
+            receipts: VecDeque::new(),
             records: VecDeque::new(),
             pauses: Arc::default(),
         }
@@ -185,6 +206,7 @@ impl Intake {
             released = mem::take(&mut queue.blocked);
         }
         self.accepted = queue.accepted;
+        self.receipts.append(&mut queue.receipts);
         let commands = mem::take(&mut queue.commands);
         drop(queue);
         released.into_iter().for_each(Waker::wake);
@@ -219,11 +241,18 @@ impl Intake {
             }
             let Some((length, rest)) = self.messages[self.offset..].split_first_chunk() else { return };
             let message = &rest[..u32::from_le_bytes(*length) as usize];
-            if hub.publish_encoded(core, now, message).is_err() {
-                return;
-            }
+            let Ok(seq) = hub.publish_encoded(core, now, message) else { return };
             self.offset += LENGTH_BYTES + message.len();
             self.handed += 1;
+            let is_due = self.receipts.front().is_some_and(|&(number, _)| number == self.handed);
+            match is_due.then(|| self.receipts.pop_front()).flatten() {
+                Some((_, Receipt::Seq(mut promise))) => promise.keep(Ok(seq)),
+                Some((_, Receipt::Watch(id))) => {
+                    let request = Envelope::decode(message).expect("this node has encoded it");
+                    hub.watch_request(now.time, seq, Subscriber::Library(id), request.reply);
+                }
+                None => {}
+            }
         }
     }
 }

@@ -209,7 +209,7 @@ impl Session {
             && !envelope.reply.is_empty()
             && subject::check_subject(envelope.reply).is_ok()
         {
-            hub.watch_request(now.time, seq, self.id, envelope.reply);
+            hub.watch_request(now.time, seq, Subscriber::Client(self.id), envelope.reply);
         }
         Ok(())
     }

@@ -144,7 +144,7 @@ mod tests {
     use std::net::UdpSocket;
 
     use super::*;
-    use crate::{Config, Event, Node};
+    use crate::{Config, Event, Node, node::setup::Dialect};
 
     #[test]
     fn a_name_that_hangs_then_fails_then_is_stale_is_joined_once_it_is_right() {
@@ -154,8 +154,8 @@ mod tests {
         let (answer, answers) = mpsc::sync_channel(0);
         let answers = Mutex::new(answers);
         let lookup = Box::new(move |_: &Host| lock(&answers).recv().map_err(io::Error::other)?);
-        let node =
-            Node::start_with_lookup(&Config { join: vec!["seed.test".into()], ..config }, lookup).unwrap();
+        let config = Config { join: vec!["seed.test".into()], ..config };
+        let (node, ()) = Node::launch(Dialect::Fields, &config, lookup, |_| Ok(())).unwrap();
 
         // The look-up hangs until it is answered, and the loop must not.
         node.publish("a", "early").unwrap();

@@ -27,6 +27,8 @@ pub fn open_in_time<T: Send + 'static>(
             "--data-dir {} is locked by another running node; give each node a directory of its own",
             dir.display()
         )),
+        // That is the archive's own verdict on what it has found.
+        ErrorKind::Other => Error::Config(format!("cannot use --data-dir {}: {error}", dir.display())),
         _ => Error::io(format!("cannot use --data-dir {}", dir.display()))(error),
     })
 }

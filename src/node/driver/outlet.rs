@@ -93,7 +93,10 @@ impl Outlet {
             (true, _) => Time::LONG_AGO,
         };
         let replays = self.hub.replayer.deadline(&self.hub.engine, &self.subscribers);
-        own.min(self.subscribers.clients.deadline(core, &self.hub)).min(self.hub.deadline(core)).min(replays)
+        own.min(self.subscribers.clients.deadline(core, &self.hub))
+            .min(self.hub.deadline(core))
+            .min(replays)
+            .min(self.subscribers.feeds.calls.deadline())
     }
 
     fn room(&self) -> usize {
@@ -175,8 +178,8 @@ impl Outlet {
         );
     }
 
-    pub fn flush(&mut self, now: Time, is_edge: bool) {
-        self.subscribers.feeds.flush(&mut self.hub.engine, now, is_edge);
+    pub fn flush(&mut self, now: Time, core: &Core) {
+        self.subscribers.feeds.flush(&mut self.hub.engine, now, core);
         self.subscribers.clients.flush(&mut self.hub.engine, now);
     }
 }

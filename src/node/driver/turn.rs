@@ -103,7 +103,7 @@ impl Driver {
             self.core.archive_deadline(),
             self.gossip.deadline(),
             self.outlet.deadline(&self.core, now),
-            self.requests.deadline(),
+            self.requests.deadline(&self.core),
             http,
         ];
         parts.into_iter().fold(own, Time::min)
@@ -144,7 +144,7 @@ impl Driver {
                 Asker::Client(to) => self.outlet.reply(&to, answer),
             }
         }
-        self.outlet.flush(now.time, self.core.is_edge());
+        self.outlet.flush(now.time, &self.core);
         let Outlet { hub, subscribers, .. } = &mut self.outlet;
         if self.phase.advance(now, &mut self.core, hub, subscribers, &self.intake) {
             self.abandoned = self.intake.backlog();
@@ -191,6 +191,9 @@ impl Driver {
                 start,
                 placed,
             ),
+            Command::Call(call) => {
+                self.outlet.subscribers.feeds.calls.add(&mut self.outlet.hub, now.time, call)
+            }
             Command::Archived(outcome) => self.core.handle_archive(now, outcome),
             Command::Unsubscribe(id) => self.outlet.subscribers.feeds.remove(&mut self.outlet.hub.engine, id),
             Command::Request(request) => self.ask(request, after, now.time),
@@ -245,7 +248,7 @@ impl Driver {
                 replayer.close_ended(&mut self.core, engine);
                 replayer.durables.delete(&name).map(|()| Answer::Done).map_err(Error::Invalid)
             }
-            Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
+            Question::Ready | Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
                 return self.requests.add(request, after, now);
             }
         };

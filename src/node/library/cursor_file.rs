@@ -24,12 +24,7 @@ impl Cursor {
             outcome => outcome.map_err(Error::io(format!("cannot read the cursor file {path:?}")))?,
         };
         let parsed = str::from_utf8(&bytes).map_or(Err(CursorError::Damaged), str::parse);
-        parsed.map(Some).map_err(|fault| {
-            let fault = if bytes.trim_ascii().is_empty() { "it is empty".into() } else { fault.to_string() };
-            Error::Invalid(format!(
-                "cannot use the cursor file {path:?}: {fault}; restore it, or delete it to start from now"
-            ))
-        })
+        parsed.map(Some).map_err(|cause| Error::Cursor { path: path.into(), cause })
     }
 
     /// Replaces the file at one stroke, so that a crash leaves the old place or the new one.

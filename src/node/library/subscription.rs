@@ -11,16 +11,18 @@ use crate::{
     node::{
         base::Error,
         bridge::{
-            Channel, Command, End, Event, Feed, HUNGRY_BYTES, Inbox, Item, Joined, Message, Pending, Unread,
-            block_on, block_until, lock,
+            Channel, Command, Delivered, End, Event, Feed, HUNGRY_BYTES, Inbox, Item, Joined, Message,
+            Pending, Unread, block_on, block_until, lock,
         },
     },
-    protocol::{Batch, Cursor, Start},
+    protocol::{Cursor, Start},
     pubsub::{engine::RESUME_BYTES, subject},
     wire::{Group, SenderId},
 };
 
-/// A stream of the messages that match one filter, with gaps and changes of membership.
+/// The messages that match one filter, with gaps and changes of membership.
+///
+/// Read it with [`recv`](Self::recv) and its kin, in a `for` loop, or as a `Stream`.
 ///
 /// A subscription that falls 40 MiB behind pauses those who publish to its subjects, on every node, so a slow reader
 /// loses nothing. One that is 8 MiB behind and unread for five seconds ends with [`Error::SlowConsumer`]. Dropping it
@@ -31,13 +33,15 @@ pub struct Subscription {
     /// Taken from the channel all at once, and unpacked one at a time.
     unread: Unread,
     /// The batch that is being read, and how many of its matching messages are still to come.
-    batch: Option<Arc<Batch>>,
+    batch: Option<Arc<Delivered>>,
     left: usize,
     read: u64,
     /// For a subscription to the history: its place, apart from the last message, of which it has the sender, the number
     /// and the turn.
     place: Option<Cursor>,
     last: Option<(SenderId, u64, u64)>,
+    /// Whether it has given its last item as a stream or an iterator.
+    pub(super) has_ended: bool,
 }
 
 impl Subscription {
@@ -119,6 +123,7 @@ impl Subscription {
                 read: 0,
                 place: None,
                 last: None,
+                has_ended: false,
             },
             feed,
         ))
@@ -130,7 +135,7 @@ impl Subscription {
     pub fn recv(&mut self) -> Result<Event, Error> {
         match self.next_message() {
             Some(event) => Ok(event),
-            None => block_on(|waker| self.poll_next(Some(waker))),
+            None => block_on(|waker| self.poll_event(Some(waker))),
         }
     }
 
@@ -139,7 +144,7 @@ impl Subscription {
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
         match self.next_message() {
             Some(event) => Ok(Some(event)),
-            None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_next(Some(waker)))
+            None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_event(Some(waker)))
                 .transpose(),
         }
     }
@@ -150,7 +155,7 @@ impl Subscription {
         if let Some(event) = self.next_message() {
             return Ok(Some(event));
         }
-        match self.poll_next(None) {
+        match self.poll_event(None) {
             Poll::Ready(result) => result.map(Some),
             Poll::Pending => Ok(None),
         }
@@ -158,10 +163,10 @@ impl Subscription {
 
     /// Like [`recv`](Self::recv), on any async runtime. Dropping the future loses no event.
     pub async fn recv_async(&mut self) -> Result<Event, Error> {
-        future::poll_fn(|context| self.poll_next(Some(context.waker()))).await
+        future::poll_fn(|context| self.poll_event(Some(context.waker()))).await
     }
 
-    fn poll_next(&mut self, waker: Option<&Waker>) -> Poll<Result<Event, Error>> {
+    pub(super) fn poll_event(&mut self, waker: Option<&Waker>) -> Poll<Result<Event, Error>> {
         loop {
             if let Some(event) = self.next_at_hand() {
                 return Poll::Ready(Ok(event));
@@ -186,9 +191,9 @@ impl Subscription {
         let span = self.unread.spans.pop_front()?;
         self.show_life();
         let batch = if self.left == 0 { self.batch.take() } else { self.batch.clone() }?;
-        let message = Message { batch, span };
+        let message = Message { delivered: batch, span };
         if self.place.is_some() {
-            self.last = Some((message.sender(), message.seq(), message.batch.turn));
+            self.last = Some((message.sender(), message.seq(), message.delivered.batch.turn));
         }
         Some(Event::Message(message))
     }

@@ -16,6 +16,7 @@ pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 pub enum Question {
     Status,
     Metrics,
+    Ready,
     Confirm,
     Snapshot,
     Reach {
@@ -60,6 +61,13 @@ struct Waiting {
     deadline: Time,
 }
 
+impl Waiting {
+    /// Whether it has only waited for what is so by now.
+    fn is_fulfilled(&self, core: &Core) -> bool {
+        matches!(self.request.question, Question::Ready) && core.is_ready()
+    }
+}
+
 /// Requests that wait for the core to take them, and those that it works on.
 #[derive(Default)]
 pub struct Requests {
@@ -76,16 +84,23 @@ impl Requests {
         self.waiting.push(Waiting { deadline: now + request.timeout.min(MAX_TIMEOUT), request, after });
     }
 
-    pub fn deadline(&self) -> Time {
-        self.waiting.iter().map(|waiting| waiting.deadline).min().unwrap_or(Time::NEVER)
+    pub fn deadline(&self, core: &Core) -> Time {
+        let due =
+            |waiting: &Waiting| if waiting.is_fulfilled(core) { Time::LONG_AGO } else { waiting.deadline };
+        self.waiting.iter().map(due).min().unwrap_or(Time::NEVER)
     }
 
     /// Starts what can be started, and gives up on what has waited too long.
     pub fn start(&mut self, core: &mut Core, now: Now, handed: u64) {
         for waiting in mem::take(&mut self.waiting) {
+            if waiting.is_fulfilled(core) {
+                self.answered.push((waiting.request.asker, Ok(Answer::Done)));
+                continue;
+            }
             let timeout = waiting.deadline.since(now.time);
             let started = match waiting.request.question {
                 _ if waiting.after > handed => Err(Refusal::Busy),
+                Question::Ready => Err(Refusal::Busy),
                 Question::Reach { probes, interval } => core.survey(now, probes, interval, timeout),
                 Question::Snapshot => core.snapshot(now, timeout),
                 _ => core.confirm(now, timeout),
@@ -101,6 +116,7 @@ impl Requests {
                 }
                 Err(Refusal::Busy) => match (&waiting.request.question, core.status().slowed_by) {
                     (Question::Confirm, names) if !names.is_empty() => Error::Unconfirmed(names),
+                    (Question::Ready, _) => Error::NotReady(core.status().why_not_ready().into()),
                     _ => Error::Busy,
                 },
                 Err(Refusal::Leaving) => Error::Stopped,

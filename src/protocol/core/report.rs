@@ -26,6 +26,11 @@ impl Core {
         &self.settings
     }
 
+    /// The name of a member, or of one that has lately departed.
+    pub fn name_of(&self, sender: SenderId) -> Option<&str> {
+        self.peers.roster.get(sender).map(|peer| peer.name.as_str())
+    }
+
     /// The counters since the start.
     pub fn counters(&self) -> &Counters {
         &self.env.monitor.counters

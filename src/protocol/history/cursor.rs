@@ -55,6 +55,9 @@ enum Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CursorError {
+    /// There is no text at all.
+    #[error("it is empty")]
+    Empty,
     /// It does not begin like one.
     #[error("it is not a rumord cursor")]
     Foreign,
@@ -208,8 +211,12 @@ impl FromStr for Cursor {
 
     /// White space around the text, and a byte order mark before it, are ignored.
     fn from_str(text: &str) -> Result<Self, CursorError> {
-        let text =
-            text.trim_start_matches('\u{feff}').trim().strip_prefix(PREFIX).ok_or(CursorError::Foreign)?;
+        let text = text.trim_start_matches('\u{feff}').trim();
+        let text = text.strip_prefix(PREFIX).ok_or(if text.is_empty() {
+            CursorError::Empty
+        } else {
+            CursorError::Foreign
+        })?;
         let (version, encoded) = text.split_once(':').ok_or(CursorError::Damaged)?;
         if version != VERSION {
             return Err(if version.parse::<u32>().is_ok() {

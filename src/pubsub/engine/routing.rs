@@ -191,7 +191,7 @@ impl Engine {
         let shared_body = self.sharing.share(payload, payload);
         let message =
             Routed { envelope: Envelope::plain(subject, payload), source: None, shared_body, copied: 0 };
-        self.write_own(message, only, usize::MAX, sinks);
+        self.write_own(message, only.map(Subscriber::Client), usize::MAX, sinks);
     }
 
     /// Gives a message from the history to one subscription of the library.
@@ -227,13 +227,13 @@ impl Engine {
         is_spent
     }
 
-    /// Tells a client that no subscription has matched its request with this reply subject.
-    pub fn answer_no_responders(&mut self, client: ClientId, reply: &[u8], sinks: &mut impl Sinks) {
+    /// Tells the asker that no subscription has matched its request with this reply subject.
+    pub fn answer_no_responders(&mut self, asker: Subscriber, reply: &[u8], sinks: &mut impl Sinks) {
         let envelope =
             Envelope { header_bytes: NO_RESPONDERS.len(), ..Envelope::plain(reply, NO_RESPONDERS) };
         self.write_own(
             Routed { envelope, source: None, shared_body: None, copied: 0 },
-            Some(client),
+            Some(asker),
             1,
             sinks,
         );
@@ -242,7 +242,7 @@ impl Engine {
     fn write_own(
         &mut self,
         mut message: Routed<'_>,
-        only: Option<ClientId>,
+        only: Option<Subscriber>,
         most: usize,
         sinks: &mut impl Sinks,
     ) {
@@ -250,8 +250,10 @@ impl Engine {
         let mut found = Vec::new();
         matcher.tree().collect(message.envelope.subject, &mut found);
         found.retain(|&key| match subscriptions[key].terms {
-            Terms { subscriber: Subscriber::Client(client), group: None, with_metadata: false, .. } => {
-                only.is_none_or(|only| only == client) && !subscriptions[key].is_replay
+            // The library's subscriptions have events for what the node tells all.
+            Terms { subscriber, group: None, with_metadata: false, .. } => {
+                only.map_or(matches!(subscriber, Subscriber::Client(_)), |only| only == subscriber)
+                    && !subscriptions[key].is_replay
             }
             _ => false,
         });

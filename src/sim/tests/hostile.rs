@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use super::*;
 use crate::{
     sim::fuzz::feed_datagrams,
-    wire::{DropReason, Key},
+    wire::{DropReason, KNOWN_TYPES, Key},
 };
 
 fn keyed(keys: &[u8]) -> impl Fn(usize) -> Settings + use<> {
@@ -133,7 +133,7 @@ fn random_frames_from_a_member_panic_nobody() {
     for order in 0..200 {
         let mut data = vec![order];
         for _ in 0..100 {
-            let mut frame = vec![rng.random_range(0..40)];
+            let mut frame = vec![rng.random_range(0..KNOWN_TYPES)];
             for _ in 0..rng.random_range(0..24) {
                 match rng.random_range(0..10) {
                     0 | 1 => frame.extend([[0xaa, 0xbb, 0xcc][rng.random_range(0..3)]; 8]),
@@ -141,7 +141,8 @@ fn random_frames_from_a_member_panic_nobody() {
                     _ => frame.push(rng.random_range(0..4)),
                 }
             }
-            data.extend([rng.random(), frame.len() as u8].into_iter().chain(frame));
+            let length = frame.len() as u8;
+            data.extend([rng.random(), length + 2, 0, length, 0].into_iter().chain(frame));
         }
         assert!(std::panic::catch_unwind(|| feed_datagrams(&data)).is_ok(), "{data:02x?}");
     }

@@ -95,7 +95,7 @@ impl Services {
             (self.next_subject(run), format!("reply.{run}.{}", self.jobs), vec![0; len]);
         let envelope = Envelope { reply: reply.as_bytes(), ..Envelope::plain(subject.as_bytes(), &body) };
         let seq = self.hub.publish(core, now, &envelope)?;
-        self.hub.watch_request(now.time, seq, CLIENT, envelope.reply);
+        self.hub.watch_request(now.time, seq, Subscriber::Client(CLIENT), envelope.reply);
         self.jobs += 1;
         Ok(seq)
     }

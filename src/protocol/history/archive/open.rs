@@ -130,6 +130,6 @@ fn check<'a>(ours: &Label, bytes: &'a [u8]) -> io::Result<(Label, &'a [u8])> {
         _ => return Ok((theirs, rest)),
     };
     Err(io::Error::other(format!(
-        "its history is another cluster's, with {flag} {then:?} and not {now:?}; mend the flag, or move the history away"
+        "its history is another cluster's, with {flag} {then:?} and not {now:?}; mend that setting, or move the history away"
     )))
 }
