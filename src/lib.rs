@@ -63,6 +63,11 @@ pub use protocol::{
 };
 pub use wire::{Key, KeyError, MemberState, SenderId};
 
+/// Has `cargo test` compile the programs of the manual's page.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct LibraryPage;
+
 /// The private modules, for benchmarks and fuzz targets. No compatibility promise.
 #[cfg(feature = "internals")]
 #[doc(hidden)]

@@ -18,7 +18,7 @@ enum Layout {
     Assembled(Bytes),
 }
 
-#[expect(clippy::len_without_is_empty, reason = "there is always at least one")]
+#[allow(clippy::len_without_is_empty, reason = "there is always at least one")]
 impl Messages {
     /// A single message.
     pub fn one(bytes: Bytes) -> Self {

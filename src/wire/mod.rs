@@ -6,6 +6,7 @@
 mod age;
 mod control;
 mod datagram;
+mod drop_reason;
 mod encoding;
 mod feedback;
 mod frame;
@@ -27,7 +28,8 @@ mod tests;
 
 pub use age::Age;
 pub use control::{Control, Listing, Standing, Stretch, View};
-pub use datagram::{Codec, DropReason, MAX_OVERHEAD, Mismatch, Opened, Rejection};
+pub use datagram::{Codec, MAX_OVERHEAD, Mismatch, Opened, Rejection};
+pub use drop_reason::DropReason;
 pub use encoding::{decode, encode, encode_onto, encoded_len, split_to_fit};
 pub use feedback::{Feedback, Stamp};
 pub use frame::*;

@@ -1,39 +1,23 @@
 //! Feeds arbitrary frames to a node, as if from a member that it trusts.
 //!
-//! An input is a byte that picks the `scene`, and then *pieces*:
-//!
-//! ```text
-//! pause: u8 | length: u16 | that many bytes
-//! ```
-//!
-//! The bytes are the frames of one datagram, or with the top bit of the length a raw datagram. In frames, eight bytes of 0xAA,
-//! 0xBB or 0xCC become the id of the node, of the member or of the cuts.
-//!
 //! Only the node runs, since a fuzzer lives on its speed. What a real member would say is in the `seeds`.
 
+mod input;
 mod scene;
 mod seeds;
 
 use std::time::Duration;
 
-use self::scene::{NODE, Scene};
 pub use self::seeds::seed_inputs;
+use self::{
+    input::{IS_RAW, MAX_PIECE_BYTES, markers, pause_of, replace},
+    scene::{NODE, Scene},
+};
 use super::world::{Datagram, address};
-use crate::wire::{Codec, SenderId};
+use crate::wire::Codec;
 
-const IS_RAW: u16 = 0x8000;
-const MAX_PIECE_BYTES: u16 = 0x07ff;
-const ID_MARKERS: [u8; 3] = [0xaa, 0xbb, 0xcc];
 /// Time is what costs most, so an input gets only so much. That outlasts the timers of a few seconds.
 const MAX_TIME: Duration = Duration::from_secs(12);
-
-/// Most codes are short pauses, so that a random one is cheap.
-fn pause_of(code: u8) -> Duration {
-    Duration::from_millis(match u64::from(code) {
-        short @ ..248 => short % 32,
-        long => 32 << (long - 248),
-    })
-}
 
 /// Panics if the node does.
 pub fn feed_datagrams(data: &[u8]) {
@@ -58,15 +42,30 @@ pub fn feed_datagrams(data: &[u8]) {
     world.with_core(NODE, |core, _| std::hint::black_box((core.status(), core.gauges())));
 }
 
-/// Pairs of a marker and its id.
-fn markers(ids: &[SenderId; 3]) -> impl Iterator<Item = ([u8; 8], [u8; 8])> {
-    ID_MARKERS.into_iter().zip(ids).map(|(marker, id)| ([marker; 8], id.0.to_le_bytes()))
-}
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-fn replace(frames: &[u8], pairs: impl Iterator<Item = ([u8; 8], [u8; 8])>) -> Vec<u8> {
-    let mut replaced = frames.to_vec();
-    for (old, new) in pairs {
-        memchr::memmem::find_iter(frames, &old).for_each(|at| replaced[at..at + 8].copy_from_slice(&new));
+    use super::{scene::SCENES, *};
+
+    #[test]
+    fn the_node_trusts_the_member_of_the_tape() {
+        for choice in 0..SCENES {
+            let (world, ids) = Scene::of(choice).with_node_alone();
+            let core = world.runs[NODE].core.as_ref().unwrap();
+            assert!(core.id() == ids[0] && core.name_of(ids[1]) == Some("n1"), "scene {choice}");
+        }
     }
-    replaced
+
+    #[test]
+    fn the_seeds_panic_nobody_as_they_are_or_damaged() {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+        for mut input in seed_inputs() {
+            for _ in 0..4 {
+                assert!(std::panic::catch_unwind(|| feed_datagrams(&input)).is_ok(), "{input:02x?}");
+                let at = rng.random_range(0..input.len());
+                input[at] = [0, 1, 0x7f, 0xff, rng.random()][rng.random_range(0..5)];
+            }
+        }
+    }
 }

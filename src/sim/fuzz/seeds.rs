@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
-    ID_MARKERS, markers, pause_of, replace,
+    input::{ID_MARKERS, markers, pause_of, piece, replace},
     scene::{SCENES, Scene},
 };
 use crate::wire::{self, Codec, Frame, KNOWN_TYPES};
@@ -16,10 +16,6 @@ const MADE_UP_PER_TYPE: usize = 8;
 
 pub fn seed_inputs() -> Vec<Vec<u8>> {
     (0..SCENES).flat_map(conversations).chain(made_up_frames()).collect()
-}
-
-fn piece(pause: u8, frames: &[u8]) -> Vec<u8> {
-    [&[pause][..], &(frames.len() as u16).to_le_bytes(), frames].concat()
 }
 
 fn types_in(frames: &[u8]) -> impl Iterator<Item = u8> {
@@ -67,33 +63,4 @@ fn made_up_frames() -> Vec<Vec<u8>> {
         }
     };
     (0..KNOWN_TYPES).flat_map(|kind| [(); MADE_UP_PER_TYPE].map(|()| make_up(kind))).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::{
-        super::{NODE, feed_datagrams},
-        *,
-    };
-
-    #[test]
-    fn the_node_trusts_the_member_of_the_tape() {
-        for choice in 0..SCENES {
-            let (world, ids) = Scene::of(choice).with_node_alone();
-            let core = world.runs[NODE].core.as_ref().unwrap();
-            assert!(core.id() == ids[0] && core.name_of(ids[1]) == Some("n1"), "scene {choice}");
-        }
-    }
-
-    #[test]
-    fn the_seeds_panic_nobody_as_they_are_or_damaged() {
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        for mut input in seed_inputs() {
-            for _ in 0..4 {
-                assert!(std::panic::catch_unwind(|| feed_datagrams(&input)).is_ok(), "{input:02x?}");
-                let at = rng.random_range(0..input.len());
-                input[at] = [0, 1, 0x7f, 0xff, rng.random()][rng.random_range(0..5)];
-            }
-        }
-    }
 }
