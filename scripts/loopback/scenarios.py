@@ -37,6 +37,8 @@ def reach(host: Host) -> str:
             live = json.loads(own.run("reach", "--messages=1000", "--json", f"--server={nodes[7].client}"))
         sim = json.loads(host.run("sim", "--nodes=48", "--messages=5000", "--loss=0.1", "--json", *common))
         low, high = (live["intervals"]["push_reach"][end] for end in ("low", "high"))
+        gap = abs(live["push_reach"] - sim["push_reach"])
+        expect(gap < 0.015, f"{spread} differs from the simulator by {gap:.1%}")
         figures.append(
             f"{spread} {live['push_reach']:.2%} ({low:.2%} to {high:.2%}), sim {sim['push_reach']:.2%}"
         )
