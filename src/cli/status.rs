@@ -32,8 +32,9 @@ pub(super) fn run(args: Args) -> Outcome {
     let status = &report.status;
     match args {
         Args { json: true, .. } => terminal::print_json(&report)?,
-        Args { check: true, .. } if status.problems.is_empty() => terminal::print("No problems.\n")?,
-        Args { check: true, .. } => terminal::print(&render_problems(status))?,
+        Args { check: true, .. } if !status.problems.is_empty() => terminal::print(&render_problems(status))?,
+        Args { check: true, .. } if status.ready => terminal::print("No problems.\n")?,
+        Args { check: true, .. } => terminal::print("No problems so far, but the node is not ready yet.\n")?,
         _ => terminal::print(&render(status))?,
     }
     let fault = match status.problems.len() {

@@ -134,6 +134,7 @@ fn shutdown_fails_if_the_cluster_was_never_found() {
     let node = Node::start(config).unwrap();
     node.publish("a", "unheard").unwrap();
     assert!(node.shutdown().unwrap_err().to_string().contains("1 messages were not sent"));
+    assert!(node.clone().wait().unwrap_err().to_string().contains("1 messages were not sent"));
 }
 
 #[test]

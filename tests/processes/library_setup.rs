@@ -28,6 +28,14 @@ fn a_config_file_and_a_key_file_of_the_program_serve_the_library() {
     assert_eq!((config.client, config.http), (None, None));
 }
 
+#[test]
+fn an_empty_path_is_refused_and_does_not_mean_the_directory_of_the_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "data-dir = ''").unwrap();
+    let error = Config::from_file(&file).unwrap_err().to_string();
+    assert!(error.contains("data-dir") && error.contains("expected a path"), "{error}");
+}
+
 /// Variables belong to the whole process, so the test runs itself again in one that has them.
 #[test]
 fn variables_lie_over_the_file() {

@@ -19,7 +19,7 @@ use self::log::Log;
 use super::{Failure, Outcome, terminal};
 use crate::{
     Node,
-    node::{Credentials, Dialect, Draft, settings},
+    node::{Credentials, Dialect, Draft, Form, settings},
 };
 
 /// After SIGUSR2, which no supervisor follows with SIGKILL, clients get longer to move to another node.
@@ -52,8 +52,11 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
     if args.check {
         Credentials::load(&config)?;
         let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
-        let rows = settings()
-            .filter_map(|setting| Some(vec![setting.name.into(), draft.written.get(setting.name)?.clone()]));
+        let rows = settings().filter_map(|setting| {
+            let unset = matches!(setting.form, Form::Switch(_)).then_some("false");
+            let value = draft.written.get(setting.name).map(String::as_str).or(unset)?;
+            Some(vec![setting.name.into(), value.into()])
+        });
         let settings = terminal::table(&["SETTING", "VALUE"], rows);
         return terminal::print(&format!(
             "{settings}\nValid. Keys: {}. Seeds: [{}].\n",

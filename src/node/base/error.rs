@@ -46,7 +46,7 @@ pub enum Error {
     /// The node has not found its cluster in time, for this reason. It goes on looking.
     #[error("the node is not ready: {0}")]
     NotReady(String),
-    /// No subscription in the cluster matches the request's subject, so nobody has seen it.
+    /// No live member has a subscription that matches the request. One that was cut off and taken for dead may still get it.
     #[error("no responders: nobody subscribes to the request's subject")]
     NoResponders,
     /// No answer came in time. The request may have been handled all the same.

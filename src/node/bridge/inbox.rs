@@ -16,6 +16,7 @@ use super::{
     event::StateSink,
     feeds::{Feed, Joined},
     pending::{Promise, lock},
+    wait_list::{Place, WaitList},
 };
 use crate::{
     input::Host,
@@ -63,6 +64,20 @@ pub(crate) enum Receipt {
     Watch(u64),
 }
 
+/// What a publisher keeps between its tries with one message.
+#[derive(Default)]
+pub(crate) struct Attempt<'a> {
+    /// It is taken with the message.
+    pub receipt: Option<Receipt>,
+    place: Option<Place<'a>>,
+}
+
+impl Attempt<'_> {
+    pub fn with(receipt: Option<Receipt>) -> Self {
+        Self { receipt, place: None }
+    }
+}
+
 #[derive(Default)]
 struct Queue {
     /// Envelopes, each behind its length.
@@ -71,9 +86,6 @@ struct Queue {
     accepted: u64,
     commands: Vec<(u64, Command)>,
     receipts: VecDeque<(u64, Receipt)>,
-    /// The publishers that wait for room, and those that wait for a subscriber.
-    blocked: Vec<Waker>,
-    paused: Vec<Waker>,
     pauses: Arc<Pauses>,
     refusing: bool,
     closed: bool,
@@ -82,12 +94,21 @@ struct Queue {
 /// The side that other threads hold.
 pub struct Inbox {
     queue: Mutex<Queue>,
+    /// The publishers that wait for room, and those that wait for a subscriber. They enter while `queue` is locked, so none
+    /// misses the change that it waits for.
+    blocked: WaitList,
+    paused: WaitList,
     waker: mio::Waker,
 }
 
 impl Inbox {
     pub fn new(waker: mio::Waker) -> Arc<Self> {
-        Arc::new(Self { queue: Mutex::default(), waker })
+        Arc::new(Self {
+            queue: Mutex::default(),
+            blocked: WaitList::default(),
+            paused: WaitList::default(),
+            waker,
+        })
     }
 
     /// Makes the loop take a turn.
@@ -97,13 +118,13 @@ impl Inbox {
     }
 
     /// Queues a message if there is room and its subject is not paused. Otherwise wakes `waker` once that may have changed.
-    /// The `receipt` is taken with the message.
-    pub(crate) fn poll_publish(
-        &self,
+    pub(crate) fn poll_publish<'a>(
+        &'a self,
         envelope: &Envelope,
-        receipt: &mut Option<Receipt>,
+        attempt: &mut Attempt<'a>,
         waker: Option<&Waker>,
     ) -> Poll<Result<(), Error>> {
+        attempt.place = None;
         let mut queue = lock(&self.queue);
         let start = queue.messages.len();
         if queue.refusing {
@@ -111,9 +132,8 @@ impl Inbox {
         }
         let is_paused = queue.pauses.holds_back(envelope.subject);
         if is_paused || start >= MAX_QUEUED_BYTES {
-            let waiting = if is_paused { &mut queue.paused } else { &mut queue.blocked };
-            let unknown = waker.filter(|waker| !waiting.iter().any(|known| known.will_wake(waker)));
-            waiting.extend(unknown.cloned());
+            let waiting = if is_paused { &self.paused } else { &self.blocked };
+            attempt.place = waker.map(|waker| waiting.enter(waker));
             return Poll::Pending;
         }
         queue.messages.extend_from_slice(&[0; LENGTH_BYTES]);
@@ -123,7 +143,7 @@ impl Inbox {
         queue.messages[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
         queue.accepted += 1;
         let number = queue.accepted;
-        queue.receipts.extend(receipt.take().map(|receipt| (number, receipt)));
+        queue.receipts.extend(attempt.receipt.take().map(|receipt| (number, receipt)));
         drop(queue);
         if start == 0 {
             self.wake();
@@ -198,18 +218,19 @@ impl Intake {
     /// no message is seen before a command that preceded it.
     pub fn collect(&mut self) -> Vec<(u64, Command)> {
         let mut queue = lock(&self.inbox.queue);
-        let mut released = Vec::new();
-        if self.offset == self.messages.len() {
+        let makes_room = self.offset == self.messages.len();
+        if makes_room {
             self.messages.clear();
             self.offset = 0;
             mem::swap(&mut self.messages, &mut queue.messages);
-            released = mem::take(&mut queue.blocked);
         }
         self.accepted = queue.accepted;
         self.receipts.append(&mut queue.receipts);
         let commands = mem::take(&mut queue.commands);
         drop(queue);
-        released.into_iter().for_each(Waker::wake);
+        if makes_room {
+            self.inbox.blocked.wake_all();
+        }
         commands
     }
 
@@ -220,11 +241,8 @@ impl Intake {
             return;
         }
         self.pauses = Arc::clone(pauses);
-        let mut queue = lock(&self.inbox.queue);
-        queue.pauses = Arc::clone(pauses);
-        let released = mem::take(&mut queue.paused);
-        drop(queue);
-        released.into_iter().for_each(Waker::wake);
+        lock(&self.inbox.queue).pauses = Arc::clone(pauses);
+        self.inbox.paused.wake_all();
     }
 
     /// Holds an application's state until exactly `after` messages are with the core.
@@ -260,7 +278,8 @@ impl Intake {
 impl Drop for Intake {
     fn drop(&mut self) {
         let closed = Queue { refusing: true, closed: true, ..Queue::default() };
-        let last = mem::replace(&mut *lock(&self.inbox.queue), closed);
-        last.blocked.into_iter().chain(last.paused).for_each(Waker::wake);
+        let _last = mem::replace(&mut *lock(&self.inbox.queue), closed);
+        self.inbox.blocked.wake_all();
+        self.inbox.paused.wake_all();
     }
 }

@@ -6,13 +6,15 @@ mod feeds;
 mod inbox;
 mod names;
 mod pending;
+mod wait_list;
 
 pub(super) use self::{
     calls::Call,
     event::Delivered,
     feeds::{HUNGRY_BYTES, Item, Unread},
-    inbox::Receipt,
+    inbox::{Attempt, Receipt},
     pending::{block_on, block_until, lock},
+    wait_list::WaitList,
 };
 pub use self::{
     event::{Event, Message, SnapshotRequest},

@@ -1,6 +1,6 @@
 //! The application's handle on a node.
 
-use std::{fmt, future, net::SocketAddr, sync::Arc, time::Duration};
+use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 
 use super::{running::Running, subscription::Subscription};
 use crate::{
@@ -57,7 +57,8 @@ impl Node {
     /// Succeeds once the node has found its cluster, which is at once if it has no seeds. Or fails with [`Error::NotReady`] and
     /// the likely cause after `timeout`, which is at most an hour.
     ///
-    /// Nothing needs this, but a program that would rather fail than run alone can ask.
+    /// Nothing needs this, but a program that would rather fail than run alone can ask. A node that is among its own seeds
+    /// is an exception: if the others stay silent for ten seconds, it is ready as the first node of a new cluster.
     pub fn ready(&self, timeout: Duration) -> Pending<()> {
         self.ask(Question::Ready, timeout, |answer| matches!(answer, Answer::Done).then_some(()))
     }
@@ -245,14 +246,14 @@ impl Node {
         self.0.stop(grace);
     }
 
-    /// Blocks until the node has ended. If it failed, the first caller gets the cause.
+    /// Blocks until the node has ended. If it failed, the first caller gets the cause, and later ones its text in an [`Error::Failed`].
     pub fn wait(&self) -> Result<(), Error> {
         self.0.join()
     }
 
     /// Like [`wait`](Self::wait), on any async runtime.
     pub async fn wait_async(&self) -> Result<(), Error> {
-        future::poll_fn(|context| self.0.poll_ended(context.waker())).await;
+        self.0.ended().await;
         self.wait()
     }
 }

@@ -11,7 +11,7 @@ use super::{handle::Node, outgoing::Outgoing};
 use crate::{
     node::{
         base::Error,
-        bridge::{Call, Command, Inbox, Message, Pending, Receipt, block_on},
+        bridge::{Attempt, Call, Command, Inbox, Message, Pending, Receipt, block_on},
     },
     pubsub::{Envelope, MAX_PAYLOAD_BYTES, subject},
 };
@@ -23,13 +23,14 @@ impl Node {
     /// the cluster is waiting for.
     pub fn publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
         let envelope = checked(Envelope::plain(subject.as_bytes(), payload.as_ref()))?;
-        block_on(|waker| self.0.inbox.poll_publish(&envelope, &mut None, Some(waker)))
+        let mut attempt = Attempt::default();
+        block_on(|waker| self.0.inbox.poll_publish(&envelope, &mut attempt, Some(waker)))
     }
 
     /// Like [`publish`](Self::publish), but gives [`Error::Busy`] instead of blocking.
     pub fn try_publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
         let envelope = checked(Envelope::plain(subject.as_bytes(), payload.as_ref()))?;
-        match self.0.inbox.poll_publish(&envelope, &mut None, None) {
+        match self.0.inbox.poll_publish(&envelope, &mut Attempt::default(), None) {
             Poll::Ready(outcome) => outcome,
             Poll::Pending => Err(Error::Busy),
         }
@@ -41,8 +42,10 @@ impl Node {
         self.enqueue(checked(Envelope::plain(subject.as_bytes(), payload.as_ref()))?, None).await
     }
 
-    /// Publishes a message that may have headers or a reply subject, and returns the [`seq`](Message::seq) that every
-    /// subscriber will see. For that it waits for the node's thread, so [`publish`](Self::publish) is faster.
+    /// Publishes a message that may have headers or a reply subject, and returns the [`seq`](Message::seq) that
+    /// subscribers will see. Only a message that is passed on within a queue group gets another.
+    ///
+    /// It waits for the node's thread to learn that, so [`publish`](Self::publish) is faster.
     pub fn send(&self, message: Outgoing) -> Result<u64, Error> {
         finish(self.send_async(message))
     }
@@ -100,11 +103,11 @@ impl Node {
         let _hang_up = HangUp(&self.0.inbox, id);
 
         // The time runs while the request waits for room too, and only the node's thread has a clock that wakes anybody.
-        let (mut answer, mut receipt) = (pin!(answer), Some(Receipt::Watch(id)));
+        let (mut answer, mut attempt) = (pin!(answer), Attempt::with(Some(Receipt::Watch(id))));
         future::poll_fn(|context| {
             let answer = answer.as_mut().poll(context);
-            if answer.is_pending() && receipt.is_some() {
-                _ = self.0.inbox.poll_publish(&envelope, &mut receipt, Some(context.waker()))?;
+            if answer.is_pending() && attempt.receipt.is_some() {
+                _ = self.0.inbox.poll_publish(&envelope, &mut attempt, Some(context.waker()))?;
             }
             answer
         })
@@ -122,8 +125,9 @@ impl Node {
         self.publish_async(reply_subject(request)?, payload).await
     }
 
-    async fn enqueue(&self, envelope: Envelope<'_>, mut receipt: Option<Receipt>) -> Result<(), Error> {
-        future::poll_fn(|context| self.0.inbox.poll_publish(&envelope, &mut receipt, Some(context.waker())))
+    async fn enqueue(&self, envelope: Envelope<'_>, receipt: Option<Receipt>) -> Result<(), Error> {
+        let mut attempt = Attempt::with(receipt);
+        future::poll_fn(|context| self.0.inbox.poll_publish(&envelope, &mut attempt, Some(context.waker())))
             .await
     }
 }

@@ -1,8 +1,12 @@
 //! The node's thread, which all handles share. The last one to go stops it.
 
 use std::{
-    sync::{Arc, Mutex},
-    task::{Poll, Waker},
+    future,
+    sync::{
+        Arc, Mutex, OnceLock,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    task::Poll,
     thread::{self, JoinHandle},
     time::Duration,
 };
@@ -10,7 +14,7 @@ use std::{
 use crate::{
     node::{
         base::{Config, Error},
-        bridge::{Command, Inbox, lock},
+        bridge::{Command, Inbox, WaitList, lock},
         driver::Driver,
         requests::Addresses,
         setup::Dialect,
@@ -31,25 +35,32 @@ pub(super) struct Running {
     pub dialect: Dialect,
     pub inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
-    /// The tasks that wait for the thread to end. `None` once it has.
-    watchers: Arc<Mutex<Option<Vec<Waker>>>>,
+    /// Why the thread has failed, for all but the first who asks.
+    failure: OnceLock<String>,
+    end: Arc<End>,
+}
+
+#[derive(Default)]
+struct End {
+    has_come: AtomicBool,
+    watchers: WaitList,
 }
 
 /// Tells the watchers when it is dropped, and so after a panic too.
-struct Farewell(Arc<Mutex<Option<Vec<Waker>>>>);
+struct Farewell(Arc<End>);
 
 impl Drop for Farewell {
     fn drop(&mut self) {
-        let watchers = lock(&self.0).take();
-        watchers.into_iter().flatten().for_each(Waker::wake);
+        self.0.has_come.store(true, SeqCst);
+        self.0.watchers.wake_all();
     }
 }
 
 impl Running {
     pub fn spawn(driver: Driver, config: &Config, dialect: Dialect) -> Result<Self, Error> {
         let (name, sender, addresses) = (driver.name.clone(), driver.core.id(), driver.addresses);
-        let (inbox, watchers) = (Arc::clone(driver.intake.inbox()), Arc::new(Mutex::new(Some(Vec::new()))));
-        let farewell = Farewell(Arc::clone(&watchers));
+        let (inbox, end) = (Arc::clone(driver.intake.inbox()), Arc::new(End::default()));
+        let farewell = Farewell(Arc::clone(&end));
         let thread = thread::Builder::new().name("rumord".into()).spawn(move || {
             let _farewell = farewell;
             driver.run().map_err(|error| dialect.reword(error))
@@ -63,7 +74,8 @@ impl Running {
             addresses,
             dialect,
             inbox,
-            watchers,
+            failure: OnceLock::new(),
+            end,
         })
     }
 
@@ -73,29 +85,33 @@ impl Running {
         let _ = self.inbox.send(Command::Stop(grace.unwrap_or(LAME_DUCK_TIME)));
     }
 
-    /// Ready once [`join`](Self::join) no longer has to wait.
-    pub fn poll_ended(&self, waker: &Waker) -> Poll<()> {
-        let mut watchers = lock(&self.watchers);
-        let Some(watchers) = watchers.as_mut() else { return Poll::Ready(()) };
-        if !watchers.iter().any(|known| known.will_wake(waker)) {
-            watchers.push(waker.clone());
-        }
-        Poll::Pending
+    /// Returns once [`join`](Self::join) no longer has to wait.
+    pub async fn ended(&self) {
+        let mut place = None;
+        future::poll_fn(|context| {
+            place.replace(self.end.watchers.enter(context.waker()));
+            if self.end.has_come.load(SeqCst) { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
 
     pub fn join(&self) -> Result<(), Error> {
         let mut thread = lock(&self.thread);
-        let outcome = thread.take().map_or(Ok(Ok(())), JoinHandle::join);
-        outcome.unwrap_or_else(|_| {
-            Err(Error::Failed("the node's thread panicked; please report this as a bug".into()))
-        })
+        let Some(running) = thread.take() else {
+            return self.failure.get().map_or(Ok(()), |text| Err(Error::Failed(text.clone())));
+        };
+        let panicked =
+            |_| Err(Error::Failed("the node's thread panicked; please report this as a bug".into()));
+        running.join().unwrap_or_else(panicked).inspect_err(|error| _ = self.failure.set(error.to_string()))
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
         self.stop(None);
-        if let Err(error) = self.join() {
+        if self.failure.get().is_none()
+            && let Err(error) = self.join()
+        {
             tracing::error!("{error}");
         }
     }

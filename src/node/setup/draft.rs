@@ -66,10 +66,15 @@ impl Draft {
         let text = || value.to_str().ok_or("it is not UTF-8");
         let mut written = value.to_string_lossy().into_owned();
         match setting.form {
+            Form::Path(_) if value.is_empty() => return Err("expected a path".into()),
             Form::Path(field) => {
                 written = field(self).insert(input::locate(base, value.as_ref())).display().to_string();
             }
-            Form::Switch(set) => set(self, parse_switch(text()?).ok_or("expected true or false")?),
+            Form::Switch(set) => {
+                let is_on = parse_switch(text()?).ok_or("expected true or false")?;
+                set(self, is_on);
+                written = is_on.to_string();
+            }
             Form::Text(parse) | Form::List(parse) => parse(self, text()?)?,
             Form::Listener(port, field) => {
                 *field(self) = match parse_switch(text()?).filter(|_| !written.starts_with(['0', '1'])) {
