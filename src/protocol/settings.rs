@@ -62,6 +62,11 @@ impl Order {
     /// By their numbers on the wire.
     pub(crate) const ALL: [Self; 5] = [Self::None, Self::Fifo, Self::Causal, Self::Total, Self::Lamport];
 
+    /// Whether a message can have to follow one of another sender.
+    pub(super) fn links_senders(self) -> bool {
+        !matches!(self, Self::None | Self::Fifo)
+    }
+
     /// Whether all nodes deliver one and the same sequence.
     pub(super) fn has_turns(self) -> bool {
         matches!(self, Self::Total | Self::Lamport)

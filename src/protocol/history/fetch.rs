@@ -19,6 +19,7 @@ use crate::{
         env::Env,
         peers::{Peer, Peers},
         problem::{Problem, ProblemKind},
+        settings::Order,
         time::{Clock, Time},
     },
     wire::{Ending, Features, SenderId},
@@ -40,6 +41,7 @@ pub struct Remote<'a> {
     pub is_informed: bool,
     /// How long a peer that may yet be able to help is waited for.
     pub search_time: Duration,
+    pub order: Order,
 }
 
 pub enum Fetched {
@@ -175,7 +177,11 @@ impl Fetch {
             Downloaded::Wait => return Some(Fetched::Wait),
             end => {
                 let is_current = matches!(end, Downloaded::Ended(Ending::Current)) && !attempt.has_stopped;
-                round.is_open |= is_current || matches!(end, Downloaded::Failed | Downloaded::Refused);
+                // Two backfills must not wait for each other, but nothing waits for a reader.
+                let may_get_it =
+                    matches!(end, Downloaded::Ended(Ending::Backfilling)) && position.is_of_messages();
+                round.is_open |=
+                    is_current || may_get_it || matches!(end, Downloaded::Failed | Downloaded::Refused);
                 if matches!(end, Downloaded::Refused) {
                     self.in_vain_since = now;
                 }
@@ -187,8 +193,15 @@ impl Fetch {
         // A hole that goes beyond the need would cost what this node has itself.
         let is_needed =
             |hole: Hole| self.needs.get(&hole.sender).is_some_and(|need| hole.end.mark <= need.end.mark);
+        // Where no sender's messages depend on another's, the peer's holes in the other streams are no reason to leave it.
+        let is_beside_the_point = |sender| {
+            !remote.order.links_senders()
+                && !self.is_vague
+                && self.needs.get(&sender).is_none_or(|need| position.covers(sender, need.end.mark))
+        };
         let next = match position.judge(&entry) {
             Verdict::Had => return None,
+            Verdict::Lacking(hole) if is_beside_the_point(hole.sender) => return None,
             Verdict::Lacking(hole) if !is_needed(hole) => None,
             _ if attempt.has_stopped && matches!(entry, Entry::Hole(_)) => return None,
             _ if attempt.has_stopped => {

@@ -24,7 +24,7 @@ use crate::{
         output::Refusal,
         peers::Peers,
         problem::Problem,
-        settings::Settings,
+        settings::{Order, Settings},
         status::HistoryStatus,
         time::{Clock, Time},
     },
@@ -45,7 +45,7 @@ pub struct ReaderId(u64);
 pub struct History {
     /// What cursors know the cluster by.
     cluster: u32,
-    has_turns: bool,
+    order: Order,
     search_time: Duration,
     data_dir: String,
     archiver: Option<Archiver>,
@@ -63,7 +63,7 @@ impl History {
     pub fn new(settings: &Settings) -> Self {
         Self {
             cluster: crc32fast::hash(&wire::encode(&(&settings.cluster, settings.order))),
-            has_turns: settings.order.has_turns(),
+            order: settings.order,
             search_time: settings.spans().search,
             data_dir: settings.data_dir.clone().unwrap_or_default(),
             archiver: None,
@@ -108,7 +108,7 @@ impl History {
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, hold_back: &mut HoldBack) {
-        self.readiness.review(&env.clock, peers, &hold_back.log);
+        self.readiness.review(&env.clock, peers, &hold_back.log, self.order);
         if env.clock.now >= self.watermarks.deadline(self.is_impatient()) {
             self.watermarks.send_summary(env, peers);
         }
@@ -120,6 +120,7 @@ impl History {
             downloads,
             is_informed: self.readiness.is_informed(),
             search_time: *search_time,
+            order: self.order,
         };
         self.is_due = self.readiness.is_settled()
             && archiver.as_mut().is_some_and(|archiver| archiver.backfill(&mut remote));
@@ -229,7 +230,7 @@ impl History {
             )));
         }
         self.walks += 1;
-        let reader = Reader::new(self.walks, opening, self.senders(hold_back), self.has_turns);
+        let reader = Reader::new(self.walks, opening, self.senders(hold_back), self.order.has_turns());
         if self.readers.values().chain([&reader]).map(Reader::unknown_senders).sum::<usize>()
             > MAX_UNKNOWN_SENDERS
         {
@@ -249,8 +250,14 @@ impl History {
         let Self { archiver, downloads, readers, watermarks, readiness, search_time, .. } = self;
         let senders = Senders { hold_back, watermarks: &watermarks.table };
         let mut local = Local { senders, disk: archiver.as_mut().map(|archiver| &mut archiver.disk) };
-        let mut remote =
-            Remote { env, peers, downloads, is_informed: readiness.is_informed(), search_time: *search_time };
+        let mut remote = Remote {
+            env,
+            peers,
+            downloads,
+            is_informed: readiness.is_informed(),
+            search_time: *search_time,
+            order: self.order,
+        };
         act(readers, &mut local, &mut remote)
     }
 

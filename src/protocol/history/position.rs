@@ -47,6 +47,10 @@ impl Position {
         Self { wants_controls: true, ..Self::of_messages() }
     }
 
+    pub fn is_of_messages(&self) -> bool {
+        !self.wants_controls
+    }
+
     /// The same, without minding what is missing from before a date.
     pub fn since(self, since: Time) -> Self {
         Self { since, ..self }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::protocol::{
     log::Log,
     peers::Peers,
+    settings::Order,
     time::{Clock, Time},
 };
 
@@ -35,7 +36,7 @@ impl Readiness {
         self.is_informed
     }
 
-    pub fn review(&mut self, clock: &Clock, peers: &Peers, log: &Log) {
+    pub fn review(&mut self, clock: &Clock, peers: &Peers, log: &Log, order: Order) {
         if self.is_informed {
             return;
         }
@@ -45,9 +46,12 @@ impl Readiness {
         let known_for =
             peers.met_cluster.map_or(Duration::ZERO, |met| clock.watched(self.last_news.unwrap_or(met)));
         self.is_informed = known_for >= INFORM_TIME;
+        // The messages of a sender that is heard of late are read late. Turns show that, but nothing shows a cause that is late.
+        let may_hurry = order != Order::Causal;
         self.is_settled = self.is_settled
             || clock.now >= clock.started + INFORM_TIME
-            || (known_for >= SETTLE_TIME.max(peers.rtt.timeout() * 3)
+            || (may_hurry
+                && known_for >= SETTLE_TIME.max(peers.rtt.timeout() * 3)
                 && log.iter().all(|(_, stream)| stream.is_started()));
     }
 
