@@ -19,7 +19,7 @@ impl World {
     fn place_follower(&mut self, run: usize) -> usize {
         let follower = self.add_follower();
         self.follow(follower, run);
-        self.run_for(secs(2));
+        self.run_for(secs(4));
         self.unfollow(follower);
         assert!(self.followers[follower].cursor.is_some());
         follower
@@ -316,4 +316,66 @@ fn more_readers_than_a_peer_has_room_for_wait_their_turn() {
     world.expect(secs(300), "all have read all", |world| {
         followers.iter().all(|&follower| world.history.followings[follower].acts.len() == 400)
     });
+}
+
+#[test]
+fn a_hole_of_another_sender_does_not_hide_what_a_peer_has() {
+    let mut world = cluster(3, Conditions::default(), node);
+    let follower = world.place_follower(0);
+    world.publish(0, [10]);
+    world.run_for(secs(5));
+    let newcomer = world.start(on_disk(3), &[0]);
+    world.run_for(secs(5));
+    world.publish(0, [10]);
+    world.run_for(secs(1));
+
+    // Only now does a message die with its origin, so the peers' histories begin with a hole that the newcomer's has later.
+    world.withhold(|datagram| datagram.from == address(2) && carries_record(datagram));
+    world.publish(2, [10]);
+    world.run_for(secs(2));
+    world.crash(2);
+    world.start(node(2), &[0]);
+    world.expect(secs(30), "it is given up", |world| !world.gaps(newcomer).is_empty());
+    world.follow(follower, newcomer);
+    world.expect_read(follower, &["0:1", "0:2", "2:1-1"]);
+}
+
+#[test]
+fn a_reader_waits_for_a_peer_that_is_backfilling() {
+    let brief = |settings| Settings { retain: secs(2), ..settings };
+    let mut world = cluster(1, Conditions::default(), |host| brief(node(host)));
+    // The holder gets no answer about the time before its start, and its own messages stand behind that.
+    let is_request = |frame: &wire::Frame| matches!(frame, wire::Frame::AskHistory(_));
+    world.withhold(move |datagram| datagram.from == address(1) && frames_of(datagram).iter().any(is_request));
+    let holder = world.start(Settings { replay: secs(60), ..brief(on_disk(1)) }, &[0]);
+    world.run_for(secs(1));
+    world.publish(holder, [10]);
+    world.run_for(secs(4));
+    let follower = world.add_follower();
+    world.follow_from(follower, 0, Start::Since(secs(60)));
+    world.expect_read(follower, &["1:1"]);
+}
+
+#[test]
+fn under_causal_order_a_young_node_does_not_read_ahead_of_a_sender_that_it_has_yet_to_hear_of() {
+    let causal = ordered(Order::Causal, 3);
+    let mut world = cluster(1, Conditions::default(), &causal);
+    let follower = world.place_follower(0);
+    let cause = world.start(causal(1), &[0]);
+    world.publish(cause, [10]);
+    world.run_for(secs(2));
+    // The marker of run 0 names that message as a cause, so its next record does not.
+    world.with_core(cause, |core, now| core.snapshot(now, secs(5)).unwrap());
+    world.run_for(secs(2));
+
+    let unheard = world.core(cause).id().0.to_le_bytes();
+    let names_it = move |datagram: &Datagram| memchr::memmem::find(&datagram.bytes, &unheard).is_some();
+    world.withhold(move |datagram| datagram.to == address(2) && names_it(datagram));
+    let newcomer = world.start(causal(2), &[0]);
+    world.follow(follower, newcomer);
+    world.run_for(millis(500));
+    world.publish(0, [10]);
+    world.run_for(millis(1000));
+    world.tap = None;
+    world.expect_read(follower, &["1:1", "0:1"]);
 }
