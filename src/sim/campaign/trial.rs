@@ -130,7 +130,9 @@ impl<'a> Trial<'a> {
         self.world.history.diaries[run].is_impostor = wrong.is_some();
         self.node_mut(node).run = run;
         let directory = wrong.map_or(String::new(), |directory| format!(" on {directory}"));
-        self.tell(format!("run {run} is {name} at {bound}{directory}, with a disk of {retain_disk} and a replay of {replay:?}"));
+        self.tell(format!(
+            "run {run} is {name} at {bound}{directory}, with a disk of {retain_disk}, a replay of {replay:?} and a clock skew of {skew} µs"
+        ));
     }
 
     pub fn restart(&mut self, node: usize) {
