@@ -9,7 +9,7 @@ from .cluster import Cluster
 from .errors import InputError
 from .keys import Keyring
 from .node import Node
-from .text import say, some_of
+from .text import natural, say, some_of
 
 
 def rotate_key(cluster: Cluster) -> None:
@@ -25,7 +25,7 @@ def rotate_key(cluster: Cluster) -> None:
         )
     left_out = (cluster.seen_by(nodes) - {node.name for node in nodes}) | set(cluster.crew.failures)
     if left_out and not cluster.force:
-        for name in sorted(left_out - set(cluster.crew.failures)):
+        for name in sorted(left_out - set(cluster.crew.failures), key=natural):
             cluster.crew.fail(name, "it is a running member, and not in the host list")
         print(
             f"no key was changed, since a new one would lock out {some_of(left_out)}; to do that, add --force"

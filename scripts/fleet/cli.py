@@ -108,8 +108,8 @@ def _parser() -> argparse.ArgumentParser:
 def _run(args: argparse.Namespace, crew: Crew) -> None:
     hosts = hostlist.parse(text.read(args.hosts), str(args.hosts))
     only = {host.name for entry in args.only for host in hostlist.parse(entry, "--only")}
-    for name in sorted(only - {host.name for host in hosts}):
-        raise InputError(f"--only names {name}, which is not in {args.hosts}")
+    if unknown := only - {host.name for host in hosts}:
+        raise InputError(f"--only names {text.some_of(unknown)}, which is not in {args.hosts}")
     if only and args.command in ("logs", "down"):
         hosts = [host for host in hosts if host.name in only]
     if args.ssh_config is not None and not args.ssh_config.exists():
@@ -159,5 +159,5 @@ def main() -> int:
         # A plain exit would wait for threads that are still polling their hosts.
         os._exit(_INTERRUPTED)
     if crew.failures:
-        text.say(f"deploy: trouble on {', '.join(sorted(crew.failures))}")
+        text.say(f"deploy: trouble on {text.all_of(crew.failures)}")
     return 1 if crew.failures else 0

@@ -77,7 +77,7 @@ class Settings:
         """The `voters` or the `group`, sorted."""
         value = self._values.get(key, [])
         listed = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-        return sorted(filter(None, map(str.strip, listed.split(","))))
+        return sorted(filter(None, map(str.strip, listed.split(","))), key=text.natural)
 
     @property
     def order(self) -> str:

@@ -17,7 +17,7 @@ from .hostlist import GOSSIP_PORT, Address, Host
 from .keys import Keyring
 from .ssh import Answer, Ssh
 from .status import Status
-from .text import some_of
+from .text import natural, some_of
 
 _UNIT = (Path(__file__).parent / "rumord.service").read_text(encoding="utf-8")
 _POLL_SECONDS = 0.25
@@ -132,7 +132,7 @@ class Node:
             )
 
     def put_peers(self, peers: set[str]) -> None:
-        self._ssh.call(self.host, ["put_peers", "".join(f"{peer}\n" for peer in sorted(peers))])
+        self._ssh.call(self.host, ["put_peers", "".join(f"{peer}\n" for peer in sorted(peers, key=natural))])
 
     def stop(self, purge: bool) -> None:
         self._ssh.call(self.host, ["stop"], *([["purge"]] if purge else []))

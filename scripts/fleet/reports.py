@@ -8,7 +8,7 @@ from .checks import stops_delivery
 from .cluster import Cluster
 from .errors import HostError
 from .node import Node
-from .text import printable, say, some_of, table
+from .text import natural, printable, say, some_of, table
 
 _COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner"]
 
@@ -43,7 +43,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
     found = {node.name: cells for node, cells in cluster.crew.gather(cluster.chosen, row).items()}
     for name, reason in cluster.crew.failures.items():
         found[name] = {"state": "unreachable" if reason.startswith("unreachable") else "failed"}
-    rows = [{"host": host.name, **found[host.name]} for host in cluster.hosts if host.name in found]
+    rows = [{"host": name, **found[name]} for name in sorted(found, key=natural)]
     for cells in rows:
         if cells["state"] != "up":
             cluster.crew.failures.setdefault(str(cells["host"]), str(cells["state"]))
@@ -80,6 +80,7 @@ def reach(cluster: Cluster, messages: int, interval_ms: int, min_reach: str, as_
 
 
 def logs(cluster: Cluster, lines: int) -> None:
-    for node, log in cluster.crew.gather(cluster.chosen, lambda node: node.logs(lines)).items():
+    nodes = sorted(cluster.chosen, key=lambda node: natural(node.name))
+    for node, log in cluster.crew.gather(nodes, lambda node: node.logs(lines)).items():
         for line in filter(None, log.split("\n")):
             print(printable(f"{node.name}: {line}"))

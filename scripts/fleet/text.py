@@ -1,6 +1,7 @@
 """Text that comes from people's editors, and text that goes to their terminals."""
 
 import codecs
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -56,8 +57,18 @@ def table(rows: list[list[str]]) -> str:
     return printable("\n".join(lines))
 
 
+def natural(name: str) -> tuple[list[str | int], str]:
+    """The key that sorts as a person would: h2 before h10, and 10.0.0.2 before 10.0.0.10."""
+    parts = re.split(r"([0-9]{1,20})", name)
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)], name
+
+
+def all_of(names: Iterable[str]) -> str:
+    return ", ".join(sorted(names, key=natural))
+
+
 def some_of(names: Iterable[str]) -> str:
     """The first few, and how many are left out."""
-    listed = sorted(names)
+    listed = sorted(names, key=natural)
     rest = len(listed) - _NAMES_SHOWN
     return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")

@@ -11,7 +11,7 @@ from .config import Settings
 from .errors import InputError
 from .keys import Keyring
 from .node import Node
-from .text import say, some_of, table
+from .text import natural, say, some_of, table
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,8 @@ def _show_plan(nodes: list[Node], goal: Goal) -> None:
         zone = (node.host.zone or "-") + " (edge)" * node.host.edge
         return [node.name, str(node.gossip), zone, ", ".join(goal.steps(node)) or "nothing"]
 
-    say(table([["HOST", "GOSSIP", "ZONE", "TO DO"], *map(row, nodes)]))
+    rows = sorted(map(row, nodes), key=lambda cells: natural(cells[0]))
+    say(table([["HOST", "GOSSIP", "ZONE", "TO DO"], *rows]))
 
 
 def _doubt_merging(cluster: Cluster, strangers: list[Node]) -> list[str]:

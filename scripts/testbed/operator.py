@@ -12,7 +12,7 @@ from pathlib import Path
 from fleet.text import say
 
 from .lab import Lab
-from .system import LabError, processes_in
+from .system import LabError, Process, processes_in
 
 DEPLOY = Path(__file__).resolve().parent.parent / "deploy"
 
@@ -73,10 +73,9 @@ class Operator:
         yield
         expect(state() == before, "a host was changed")
 
-    def nodes(self) -> set[int]:
-        """The ids of the node processes on all hosts."""
-        processes = processes_in(self.lab.network.namespaces())
-        return {pid for pid, command in processes.items() if command == "rumord"}
+    def nodes(self) -> set[Process]:
+        """The node processes on all hosts."""
+        return {each for each in processes_in(self.lab.network.namespaces()) if each.command == "rumord"}
 
     def files(self, name: str = "*") -> list[Path]:
         return [path for host in self.hosts for path in self.lab.node_directory(host).glob(name)]

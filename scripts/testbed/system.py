@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 NAMESPACES = Path("/run/netns")
 _CLONE_NEWNET = 0x40000000
@@ -75,15 +76,28 @@ def remove_cgroup(cgroup: Path) -> None:
     wait_for(obstacle, _KILL_SECONDS)
 
 
-def processes_in(namespaces: list[str]) -> dict[int, str]:
-    """The command names of the live processes in these namespaces, by id."""
+class Process(NamedTuple):
+    pid: int
+    command: str
+    #: Tells it from an earlier one of that id. The logins of a large lab use up all ids within minutes.
+    started: int
+
+    @staticmethod
+    def parse(stat: str) -> Process:
+        pid, _, rest = stat.partition(" (")
+        command, _, fields = rest.rpartition(") ")
+        return Process(int(pid), command, int(fields.split()[19]))
+
+
+def processes_in(namespaces: list[str]) -> list[Process]:
+    """The live processes in these namespaces."""
     links = {f"net:[{(NAMESPACES / name).stat().st_ino}]" for name in namespaces}
-    found = {}
+    found = []
     for process in Path("/proc").glob("[0-9]*"):
         # A process may end at any moment.
         with contextlib.suppress(OSError):
             if os.readlink(process / "ns/net") in links:
-                found[int(process.name)] = (process / "comm").read_text(errors="replace").strip()
+                found.append(Process.parse((process / "stat").read_text(errors="replace")))
     return found
 
 
@@ -92,9 +106,9 @@ def remove_namespaces(names: list[str]) -> None:
 
     def kill_all() -> str | None:
         processes = processes_in(names)
-        for pid in processes:
+        for process in processes:
             with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+                os.kill(process.pid, signal.SIGKILL)
         return f"these processes do not end: {processes}" if processes else None
 
     wait_for(kill_all, _KILL_SECONDS)
