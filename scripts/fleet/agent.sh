@@ -89,7 +89,8 @@ listeners() {
 # $1 is a name that may be this host's.
 probe() {
     printf '%s\n' "system=$(uname -s)" "machine=$(uname -m)" "hostname=$(uname -n)" "mode=$mode" "dir=$dir"
-    [ ! -e "$data/voter.state" ] && [ ! -e "$data/history" ] || echo stored=yes
+    [ ! -e "$data/voter.state" ] || echo stored=votes
+    [ ! -e "$data/history" ] || echo stored=history
     if [ -n "$1" ] && has getent; then
         getent ahosts "$1" | while read -r found _; do echo "resolved=$found"; done
     fi
@@ -103,6 +104,7 @@ probe() {
     label peers "$dir/peers"
     label keys "$dir/keys"
     [ "$mode" = process ] || label unit $UNIT
+    label written_unit "$dir/rumord.service"
     label ipv4 /proc/net/fib_trie | {
         while read -r _ first second; do
             case "$first $second" in
@@ -160,7 +162,6 @@ start() {
         return
     fi
     cd "$dir"
-    [ ! -f log ] || mv -f log log.1
     if has setsid; then detach='setsid'; else detach='nohup'; fi
     $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
     identity $! >pid || true
@@ -226,6 +227,8 @@ activate() {
         [ ! -f "$dir/$file" ] || ln "$dir/$file" "$dir/$file.previous"
         mv -f "$dir/$file.new" "$dir/$file"
     done
+    # Not at a roll-back, which would push out the log from before the upgrade.
+    [ ! -f "$dir/log" ] || mv -f "$dir/log" "$dir/log.1"
     start
 }
 

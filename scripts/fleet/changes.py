@@ -9,7 +9,7 @@ from .cluster import Cluster
 from .errors import InputError
 from .keys import Keyring
 from .node import Node
-from .text import natural, say, some_of
+from .text import all_of, grouped, natural, say, some_of
 
 
 def rotate_key(cluster: Cluster) -> None:
@@ -50,14 +50,48 @@ def _take_step(step: str, keyring: Keyring, node: Node) -> str:
 
 def down(cluster: Cluster, purge: bool, is_partial: bool) -> None:
     def stop(node: Node) -> str:
+        if not cluster.dry_run:
+            node.stop(purge)
+        if not node.running and not _belongings(node):
+            # One that was deployed by another login, or under another name, is elsewhere.
+            return f"has no node in {node.facts.word('dir')}"
         if cluster.dry_run:
             plan = ["stop"] * node.running + ["remove its files"] * purge
             return f"would {' and '.join(plan)}" if plan else "is not running"
-        node.stop(purge)
         return ("stopped" if node.running else "was not running") + ", files removed" * purge
 
     stopping = {node.name for node in cluster.chosen}
     staying = cluster.seen_by(cluster.running) - stopping if is_partial else frozenset()
     if staying and stops_delivery(cluster.settings(), staying):
         say(f"warning: without {some_of(stopping)}, the other nodes deliver nothing")
+    if purge:
+        cluster.confirm(_doubt_purging(cluster, is_partial))
     cluster.crew.change(cluster.chosen, stop)
+
+
+def _belongings(node: Node) -> list[str]:
+    found = {
+        "the cluster key": node.keyring,
+        "the votes": "votes" in node.stored,
+        "the history with its durable subscriptions": "history" in node.stored,
+        "the settings": node.config,
+        "the log": node.config and not node.systemd,
+        "the binary": node.binary_sum,
+    }
+    return [what for what, is_there in found.items() if is_there]
+
+
+def _doubt_purging(cluster: Cluster, is_partial: bool) -> list[str]:
+    losses = grouped((node.name, ", ".join(_belongings(node))) for node in cluster.chosen)
+    if not losses:
+        return []
+    doubts = [f"on {hosts}, this deletes for good: {what}" for hosts, what in losses]
+    voters = {node.name for node in cluster.chosen if "votes" in node.stored}
+    silent = {host.name for host in cluster.hosts} - {node.name for node in cluster.nodes}
+    if voters and (is_partial or silent):
+        doubts.append(f"voters that keep their votes will refuse {all_of(voters)} from then on")
+    if silent:
+        doubts.append(
+            f"everything stays on {all_of(silent)}, the key included; purge again when that answers"
+        )
+    return [*doubts, "this machine has no copy of any of that, and nothing is deleted on it"]

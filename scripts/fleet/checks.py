@@ -16,7 +16,7 @@ from .cluster import Cluster
 from .config import Settings
 from .errors import HostError, InputError
 from .node import Node
-from .text import say, some_of
+from .text import grouped, say, some_of
 
 # Stored votes and histories are refused under other values of these.
 _ON_DISK = ("cluster", "order", "voters")
@@ -53,9 +53,8 @@ def _differences(old: Settings, new: Settings) -> dict[str, str]:
 
 def _has_data_in_the_way(node: Node, settings: Settings) -> bool:
     uses_data = settings.has("voters") or settings.has("retain-disk")
-    return (
-        node.has_data and uses_data and any(key in _ON_DISK for key in _differences(node.settings, settings))
-    )
+    differs = any(key in _ON_DISK for key in _differences(node.settings, settings))
+    return bool(node.stored) and uses_data and differs
 
 
 def refuse_other_fundamentals(cluster: Cluster, settings: Settings) -> None:
@@ -156,6 +155,16 @@ def doubt_addresses(nodes: list[Node], everyone: list[Node]) -> list[str]:
             "give all hosts gossip addresses of one kind"
         )
     return doubts
+
+
+def doubt_durables(cluster: Cluster, restarting: list[Node]) -> list[str]:
+    """Without a disk, a node forgets them, and their readers are told of no gap."""
+    diskless = (node for node in restarting if not node.settings.has("retain-disk"))
+    return [
+        f"on {hosts}, a restart forgets the durable subscriptions {names}, so their readers miss what "
+        "they have not read by then; those of a node that runs with retain-disk outlive it"
+        for hosts, names in grouped((node.name, some_of(cluster.views[node].durables)) for node in diskless)
+    ]
 
 
 def stops_delivery(settings: Settings, live: frozenset[str]) -> bool:

@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
                 "--config",
                 type=Path,
                 metavar="FILE",
-                help="TOML settings for all nodes (default: as they are)",
+                help="all TOML settings, for all nodes; asks before it drops one (default: as they are)",
             )
         if name in ("up", "upgrade"):
             add(
@@ -72,14 +72,14 @@ def _parser() -> argparse.ArgumentParser:
                 action="store_true",
                 help="build new binaries, even where the hosts could keep theirs",
             )
-        if name in ("up", "upgrade", "restart", "rotate-key"):
+        if name in ("up", "upgrade", "restart", "rotate-key", "down"):
             add(
                 "-y",
                 "--yes",
                 "--force",
                 dest="force",
                 action="store_true",
-                help="go on in spite of any doubt",
+                help="answer every question with yes",
             )
         if name == "reach":
             add("--messages", type=positive, default=100, metavar="N", help="probes to send (default: 100)")
@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
             add(
                 "--purge",
                 action="store_true",
-                help="also remove binary, config, keys, logs, votes and history",
+                help="also remove binary, config, keys, logs, votes and history; asks first",
             )
         if name != "rotate-key":
             add("--only", action="append", metavar="HOST", help="act on this host of the list; repeatable")
@@ -150,7 +150,7 @@ def main() -> int:
         text.say(f"deploy: {error}")
         return 2
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        text.discard(sys.stdout)
     except KeyboardInterrupt:
         text.say(
             "deploy: interrupted; `status` shows where things stand, and the same command goes on from there"

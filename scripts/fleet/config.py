@@ -15,10 +15,11 @@ from .hostlist import Address, Host, parse_address
 
 # The operator's lines come first, so that the node's errors give their line numbers.
 _DIVIDER = "# scripts/deploy wrote this file, from its --config and the lines below.\n"
-_DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir")
+DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir")
 _DEFAULT_PORTS = {"client": 4222, "http": 8222}
 # Every node can use this size. A smaller one changes the size of records.
 _BASE_MTU = 1232
+_SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) *(?:b|bytes?|([kmgt])(b|i|ib)?)?")
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Settings:
     def read(path: Path) -> Settings:
         settings = Settings(text.read(path).rstrip() + "\n")
         try:
-            if decided := [key for key in _DECIDED_HERE if settings.has(key)]:
+            if decided := [key for key in DECIDED_HERE if settings.has(key)]:
                 raise ValueError(f"it sets {decided[0]}, which this script decides for each host; remove it")
             if settings.listener("client") is None:
                 raise ValueError(
@@ -52,7 +53,8 @@ class Settings:
 
     @staticmethod
     def within(config: str) -> Settings:
-        return Settings(config.partition(_DIVIDER)[0])
+        # The last one, since the operator's file may have begun as a copy of a host's.
+        return Settings(config.rsplit(_DIVIDER, 1)[0])
 
     @property
     def is_readable(self) -> bool:
@@ -67,11 +69,26 @@ class Settings:
         table = tomllib.loads(self.toml.replace("\u00a0", " ").replace("\u200b", ""))
         return {key.lower().replace("_", "-"): value for key, value in table.items()}
 
+    @property
+    def values(self) -> dict[str, str]:
+        """Each in one spelling of TOML."""
+        return {
+            key: json.dumps(value, ensure_ascii=False, default=str) for key, value in self._values.items()
+        }
+
     def has(self, key: str) -> bool:
         return key in self._values
 
     def _text(self, key: str, default: str = "") -> str:
         return str(self._values.get(key, default)).strip()
+
+    def size(self, key: str) -> int:
+        """In bytes, or 0 if it is unset or no size."""
+        size = _SIZE.fullmatch(self._text(key).lower())
+        if size is None:
+            return 0
+        power = " kmgt".index(size[2] or " ")
+        return round(float(size[1]) * float((1000 if size[3] == "b" else 1024) ** power))
 
     def names(self, key: str) -> list[str]:
         """The `voters` or the `group`, sorted."""
@@ -86,10 +103,7 @@ class Settings:
     @property
     def fundamentals(self) -> dict[str, str]:
         """What nodes must agree on to work together, and so cannot change one node at a time."""
-        size = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) *(b|kb|k|kib)?", self._text("mtu").lower())
-        mtu = (
-            int(float(size[1]) * {"kb": 1000, "k": 1024, "kib": 1024}.get(size[2], 1)) if size else _BASE_MTU
-        )
+        mtu = self.size("mtu") or _BASE_MTU
         return {
             "cluster": self._text("cluster", "rumord"),
             "order": self.order,

@@ -39,8 +39,8 @@ class Node:
         self.machine = facts.word("machine")
         self.running = bool(facts.word("running"))
         self.systemd = facts.word("mode") == "systemd"
-        #: Whether it has a voter's state or a history on disk.
-        self.has_data = bool(facts.word("stored"))
+        #: Which of `votes` and `history` it has on disk.
+        self.stored = facts.file("stored").split()
         self.binary_sum = facts.word("binary")
         self.config = facts.file("config")
         self.peers = set(facts.file("peers").splitlines())
@@ -75,6 +75,11 @@ class Node:
         """Whether the host list gives it another gossip address than it was deployed with, if it was."""
         lines = re.findall(r'^(?:bind|advertise) = "(.*)"$', self.config, re.MULTILINE)
         return lines != [str(address) for address in (self.bind, self.advertise) if address is not None]
+
+    @property
+    def has_edited_unit(self) -> bool:
+        unit, written = self.facts.file("unit"), self.facts.file("written_unit")
+        return bool(unit and written) and unit not in (written, _UNIT)
 
     def wanted_config(self, settings: Settings) -> str:
         data_dir = "/var/lib/rumord" if self.systemd else "data"
@@ -207,11 +212,11 @@ class Node:
         log = self.logs(_LOG_LINES_SEARCHED).splitlines()
         if status is None:
             causes = log[-_LOG_LINES_SHOWN:]
+        elif status.names_a_cause:
+            causes = status.describe_problems()
         else:
-            causes = status.describe_problems() or [f"waiting: {cause}" for cause in status.waiting_for]
             # A node that has a cluster has no problem with callers that it keeps out, and only logs them.
-            causes = (
-                causes
-                or [line for line in log if "dropped a datagram" in line or "keeping the old" in line][-1:]
-            )
-        return HostError("\n".join([f"the node {complaint}", *(causes or [guess])]))
+            logged = [line for line in log if "dropped a datagram" in line or "keeping the old" in line]
+            waits = [f"waiting: {cause}" for cause in status.waiting_for]
+            causes = [*(waits or logged[-1:] or [guess]), *status.describe_problems()]
+        return HostError("\n".join([f"the node {complaint}", *filter(None, causes)]))

@@ -21,7 +21,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
         if report is None:
             return {"state": "stopped" if node.config else "absent"}
         troubles = report.describe_problems()
-        if stops_delivery(node.settings, report.sees) and not troubles:
+        if stops_delivery(node.settings, report.sees) and not report.names_a_cause:
             absent = {*node.settings.names("voters"), *node.settings.names("group")} - report.sees
             troubles.append(f"without {some_of(absent)} it can deliver nothing")
         state = "split" if not running <= report.sees else "troubled" if troubles else "up"
@@ -31,7 +31,8 @@ def status(cluster: Cluster, as_json: bool) -> None:
             say(f"{node.name}: {trouble}")
         return {
             "state": state if report.ready else "unready",
-            "gossip": str(node.gossip),
+            # Until its restart, a node is not where the host list has moved it.
+            "gossip": report.members.get(node.name, "-") if node.moves else str(node.gossip),
             "members": len(report.sees),
             "lag": report.lag,
             "key": node.keyring.generation if node.keyring else None,

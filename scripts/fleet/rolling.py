@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from . import checks, proof
+from . import checks, proof, replacing
 from .binary import Binaries
 from .cluster import Cluster
 from .config import Settings
@@ -33,7 +33,12 @@ def roll(cluster: Cluster, binaries: Binaries | None, given: Settings | None, re
     settings = {node: given or node.settings for node in nodes}
     outdated = {node: " and ".join(node.outdated(binary[node], settings[node])) for node in nodes}
     due = [node for node in nodes if restarts_all or outdated[node]]
-    cluster.confirm(checks.doubt_addresses(due, everyone) + checks.doubt_health(cluster, due))
+    cluster.confirm(
+        replacing.review({node: settings[node] for node in due})
+        + checks.doubt_addresses(due, everyone)
+        + checks.doubt_health(cluster, due)
+        + checks.doubt_durables(cluster, due)
+    )
 
     def prepare(node: Node) -> str:
         if node not in due:

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 from .errors import HostError
 
+# These follow from trouble, past or present, and do not say what the trouble is.
+_CONSEQUENCES = ("messages_lost", "minority")
+
 
 @dataclass(frozen=True)
 class Status:
@@ -20,6 +23,8 @@ class Status:
     #: Each with a `kind` and a `text`.
     problems: list[dict[str, str]]
     waiting_for: list[str]
+    #: The names of its durable subscriptions.
+    durables: list[str]
     key_reloads: int
     #: None for the first release, which reads its seeds only at its start.
     seed_reloads: int | None
@@ -37,6 +42,7 @@ class Status:
                 lag=sum(sender["lag"] for sender in report["senders"]),
                 problems=report.get("problems", []),
                 waiting_for=report["waiting_for"],
+                durables=[durable["name"] for durable in report.get("durables", [])],
                 key_reloads=int(report["key_reloads"]),
                 seed_reloads=report.get("seed_reloads"),
             )
@@ -46,6 +52,10 @@ class Status:
     @property
     def sees(self) -> frozenset[str]:
         return frozenset(self.members)
+
+    @property
+    def names_a_cause(self) -> bool:
+        return any(problem["kind"] not in _CONSEQUENCES for problem in self.problems)
 
     def describe_problems(self) -> list[str]:
         return [f"problem {problem['kind']}: {problem['text']}" for problem in self.problems]

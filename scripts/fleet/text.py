@@ -1,10 +1,13 @@
 """Text that comes from people's editors, and text that goes to their terminals."""
 
 import codecs
+import os
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 from .errors import InputError
 
@@ -45,8 +48,16 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """Reports progress. Standard output is kept for results."""
-    sys.stderr.write(printable(message) + "\n")
-    sys.stderr.flush()
+    try:
+        sys.stderr.write(printable(message) + "\n")
+        sys.stderr.flush()
+    except BrokenPipeError:
+        # A reader that has left, as `head` does, must not end a change half-way.
+        discard(sys.stderr)
+
+
+def discard(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def table(rows: list[list[str]]) -> str:
@@ -65,6 +76,14 @@ def natural(name: str) -> tuple[list[str | int], str]:
 
 def all_of(names: Iterable[str]) -> str:
     return ", ".join(sorted(names, key=natural))
+
+
+def grouped(remarks: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Takes names with remarks, and gives each remark once, with all its names. Empty ones are left out."""
+    names = defaultdict(list)
+    for name, remark in sorted(remarks, key=lambda pair: natural(pair[0])):
+        names[remark].append(name)
+    return [(all_of(each), remark) for remark, each in names.items() if remark]
 
 
 def some_of(names: Iterable[str]) -> str:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from . import checks, proof
+from . import checks, proof, replacing
 from .binary import Binaries, Binary
 from .cluster import Cluster
-from .config import Settings
+from .config import DECIDED_HERE, Settings
 from .errors import InputError
 from .keys import Keyring
 from .node import Node
@@ -16,7 +16,7 @@ from .text import natural, say, some_of, table
 
 @dataclass(frozen=True)
 class Goal:
-    settings: Settings
+    settings: dict[Node, Settings]
     keyring: Keyring
     peers: dict[Node, set[str]]
 
@@ -35,28 +35,35 @@ class Goal:
         if "write the seeds" in self.steps(node):
             node.put_peers(self.peers[node])
         if not node.running:
-            node.activate(self.settings)
+            node.activate(self.settings[node])
 
 
 def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
-    settings = given or cluster.settings()
+    common = given or cluster.settings()
     addresses = cluster.addresses([node for node in cluster.nodes if node.running or node in cluster.chosen])
     nodes = [node for node in cluster.chosen if node in addresses]
     idle = [node for node in nodes if not node.running]
-    checks.refuse_unknown_names(cluster, settings)
-    checks.refuse_other_fundamentals(cluster, settings)
-    checks.refuse_other_data(idle, settings)
+    checks.refuse_unknown_names(cluster, common)
+    checks.refuse_other_fundamentals(cluster, common)
+    checks.refuse_other_data(idle, common)
 
+    keeping = [node for node in nodes if node.running or (given is None and _can_keep(node, common))]
+    settings = {node: node.settings if node in keeping and given is None else common for node in nodes}
     peers = {node: _peers(cluster, addresses, node) for node in nodes}
     goal = Goal(settings, cluster.keyring() or Keyring.new(), peers)
     strangers = [node for node in cluster.strangers(goal.keyring) if node in nodes]
     for node in nodes:
         # This raises if the host list and the settings contradict each other.
-        node.wanted_config(settings)
+        node.wanted_config(settings[node])
     _show_plan(nodes, goal)
+    replacing.show_kept(keeping, common, "this file" if given else "those of most hosts")
     if cluster.keyring() is None and cluster.crew.failures:
         say("note: this makes a new key; if the silent hosts have one, a later `up` can join them")
-    cluster.confirm(checks.doubt_addresses(idle, list(addresses)) + _doubt_merging(cluster, strangers))
+    cluster.confirm(
+        replacing.review({node: settings[node] for node in idle})
+        + checks.doubt_addresses(idle, list(addresses))
+        + _doubt_merging(cluster, strangers)
+    )
 
     binaries.provide({node.name: node.machine for node in idle if binaries.are_wanted or not node.binary_sum})
 
@@ -68,18 +75,18 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
     }
 
     def prepare(node: Node) -> None:
-        checks.refuse_taken_ports(node, settings)
+        checks.refuse_taken_ports(node, settings[node])
         if cluster.dry_run:
-            checks.judge_without_copying(node, binary_for(node), settings)
+            checks.judge_without_copying(node, binary_for(node), settings[node])
         else:
-            node.stage(binary_for(node), settings)
+            node.stage(binary_for(node), settings[node])
 
     def converge(node: Node) -> str:
         if not cluster.dry_run:
             goal.reach(node)
         plan = ", ".join(goal.steps(node))
         outcome = (f"would {plan}" if cluster.dry_run else f"done: {plan}") if plan else "unchanged"
-        outdated = node.outdated(binary_for(node), settings) if node.running else []
+        outdated = node.outdated(binary_for(node), settings[node]) if node.running else []
         if not node.running and binary_for(node) is None and running_sums - {node.binary_sum}:
             outcome += " (with the binary that it had; `upgrade` brings all nodes to one)"
         return outcome + (f" (`upgrade` would replace its {' and '.join(outdated)})" if outdated else "")
@@ -95,6 +102,13 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
     converged = cluster.crew.change([node for node in nodes if node.running or node in prepared], converge)
     if converged and not cluster.dry_run:
         _verify(cluster, converged)
+
+
+def _can_keep(node: Node, common: Settings) -> bool:
+    """Whether a stopped node can take part with its own settings. Hosts may differ, as in having a disk."""
+    own = node.settings
+    is_whole = bool(node.config) and own.is_readable and not any(map(own.has, DECIDED_HERE))
+    return is_whole and own.fundamentals == common.fundamentals
 
 
 def _peers(cluster: Cluster, addresses: dict[Node, str], node: Node) -> set[str]:

@@ -13,8 +13,13 @@ _RISC_V = (243).to_bytes(2, "little")
 def play(operator: Operator, binary: Path) -> None:
     _on_empty_hosts(operator, binary)
     _with_two_clusters(operator, binary)
+    _with_settings_of_their_own(operator, binary)
     _with_total_order(operator)
-    operator.deploy("down", "--purge")
+    with operator.step("down --purge asks first"):
+        with operator.harmless():
+            operator.deploy("down", "--purge", status=2, says="this deletes for good")
+            operator.deploy("down", "--purge", "--only", "h2", status=2, says="the cluster key, the votes")
+        operator.deploy("down", "--purge", "--force")
 
 
 def _on_empty_hosts(operator: Operator, binary: Path) -> None:
@@ -68,6 +73,39 @@ def _with_two_clusters(operator: Operator, binary: Path) -> None:
         operator.deploy("rotate-key", "-F", broken, "--force", status=1, says="locked out")
         operator.deploy("up")
         expect(len(operator.keys()) == 1, "the host that missed the rotation keeps its key")
+
+
+def _with_settings_of_their_own(operator: Operator, binary: Path) -> None:
+    disk = operator.write("disk.toml", 'retain-disk = "64MB"\n')
+    plain = operator.write("plain.toml", "")
+    with operator.step("a host keeps its own settings, and loses one only when asked"):
+        operator.deploy("upgrade", "--config", disk, "--only", "h2", says='+ retain-disk = "64MB"')
+        with operator.harmless():
+            operator.deploy(
+                "upgrade", "--config", plain, status=2, says="on h2, retain-disk would be dropped"
+            )
+            operator.deploy(
+                "down", "--purge", status=2, says="on h2, this deletes for good: the cluster key, the history"
+            )
+        configs = operator.read_all("rumord.toml")
+        operator.deploy("down", "--only", "h2")
+        with operator.harmless():
+            operator.deploy("up", "--config", plain, status=2, says="on h2, retain-disk would be dropped")
+        operator.deploy("up", says="on h2, the settings stay")
+        expect(operator.read_all("rumord.toml") == configs, "a host was given the settings of the others")
+        operator.deploy(
+            "upgrade", "--config", plain, "--only", "h2", "--force", says='- retain-disk = "64MB"'
+        )
+        # The next steps need hosts without a history.
+        operator.deploy("down", "--purge", "--force", "--only", "h2")
+        operator.deploy("up", "--binary", binary)
+    unit = operator.lab.directory / "h1/etc/systemd/system/rumord.service"
+    if unit.exists():
+        with operator.step("an edited unit is replaced only when asked"):
+            unit.write_text(unit.read_text() + "[Service]\nNice=1\n")
+            with operator.harmless():
+                operator.deploy("restart", status=2, says="on h1, what was edited in rumord.service")
+            operator.deploy("restart", "--only", "h1", "--force")
 
 
 def _with_total_order(operator: Operator) -> None:

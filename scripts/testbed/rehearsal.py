@@ -71,7 +71,7 @@ class Rehearsal(Operator):
                 self.deploy("upgrade", "--binary", self._binary, says="passing a message")
                 expect(not pids & self.nodes(), "a node was not restarted")
                 expect(self.all_have(self._binary), "a host has the old binary")
-        self.deploy("down", "--purge")
+        self.deploy("down", "--purge", "--force")
 
     def _reach_with_and_without_loss(self) -> None:
         with self.step("reach"):
@@ -165,6 +165,7 @@ class Rehearsal(Operator):
         # Valid settings with which no node can start: only root may take that port.
         config = self.write("broken.toml", 'order = "causal"\nhttp = "127.0.0.1:80"\n')
         configs, pids = self.read_all("rumord.toml"), self.nodes()
+        logs = self.read_all("log")
         self.deploy(
             "upgrade",
             "--binary",
@@ -177,6 +178,12 @@ class Rehearsal(Operator):
         expect(self.read_all("rumord.toml") == configs, "a host kept the broken config")
         expect(self.all_have(old), "a host kept the new binary")
         expect(len(pids - self.nodes()) == 1, "the upgrade went past its first host")
+        # A host with systemd has the journal in place of a log, so the last host fails too.
+        last = f"h{self.hosts[-1]}"
+        self.deploy("upgrade", "--config", config, "--only", last, status=1, says=f"{last}: rolled back")
+        for path, log in logs.items():
+            kept = "".join(each.read_text() for each in path.parent.glob("log*"))
+            expect(log in kept, f"the roll-back has cost {path}")
 
     def _down(self) -> None:
         with self.step("down"):
@@ -187,7 +194,7 @@ class Rehearsal(Operator):
             # Process 1 is the host's sshd.
             for path in self.files("log"):
                 path.with_name("pid").write_text("1 another-boot 0\n")
-            self.deploy("down", "--purge")
+            self.deploy("down", "--purge", "--force")
             self.deploy("logs")
             expect(not self.files(), "files are left")
 
