@@ -166,21 +166,14 @@ class Rehearsal(Operator):
         config = self.write("broken.toml", 'order = "causal"\nhttp = "127.0.0.1:80"\n')
         configs, pids = self.read_all("rumord.toml"), self.nodes()
         logs = self.read_all("log")
-        self.deploy(
-            "upgrade",
-            "--binary",
-            self._binary,
-            "--config",
-            config,
-            status=1,
-            says="h1: rolled back and ready",
-        )
+        flags: list[str | Path] = ["--binary", self._binary, "--config", config]
+        self.deploy("upgrade", *flags, status=1, says="h1: rolled back and ready")
+        expect(len(pids - self.nodes()) == 1, "the upgrade went past its first host")
+        # The first host may have the journal in place of a log.
+        last = f"h{self.hosts[-1]}"
+        self.deploy("upgrade", *flags, "--only", last, status=1, says=f"{last}: rolled back and ready")
         expect(self.read_all("rumord.toml") == configs, "a host kept the broken config")
         expect(self.all_have(old), "a host kept the new binary")
-        expect(len(pids - self.nodes()) == 1, "the upgrade went past its first host")
-        # A host with systemd has the journal in place of a log, so the last host fails too.
-        last = f"h{self.hosts[-1]}"
-        self.deploy("upgrade", "--config", config, "--only", last, status=1, says=f"{last}: rolled back")
         for path, log in logs.items():
             kept = "".join(each.read_text() for each in path.parent.glob("log*"))
             expect(log in kept, f"the roll-back has cost {path}")
