@@ -7,6 +7,7 @@ mod client;
 mod completions;
 mod demo;
 mod durable;
+mod forget;
 mod keygen;
 mod node;
 mod publish;
@@ -53,6 +54,8 @@ enum Command {
     Reply(reply::Args),
     /// Show a node's problems, its members, its lag, and what its ordering stage waits for
     Status(status::Args),
+    /// Tell the cluster that dead members will not return
+    Forget(forget::Args),
     /// Measure the reach and latency of a live cluster
     Reach(reach::Args),
     /// Simulate a cluster of any size, and report the same figures
@@ -122,6 +125,7 @@ pub fn main() -> ExitCode {
         Command::Request(args) => request::run(args),
         Command::Reply(args) => reply::run(args),
         Command::Status(args) => status::run(args),
+        Command::Forget(args) => forget::run(args),
         Command::Reach(args) => reach::run(args),
         #[cfg(feature = "sim")]
         Command::Sim(args) => sim::run(*args),

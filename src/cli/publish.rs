@@ -3,6 +3,7 @@
 use std::{
     ffi::OsString,
     io::{self, BufRead, BufReader, Read},
+    num::NonZeroUsize,
     sync::mpsc::{self, RecvTimeoutError},
     thread,
     time::Duration,
@@ -31,10 +32,13 @@ pub(super) struct Args {
     /// Publish all of standard input as one message
     #[arg(long, conflicts_with = "message")]
     whole: bool,
-    /// Return once every live member holds the messages, or fail naming those that do not
+    /// Return once every live member holds the messages, and they are a majority; or fail and say why
     #[arg(long)]
     confirm: bool,
-    /// How long to wait for that
+    /// Accept so many holders, this node included, in place of a majority
+    #[arg(long, value_name = "N", requires = "confirm")]
+    min_copies: Option<NonZeroUsize>,
+    /// How long to wait for a confirmation
     #[arg(long, default_value = "10s", value_name = "DURATION", value_parser = parse_duration, requires = "confirm")]
     timeout: Duration,
     #[command(flatten)]
@@ -59,7 +63,10 @@ pub(super) fn run(args: Args) -> Outcome {
         let _ = sent.send(Step::Sent(outcome));
         // If this fails, the listener learns why.
         let _ = match confirm {
-            true => sender.ask("confirm", &json!({ "timeout_ms": args.timeout.as_millis() as u64 })),
+            true => sender.ask(
+                "confirm",
+                &json!({ "timeout_ms": args.timeout.as_millis() as u64, "min_copies": args.min_copies }),
+            ),
             false => sender.send(b"PING\r\n"),
         };
     });

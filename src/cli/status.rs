@@ -105,6 +105,10 @@ fn render(status: &Status) -> String {
             }),
         );
     }
+    if !status.absent.is_empty() {
+        let absent = status.absent.join(", ");
+        notes.push(format!("Expected back: {absent}. Name those that are gone for good to `rumord forget`."));
+    }
     let HistoryStatus { disk_bytes, disk_seconds, backfilling, .. } = status.history;
     notes.extend(disk_bytes.zip(disk_seconds).map(|(bytes, seconds)| {
         format!(

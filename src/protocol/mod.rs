@@ -10,11 +10,12 @@
 //!                             +----- repair ----------+--> outbox -> datagram
 //! ```
 //!
-//! Imports run one way: `core`, then `voters`, `inquiry`, `history` and `flow`, then `delivery`, `repair`, `log` and
+//! Imports run one way: `core`, then `voters`, `inquiry`, `history` and `flow`, then `count`, `delivery`, `repair`, `log` and
 //! `peers`.
 
 mod congestion;
 mod core;
+mod count;
 mod delivery;
 mod detour;
 mod diagnosis;
@@ -25,6 +26,7 @@ mod history;
 mod inquiry;
 mod log;
 mod monitor;
+pub mod names;
 mod origin;
 mod outbox;
 mod output;
@@ -32,6 +34,7 @@ mod peers;
 #[cfg(test)]
 mod pinned;
 mod problem;
+mod recent_gaps;
 mod repair;
 mod samples;
 mod settings;
@@ -42,6 +45,7 @@ mod voters;
 
 pub use self::{
     core::{Core, FixedRoster, Peering},
+    count::{Attendance, StoredCount},
     history::{
         Archive, Cursor, CursorError, Files, MemoryFiles, Opened, Outcome as ArchiveOutcome,
         Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,

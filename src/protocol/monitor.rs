@@ -23,6 +23,7 @@ pub enum Subject {
     LeftBehind,
     OtherList,
     DamagedHistory,
+    ReaderGap,
 }
 
 impl From<DropReason> for Subject {

@@ -1,11 +1,11 @@
 //! What the protocol hands to its caller.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroUsize, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{problem::Problem, status::Member};
+use super::{problem::Problem, status::Member, time::Time};
 use crate::wire::{Messages, Record, SenderId};
 
 /// Datagrams for one address, laid end to end in the caller's buffer.
@@ -43,6 +43,10 @@ pub struct Batch {
     pub turn: u64,
     /// Links crossed on the way here: 0 at the origin.
     pub hops: u8,
+    /// When it was published, by this node's clock, or a little later. Not set in the history.
+    pub published: Time,
+    /// Whether this node had to ask for it.
+    pub is_repaired: bool,
     /// The time between arrival and delivery.
     pub waited: Duration,
     /// The messages themselves.
@@ -59,6 +63,12 @@ pub struct Gap {
     pub first: u64,
     /// The last missing sequence number.
     pub last: u64,
+}
+
+impl Gap {
+    pub(crate) fn len(self) -> u64 {
+        self.last - self.first + 1
+    }
 }
 
 /// A change in the records that a node has.
@@ -93,8 +103,8 @@ pub enum Event {
     Problem(Problem),
     /// The last problem has ended.
     Recovered,
-    /// A confirmation has ended. It succeeded if no names of members are listed.
-    Confirmed(Ticket, Vec<String>),
+    /// A confirmation has ended, with the number of members that hold the messages.
+    Confirmed(Ticket, Result<usize, Unconfirmed>),
     /// A reach measurement has ended.
     Surveyed(Ticket, Survey),
     /// A snapshot is complete, or failed for the reason given.
@@ -103,6 +113,39 @@ pub enum Event {
     Left,
     /// Going on would break a promise. The node must stop with this error.
     Fatal(String),
+}
+
+/// How many members a confirmation needs as holders. It waits for every live one in any case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Needed {
+    /// Most of the voters, or else of the count.
+    Majority,
+    /// At least so many.
+    Copies(usize),
+}
+
+impl From<Option<NonZeroUsize>> for Needed {
+    fn from(min_copies: Option<NonZeroUsize>) -> Self {
+        min_copies.map_or(Self::Majority, |least| Self::Copies(least.get()))
+    }
+}
+
+/// Why a confirmation has failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Unconfirmed {
+    /// These live members do not have the messages yet.
+    Lacking(Vec<String>),
+    /// Too few members hold them.
+    TooFew {
+        /// How many do.
+        holders: usize,
+        /// Those that count and do not.
+        missing: Vec<String>,
+        /// Whether members have passed the messages over, so that to ask again cannot help.
+        is_final: bool,
+        /// The cause and the ways out.
+        text: String,
+    },
 }
 
 /// Why a message or a request was not accepted. Nothing has changed.

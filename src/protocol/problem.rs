@@ -32,10 +32,12 @@ pub enum ProblemKind {
     DiskFull,
     DiskFailing,
     HistoryStalled,
+    Minority,
+    MessagesLost,
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 19] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
@@ -53,6 +55,8 @@ impl ProblemKind {
         Self::DiskFull,
         Self::DiskFailing,
         Self::HistoryStalled,
+        Self::Minority,
+        Self::MessagesLost,
     ];
 
     /// Its name in the status and in metrics.
@@ -75,6 +79,8 @@ impl ProblemKind {
             Self::DiskFull => "disk_full",
             Self::DiskFailing => "disk_failing",
             Self::HistoryStalled => "history_stalled",
+            Self::Minority => "minority",
+            Self::MessagesLost => "messages_lost",
         }
     }
 }

@@ -70,6 +70,10 @@ pub struct Status {
     /// What an operator should look into. Empty on a healthy node.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// Names of the members that are down or out of reach, and are still expected back. While there are any, a request that
+    /// nobody subscribes to times out.
+    #[serde(default)]
+    pub absent: Vec<String>,
     /// What it keeps for cursors and durable subscriptions.
     #[serde(default)]
     pub history: HistoryStatus,
@@ -157,6 +161,10 @@ pub struct Counters {
     pub gaps: u64,
     /// Messages in those gaps.
     pub gap_messages: u64,
+    /// Gaps that cursors and durable subscriptions have taken.
+    pub reader_gaps: u64,
+    /// Messages in those, as far as that is known.
+    pub reader_gap_messages: u64,
     /// Records turned away for lack of room, to be fetched again.
     pub shed: u64,
     /// Frames passed on between members that have no path to each other.

@@ -9,15 +9,18 @@ use super::{
     assigner::Assigner,
     engine::{Change, Engine, Sinks, Subscriber, SubscriptionKey, Terms},
     envelope::Envelope,
+    gap_warnings::GapWarnings,
     interests::{Directory, Pages, Pauses, Pusher},
-    queries::{Goal, Queries, Request},
+    matcher::Matcher,
+    queries::{Goal, Queries, Request, roster_hash},
+    refusals::OwnRefusals,
     replays::Replayer,
     responders::Unanswered,
     symptoms,
 };
 use crate::{
     metrics::Exposition,
-    protocol::{Batch, Core, Now, Peering, Refusal, Time},
+    protocol::{Batch, Core, Gap, Now, Peering, Refusal, Time},
     wire::{Frame, MAX_QUERY_BLOCKS, Purpose, Query, QueryAnswer, SenderId},
 };
 
@@ -36,6 +39,7 @@ pub struct Revision(u64);
 pub struct Hub {
     pub engine: Engine,
     pub replayer: Replayer,
+    pub gap_warnings: GapWarnings,
     me: SenderId,
     is_edge: bool,
     pages: Pages,
@@ -44,6 +48,7 @@ pub struct Hub {
     assigner: Assigner,
     queries: Queries,
     unanswered: Unanswered,
+    refusals: OwnRefusals,
     /// The latest revision that the members know, or have been waited for long enough, and the latest that somebody
     /// waits for.
     told: Option<Revision>,
@@ -59,6 +64,7 @@ impl Hub {
         Self {
             engine: Engine::new(core.id()),
             replayer: Replayer::default(),
+            gap_warnings: GapWarnings::default(),
             me: core.id(),
             is_edge: core.is_edge(),
             pages: Pages::new(core.max_frame_bytes()),
@@ -67,6 +73,7 @@ impl Hub {
             assigner: Assigner::default(),
             queries: Queries::default(),
             unanswered: Unanswered::new(),
+            refusals: OwnRefusals::default(),
             told: None,
             wanted: Revision::default(),
             started: now,
@@ -132,7 +139,7 @@ impl Hub {
 
     /// Has the asker told if no subscription anywhere matches the request that it has just published as `seq`.
     pub fn watch_request(&mut self, now: Time, seq: u64, asker: Subscriber, reply: &[u8]) {
-        self.unanswered.add(now, Request { seq, asker, reply: reply.into() });
+        self.unanswered.add(now, Request { seq, published: now, asker, reply: reply.into() });
     }
 
     /// Whether queue groups may still be owed copies of what has passed through here.
@@ -167,6 +174,12 @@ impl Hub {
         self.engine.deliver(batch, |group| self.directory.queues.has_group(group), sinks)
     }
 
+    /// The node will never deliver these messages, and cannot tell whether a subscription would have matched them.
+    pub fn note_gap(&mut self, gap: Gap) {
+        self.engine.matched.doubt(gap.sender, gap.last);
+        self.gap_warnings.note(gap);
+    }
+
     pub fn resume(&mut self, sinks: &mut impl Sinks) -> bool {
         self.engine.resume(|group| self.directory.queues.has_group(group), sinks)
     }
@@ -183,6 +196,7 @@ impl Hub {
             self.pusher.deadline(&self.pages, core.roster_version()),
             self.queries.deadline(),
             self.unanswered.deadline(),
+            self.engine.refused.deadline(),
             if self.told.is_none() { self.started + JOIN_TIME } else { Time::NEVER },
         ];
         if has_work { Time::LONG_AGO } else { deadlines.into_iter().fold(Time::NEVER, Time::min) }
@@ -192,6 +206,8 @@ impl Hub {
     pub fn listen(&mut self, core: &mut Core, now: Now) {
         let mut peering = core.peering(now);
         self.take_changes();
+        self.watch_durables(&mut peering);
+        self.engine.refused.review(&peering);
         while let Some((from, frame)) = peering.poll_frame() {
             match frame {
                 Frame::Interests(part) => self.directory.handle_part(&mut peering, from, part),
@@ -205,6 +221,10 @@ impl Hub {
                 Frame::QueryAnswer(answer) => {
                     self.queries.handle_answer(&mut peering, from, &answer, self.directory.revision_of(from))
                 }
+                Frame::AskRefusals { nonce, block } => {
+                    peering.send(from, &Frame::Refusals(self.refusals.answer(nonce, block)))
+                }
+                Frame::Refusals(answer) => self.engine.refused.handle_answer(&peering, from, answer),
                 _ => unreachable!("the core keeps no other frames for the subscriptions"),
             }
         }
@@ -219,6 +239,7 @@ impl Hub {
         self.listen(core, now);
         let mut peering = core.peering(now);
         self.pusher.advance(&mut peering, &self.pages);
+        self.engine.refused.advance(&mut peering);
         self.begin_queries(&peering);
         let Self { queries, engine, pages, directory, me, .. } = self;
         for outcome in queries
@@ -235,6 +256,14 @@ impl Hub {
         }
         self.engine.unserved.drain(..).for_each(|(group, message)| self.assigner.reassign(group, message));
         self.assigner.publish_copies(core, now, &mut self.directory.queues);
+    }
+
+    fn watch_durables(&mut self, peering: &mut Peering<'_>) {
+        let Some(filters) = self.replayer.durables.take_filters() else { return };
+        let (mut matcher, has_any) = (Matcher::default(), filters.len() > 0);
+        filters.for_each(|filter| matcher.tree_mut().insert(filter.as_bytes(), ()));
+        self.engine.durables = has_any.then_some(matcher);
+        peering.set_has_durables(has_any);
     }
 
     fn must_tell(&self) -> bool {
@@ -268,8 +297,9 @@ impl Hub {
             Goal::Learned => self.assigner.note_informed(),
             Goal::Told(revision) => self.told = self.told.max(Some(Revision(revision))),
             Goal::Unmatched { requests, .. } => {
-                for Request { asker, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
+                for Request { seq, asker, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
                     self.no_responders += 1;
+                    self.refusals.add(seq);
                     self.engine.answer_no_responders(asker, &reply, sinks);
                 }
             }
@@ -298,7 +328,7 @@ fn answer(
 ) -> QueryAnswer {
     QueryAnswer {
         nonce: query.nonce,
-        roster: peering.roster_hash(),
+        roster: roster_hash(peering, !query.blocks.is_empty()),
         own_revision: pages.revision(),
         copy_revision: directory.revision_of(asker),
         delivered: engine.routed(asker, peering.delivered(asker)),

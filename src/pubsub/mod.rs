@@ -9,6 +9,7 @@ mod assignments;
 mod backlog;
 pub mod engine;
 mod envelope;
+mod gap_warnings;
 mod hub;
 mod interests;
 mod matcher;
@@ -17,6 +18,7 @@ mod parse;
 #[cfg(test)]
 mod pinned;
 mod queries;
+mod refusals;
 mod replays;
 pub mod reply;
 mod responders;

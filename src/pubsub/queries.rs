@@ -1,6 +1,9 @@
 //! Questions that this node puts to every live member, until all have given the answer that it waits for.
 //!
 //! An answer counts only if the member has the same roster. Otherwise it may know of a newcomer that has not been asked.
+//!
+//! "No responders" is final, so it needs more: the same count on every member, and a no from everyone in that. A member
+//! that is cut off gets the request later, and one that has gone since may have had it.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -11,7 +14,7 @@ use rustc_hash::FxHashSet;
 
 use super::engine::Subscriber;
 use crate::{
-    protocol::{Peering, Time},
+    protocol::{Attendance, Peering, Time},
     wire::{self, Frame, QueryAnswer, SenderId},
 };
 
@@ -26,6 +29,7 @@ const PROFILE_TIME: Duration = Duration::from_millis(250);
 /// A request whose asker wants to hear if nobody listens.
 pub struct Request {
     pub seq: u64,
+    pub published: Time,
     pub asker: Subscriber,
     pub reply: Box<[u8]>,
 }
@@ -105,7 +109,10 @@ impl Queries {
             // The push has missed it, and comparing notes may take longer than the query lasts.
             peering.tell_head(from);
         }
-        if is_met && answer.roster == peering.roster_hash() && query.done.insert(from) {
+        if is_met
+            && answer.roster == roster_hash(peering, query.goal.is_about_requests())
+            && query.done.insert(from)
+        {
             query.awaited = query.awaited.saturating_sub(1);
             if query.awaited == 0 {
                 (query.next_wave, query.wave) = (peering.now(), (query.wave * 4).min(MAX_WAVE));
@@ -138,11 +145,13 @@ impl Queries {
             let blocks =
                 if let Goal::Unmatched { blocks, .. } = &query.goal { blocks.clone() } else { Vec::new() };
             let question = wire::Query { nonce, blocks };
+            let attendance = query.goal.is_about_requests().then(|| query.check_attendance(peering));
             let is_met_here =
                 !query.goal.is_about_requests() || query.is_met_by(&own_answer(peering, &question), 0);
             let wave = query.next_members(peering, &self.responders);
             let (age, is_for_requests) = (peering.watched(query.began), query.goal.is_about_requests());
-            let is_in_cluster = peering.met_cluster().is_some() && !(is_for_requests && peering.is_cut_off());
+            let is_in_cluster =
+                peering.met_cluster().is_some() && attendance.is_none_or(|all| all == Attendance::Full);
             let is_met = is_met_here && is_in_cluster && wave.is_empty();
             let is_futile = is_for_requests
                 && (query.open_requests() == 0 || wave.iter().any(|&id| query.has_given_up_on(peering, id)));
@@ -164,9 +173,26 @@ impl Queries {
     }
 }
 
+/// What two nodes must agree on for an answer to count.
+pub fn roster_hash(peering: &Peering<'_>, is_about_requests: bool) -> [u8; 4] {
+    let count = if is_about_requests { peering.count_hash() } else { [0; 4] };
+    (u32::from_le_bytes(peering.roster_hash()) ^ u32::from_le_bytes(count)).to_le_bytes()
+}
+
 impl Query {
     fn open_requests(&self) -> usize {
         if let Goal::Unmatched { requests, .. } = &self.goal { requests.len() } else { 0 }
+    }
+
+    /// Drops the requests that a member may have had, or may yet get, without a chance to say so.
+    fn check_attendance(&mut self, peering: &Peering<'_>) -> Attendance {
+        let attendance = peering.attendance();
+        if let Goal::Unmatched { requests, .. } = &mut self.goal {
+            requests.retain(|request| {
+                attendance != Attendance::Short && request.published > peering.last_departure()
+            });
+        }
+        attendance
     }
 
     fn is_met_by(&mut self, answer: &QueryAnswer, copy_revision: u64) -> bool {

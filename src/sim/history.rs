@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::network::Weather;
 use crate::{
-    protocol::{NodeSnapshot, Time},
+    protocol::{Needed, NodeSnapshot, Time},
     wire::SenderId,
 };
 
@@ -106,6 +106,24 @@ impl Switch {
     }
 }
 
+/// A run has confirmed its message `seq`.
+#[derive(Clone, Copy, Debug)]
+pub struct Confirmation {
+    pub at: Time,
+    pub seq: u32,
+    pub needed: Needed,
+    pub holders: usize,
+}
+
+/// How a run has told of its gaps.
+#[derive(Clone, Debug, Default)]
+pub struct GapsTold {
+    /// When it had the problem `messages_lost`.
+    pub problem: Switch,
+    /// When its client was warned, if it has one.
+    pub warnings: Option<Vec<Time>>,
+}
+
 /// One run of one node.
 #[derive(Clone, Debug, Default)]
 pub struct Diary {
@@ -114,6 +132,9 @@ pub struct Diary {
     pub host: usize,
     /// Its `--retain`.
     pub retain: Duration,
+    /// Its `--voters`, and whether it has seeds other than itself.
+    pub voters: Vec<String>,
+    pub has_other_seeds: bool,
     pub started: Time,
     /// When it first belonged to a cluster.
     pub joined: Option<Time>,
@@ -135,8 +156,11 @@ pub struct Diary {
     pub frozen: Switch,
     /// When its hold-back buffer was full.
     pub full: Switch,
-    /// When it had a problem.
+    /// When it had a problem that may explain a standstill.
     pub troubled: Switch,
+    /// `None` in a history that does not say.
+    pub gaps_told: Option<GapsTold>,
+    pub confirmations: Vec<Confirmation>,
     pub holdings: FxHashMap<RecordId, Holding>,
     /// What its application did and was given.
     pub acts: Vec<(Time, Act)>,
@@ -230,8 +254,10 @@ pub struct Job {
 pub struct Receipt {
     pub job: Job,
     pub run: usize,
+    pub at: Time,
     pub group: Option<u16>,
     /// Whether the job had been published again for the group.
+    #[cfg_attr(not(test), expect(dead_code, reason = "only tests and the debug output read it"))]
     pub is_copy: bool,
 }
 
@@ -241,6 +267,8 @@ pub struct History {
     pub end: Time,
     /// A time that began with the cluster at rest, and in which nothing failed but links, all at its start.
     pub calm: Option<Range<Time>>,
+    /// From then on, whatever is sent soon arrives.
+    pub faults_ended: Time,
     pub diaries: Vec<Diary>,
     pub followings: Vec<Following>,
     /// The snapshots that succeeded.

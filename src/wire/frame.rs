@@ -5,12 +5,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, DropReason, Entry, Feedback, Greeting, InterestPart, Mark, Piece, Profile, Pull, Query, QueryAnswer,
-    Relayed, RequestPart, SenderId, Stamp, decode, encode_onto, encoded_len,
+    Age, Call, DropReason, Entry, Feedback, Greeting, Holding, InterestPart, Mark, Piece, Profile, Pull,
+    Query, QueryAnswer, Refusals, Relayed, RequestPart, Seat, SenderId, Stamp, decode, encode_onto,
+    encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
-pub const KNOWN_TYPES: u8 = 47;
+pub const KNOWN_TYPES: u8 = 55;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
@@ -260,6 +261,26 @@ pub enum Frame {
     /// The name of the sender's cluster, of which the header has only a hash. It comes with a first greeting and with the
     /// refusal of one, so that both sides of a mismatch can tell their operators.
     Cluster(String),
+    /// The next four do for the count what `Summary`, `Compare`, `Members` and `Rumors` do for the roster.
+    CountSummary {
+        sum: [u8; 4],
+        call: Call,
+    },
+    CompareCount {
+        mutual: bool,
+        hashes: Box<[[u8; 4]; BUCKETS]>,
+    },
+    Seats(Vec<Seat>),
+    SeatRumors(Vec<Seat>),
+    /// Asks how much the receiver has of the stream whose head this is, which is the asker's own.
+    AskHolding(Head),
+    Holding(Holding),
+    /// Asks an origin which of its requests, from this block on, it has answered with "no responders".
+    AskRefusals {
+        nonce: u32,
+        block: u64,
+    },
+    Refusals(Refusals),
 }
 
 impl Frame {
@@ -276,6 +297,9 @@ impl Frame {
                 | Self::Query(_)
                 | Self::AskHistory(_)
                 | Self::Pull(_)
+                | Self::CountSummary { call: Call::Ask(_), .. }
+                | Self::AskHolding(_)
+                | Self::AskRefusals { .. }
         )
     }
 
@@ -292,6 +316,9 @@ impl Frame {
                 | Self::QueryAnswer(_)
                 | Self::Piece(_)
                 | Self::NoUpload(_)
+                | Self::CountSummary { call: Call::Answer(_), .. }
+                | Self::Holding(_)
+                | Self::Refusals(_)
         )
     }
 

@@ -62,7 +62,8 @@ pub struct Query {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QueryAnswer {
     pub nonce: u32,
-    /// The hash of its live members. If that differs from the asker's, one of them has yet to hear of somebody.
+    /// The hash of its live members, and of its count too if the query has blocks. If that differs from the asker's, one
+    /// of them has yet to hear of somebody.
     pub roster: [u8; 4],
     /// The revisions of its own table of interests, and of its copy of the asker's.
     pub own_revision: u64,
@@ -72,3 +73,15 @@ pub struct QueryAnswer {
     /// For each block, from the lowest bit: the requests that matched a subscription there, or may have.
     pub matched: Vec<u64>,
 }
+
+/// The requests that an origin has answered with "no responders".
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusals {
+    pub nonce: u32,
+    /// Blocks as in a [`Query`], in order, each with a bit for every refused request. With fewer than
+    /// [`MAX_REFUSED_BLOCKS`], there are no later ones.
+    pub blocks: Vec<(u64, u64)>,
+}
+
+/// So many fit the smallest datagram.
+pub const MAX_REFUSED_BLOCKS: usize = 20;

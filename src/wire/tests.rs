@@ -112,11 +112,11 @@ fn sealing_hides_the_frames() {
 
 #[test]
 fn unknown_frames_and_trailing_fields_are_skipped() {
-    let last_known = Frame::Cluster("a".into());
-    let unknown = [3, 0, last_known.to_bytes()[2] + 1, 0xff, 0xff];
-    let bytes = [&unknown[..], &last_known.to_padded_bytes(20), &[9, 0, 2]].concat();
+    let known = Frame::Cluster("a".into());
+    let unknown = [3, 0, KNOWN_TYPES, 0xff, 0xff];
+    let bytes = [&unknown[..], &known.to_padded_bytes(20), &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();
-    assert_eq!(read, [Ok(last_known), Err(Malformed)]);
+    assert_eq!(read, [Ok(known), Err(Malformed)]);
 }
 
 #[test]

@@ -2,7 +2,10 @@
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
-use crate::{input::FileError, protocol::CursorError};
+use crate::{
+    input::FileError,
+    protocol::{CursorError, names},
+};
 
 /// Why a call failed.
 ///
@@ -41,12 +44,23 @@ pub enum Error {
     #[error("the cluster is not keeping up; try again shortly")]
     Busy,
     /// These members did not confirm in time. The messages are still on their way to them.
-    #[error("not confirmed in time by {}", .0.join(", "))]
+    #[error("not confirmed in time by {}", names::list(.0))]
     Unconfirmed(Vec<String>),
+    /// Fewer members hold the messages than a majority, or than were asked for. They may still reach the others.
+    #[error("not confirmed: {reason}")]
+    #[non_exhaustive]
+    TooFewHolders {
+        /// How many hold them, this node included.
+        holders: usize,
+        /// The members that count for a majority, and do not.
+        missing: Vec<String>,
+        /// The cause, and the ways out.
+        reason: String,
+    },
     /// The node has not found its cluster in time, for this reason. It goes on looking.
     #[error("the node is not ready: {0}")]
     NotReady(String),
-    /// No live member has a subscription that matches the request. One that was cut off and taken for dead may still get it.
+    /// No member has a subscription that matches the request, and none will get it.
     #[error("no responders: nobody subscribes to the request's subject")]
     NoResponders,
     /// No answer came in time. The request may have been handled all the same.

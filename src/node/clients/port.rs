@@ -252,6 +252,13 @@ impl Clients {
         self.connections[client.slot].session.backlog.len() < BEHIND_WHEN_CROWDED_BYTES / 2 && self.room() > 0
     }
 
+    /// Sends an error that the connection outlives.
+    pub fn send_error(&mut self, client: ClientId, text: &str) {
+        let connection = &mut self.connections[client.slot];
+        connection.note_output(&mut self.with_output);
+        connection.session.backlog.send_error(text);
+    }
+
     /// Frees the name of a subscription that the engine has removed.
     pub fn forget_sid(&mut self, client: ClientId, sid: &[u8]) {
         self.connections[client.slot].session.sids.remove(sid);

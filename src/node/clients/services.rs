@@ -1,6 +1,6 @@
 //! The JSON of the requests that clients publish under `$RUMORD.`, and of their answers.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, num::NonZeroUsize, time::Duration};
 
 use serde::Deserialize;
 use serde_json::json;
@@ -21,11 +21,20 @@ struct Parameters {
     messages: usize,
     interval_ms: u64,
     durable: String,
+    min_copies: Option<NonZeroUsize>,
+    names: Vec<String>,
 }
 
 impl Default for Parameters {
     fn default() -> Self {
-        Self { timeout_ms: 10_000, messages: 100, interval_ms: 10, durable: String::new() }
+        Self {
+            timeout_ms: 10_000,
+            messages: 100,
+            interval_ms: 10,
+            durable: String::new(),
+            min_copies: None,
+            names: Vec::new(),
+        }
     }
 }
 
@@ -34,7 +43,8 @@ impl Question {
     pub fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
         let question: fn(&Parameters) -> Self = match name {
             b"status" => |_| Self::Status,
-            b"confirm" => |_| Self::Confirm,
+            b"confirm" => |given| Self::Confirm { needed: given.min_copies.into(), after: 0 },
+            b"forget" => |given| Self::Forget(given.names.clone()),
             b"snapshot" => |_| Self::Snapshot,
             b"delete" => |given| Self::DeleteDurable(given.durable.clone()),
             b"reach" => |given| Self::Reach {
@@ -76,13 +86,18 @@ pub fn to_json(answer: Result<Answer, Error>) -> Vec<u8> {
     let encoded = match answer {
         Ok(Answer::Status(status)) => serde_json::to_vec(&status),
         Ok(Answer::Metrics(text)) => serde_json::to_vec(&text),
-        Ok(Answer::Confirmed) => serde_json::to_vec(&json!({ "confirmed": true })),
+        Ok(Answer::Confirmed(holders)) => {
+            serde_json::to_vec(&json!({ "confirmed": true, "holders": holders }))
+        }
         Ok(Answer::Done) => serde_json::to_vec(&json!({ "done": true })),
         Ok(Answer::Snapshot(nodes)) => serde_json::to_vec(&BTreeMap::from([("nodes", nodes)])),
         Ok(Answer::Reach(report)) => serde_json::to_vec(&report),
         Err(Error::Unconfirmed(names)) => serde_json::to_vec(
             &json!({ "missing": names, "error": Error::Unconfirmed(names.clone()).to_string() }),
         ),
+        Err(ref error @ Error::TooFewHolders { holders, ref missing, .. }) => {
+            serde_json::to_vec(&json!({ "holders": holders, "missing": missing, "error": error.to_string() }))
+        }
         Err(error) => serde_json::to_vec(&json!({ "error": error.to_string() })),
     };
     encoded.expect("answers have only text keys")

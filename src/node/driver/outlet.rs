@@ -89,6 +89,7 @@ impl Outlet {
     pub fn deadline(&self, core: &Core, now: Time) -> Time {
         let own = match (self.more, self.room()) {
             (false, _) => Time::NEVER,
+            _ if self.hub.engine.refused.is_asking() => Time::NEVER,
             (true, 0) => now + RETRY_INTERVAL,
             (true, _) => Time::LONG_AGO,
         };
@@ -96,6 +97,7 @@ impl Outlet {
         own.min(self.subscribers.clients.deadline(core, &self.hub))
             .min(self.hub.deadline(core))
             .min(replays)
+            .min(self.hub.gap_warnings.deadline())
             .min(self.subscribers.feeds.calls.deadline())
     }
 
@@ -105,6 +107,9 @@ impl Outlet {
 
     pub fn deliver(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
         self.take_deliveries(core, now, telemetry, inbox);
+        if let Some((text, clients)) = self.hub.gap_warnings.poll(now.time, &self.hub.engine) {
+            clients.into_iter().for_each(|client| self.subscribers.clients.send_error(client, &text));
+        }
         self.hub.advance(core, now, &mut self.subscribers);
         self.hub.replayer.advance((core, now, &mut self.hub.engine), &mut self.subscribers);
         self.subscribers.feeds.confirm(&mut self.hub);
@@ -148,6 +153,7 @@ impl Outlet {
             let Gap { sender, first, last } = gap;
             tracing::warn!("gap: messages {first} to {last} of sender {sender} can no longer be had");
         }
+        self.hub.note_gap(gap);
         self.subscribers.feeds.announce(|| Event::Gap(gap));
         self.announce_to_clients(subject::GAPS, &gap);
     }

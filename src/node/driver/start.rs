@@ -11,7 +11,7 @@ use crate::{
         base::{Clocks, Config, Credentials, Error, Source, bind_error},
         bridge::{Inbox, Intake},
         clients::Clients,
-        cluster::{ArchiveThreads, Gossip, Lookup, Resolver, Store, warn_of_unused_history},
+        cluster::{ArchiveThreads, CountStore, Gossip, Lookup, Resolver, Store, warn_of_unused_history},
         monitoring::{Http, Telemetry},
         requests::{Addresses, Requests},
     },
@@ -64,6 +64,8 @@ impl Driver {
             Some(store) => Error::Config(format!("cannot use --data-dir {}: {error}", store.dir.display())),
             None => Error::Config(error.0),
         })?;
+        let (count_store, count) = config.data_dir.as_deref().map(CountStore::open).transpose()?.unzip();
+        count.flatten().into_iter().for_each(|count| core.restore_count(count));
         let mut hub = Hub::new(&core, start.time);
         hub.replayer.durables.limits =
             DurableLimits { count: config.max_durables, unacknowledged: config.max_unacked };
@@ -102,6 +104,7 @@ impl Driver {
             gossip,
             resolver,
             store,
+            count_store,
             archive,
             telemetry,
             clocks,

@@ -14,7 +14,7 @@ use crate::{
     node::{
         base::{Clocks, Error, Source},
         bridge::{Command, Intake},
-        cluster::{ArchiveThreads, Gossip, Resolver, Store},
+        cluster::{ArchiveThreads, CountStore, Gossip, Resolver, Store},
         monitoring::{Http, Site, Telemetry},
         requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request, Requests},
     },
@@ -37,6 +37,7 @@ pub struct Driver {
     pub(super) requests: Requests,
     pub(super) resolver: Resolver,
     pub(super) store: Option<Store>,
+    pub(super) count_store: Option<CountStore>,
     pub(super) archive: Option<ArchiveThreads>,
     pub(super) telemetry: Telemetry,
     pub(super) clocks: Clocks,
@@ -170,6 +171,7 @@ impl Driver {
     fn do_chores(&mut self, now: Time) {
         self.next_chores = now + CHORE_INTERVAL;
         self.core.set_address_lost(net::is_lost(self.addresses.gossip));
+        self.count_store.iter().for_each(CountStore::retry);
         self.telemetry.recent.take_reading(now, &self.core, self.gossip.socket.injected_drops());
         let Memory { retained, held, assembling, queued } = self.core.memory();
         self.heap.note_use(retained + held + assembling + queued);
@@ -248,7 +250,11 @@ impl Driver {
                 replayer.close_ended(&mut self.core, engine);
                 replayer.durables.delete(&name).map(|()| Answer::Done).map_err(Error::Invalid)
             }
-            Question::Ready | Question::Confirm | Question::Snapshot | Question::Reach { .. } => {
+            Question::Ready
+            | Question::Confirm { .. }
+            | Question::Forget(_)
+            | Question::Snapshot
+            | Question::Reach { .. } => {
                 return self.requests.add(request, after, now);
             }
         };
@@ -291,12 +297,7 @@ impl Driver {
                 Event::Warning(text) => tracing::warn!("{text}"),
                 Event::Problem(problem) => tracing::warn!("problem {}: {}", problem.kind, problem.text),
                 Event::Recovered => tracing::info!("the problems are over"),
-                Event::Confirmed(ticket, missing) if missing.is_empty() => {
-                    self.requests.finish(ticket, Ok(Answer::Confirmed))
-                }
-                Event::Confirmed(ticket, missing) => {
-                    self.requests.finish(ticket, Err(Error::Unconfirmed(missing)))
-                }
+                Event::Confirmed(ticket, outcome) => self.requests.finish_confirmation(ticket, outcome),
                 Event::Surveyed(ticket, survey) => {
                     self.requests.finish(ticket, Ok(Answer::Reach(Box::new(ReachReport::new(&survey)))));
                 }
@@ -316,6 +317,11 @@ impl Driver {
             && let Some(state) = self.core.poll_persist()
         {
             store.write(state);
+        }
+        if let Some(store) = &self.count_store
+            && let Some(count) = self.core.poll_count()
+        {
+            store.write(count);
         }
         self.archive.iter().for_each(|archive| archive.serve(&mut self.core));
         Ok(())

@@ -1,6 +1,6 @@
 //! The application's handle on a node.
 
-use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
+use std::{fmt, net::SocketAddr, num::NonZeroUsize, sync::Arc, time::Duration};
 
 use super::{running::Running, subscription::Subscription};
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
         requests::{Answer, Asker, NodeSnapshot, Question, ReachReport, Request},
         setup::Dialect,
     },
-    protocol::{Start, Status},
+    protocol::{Needed, Start, Status},
     wire::{Key, SenderId},
 };
 
@@ -142,10 +142,34 @@ impl Node {
         Subscription::open(&self.0.inbox, filter, true)
     }
 
-    /// Succeeds once every live member holds all that was published here so far, synced if it has a disk. Or fails with
-    /// [`Error::Unconfirmed`] after `timeout`.
+    /// Succeeds once every live member holds all that was published here so far, synced if it has a disk, and they are a
+    /// majority of the cluster. Or fails after `timeout`: with [`Error::Unconfirmed`] if live members lack the messages, and
+    /// with [`Error::TooFewHolders`] on the smaller side of a partition, or if the node has not found its cluster.
     pub fn confirm(&self, timeout: Duration) -> Pending<()> {
-        self.ask(Question::Confirm, timeout, |answer| matches!(answer, Answer::Confirmed).then_some(()))
+        let question = Question::Confirm { needed: Needed::Majority, after: 0 };
+        self.ask(question, timeout, |answer| matches!(answer, Answer::Confirmed(_)).then_some(()))
+    }
+
+    /// Like [`confirm`](Self::confirm), and returns how many members hold the messages, this node included. With
+    /// `min_copies`, so many do in place of a majority.
+    pub fn confirm_copies(&self, min_copies: Option<NonZeroUsize>, timeout: Duration) -> Pending<usize> {
+        self.ask(Question::Confirm { needed: min_copies.into(), after: 0 }, timeout, |answer| {
+            if let Answer::Confirmed(holders) = answer { Some(holders) } else { None }
+        })
+    }
+
+    /// Tells the cluster that these dead members will not return, so that a majority is taken of the others. Be sure that
+    /// they are down: if they are only cut off, both sides may then confirm.
+    ///
+    /// It waits up to `timeout` for one that has just stopped to be taken for dead. If one is running, is a voter or is
+    /// unknown, it is [`Error::Invalid`], and none is forgotten.
+    pub fn forget(
+        &self,
+        names: impl IntoIterator<Item = impl Into<String>>,
+        timeout: Duration,
+    ) -> Pending<()> {
+        let question = Question::Forget(names.into_iter().map(Into::into).collect());
+        self.ask(question, timeout, |answer| matches!(answer, Answer::Done).then_some(()))
     }
 
     /// Takes a consistent snapshot of the cluster, without pausing it.

@@ -61,7 +61,7 @@ impl Node {
 
     /// Publishes a request, and returns the first answer. The responder may be a NATS client, or use [`reply`](Self::reply).
     ///
-    /// It fails with [`Error::NoResponders`] as soon as every live member has denied having a subscriber, and with
+    /// It fails with [`Error::NoResponders`] as soon as every member has denied having a subscriber, and with
     /// [`Error::TimedOut`] after `timeout`, which is at most an hour.
     ///
     /// ```

@@ -69,6 +69,8 @@ impl Telemetry {
         out.counter("history_sent_bytes", "Bytes of history sent to peers.", counters.history_bytes_sent);
         out.counter("gaps", "Ranges of messages that could no longer be had.", counters.gaps);
         out.counter("gap_messages", "Messages in those ranges.", counters.gap_messages);
+        out.counter("reader_gaps", "Gaps that cursors and durable subscriptions have taken.", counters.reader_gaps);
+        out.counter("reader_gap_messages", "Messages in those, as far as known.", counters.reader_gap_messages);
         out.counter("shed", "Records turned away for lack of room, to be fetched again.", counters.shed);
         out.counter("relayed_frames", "Frames passed on between members that have no path to each other.", counters.relayed);
         out.counter("datagrams_sent", "Datagrams sent.", counters.datagrams_sent);

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, mem, time::Duration};
 use super::{reach::ReachReport, snapshot::NodeSnapshot, status::StatusReport};
 use crate::{
     node::base::Error,
-    protocol::{Core, Now, Refusal, Ticket, Time},
+    protocol::{Core, Needed, Now, Refusal, Ticket, Time, Unconfirmed},
     pubsub::engine::ClientId,
 };
 
@@ -17,7 +17,12 @@ pub enum Question {
     Status,
     Metrics,
     Ready,
-    Confirm,
+    Confirm {
+        needed: Needed,
+        /// The node's messages up to this number are older than any of the asker's.
+        after: u64,
+    },
+    Forget(Vec<String>),
     Snapshot,
     Reach {
         probes: usize,
@@ -31,7 +36,8 @@ pub enum Question {
 pub enum Answer {
     Status(Box<StatusReport>),
     Metrics(String),
-    Confirmed,
+    /// With the number of holders.
+    Confirmed(usize),
     Done,
     Snapshot(Vec<NodeSnapshot>),
     Reach(Box<ReachReport>),
@@ -48,6 +54,13 @@ pub enum Asker {
     Client(ReplyTo),
 }
 
+impl Asker {
+    /// The serial number of its connection, if it has one.
+    fn serial(&self) -> Option<u64> {
+        if let Self::Client(to) = self { Some(to.client.serial) } else { None }
+    }
+}
+
 pub struct Request {
     pub question: Question,
     pub timeout: Duration,
@@ -58,6 +71,7 @@ struct Waiting {
     request: Request,
     /// It starts once this many of the library's messages are with the core.
     after: u64,
+    asked: Time,
     deadline: Time,
 }
 
@@ -72,7 +86,10 @@ impl Waiting {
 #[derive(Default)]
 pub struct Requests {
     waiting: Vec<Waiting>,
-    running: BTreeMap<Ticket, Asker>,
+    /// Each with the number of the node's last message when it started.
+    running: BTreeMap<Ticket, (Asker, u64)>,
+    /// For each asker, the message up to which it has had the last word: confirmed, or lost.
+    settled: BTreeMap<Option<u64>, u64>,
     pub answered: Vec<(Asker, Result<Answer, Error>)>,
 }
 
@@ -81,7 +98,12 @@ impl Requests {
         if self.waiting.len() + self.running.len() >= MAX_WAITING {
             return self.answered.push((request.asker, Err(Error::Busy)));
         }
-        self.waiting.push(Waiting { deadline: now + request.timeout.min(MAX_TIMEOUT), request, after });
+        self.waiting.push(Waiting {
+            asked: now,
+            deadline: now + request.timeout.min(MAX_TIMEOUT),
+            request,
+            after,
+        });
     }
 
     pub fn deadline(&self, core: &Core) -> Time {
@@ -103,11 +125,22 @@ impl Requests {
                 Question::Ready => Err(Refusal::Busy),
                 Question::Reach { probes, interval } => core.survey(now, probes, interval, timeout),
                 Question::Snapshot => core.snapshot(now, timeout),
-                _ => core.confirm(now, timeout),
+                Question::Confirm { needed, after } => {
+                    let settled = self.settled.get(&waiting.request.asker.serial()).copied();
+                    core.confirm(now, settled.unwrap_or(after), needed, timeout)
+                }
+                Question::Forget(ref names) => match core.forget(now, names, waiting.asked) {
+                    Ok(()) => {
+                        self.answered.push((waiting.request.asker, Ok(Answer::Done)));
+                        continue;
+                    }
+                    Err(refusal) => Err(refusal),
+                },
+                _ => unreachable!("the other questions are answered at once"),
             };
             let error = match started {
                 Ok(ticket) => {
-                    self.running.insert(ticket, waiting.request.asker);
+                    self.running.insert(ticket, (waiting.request.asker, core.counters().published));
                     continue;
                 }
                 Err(Refusal::Busy) if !timeout.is_zero() => {
@@ -115,8 +148,12 @@ impl Requests {
                     continue;
                 }
                 Err(Refusal::Busy) => match (&waiting.request.question, core.status().slowed_by) {
-                    (Question::Confirm, names) if !names.is_empty() => Error::Unconfirmed(names),
+                    (Question::Confirm { .. }, names) if !names.is_empty() => Error::Unconfirmed(names),
                     (Question::Ready, _) => Error::NotReady(core.status().why_not_ready().into()),
+                    (Question::Forget(_), _) => Error::Failed(
+                        "nothing was forgotten: a member is silent, but not taken for dead yet; try again"
+                            .into(),
+                    ),
                     _ => Error::Busy,
                 },
                 Err(Refusal::Leaving) => Error::Stopped,
@@ -130,7 +167,8 @@ impl Requests {
     pub fn abandon(&mut self, core: &mut Core, client: ClientId) {
         self.waiting
             .retain(|waiting| !matches!(&waiting.request.asker, Asker::Client(to) if to.client == client));
-        self.running.retain(|&ticket, asker| match asker {
+        self.settled.remove(&Some(client.serial));
+        self.running.retain(|&ticket, (asker, _)| match asker {
             Asker::Client(to) if to.client == client => {
                 core.cancel(ticket);
                 false
@@ -140,6 +178,23 @@ impl Requests {
     }
 
     pub fn finish(&mut self, ticket: Ticket, answer: Result<Answer, Error>) {
-        self.answered.extend(self.running.remove(&ticket).map(|asker| (asker, answer)));
+        self.answered.extend(self.running.remove(&ticket).map(|(asker, _)| (asker, answer)));
+    }
+
+    pub fn finish_confirmation(&mut self, ticket: Ticket, outcome: Result<usize, Unconfirmed>) {
+        let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
+        if let Some(&(ref asker, seq)) = self.running.get(&ticket).filter(|_| is_final) {
+            self.settled
+                .entry(asker.serial())
+                .and_modify(|settled| *settled = seq.max(*settled))
+                .or_insert(seq);
+        }
+        let answer = outcome.map(Answer::Confirmed).map_err(|unconfirmed| match unconfirmed {
+            Unconfirmed::Lacking(names) => Error::Unconfirmed(names),
+            Unconfirmed::TooFew { holders, missing, text, .. } => {
+                Error::TooFewHolders { holders, missing, reason: text }
+            }
+        });
+        self.finish(ticket, answer);
     }
 }

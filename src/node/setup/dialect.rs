@@ -13,7 +13,9 @@ pub enum Dialect {
 }
 
 /// Where more changes than the setting's name.
-const PHRASES: [(&str, &str); 12] = [
+const PHRASES: [(&str, &str); 14] = [
+    ("`rumord forget`", "`Node::forget`"),
+    ("--min-copies", "`min_copies`"),
     (
         "run `rumord keygen --out cluster.key`, copy that file to every node and add `--key-file cluster.key` (or add --insecure)",
         "give every node the same `Config::keys`, from `Key::load` or `Key::generate` (or set `Config::insecure`)",
@@ -39,6 +41,9 @@ impl Dialect {
             Error::Invalid(text) => Error::Invalid(in_fields(&text)),
             Error::NotReady(text) => Error::NotReady(in_fields(&text)),
             Error::Failed(text) => Error::Failed(in_fields(&text)),
+            Error::TooFewHolders { holders, missing, reason } => {
+                Error::TooFewHolders { holders, missing, reason: in_fields(&reason) }
+            }
             Error::Io { context, cause } => Error::Io { context: in_fields(&context), cause },
             _ => error,
         }

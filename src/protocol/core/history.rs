@@ -4,8 +4,9 @@ use super::turn::Core;
 use crate::{
     protocol::{
         history::{Cursor, Opened, Opening, Outcome, Read, ReaderId, Reading, Start, Write},
+        monitor::Subject,
         origin::Draft,
-        output::Refusal,
+        output::{Gap, Refusal},
         repair::serve,
         time::{Now, Time},
     },
@@ -43,6 +44,23 @@ impl Core {
     pub fn poll_reader(&mut self, now: Now, reader: ReaderId) -> Option<Reading> {
         self.env.clock.set(now);
         self.history.poll_reader(&mut self.env, &self.peers, &mut self.deliverer.hold_back, reader)
+    }
+
+    /// Tells the operator that a reader has taken a gap, of unknown size if there is none to show.
+    pub fn note_reader_gap(&mut self, reader: &str, gap: Option<Gap>) {
+        let (now, monitor) = (self.env.clock.now, &mut self.env.monitor);
+        let counters = &mut monitor.counters;
+        counters.reader_gaps += 1;
+        counters.reader_gap_messages = counters.reader_gap_messages.saturating_add(gap.map_or(0, Gap::len));
+        monitor.warn(now, Subject::ReaderGap, || match gap {
+            Some(Gap { sender, first, last }) => {
+                format!("gap: {reader} will never get messages {first} to {last} of sender {sender}")
+            }
+            None => {
+                format!("gap: {reader} may have missed messages of senders that the cluster has forgotten")
+            }
+        });
+        self.recent_gaps.note(now, Some(reader));
     }
 
     pub fn close_reader(&mut self, reader: ReaderId) {
@@ -92,7 +110,7 @@ impl Core {
     pub fn handle_archive(&mut self, now: Now, outcome: Outcome) {
         self.env.clock.set(now);
         self.is_advance_due = true;
-        self.confirmations.note_credit();
+        self.confirmations.note_disk();
         if let Some((asker, nack, records)) = self.history.handle_outcome(&mut self.env, outcome) {
             // The request's ages count from its arrival, which was about now.
             self.env.clock.arrival = self.env.clock.now;

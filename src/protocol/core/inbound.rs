@@ -182,7 +182,9 @@ impl Core {
         // Some frames tell of heads, whatever else they are for.
         match &frame {
             Frame::News(heads) | Frame::Heads(heads) => self.note_heads(from, heads),
-            Frame::Offer(head) | Frame::Poll(head) => self.note_heads(from, &[*head]),
+            Frame::Offer(head) | Frame::Poll(head) | Frame::AskHolding(head) => {
+                self.note_heads(from, &[*head])
+            }
             _ => {}
         }
         let Self { env, peers, deliverer, repair, .. } = self;
@@ -235,6 +237,20 @@ impl Core {
                 }
             }
 
+            // The count.
+            Frame::CountSummary { sum, call } => {
+                self.count.handle_summary(env, &peers.roster, from, sum, call)
+            }
+            Frame::CompareCount { mutual, hashes } => {
+                self.count.handle_compare(env, &peers.roster, from, mutual, &hashes)
+            }
+            Frame::Seats(seats) => {
+                if self.count.handle_seats(from, seats, false) {
+                    self.anti_entropy.catch_up(now, from, peers.rtt.timeout() * 2);
+                }
+            }
+            Frame::SeatRumors(seats) => _ = self.count.handle_seats(from, seats, true),
+
             // Repair.
             Frame::Nack(nack) => self.handle_nack(from, &nack),
             Frame::Answer(answer) => repair.handle_answer(&env.clock, peers, from, answer),
@@ -283,11 +299,16 @@ impl Core {
             Frame::Credit(credit) => {
                 if let Some(own) = log.get(peers.me) {
                     self.window.handle_credit(own, from, credit);
-                    self.confirmations.note_credit();
                 }
             }
 
             // Inquiries.
+            Frame::AskHolding(_) => self.tell_holding(from),
+            Frame::Holding(holding) => {
+                if self.count.agrees_with(env, &peers.roster, from, holding.count) {
+                    self.confirmations.handle_holding(from, holding);
+                }
+            }
             Frame::AskPage { topic, offset } => self.serve_page(from, topic, offset),
             Frame::Page(page) => {
                 self.surveys.handle_page(now, &mut env.outbox, peers, from, &page);
@@ -295,9 +316,12 @@ impl Core {
             }
 
             // Subscriptions.
-            Frame::Interests(_) | Frame::InterestAck(_) | Frame::Query(_) | Frame::QueryAnswer(_) => {
-                self.keep_for_peering(from, frame)
-            }
+            Frame::Interests(_)
+            | Frame::InterestAck(_)
+            | Frame::Query(_)
+            | Frame::QueryAnswer(_)
+            | Frame::AskRefusals { .. }
+            | Frame::Refusals(_) => self.keep_for_peering(from, frame),
 
             // The history.
             Frame::WatermarkSummary(_)

@@ -1,5 +1,6 @@
 //! One node's protocol: the parts, and the order in which they run.
 
+mod counting;
 mod history;
 mod inbound;
 mod new;

@@ -11,6 +11,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         congestion::Inflow,
+        count::Count,
         delivery::Deliverer,
         diagnosis::Diagnosis,
         env::Env,
@@ -21,6 +22,7 @@ use crate::{
         origin::Origin,
         outbox::Outbox,
         peers::{Membership, Paths, Peer, Peers, Reordering, Roster, Rtt},
+        recent_gaps::RecentGaps,
         repair::{AntiEntropy, Repair},
         settings::{Settings, SettingsError},
         spread::Spreader,
@@ -117,12 +119,14 @@ impl Core {
             rtt: Rtt::default(),
             reordering: Reordering::default(),
             met_cluster,
+            is_stranded: settings.expects_seeds,
             roster_agreed: Time::LONG_AGO,
         };
         let voter = Voter::new(&mut settings, now.time, id)?;
         let deliverer = Deliverer::new(&settings, id, now.time, voter.as_ref().map_or(0, Voter::inherited));
         Ok(Self {
             membership: None,
+            count: Count::new(&settings),
             origin: Origin::new(&settings, id),
             spreader: Spreader::new(&settings, now.time),
             deferred: None,
@@ -143,6 +147,7 @@ impl Core {
             recorder: Recorder::default(),
             pages: Pages::default(),
             diagnosis: Diagnosis::default(),
+            recent_gaps: RecentGaps::default(),
             peering_frames: VecDeque::new(),
             peering_symptoms: Vec::new(),
             is_address_lost: false,

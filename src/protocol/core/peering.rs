@@ -6,6 +6,7 @@ use std::{net::SocketAddr, time::Duration};
 use super::turn::Core;
 use crate::{
     protocol::{
+        count::Attendance,
         peers::{Peer, layout::after},
         problem::Problem,
         repair::profiles,
@@ -105,9 +106,28 @@ impl Peering<'_> {
         self.0.peers.others().next().is_none()
     }
 
-    /// Whether all the others have fallen silent, so that it may be this node that is cut off.
-    pub fn is_cut_off(&self) -> bool {
-        self.is_alone() && self.0.peers.roster.is_anyone_missing()
+    pub fn attendance(&self) -> Attendance {
+        self.0.count.attendance(&self.0.peers)
+    }
+
+    /// When a member last ceased to be live.
+    pub fn last_departure(&self) -> Time {
+        self.0.peers.roster.last_departure()
+    }
+
+    /// The same on nodes that have the same count.
+    pub fn count_hash(&self) -> [u8; 4] {
+        self.0.count.summary()
+    }
+
+    /// Says whether this node has durable subscriptions, which get what is published while it is away.
+    pub fn set_has_durables(&mut self, has_durables: bool) {
+        self.0.count.set_has_durables(has_durables);
+    }
+
+    /// When this node last met a member anew, or came back from being frozen.
+    pub fn met(&self, id: SenderId) -> Time {
+        self.0.peers.roster.get(id).map_or(Time::NEVER, |peer| peer.since.max(self.woke()))
     }
 
     pub fn roster_version(&self) -> u64 {

@@ -6,6 +6,7 @@ use super::turn::{Core, Phase};
 use crate::{
     protocol::{
         log::Stream,
+        names,
         peers::Peer,
         problem::Problem,
         settings::Settings,
@@ -84,7 +85,7 @@ impl Core {
                 peer.state.is_live() || peer.id == self.peers.me || !running.contains(&peer.name)
             });
         let mut members: Vec<_> = listed.map(|peer| self.describe(peer)).collect();
-        members.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
+        members.sort_by_cached_key(|member| (names::sort_key(&member.name), member.sender));
 
         let progress = |(sender, stream): (SenderId, &Stream)| Progress {
             sender,
@@ -99,11 +100,11 @@ impl Core {
             .filter(|(_, stream)| stream.head.messages > 0)
             .map(progress)
             .collect();
-        senders.sort_by(|a, b| (&a.name, a.sender).cmp(&(&b.name, b.sender)));
+        senders
+            .sort_by_cached_key(|progress| (progress.name.as_deref().map(names::sort_key), progress.sender));
 
         let blockers = self.window.blockers(self.env.clock.now).filter(|_| self.origin.has_drafts());
-        let mut slowed_by: Vec<_> = blockers.map(|id| self.peers.roster.name_of(id)).collect();
-        slowed_by.sort();
+        let slowed_by = names::sorted(blockers.map(|id| self.peers.roster.name_of(id)));
         Status {
             name: self.settings.name.clone(),
             sender: self.peers.me,
@@ -116,6 +117,7 @@ impl Core {
             slowed_by,
             leader: self.voter.as_ref().and_then(|voter| voter.leader()),
             problems: self.problems().cloned().collect(),
+            absent: self.count.absent(&self.peers.roster),
             history: self.history_status(),
             durables: Vec::new(),
         }

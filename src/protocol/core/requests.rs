@@ -7,13 +7,14 @@ use bytes::Bytes;
 use super::turn::{Core, Phase};
 use crate::{
     protocol::{
-        inquiry::SurveyPlan,
+        inquiry::{ConfirmFacts, ConfirmSubject, SurveyPlan},
+        names,
         origin::Draft,
-        output::{Event, Refusal, SnapshotId, Ticket},
+        output::{Event, Needed, Refusal, SnapshotId, Ticket, Unconfirmed},
         settings::{MAX_MESSAGE_BYTES, Order, Spread},
         time::Now,
     },
-    wire::{Control, SenderId},
+    wire::{Control, Frame, Holding, SenderId},
 };
 
 /// How long a leaving node waits for the others to hold what it has accepted.
@@ -60,13 +61,20 @@ impl Core {
         }
     }
 
-    /// Asks whether every live member holds all that was published so far: see [`Event::Confirmed`].
-    pub fn confirm(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
+    /// Asks whether what was published so far is safe: see [`Event::Confirmed`]. The asker has no interest in the
+    /// messages up to the number `after`.
+    pub fn confirm(
+        &mut self,
+        now: Now,
+        after: u64,
+        needed: Needed,
+        timeout: Duration,
+    ) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
         if !self.confirmations.has_room() {
             return Err(Refusal::Busy);
         }
-        Ok(self.begin_confirmation(timeout))
+        Ok(self.begin_confirmation(after, Some(needed), timeout))
     }
 
     /// Sends `probes` one `interval` apart, and waits up to `patience` for the members to have them
@@ -126,11 +134,11 @@ impl Core {
     /// Stops accepting, hands over, and says goodbye. [`Event::Left`] follows within five seconds.
     pub fn leave(&mut self, now: Now) {
         if self.begin_request(now).is_ok() {
-            self.phase = Phase::Leaving(self.begin_confirmation(HANDOVER_TIME));
+            self.phase = Phase::Leaving(self.begin_confirmation(0, None, HANDOVER_TIME));
         }
     }
 
-    fn begin_request(&mut self, now: Now) -> Result<(), Refusal> {
+    pub(super) fn begin_request(&mut self, now: Now) -> Result<(), Refusal> {
         self.env.clock.set(now);
         self.is_advance_due = true;
         if matches!(self.phase, Phase::Seeking | Phase::Running) { Ok(()) } else { Err(Refusal::Leaving) }
@@ -141,29 +149,43 @@ impl Core {
         Ticket(self.tickets)
     }
 
-    fn begin_confirmation(&mut self, timeout: Duration) -> Ticket {
-        let ticket = self.next_ticket();
-        self.confirmations.begin(self.env.clock.now, &self.peers, ticket, self.origin.accepted(), timeout);
+    fn begin_confirmation(&mut self, after: u64, needed: Option<Needed>, timeout: Duration) -> Ticket {
+        let (ticket, subject) =
+            (self.next_ticket(), ConfirmSubject { after, seq: self.origin.accepted(), needed });
+        self.confirmations.begin(self.env.clock.now, &self.peers, ticket, subject, timeout);
         ticket
     }
 
+    /// Answers an origin that waits for a confirmation.
+    pub(super) fn tell_holding(&mut self, origin: SenderId) {
+        let Some(stream) = self.deliverer.log().get(origin) else { return };
+        let holding = Holding {
+            held: stream.held().index,
+            passed: stream.passed,
+            lost: stream.lost(),
+            disk: self.history.disk_state(origin),
+            count: self.count.summary(),
+        };
+        self.env.outbox.send(self.peers.roster.path(origin), &Frame::Holding(holding));
+    }
+
     pub(super) fn settle_confirmations(&mut self) {
-        for (ticket, lacking) in self.confirmations.advance(
-            &mut self.env,
-            &self.peers,
-            self.deliverer.log(),
-            &self.origin,
-            &self.window,
-            self.history.synced(self.peers.me),
-        ) {
+        let facts = ConfirmFacts {
+            peers: &self.peers,
+            count: &self.count,
+            log: self.deliverer.log(),
+            origin: &self.origin,
+            disk: self.history.disk_state(self.peers.me),
+        };
+        for (ticket, outcome) in self.confirmations.advance(&mut self.env, &facts) {
             if self.phase != Phase::Leaving(ticket) {
-                self.env.monitor.emit(Event::Confirmed(ticket, lacking));
+                self.env.monitor.emit(Event::Confirmed(ticket, outcome));
                 continue;
             }
-            if !lacking.is_empty() {
-                let names = lacking.join(", ");
+            if let Err(Unconfirmed::Lacking(lacking)) = outcome {
                 self.env.monitor.emit(Event::Warning(format!(
-                    "leaving, though this node's last messages have not reached {names}"
+                    "leaving, though this node's last messages have not reached {}",
+                    names::list(&lacking)
                 )));
             }
             if let Some(membership) = &mut self.membership {

@@ -1,6 +1,6 @@
 //! Gathers, once a second, all that an operator should look into.
 
-use super::turn::Core;
+use super::turn::{Core, Phase};
 use crate::protocol::{
     monitor::Subject,
     problem::{Problem, ProblemKind},
@@ -9,11 +9,13 @@ use crate::protocol::{
 impl Core {
     pub(super) fn diagnose(&mut self) {
         let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
-        let stalls =
-            stalls.chain(self.find_publishing_stall()).chain(self.history.stall(&self.env.clock)).collect();
+        let stalls = stalls.chain(self.find_publishing_stall()).chain(self.history.stall(&self.env.clock));
+        let stalls = stalls.chain(self.recent_gaps.problem(self.env.clock.now)).collect();
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let mut symptoms = Vec::from_iter(self.lost_address().into_iter().chain(self.full_table()));
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
+        // A node that looks for its seeds says so already.
+        symptoms.extend((self.phase != Phase::Seeking).then(|| self.count.symptom(&self.peers)).flatten());
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));

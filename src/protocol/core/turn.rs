@@ -5,6 +5,7 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 use crate::{
     protocol::{
         congestion::Inflow,
+        count::Count,
         delivery::{Deliverer, Output},
         diagnosis::Diagnosis,
         env::Env,
@@ -15,6 +16,7 @@ use crate::{
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
         problem::Problem,
+        recent_gaps::RecentGaps,
         repair::{AntiEntropy, Repair, profiles},
         samples::Sample,
         settings::Settings,
@@ -22,7 +24,7 @@ use crate::{
         time::{Now, Time},
         voters::Voter,
     },
-    wire::{Frame, Header, Key, SenderId},
+    wire::{Call, Frame, Header, Key, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -59,6 +61,8 @@ pub struct Core {
     /// `None` with a fixed roster.
     pub(super) membership: Option<Membership>,
 
+    /// It stays empty with a fixed roster.
+    pub(super) count: Count,
     pub(super) origin: Origin,
     pub(super) spreader: Spreader,
     pub(super) deferred: Option<Deferred>,
@@ -79,6 +83,7 @@ pub struct Core {
     pub(super) recorder: Recorder,
     pub(super) pages: Pages,
     pub(super) diagnosis: Diagnosis,
+    pub(super) recent_gaps: RecentGaps,
     /// What has come for the subscription layer, and what that has to complain of.
     pub(super) peering_frames: VecDeque<(SenderId, Frame)>,
     pub(super) peering_symptoms: Vec<Problem>,
@@ -131,6 +136,7 @@ impl Core {
         }
         let deadlines = [
             self.membership.as_ref().map_or(Time::NEVER, Membership::deadline),
+            self.count.deadline(),
             self.voter.as_ref().map_or(Time::NEVER, Voter::deadline),
             if self.origin.has_drafts() {
                 self.window.deadline().min(self.pacer.deadline()).min(self.origin.deadline())
@@ -164,6 +170,7 @@ impl Core {
         if self.env.clock.now >= self.next_sweep {
             self.sweep();
         }
+        self.keep_count();
         // What has arrived is looked at before anything is sent: it may call for an acknowledgement or a NACK.
         self.pass_on_changes();
         self.surveys.advance(
@@ -182,7 +189,10 @@ impl Core {
         self.history.advance(&mut self.env, &self.peers, &mut self.deliverer.hold_back);
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
-        self.anti_entropy.advance(&mut self.env, &self.peers, self.deliverer.log());
+        let partner = self.anti_entropy.advance(&mut self.env, &self.peers, self.deliverer.log());
+        if let Some(partner) = partner.filter(|_| self.membership.is_some()) {
+            self.count.send_summary(&mut self.env.outbox, &self.peers.roster, partner, Call::None);
+        }
         self.grants.advance(
             self.env.clock.now,
             &mut self.env.outbox,
@@ -224,6 +234,8 @@ impl Core {
         self.window.sweep(&self.peers.roster, log.get(self.peers.me));
         self.pacer.sweep(self.env.clock.now);
         self.repair.sweep();
+        self.count.sweep();
+        self.confirmations.sweep(&self.peers.roster);
         self.peers.reordering.sweep(self.spreader.load.is_heavy(self.env.clock.now));
         self.inflow.sweep(|id| self.peers.roster.get(id).is_some());
         self.env.outbox.outflow.sweep(|id| self.peers.roster.get(id).is_some());
@@ -261,6 +273,8 @@ impl Core {
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let found_seed =
             self.membership.as_mut().is_none_or(|membership| membership.seeker.has_found(clock, roster));
+        self.peers.is_stranded =
+            self.membership.as_ref().is_some_and(|membership| membership.seeker.is_stranded());
         if self.phase == Phase::Seeking && found_seed {
             self.phase = Phase::Running;
             self.env.monitor.emit(Event::Joined);
@@ -342,8 +356,9 @@ impl Core {
                 Some(Output::Gap(gap)) => {
                     let counters = &mut self.env.monitor.counters;
                     counters.gaps += 1;
-                    counters.gap_messages = counters.gap_messages.saturating_add(gap.last - gap.first + 1);
+                    counters.gap_messages = counters.gap_messages.saturating_add(gap.len());
                     self.recorder.note_gap(&gap);
+                    self.recent_gaps.note(now, None);
                     return Some(Delivery::Gap(gap));
                 }
                 Some(Output::Marker { sender, snapshot, sent }) => {

@@ -342,6 +342,8 @@ impl Deliverer {
             published_micros: first.published_micros,
             turn: 0,
             hops: stored.hops,
+            published: stored.date,
+            is_repaired: stored.repaired,
             waited: now.since(stored.arrived),
             messages,
         }))

@@ -48,7 +48,6 @@ pub struct Reader {
     /// Until it has said so, the index that the stream had reached when the origin first saw it.
     delivered_index: u64,
     has_reported: bool,
-    pub held: u64,
     polled: Time,
     /// When it was first asked since it last spoke.
     silent_since: Option<Time>,
@@ -67,7 +66,6 @@ impl Reader {
             limit: offset + INITIAL_WINDOW / 2,
             delivered_index: own.held().index,
             has_reported: false,
-            held: 0,
             polled: Time::LONG_AGO,
             silent_since: None,
             blocking: None,
@@ -85,7 +83,7 @@ impl Reader {
     }
 
     pub fn handle_credit(&mut self, own: &Stream, credit: Credit) {
-        (self.held, self.silent_since) = (self.held.max(credit.held), None);
+        self.silent_since = None;
         // A first report may well be behind the guess, as when the reader is back from across a partition.
         if credit.delivered > if self.has_reported { self.delivered_index } else { 0 } {
             let offset = own.cost_through_held();

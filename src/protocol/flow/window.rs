@@ -64,10 +64,6 @@ impl Window {
         self.retry.unwrap_or(Time::NEVER)
     }
 
-    pub fn holds(&self, reader: SenderId, index: u64) -> bool {
-        self.readers.get(&reader).is_some_and(|reader| reader.held >= index)
-    }
-
     pub fn blockers(&self, now: Time) -> impl Iterator<Item = SenderId> {
         self.readers.iter().filter(move |(_, reader)| reader.is_in_the_way(now)).map(|(&id, _)| id)
     }

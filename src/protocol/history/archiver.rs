@@ -109,6 +109,11 @@ impl Archiver {
         self.done.indexes.get(&sender).copied().unwrap_or(0)
     }
 
+    /// Whether [`synced`](Self::synced) may stand still for long.
+    pub fn is_in_trouble(&self) -> bool {
+        !self.disk.is_writable || self.has_dropped
+    }
+
     pub fn fetch(&self) -> Option<&Fetch> {
         self.backfill.as_ref().map(|(_, fetch)| fetch)
     }

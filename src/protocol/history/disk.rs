@@ -87,7 +87,7 @@ impl Disk {
     }
 
     pub fn symptom(&self, clock: &Clock, dir: &str) -> Option<Problem> {
-        let effect = "gossip goes on, but --confirm fails until this node has stored what it has missed";
+        let effect = "gossip goes on, but --confirm fails unless most disks of the cluster work";
         let failure = self.write_failure.as_ref().or(self.read_failure.as_ref().map(|(error, _)| error));
         let (kind, text) = if hangs(clock, self.writing_since) || hangs(clock, self.reading_since) {
             (ProblemKind::DiskStalled, format!("the disk of --data-dir {dir} does not answer; {effect}"))

@@ -28,7 +28,7 @@ use crate::{
         status::HistoryStatus,
         time::{Clock, Time},
     },
-    wire::{self, Frame, Nack, SenderId},
+    wire::{self, DiskState, Frame, Nack, SenderId},
 };
 
 /// Of all readers together. Clients say what is in a cursor, so it needs a limit of its own.
@@ -305,6 +305,12 @@ impl History {
     /// The index up to which a stream is as durable as it gets here.
     pub fn synced(&self, sender: SenderId) -> u64 {
         self.on_disk().map_or(u64::MAX, |archiver| archiver.synced(sender))
+    }
+
+    /// How it stands with a stream, if there is one.
+    pub fn disk_state(&self, sender: SenderId) -> Option<DiskState> {
+        let archiver = self.on_disk()?;
+        Some(DiskState { synced: archiver.synced(sender), is_in_trouble: archiver.is_in_trouble() })
     }
 
     /// Takes over a request for records that have left memory, if the disk may have them.

@@ -263,6 +263,8 @@ impl Reader {
             },
         };
         let batch = Batch {
+            published: Time::LONG_AGO,
+            is_repaired: false,
             sender: header.sender,
             first_seq: header.after.messages + 1,
             first_time: record.header.time,

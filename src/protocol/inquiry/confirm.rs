@@ -1,12 +1,23 @@
-//! Waits until every live member holds what this node has published, and has synced it if it has a disk.
+//! Waits until this node's messages are safe: every live member has them, synced if it has a disk, and those that hold them
+//! are a majority.
 
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
+use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{env::Env, flow::Window, log::Log, origin::Origin, output::Ticket, peers::Peers, time::Time},
-    wire::{Frame, SenderId},
+    protocol::{
+        count::Count,
+        env::Env,
+        log::Log,
+        names,
+        origin::Origin,
+        output::{Needed, Ticket, Unconfirmed},
+        peers::{Peers, Roster},
+        time::Time,
+    },
+    wire::{DiskState, Frame, Holding, SenderId},
 };
 
 const MAX_WAITING: usize = 4096;
@@ -16,125 +27,252 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// A node that has just joined may not know all the members yet.
 const ROSTER_TIME: Duration = Duration::from_millis(250);
 
+/// What a confirmation is about.
+#[derive(Clone, Copy)]
+pub struct Subject {
+    /// The messages that follow the first number, up to the second.
+    pub after: u64,
+    pub seq: u64,
+    /// `None` for a node that leaves. It can do no more than give its messages to the members that it reaches.
+    pub needed: Option<Needed>,
+}
+
 struct Confirmation {
     ticket: Ticket,
-    /// The last message in question, and a record at or after its end once it is in the stream.
-    seq: u64,
+    subject: Subject,
+    /// A record at or after the end of the last message, once that is in the stream.
     index: Option<u64>,
     began: Time,
     expires: Time,
 }
 
+/// What this node knows as it judges its confirmations.
+pub struct Facts<'a> {
+    pub peers: &'a Peers,
+    pub count: &'a Count,
+    pub log: &'a Log,
+    pub origin: &'a Origin,
+    /// Its own disk, with its own stream.
+    pub disk: Option<DiskState>,
+}
+
 pub struct Confirmations {
     expects_seeds: bool,
     waiting: Vec<Confirmation>,
+    /// What each member last said while it had the same count as this node. An answer with another count is ignored,
+    /// since that member may know of others that the majority must be taken of.
+    holdings: FxHashMap<SenderId, Holding>,
     next_poll: Time,
-    credited: bool,
+    has_news: bool,
 }
 
 impl Confirmations {
     pub fn new(expects_seeds: bool) -> Self {
-        Self { expects_seeds, waiting: Vec::new(), next_poll: Time::NEVER, credited: false }
+        Self {
+            expects_seeds,
+            waiting: Vec::new(),
+            holdings: FxHashMap::default(),
+            next_poll: Time::NEVER,
+            has_news: false,
+        }
     }
 
     pub fn has_room(&self) -> bool {
         self.waiting.len() < MAX_WAITING
     }
 
-    pub fn begin(&mut self, now: Time, peers: &Peers, ticket: Ticket, seq: u64, timeout: Duration) {
-        self.waiting.push(Confirmation { ticket, seq, index: None, began: now, expires: now + timeout });
+    pub fn begin(&mut self, now: Time, peers: &Peers, ticket: Ticket, subject: Subject, timeout: Duration) {
+        self.waiting.push(Confirmation { ticket, subject, index: None, began: now, expires: now + timeout });
         self.next_poll = self.next_poll.min(now + peers.push_time());
-        self.credited = true;
+        self.has_news = true;
     }
 
-    pub fn note_credit(&mut self) {
-        self.credited = true;
+    pub fn handle_holding(&mut self, from: SenderId, holding: Holding) {
+        self.holdings.insert(from, holding);
+        self.has_news = true;
+    }
+
+    /// This node's own disk has done a job.
+    pub fn note_disk(&mut self) {
+        self.has_news = true;
     }
 
     pub fn deadline(&self) -> Time {
         self.next_poll
     }
 
-    /// Returns the confirmations that have ended, each with the names of those who lack the messages. This
-    /// node has its own records on its disk up to the index `synced`, which is the highest there is if it has none.
-    pub fn advance(
-        &mut self,
-        env: &mut Env,
-        peers: &Peers,
-        log: &Log,
-        origin: &Origin,
-        window: &Window,
-        synced: u64,
-    ) -> Vec<(Ticket, Vec<String>)> {
-        let mut ended = Vec::new();
-        if self.waiting.is_empty() || !(std::mem::take(&mut self.credited) || env.clock.now >= self.next_poll)
-        {
+    /// Due about once a second.
+    pub fn sweep(&mut self, roster: &Roster) {
+        self.holdings.retain(|&id, _| roster.is_live(id));
+        self.holdings.shrink_to(self.holdings.len() * 4);
+    }
+
+    /// Returns the confirmations that have ended, each with the number of holders or the reason for its failure.
+    pub fn advance(&mut self, env: &mut Env, facts: &Facts<'_>) -> Vec<(Ticket, Result<usize, Unconfirmed>)> {
+        let (now, mut ended) = (env.clock.now, Vec::new());
+        if self.waiting.is_empty() || !(std::mem::take(&mut self.has_news) || now >= self.next_poll) {
             return ended;
         }
+        let knows_cluster =
+            !self.expects_seeds || facts.peers.met_cluster.is_some_and(|met| now.since(met) >= ROSTER_TIME);
         self.waiting.retain_mut(|confirmation| {
-            if origin.completed() >= confirmation.seq {
-                confirmation.index.get_or_insert(origin.end().index);
+            if facts.origin.completed() >= confirmation.subject.seq {
+                confirmation.index.get_or_insert(facts.origin.end().index);
             }
-            let expired = env.clock.now >= confirmation.expires;
-            let is_lacking =
-                |id: &SenderId| !confirmation.index.is_some_and(|index| window.holds(*id, index));
-            if confirmation.seq > 0 && !expired && peers.others().any(|id| is_lacking(&id)) {
+            let tally = Tally { confirmation, facts, holdings: &self.holdings };
+            // Most looks end here, at the first member that has yet to answer.
+            let has_expired = now >= confirmation.expires;
+            if !has_expired && !tally.live().all(|id| tally.has_come(id)) {
                 return true;
             }
-            let mut lacking: Vec<_> =
-                peers.others().filter(is_lacking).map(|id| peers.roster.name_of(id)).collect();
-            lacking.extend(unreached(env.clock.now, peers, self.expects_seeds, confirmation));
-            let is_unsynced = confirmation.index.is_some_and(|index| synced < index);
-            lacking.extend(is_unsynced.then(|| peers.roster.name_of(peers.me)));
-            lacking.retain(|_| confirmation.seq > 0);
-            let waits = !expired && !lacking.is_empty();
-            if !waits {
-                lacking.sort();
-                ended.push((confirmation.ticket, lacking));
-            }
+            let outcome = tally.judge(knows_cluster);
+            let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
+            let waits = !is_final && !has_expired;
+            ended.extend((!waits).then_some((confirmation.ticket, outcome)));
             waits
         });
-        self.poll_members(env, peers, log, window);
+        self.poll_members(env, facts);
         ended
     }
 
-    fn poll_members(&mut self, env: &mut Env, peers: &Peers, log: &Log, window: &Window) {
+    fn poll_members(&mut self, env: &mut Env, facts: &Facts<'_>) {
         let Some(newest) = self.waiting.last() else {
             self.next_poll = Time::NEVER;
             return;
         };
-        if env.clock.now < self.next_poll {
+        let (now, peers) = (env.clock.now, facts.peers);
+        if now < self.next_poll {
             return;
         }
-        let patience = (env.clock.now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
-        self.next_poll = env.clock.now + patience.max(peers.rtt.timeout());
-        let Some((index, head)) = self
-            .waiting
-            .iter()
-            .filter_map(|waiting| waiting.index)
-            .max()
-            .zip(log.head(env.clock.now, peers.me))
-        else {
-            return;
-        };
-        let lacking: Vec<_> = peers.others().filter(|&id| !window.holds(id, index)).collect();
+        let patience = (now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
+        self.next_poll = now + patience.max(peers.rtt.timeout());
+        let furthest = self.waiting.iter().max_by_key(|waiting| waiting.index).unwrap_or(newest);
+        let Some(head) = facts.log.head(now, peers.me).filter(|_| furthest.index.is_some()) else { return };
+        let tally = Tally { confirmation: furthest, facts, holdings: &self.holdings };
+        let lacking =
+            Vec::from_iter(peers.others().filter(|&id| !tally.has_come(id) || tally.is_unsynced(id)));
         for &id in lacking.sample(&mut env.rng, MAX_POLLS) {
-            env.outbox.send(peers.roster.path(id), &Frame::Poll(head));
+            env.outbox.send(peers.roster.path(id), &Frame::AskHolding(head));
         }
     }
 }
 
-/// Why an empty list of live members that lack a message does not mean that it is safe.
-fn unreached(now: Time, peers: &Peers, expects_seeds: bool, confirmation: &Confirmation) -> Vec<String> {
-    let knows_cluster = !expects_seeds || peers.met_cluster.is_some_and(|met| now.since(met) >= ROSTER_TIME);
-    if !knows_cluster {
-        return vec!["(the cluster, which this node has not found yet)".into()];
+/// How the members stand with one confirmation.
+struct Tally<'a> {
+    confirmation: &'a Confirmation,
+    facts: &'a Facts<'a>,
+    holdings: &'a FxHashMap<SenderId, Holding>,
+}
+
+impl Tally<'_> {
+    fn live(&self) -> impl Iterator<Item = SenderId> {
+        self.facts.peers.roster.live().iter().copied()
     }
-    if peers.others().next().is_some() {
-        return Vec::new();
+
+    fn is_vacuous(&self) -> bool {
+        self.confirmation.subject.seq == 0
     }
-    // If all fell silent at once, it is this node that is cut off.
-    let lost = peers.roster.out_of_reach().into_iter().filter(|peer| peer.since >= confirmation.began);
-    let unsent = confirmation.index.is_none().then(|| peers.roster.name_of(peers.me));
-    lost.map(|peer| peer.name.clone()).chain(unsent).collect()
+
+    /// Whether a member waits for none of the messages any more.
+    fn has_come(&self, id: SenderId) -> bool {
+        let has =
+            |index| id == self.facts.peers.me || self.holdings.get(&id).is_some_and(|has| has.held >= index);
+        self.is_vacuous() || self.confirmation.index.is_some_and(has)
+    }
+
+    /// Whether it has really had them. It has not if it started after the last, or has taken a gap among them.
+    fn holds(&self, id: SenderId) -> bool {
+        let Subject { after, seq, .. } = self.confirmation.subject;
+        let has_skipped = |has: &Holding| has.passed >= seq || has.lost > after;
+        self.facts.peers.roster.is_live(id)
+            && (self.is_vacuous() || (self.has_come(id) && !self.holdings.get(&id).is_some_and(has_skipped)))
+    }
+
+    fn disk(&self, id: SenderId) -> Option<DiskState> {
+        if id == self.facts.peers.me { self.facts.disk } else { self.holdings.get(&id)?.disk }
+    }
+
+    fn is_unsynced(&self, id: SenderId) -> bool {
+        let index = self.confirmation.index.unwrap_or(u64::MAX);
+        !self.is_vacuous() && self.disk(id).is_some_and(|disk| disk.synced < index)
+    }
+
+    /// The live members that are still waited for. A disk in trouble is not, once enough others have synced.
+    fn lacking(&self) -> impl Iterator<Item = SenderId> {
+        let disks = || self.live().filter(|&id| self.disk(id).is_some());
+        let synced = disks().filter(|&id| self.holds(id) && !self.is_unsynced(id)).count();
+        let is_durable = synced * 2 > disks().count()
+            || matches!(self.confirmation.subject.needed, Some(Needed::Copies(least)) if synced >= least);
+        let is_excused = move |id| is_durable && self.disk(id).is_some_and(|disk| disk.is_in_trouble);
+        self.live().filter(move |&id| !self.has_come(id) || (self.is_unsynced(id) && !is_excused(id)))
+    }
+
+    fn judge(&self, knows_cluster: bool) -> Result<usize, Unconfirmed> {
+        let Facts { peers, count, .. } = self.facts;
+        let (roster, holders) = (&peers.roster, self.live().filter(|&id| self.holds(id)).count());
+        let lacking = names::sorted(self.lacking().map(|id| roster.name_of(id)));
+        let Some(needed) = self.confirmation.subject.needed else {
+            return self.judge_handover(knows_cluster, lacking).map(|()| holders);
+        };
+
+        let electorate = count.electorate(roster);
+        let too_few = |is_final, text| {
+            Err(Unconfirmed::TooFew {
+                holders,
+                missing: electorate.absent(|id| self.holds(id)),
+                is_final,
+                text,
+            })
+        };
+        let are_enough = |runs: &dyn Fn(SenderId) -> bool| match needed {
+            Needed::Majority => electorate.has_majority(runs),
+            Needed::Copies(least) => self.live().filter(|&id| runs(id)).count() >= least,
+        };
+        let is_live = |id| roster.is_live(id);
+        match needed {
+            _ if peers.is_stranded || !knows_cluster => too_few(
+                false,
+                "this node has not found its cluster; start its seeds, or take them out of --join".into(),
+            ),
+            Needed::Majority if !are_enough(&is_live) => too_few(
+                false,
+                format!(
+                    "this node reaches no majority {}, or accept fewer holders with --min-copies",
+                    electorate.advice(&electorate.absent(is_live))
+                ),
+            ),
+            Needed::Copies(least) if !are_enough(&is_live) => too_few(
+                false,
+                format!(
+                    "--min-copies is {least}, and this node reaches {} with itself; lower it, or start more nodes",
+                    roster.live_count()
+                ),
+            ),
+            _ if !lacking.is_empty() => Err(Unconfirmed::Lacking(lacking)),
+            _ if are_enough(&|id| self.holds(id)) => Ok(holders),
+            _ => {
+                let without =
+                    names::sorted(self.live().filter(|&id| !self.holds(id)).map(|id| roster.name_of(id)));
+                let text = format!(
+                    "too few members hold the messages, since {} lost some or started later; publish them again",
+                    names::list(&without)
+                );
+                too_few(true, text)
+            }
+        }
+    }
+
+    /// An empty list of live members that lack the messages is not always a success.
+    fn judge_handover(&self, knows_cluster: bool, mut lacking: Vec<String>) -> Result<(), Unconfirmed> {
+        let peers = self.facts.peers;
+        if !knows_cluster {
+            lacking.push("the cluster, which this node has not found".into());
+        } else if peers.others().next().is_none() {
+            // If all fell silent at once, it is this node that is cut off.
+            let lost =
+                peers.roster.out_of_reach().into_iter().filter(|peer| peer.since >= self.confirmation.began);
+            lacking.extend(names::sorted(lost.map(|peer| peer.name.clone())));
+        }
+        if lacking.is_empty() || self.is_vacuous() { Ok(()) } else { Err(Unconfirmed::Lacking(lacking)) }
+    }
 }

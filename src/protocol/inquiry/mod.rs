@@ -9,7 +9,7 @@ mod survey;
 
 pub use self::{
     collect::Pages,
-    confirm::Confirmations,
+    confirm::{Confirmations, Facts as ConfirmFacts, Subject as ConfirmSubject},
     recorder::Recorder,
     snapshot::Snapshots,
     survey::{Sightings, SurveyPlan, Surveys},

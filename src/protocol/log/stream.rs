@@ -26,6 +26,8 @@ pub struct Stream {
     ahead: Ahead,
     held: Mark,
     cost_through_held: u64,
+    /// The last message that `held` has jumped over.
+    pub passed: u64,
     /// The latest range that was written off, and the date of its last record, or later.
     lost: Range<Mark>,
     lost_date: Time,
@@ -47,6 +49,7 @@ impl Stream {
             ahead: Ahead::default(),
             held: Mark::default(),
             cost_through_held: 0,
+            passed: 0,
             lost: Range::default(),
             lost_date: now,
             head: Mark::default(),
@@ -176,6 +179,11 @@ impl Stream {
             .fold(Time::NEVER, Time::min)
     }
 
+    /// The last message that was written off.
+    pub fn lost(&self) -> u64 {
+        self.lost.end.messages
+    }
+
     pub(super) fn write_off(&mut self, from: Mark, to: Checkpoint) {
         self.lost = if self.lost.end == from { self.lost.start } else { from }..to.mark;
         self.lost_date = to.date;
@@ -233,7 +241,7 @@ impl Stream {
     pub(super) fn jump(&mut self, to: Mark) -> Vec<Stored> {
         debug_assert!(to.index >= self.held.index, "`held` never goes back");
         let dropped = self.ahead.take_before(to.index + 1);
-        self.held = to;
+        (self.held, self.passed) = (to, to.messages);
         self.close_up();
         dropped
     }

@@ -13,7 +13,7 @@ mod rtt;
 pub use self::{
     known::Peers,
     layout::{Layout, Role},
-    membership::{MAX_MEMBERS, Membership, refuse},
+    membership::{MAX_MEMBERS, Membership, Rumors, refuse},
     paths::Paths,
     reordering::Reordering,
     rings::shuffle_at,

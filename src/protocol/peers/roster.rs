@@ -108,19 +108,21 @@ struct Table {
     profile_buckets: Buckets,
     /// Raised whenever a live member comes, goes, moves, falls under suspicion or changes its profile.
     version: u64,
+    last_departure: Option<Time>,
     rings: Mutex<Rings>,
     layout: OnceLock<Layout>,
 }
 
 impl Clone for Table {
     fn clone(&self) -> Self {
-        let Self { peers, live, buckets, profile_buckets, version, .. } = self;
+        let Self { peers, live, buckets, profile_buckets, version, last_departure, .. } = self;
         Self {
             peers: peers.clone(),
             live: live.clone(),
             buckets: buckets.clone(),
             profile_buckets: profile_buckets.clone(),
             version: *version,
+            last_departure: *last_departure,
             rings: Mutex::default(),
             layout: OnceLock::new(),
         }
@@ -175,6 +177,11 @@ impl Roster {
 
     pub fn version(&self) -> u64 {
         self.0.version
+    }
+
+    /// When a member last ceased to be live.
+    pub fn last_departure(&self) -> Time {
+        self.0.last_departure.unwrap_or(Time::LONG_AGO)
     }
 
     pub fn layout(&self) -> &Layout {
@@ -237,7 +244,7 @@ impl Roster {
     /// Adds a member, or replaces what was known of it.
     pub fn put(&mut self, peer: Peer) {
         let table = Arc::make_mut(&mut self.0);
-        let id = peer.id;
+        let (id, since) = (peer.id, peer.since);
         let live = |peer: &Peer| peer.state.is_live().then_some(peer.incarnation);
         let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
         let standing = |peer: &Peer| peer.state.is_live().then_some((peer.addr, peer.state, revision(peer)));
@@ -255,7 +262,10 @@ impl Roster {
         }
         match (table.live.binary_search(&id), after) {
             (Err(at), Some(_)) => table.live.insert(at, id),
-            (Ok(at), None) => drop(table.live.remove(at)),
+            (Ok(at), None) => {
+                table.live.remove(at);
+                table.last_departure = table.last_departure.max(Some(since));
+            }
             _ => return,
         }
         table.rings = Mutex::default();

@@ -82,16 +82,18 @@ impl AntiEntropy {
         self.next_summary = self.next_summary.min(now + pause);
     }
 
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers, log: &Log) {
+    /// Returns the peer that it has sent a summary to, if one was due.
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, log: &Log) -> Option<SenderId> {
         if env.clock.now >= self.next_news {
             self.tell_news(env, peers, log);
         }
-        if env.clock.now >= self.next_summary {
-            self.next_summary = env.clock.now + SUMMARY_INTERVAL;
-            if let Some(peer) = self.partner.take().or_else(|| pick_partner(env, peers)) {
-                send_summary(&mut env.outbox, &peers.roster, log, peer);
-            }
+        if env.clock.now < self.next_summary {
+            return None;
         }
+        self.next_summary = env.clock.now + SUMMARY_INTERVAL;
+        let peer = self.partner.take().or_else(|| pick_partner(env, peers))?;
+        send_summary(&mut env.outbox, &peers.roster, log, peer);
+        Some(peer)
     }
 
     pub fn handle_summary(

@@ -24,11 +24,16 @@ pub struct Matched {
 }
 
 impl Matched {
-    pub(super) fn note(&mut self, sender: SenderId, seq: u64) {
+    pub fn note(&mut self, sender: SenderId, seq: u64) {
         if self.current.len() >= MAX_BLOCKS {
             self.forget_previous();
         }
         *self.current.entry((sender, seq / 64)).or_default() |= 1 << (seq % 64);
+    }
+
+    /// Has all of an origin's requests up to `seq` count as matched.
+    pub fn doubt(&mut self, sender: SenderId, seq: u64) {
+        self.forgotten.entry(sender).and_modify(|last| *last = seq.max(*last)).or_insert(seq);
     }
 
     pub fn block(&self, sender: SenderId, block: u64) -> u64 {
@@ -50,8 +55,7 @@ impl Matched {
 
     fn forget_previous(&mut self) {
         for ((sender, block), bits) in mem::replace(&mut self.previous, mem::take(&mut self.current)) {
-            let last = self.forgotten.entry(sender).or_default();
-            *last = (block * 64 + u64::from(bits.ilog2())).max(*last);
+            self.doubt(sender, block * 64 + u64::from(bits.ilog2()));
         }
     }
 }

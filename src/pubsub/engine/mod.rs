@@ -6,6 +6,7 @@ mod backlog;
 mod correspondents;
 mod matched;
 mod muted;
+mod refused;
 mod routing;
 mod sharing;
 mod sinks;

@@ -3,18 +3,20 @@
 use std::cell::OnceCell;
 
 use bytes::Bytes;
+use rustc_hash::FxHashSet;
 
 use super::{
     correspondents::Correspondents,
     matched::Matched,
     muted::Muted,
+    refused::Refused,
     sharing::Sharing,
     sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms},
-    table::{SubscriptionKey, Table},
+    table::{Subscription, SubscriptionKey, Table},
 };
 use crate::{
     protocol::Batch,
-    pubsub::{envelope::Envelope, subject},
+    pubsub::{envelope::Envelope, matcher::Matcher, subject},
     wire::{Group, SenderId},
 };
 
@@ -24,6 +26,9 @@ const NO_RESPONDERS: &[u8] = b"NATS/1.0 503\r\n\r\n";
 pub struct Engine {
     pub table: Table,
     pub matched: Matched,
+    pub refused: Refused,
+    /// The filters of the durable subscriptions, if there are any. They get a request even if their readers are away.
+    pub durables: Option<Matcher<()>>,
     pub correspondents: Correspondents,
     /// Messages that were assigned to this node for a group that no longer has a member here, until they are reassigned.
     pub unserved: Vec<(Group, Vec<u8>)>,
@@ -42,6 +47,8 @@ impl Engine {
         Self {
             table: Table::default(),
             matched: Matched::default(),
+            refused: Refused::default(),
+            durables: None,
             correspondents: Correspondents::default(),
             unserved: Vec::new(),
             me,
@@ -70,6 +77,11 @@ impl Engine {
         }
     }
 
+    /// Whether [`resume`](Self::resume) has something to do, given room.
+    pub fn can_resume(&self) -> bool {
+        self.unfinished.is_some() && !self.refused.is_asking()
+    }
+
     /// How many of a sender's messages have been routed, if the core has handed out so many.
     pub fn routed(&self, sender: SenderId, delivered: u64) -> u64 {
         let unfinished = self.unfinished.as_ref().filter(|(batch, _)| batch.sender == sender);
@@ -87,7 +99,7 @@ impl Engine {
         sinks: &mut impl Sinks,
     ) -> bool {
         debug_assert!(self.unfinished.is_none(), "batches are written in their order");
-        (self.table.count() == 0 && !self.table.has_had_queues)
+        (self.table.count() == 0 && !self.table.has_had_queues && self.durables.is_none())
             || self.deliver_from(batch, 0, is_group, sinks)
     }
 
@@ -104,7 +116,7 @@ impl Engine {
     ) -> bool {
         let (mut next, pinned, sharing) = (first, OnceCell::new(), self.sharing.clone());
         for bytes in batch.messages.iter().skip(first) {
-            if !sinks.has_room() {
+            if !sinks.has_room() || self.refused.holds_up(&batch, batch.first_seq + next as u64, bytes) {
                 break;
             }
             let source = Source { batch: &batch, index: next, bytes, pinned: &pinned, sharing: &sharing };
@@ -124,6 +136,14 @@ impl Engine {
             return;
         }
         let (sender, seq) = (source.batch.sender, source.batch.first_seq + source.index as u64);
+        if !envelope.reply.is_empty() {
+            if self.refused.contains(sender, seq) {
+                return;
+            }
+            if self.durables.as_mut().is_some_and(|durables| !durables.lookup(envelope.subject).is_empty()) {
+                self.matched.note(sender, seq);
+            }
+        }
         let shared_body =
             source.batch.messages.assembled().and_then(|whole| self.sharing.share(whole, envelope.body));
         let mut message = Routed { envelope, source: Some(source), shared_body, copied: 0 };
@@ -192,6 +212,23 @@ impl Engine {
         let message =
             Routed { envelope: Envelope::plain(subject, payload), source: None, shared_body, copied: 0 };
         self.write_own(message, only.map(Subscriber::Client), usize::MAX, sinks);
+    }
+
+    /// The clients that subscribe to live messages, and that [`announce`](Self::announce) would not tell of a gap.
+    pub fn clients_deaf_to_gaps(&self) -> Vec<ClientId> {
+        let Table { subscriptions, matcher, .. } = &self.table;
+        let client_of = |subscription: &Subscription| match subscription.terms.subscriber {
+            Subscriber::Client(client) if !subscription.is_replay => Some(client),
+            _ => None,
+        };
+        let mut listening = Vec::new();
+        matcher.tree().collect(subject::GAPS.as_bytes(), &mut listening);
+        let listening =
+            listening.into_iter().map(|key| &subscriptions[key]).filter(|one| !one.terms.with_metadata);
+        let mut seen = FxHashSet::from_iter(listening.filter_map(client_of).map(|client| client.serial));
+        let live =
+            subscriptions.iter().map(|(_, one)| one).filter(|one| !subject::is_system(&one.terms.filter));
+        live.filter_map(client_of).filter(|client| seen.insert(client.serial)).collect()
     }
 
     /// Gives a message from the history to one subscription of the library.

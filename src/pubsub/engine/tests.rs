@@ -58,6 +58,8 @@ fn batch(sender: SenderId, subjects: &[&str]) -> Batch {
     let header = Header { sender, after: Mark::default(), time: 1, shuffle: 0, published_micros: 0, kind };
     let messages = Record::new(header, &[], &body, &mut Spares::default()).messages().unwrap();
     Batch {
+        published: Default::default(),
+        is_repaired: false,
         sender,
         first_seq: 1,
         first_time: 1,

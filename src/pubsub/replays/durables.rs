@@ -95,6 +95,8 @@ pub struct Durables {
     last_save: Time,
     /// The revision of the last save of such a change.
     change_revision: u64,
+    /// Whether one has come or gone since [`take_filters`](Self::take_filters).
+    has_new_filters: bool,
 }
 
 impl Durables {
@@ -103,7 +105,14 @@ impl Durables {
         for (name, filter, place) in wire::decode::<Vec<(String, String, String)>>(bytes)? {
             self.by_name.insert(name, Durable::new(filter, Some(place.parse().ok()?), None));
         }
+        self.has_new_filters = true;
         Some(())
+    }
+
+    /// The filters of all, if they may have changed since the last call.
+    pub fn take_filters(&mut self) -> Option<impl ExactSizeIterator<Item = &str>> {
+        std::mem::take(&mut self.has_new_filters)
+            .then(|| self.by_name.values().map(|durable| &*durable.filter))
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -164,6 +173,7 @@ impl Durables {
     }
 
     pub fn connect(&mut self, name: &str, filter: &str, now: Time) {
+        self.has_new_filters |= !self.by_name.contains_key(name);
         let (place, made) = self.by_name.remove(name).map_or((None, Some(now)), |old| (old.place, old.made));
         self.by_name
             .insert(name.into(), Durable { is_connected: true, ..Durable::new(filter.into(), place, made) });
@@ -185,7 +195,7 @@ impl Durables {
             }
             Some(_) => self.by_name.remove(name),
         };
-        self.has_changed = true;
+        (self.has_changed, self.has_new_filters) = (true, true);
         Ok(())
     }
 

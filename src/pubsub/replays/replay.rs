@@ -166,6 +166,7 @@ impl Replay {
             next += 1;
             let Some(envelope) = self.select(bytes) else { continue };
             match self.subscriber {
+                _ if self.durable.is_some() && parts.engine.refused.contains(batch.sender, seq) => {}
                 _ if is_late => {
                     self.notify(parts, Notice::Gap(Gap { sender: batch.sender, first: seq, last: seq }))
                 }
@@ -214,9 +215,26 @@ impl Replay {
         self.is_spent = write_durably(parts, self.key, Ack { name, sender, seq }, batch.turn, envelope);
     }
 
+    /// Its name for an operator.
+    fn describe(&self, engine: &Engine) -> String {
+        match &self.durable {
+            Some(name) => format!("the durable subscription {name:?}"),
+            None => {
+                format!("a cursor on {:?}", String::from_utf8_lossy(&engine.table.terms(self.key).filter))
+            }
+        }
+    }
+
     fn notify(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, notice: Notice) {
+        if self.is_spent {
+            return;
+        }
+        match notice {
+            Notice::Gap(gap) => parts.core.note_reader_gap(&self.describe(parts.engine), Some(gap)),
+            Notice::UnknownGap => parts.core.note_reader_gap(&self.describe(parts.engine), None),
+            Notice::Place(_) => {}
+        }
         let ack = match (self.subscriber, self.durable.as_deref(), &notice) {
-            _ if self.is_spent => return,
             (Subscriber::Library(id), ..) => return parts.sinks.notify(id, notice),
             (_, None, _) => None,
             (_, Some(name), Notice::Place(place)) => return parts.durables.note_place(name, place.clone()),

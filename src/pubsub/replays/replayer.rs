@@ -75,6 +75,9 @@ impl Replayer {
     }
 
     pub fn deadline(&self, engine: &Engine, sinks: &impl ReplaySinks) -> Time {
+        if engine.refused.is_asking() {
+            return Time::NEVER;
+        }
         if self.is_cut_short || !engine.table.ended_replays.is_empty() {
             return Time::LONG_AGO;
         }
@@ -90,6 +93,10 @@ impl Replayer {
         sinks: &mut impl ReplaySinks,
     ) {
         self.close_ended(core, engine);
+        // The request in question is in the history already, and a durable subscription must not get it either.
+        if engine.refused.is_asking() {
+            return;
+        }
         let Self { replays, durables, next, .. } = self;
         let (mut parts, mut budget) = (Parts { core, now, engine, durables, sinks }, BYTES_PER_TURN);
         for keys in [*next..usize::MAX, 0..*next] {

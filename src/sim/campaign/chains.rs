@@ -34,7 +34,7 @@ impl Trial<'_> {
         let settled = self.world.now;
         self.world.publish(asker, [8]);
         let outcome = self
-            .confirm(asker)
+            .confirm_as("Chained", asker)
             .and_then(|()| self.survey(asker))
             .and_then(|()| self.take_snapshot(asker, CHAIN_TIME))
             .and_then(|()| self.expect_no_suspicion(&runs, settled));
@@ -70,18 +70,6 @@ impl Trial<'_> {
         }
         let links: Vec<_> = links.into_iter().map(|(a, b)| (runs[a], runs[b])).collect();
         self.tell(format!("{shape:?}: the only links left are between the runs {links:?}"));
-    }
-
-    pub(super) fn confirm(&mut self, run: usize) -> Result<(), String> {
-        let ticket =
-            self.world.with_core(run, |core, now| core.confirm(now, CHAIN_TIME)).and_then(Result::ok);
-        self.await_outcome(run, CHAIN_TIME, |event| match event {
-            Event::Confirmed(of, lacking) if Some(*of) == ticket => {
-                Some(if lacking.is_empty() { Ok(()) } else { Err(format!("it lacks {lacking:?}")) })
-            }
-            _ => None,
-        })
-        .map_err(|error| format!("Chained: a confirmation of run {run} failed: {error}"))
     }
 
     fn survey(&mut self, run: usize) -> Result<(), String> {

@@ -87,7 +87,7 @@ impl Trial<'_> {
         let published = |trial: &Self| trial.world.history.diaries[origin].publishing_times().count() as u32;
         let first = published(self) + 1;
         self.world.publish(origin, [8, 2000, 8]);
-        self.confirm(origin).map_err(|fault| fault.replace("Chained", "Resumable"))?;
+        self.confirm_as("Resumable", origin)?;
         let confirmed = (first..=published(self)).map(|seq| MessageId { origin: origin as u32, seq });
         self.world.history.followings[follower].certain = confirmed.collect();
         nodes.iter().for_each(|&node| self.world.publish(self.nodes[node].run, [8, 2000]));

@@ -3,6 +3,7 @@
 
 mod chains;
 mod history;
+mod majority;
 mod operator;
 mod plan;
 mod rest;

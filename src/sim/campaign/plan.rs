@@ -10,7 +10,7 @@ use rand::{
 };
 
 use crate::{
-    protocol::{Order, Settings, Spread},
+    protocol::{Needed, Order, Settings, Spread},
     pubsub::MAX_PAYLOAD_BYTES,
     sim::{
         network::{Conditions, Flaw},
@@ -43,6 +43,8 @@ pub struct Plan {
     pub followers: usize,
     /// Whether all nodes die at once in the end, if one has a sound disk.
     pub has_power_cut: bool,
+    /// Whether the cluster is split in two once it has come to rest.
+    pub has_split: bool,
     /// The nodes that start at the outset.
     pub nodes: Vec<Launch>,
     pub steps: Vec<Step>,
@@ -82,6 +84,7 @@ pub enum Step {
         size: usize,
     },
     Snapshot(usize),
+    Confirm(usize, Needed),
     StartWorker(usize, Worker),
     /// The node's subscriptions in this group end.
     StopWorkers(usize, Option<u16>),
@@ -235,6 +238,7 @@ impl Plan {
             has_services,
             followers: 0,
             has_power_cut: false,
+            has_split: false,
             nodes,
             steps,
             drill,
@@ -243,7 +247,22 @@ impl Plan {
         if dice.chance(1, 3) {
             plan.add_history(&mut dice, count);
         }
+        plan.add_confirmations(&mut dice, count);
+        plan.has_split = dice.chance(1, 4) && plan.settings.retain > FAULT_TIME;
         plan
+    }
+
+    /// Each follows a message of its node's, as a rule.
+    fn add_confirmations(&mut self, dice: &mut Dice, count: usize) {
+        for _ in 0..self.steps.len() / 8 {
+            let at = dice.below(self.steps.len());
+            let node = if let Step::Publish { node, .. } = self.steps[at] { node } else { dice.below(count) };
+            let copies = Needed::Copies(dice.0.random_range(1..=count));
+            self.steps.insert(
+                at + 1,
+                Step::Confirm(node, dice.pick(&[Needed::Majority, Needed::Majority, copies])),
+            );
+        }
     }
 
     fn add_history(&mut self, dice: &mut Dice, count: usize) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::trial::Trial;
 use crate::{
-    protocol::{Core, Event, Time},
+    protocol::{Core, Event, Problem, ProblemKind, Time},
     sim::{
         checker::{self, Excuse, Terms, Verdict},
         world::World,
@@ -30,6 +30,9 @@ impl Trial<'_> {
         self.settle()?;
         if self.plan.has_services {
             self.share_out_work()?;
+        }
+        if self.plan.has_split {
+            self.split_in_two()?;
         }
         self.wake_sleeper()?;
         self.cut_power()?;
@@ -66,6 +69,17 @@ impl Trial<'_> {
             self.pass(interval);
             self.revive();
             self.gather_followers();
+            // Only a cluster that has lost its majority for good needs an operator.
+            let is_whole = self
+                .world
+                .running()
+                .all(|(_, core)| core.gauges().members[0] == self.world.running().count());
+            let minority = self
+                .world
+                .running()
+                .map(|(run, _)| run)
+                .find(|&run| self.world.has_problem(run, ProblemKind::Minority));
+            minority.filter(|_| is_whole).into_iter().for_each(|run| self.forget_the_dead(run));
             let fault = match unrest(&self.world, &self.plan.settings.voters) {
                 Some(unrest) => unrest,
                 None => {
@@ -103,10 +117,18 @@ impl Trial<'_> {
         timeout: Duration,
         outcome: impl Fn(&Event) -> Option<Result<(), String>>,
     ) -> Result<(), String> {
-        let outcome =
-            |world: &World| world.runs[run].events.iter().rev().find_map(|(_, event)| outcome(event));
-        self.world.run_until(timeout + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| outcome(world).is_some());
-        outcome(&self.world).unwrap_or(Err("it never ended".into()))
+        self.await_event(run, timeout, outcome).unwrap_or(Err("it never ended".into()))
+    }
+
+    pub(super) fn await_event<T>(
+        &mut self,
+        run: usize,
+        timeout: Duration,
+        pick: impl Fn(&Event) -> Option<T>,
+    ) -> Option<T> {
+        let picked = |world: &World| world.runs[run].events.iter().rev().find_map(|(_, event)| pick(event));
+        self.world.run_until(timeout + LOOK_INTERVAL, LOOK_INTERVAL / 5, |world| picked(world).is_some());
+        picked(&self.world)
     }
 }
 
@@ -125,6 +147,8 @@ fn has_overflow_cost_a_record(world: &World, since: Time) -> bool {
 fn unrest(world: &World, voters: &[String]) -> Option<String> {
     let is_up = |voter: &String| world.running().any(|(run, _)| world.history.diaries[run].name == *voter);
     let are_voters_up = voters.iter().all(is_up);
+    // That one is about the past.
+    let is_current = |problem: &Problem| problem.kind != ProblemKind::MessagesLost.label();
     let running = world.running().count();
     let is_running = |sender| world.run_of(sender).is_some_and(|run| world.runs[run].core.is_some());
     let unrest_of = |run: usize, core: &Core| {
@@ -137,7 +161,9 @@ fn unrest(world: &World, voters: &[String]) -> Option<String> {
             () if !status.ready => Some("is not ready".into()),
             () if !agrees => Some(format!("counts others as live: {:?}", status.members)),
             () if !status.waiting_for.is_empty() => Some(format!("waits for {:?}", status.waiting_for)),
-            () if are_voters_up && !status.problems.is_empty() => Some(format!("has {:?}", status.problems)),
+            () if are_voters_up && status.problems.iter().any(is_current) => {
+                Some(format!("has {:?}", status.problems))
+            }
             () if votes && status.leader.is_none() => Some("follows no leader".into()),
             () if !world.is_accepted(run) => {
                 Some(format!("holds its publisher back for {:?}", status.slowed_by))

@@ -19,6 +19,7 @@ impl Trial<'_> {
     /// Only one topic has workers. Each job on it must reach exactly one, and each other job must be told that nobody
     /// listens. The jobs are published the instant that the workers are in force.
     pub(super) fn share_out_work(&mut self) -> Result<(), String> {
+        self.forget_all_the_dead()?;
         let runs = Vec::from_iter(self.world.running().map(|(run, _)| run));
         runs.iter().for_each(|&run| self.world.stop_workers(run, |_| true));
         self.pass(STRAGGLING.end);
@@ -40,8 +41,7 @@ impl Trial<'_> {
         let history = &self.world.history;
         let is_served = |job: &Job| match job.number % TOPICS {
             0 => history.receipts.iter().any(|receipt| (receipt.job, receipt.group) == (*job, Some(GROUP))),
-            // A lone survivor cannot tell whether it is the one that is cut off.
-            _ => history.unmatched.iter().any(|(unmatched, _)| unmatched == job) || runs.len() == 1,
+            _ => history.unmatched.iter().any(|(unmatched, _)| unmatched == job),
         };
         let missed = jobs.iter().find(|job| !is_served(job));
         missed.map_or(Ok(()), |job| {

@@ -4,9 +4,9 @@ use std::{net::SocketAddr, time::Duration};
 
 use super::plan::{Launch, Plan, Step};
 use crate::{
-    protocol::{Settings, Time},
+    protocol::{Core, Settings, Time},
     sim::{
-        network::Conditions,
+        network::{Conditions, STRAGGLING},
         world::{Health, World, address, host_at},
     },
 };
@@ -14,7 +14,8 @@ use crate::{
 const RESTART_TIME: Duration = Duration::from_millis(5);
 /// A supervisor starts a node again this long after it has stopped with an error.
 const SUPERVISOR_PAUSE: Duration = Duration::from_secs(2);
-const SNAPSHOT_TIME: Duration = Duration::from_secs(20);
+/// For a snapshot or a confirmation.
+const REQUEST_TIME: Duration = Duration::from_secs(20);
 
 /// A node of the cluster, through all its runs.
 pub(super) struct Node {
@@ -67,7 +68,7 @@ impl<'a> Trial<'a> {
                 plan.settings
             )],
         };
-        trial.world.has_services = plan.has_services;
+        (trial.world.has_services, trial.world.history.faults_ended) = (plan.has_services, Time::NEVER);
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
         for follower in 0..plan.followers {
@@ -104,6 +105,14 @@ impl<'a> Trial<'a> {
         self.nodes[self.node(node)].run
     }
 
+    pub fn is_running(&self, node: usize) -> bool {
+        self.world.runs[self.run_of(node)].core.is_some()
+    }
+
+    pub fn core_of(&self, node: usize) -> &Core {
+        self.world.runs[self.run_of(node)].core.as_ref().expect("the node is running")
+    }
+
     pub fn address_of(&self, node: usize) -> SocketAddr {
         self.nodes[self.node(node)].settings.bound
     }
@@ -133,6 +142,17 @@ impl<'a> Trial<'a> {
         self.tell(format!(
             "run {run} is {name} at {bound}{directory}, with a disk of {retain_disk}, a replay of {replay:?} and a clock skew of {skew} µs"
         ));
+    }
+
+    pub fn join(&mut self, launch: Launch) {
+        self.add_node(launch);
+        self.start(self.nodes.len() - 1);
+    }
+
+    /// Splits these nodes from all others, those that join later included.
+    pub fn partition(&mut self, nodes: &[usize]) {
+        let apart: Vec<_> = nodes.iter().map(|&node| self.host_of(node)).collect();
+        self.world.network.sides = (0..self.hosts_used).map(|host| apart.contains(&host).into()).collect();
     }
 
     pub fn restart(&mut self, node: usize) {
@@ -166,9 +186,9 @@ impl<'a> Trial<'a> {
                 self.loads.push(Load { node, every, size, due: self.world.now })
             }
             Step::Snapshot(node) => {
-                self.world
-                    .with_core(self.run_of(node), |core, now| core.snapshot(now, SNAPSHOT_TIME).is_ok());
+                self.world.with_core(self.run_of(node), |core, now| core.snapshot(now, REQUEST_TIME).is_ok());
             }
+            Step::Confirm(node, needed) => _ = self.world.confirm(self.run_of(node), needed, REQUEST_TIME),
             Step::StartWorker(node, worker) => self.world.start_worker(self.run_of(node), worker),
             Step::StopWorkers(node, group) => {
                 self.world.stop_workers(self.run_of(node), |worker| worker.group == group)
@@ -179,10 +199,7 @@ impl<'a> Trial<'a> {
             Step::Drive(node, health) => self.world.set_drive_health(self.run_of(node), health),
             Step::FillDrive(node, room) => self.world.fill_drive(self.run_of(node), room),
             Step::DamageDrive(node) => self.world.damage_drive(self.run_of(node)),
-            Step::Join(ref launch) => {
-                self.add_node(launch.clone());
-                self.start(self.nodes.len() - 1);
-            }
+            Step::Join(ref launch) => self.join(launch.clone()),
             Step::Restart { node, ref launch, moves, renames } => {
                 let node = self.node(node);
                 // Every node has the first among its seeds, so that one stays where it is.
@@ -203,11 +220,7 @@ impl<'a> Trial<'a> {
                 let run = self.run_of(node);
                 self.world.runs[run].reading = false;
             }
-            Step::Partition(ref nodes) => {
-                let apart: Vec<_> = nodes.iter().map(|&node| self.host_of(node)).collect();
-                self.world.network.sides =
-                    (0..self.hosts_used).map(|host| apart.contains(&host).into()).collect();
-            }
+            Step::Partition(ref nodes) => self.partition(nodes),
             Step::CutOff { node, inward, ref others } => {
                 for &other in others {
                     let (host, other) = (self.host_of(node), self.host_of(other));
@@ -288,6 +301,7 @@ impl<'a> Trial<'a> {
         self.tell("the faults are over".into());
         self.mend();
         self.loads.clear();
+        self.world.history.faults_ended = self.world.now + STRAGGLING.end;
         // A tiny retention is a tiny window, and across distant zones a few megabytes would outlast the recovery.
         let (zones, zone_delay) = (self.plan.zones, Duration::from_millis(5));
         self.world.network.conditions = Conditions { loss: 0.01, zones, zone_delay, ..Conditions::default() };

@@ -1,6 +1,7 @@
 //! Judges a history against the promises. It shares no logic with the protocol: it knows what the
 //! applications saw, which records each node had and when, and what the faults were.
 
+mod answers;
 mod chains;
 mod chances;
 mod excuse;
@@ -44,8 +45,10 @@ pub enum Promise {
     RightVoters,
     /// No message goes to two members of a queue group.
     OneMember,
-    /// No request that a live member gives to a subscription is answered with "no responders".
+    /// No request that a subscription gets is answered with "no responders".
     TrueNoResponders,
+    /// As many nodes have a confirmed message as the answer says, and as were needed.
+    TrueConfirmation,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -135,6 +138,8 @@ pub fn judge(history: &History, terms: Terms) -> Verdict {
         let fates = checker.check_acts(run);
         checker.check_coverage(run, &fates);
         checker.check_gaps(run);
+        checker.check_gaps_are_told(run);
+        checker.check_confirmations(run);
         checker.check_chains(run, &fates);
         checker.check_stalls(run, &fates);
         checker.check_causes(run, &fates);

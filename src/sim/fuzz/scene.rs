@@ -5,7 +5,7 @@ use std::{cell::RefCell, rc::Rc, sync::OnceLock, time::Duration};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    protocol::{Order, Settings, Start, Time},
+    protocol::{Needed, Order, Settings, Start, Time},
     sim::{
         Conditions,
         world::{Datagram, Worker, World, address},
@@ -79,7 +79,11 @@ impl Scene {
         world.publish(run, [10]);
         // Some of these are refused in some orders, which does no harm.
         world.with_core(run, |core, now| {
-            (core.confirm(now, PATIENCE), core.survey(now, 1, DELAY, PATIENCE), core.snapshot(now, PATIENCE))
+            (
+                core.confirm(now, 0, Needed::Majority, PATIENCE),
+                core.survey(now, 1, DELAY, PATIENCE),
+                core.snapshot(now, PATIENCE),
+            )
         });
     }
 

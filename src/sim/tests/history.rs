@@ -51,11 +51,9 @@ impl World {
 
     /// Whether a confirmation of all that a run has published succeeds.
     fn confirms(&mut self, run: usize) -> bool {
-        let ticket = self.with_core(run, |core, now| core.confirm(now, secs(5)).unwrap()).unwrap();
+        let ticket = self.confirm(run, Needed::Majority, secs(5)).unwrap();
         self.run_for(secs(6));
-        self.events(run).any(
-            |event| matches!(event, Event::Confirmed(of, lacking) if *of == ticket && lacking.is_empty()),
-        )
+        self.events(run).any(|event| matches!(event, Event::Confirmed(of, Ok(_)) if *of == ticket))
     }
 }
 
@@ -225,13 +223,13 @@ fn confirmed_messages_outlive_a_crash_of_all_nodes_in_every_order() {
 }
 
 #[test]
-fn a_disk_that_hangs_or_fails_is_a_problem_and_stops_only_confirmations() {
+fn a_disk_that_hangs_or_fails_is_a_problem_and_stops_nothing() {
     for (health, kind) in [(Health::Hangs, "disk_stalled"), (Health::Fails, "disk_failing")] {
         let mut world = cluster(3, Conditions::default(), on_disk);
         let follower = world.place_follower(2);
         world.set_drive_health(2, health);
         world.publish(0, [10; 2]);
-        assert!(!world.confirms(0));
+        assert!(world.confirms(0));
         world.expect(secs(30), kind, |world| world.problem(2, kind).is_some());
         world.publish(2, [10]);
         world.follow(follower, 2);

@@ -1,40 +1,7 @@
-//! Confirmations, reach surveys and snapshots.
+//! Reach surveys and snapshots.
 
 use super::*;
 use crate::protocol::{NodeSnapshot, Refusal, Spread, Survey};
-
-pub(super) fn confirm(world: &mut World, run: usize, timeout: Duration) -> Vec<String> {
-    let ticket = world.with_core(run, |core, now| core.confirm(now, timeout)).unwrap().unwrap();
-    let outcome = |world: &World| {
-        world.events(run).find_map(|event| match event {
-            Event::Confirmed(of, lacking) if *of == ticket => Some(lacking.clone()),
-            _ => None,
-        })
-    };
-    world.expect(timeout + secs(1), "the confirmation ends", |world| outcome(world).is_some());
-    outcome(world).unwrap()
-}
-
-#[test]
-fn a_confirmation_waits_for_every_live_member_and_names_those_that_fail() {
-    let mut world = cluster(8, lossy(0.2), node);
-    world.publish(0, [100, 200_000]);
-    assert_eq!(confirm(&mut world, 0, secs(10)), [""; 0]);
-    assert_eq!(world.deliveries, 2 * 8);
-
-    world.freeze(5);
-    world.publish(0, [100]);
-    assert_eq!(confirm(&mut world, 0, secs(2)), ["n5"]);
-    assert_eq!(confirm(&mut world, 0, secs(20)), [""; 0], "a dead member is not waited for");
-}
-
-#[test]
-fn a_confirmation_fails_on_a_node_that_is_cut_off() {
-    let mut world = cluster(3, Conditions::default(), node);
-    world.network.sides = vec![1];
-    world.publish(0, [100]);
-    assert_eq!(confirm(&mut world, 0, secs(20)), ["n1", "n2"]);
-}
 
 pub(super) fn survey(world: &mut World, probes: usize) -> Survey {
     world.with_core(0, |core, now| core.survey(now, probes, millis(5), secs(3))).unwrap().unwrap();

@@ -1,6 +1,7 @@
 //! The protocol in scenarios, each judged by the checker as well as by its own question.
 
 mod checker;
+mod confirmations;
 mod delivery;
 mod flow;
 mod history;
@@ -14,6 +15,7 @@ mod partitions;
 mod paths;
 mod profiles;
 mod reach;
+mod refusals;
 mod scale;
 mod seeds;
 mod services;
@@ -32,7 +34,7 @@ use super::{
     world::{Datagram, World, address, host_at},
 };
 use crate::{
-    protocol::{Core, Counters, Event, Order, Settings, Spread},
+    protocol::{Core, Counters, Event, Needed, Order, Settings, Spread},
     wire::{self, Codec, MemberState, SenderId},
 };
 

@@ -1,9 +1,6 @@
 //! Networks in which only chains of links join some of the members.
 
-use super::{
-    inquiries::{confirm, survey},
-    *,
-};
+use super::{inquiries::survey, *};
 use crate::sim::{network::Flaw, shape::Shape};
 
 impl World {
@@ -49,8 +46,8 @@ fn confirmations_surveys_and_snapshots_reach_the_far_end_of_every_shape() {
     for shape in Shape::ALL {
         let mut world = cluster(9, lossy(0.01), node);
         world.take_shape(shape);
-        world.publish(8, [100, 100_000]);
-        assert_eq!(confirm(&mut world, 8, secs(10)), [""; 0], "{shape:?}");
+        world.publish(8, [100_000]);
+        assert!(world.publish_confirmed(8, Needed::Majority, secs(10)).is_ok(), "{shape:?}");
         assert_eq!(world.deliveries, 2 * 9);
 
         let answers = survey(&mut world, 20).members.into_iter().filter_map(|(_, probes)| probes);
@@ -81,8 +78,7 @@ fn the_status_names_the_relays_until_the_path_has_healed() {
 fn a_path_that_works_in_one_direction_only_is_gone_around() {
     let mut world = cluster(3, Conditions::default(), node);
     world.network.blocked.insert((2, 0));
-    world.publish(0, [100]);
-    assert_eq!(confirm(&mut world, 0, secs(5)), [""; 0]);
+    assert!(world.publish_confirmed(0, Needed::Majority, secs(5)).is_ok());
     assert_eq!(world.via(0, "n2"), ["n1"]);
 }
 

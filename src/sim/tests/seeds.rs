@@ -25,7 +25,7 @@ fn the_first_node_of_a_new_cluster_is_ready_after_ten_seconds_or_once_another_jo
     assert_eq!([first, joined].map(|run| world.core(run).is_ready()), [false, true]);
     assert!(world.problem(first, "no_seed").unwrap().contains("after 10s"));
     world.run_for(secs(3));
-    assert!(world.core(first).is_ready() && world.core(first).problems().count() == 0);
+    assert!(world.core(first).is_ready() && world.problem(first, "no_seed").is_none());
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::sim::{
 const POOL: Worker = Worker { topic: None, group: Some(0) };
 const ON_FIRST_TOPIC: Worker = Worker { topic: Some(0), group: None };
 
-fn services(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
+pub(super) fn services(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
     let mut world = World::new(1, conditions);
     world.has_services = true;
     (0..size).for_each(|host| _ = world.start(settings(host), &[0]));
@@ -21,14 +21,14 @@ fn services(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Set
 
 impl World {
     /// Starts a worker, and returns how long its `PONG` took.
-    fn hire(&mut self, run: usize, worker: Worker) -> Duration {
+    pub(super) fn hire(&mut self, run: usize, worker: Worker) -> Duration {
         let began = self.now;
         self.start_worker(run, worker);
         assert!(self.run_until(secs(3), Duration::from_micros(100), |world| world.are_workers_in_force(run)));
         self.now.since(began)
     }
 
-    fn receipts(&self, of: impl Fn(&Receipt) -> bool) -> usize {
+    pub(super) fn receipts(&self, of: impl Fn(&Receipt) -> bool) -> usize {
         self.history.receipts.iter().filter(|receipt| of(receipt)).count()
     }
 
@@ -163,18 +163,6 @@ fn a_responder_that_has_had_the_request_and_has_gone_counts() {
 }
 
 #[test]
-fn a_request_is_left_to_time_out_while_a_member_is_silent() {
-    let mut world = services(4, Conditions::default(), node);
-    world.freeze(3);
-    world.publish(0, [10]);
-    world.run_for(secs(15));
-    assert!(world.history.unmatched.is_empty());
-    world.publish(0, [10]);
-    world
-        .expect(millis(100), "the dead member is not waited for", |world| world.history.unmatched.len() == 1);
-}
-
-#[test]
 fn requests_that_are_served_cost_little_more_than_themselves() {
     let mut world = services(64, Conditions::default(), node);
     world.hire(40, Worker { topic: None, group: None });
@@ -255,12 +243,13 @@ fn a_stalled_node_accepts_its_reserve_and_then_goes_on_at_half_the_pace() {
 fn the_checker_finds_a_doubled_job_and_a_false_answer() {
     let mut history = services(2, Conditions::default(), node).history;
     let job = Job { origin: 0, number: 0 };
-    history.receipts = Vec::from([0, 1].map(|run| Receipt { job, run, group: Some(0), is_copy: false }));
+    history.receipts =
+        Vec::from([0, 1].map(|run| Receipt { job, run, at: history.end, group: Some(0), is_copy: false }));
     history.unmatched = vec![(job, vec![0])];
     let found = check(&history, Terms { order: Order::Fifo, reliable: true, gaps_allowed: false });
     assert_eq!(
         Vec::from_iter(found.iter().map(|found| found.promise)),
-        [Promise::OneMember, Promise::TrueNoResponders]
+        [Promise::OneMember, Promise::TrueNoResponders, Promise::TrueNoResponders]
     );
 }
 

@@ -12,10 +12,11 @@ impl World {
         });
     }
 
+    /// A gap stays a problem for minutes.
     #[track_caller]
     fn expect_no_problems(&mut self) {
         self.expect(secs(10), "the problems end", |world| {
-            world.running().all(|(_, core)| core.problems().count() == 0)
+            world.running().all(|(_, core)| core.problems().all(|problem| problem.kind == "messages_lost"))
         });
     }
 }

@@ -1,5 +1,6 @@
 //! Nodes and the network, driven by one queue of events.
 
+mod answers;
 mod archives;
 mod audit;
 mod budget;
@@ -13,7 +14,7 @@ mod workers;
 
 use std::{
     cmp::Reverse,
-    collections::{BinaryHeap, VecDeque},
+    collections::{BTreeMap, BinaryHeap, VecDeque},
     hash::Hasher,
     net::{Ipv4Addr, SocketAddr},
     sync::Arc,
@@ -34,12 +35,14 @@ pub use self::{
     services::{TOPICS, Worker},
 };
 use super::{
-    history::{Diary, History},
+    history::{Diary, GapsTold, History},
     network::{Conditions, Links, Weather},
 };
 use crate::{
     metrics::Histogram,
-    protocol::{Core, Cursor, Event, FixedRoster, Now, ReaderId, Settings, Time},
+    protocol::{
+        Core, Cursor, Event, FixedRoster, Needed, Now, ReaderId, Settings, StoredCount, Ticket, Time,
+    },
     wire::SenderId,
 };
 
@@ -104,6 +107,8 @@ pub struct Run {
     storing: Option<Vec<u8>>,
     pub has_failed_disk: bool,
     mtu: usize,
+    /// The confirmations that it works on, each with its last message.
+    confirming: BTreeMap<Ticket, (u32, Needed)>,
     pub budget: Budget,
     /// Kept only if the world keeps details.
     pub events: Vec<(Time, Event)>,
@@ -139,6 +144,8 @@ pub struct World {
     /// The state stored in each voter's directory.
     pub disks: FxHashMap<String, Vec<u8>>,
     disk_health: FxHashMap<String, Health>,
+    /// The count in the directory of each voter, and of each node with a history on disk.
+    counts: FxHashMap<String, Vec<u8>>,
     /// The history in each directory.
     drives: FxHashMap<String, Arc<Drive>>,
     pub followers: Vec<Follower>,
@@ -169,6 +176,7 @@ impl World {
             has_services: false,
             disks: FxHashMap::default(),
             disk_health: FxHashMap::default(),
+            counts: FxHashMap::default(),
             drives: FxHashMap::default(),
             followers: Vec::new(),
             deliveries: 0,
@@ -206,8 +214,13 @@ impl World {
         let mut core =
             Core::new(settings.clone(), self.rng.random(), now).expect("the settings were checked");
         let archiving = self.open_archive(directory, &settings, &mut core, now);
+        if let Some(bytes) = self.counts.get(directory) {
+            core.restore_count(StoredCount::from_bytes(bytes).expect("a node has stored it"));
+        }
+        let has_other_seeds = seeds.iter().any(|&seed| seed != settings.bound);
         core.set_seeds(now, seeds);
         let run = self.add(core, &settings, directory);
+        self.history.diaries[run].has_other_seeds = has_other_seeds;
         (self.runs[run].archiving, self.runs[run].wall_offset) = (archiving, skew);
         run
     }
@@ -239,6 +252,8 @@ impl World {
             sender: Some(core.id()),
             host,
             retain: settings.retain,
+            voters: settings.voters.clone(),
+            gaps_told: Some(GapsTold { warnings: self.has_services.then(Vec::new), ..GapsTold::default() }),
             started: self.now,
             joined,
             has_voted: settings.voter_state.is_some(),
@@ -263,6 +278,7 @@ impl World {
             storing: None,
             has_failed_disk: false,
             mtu: settings.mtu,
+            confirming: BTreeMap::new(),
             budget: Budget::new(settings),
             events: Vec::new(),
         });

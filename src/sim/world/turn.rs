@@ -33,12 +33,14 @@ impl World {
             self.advance_services(run, &mut core, now);
             self.serve_followers(run, &mut core, now);
             self.begin_archive_jobs(run, &mut core);
-            let Run { backlog, services, .. } = &self.runs[run];
+            let Run { backlog, services, reading, .. } = &self.runs[run];
             let is_paused = || services.as_ref().is_some_and(|services| services.is_paused(run));
-            let can_go_on = core.can_publish() && !backlog.is_empty() && !is_paused();
+            let can_resume =
+                *reading && services.as_ref().is_some_and(|services| services.hub.engine.can_resume());
+            let can_go_on = can_resume || (core.can_publish() && !backlog.is_empty() && !is_paused());
             let deadline = services
                 .iter()
-                .map(|services| services.hub.deadline(&core))
+                .map(|services| services.hub.deadline(&core).min(services.hub.gap_warnings.deadline()))
                 .fold(core.deadline().min(core.archive_deadline()), Time::min);
             if deadline > self.now && !can_go_on {
                 break deadline;
@@ -54,7 +56,14 @@ impl World {
         if let Some(state) = core.poll_persist() {
             self.begin_write(run, state);
         }
+        let settings = core.settings();
+        if (settings.retain_disk > 0 || settings.voters.contains(&settings.name))
+            && let Some(count) = core.poll_count()
+        {
+            self.counts.insert(self.runs[run].directory.clone(), count.to_bytes());
+        }
         self.audit(run, &mut core);
+        self.note_problems(run, &core);
         while let Some(sample) = core.poll_sample() {
             if let Sample::Fanout { peers, messages } = sample {
                 self.fanouts.record(peers.into(), messages);
@@ -107,6 +116,10 @@ impl World {
 
     fn take_deliveries(&mut self, run: usize, core: &mut Core, now: Now) {
         while self.runs[run].reading
+            && self.runs[run]
+                .services
+                .as_mut()
+                .is_none_or(|services| services.hub.resume(&mut services.inbox))
             && let Some(delivery) = core.poll_delivery(now)
         {
             let acts = match delivery {
@@ -122,6 +135,7 @@ impl World {
                 }
                 Delivery::Gap(gap) => {
                     (self.now.0, run, gap.sender, gap.first, gap.last).hash(&mut self.trace);
+                    self.runs[run].services.iter_mut().for_each(|services| services.hub.note_gap(gap));
                     vec![self.act_of_gap(gap)]
                 }
                 Delivery::SnapshotPoint(id) => {
@@ -186,9 +200,9 @@ impl World {
 
     /// Returns whether the node stops.
     fn take_events(&mut self, run: usize, core: &mut Core) -> bool {
-        let diary = &mut self.history.diaries[run];
         let mut stops = false;
         while let Some(event) = core.poll_event() {
+            let diary = &mut self.history.diaries[run];
             match &event {
                 Event::Joined => drop(diary.joined.get_or_insert(self.now)),
                 Event::Member(member) => {
@@ -203,8 +217,7 @@ impl World {
                     }
                 }
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
-                Event::Problem(_) => diary.troubled.set(self.now, &true),
-                Event::Recovered => diary.troubled.set(self.now, &false),
+                Event::Confirmed(ticket, outcome) => self.note_confirmed(run, *ticket, outcome),
                 Event::Left => diary.has_left = true,
                 Event::Fatal(error) => diary.error = Some(error.clone()),
                 _ => {}

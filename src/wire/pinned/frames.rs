@@ -156,6 +156,40 @@ fn history() -> Vec<(Frame, String)> {
     ]
 }
 
+/// The frames for confirmations and refused requests, from type 47 on.
+#[rustfmt::skip]
+fn answers() -> Vec<(Frame, String)> {
+    let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xea, 0xeb, 0xec]));
+    let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}eaebec ")).collect();
+    let seat = Seat { name: "a".into(), version: 301, state: SeatState::Aside, has_durables: true, epoch: 302, run: A };
+    let (sum, disk) = ([0xd1, 0xd2, 0xd3, 0xd4], Some(DiskState { synced: 304, is_in_trouble: true }));
+    vec![
+        (Frame::CountSummary { sum, call: Call::Ask(301) }, "2f d1d2d3d4 01 ad02".into()),
+        (Frame::CompareCount { mutual: true, hashes }, format!("30 01 {hashes_hex}")),
+        (Frame::Seats(vec![seat.clone()]), format!("31 01 0161 ad02 03 01 ae02 {A_HEX}")),
+        (Frame::SeatRumors(vec![seat]), format!("32 01 0161 ad02 03 01 ae02 {A_HEX}")),
+        (Frame::AskHolding(head()), format!("33 {HEAD_HEX}")),
+        (Frame::Holding(Holding { held: 301, passed: 302, lost: 303, disk, count: sum }),
+            "34 ad02 ae02 af02 01 b002 01 d1d2d3d4".into()),
+        (Frame::AskRefusals { nonce: 301, block: 302 }, "35 ad02 ae02".into()),
+        (Frame::Refusals(Refusals { nonce: 301, blocks: vec![(302, 303)] }), "36 ad02 01 ae02 af02".into()),
+    ]
+}
+
+#[test]
+fn the_enums_of_the_count_have_these_bytes() {
+    use SeatState::*;
+    pin_variants(&[(Call::None, "00"), (Call::Ask(301), "01 ad02"), (Call::Answer(301), "02 ad02")]);
+    pin_variants(&[
+        (Waiting, "00"),
+        (Counted, "01"),
+        (Left, "02"),
+        (Aside, "03"),
+        (Dropped, "04"),
+        (Forgotten, "05"),
+    ]);
+}
+
 #[test]
 fn a_request_for_history_and_its_answer_have_these_bytes() {
     let request =
@@ -174,7 +208,7 @@ fn a_request_for_history_and_its_answer_have_these_bytes() {
 #[test]
 fn every_frame_type_has_these_bytes() {
     let cluster = vec![(Frame::Cluster("eu".into()), "2e 02 6575".into())];
-    let pins = [first_release(), later_releases(), history(), cluster].concat();
+    let pins = [first_release(), later_releases(), history(), cluster, answers()].concat();
     pin_variants(&pins);
     for (frame, fields) in pins {
         let fields = bytes(&fields);

@@ -17,11 +17,10 @@ use tracing::debug;
 use self::{
     detector::{Detector, Finding},
     handshake::Handshake,
-    rumors::Rumors,
     seeker::Seeker,
     upkeep::Upkeep,
 };
-pub use self::{handshake::refuse, upkeep::MAX_MEMBERS};
+pub use self::{handshake::refuse, rumors::Rumors, upkeep::MAX_MEMBERS};
 use super::{
     known::Peers,
     pathfinder::Pathfinder,
@@ -100,7 +99,15 @@ impl Membership {
                 None,
             );
         }
-        self.rumors.advance(env, peers);
+        let now = env.clock.now;
+        self.rumors.advance(env, peers, |id| Some(peers.roster.get(id)?.entry(now)), Frame::Rumors);
+    }
+
+    /// Takes dead members out of the roster before their time. One that is running after all can come back.
+    pub fn forget(&mut self, peers: &mut Peers, dead: Vec<SenderId>) {
+        for addr in self.upkeep.forget(peers, dead) {
+            self.seeker.lose(addr);
+        }
     }
 
     pub fn symptoms(&self, clock: &Clock, roster: &Roster) -> impl Iterator<Item = Problem> {

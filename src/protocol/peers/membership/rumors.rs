@@ -1,4 +1,4 @@
-//! Passes changes of the roster on. What this misses, comparing rosters makes up for.
+//! Passes changes of a table on, such as the roster. What this misses, comparing the tables makes up for.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -16,7 +16,7 @@ const MAX_PER_ROUND: usize = 128;
 
 #[derive(Default)]
 pub struct Rumors {
-    /// The members with news, newest first. At most the roster.
+    /// The keys of the rows with news, newest first.
     queue: VecDeque<SenderId>,
     rounds_left: FxHashMap<SenderId, u8>,
     next_round: Time,
@@ -33,16 +33,22 @@ impl Rumors {
         if self.queue.is_empty() { Time::NEVER } else { self.next_round }
     }
 
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers) {
+    /// Sends the rows that are due, as they are now.
+    pub fn advance<Row: Clone + serde::Serialize>(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        row_of: impl Fn(SenderId) -> Option<Row>,
+        frame: fn(Vec<Row>) -> Frame,
+    ) {
         if env.clock.now < self.deadline() {
             return;
         }
         self.next_round = env.clock.now + ROUND_INTERVAL;
         let batch: Vec<_> = self.queue.drain(..self.queue.len().min(MAX_PER_ROUND)).collect();
-        let entries: Vec<_> =
-            batch.iter().filter_map(|&id| Some(peers.roster.get(id)?.entry(env.clock.now))).collect();
+        let rows = Vec::from_iter(batch.iter().copied().filter_map(row_of));
         for peer in peers.sample_neighbours(&mut env.rng, PEERS_PER_ROUND) {
-            env.outbox.send_list(peers.roster.path(peer), entries.clone(), Frame::Rumors);
+            env.outbox.send_list(peers.roster.path(peer), rows.clone(), frame);
         }
         for id in batch {
             if let Some(left @ 2..) = self.rounds_left.remove(&id) {

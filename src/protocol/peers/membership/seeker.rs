@@ -81,6 +81,12 @@ impl Seeker {
         self.has_found
     }
 
+    /// Whether the node has seeds other than itself, and has met no member.
+    pub fn is_stranded(&self) -> bool {
+        let has_other_seeds = self.are_some_unresolved || self.answered.len() < self.seeds.len();
+        !self.has_met_another && (has_other_seeds || (self.expects_seeds && !self.has_found))
+    }
+
     /// Whether a node that has founded a cluster of one now hears from several seeds that it cannot accept. Then the
     /// mistake is most likely its own, and they were only slow to learn its address.
     pub fn is_shut_out(&self) -> bool {

@@ -79,11 +79,18 @@ impl Upkeep {
     fn forget_departed(&mut self, now: Time, peers: &mut Peers, after: Duration) -> Vec<SocketAddr> {
         let is_due =
             |peer: &&Peer| !peer.state.is_live() && peer.id != peers.me && now.since(peer.since) >= after;
-        let due: Vec<_> = peers.roster.iter().filter(is_due).map(|peer| peer.id).collect();
+        let due = peers.roster.iter().filter(is_due).map(|peer| peer.id).collect();
+        self.forget(peers, due)
+    }
+
+    /// Removes members that are not live, and returns the addresses of those that may only be cut off.
+    pub fn forget(&mut self, peers: &mut Peers, due: Vec<SenderId>) -> Vec<SocketAddr> {
         if due.is_empty() {
             return Vec::new();
         }
-        let lost = peers.roster.out_of_reach().into_iter().filter(is_due).map(|peer| peer.addr).collect();
+        let out_of_reach =
+            FxHashMap::from_iter(peers.roster.out_of_reach().iter().map(|peer| (peer.id, peer.addr)));
+        let lost = due.iter().filter_map(|id| out_of_reach.get(id).copied()).collect();
         for id in due {
             peers.roster.forget(id);
             if self.forgotten_order.len() == MAX_FORGOTTEN

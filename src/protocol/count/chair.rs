@@ -1,0 +1,132 @@
+//! The changes of the count that need a majority. One member, the chair, makes them.
+//!
+//! Every node works out who that is from its own roster. A chair may have crashed unnoticed, so two deputies step in if a
+//! change stays due. If several act at once, each still needs a majority, and their changes merge.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::{majority::Electorate, roll_call::RollCall, seats::Seats};
+use crate::{
+    protocol::{
+        env::Env,
+        peers::Peers,
+        settings::Settings,
+        time::{Clock, Time},
+    },
+    wire::{Seat, SeatState, SenderId},
+};
+
+const DEPUTIES: usize = 2;
+/// After a roll call that has changed nothing, and before each deputy's turn.
+const PAUSE: Duration = Duration::from_millis(250);
+
+pub struct Chair {
+    /// For how long an absent member is counted, and for how long its durable subscriptions are expected back.
+    counted_time: Duration,
+    durables_time: Duration,
+    /// Since when the run in each seat has not been live here.
+    absent: FxHashMap<SenderId, Time>,
+    pub call: Option<RollCall>,
+    /// `NEVER` unless a change is due, and it is for this node to make.
+    next_call: Time,
+}
+
+/// The state of a seat whose member has gone.
+pub fn retired(seat: &Seat) -> SeatState {
+    if seat.has_durables { SeatState::Aside } else { SeatState::Dropped }
+}
+
+impl Chair {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            counted_time: settings.spans().departed_members,
+            durables_time: settings.disk_search,
+            absent: FxHashMap::default(),
+            call: None,
+            next_call: Time::NEVER,
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.call.as_ref().map_or(self.next_call, |call| call.next_wave)
+    }
+
+    /// Notes who is absent, and plans a roll call if a change is due and this node has the chair. Returns whether one may
+    /// become due through time alone.
+    pub fn review(&mut self, clock: &Clock, peers: &Peers, electorate: &Electorate<'_>) -> bool {
+        let (now, seats, is_live) = (clock.now, electorate.seats, |id| peers.roster.is_live(id));
+        let since = |seat: &Seat| (seat.run, self.absent.get(&seat.run).copied().unwrap_or(now));
+        self.absent = seats.taken().filter(|seat| !is_live(seat.run)).map(since).collect();
+
+        let has_newcomers = seats.in_state(SeatState::Waiting).any(|seat| is_live(seat.run));
+        // A node that has yet to find its cluster must not found a count of its own.
+        let is_due = !peers.is_stranded && (has_newcomers || self.expired(clock, seats).next().is_some());
+        let ranks = seats.taken().filter(|seat| is_live(seat.run));
+        let ranks = ranks.map(|seat| (seat.state != SeatState::Counted, seat.state, seat.run));
+        let own = ranks.clone().find(|&(.., run)| run == peers.me).filter(|_| is_due);
+        self.next_call = match own.map(|own| ranks.filter(|&other| other < own).count()) {
+            Some(ahead @ ..=DEPUTIES) if electorate.has_majority(is_live) => {
+                if self.next_call == Time::NEVER { now + PAUSE * ahead as u32 } else { self.next_call }
+            }
+            _ => Time::NEVER,
+        };
+        has_newcomers || !self.absent.is_empty()
+    }
+
+    /// Goes on with the roll call, and returns the changes once it has found a majority.
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, electorate: &Electorate<'_>) -> Vec<Seat> {
+        let seats = electorate.seats;
+        if self.call.is_none() && env.clock.now >= self.next_call {
+            self.call = Some(RollCall::new(env, peers));
+        }
+        let Some(call) = self.call.take_if(|call| call.advance(env, peers, seats.buckets.summary())) else {
+            return Vec::new();
+        };
+        self.next_call = env.clock.now + PAUSE;
+        let agreed = |id| call.agreed.contains(&id);
+        // A member that has not agreed to the founding of a count may know of one that exists.
+        let is_founding = seats.in_state(SeatState::Counted).next().is_none();
+        let is_stale = env.clock.woke > call.began;
+        if is_stale || !electorate.has_majority(agreed) || (is_founding && !peers.others().all(agreed)) {
+            return Vec::new();
+        }
+
+        let admitted = seats.in_state(SeatState::Waiting).filter(|seat| agreed(seat.run));
+        // Each newcomer replaces a silent member, or nodes that crash one by one would soon outnumber their successors.
+        // One that was only slow asks to be admitted again.
+        let mut silent = Vec::from_iter(
+            seats.taken().filter(|seat| seat.state <= SeatState::Counted && call.has_missed(peers, seat.run)),
+        );
+        silent.sort_by_key(|seat| self.absent.get(&seat.run).copied().unwrap_or(Time::NEVER));
+        silent.truncate(admitted.clone().count());
+        let changes = admitted
+            .map(|seat| seats.moved(seat, SeatState::Counted))
+            .chain(silent.into_iter().map(|seat| seats.moved(seat, SeatState::Aside)))
+            .chain(self.expired(&env.clock, seats));
+        let changes = Vec::from_iter(changes);
+        if !changes.is_empty() {
+            self.next_call = Time::NEVER;
+        }
+        changes
+    }
+
+    /// What becomes of the seats that have been empty for long enough.
+    fn expired<'a>(&'a self, clock: &'a Clock, seats: &'a Seats) -> impl Iterator<Item = Seat> + 'a {
+        // Two majorities still share a member if one more returns unadmitted. So the latest to leave may.
+        let latest = seats.in_state(SeatState::Left).map(|seat| (seat.epoch, seat.run)).max();
+        seats.taken().filter_map(move |seat| {
+            let away = clock.watched(*self.absent.get(&seat.run)?);
+            let state = match seat.state {
+                _ if seat.has_durables && away >= self.durables_time.max(self.counted_time) => {
+                    SeatState::Dropped
+                }
+                SeatState::Left if latest != Some((seat.epoch, seat.run)) => retired(seat),
+                _ if away >= self.counted_time => retired(seat),
+                state => state,
+            };
+            (state != seat.state).then(|| seats.moved(seat, state))
+        })
+    }
+}

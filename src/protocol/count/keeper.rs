@@ -1,0 +1,314 @@
+//! One node's copy of the count: the changes that it makes by itself, and how it stays like the others' copies.
+
+use std::time::Duration;
+
+use tracing::debug;
+
+use super::{
+    chair::{Chair, retired},
+    majority::Electorate,
+    seats::{SeatKey, Seats, key_of},
+    stored::StoredCount,
+};
+use crate::{
+    protocol::{
+        env::Env,
+        names,
+        outbox::Outbox,
+        peers::{Peers, Roster, Rumors},
+        problem::{Problem, ProblemKind},
+        settings::Settings,
+        time::Time,
+    },
+    wire::{BUCKETS, Call, Frame, MemberState, Seat, SeatState, SenderId},
+};
+
+/// Work that goes through the whole table waits this long for each seat before it is done again.
+const PAUSE_PER_SEAT: Duration = Duration::from_micros(100);
+
+/// Whether every member that may have a subscriber is live.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Attendance {
+    Full,
+    /// This node has yet to meet some.
+    Unsure,
+    Short,
+}
+
+pub struct Count {
+    cluster: String,
+    voters: Vec<String>,
+    is_edge: bool,
+    name: String,
+    key: SeatKey,
+    has_durables: bool,
+    seats: Seats,
+    chair: Chair,
+    rumors: Rumors,
+    /// What the last review went by: the roster's version, the table's revision, and `Peers::is_stranded`.
+    reviewed: (u64, u64, bool),
+    is_review_due: bool,
+    /// Whether the passing of time may call for a change.
+    is_unsettled: bool,
+    next_review: Time,
+    next_compare: Time,
+    stored_revision: u64,
+}
+
+/// Changes.
+impl Count {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            cluster: settings.cluster.clone(),
+            voters: settings.voters.clone(),
+            is_edge: settings.edge,
+            name: settings.name.clone(),
+            key: key_of(&settings.name),
+            has_durables: false,
+            seats: Seats::default(),
+            chair: Chair::new(settings),
+            rumors: Rumors::default(),
+            reviewed: Default::default(),
+            is_review_due: false,
+            is_unsettled: false,
+            next_review: Time::LONG_AGO,
+            next_compare: Time::LONG_AGO,
+            stored_revision: 0,
+        }
+    }
+
+    /// Takes over what an earlier run has stored, unless that was in another cluster.
+    pub fn restore(&mut self, StoredCount { cluster, owner, seats }: StoredCount) {
+        if cluster != self.cluster {
+            return;
+        }
+        seats.into_iter().for_each(|seat| _ = self.seats.merge(seat));
+        // A container may get another name at every start. The seat goes with the directory, or the node would wait
+        // for its own earlier runs.
+        if let Some(seat) = self.seats.get(key_of(&owner)).filter(|_| owner != self.name).cloned() {
+            self.write(self.seats.moved(&seat, SeatState::Dropped));
+            self.write(Seat { name: self.name.clone(), ..seat });
+        }
+    }
+
+    /// The count, if it has changed since the last call.
+    pub fn poll_store(&mut self) -> Option<StoredCount> {
+        // A review bounds how often that happens.
+        (std::mem::replace(&mut self.stored_revision, self.reviewed.1) != self.reviewed.1).then(|| {
+            StoredCount {
+                cluster: self.cluster.clone(),
+                owner: self.name.clone(),
+                seats: self.seats.keys().filter_map(|key| self.seats.get(key).cloned()).collect(),
+            }
+        })
+    }
+
+    pub fn deadline(&self) -> Time {
+        let review = if self.is_review_due { self.next_review } else { Time::NEVER };
+        review.min(self.chair.deadline()).min(self.rumors.deadline())
+    }
+
+    /// Due about once a second.
+    pub fn sweep(&mut self) {
+        self.is_review_due |= self.is_unsettled;
+    }
+
+    pub fn set_has_durables(&mut self, has_durables: bool) {
+        self.is_review_due |= std::mem::replace(&mut self.has_durables, has_durables) != has_durables;
+    }
+
+    /// Returns the dead runs that an operator has had forgotten, and that are still in the roster.
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers) -> Vec<SenderId> {
+        let facts = |seats: &Seats| (peers.roster.version(), seats.revision, peers.is_stranded);
+        let mut forgotten = Vec::new();
+        if (self.is_review_due || self.reviewed != facts(&self.seats)) && env.clock.now >= self.next_review {
+            self.note_goodbyes(&peers.roster);
+            self.take_own_seat(peers);
+            forgotten = self.forgotten_runs(&peers.roster);
+            let electorate = Electorate { voters: &self.voters, seats: &self.seats, roster: &peers.roster };
+            self.is_unsettled = self.chair.review(&env.clock, peers, &electorate);
+            (self.reviewed, self.is_review_due) = (facts(&self.seats), false);
+            self.next_review = env.clock.now + self.pause();
+        }
+        let electorate = Electorate { voters: &self.voters, seats: &self.seats, roster: &peers.roster };
+        self.chair.advance(env, peers, &electorate).into_iter().for_each(|seat| self.write(seat));
+        self.is_review_due |= self.reviewed != facts(&self.seats);
+
+        let seats = &self.seats;
+        self.rumors.advance(env, peers, |key| seats.get(key).cloned(), Frame::SeatRumors);
+        forgotten
+    }
+
+    fn pause(&self) -> Duration {
+        PAUSE_PER_SEAT * self.seats.taken().len() as u32
+    }
+
+    fn write(&mut self, seat: Seat) {
+        debug!(name = seat.name, state = ?seat.state, version = seat.version, "count: changing a seat");
+        self.seats.merge(seat).into_iter().for_each(|key| self.rumors.start(key));
+    }
+
+    fn note_goodbyes(&mut self, roster: &Roster) {
+        let after_goodbye = |seat: &Seat| {
+            let peer = roster.get(seat.run).filter(|peer| peer.state == MemberState::Left)?;
+            // Without a disk, its durable subscriptions have ended with it.
+            let after = Seat { has_durables: seat.has_durables && peer.traits().has_disk, ..seat.clone() };
+            let state = match seat.state {
+                SeatState::Counted | SeatState::Left => SeatState::Left,
+                _ => retired(&after),
+            };
+            (state != seat.state).then(|| self.seats.moved(&after, state))
+        };
+        let changes = Vec::from_iter(self.seats.taken().filter_map(after_goodbye));
+        changes.into_iter().for_each(|seat| self.write(seat));
+    }
+
+    fn take_own_seat(&mut self, peers: &Peers) {
+        let old = self.seats.get(self.key);
+        // Of two live nodes with one name, one does without.
+        if old.is_some_and(|old| old.run != peers.me && peers.roster.is_live(old.run)) {
+            return;
+        }
+        let state = match old.map(|old| old.state) {
+            _ if self.is_edge => SeatState::Aside,
+            Some(SeatState::Counted | SeatState::Left) => SeatState::Counted,
+            _ => SeatState::Waiting,
+        };
+        let (run, has_durables) = (peers.me, self.has_durables);
+        if old.is_none_or(|old| (old.state, old.run, old.has_durables) != (state, run, has_durables)) {
+            let version = old.map_or(0, |old| old.version.saturating_add(1));
+            self.write(Seat { name: self.name.clone(), version, state, has_durables, epoch: 0, run });
+        }
+    }
+
+    fn forgotten_runs(&self, roster: &Roster) -> Vec<SenderId> {
+        let is_forgotten =
+            |name| self.seats.get(key_of(name)).is_some_and(|seat| seat.state == SeatState::Forgotten);
+        let dead = roster.iter().filter(|peer| peer.state == MemberState::Dead);
+        dead.filter(|peer| is_forgotten(&peer.name)).map(|peer| peer.id).collect()
+    }
+
+    pub fn has_seat(&self, name: &str) -> bool {
+        self.seats.get(key_of(name)).is_some()
+    }
+
+    /// Gives up a seat on an operator's word. One is made for that if its own has never come.
+    pub fn forget(&mut self, name: &str) {
+        let (state, run) = (SeatState::Forgotten, SenderId::ANYONE);
+        let unseen = Seat { name: name.into(), version: 0, state, has_durables: false, epoch: 0, run };
+        self.write(self.seats.moved(self.seats.get(key_of(name)).unwrap_or(&unseen), state));
+    }
+}
+
+/// What follows from it.
+impl Count {
+    pub fn electorate<'a>(&'a self, roster: &'a Roster) -> Electorate<'a> {
+        Electorate { voters: &self.voters, seats: &self.seats, roster }
+    }
+
+    /// The same on nodes that have the same count.
+    pub fn summary(&self) -> [u8; 4] {
+        self.seats.buckets.summary()
+    }
+
+    /// The seats of the members that may have a subscriber, and are not live.
+    fn empty_seats(&self, roster: &Roster) -> impl Iterator<Item = &Seat> {
+        let has_ended = |seat: &Seat| seat.state == SeatState::Left && !seat.has_durables;
+        self.seats.taken().filter(move |seat| !roster.is_live(seat.run) && !has_ended(seat))
+    }
+
+    /// Their names.
+    pub fn absent(&self, roster: &Roster) -> Vec<String> {
+        names::sorted(self.empty_seats(roster).map(|seat| seat.name.clone()))
+    }
+
+    pub fn attendance(&self, peers: &Peers) -> Attendance {
+        let judge = |seat: &Seat| match peers.roster.get(seat.run) {
+            None if !seat.has_durables => Attendance::Unsure,
+            _ => Attendance::Short,
+        };
+        let own = if peers.is_stranded { Attendance::Unsure } else { Attendance::Full };
+        self.empty_seats(&peers.roster).map(judge).fold(own, Attendance::max)
+    }
+
+    pub fn symptom(&self, peers: &Peers) -> Option<Problem> {
+        let electorate = self.electorate(&peers.roster);
+        let is_alive = |id| peers.roster.get(id).is_some_and(|peer| peer.state == MemberState::Alive);
+        let text = if peers.is_stranded {
+            "this node has met no member, so it confirms nothing; start its seeds, or take them out of --join"
+                .into()
+        } else if electorate.has_majority(is_alive) {
+            return None;
+        } else {
+            format!("this node reaches no majority {}", electorate.advice(&electorate.absent(is_alive)))
+        };
+        Some(Problem::new(ProblemKind::Minority, text))
+    }
+}
+
+/// Comparing it with the others'.
+impl Count {
+    pub fn send_summary(&self, outbox: &mut Outbox, roster: &Roster, to: SenderId, call: Call) {
+        outbox.send(roster.path(to), &Frame::CountSummary { sum: self.summary(), call });
+    }
+
+    /// Returns whether a member that has answered a question has the same count. If not, the two are compared, unless
+    /// another answer has just led to that.
+    pub fn agrees_with(&mut self, env: &mut Env, roster: &Roster, member: SenderId, sum: [u8; 4]) -> bool {
+        if sum != self.summary() && env.clock.now >= self.next_compare {
+            self.next_compare = env.clock.now + self.pause();
+            self.send_hashes(&mut env.outbox, roster, member, true);
+        }
+        sum == self.summary()
+    }
+
+    pub fn handle_summary(
+        &mut self,
+        env: &mut Env,
+        roster: &Roster,
+        from: SenderId,
+        sum: [u8; 4],
+        call: Call,
+    ) {
+        match call {
+            Call::None if sum == self.summary() => {}
+            Call::None => self.send_hashes(&mut env.outbox, roster, from, true),
+            Call::Ask(nonce) => self.send_summary(&mut env.outbox, roster, from, Call::Answer(nonce)),
+            Call::Answer(nonce) => {
+                let agrees = self.agrees_with(env, roster, from, sum);
+                self.chair.call.iter_mut().for_each(|call| call.handle_answer(from, nonce, agrees));
+            }
+        }
+    }
+
+    fn send_hashes(&self, outbox: &mut Outbox, roster: &Roster, to: SenderId, mutual: bool) {
+        let hashes = Box::new(self.seats.buckets.hashes());
+        outbox.send(roster.path(to), &Frame::CompareCount { mutual, hashes });
+    }
+
+    pub fn handle_compare(
+        &self,
+        env: &mut Env,
+        roster: &Roster,
+        from: SenderId,
+        mutual: bool,
+        theirs: &[[u8; 4]; BUCKETS],
+    ) {
+        let keys = self.seats.buckets.rows_that_differ(&mut env.rng, self.seats.keys(), theirs);
+        let seats = keys.into_iter().filter_map(|key| self.seats.get(key).cloned()).collect();
+        env.outbox.send_list(roster.path(from), seats, Frame::Seats);
+        if mutual {
+            self.send_hashes(&mut env.outbox, roster, from, false);
+        }
+    }
+
+    /// Returns whether any of them was news. What a node says of its own seat is passed on as a rumor too.
+    pub fn handle_seats(&mut self, from: SenderId, seats: Vec<Seat>, are_rumors: bool) -> bool {
+        let before = self.seats.revision;
+        for seat in seats {
+            let is_rumor = are_rumors || seat.run == from;
+            self.seats.merge(seat).filter(|_| is_rumor).into_iter().for_each(|key| self.rumors.start(key));
+        }
+        self.seats.revision != before
+    }
+}
