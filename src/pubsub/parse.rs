@@ -60,6 +60,8 @@ pub struct Connect {
     pub user: Option<String>,
     /// That user's password.
     pub pass: Option<String>,
+    /// The client library's language.
+    pub lang: Box<str>,
 }
 
 impl Default for Connect {
@@ -74,6 +76,7 @@ impl Default for Connect {
             auth_token: None,
             user: None,
             pass: None,
+            lang: Box::default(),
         }
     }
 }

@@ -149,6 +149,7 @@ impl Server {
             "no_responders": true,
             "protocol": 1,
             "name": "rumord",
+            "lang": "rust",
             "auth_token": token,
             "user": user,
             "pass": password,

@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, ErrorKind, IoSlice, Read},
+    mem,
     net::SocketAddr,
     time::Duration,
 };
@@ -9,6 +10,8 @@ use std::{
 use super::{
     admission::Newcomer,
     input::{FREE_BYTES, Input},
+    overflow::MAX_OVERFLOW_BYTES,
+    patience::{self, Patience, Urgency},
     precedence::Precedence,
     session::{Halt, Parts, Session, UNAUTHORIZED, Wait},
     shared::Shared,
@@ -49,6 +52,13 @@ pub struct Connection {
     pub session: Session,
     pub wait: Wait,
     pub precedence: Precedence,
+    patience: Patience,
+    /// Whether the node has kept it waiting since its patience was last reviewed.
+    was_held: bool,
+    /// Whether its input is read as it comes, into the overflow.
+    is_read_on: bool,
+    /// Set once a write of its may fail: how much of its input is known to be whole.
+    whole_bytes: Option<u64>,
     /// The poller reports edges, so what it last said is kept until a call says otherwise.
     pub readable: bool,
     pub writable: bool,
@@ -81,6 +91,10 @@ impl Connection {
             session: Session::new(ClientId { slot, serial: id }, shared),
             wait: Wait::Socket,
             precedence: Precedence::default(),
+            patience: Patience::new(now, shared.send_buffer),
+            was_held: false,
+            is_read_on: false,
+            whole_bytes: None,
             readable: false,
             writable: true,
             hung_up: false,
@@ -103,7 +117,8 @@ impl Connection {
     }
 
     pub fn is_finished(&self, now: Time) -> bool {
-        self.closing_by.is_some_and(|deadline| now >= deadline || (self.input_ended && !self.has_unwritten()))
+        let is_over = |deadline| now >= deadline || (self.input_ended && !self.has_unwritten());
+        self.closing_by.is_some_and(is_over) && self.session.overflow.is_empty()
     }
 
     pub fn has_unwritten(&self) -> bool {
@@ -117,8 +132,8 @@ impl Connection {
 
     /// Lets what it has sent so far go before the clients from the serial number `over` on.
     pub fn grant_precedence(&mut self, over: u64) {
-        let in_socket = rustix::io::ioctl_fionread(&self.transport.socket).unwrap_or(0) as usize;
-        self.precedence.grant(over, self.input.unread().len() + in_socket);
+        let received = self.session.overflow.len() + self.input.unread().len() + self.transport.in_socket();
+        self.precedence.grant(over, received + self.patience.send_buffer);
     }
 
     /// Whether it has taken no output for so long that nobody is to wait for it.
@@ -149,8 +164,88 @@ impl Connection {
         !self.overflowed
     }
 
+    /// Takes one turn, and notes what the next waits for. What is in the overflow goes first.
+    pub fn serve(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) {
+        if self.session.overflow.is_empty() {
+            self.wait = self.serve_input(shared, parts);
+        } else {
+            let released;
+            (released, self.wait) = self.session.release(shared, parts);
+            if released > 0 {
+                self.precedence.note_served(released);
+            }
+        }
+        self.was_held |= self.is_held();
+    }
+
+    fn is_held(&self) -> bool {
+        !self.is_read_on && (self.wait.is_for_node() || !self.session.overflow.is_empty())
+    }
+
+    /// Whether a write of its may be blocked, and would then fail.
+    fn can_time_out(&self) -> bool {
+        !(self.whole_bytes.is_some()
+            || self.is_ignored
+            || self.hung_up
+            || patience::is_endless(&self.session.options))
+    }
+
+    /// Returns whether it must be read though it is paused. If it is too late for that, it is dropped.
+    pub fn review_patience(&mut self, was_frozen: bool, shared: &mut Shared, now: Time) -> bool {
+        if !self.can_time_out() {
+            return false;
+        }
+        // Input that is read as it comes blocks nobody.
+        let was_held = mem::take(&mut self.was_held) || self.is_held() || was_frozen;
+        let in_socket = if was_held { self.transport.in_socket() } else { 0 };
+        let urgency = self.patience.review(now, self.input.total, in_socket);
+        if urgency == Urgency::TooLate {
+            self.drop_publisher(shared, now);
+        }
+        self.is_read_on &= urgency == Urgency::ReadOn;
+        urgency == Urgency::ReadOn
+    }
+
+    /// Takes one turn of reading into the overflow. Returns what the next waits for, if one is needed.
+    pub fn read_on(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Option<Wait> {
+        self.is_read_on = false;
+        // The others are read as usual, or cannot be.
+        let is_paused =
+            matches!(self.wait, Wait::Core | Wait::Subscriber { .. }) || !self.session.overflow.is_empty();
+        if is_paused && self.can_time_out() && shared.overflow.has_room() && !shared.is_stopping {
+            self.session.is_overflowing = true;
+            let wait = self.serve_input(shared, parts);
+            self.session.is_overflowing = false;
+            let urgency =
+                self.patience.note_progress(parts.now.time, self.input.total, self.transport.in_socket());
+            if urgency == Urgency::ReadOn && !wait.is_for_node() {
+                self.is_read_on = true;
+                return Some(wait);
+            }
+        }
+        self.was_held |= self.is_held();
+        None
+    }
+
+    /// Makes the client reconnect. What has arrived by now is still served when the pause ends.
+    fn drop_publisher(&mut self, shared: &mut Shared, now: Time) {
+        // TLS finds a tear by itself.
+        let arrived = self.input.total + self.transport.in_socket() as u64;
+        self.whole_bytes = Some(if self.transport.is_tls() { u64::MAX } else { arrived });
+        shared.dropped_publishers += 1;
+        let text = format!(
+            "its writes are about to time out, and what it has not got through is lost; paused publishers hold {} of \
+             {} MiB; see `rumord status` for what slows them",
+            shared.overflow.bytes >> 20,
+            MAX_OVERFLOW_BYTES >> 20
+        );
+        self.complain(&text, shared, now);
+        self.session.backlog.send_error("Stale Connection");
+        self.dismiss(shared, Time::NEVER);
+    }
+
     /// Reads at most once, and carries out the operations at hand.
-    pub fn serve(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Wait {
+    fn serve_input(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Wait {
         let (mut has_read, mut has_published, now) = (false, false, parts.now.time);
         while !self.is_ignored {
             if self.session.backlog.copied_len() > MAX_OUTPUT_BYTES {
@@ -160,6 +255,10 @@ impl Connection {
                 Ok(Parsed::Op(op, length)) => (op, length),
                 Ok(Parsed::Needs(needed)) if needed > FREE_BYTES && !self.session.authorized => {
                     self.fail(UNAUTHORIZED, shared, now);
+                    break;
+                }
+                Ok(Parsed::Needs(_)) if self.whole_bytes == Some(self.input.total) => {
+                    self.close(shared, now + LINGER);
                     break;
                 }
                 Ok(Parsed::Needs(_)) if !self.readable => return Wait::Socket,
@@ -198,7 +297,9 @@ impl Connection {
                 }
             }
             self.input.consume(length);
-            self.precedence.note_served(length);
+            if !self.session.is_overflowing {
+                self.precedence.note_served(length);
+            }
             if is_request {
                 return Wait::Turn;
             }
@@ -208,7 +309,8 @@ impl Connection {
 
     fn read(&mut self, shared: &mut Shared, now: Time) {
         shared.handshakes_left -= usize::from(self.transport.is_handshaking());
-        match self.input.read(&mut self.transport) {
+        let most = self.whole_bytes.map_or(u64::MAX, |whole| whole - self.input.total);
+        match self.input.read((&mut self.transport).take(most)) {
             Ok((1.., filled)) => {
                 // A short read has emptied the socket, unless the end of the stream is behind it.
                 self.readable = filled || self.hung_up || self.transport.is_tls();
@@ -343,6 +445,12 @@ impl Connection {
         self.complain(text, shared, now);
         self.session.backlog.send_error(text);
         self.close(shared, now + LINGER);
+    }
+
+    /// Ends the output at once, even in the middle of a message.
+    pub fn abort_output(&mut self) {
+        self.session.backlog = Default::default();
+        self.transport.end_output();
     }
 
     pub fn close(&mut self, shared: &mut Shared, by: Time) {

@@ -28,6 +28,8 @@ pub struct Input {
     start: usize,
     end: usize,
     was_filled: bool,
+    /// The bytes that have been read so far.
+    pub total: u64,
 }
 
 impl Input {
@@ -86,6 +88,7 @@ impl Input {
     pub fn read(&mut self, mut socket: impl Read) -> io::Result<(usize, bool)> {
         let read = socket.read(&mut self.buffer[self.end..])?;
         self.end += read;
+        self.total += read as u64;
         self.was_filled = self.end == self.buffer.len();
         Ok((read, self.was_filled))
     }

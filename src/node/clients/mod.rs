@@ -4,11 +4,15 @@ mod admission;
 mod connection;
 mod input;
 mod kind;
+mod overflow;
+mod patience;
 mod port;
 mod precedence;
 mod services;
 mod session;
 mod shared;
+#[cfg(test)]
+mod tests;
 mod transport;
 mod turns;
 

@@ -8,6 +8,8 @@ use slab::Slab;
 use super::{
     admission::Admission,
     connection::Connection,
+    overflow::Ledger,
+    patience,
     session::{Parts, UNAUTHORIZED, Wait},
     shared::{ClientRequest, Shared},
     turns::Turns,
@@ -50,6 +52,7 @@ pub struct Clients {
     turn_budget: usize,
     can_write_more: bool,
     next_tend: Time,
+    next_review: Time,
     next_probe: Time,
     /// The clients that have gone, until their requests are cancelled.
     pub departed: Vec<ClientId>,
@@ -67,7 +70,12 @@ impl Clients {
         Self {
             admission: Admission::new(listener, config, &credentials, identity),
             connections: Slab::new(),
-            shared: Shared { credentials, ping_interval: config.ping_interval, ..Shared::default() },
+            shared: Shared {
+                credentials,
+                ping_interval: config.ping_interval,
+                send_buffer: patience::send_buffer_bytes(),
+                ..Shared::default()
+            },
             turns: Turns::default(),
             with_output: Vec::new(),
             backlog_bytes: 0,
@@ -75,6 +83,7 @@ impl Clients {
             turn_budget: MIN_TURN_BYTES,
             can_write_more: false,
             next_tend: Time::NEVER,
+            next_review: Time::LONG_AGO,
             next_probe: Time::NEVER,
             departed: Vec::new(),
         }
@@ -147,8 +156,20 @@ impl Clients {
 
     /// Closes all connections in a way that loses nothing that their clients have written.
     pub fn dismiss_all(&mut self, engine: &mut Engine) {
+        self.shared.is_stopping = true;
+        self.turns.wake_paused(&mut self.connections);
         self.for_each(|connection, shared| connection.dismiss(shared, Time::NEVER));
         self.shared.unsubscribe_ended(engine);
+    }
+
+    /// The messages that have been accepted from paused clients, and are not with the core yet.
+    pub fn overflow(&self) -> &Ledger {
+        &self.shared.overflow
+    }
+
+    #[cfg(test)]
+    pub(super) fn overflow_mut(&mut self) -> &mut Ledger {
+        &mut self.shared.overflow
     }
 
     /// Takes no more messages.
@@ -179,9 +200,13 @@ impl Clients {
     }
 
     fn remove(&mut self, slot: usize, now: Time) {
-        let mut connection = self.connections.remove(slot);
+        let connection = &mut self.connections[slot];
         connection.close(&mut self.shared, now);
-        self.departed.push(connection.session.id);
+        if !connection.session.overflow.is_empty() {
+            // It stays for the messages that were accepted from it, and gives up the memory for its output.
+            return connection.abort_output();
+        }
+        self.departed.push(self.connections.remove(slot).session.id);
         self.turns.remove(slot);
         self.with_output.retain(|&listed| listed != slot);
     }
@@ -192,7 +217,8 @@ impl Clients {
     pub fn deadline(&self, core: &Core, hub: &Hub) -> Time {
         let listener = self.admission.listener.as_ref().map_or(Time::NEVER, Listener::deadline);
         let output = if self.can_write_more { Time::LONG_AGO } else { self.next_probe };
-        listener.min(output).min(self.next_tend).min(self.turns.deadline(core, hub))
+        let review = if self.is_empty() { Time::NEVER } else { self.next_review };
+        listener.min(output).min(review).min(self.next_tend).min(self.turns.deadline(core, hub))
     }
 
     pub fn handle_ready(&mut self, slot: usize, event: &mio::event::Event) {
@@ -209,6 +235,15 @@ impl Clients {
     /// Gives each client with input one turn. Returns their requests.
     pub fn serve(&mut self, core: &mut Core, hub: &mut Hub, now: Now) -> Vec<ClientRequest> {
         let Self { connections, shared, with_output, .. } = self;
+        // Before any reading, which would let in bytes from behind a tear.
+        if now.time >= self.next_review {
+            let was_frozen = now.time >= self.next_review + TEND_INTERVAL;
+            self.next_review = now.time + TEND_INTERVAL;
+            let urgent = |(slot, connection): (usize, &mut Connection)| {
+                connection.review_patience(was_frozen, shared, now.time).then_some(slot)
+            };
+            self.turns.urgent = connections.iter_mut().filter_map(urgent).collect();
+        }
         let (mut parts, next_serial) = (Parts { core, hub, now }, self.admission.accepted + 1);
         self.turns
             .serve(connections, shared, &mut parts, next_serial, |served| served.note_output(with_output));
@@ -319,6 +354,8 @@ impl Clients {
         out.gauge("clients", "Connected NATS clients.", self.connections.len() as u64);
         out.gauge("client_backlog_bytes", "Memory for what clients have yet to read.", self.backlog_bytes as u64);
         out.counter("slow_consumers", "Subscribers that were cut off.", self.shared.slow_consumers + library_cut_off);
+        out.gauge("client_overflow_bytes", "Memory for messages that were accepted from paused clients.", self.shared.overflow.bytes as u64);
+        out.counter("dropped_publishers", "Paused clients that were dropped before their writes timed out.", self.shared.dropped_publishers);
         out.counter("refused_clients", "Connections refused for lack of room.", self.admission.refused);
         out.counter("failed_handshakes", "Connections on which TLS failed.", self.shared.failed_handshakes);
     }

@@ -11,8 +11,6 @@ use crate::protocol::Time;
 
 /// No client gives up sooner.
 pub const LONG_PAUSE: Duration = Duration::from_millis(200);
-/// The most that Linux lets a client's socket hold, by default.
-const SEND_BUFFER_BYTES: usize = 4 << 20;
 /// An empty socket is filled again within this time, if the client has more.
 const REFILL_TIME: Duration = Duration::from_millis(50);
 /// Each ends after some megabytes, so only a client that keeps connecting gets near this.
@@ -44,10 +42,10 @@ impl Precedence {
         self.paused.filter(|&(since, _)| now >= since + LONG_PAUSE).map(|(_, next_serial)| next_serial)
     }
 
-    /// Lets it go before the clients from `over` on, with `received` bytes waiting here.
-    pub fn grant(&mut self, over: u64, received: usize) {
+    /// Lets it go before the clients from `over` on, with all the bytes that may be `waiting`.
+    pub fn grant(&mut self, over: u64, waiting: usize) {
         if self.grants.len() < MAX_GRANTS {
-            self.grants.insert(over, self.served + (received + SEND_BUFFER_BYTES) as u64);
+            self.grants.insert(over, self.served + waiting as u64);
         }
     }
 

@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::{kind::Kind, services::parse_start, shared::Shared};
+use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Shared};
 use crate::{
     node::{
         base::Login,
@@ -21,6 +21,9 @@ use crate::{
 };
 
 pub const UNAUTHORIZED: &str = "Authorization Violation";
+
+/// As much as one read brings.
+const RELEASE_BYTES_PER_TURN: usize = 128 << 10;
 
 /// What a connection's input waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +42,13 @@ pub enum Wait {
     Disk,
     /// Memory, for its input or its output.
     Memory,
+}
+
+impl Wait {
+    /// Whether it is the node that holds the input up.
+    pub fn is_for_node(self) -> bool {
+        !matches!(self, Self::Socket | Self::Turn)
+    }
 }
 
 /// Why an operation was not carried out.
@@ -65,6 +75,9 @@ pub struct Session {
     pub login: Login,
     pub authorized: bool,
     pub backlog: Backlog,
+    pub overflow: Overflow,
+    /// Whether what it publishes goes to `overflow`.
+    pub is_overflowing: bool,
     /// The keys of its subscriptions, by the client's names for them.
     pub sids: HashMap<Arc<[u8]>, SubscriptionKey>,
     /// Set once the node has stopped writing to it. What it publishes is still taken.
@@ -165,7 +178,7 @@ impl Session {
         shared: &mut Shared,
         parts: &mut Parts<'_>,
     ) -> Result<(), Halt> {
-        let Parts { core, hub, now } = parts;
+        let hub = &mut *parts.hub;
         if envelope.header_bytes > 0 && !self.options.headers {
             return Err(Halt::Close("message headers not supported"));
         }
@@ -191,14 +204,40 @@ impl Session {
             }
             return self.request(service, &envelope, shared);
         }
-        if hub.pauses().holds_back(envelope.subject) {
+        if self.is_overflowing {
+            self.overflow.push(&envelope, &mut shared.overflow);
+            return Ok(());
+        }
+        self.hand_over(&envelope, shared, parts)
+    }
+
+    /// Gives the core one turn's share of the overflow. Returns how many bytes that was, and what the rest waits for.
+    pub fn release(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> (usize, Wait) {
+        let mut released = 0;
+        while let Some(envelope) = self.overflow.first().filter(|_| released < RELEASE_BYTES_PER_TURN) {
+            match self.hand_over(&envelope, shared, parts) {
+                Err(Halt::Wait(wait)) => return (released, wait),
+                Err(Halt::Refuse(text)) => self.backlog.send_error(&text),
+                Ok(()) | Err(Halt::Close(_)) => {}
+            }
+            released += self.overflow.pop(&mut shared.overflow);
+        }
+        (released, Wait::Turn)
+    }
+
+    #[inline]
+    fn hand_over(&self, envelope: &Envelope, shared: &Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
+        let Parts { core, hub, now } = parts;
+        // What has been accepted must leave before the node does.
+        let is_last_chance = shared.is_stopping && !self.overflow.is_empty();
+        if hub.pauses().holds_back(envelope.subject) && !is_last_chance {
             let is_own = hub.engine.table.is_paused_for(Subscriber::Client(self.id), envelope.subject);
             return Err(Halt::Wait(Wait::Subscriber { is_own }));
         }
         if self.id.serial >= shared.first_barred {
             return Err(Halt::Wait(Wait::Core));
         }
-        let seq = hub.publish(core, *now, &envelope).map_err(|refusal| match refusal {
+        let seq = hub.publish(core, *now, envelope).map_err(|refusal| match refusal {
             Refusal::Busy | Refusal::Leaving => Halt::Wait(Wait::Core),
             Refusal::Impossible(reason) => forbidden("Publish", envelope.subject, &reason),
         })?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::input::Budget;
+use super::{input::Budget, overflow::Ledger};
 use crate::{
     node::{
         base::{Credentials, Error, Throttle},
@@ -22,6 +22,11 @@ pub struct Shared {
     /// How many more steps of TLS handshakes this turn may take.
     pub handshakes_left: usize,
     pub budget: Budget,
+    pub overflow: Ledger,
+    /// The most that a client's own socket holds.
+    pub send_buffer: usize,
+    /// Set once the node has dismissed its clients, to stop.
+    pub is_stopping: bool,
     pub requests: Vec<ClientRequest>,
     /// The subscriptions of clients that have gone, until the engine is told.
     pub ended: Vec<SubscriptionKey>,
@@ -29,6 +34,7 @@ pub struct Shared {
     pub update: (u64, String),
     pub complaints: Throttle,
     pub slow_consumers: u64,
+    pub dropped_publishers: u64,
     pub failed_handshakes: u64,
 }
 

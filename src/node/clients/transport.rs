@@ -46,6 +46,11 @@ impl Transport {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
+    /// The bytes that have arrived, and have not been read.
+    pub fn in_socket(&self) -> usize {
+        rustix::io::ioctl_fionread(&self.socket).unwrap_or(0) as usize
+    }
+
     /// Whether encrypted bytes wait for the socket.
     pub fn has_unsent(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.wants_write())

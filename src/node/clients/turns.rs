@@ -34,6 +34,9 @@ pub struct Turns {
     for_retry: Vec<usize>,
     /// Those that go before others.
     with_precedence: BTreeSet<usize>,
+    /// Those that are read though they are paused, and whether one of them has more at hand.
+    pub urgent: BTreeSet<usize>,
+    can_read_on: bool,
     /// What the hub had to say when those who wait for it were last served.
     seen: (Arc<Pauses>, Option<Revision>),
     /// Whether one of those who wait for the core may publish once it has room.
@@ -61,6 +64,13 @@ impl Turns {
         }
         self.for_core.retain(|&listed| listed != slot);
         self.with_precedence.remove(&slot);
+        self.urgent.remove(&slot);
+    }
+
+    /// Gives those who wait for a subscriber another turn.
+    pub fn wake_paused(&mut self, connections: &mut Slab<Connection>) {
+        self.for_hub.iter().for_each(|&slot| connections[slot].wait = Wait::Turn);
+        self.for_turn.append(&mut self.for_hub);
     }
 
     fn has_news(&self, hub: &Hub) -> bool {
@@ -69,6 +79,7 @@ impl Turns {
 
     pub fn deadline(&self, core: &Core, hub: &Hub) -> Time {
         let can_go_on = !self.for_turn.is_empty()
+            || self.can_read_on
             || (self.has_unbarred && core.can_publish())
             || (!self.for_hub.is_empty() && self.has_news(hub));
         match can_go_on {
@@ -104,7 +115,7 @@ impl Turns {
 
         let mut serve_one = |turns: &mut Self, slot: usize, parts: &mut Parts<'_>| {
             let connection = &mut connections[slot];
-            connection.wait = connection.serve(shared, parts);
+            connection.serve(shared, parts);
             if matches!(connection.wait, Wait::Core | Wait::Subscriber { .. }) {
                 connection.precedence.note_paused(now, next_serial);
             }
@@ -119,6 +130,13 @@ impl Turns {
             }
         }
         due.into_iter().for_each(|slot| serve_one(self, slot, parts));
+        self.can_read_on = false;
+        self.urgent.retain(|&slot| {
+            let wait = connections[slot].read_on(shared, parts);
+            self.can_read_on |= wait == Some(Wait::Turn);
+            served(&mut connections[slot]);
+            wait.is_some()
+        });
         let first_barred = self.first_barred(connections, now);
         self.has_unbarred =
             self.for_core.iter().any(|&slot| connections[slot].session.id.serial < first_barred);

@@ -1,7 +1,7 @@
 //! The steps by which a node stops. Its clients go first, so that nothing they write is left unread while the node waits
 //! for its peers.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use super::outlet::Subscribers;
 use crate::{
@@ -14,6 +14,8 @@ use crate::{
 /// between these two.
 const LAST_INPUT_TIME: Duration = Duration::from_secs(1);
 pub const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
+/// How long it has for messages that were accepted from paused clients, if it keeps taking them.
+const OVERFLOW_TIME: Duration = Duration::from_secs(5);
 /// Messages that were assigned to this node's queue groups are still on their way when the members have gone. The node
 /// stays for this long to pass them on.
 const REASSIGN_TIME: Duration = Duration::from_millis(250);
@@ -29,6 +31,8 @@ pub enum Phase {
     HandingOver {
         at_least_until: Time,
         until: Time,
+        /// The paused clients' messages that were left at the last look.
+        overflow: u64,
     },
     Leaving,
     Flushing {
@@ -79,11 +83,18 @@ impl Phase {
             feeds.end_groups(&mut hub.engine);
             let must_reassign = hub.engine.table.has_had_queues && !core.peering(now).is_alone();
             let at_least_until = now.time + if must_reassign { REASSIGN_TIME } else { Duration::ZERO };
-            *self = Self::HandingOver { at_least_until, until: now.time + LAST_INPUT_TIME };
+            *self = Self::HandingOver {
+                at_least_until,
+                until: now.time + LAST_INPUT_TIME,
+                overflow: clients.overflow().messages,
+            };
         }
-        let Self::HandingOver { at_least_until, until } = *self else { return false };
+        let Self::HandingOver { at_least_until, until, overflow } = self else { return false };
+        if mem::replace(overflow, clients.overflow().messages) > *overflow {
+            *until = (now.time + LAST_INPUT_TIME).min(*at_least_until + OVERFLOW_TIME);
+        }
         let is_due =
-            now.time >= until || (now.time >= at_least_until && is_handed_over && clients.is_empty());
+            now.time >= *until || (now.time >= *at_least_until && is_handed_over && clients.is_empty());
         if is_due {
             clients.stop_accepting();
             core.leave(now);

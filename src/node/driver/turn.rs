@@ -48,7 +48,7 @@ pub struct Driver {
     pub(super) clients_first: bool,
     /// The roster's version when the clients were last told of other nodes' client ports.
     pub(super) offered_version: Option<u64>,
-    /// The library's messages that the core had not taken when the node left.
+    /// The accepted messages that the core had not taken when the node left.
     pub(super) abandoned: u64,
     /// Also set if that happened only while the node was leaving.
     pub(super) found_cluster: bool,
@@ -148,7 +148,7 @@ impl Driver {
         self.outlet.flush(now.time, &self.core);
         let Outlet { hub, subscribers, .. } = &mut self.outlet;
         if self.phase.advance(now, &mut self.core, hub, subscribers, &self.intake) {
-            self.abandoned = self.intake.backlog();
+            self.abandoned = self.intake.backlog() + subscribers.clients.overflow().messages;
         }
         if let Some(mut http) = self.http.take() {
             http.serve(self.poll.registry(), now.time, self);
@@ -255,7 +255,8 @@ impl Driver {
             | Question::Forget(_)
             | Question::Snapshot
             | Question::Reach { .. } => {
-                return self.requests.add(request, after, now);
+                let overflow = self.outlet.subscribers.clients.overflow().latest;
+                return self.requests.add(request, after, overflow, now);
             }
         };
         self.requests.answered.push((request.asker, answer));
@@ -279,7 +280,8 @@ impl Driver {
         for client in self.outlet.subscribers.clients.departed.drain(..) {
             self.requests.abandon(&mut self.core, client);
         }
-        self.requests.start(&mut self.core, now, self.intake.handed());
+        let released = self.outlet.subscribers.clients.overflow().released();
+        self.requests.start(&mut self.core, now, self.intake.handed(), released);
     }
 
     fn drain_core(&mut self, now: Time) -> Result<(), Error> {

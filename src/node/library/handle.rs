@@ -252,8 +252,8 @@ impl Node {
     /// Stops the node, for all its handles.
     ///
     /// It stops accepting, sends NATS clients to other nodes, hands over what was accepted, says goodbye and waits for the
-    /// node to end, all within eight seconds. It fails if accepted messages never left the node; to learn whether
-    /// they reached everyone, [`confirm`](Self::confirm) first.
+    /// node to end, all within eight seconds, or twelve if NATS clients have been paused for long. It fails if accepted
+    /// messages never left the node; to learn whether they reached everyone, [`confirm`](Self::confirm) first.
     pub fn shutdown(&self) -> Result<(), Error> {
         self.begin_shutdown(None);
         self.wait()

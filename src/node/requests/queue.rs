@@ -72,6 +72,8 @@ struct Waiting {
     /// It starts once this many of the library's messages are with the core.
     after: u64,
     asked: Time,
+    /// A confirmation also waits until the paused clients' overflow is released up to this number.
+    overflow: u64,
     deadline: Time,
 }
 
@@ -94,7 +96,7 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub fn add(&mut self, request: Request, after: u64, now: Time) {
+    pub fn add(&mut self, request: Request, after: u64, overflow: u64, now: Time) {
         if self.waiting.len() + self.running.len() >= MAX_WAITING {
             return self.answered.push((request.asker, Err(Error::Busy)));
         }
@@ -103,6 +105,7 @@ impl Requests {
             deadline: now + request.timeout.min(MAX_TIMEOUT),
             request,
             after,
+            overflow,
         });
     }
 
@@ -113,7 +116,7 @@ impl Requests {
     }
 
     /// Starts what can be started, and gives up on what has waited too long.
-    pub fn start(&mut self, core: &mut Core, now: Now, handed: u64) {
+    pub fn start(&mut self, core: &mut Core, now: Now, handed: u64, released: u64) {
         for waiting in mem::take(&mut self.waiting) {
             if waiting.is_fulfilled(core) {
                 self.answered.push((waiting.request.asker, Ok(Answer::Done)));
@@ -122,6 +125,7 @@ impl Requests {
             let timeout = waiting.deadline.since(now.time);
             let started = match waiting.request.question {
                 _ if waiting.after > handed => Err(Refusal::Busy),
+                Question::Confirm { .. } if waiting.overflow > released => Err(Refusal::Busy),
                 Question::Ready => Err(Refusal::Busy),
                 Question::Reach { probes, interval } => core.survey(now, probes, interval, timeout),
                 Question::Snapshot => core.snapshot(now, timeout),
