@@ -413,9 +413,9 @@ impl Core {
     /// The state from the last `poll_persist` is safely on disk.
     pub fn handle_persisted(&mut self, now: Now) {
         self.env.clock.set(now);
-        if let Some(voter) = &mut self.voter {
-            voter.handle_persisted();
-            self.is_advance_due = true;
+        self.is_advance_due = true;
+        if let Some(Err(reason)) = self.voter.as_mut().map(Voter::handle_persisted) {
+            self.fail(reason);
         }
     }
 }

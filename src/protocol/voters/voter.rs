@@ -158,11 +158,18 @@ impl Voter {
         })
     }
 
-    pub fn handle_persisted(&mut self) {
-        if let Some(Write { version, votes, .. }) = self.storing.take() {
-            debug_assert!(!votes.is_behind(&self.claimants.votes), "the others would refuse this directory");
-            (self.stored, self.claimants.votes) = (version, votes);
+    /// The error says why the node must stop.
+    pub fn handle_persisted(&mut self) -> Result<(), String> {
+        let Some(Write { version, votes, .. }) = self.storing.take() else { return Ok(()) };
+        // Only a voter that breaks the protocol can bring that about, and the others would refuse this directory.
+        if votes.is_behind(&self.claimants.votes) {
+            return Err(
+                "stopping, since another voter has made this one's votes go back; check the voters' logs"
+                    .into(),
+            );
         }
+        (self.stored, self.claimants.votes) = (version, votes);
+        Ok(())
     }
 
     /// Notes that a stream has changed.
