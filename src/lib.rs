@@ -42,6 +42,7 @@
 #[doc(hidden)]
 pub mod cli;
 pub mod clock;
+mod disk;
 mod input;
 mod metrics;
 mod net;

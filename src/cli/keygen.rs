@@ -1,16 +1,16 @@
 //! `rumord keygen`.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::{self, ErrorKind, Write},
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
 use clap::ValueHint;
+use rustix::fs::{FileType, Mode};
 
 use super::{Outcome, terminal};
-use crate::{Key, input};
+use crate::{Key, disk, input};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -22,6 +22,7 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Outcome {
     let line = Key::generate().reveal() + "\n";
     let Some(path) = args.out.map(|out| input::locate(Path::new(""), &out)) else {
+        hide_output();
         return terminal::print(&line);
     };
     write_private(&path, &line).map_err(|error| match error.kind() {
@@ -33,9 +34,21 @@ pub(super) fn run(args: Args) -> Outcome {
     })
 }
 
+/// The file that a shell makes for `keygen > FILE` is usually readable by all.
+fn hide_output() {
+    let is_exposed = rustix::fs::fstat(io::stdout()).is_ok_and(|file| {
+        let is_new = FileType::from_raw_mode(file.st_mode).is_file() && file.st_size == 0;
+        is_new && Mode::from_raw_mode(file.st_mode).contains(Mode::ROTH)
+    });
+    if is_exposed && let Err(error) = rustix::fs::fchmod(io::stdout(), Mode::RUSR | Mode::WUSR) {
+        terminal::note(&format!("warning: all users can read the key's file: {error}; use --out FILE"));
+    }
+}
+
 fn write_private(path: &Path, text: &str) -> io::Result<()> {
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    let mut file = disk::private().create_new(true).open(path)?;
     file.write_all(text.as_bytes())
         .and_then(|()| file.sync_all())
+        .and_then(|()| disk::sync_name(path))
         .inspect_err(|_| drop(fs::remove_file(path)))
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind},
     ops::Range,
     os::unix::fs::{DirBuilderExt, FileExt},
     path::{Path, PathBuf},
@@ -12,7 +12,7 @@ use std::{
 
 use rustix::io::Errno;
 
-use crate::protocol::Files;
+use crate::{disk, protocol::Files};
 
 const LOCK_FILE: &str = "lock";
 /// A lack of file descriptors passes, unlike a full disk, so it is waited out for a minute.
@@ -31,27 +31,19 @@ pub struct Directory {
 impl Directory {
     /// Makes and locks it.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let lock = create_durably(path).and_then(|()| File::create(path.join(LOCK_FILE)))?;
+        let lock = create_durably(path).and_then(|()| disk::private().open(path.join(LOCK_FILE)))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::Error(error) => error,
             TryLockError::WouldBlock => ErrorKind::WouldBlock.into(),
         })?;
         // A crash may have come between a rename and its sync: build on nothing that could vanish.
         let handle = File::open(path)?;
-        handle.sync_all()?;
+        disk::sync_directory(&handle)?;
         Ok(Self { path: path.to_owned(), handle, _lock: lock })
     }
 
     fn open_file(&self, name: &str, options: &OpenOptions) -> io::Result<File> {
-        let mut retries = 0..DESCRIPTOR_RETRIES;
-        loop {
-            match options.open(self.path.join(name)) {
-                Err(error) if lacks_descriptors(&error) && retries.next().is_some() => {
-                    thread::sleep(DESCRIPTOR_PAUSE)
-                }
-                outcome => return outcome,
-            }
-        }
+        with_descriptors(|| options.open(self.path.join(name)))
     }
 
     fn has_room_for(&self, bytes: usize) -> io::Result<bool> {
@@ -82,24 +74,18 @@ impl Files for Directory {
         if !self.has_room_for(bytes.len())? {
             return Err(ErrorKind::StorageFull.into());
         }
-        let file = self.open_file(name, File::options().write(true).create(true).truncate(false))?;
+        let file = self.open_file(name, &disk::private())?;
         if file.metadata()?.len() > offset {
             file.set_len(offset)?;
         }
         file.write_all_at(bytes, offset)?;
         file.sync_data()?;
         uncache(&file, offset..offset + bytes.len() as u64);
-        if offset == 0 { self.handle.sync_all() } else { Ok(()) }
+        if offset == 0 { disk::sync_directory(&self.handle) } else { Ok(()) }
     }
 
     fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let draft_name = format!("{name}.new");
-        let mut draft =
-            self.open_file(&draft_name, File::options().write(true).create(true).truncate(true))?;
-        draft.write_all(bytes)?;
-        draft.sync_all()?;
-        fs::rename(self.path.join(draft_name), self.path.join(name))?;
-        self.handle.sync_all()
+        with_descriptors(|| disk::replace(&self.path.join(name), bytes))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -129,9 +115,18 @@ fn create_durably(dir: &Path) -> io::Result<()> {
     let missing: Vec<_> = dir.ancestors().take_while(|path| !path.exists()).collect();
     // The history holds the messages in the clear.
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
-    missing.iter().filter_map(|path| path.parent()).try_for_each(|parent| File::open(parent)?.sync_all())
+    missing.into_iter().try_for_each(disk::sync_name)
 }
 
-fn lacks_descriptors(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
+/// Tries again while the process lacks file descriptors.
+fn with_descriptors<T>(attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    let lacks_them =
+        |error: &io::Error| matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
+    let mut retries = 0..DESCRIPTOR_RETRIES;
+    loop {
+        match attempt() {
+            Err(error) if lacks_them(&error) && retries.next().is_some() => thread::sleep(DESCRIPTOR_PAUSE),
+            outcome => return outcome,
+        }
+    }
 }

@@ -2,11 +2,12 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Read, Write},
-    path::{Path, PathBuf},
+    io::{ErrorKind, Read},
+    path::Path,
 };
 
 use crate::{
+    disk,
     node::base::Error,
     protocol::{Cursor, CursorError},
 };
@@ -27,22 +28,12 @@ impl Cursor {
         parsed.map(Some).map_err(|cause| Error::Cursor { path: path.into(), cause })
     }
 
-    /// Replaces the file at one stroke, so that a crash leaves the old place or the new one.
+    /// Replaces the file at one stroke and syncs it, so that a crash or a power cut leaves the old place or the new one.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
         let path = path.as_ref();
-        self.replace(path).map_err(Error::io(format!("cannot write the cursor file {path:?}")))
-    }
-
-    fn replace(&self, path: &Path) -> io::Result<()> {
         // A link stays a link.
-        let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-        let mut draft_path = path.clone().into_os_string();
-        draft_path.push(".new");
-        let draft_path = PathBuf::from(draft_path);
-        let mut draft = File::create(&draft_path)?;
-        let written = draft.write_all(format!("{self}\n").as_bytes()).and_then(|()| draft.sync_data());
-        written
-            .and_then(|()| fs::rename(&draft_path, path))
-            .inspect_err(|_| drop(fs::remove_file(&draft_path)))
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        disk::replace(&target, format!("{self}\n").as_bytes())
+            .map_err(Error::io(format!("cannot write the cursor file {path:?}")))
     }
 }
