@@ -2,22 +2,23 @@
 
 use std::{fs, ops::Range, path::Path};
 
+use rumord::{Config, Cursor, Node, Start};
 use serde_json::json;
 use tempfile::tempdir;
 
 use crate::support::{Client, NodeProcess, Process, Signal, await_members, cluster, eventually, rumord};
 
-fn lines(numbers: Range<usize>) -> String {
+pub fn lines(numbers: Range<usize>) -> String {
     numbers.map(|number| format!("{number}\n")).collect()
 }
 
 #[track_caller]
-fn publish(node: &NodeProcess, numbers: Range<usize>) {
+pub fn publish(node: &NodeProcess, numbers: Range<usize>) {
     Process::run(&mut node.tool("pub a --confirm"), lines(numbers).as_bytes()).succeeds();
 }
 
 #[track_caller]
-fn read(node: &NodeProcess, cursor: &Path, count: usize) -> String {
+pub fn read(node: &NodeProcess, cursor: &Path, count: usize) -> String {
     node.run(&format!("sub a --cursor {} --count {count}", cursor.display())).succeeds()
 }
 
@@ -79,6 +80,48 @@ fn a_cursor_file_that_cannot_be_used_is_an_error_and_stays_as_it_is() {
     NodeProcess::start("--cluster other")
         .run(&sub.replace("--count 0", "--count 1"))
         .fails_with(&["another name or order"]);
+}
+
+#[test]
+fn a_cursor_serves_only_its_own_filter() {
+    let (node, directory) = (NodeProcess::start(""), tempdir().unwrap());
+    let path = directory.path().join("cursor");
+    let sub = |filter: &str| node.run(&format!("sub {filter} --cursor {} --count 0", path.display()));
+    sub("a.>").succeeds();
+    let text = fs::read_to_string(&path).unwrap();
+    sub("b.>").fails_with(&["\"a.>\"", "\"b.>\"", "of its own"]);
+    assert_eq!(fs::read_to_string(&path).unwrap(), text);
+
+    let mut client = node.connect();
+    client.publish("$RUMORD.start", json!({ "cursor": text }).to_string());
+    let answer = client.exchange("SUB $RUMORD.history.b.> 1\r\n").concat();
+    assert!(answer.starts_with("-ERR") && answer.contains("a.>"), "{answer}");
+
+    let mut config = Config::default();
+    config.bind.set_port(0);
+    let library = Node::start(config).unwrap();
+    let cursor = library.subscribe_from("a.>", Start::Now).wait().unwrap().cursor().unwrap();
+    let refusal = library.subscribe_from("b.>", Start::After(cursor)).wait().unwrap_err().to_string();
+    assert!(refusal.contains("a.>") && refusal.contains("b.>"), "{refusal}");
+}
+
+/// Release 0.1.0 wrote these files. Its node had 0 to 9 on `a` and on `jobs.a`, and each reader had read 0 to 3.
+#[test]
+fn what_an_earlier_release_has_stored_is_resumed() {
+    let (stored, directory) = (Path::new("tests/processes/stored"), tempdir().unwrap());
+    let (history, cursor) = (directory.path().join("history"), directory.path().join("cursor"));
+    fs::create_dir(&history).unwrap();
+    for file in fs::read_dir(stored.join("history")).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), history.join(file.file_name())).unwrap();
+    }
+    fs::copy(stored.join("cursor"), &cursor).unwrap();
+    let loaded = Cursor::load(&cursor).unwrap().unwrap();
+    assert_eq!(format!("{loaded}\n"), fs::read_to_string(&cursor).unwrap());
+
+    let node = NodeProcess::start(&disk_flags(directory.path()));
+    expect_jobs(&mut subscribe_durably(&node), 4..10);
+    assert_eq!(read(&node, &cursor, 6), lines(4..10));
+    node.run(&format!("sub b --cursor {} --count 0", cursor.display())).fails_with(&["\"a\"", "\"b\""]);
 }
 
 #[test]

@@ -27,10 +27,16 @@ const MARGIN: Duration = Duration::from_secs(1);
 
 /// A place in the cluster's messages, good on any of its nodes.
 ///
+/// It has passed over the messages that its subscription's filter did not match, so it serves no other filter.
+///
 /// Its text form is one line, with a version and a checksum. `to_string` and `parse` convert, and
 /// [`save`](Self::save) and [`load`](Self::load) keep it in a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cursor(Fields);
+pub struct Cursor {
+    fields: Fields,
+    /// Older cursors have none. In the text it follows the fields, where older releases ignore it.
+    filter: Option<String>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Fields {
@@ -116,16 +122,32 @@ impl Cursor {
             });
             marks.extend(unread.map(|sender| (sender, (0, Standing::Named))));
         }
-        Self(Fields { cluster, turn, retired_messages, marks })
+        Self { fields: Fields { cluster, turn, retired_messages, marks }, filter: None }
+    }
+
+    /// The same place, for use with this filter only.
+    pub(crate) fn with_filter(self, filter: &str) -> Self {
+        Self { filter: Some(filter.into()), ..self }
+    }
+
+    /// The error says why it cannot serve this filter.
+    pub(crate) fn check_filter(&self, filter: &str) -> Result<(), String> {
+        match &self.filter {
+            Some(own) if own != filter => Err(format!(
+                "the cursor is for the filter {own:?}, and has passed over other subjects; \
+                 use it with that filter, and give {filter:?} a cursor of its own"
+            )),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn cluster(&self) -> u32 {
-        self.0.cluster
+        self.fields.cluster
     }
 
     /// Whether it stands for senders that it does not name.
     pub(super) fn has_retired(&self) -> bool {
-        self.0.retired_messages > 0
+        self.fields.retired_messages > 0
     }
 
     /// Whether it names a sender that this node does not know, and has yet to report a gap for that.
@@ -138,12 +160,12 @@ impl Cursor {
     }
 
     fn unknown(&self, senders: Senders<'_>) -> impl Iterator<Item = (SenderId, Standing)> {
-        let unknown = self.0.marks.iter().filter(move |&(&sender, _)| !senders.knows(sender));
+        let unknown = self.fields.marks.iter().filter(move |&(&sender, _)| !senders.knows(sender));
         unknown.map(|(&sender, &(_, standing))| (sender, standing))
     }
 
     pub(super) fn resolve(&self, senders: Senders<'_>) -> Resolved {
-        let (Fields { marks, .. }, mut position) = (&self.0, Position::of_messages());
+        let (Fields { marks, .. }, mut position) = (&self.fields, Position::of_messages());
         position
             .marks
             .extend(marks.iter().map(|(&sender, &(messages, _))| (sender, Mark { index: 0, messages })));
@@ -167,21 +189,21 @@ impl Cursor {
         Resolved {
             position,
             // A cluster that has forgotten may have begun its sequence anew.
-            turn: if is_news { 0 } else { self.0.turn },
+            turn: if is_news { 0 } else { self.fields.turn },
             forgotten: forgotten.into_iter().map(|(sender, _)| sender).collect(),
-            has_unknown_gap: is_news || retired_messages > self.0.retired_messages,
+            has_unknown_gap: is_news || retired_messages > self.fields.retired_messages,
         }
     }
 
     /// Moves past a message, or past the last one of a gap.
     pub(crate) fn advance(&mut self, sender: SenderId, seq: u64, turn: u64) {
-        let mark = self.0.marks.entry(sender).or_insert((0, Standing::Named));
-        (*mark, self.0.turn) = ((seq.max(mark.0), Standing::Named), turn.max(self.0.turn));
+        let mark = self.fields.marks.entry(sender).or_insert((0, Standing::Named));
+        (*mark, self.fields.turn) = ((seq.max(mark.0), Standing::Named), turn.max(self.fields.turn));
     }
 
     /// How many senders it names.
     pub(crate) fn senders(&self) -> usize {
-        self.0.marks.len()
+        self.fields.marks.len()
     }
 }
 
@@ -200,7 +222,8 @@ fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut bytes = wire::encode(&self.0);
+        let mut bytes = wire::encode(&self.fields);
+        bytes.extend(self.filter.iter().flat_map(wire::encode));
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         write!(f, "{PREFIX}{VERSION}:{}", URL_SAFE_NO_PAD.encode(bytes))
     }
@@ -228,9 +251,10 @@ impl FromStr for Cursor {
         let bytes = URL_SAFE_NO_PAD.decode(encoded).map_err(|_| CursorError::Damaged)?;
         let sound =
             bytes.split_last_chunk().filter(|&(fields, crc)| crc32fast::hash(fields).to_le_bytes() == *crc);
-        let fields: Fields =
-            sound.and_then(|(fields, _)| wire::decode(fields)).ok_or(CursorError::Damaged)?;
+        let (fields, rest): (Fields, _) = sound
+            .and_then(|(fields, _)| postcard::take_from_bytes(fields).ok())
+            .ok_or(CursorError::Damaged)?;
         let is_in_range = fields.marks.values().all(|&(had, _)| had <= wire::MAX_COUNTER);
-        is_in_range.then_some(Self(fields)).ok_or(CursorError::Damaged)
+        is_in_range.then_some(Self { fields, filter: wire::decode(rest) }).ok_or(CursorError::Damaged)
     }
 }

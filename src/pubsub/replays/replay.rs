@@ -46,6 +46,7 @@ pub struct Replay {
     pub durable: Option<String>,
     key: SubscriptionKey,
     subscriber: Subscriber,
+    filter: String,
     matcher: Matcher<()>,
     unfinished: Option<Unfinished>,
     /// The place that the subscriber was last told or has given, and when that was.
@@ -73,6 +74,7 @@ impl Replay {
             durable,
             key,
             subscriber: terms.subscriber,
+            filter: String::from_utf8_lossy(&terms.filter).into(),
             matcher,
             unfinished: None,
             told: (from, Time::LONG_AGO),
@@ -144,9 +146,8 @@ impl Replay {
             return;
         }
         (self.has_moved, self.told.1) = (false, parts.now.time);
-        if let Some(place) =
-            parts.core.cursor_of(self.reader).filter(|place| self.told.0.as_ref() != Some(place))
-        {
+        let place = parts.core.cursor_of(self.reader).map(|place| place.with_filter(&self.filter));
+        if let Some(place) = place.filter(|place| self.told.0.as_ref() != Some(place)) {
             self.told.0 = Some(place.clone());
             self.notify(parts, Notice::Place(place));
         }

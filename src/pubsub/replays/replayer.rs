@@ -60,6 +60,7 @@ impl Replayer {
         durable: Option<String>,
     ) -> Result<SubscriptionKey, String> {
         let from = if let Start::After(cursor) = &start { Some(cursor.clone()) } else { None };
+        from.iter().try_for_each(|cursor| cursor.check_filter(&String::from_utf8_lossy(&terms.filter)))?;
         let reader = core.open_reader(now, start, made).map_err(|refusal| refusal.to_string())?;
         let key = engine.table.subscribe_to_history(terms);
         self.replays.insert(key, Replay::new(engine, key, reader, from, durable));
