@@ -67,3 +67,34 @@ fn stalled_clients_delay_neither_gossip_nor_health_checks() {
     nodes[0].run("pub a through").succeeds();
     assert_eq!((subscriber.message().text(), nodes[1].get("/healthz").0), ("through", 200));
 }
+
+#[test]
+fn a_request_under_a_strangers_name_is_refused() {
+    let node = NodeProcess::start("--name web-1.example.com --client-advertise bus.example.com:4222");
+    let ask = |path: &str, host: &str| {
+        node.http_exchange(format!("GET {path} HTTP/1.1\r\nhost: {host}\r\n\r\n").as_bytes())
+    };
+    for host in [
+        "127.0.0.1:9",
+        "10.1.2.3",
+        "[::1]:8222",
+        "localhost:1",
+        "node:8222",
+        "WEB-1.example.com.:1",
+        "bus.example.com",
+        "rumord.default.svc.cluster.local",
+    ] {
+        assert_eq!(ask("/status", host).0, 200, "{host}");
+    }
+    for host in [
+        "page.example:8222",
+        "localhost.page.example",
+        "127.0.0.1.page.example",
+        "web-1.example.com.page.example",
+    ] {
+        for path in ["/", "/status", "/recent", "/metrics", "/readyz"] {
+            let (code, body) = ask(path, host);
+            assert!(code == 403 && body.contains(host) && body.contains("rebinding"), "{host}{path}: {body}");
+        }
+    }
+}

@@ -60,6 +60,8 @@ pub struct Config {
     pub client_advertise: Option<String>,
     /// Where to serve metrics, status and the live page.
     pub http: Option<SocketAddr>,
+    /// The names that the node's addresses were given by. The HTTP port answers under them.
+    pub(crate) host_names: Vec<String>,
     /// The largest UDP payload.
     pub mtu: usize,
     /// How long messages are kept for repair.
@@ -125,6 +127,7 @@ impl Default for Config {
             client: None,
             client_advertise: None,
             http: None,
+            host_names: Vec::new(),
             mtu: core.mtu,
             retain: core.retain,
             retain_bytes: core.retain_bytes,

@@ -87,7 +87,7 @@ impl Driver {
         telemetry.keys = config.keys.len();
         Ok(Self {
             outlet: Outlet::new(hub, Clients::new(client, config, credentials, (&name, core.id()))),
-            http: http.map(Http::new),
+            http: http.map(|listener| Http::new(listener, config)),
             intake: Intake::new(inbox),
             requests: Requests::default(),
             heap: Heap::default(),

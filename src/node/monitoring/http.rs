@@ -1,6 +1,7 @@
 //! The read-only HTTP port. It never blocks, so a stalled client costs one slot and no time.
 
 use std::{
+    borrow::Cow,
     io::{self, ErrorKind, Read, Write},
     net::Shutdown,
     time::Duration,
@@ -9,7 +10,12 @@ use std::{
 use mio::{Interest, Registry, net::TcpStream};
 use slab::Slab;
 
-use crate::{net::Listener, node::base::Source, protocol::Time};
+use super::names::Names;
+use crate::{
+    net::{Listener, is_loopback},
+    node::base::{Config, Source},
+    protocol::Time,
+};
 
 /// One more pushes out the oldest, so idle connections cannot lock out a health check.
 pub const MAX_HTTP_CONNECTIONS: usize = 64;
@@ -59,13 +65,14 @@ struct Connection {
 
 pub struct Http {
     pub listener: Listener,
+    names: Names,
     connections: Slab<Connection>,
     ready: Vec<usize>,
 }
 
 impl Http {
-    pub fn new(listener: Listener) -> Self {
-        Self { listener, connections: Slab::new(), ready: Vec::new() }
+    pub fn new(listener: Listener, config: &Config) -> Self {
+        Self { listener, names: Names::of(config), connections: Slab::new(), ready: Vec::new() }
     }
 
     pub fn handle_ready(&mut self, key: usize) {
@@ -81,7 +88,8 @@ impl Http {
 
     pub fn serve(&mut self, registry: &Registry, now: Time, site: &impl Site) {
         for key in self.ready.drain(..) {
-            let outcome = self.connections.get_mut(key).map(|connection| connection.advance(site));
+            let outcome =
+                self.connections.get_mut(key).map(|connection| connection.advance(&self.names, site));
             if outcome
                 .is_some_and(|outcome| !outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock))
             {
@@ -116,7 +124,7 @@ impl Http {
 
 impl Connection {
     /// Goes on until the socket would block. Any other result ends the connection.
-    fn advance(&mut self, site: &impl Site) -> io::Result<()> {
+    fn advance(&mut self, names: &Names, site: &impl Site) -> io::Result<()> {
         let mut buffer = [0; MAX_REQUEST_BYTES];
         loop {
             match &mut self.phase {
@@ -125,7 +133,8 @@ impl Connection {
                         0 => return Ok(()),
                         read => request.extend_from_slice(&buffer[request.len()..][..read]),
                     }
-                    if let Some(response) = respond(request, site) {
+                    let is_remote = !is_loopback(self.socket.local_addr()?);
+                    if let Some(response) = respond(request, names, is_remote, site) {
                         self.phase = Phase::Writing(response, 0);
                     }
                 }
@@ -146,7 +155,7 @@ impl Connection {
 }
 
 /// The whole response, once the request's head is complete or beyond hope.
-fn respond(input: &[u8], site: &impl Site) -> Option<Vec<u8>> {
+fn respond(input: &[u8], names: &Names, is_remote: bool, site: &impl Site) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     let (status, kind, body) = match request.parse(input) {
@@ -159,7 +168,21 @@ fn respond(input: &[u8], site: &impl Site) -> Option<Vec<u8>> {
         Ok(_) if !matches!(request.method, Some("GET" | "HEAD")) => {
             ("405 Method Not Allowed", TEXT, "this port is read-only\n".into())
         }
-        Ok(_) => route(request.path.and_then(|path| path.split('?').next()).unwrap_or_default(), site),
+        Ok(_) => {
+            let path = request.path.and_then(|path| path.split('?').next()).unwrap_or_default();
+            match header(&request, "Host").filter(|host| !names.admit(host)) {
+                // Other machines may know this one by any alias.
+                Some(host) if !(is_remote && is_probe(&request, path)) => (
+                    "403 Forbidden",
+                    TEXT,
+                    format!(
+                        "{host:?} is not a name of this node, so a web page could be behind this request (DNS rebinding); \
+                     ask by address or as localhost, or give the node that name with --http, --advertise or --name\n"
+                    ),
+                ),
+                _ => route(path, site),
+            }
+        }
     };
     let (length, shown) = (body.len(), if request.method == Some("HEAD") { "" } else { &body });
     let response = format!(
@@ -167,6 +190,18 @@ fn respond(input: &[u8], site: &impl Site) -> Option<Vec<u8>> {
          Connection: close\r\n{SAFETY_HEADERS}\r\n{shown}"
     );
     Some(response.into_bytes())
+}
+
+fn header<'a>(request: &httparse::Request<'_, 'a>, name: &str) -> Option<Cow<'a, str>> {
+    let header = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
+    Some(String::from_utf8_lossy(header.value))
+}
+
+/// Whether it is a scrape or a health check, and not a browser's.
+fn is_probe(request: &httparse::Request<'_, '_>, path: &str) -> bool {
+    let is_browser = header(request, "Accept-Language").is_some()
+        || header(request, "User-Agent").is_some_and(|agent| agent.starts_with("Mozilla/"));
+    matches!(path, "/metrics" | "/healthz" | "/readyz") && !is_browser
 }
 
 fn route(path: &str, site: &impl Site) -> (&'static str, &'static str, String) {

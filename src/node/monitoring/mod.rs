@@ -1,6 +1,7 @@
 //! What operators read: the metrics, and the port that serves them.
 
 mod http;
+mod names;
 mod recent;
 mod telemetry;
 

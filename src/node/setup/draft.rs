@@ -105,12 +105,14 @@ impl Draft {
             .token_file
             .as_ref()
             .map(|path| input::read_secret_file("token file", path, input::parse_token));
+        let hosts = [&self.bind, &self.advertise, &self.client, &self.http].into_iter().flatten();
         Ok(Config {
             bind,
             advertise,
             join: self.seeds()?,
             client: resolve("--client", &self.client)?,
             http: resolve("--http", &self.http)?,
+            host_names: hosts.filter(|host| host.literal().is_none()).map(Host::to_string).collect(),
             keys: self.key_file.as_deref().map(input::read_keys).transpose()?.unwrap_or_default(),
             token: token.transpose()?.map(|secret| Token::new(&secret)),
             ..self.config.clone()
