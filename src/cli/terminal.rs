@@ -6,18 +6,40 @@ use unicode_width::UnicodeWidthStr;
 
 use super::Outcome;
 
-/// Spells out whatever a terminal would act on: control characters, and those that reverse or
-/// break a line.
-pub(super) fn escape(text: &str) -> String {
+/// Whether a terminal would act on it: control characters, and those that reverse or break a line.
+fn is_active(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn spell_out(text: &str, spell: impl Fn(char) -> String) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        match character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        {
-            true => safe.extend(character.escape_default()),
+        match is_active(character) {
+            true => safe += &spell(character),
             false => safe.push(character),
         }
     }
     safe
+}
+
+/// Spells out whatever a terminal would act on.
+pub(super) fn escape(text: &str) -> String {
+    spell_out(text, |character| character.escape_default().collect())
+}
+
+/// Appends a line of JSON in which the same characters are escaped, which changes nothing for a parser.
+pub(super) fn push_json(out: &mut Vec<u8>, value: &impl serde::Serialize) -> io::Result<()> {
+    let start = out.len();
+    serde_json::to_writer(&mut *out, value)?;
+    // serde_json has escaped those below the space, and the others can only be within strings.
+    if out[start..].iter().max() > Some(&b'~') {
+        let json = out.split_off(start);
+        let spell = |character| format!("\\u{:04x}", u32::from(character));
+        out.extend(spell_out(&String::from_utf8_lossy(&json), spell).as_bytes());
+    }
+    out.push(b'\n');
+    Ok(())
 }
 
 /// Writes a result to standard output, as it is.
@@ -29,7 +51,9 @@ pub(super) fn print(text: &str) -> Outcome {
 
 /// Writes a result to standard output as JSON.
 pub(super) fn print_json(report: &impl serde::Serialize) -> Outcome {
-    print(&(serde_json::to_string(report).map_err(io::Error::from)? + "\n"))
+    let mut line = Vec::new();
+    push_json(&mut line, report)?;
+    print(&String::from_utf8_lossy(&line))
 }
 
 /// Writes a payload as a line: escaped if it is `on_screen`, and otherwise as it is.

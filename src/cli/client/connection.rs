@@ -20,6 +20,8 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_LINE_BYTES: u64 = 64 << 10;
 const REPLY_SID: &str = "reply";
+/// How a node tells of a gap to a client that has not subscribed to gaps. `SENDER.FIRST-LAST"` follows.
+const GAP_ERROR: &str = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.";
 
 pub fn parse_subject(text: &str) -> Result<String, String> {
     subject::check_subject(text.as_bytes()).map(|()| text.to_owned()).map_err(|fault| fault.to_string())
@@ -185,7 +187,7 @@ impl Client {
         }
     }
 
-    /// Waits for the next frame. An `-ERR` is a failure.
+    /// Waits for the next frame. An `-ERR` is a failure, unless it tells of a gap.
     pub fn next(&mut self) -> Outcome<Frame<'_>> {
         loop {
             self.read_line()?;
@@ -194,6 +196,7 @@ impl Client {
                 Some("PONG") => return Ok(Frame::Pong),
                 // A node that has cut us off no longer listens, yet has more for us to read.
                 Some("PING") => drop(self.sender.send(b"PONG\r\n")),
+                Some("-ERR") if self.line.starts_with(GAP_ERROR) => self.note_gap(),
                 Some("-ERR") => return Err(self.refusal()),
                 _ => {}
             }
@@ -210,6 +213,12 @@ impl Client {
         self.socket.read_exact(&mut self.body).map_err(|error| self.sender.lost(&error))?;
         let (headers, payload) = self.body[..total].split_at(header_bytes);
         Ok(Frame::Message(Received { subject, sid, reply: words.next(), headers, payload }))
+    }
+
+    fn note_gap(&self) {
+        let gap = self.line[GAP_ERROR.len()..].split('"').next().unwrap_or_default();
+        let (sender, range) = gap.split_once('.').unwrap_or_default();
+        terminal::note(&format!("gap: messages {} of sender {sender} are lost", range.replace('-', " to ")));
     }
 
     fn refusal(&self) -> Failure {

@@ -85,7 +85,8 @@ impl Write for Queue {
 fn write_lines(entries: &Receiver<Entry>) {
     let mut reported = 0;
     while let Ok(Entry::Line(line)) = entries.recv() {
-        if io::stderr().write_all(&line).is_err() {
+        let line = terminal::escape(String::from_utf8_lossy(&line).trim_end()) + "\n";
+        if io::stderr().write_all(line.as_bytes()).is_err() {
             DROPPED_LOG_LINES.fetch_add(1, Relaxed);
             continue;
         }
