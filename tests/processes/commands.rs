@@ -1,8 +1,10 @@
 //! The commands, as a user and a shell script see them.
 
 use std::{
-    io::{Read, Write},
-    net::UdpSocket,
+    fs::{self, File, Permissions},
+    io::{BufRead, BufReader, Read, Write},
+    net::{TcpListener, UdpSocket},
+    os::unix::fs::PermissionsExt,
     process::Stdio,
 };
 
@@ -215,4 +217,71 @@ fn completions_know_the_flags() {
                 .contains("retain-bytes")
         );
     }
+}
+
+#[test]
+fn json_holds_nothing_that_a_terminal_acts_on() {
+    let text = "\u{9b}2J\u{202e}\u{200f}";
+    let node = NodeProcess::start("");
+    let mut sub = node.sub("a.* --json --count 1");
+    let (headers, payload) = (format!("NATS/1.0\r\nK: {text}\r\n\r\n"), format!("é\u{7f}{text}"));
+    let (mut client, sizes) =
+        (node.connect(), format!("{} {}", headers.len(), headers.len() + payload.len()));
+    client
+        .send(format!("SUB $RUMORD.durable.d.b.{text} 1\r\nHPUB a.{text} {sizes}\r\n{headers}{payload}\r\n"));
+    client.sync();
+    let outputs =
+        [sub.finish(), node.run("durable list --json"), node.run("status --json")].map(|run| run.succeeds());
+    for output in &outputs {
+        assert!(
+            output.contains(r"\u009b2J\u202e\u200f") && output.chars().all(|c| c < '\u{7f}' || c == 'é'),
+            "{output:?}"
+        );
+    }
+    let line: Value = serde_json::from_str(&outputs[0]).unwrap();
+    assert_eq!(
+        json!([line["subject"], line["headers"], line["payload"]]),
+        json!([format!("a.{text}"), [["K", text]], payload])
+    );
+}
+
+#[test]
+fn a_gap_that_is_told_as_an_error_does_not_end_a_command() {
+    let gap = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.00000000000000ab.3-5\": lost'\r\n";
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let run = |words: &str| {
+        let mut command =
+            Process::spawn(&mut rumord(&format!("{words} --server {}", listener.local_addr().unwrap())));
+        let mut socket = &listener.accept().unwrap().0;
+        socket.write_all(b"INFO {}\r\n").unwrap();
+        for line in BufReader::new(socket).lines().map_while(Result::ok) {
+            let answer = match line.split(' ').next() {
+                Some("PING") => "PONG\r\n",
+                Some("SUB") if !line.contains("$RUMORD.") => "MSG a 1 2\r\nhi\r\n",
+                _ => continue,
+            };
+            let _ = socket.write_all(format!("{gap}{answer}").as_bytes());
+        }
+        let finished = command.finish();
+        assert!(
+            finished.stderr.contains("gap: messages 3 to 5 of sender 00000000000000ab"),
+            "{}",
+            finished.stderr
+        );
+        finished
+    };
+    run("pub a x").succeeds();
+    assert_eq!(run("request a x").succeeds(), "hi\n");
+    assert_eq!(run("reply a --count 1").succeeds(), "hi\n");
+    assert_eq!(run("sub a --count 1").succeeds(), "hi\n");
+}
+
+#[test]
+fn a_key_that_is_redirected_to_a_file_is_not_left_readable_by_all() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("key");
+    let file = File::create(&path).unwrap();
+    file.set_permissions(Permissions::from_mode(0o644)).unwrap();
+    assert!(rumord("keygen").stdout(file).status().unwrap().success());
+    assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
 }

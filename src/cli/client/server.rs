@@ -25,7 +25,7 @@ use crate::{
 const REFUSED_RETRIES: u32 = 40;
 const REFUSED_PAUSE: Duration = Duration::from_millis(25);
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Server {
     /// The node's client port: HOST:PORT, or a nats:// or tls:// URL, which may hold TOKEN@ or USER:PASSWORD@. Of several,

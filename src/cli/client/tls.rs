@@ -19,7 +19,7 @@ use crate::{
     input::{self, Host},
 };
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct TlsFlags {
     /// A PEM file with the authority of the node's certificate, or that certificate itself [default: the system's]
     #[arg(long, env = "RUMORD_TLS_CA", value_name = "FILE")]
