@@ -12,6 +12,8 @@ USER 65532:65532
 # port stays on loopback until RUMORD_CLIENT and RUMORD_TOKEN_FILE open it.
 ENV RUMORD_BIND=0.0.0.0:7946 RUMORD_HTTP=0.0.0.0:8222
 EXPOSE 7946/udp 4222 8222
-HEALTHCHECK --interval=10s --timeout=5s CMD ["/rumord", "status", "--ready"]
+# The check asks through a socket of this name, so it needs no port and no login.
+ENV RUMORD_HEALTH_SOCKET=rumord-health
+HEALTHCHECK --interval=10s --timeout=5s CMD ["/rumord", "health"]
 ENTRYPOINT ["/rumord"]
 CMD ["node"]

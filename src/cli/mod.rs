@@ -8,6 +8,8 @@ mod completions;
 mod demo;
 mod durable;
 mod forget;
+#[cfg(target_os = "linux")]
+mod health;
 mod keygen;
 mod node;
 mod publish;
@@ -56,6 +58,9 @@ enum Command {
     Status(status::Args),
     /// Tell the cluster that dead members will not return
     Forget(forget::Args),
+    /// Fail unless the node in this container is ready; the image's health check
+    #[cfg(target_os = "linux")]
+    Health,
     /// Measure the reach and latency of a live cluster
     Reach(reach::Args),
     /// Simulate a cluster of any size, and report the same figures
@@ -126,6 +131,8 @@ pub fn main() -> ExitCode {
         Command::Reply(args) => reply::run(args),
         Command::Status(args) => status::run(args),
         Command::Forget(args) => forget::run(args),
+        #[cfg(target_os = "linux")]
+        Command::Health => health::run(),
         Command::Reach(args) => reach::run(args),
         #[cfg(feature = "sim")]
         Command::Sim(args) => sim::run(*args),

@@ -6,6 +6,7 @@ mod configuration;
 mod delivery;
 mod disks;
 mod exec;
+mod health;
 mod history;
 mod http;
 mod keys;

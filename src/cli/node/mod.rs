@@ -70,6 +70,8 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let node = Node::start_in(Dialect::Flags, &config)?;
     let reload = reload::start(args, draft, node.clone())?;
+    #[cfg(target_os = "linux")]
+    super::health::serve(node.clone());
     announce(&node, draft)?;
     let signals_handle = signals.handle();
     thread::scope(|scope| {
