@@ -138,6 +138,55 @@ def new_address(host: Host) -> str:
     return f"the bound node was not ready after {unready:.1f} s; the one on the wildcard went on"
 
 
+def published_port(host: Host) -> str:
+    """A container behind a published port restarts with a new inner address, and its host keeps the old NAT entries."""
+    figures = []
+    for has_seed in (True, False):
+        for ending in (signal.SIGKILL, signal.SIGTERM):
+            with Host(host.binary) as own:
+                figures.append(f"{restart_container(own, has_seed, ending):.1f}")
+    return f"seconds to rejoin after a crash and a stop, with a seed and as the seed: {', '.join(figures)}"
+
+
+def restart_container(host: Host, has_seed: bool, ending: signal.Signals) -> float:
+    first, second, container = lan(host, 3)
+    published = f"10.1.0.254:{PORT}"
+    container.run("ip link set eth0 down; ip route add 10.1.0.0/24 via 10.2.2.1")
+    # The rules are Docker's. Without any, the kernel forgets its entries.
+    run("""
+        echo 1 > /proc/sys/net/ipv4/ip_forward
+        nft 'add table nat; add chain nat in { type nat hook prerouting priority -100; }'
+        nft 'add chain nat out { type nat hook postrouting priority 100; }'
+        nft 'add rule nat out oifname lan ip saddr 10.2.2.0/24 masquerade'
+    """)
+    host.callback(run, "nft delete table nat")
+
+    def start(inner: str) -> Node:
+        container.run(f"ip address add {inner}/24 dev private")
+        run(f"nft 'flush chain nat in; add rule nat in ip daddr 10.1.0.254 udp dport {PORT} dnat to {inner}'")
+        seeds = [f"--join={first.gossip}"] if has_seed else []
+        return container.node(f"--advertise={published}", *seeds, bind=f"{inner}:{PORT}")
+
+    old = start("10.2.2.10")
+    peers = [machine.node(f"--join={first.gossip if has_seed else published}") for machine in (first, second)]
+    await_members([*peers, old])
+    time.sleep(3)
+    old.process.send_signal(ending)
+    old.process.wait()
+    container.run("ip address delete 10.2.2.10/24 dev private")
+    new = start("10.2.2.11")
+
+    def has_rejoined() -> bool:
+        ways = [member for node in (*peers, new) for member in node.status()["members"]]
+        live = [member for member in ways if member["state"] == "alive" and not member["via"]]
+        return len(live) == 9 and sum(member["round_trip_micros"] is not None for member in live) == 6
+
+    seconds = within(10, "each node gets direct answers from the others", has_rejoined)
+    send(peers[1], [new], 100, 100, 5)
+    send(new, peers, 100, 100, 5)
+    return seconds
+
+
 def wrong_key(host: Host) -> str:
     """All nodes have all three for seeds, and the last has another key."""
     machines = lan(host, 3)
@@ -244,6 +293,7 @@ ALL = [
     narrow_path,
     second_address,
     new_address,
+    published_port,
     wrong_key,
     suspension,
     unread_log,

@@ -24,6 +24,7 @@ pub enum Subject {
     OtherList,
     DamagedHistory,
     ReaderGap,
+    Fallback,
 }
 
 impl From<DropReason> for Subject {

@@ -127,6 +127,8 @@ pub struct Outbox {
     pub asked: Vec<SenderId>,
     pub crowded: Vec<SenderId>,
     pub outflow: Outflow,
+    /// Frames that are to leave from a new port, and their address.
+    pub knock: Option<(SocketAddr, Vec<u8>)>,
     lanes: FxHashMap<Path, Lane>,
     /// The keys of `lanes`, each once. They take turns.
     turns: VecDeque<Path>,
@@ -147,6 +149,7 @@ impl Outbox {
             asked: Vec::new(),
             crowded: Vec::new(),
             outflow: Outflow::default(),
+            knock: None,
             lanes: FxHashMap::default(),
             turns: VecDeque::new(),
             singles: VecDeque::new(),

@@ -11,7 +11,7 @@ use super::{
 };
 
 /// Types from here on belong to later releases, and are skipped.
-pub const KNOWN_TYPES: u8 = 55;
+pub const KNOWN_TYPES: u8 = 56;
 const RECORD_TYPE: u8 = 0;
 const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
@@ -281,6 +281,10 @@ pub enum Frame {
         block: u64,
     },
     Refusals(Refusals),
+    /// Asks to be greeted at this port of the address that it comes from, which is not its sender's usual one.
+    Knock {
+        port: u16,
+    },
 }
 
 impl Frame {

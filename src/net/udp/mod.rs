@@ -169,14 +169,25 @@ impl GossipSocket {
         false
     }
 
-    fn send_batch(&mut self, transmit: Transmit, sent: &mut usize) -> io::Result<()> {
-        let destination = match (self.addr, transmit.to) {
+    /// Sends one datagram from the same host address, but from a port that the kernel picks.
+    pub fn send_from_new_port(&self, to: SocketAddr, datagram: &[u8]) -> io::Result<()> {
+        let (socket, mut local) = (super::address::open(self.addr, Type::DGRAM)?, self.addr);
+        local.set_port(0);
+        socket.bind(&local.into())?;
+        socket.send_to(datagram, &self.in_own_family(to).into()).map(drop)
+    }
+
+    fn in_own_family(&self, to: SocketAddr) -> SocketAddr {
+        match (self.addr, to) {
             (SocketAddr::V6(_), SocketAddr::V4(to)) => {
                 SocketAddr::new(to.ip().to_ipv6_mapped().into(), to.port())
             }
-            _ => transmit.to,
-        };
-        let src_ip = self.callers.called_by(transmit.to);
+            _ => to,
+        }
+    }
+
+    fn send_batch(&mut self, transmit: Transmit, sent: &mut usize) -> io::Result<()> {
+        let (destination, src_ip) = (self.in_own_family(transmit.to), self.callers.called_by(transmit.to));
         let send = |contents, segment_size| {
             let transmit = quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip };
             self.state.try_send((&self.socket).into(), &transmit)

@@ -98,6 +98,12 @@ impl Gossip {
     }
 
     pub fn send(&mut self, core: &mut Core, registry: &Registry, now: Time) -> Result<(), Error> {
+        // The call that goes with a knock reports whatever is wrong with the address.
+        if let Some((to, datagram)) = core.poll_knock()
+            && let Err(error) = self.socket.send_from_new_port(to, &datagram)
+        {
+            tracing::debug!("cannot knock at {to}: {error}");
+        }
         let local = self.socket.addr();
         let full = self.socket.send(
             |buffer| core.poll_transmit(buffer),

@@ -49,13 +49,20 @@ impl Core {
                 continue;
             }
             match frame.decode().map_err(DropReason::from)? {
-                // One greeting a datagram, so that its size limits the size of the answer.
+                // One greeting or knock a datagram, so that its size limits the size of the answer.
                 Frame::Greeting(greeting) if for_me || opened.to == SenderId::ANYONE => {
                     if !std::mem::replace(&mut greeted, true) || trusted {
                         self.handle_greeting(source, greeting, !for_me, size)?;
                         trusted = for_me
                             && source.id != self.peers.me
                             && self.peers.roster.get(source.id).is_some();
+                    }
+                }
+                Frame::Knock { port } if opened.to == SenderId::ANYONE => {
+                    if !std::mem::replace(&mut greeted, true)
+                        && let Some(membership) = &mut self.membership
+                    {
+                        membership.handle_knock(&mut self.env, &self.peers, source, port, size);
                     }
                 }
                 Frame::Cluster(_) => {}
@@ -194,6 +201,7 @@ impl Core {
             | Frame::Striped { .. }
             | Frame::Greeting(_)
             | Frame::Cluster(_)
+            | Frame::Knock { .. }
             | Frame::Relayed(_)
             | Frame::Heads(_) => {}
 

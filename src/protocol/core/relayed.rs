@@ -22,7 +22,7 @@ impl Core {
             return Ok(());
         }
         let last = peers.roster.get(neighbour).filter(|last| relayed.relays.last() == Some(&last.id));
-        let addr = last.ok_or(DropReason::Malformed)?.addr;
+        let addr = last.ok_or(DropReason::Malformed)?.path().addr;
         let back = Detour { relays: relayed.relays.iter().rev().copied().collect(), addr };
         let Some(frames) = env.outbox.halves.join(&relayed) else { return Ok(()) };
         for frame in wire::frames(&frames) {

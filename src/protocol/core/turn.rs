@@ -383,6 +383,15 @@ impl Core {
         Some(transmit)
     }
 
+    /// A datagram to send from a port that is new, and its address. There is one a second at most.
+    pub fn poll_knock(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
+        let ((to, frames), mut datagram) = (self.env.outbox.knock.take()?, Vec::new());
+        self.env.outbox.codec.wrap(SenderId::ANYONE, &mut datagram, |out| out.extend(frames));
+        self.env.monitor.counters.datagrams_sent += 1;
+        self.env.monitor.counters.bytes_sent += datagram.len() as u64;
+        Some((to, datagram))
+    }
+
     /// The records that the push has brought or taken from here since the last call, which starts
     /// the tracing. This is how the simulator tells the push's share from repair's.
     pub fn take_pushed(&mut self) -> Vec<Header> {

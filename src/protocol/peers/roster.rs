@@ -25,6 +25,8 @@ pub struct Peer {
     pub name: String,
     pub addr: SocketAddr,
     pub pinned: bool,
+    /// Where it has proved itself from while its pinned address did not answer. It is this node's own finding.
+    pub fallback: Option<SocketAddr>,
     pub incarnation: u32,
     pub state: MemberState,
     /// When it started, or a little later: news takes time to arrive.
@@ -45,6 +47,7 @@ impl Peer {
             name,
             addr,
             pinned,
+            fallback: None,
             incarnation,
             state,
             started: now - age.span(),
@@ -52,6 +55,11 @@ impl Peer {
             proved: Time::LONG_AGO,
             profile: None,
         }
+    }
+
+    /// Where its datagrams are to go.
+    pub fn path(&self) -> Path {
+        Path { addr: self.fallback.unwrap_or(self.addr), id: self.id }
     }
 
     pub fn entry(&self, now: Time) -> Entry {
@@ -135,7 +143,7 @@ impl Roster {
     }
 
     pub fn path(&self, id: SenderId) -> Option<Path> {
-        self.get(id).map(|peer| Path { addr: peer.addr, id })
+        self.get(id).map(Peer::path)
     }
 
     /// A member's name if it is known, or else its id. Safe to print.
@@ -247,7 +255,9 @@ impl Roster {
         let (id, since) = (peer.id, peer.since);
         let live = |peer: &Peer| peer.state.is_live().then_some(peer.incarnation);
         let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
-        let standing = |peer: &Peer| peer.state.is_live().then_some((peer.addr, peer.state, revision(peer)));
+        let standing = |peer: &Peer| {
+            peer.state.is_live().then_some((peer.addr, peer.fallback, peer.state, revision(peer)))
+        };
         let (after, revised, stands) = (live(&peer), revision(&peer), standing(&peer));
         let old = table.peers.insert(id, peer);
         for revision in old.as_ref().and_then(revision).into_iter().chain(revised) {

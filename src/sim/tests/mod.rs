@@ -9,6 +9,7 @@ mod hostile;
 mod inquiries;
 mod lagging;
 mod members;
+mod nat;
 mod orders;
 mod pacing;
 mod partitions;

@@ -1,6 +1,6 @@
 //! What a node's event loop and its application do, in place of the real ones.
 
-use std::hash::Hash;
+use std::{hash::Hash, net::SocketAddr};
 
 use super::{Datagram, Happening, Run, World, host_at};
 use crate::{
@@ -185,17 +185,26 @@ impl World {
                     .excesses
                     .push(format!("sent a datagram of {} bytes", transmit.segment_size));
             }
-            let Some(to) = host_at(transmit.to) else { continue };
             for bytes in buffer.chunks(transmit.segment_size) {
-                let datagram = || Datagram { from, to: transmit.to, bytes: bytes.to_vec() };
-                if self.tap.as_mut().is_none_or(|tap| tap(&datagram())) {
-                    let arrivals =
-                        self.links.carry(&mut self.rng, &self.network, self.now, (host, to), bytes.len());
-                    arrivals.into_iter().flatten().for_each(|at| self.inject(at, datagram()));
-                }
+                self.send(host, (from, transmit.to), bytes);
             }
         }
         self.buffer = buffer;
+        if let Some((to, bytes)) = core.poll_knock() {
+            (self.now.0, run, to, &bytes).hash(&mut self.trace);
+            let new_port = self.scheduled as u16 | 0x8000;
+            self.send(host, (SocketAddr::new(from.ip(), new_port), to), &bytes);
+        }
+    }
+
+    fn send(&mut self, host: usize, (from, to): (SocketAddr, SocketAddr), bytes: &[u8]) {
+        let Some(far_host) = host_at(to) else { return };
+        let datagram = || Datagram { from, to, bytes: bytes.to_vec() };
+        if self.tap.as_mut().is_none_or(|tap| tap(&datagram())) {
+            let arrivals =
+                self.links.carry(&mut self.rng, &self.network, self.now, (host, far_host), bytes.len());
+            arrivals.into_iter().flatten().for_each(|at| self.inject(at, datagram()));
+        }
     }
 
     /// Returns whether the node stops.

@@ -208,7 +208,8 @@ fn a_request_for_history_and_its_answer_have_these_bytes() {
 #[test]
 fn every_frame_type_has_these_bytes() {
     let cluster = vec![(Frame::Cluster("eu".into()), "2e 02 6575".into())];
-    let pins = [first_release(), later_releases(), history(), cluster, answers()].concat();
+    let knock = vec![(Frame::Knock { port: 7946 }, "37 8a3e".into())];
+    let pins = [first_release(), later_releases(), history(), cluster, answers(), knock].concat();
     pin_variants(&pins);
     for (frame, fields) in pins {
         let fields = bytes(&fields);

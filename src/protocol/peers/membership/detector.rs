@@ -94,6 +94,10 @@ impl Detector {
         self.next_call = self.next_call.min(if eager { now } else { now + CALL_INTERVAL });
     }
 
+    pub fn suspects(&self) -> impl Iterator<Item = SenderId> {
+        self.suspicions.keys().copied()
+    }
+
     pub fn acquit(&mut self, id: SenderId) {
         self.suspicions.remove(&id);
     }

@@ -4,6 +4,7 @@
 
 mod detector;
 mod handshake;
+mod knocker;
 mod pings;
 mod rumors;
 mod seeker;
@@ -17,6 +18,7 @@ use tracing::debug;
 use self::{
     detector::{Detector, Finding},
     handshake::Handshake,
+    knocker::Knocker,
     seeker::Seeker,
     upkeep::Upkeep,
 };
@@ -42,16 +44,21 @@ use crate::{
 /// A leaving node sends this many goodbyes at most. With few members, each gets several.
 const GOODBYES: usize = 32;
 const GOODBYE_COPIES: usize = 3;
+/// A node is cut off once so many probes in a row have failed, which takes longer than a verdict on one member.
+const DEAF_PROBES: u32 = 12;
 
 pub struct Membership {
     handshake: Handshake,
     pub seeker: Seeker,
+    knocker: Knocker,
     detector: Detector,
     pub pathfinder: Pathfinder,
     rumors: Rumors,
     upkeep: Upkeep,
     /// When a datagram last came from a member.
     heard: Time,
+    /// The probes that have failed since a ping was last answered.
+    failed_probes: u32,
 }
 
 impl Membership {
@@ -59,11 +66,13 @@ impl Membership {
         Self {
             handshake: Handshake::new(secret),
             seeker: Seeker::new(settings.expects_seeds),
+            knocker: Knocker::new(now),
             detector: Detector::new(now, rng),
             pathfinder: Pathfinder::new(),
             rumors: Rumors::default(),
             upkeep: Upkeep::new(settings.spans().departed_members),
             heard: now,
+            failed_probes: 0,
         }
     }
 
@@ -91,7 +100,16 @@ impl Membership {
         for addr in self.upkeep.advance(&env.clock, &mut env.monitor, peers) {
             self.seeker.lose(addr);
         }
-        for addr in self.seeker.advance(env, &peers.roster) {
+        if env.clock.now >= self.seeker.deadline() {
+            self.call_the_missing(env, peers);
+        }
+        let now = env.clock.now;
+        self.rumors.advance(env, peers, |id| Some(peers.roster.get(id)?.entry(now)), Frame::Rumors);
+    }
+
+    fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
+        let mut silent = self.seeker.advance(env, &peers.roster);
+        for &addr in &silent {
             self.handshake.challenge(
                 env.clock.now,
                 &mut env.outbox,
@@ -99,8 +117,9 @@ impl Membership {
                 None,
             );
         }
-        let now = env.clock.now;
-        self.rumors.advance(env, peers, |id| Some(peers.roster.get(id)?.entry(now)), Frame::Rumors);
+        // A suspect may have a successor already.
+        silent.extend(self.detector.suspects().filter_map(|id| Some(peers.roster.get(id)?.addr)));
+        self.knocker.advance(env, peers, &silent);
     }
 
     /// Takes dead members out of the roster before their time. One that is running after all can come back.
@@ -111,7 +130,11 @@ impl Membership {
     }
 
     pub fn symptoms(&self, clock: &Clock, roster: &Roster) -> impl Iterator<Item = Problem> {
-        let is_cut_off = roster.live_count() == 1 && !roster.out_of_reach().is_empty();
+        let is_cut_off = match roster.live_count() {
+            1 => !roster.out_of_reach().is_empty(),
+            // Greetings are answered where they came from, so they keep members alive for a node that gets nothing else.
+            _ => self.failed_probes >= DEAF_PROBES,
+        };
         let cut_off = is_cut_off.then(|| {
             let text = "every other member has stopped answering; if they are up, check this host's network and \
                         firewall, and that its key and any --advertise are still right";
@@ -135,11 +158,27 @@ impl Membership {
         received: usize,
     ) {
         self.heard = now;
-        self.pathfinder.note_datagram(now, peers, source.id);
-        let doubtful =
-            |peer: &Peer| peer.state == MemberState::Dead || (!peer.pinned && peer.addr != source.addr);
-        if peers.roster.get(source.id).is_some_and(doubtful) {
+        let Some(peer) = peers.roster.get(source.id) else { return };
+        let is_astray = peer.path() != source;
+        self.pathfinder.note_datagram(now, peers, source.id, is_astray && peer.pinned);
+        let may_move = !peer.pinned || peers.paths.is_broken(source.id);
+        if peer.state == MemberState::Dead || (is_astray && may_move) {
             self.challenge(now, outbox, source, received);
+        }
+    }
+
+    /// Calls back a node that has knocked, at the `port` that it gossips on. A live member has a way here already.
+    pub fn handle_knock(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        mut source: Path,
+        port: u16,
+        received: usize,
+    ) {
+        source.addr.set_port(port);
+        if port != 0 && source.id > SenderId::CUTS && !peers.roster.is_live(source.id) {
+            self.challenge(env.clock.now, &mut env.outbox, source, received);
         }
     }
 
@@ -216,6 +255,25 @@ impl Membership {
         entry.incarnation = entry.incarnation.max(known.map_or(0, |peer| peer.incarnation));
         entry.addr = if entry.pinned { in_scope_of(source, entry.addr) } else { source };
         let (id, addr, profile) = (entry.id, entry.addr, known.and_then(|peer| peer.profile.clone()));
+        // A NAT may still lead the pinned address to an earlier run. The way by which the proof has come does work.
+        let (is_broken, is_in_use) =
+            (peers.paths.is_broken(id), known.is_some_and(|peer| peer.path().addr == source));
+        let fallback = Some(source).filter(|_| source != addr && (is_broken || is_in_use));
+        if fallback.is_some() && !is_in_use {
+            let name = &entry.name;
+            monitor.warn(clock.now, Subject::Fallback, || {
+                format!(
+                    "{name} does not answer at its --advertise {addr}, so it is reached at {source}; that is normal \
+                     after a restart behind NAT, and otherwise check that flag and the port's forwarding"
+                )
+            });
+        }
+        if is_broken && entry.pinned && !is_in_use {
+            self.pathfinder.check(clock.now, id);
+        }
+        if known.is_none() {
+            self.failed_probes = 0;
+        }
         if !peers.roster.is_live(id) {
             self.rumors.start(id);
             peers.rtt.record(clock.arrival.since(challenged));
@@ -226,7 +284,13 @@ impl Membership {
             clock.now,
             monitor,
             peers,
-            Peer { proved: challenged, since: clock.now, profile, ..Peer::new(entry, clock.arrival) },
+            Peer {
+                proved: challenged,
+                since: clock.now,
+                profile,
+                fallback,
+                ..Peer::new(entry, clock.arrival)
+            },
         );
 
         // Two nodes cannot listen on one address, and this one was there after the challenge. So any other
@@ -368,6 +432,7 @@ impl Membership {
     /// Suspects a member that failed this node's own probe.
     fn accuse(&mut self, now: Time, monitor: &mut Monitor, peers: &mut Peers, id: SenderId) {
         if peers.roster.is_live(id) {
+            self.failed_probes = self.failed_probes.saturating_add(1);
             debug!(member = %id, "detector: suspected, since it has answered neither this node nor its helpers");
             self.set_state(now, monitor, peers, id, MemberState::Suspect);
             self.detector.suspect(now, id, true);

@@ -36,6 +36,7 @@ impl Membership {
         nonce: u32,
         back: Option<&Detour>,
     ) {
+        self.failed_probes = 0;
         let Some(sent) = stamp::read(env.clock.now, nonce) else {
             self.pathfinder.wide.handle_ack(&mut env.outbox, from, nonce);
             return self.detector.handle_ack(&mut env.outbox, &peers.roster, nonce);

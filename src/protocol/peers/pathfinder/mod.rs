@@ -136,9 +136,10 @@ impl Pathfinder {
         }
     }
 
-    /// Notes a datagram that has come directly. If the path was broken, it may have healed.
-    pub fn note_datagram(&mut self, now: Time, peers: &Peers, from: SenderId) {
-        if peers.paths.is_broken(from) {
+    /// Notes a datagram that has come directly. If the path was broken, it may have healed. If it `is_astray`, having
+    /// come from elsewhere than the path leads, the path may have broken.
+    pub fn note_datagram(&mut self, now: Time, peers: &Peers, from: SenderId, is_astray: bool) {
+        if is_astray || peers.paths.is_broken(from) {
             self.doubt(now, peers, from, true);
         }
     }
@@ -274,7 +275,7 @@ impl Pathfinder {
         if let Some(at) = detour.relays.iter().rposition(is_near)
             && let Some(first) = peers.roster.get(detour.relays[at])
         {
-            detour = Detour { relays: detour.relays.split_off(at), addr: first.addr };
+            detour = Detour { relays: detour.relays.split_off(at), addr: first.path().addr };
         }
         if env.outbox.detours.get(&to) != Some(&detour) {
             debug!(member = %to, relays = ?detour.relays, "paths: taking a detour");
@@ -292,7 +293,7 @@ impl Pathfinder {
             .detours
             .get(&helper)
             .cloned()
-            .unwrap_or(Detour { relays: Vec::new(), addr: peer.addr });
+            .unwrap_or(Detour { relays: Vec::new(), addr: peer.path().addr });
         way.relays.push(helper);
         scouts::send(env, peers, &way, to);
     }

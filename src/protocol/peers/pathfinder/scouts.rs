@@ -49,7 +49,7 @@ impl Scouts {
         for &member in sought.repeat(SCOUTS_PER_MEMBER).into_iter().take(SCOUTS_PER_ROUND) {
             let helper = lead.filter(|_| env.rng.random()).or_else(|| helpers.choose(&mut env.rng).copied());
             if let Some(helper) = helper.and_then(|id| peers.roster.get(id)) {
-                send(env, peers, &Detour { relays: vec![helper.id], addr: helper.addr }, member);
+                send(env, peers, &Detour { relays: vec![helper.id], addr: helper.path().addr }, member);
             }
         }
     }
