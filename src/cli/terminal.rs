@@ -42,11 +42,13 @@ pub(super) fn push_json(out: &mut Vec<u8>, value: &impl serde::Serialize) -> io:
     Ok(())
 }
 
-/// Writes a result to standard output, as it is.
+/// Writes a result to standard output, as it is. If nobody reads that, the command goes on to its verdict.
 pub(super) fn print(text: &str) -> Outcome {
     let mut out = io::stdout().lock();
-    out.write_all(text.as_bytes())?;
-    Ok(out.flush()?)
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => Ok(outcome?),
+    }
 }
 
 /// Writes a result to standard output as JSON.

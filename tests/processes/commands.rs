@@ -285,3 +285,11 @@ fn a_key_that_is_redirected_to_a_file_is_not_left_readable_by_all() {
     assert!(rumord("keygen").stdout(file).status().unwrap().success());
     assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
 }
+
+#[test]
+fn a_check_fails_even_if_nobody_reads_its_output() {
+    let deaf_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let node = NodeProcess::start(&format!("--join {}", deaf_seed.local_addr().unwrap()));
+    let (_, closed) = std::io::pipe().unwrap();
+    assert_eq!(node.tool("status --ready").stdout(closed).output().unwrap().status.code(), Some(1));
+}
