@@ -247,7 +247,8 @@ fn json_holds_nothing_that_a_terminal_acts_on() {
 
 #[test]
 fn a_gap_that_is_told_as_an_error_does_not_end_a_command() {
-    let gap = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.00000000000000ab.3-5\": lost'\r\n";
+    let gap = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.00000000000000ab.3-5\": \
+               not a permissions problem: rumord lost messages 3-5; subscribe to $RUMORD.gap for details'\r\n";
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let run = |words: &str| {
         let mut command =
@@ -263,11 +264,7 @@ fn a_gap_that_is_told_as_an_error_does_not_end_a_command() {
             let _ = socket.write_all(format!("{gap}{answer}").as_bytes());
         }
         let finished = command.finish();
-        assert!(
-            finished.stderr.contains("gap: messages 3 to 5 of sender 00000000000000ab"),
-            "{}",
-            finished.stderr
-        );
+        assert!(finished.stderr.contains("gap: rumord lost messages 3-5\n"), "{}", finished.stderr);
         finished
     };
     run("pub a x").succeeds();

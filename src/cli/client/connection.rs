@@ -20,7 +20,7 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_LINE_BYTES: u64 = 64 << 10;
 const REPLY_SID: &str = "reply";
-/// How a node tells of a gap to a client that has not subscribed to gaps. `SENDER.FIRST-LAST"` follows.
+/// How a node tells of a gap to a client that has not subscribed to gaps.
 const GAP_ERROR: &str = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.";
 
 pub fn parse_subject(text: &str) -> Result<String, String> {
@@ -216,9 +216,9 @@ impl Client {
     }
 
     fn note_gap(&self) {
-        let gap = self.line[GAP_ERROR.len()..].split('"').next().unwrap_or_default();
-        let (sender, range) = gap.split_once('.').unwrap_or_default();
-        terminal::note(&format!("gap: messages {} of sender {sender} are lost", range.replace('-', " to ")));
+        // The rest of the line is for those who take it for a matter of permissions, or could subscribe to gaps.
+        let text = self.line.split_once("problem: ").map_or(&*self.line, |(_, text)| text);
+        terminal::note(&format!("gap: {}", text.split(';').next().unwrap_or_default().trim_end()));
     }
 
     fn refusal(&self) -> Failure {
