@@ -139,7 +139,7 @@ def new_address(host: Host) -> str:
 
 
 def published_port(host: Host) -> str:
-    """A container behind a published port restarts with a new inner address, and its host keeps the old NAT entries."""
+    """A container behind a published port restarts with a new inner address, and the NAT entries stay."""
     figures = []
     for has_seed in (True, False):
         for ending in (signal.SIGKILL, signal.SIGTERM):

@@ -135,7 +135,7 @@ impl Cursor {
         match &self.filter {
             Some(own) if own != filter => Err(format!(
                 "the cursor is for the filter {own:?}, and has passed over other subjects; \
-                 use it with that filter, and give {filter:?} a cursor of its own"
+                 keep it for that filter, and give {filter:?} a cursor of its own"
             )),
             _ => Ok(()),
         }
