@@ -3,7 +3,7 @@ groups:
   - name: rumord
     rules:
       - alert: RumordGap
-        expr: increase(rumord_gaps_total[10m]) > 0
+        expr: increase(rumord_gaps_total[10m]) > 0 or increase(rumord_reader_gaps_total[10m]) > 0
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has lost messages for good" }
       - alert: RumordDown

@@ -14,6 +14,7 @@ tests:
       - { series: 'rumord_problems{job="rumord", instance="healthy", kind="voter_missing"}', values: 0x80 }
       - { series: 'rumord_problems{job="rumord", instance="troubled", kind="voter_missing"}', values: 1x80 }
       - { series: 'rumord_gaps_total{job="rumord", instance="gap"}', values: 0x70 1x10 }
+      - { series: 'rumord_reader_gaps_total{job="rumord", instance="reader"}', values: 0x70 1x10 }
       - { series: 'up{job="rumord", instance="down"}', values: 0x80 }
       - { series: 'rumord_ready{job="rumord", instance="unready"}', values: 0x80 }
       - { series: 'rumord_ready{job="rumord", instance="split"}', values: 1x80 }
@@ -43,6 +44,7 @@ tests:
         eval_time: 20m
         exp_samples: &alerts
           - { labels: '{alertname="RumordGap", instance="gap"}', value: 1 }
+          - { labels: '{alertname="RumordGap", instance="reader"}', value: 1 }
           - { labels: '{alertname="RumordDown", instance="down"}', value: 1 }
           - { labels: '{alertname="RumordNotReady", instance="unready"}', value: 1 }
           - { labels: '{alertname="RumordSplit", instance="split"}', value: 1 }

@@ -1,5 +1,6 @@
 //! Real processes and real sockets, on loopback. One binary, because linking is slow.
 
+mod answers;
 mod clients;
 mod commands;
 mod configuration;

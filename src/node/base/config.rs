@@ -89,7 +89,7 @@ pub struct Config {
     pub insecure: bool,
     /// For [`Order::Total`]: the names of the nodes that agree on the order.
     pub voters: Vec<String>,
-    /// Where a voter keeps its state, and a node with `retain_disk` its history.
+    /// Where the node keeps its list of members, a voter its votes, and a node with `retain_disk` its history.
     pub data_dir: Option<PathBuf>,
     /// For [`Order::Lamport`]: the names of the fixed group.
     pub group: Vec<String>,

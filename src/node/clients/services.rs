@@ -39,15 +39,16 @@ impl Default for Parameters {
 }
 
 impl Question {
-    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service.
-    pub fn parse(name: &[u8], body: &[u8]) -> Option<Result<(Self, Duration), Error>> {
-        let question: fn(&Parameters) -> Self = match name {
-            b"status" => |_| Self::Status,
-            b"confirm" => |given| Self::Confirm { needed: given.min_copies.into(), after: 0 },
-            b"forget" => |given| Self::Forget(given.names.clone()),
-            b"snapshot" => |_| Self::Snapshot,
-            b"delete" => |given| Self::DeleteDurable(given.durable.clone()),
-            b"reach" => |given| Self::Reach {
+    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service. The
+    /// node had accepted `older` messages when the client connected.
+    pub fn parse(name: &[u8], body: &[u8], older: u64) -> Option<Result<(Self, Duration), Error>> {
+        let question: &dyn Fn(&Parameters) -> Self = match name {
+            b"status" => &|_| Self::Status,
+            b"confirm" => &|given| Self::Confirm { needed: given.min_copies.into(), after: older },
+            b"forget" => &|given| Self::Forget(given.names.clone()),
+            b"snapshot" => &|_| Self::Snapshot,
+            b"delete" => &|given| Self::DeleteDurable(given.durable.clone()),
+            b"reach" => &|given| Self::Reach {
                 probes: given.messages,
                 interval: Duration::from_millis(given.interval_ms).min(MAX_TIMEOUT),
             },

@@ -82,6 +82,8 @@ pub struct Session {
     pub sids: HashMap<Arc<[u8]>, SubscriptionKey>,
     /// Set once the node has stopped writing to it. What it publishes is still taken.
     pub is_dismissed: bool,
+    /// How many messages the node had accepted when it connected. Its confirmations are not about those.
+    older_messages: u64,
     /// The number of the latest `INFO` that it has had.
     info_number: u64,
     /// Until its first `PONG`, a stock client expects nothing else.
@@ -105,6 +107,9 @@ impl Session {
 
     #[inline]
     pub fn handle(&mut self, op: Op, shared: &mut Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
+        if matches!(op, Op::Connect(_)) {
+            self.older_messages = parts.core.counters().published;
+        }
         match op {
             Op::Connect(options) => self.connect(options, shared)?,
             _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
@@ -265,7 +270,7 @@ impl Session {
     }
 
     fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
-        match Question::parse(service, envelope.payload()) {
+        match Question::parse(service, envelope.payload(), self.older_messages) {
             Some(question) if subject::check_subject(envelope.reply).is_ok() => {
                 shared.requests.push((ReplyTo { client: self.id, subject: envelope.reply.into() }, question));
                 Ok(())

@@ -63,7 +63,7 @@ const ORDER: &[Setting] = &[
 
 #[rustfmt::skip]
 const HISTORY: &[Setting] = &[
-    new("data-dir", "DIR", "Where a voter keeps its state, and a node with --retain-disk its history",
+    new("data-dir", "DIR", "Where the node keeps its list of members, a voter its votes, and --retain-disk the history",
         Form::Path(|draft| &mut draft.config.data_dir)),
     text("retain-disk", "SIZE", "Keep this much history in --data-dir, and after a restart fetch what was missed",
         |draft, text| put(&mut draft.config.retain_disk, Some(parse_size(text)? as u64))),

@@ -14,11 +14,11 @@ impl Core {
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let mut symptoms = Vec::from_iter(self.lost_address().into_iter().chain(self.full_table()));
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
-        // A node that looks for its seeds says so already.
-        symptoms.extend((self.phase != Phase::Seeking).then(|| self.count.symptom(&self.peers)).flatten());
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
+        // A node that looks for its seeds says so already.
+        symptoms.extend((self.phase != Phase::Seeking).then(|| self.count.symptom(&self.peers)).flatten());
         symptoms.extend(self.history.symptom(clock));
         symptoms.extend(self.peering_symptoms.iter().cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
