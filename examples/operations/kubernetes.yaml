@@ -58,7 +58,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: rumord
-          image: rumord:0.1.0
+          image: rumord:0.2.0
           env:
             - name: RUMORD_NAME
               valueFrom:

@@ -76,7 +76,7 @@ fn a_node_whose_seeds_are_silent_confirms_nothing_even_once_it_is_ready() {
 }
 
 fn has_stored(directory: &Path, name: &str) -> bool {
-    let count = std::fs::read(directory.join("members/count")).unwrap_or_default();
+    let count = std::fs::read(directory.join("members")).unwrap_or_default();
     count.windows(name.len()).any(|window| window == name.as_bytes())
 }
 
@@ -93,12 +93,8 @@ fn a_node_with_a_directory_remembers_its_members_and_refuses_a_damaged_file() {
     first.run("pub a x --confirm --timeout 1s").fails_with(&["no majority without second"]);
     drop(first);
 
-    std::fs::write(directory.path().join("members/count"), "").unwrap();
-    Process::run(&mut NodeProcess::command(&flags), b"").fails_with(&[
-        "members/count",
-        "damaged",
-        "delete it",
-    ]);
+    std::fs::write(directory.path().join("members"), "").unwrap();
+    Process::run(&mut NodeProcess::command(&flags), b"").fails_with(&["members", "damaged", "delete it"]);
 }
 
 /// Sends a request to `subject`, and then others to nobody until one is refused. Returns whether the first was too.

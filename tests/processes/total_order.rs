@@ -212,7 +212,8 @@ fn misnamed_voters_are_a_problem_in_the_status_the_log_and_the_metrics() {
     assert!(reader.run("status").succeeds().contains("Problem voter_missing: "));
     let checked = reader.run("status --check");
     assert!(String::from_utf8_lossy(&checked.stdout).contains("is \"n0\" meant?"));
-    checked.fails_with(&["has a problem"]);
+    checked.fails_with(&["has 2 problems"]);
+    assert_eq!(reader.status()["problems"][1]["kind"], "minority");
 
     let _voter =
         NodeProcess::start(&format!("--name N0 --join {} {}", reader.gossip, flags.replace("{}", "N0")));

@@ -1,24 +1,20 @@
 //! The count in `--data-dir`: one file that is replaced whole, away from the loop.
 
 use std::{
-    io::ErrorKind,
+    fs,
+    io::{self, ErrorKind},
     path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use super::{
-    directory::Directory,
+    directory::create_durably,
     worker::{Worker, open_in_time},
 };
-use crate::{
-    node::base::Error,
-    protocol::{Files, StoredCount},
-};
+use crate::{disk, node::base::Error, protocol::StoredCount};
 
-/// It has a lock of its own, since only a voter locks the directory above.
-const SUBDIRECTORY: &str = "members";
-const FILE: &str = "count";
+const FILE: &str = "members";
 const OPEN_TIME: Duration = Duration::from_secs(7);
 
 pub struct CountStore {
@@ -28,15 +24,15 @@ pub struct CountStore {
 }
 
 impl CountStore {
-    /// Makes and locks the directory, and returns the count that was last stored there.
+    /// Makes the directory, and returns the count that was last stored there.
     pub fn open(data_dir: &Path) -> Result<(Self, Option<StoredCount>), Error> {
-        let dir = data_dir.join(SUBDIRECTORY);
-        let path = dir.join(FILE);
-        let (directory, bytes) = open_in_time(data_dir, OPEN_TIME, move || {
-            let directory = Directory::open(&dir)?;
-            match directory.read(FILE, 0..u64::MAX) {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok((directory, None)),
-                bytes => Ok((directory, Some(bytes?))),
+        let (dir, path) = (data_dir.to_owned(), data_dir.join(FILE));
+        let bytes = open_in_time(data_dir, OPEN_TIME, move || {
+            create_durably(&dir)?;
+            lock_file(&dir.join(FILE))?;
+            match fs::read(dir.join(FILE)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                bytes => bytes.map(Some),
             }
         })?;
         let stored = bytes.map(|bytes| StoredCount::from_bytes(&bytes)).transpose().map_err(|fault| {
@@ -49,7 +45,7 @@ impl CountStore {
         let (latest, mut is_failing) = (Arc::clone(&unwritten), false);
         let write = move |()| {
             let Some(count) = lock(&latest).clone() else { return };
-            let outcome = directory.replace(FILE, &count.to_bytes());
+            let outcome = lock_file(&path).and_then(|_held| disk::replace(&path, &count.to_bytes()));
             match (&outcome, is_failing) {
                 (Ok(()), _) => drop(lock(&latest).take_if(|latest| *latest == count)),
                 (Err(error), false) => {
@@ -73,6 +69,12 @@ impl CountStore {
             self.writer.send(());
         }
     }
+}
+
+/// Nodes that keep nothing else in a directory may share it. They have the same count, and take turns to write it.
+fn lock_file(path: &Path) -> io::Result<fs::File> {
+    let file = disk::private().open(disk::beside(path, ".lock"))?;
+    file.lock().map(|()| file)
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

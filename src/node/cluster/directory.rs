@@ -110,7 +110,7 @@ fn uncache(file: &File, written: Range<u64>) {
 #[cfg(not(target_os = "linux"))]
 fn uncache(_: &File, _: Range<u64>) {}
 
-fn create_durably(dir: &Path) -> io::Result<()> {
+pub(super) fn create_durably(dir: &Path) -> io::Result<()> {
     let dir = std::path::absolute(dir)?;
     let missing: Vec<_> = dir.ancestors().take_while(|path| !path.exists()).collect();
     // The history holds the messages in the clear.

@@ -85,7 +85,9 @@ impl Count {
         seats.into_iter().for_each(|seat| _ = self.seats.merge(seat));
         // A container may get another name at every start. The seat goes with the directory, or the node would wait
         // for its own earlier runs.
-        if let Some(seat) = self.seats.get(key_of(&owner)).filter(|_| owner != self.name).cloned() {
+        if let Some(seat) =
+            self.seats.get(key_of(&owner)).filter(|_| self.seats.get(self.key).is_none()).cloned()
+        {
             self.write(self.seats.moved(&seat, SeatState::Dropped));
             self.write(Seat { name: self.name.clone(), ..seat });
         }
