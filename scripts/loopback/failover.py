@@ -12,17 +12,17 @@ from pathlib import Path
 import nats
 from nats.aio.client import Client
 
-from .cluster import PATIENCE_SECONDS, Host, await_members, eventually, expect, free_address
+from .cluster import PATIENCE_SECONDS, ROOT, Host, await_members, eventually, expect, free_address
 
 FLOOD = 40_000
 
 
 def make_certificate(scratch: Path) -> tuple[list[str], ssl.SSLContext]:
-    """One that is self-signed, and serves for nodes and clients alike. Returns the nodes' flags too."""
+    """The manual's trial certificate, for nodes and clients alike. Returns the nodes' flags too."""
     cert, key = scratch / "cert.pem", scratch / "key.pem"
-    command = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    command += " -addext basicConstraints=CA:FALSE"
-    subprocess.run([*command.split(), "-out", cert, "-keyout", key], check=True, capture_output=True)
+    manual = (ROOT / "docs/security.md").read_text().splitlines()
+    [command] = (line.split() for line in manual if line.startswith("    openssl req"))
+    subprocess.run(command, cwd=scratch, check=True, capture_output=True)
     context = ssl.create_default_context(cafile=cert)
     context.load_cert_chain(cert, key)
     return [f"--tls-cert={cert}", f"--tls-key={key}", f"--tls-ca={cert}"], context
@@ -53,7 +53,7 @@ async def check(host: Host, scratch: Path) -> None:
 
     async def connect(node: str) -> Client:
         return await nats.connect(
-            f"tls://{node}",
+            f"tls://{node.replace('127.0.0.1', 'localhost')}",
             tls=tls,
             user="ann",
             password="secret",

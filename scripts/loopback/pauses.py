@@ -104,7 +104,7 @@ def flood(node: Node, reader: Reader, publish: Publisher, resume: Callable[[], N
         resume()
         failure = published.exception()
         good, bad = counted.result()
-    report = f"{overflow:.0f} MiB of overflow; {MESSAGES - good} lost, {bad} torn"
+    report = f"{overflow:.0f} MiB of overflow; {MESSAGES - good} lost, {bad} torn or late"
     # Without overflow, the pause was too short to tell.
     is_good = overflow > 0 and good == MESSAGES and not bad and not failure
     return is_good, f"{report}; {failure}" if failure else report

@@ -1,10 +1,10 @@
 //! Files of keys, tokens and passwords. No error repeats what a line holds.
 
-use std::{os::unix::fs::PermissionsExt, path::Path};
+use std::{ops::RangeInclusive, os::unix::fs::PermissionsExt, path::Path};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
-use super::text::{FileError, LineError, entries, read_file};
+use super::text::{FileError, LineError, before_comment, entries, read_file, whole_entries};
 use crate::wire::Key;
 
 /// A datagram is tried with each key, so the list must stay short.
@@ -12,9 +12,15 @@ const MAX_KEYS: usize = 16;
 /// Leaves room in a `CONNECT` line for the rest.
 const MAX_TOKEN_BYTES: usize = 1024;
 const MAX_USERS: usize = 10_000;
+/// Each step doubles the work, and at the last a check takes about as long as a client has to log in.
+const BCRYPT_COSTS: RangeInclusive<u32> = 4..=16;
+const BCRYPT_PREFIXES: [&str; 3] = ["$2a$", "$2b$", "$2y$"];
+/// What `htpasswd`, `mkpasswd` and `openssl passwd` can also make. Taken for a password, such a hash would log in.
+const OTHER_HASH_PREFIXES: [&str; 10] =
+    ["$1$", "$2x$", "$5$", "$6$", "$7$", "$y$", "$apr1$", "$argon2", "{SHA}", "{SSHA}"];
 
 /// As [`read_file`], with a warning if every user of the host can get at the file.
-pub fn read_secret_file<T>(
+pub(super) fn read_secret_file<T>(
     what: &str,
     path: &Path,
     parse: impl FnOnce(&str) -> Result<T, LineError>,
@@ -45,39 +51,99 @@ pub fn parse_keys(text: &str) -> Result<Vec<Key>, LineError> {
     }
 }
 
-/// The one token of a token file.
-pub fn parse_token(text: &str) -> Result<String, LineError> {
-    let mut tokens = entries(text, 1, |line| match line.len() > MAX_TOKEN_BYTES {
-        true => Err(format!("a token has at most {MAX_TOKEN_BYTES} bytes")),
-        false => Ok(vec![line.to_owned()]),
+/// The cost of a bcrypt hash, if `text` is one that a node can check.
+pub fn bcrypt_cost(text: &str) -> Option<u32> {
+    let cost = text.parse::<bcrypt::HashParts>().ok()?.get_cost();
+    (starts_with_any(text, &BCRYPT_PREFIXES) && BCRYPT_COSTS.contains(&cost)).then_some(cost)
+}
+
+fn starts_with_any(text: &str, prefixes: &[&str]) -> bool {
+    prefixes.iter().any(|prefix| text.starts_with(prefix))
+}
+
+/// A whole secret, or its bcrypt hash.
+fn parse_secret(text: &str) -> Result<String, String> {
+    // A hash holds no space or quote, so it may keep those that it had in a NATS config, and a comment.
+    let bare = before_comment(text).trim_matches(['"', '\'']);
+    if bcrypt_cost(bare).is_some() {
+        Ok(bare.into())
+    } else if starts_with_any(bare, &BCRYPT_PREFIXES) {
+        let (least, most) = BCRYPT_COSTS.into_inner();
+        Err(format!(
+            "this bcrypt hash is unusable; it must have 60 characters, and a cost from {least} to {most}"
+        ))
+    } else if starts_with_any(bare, &OTHER_HASH_PREFIXES) {
+        Err("this looks like a hash, but not one of bcrypt; make one with `htpasswd -nB USER`".into())
+    } else {
+        Ok(text.into())
+    }
+}
+
+/// The one entry of a file, of which `what` is the kind.
+fn only_entry(
+    text: &str,
+    what: &str,
+    parse: fn(&str) -> Result<String, String>,
+) -> Result<String, LineError> {
+    let mut found = whole_entries(text, 1, |line| match line.len() > MAX_TOKEN_BYTES {
+        true => Err(format!("a {what} has at most {MAX_TOKEN_BYTES} bytes")),
+        false => Ok(vec![parse(line)?]),
     })?;
-    let advice = "it holds no token (a leading # starts a comment); make one with `rumord keygen`";
-    tokens.pop().ok_or_else(|| LineError(None, advice.into()))
+    let advice = format!("it holds no {what} (a leading # starts a comment); make one with `rumord keygen`");
+    found.pop().ok_or(LineError(None, advice))
 }
 
-/// The one password of a password file.
+/// What a client sends.
+fn parse_offer(line: &str) -> Result<String, String> {
+    match parse_secret(line).is_ok_and(|secret| bcrypt_cost(&secret).is_some()) {
+        true => Err("this is a hash, which only a node can use; a client needs the secret itself".into()),
+        false => Ok(line.into()),
+    }
+}
+
+/// The token in a client's token file.
+pub fn parse_token(text: &str) -> Result<String, LineError> {
+    only_entry(text, "token", parse_offer)
+}
+
+/// The password in a client's password file.
 pub fn parse_password(text: &str) -> Result<String, LineError> {
-    let mut passwords = entries(text, 1, |line| Ok(vec![line.to_owned()]))?;
-    passwords
-        .pop()
-        .ok_or_else(|| LineError(None, "it holds no password (a leading # starts a comment)".into()))
+    only_entry(text, "password", parse_offer)
 }
 
-/// The users and passwords of a users file. A user may have several, so that one can replace another.
-pub fn parse_users(text: &str) -> Result<Vec<(String, String)>, LineError> {
-    let users = entries(text, MAX_USERS, |line| {
-        let (user, password) = line.split_once(':').unwrap_or_default();
-        let (user, password) = (user.trim(), password.trim());
-        let fault = if user.is_empty() || password.is_empty() {
-            "expected user:password, with neither empty (a # after a space starts a comment)".into()
+/// The token in a node's token file, or its hash.
+pub fn read_token(path: &Path) -> Result<String, FileError> {
+    read_secret_file("token file", path, |text| only_entry(text, "token", parse_secret))
+        .inspect(|token| warn_of_comments(path, [token]))
+}
+
+/// The users of a users file, each with a password or its hash. A user may have several, so that one can replace another.
+pub fn read_users(path: &Path) -> Result<Vec<(String, String)>, FileError> {
+    read_secret_file("users file", path, parse_users)
+        .inspect(|users| warn_of_comments(path, users.iter().map(|(_, password)| password)))
+}
+
+fn warn_of_comments<'a>(path: &Path, secrets: impl IntoIterator<Item = &'a String>) {
+    if secrets.into_iter().any(|secret| secret.contains(" #") || secret.contains("\t#")) {
+        tracing::warn!(
+            "in {path:?}, a # and what follows it are part of a secret; a comment needs a line of its own"
+        );
+    }
+}
+
+fn parse_users(text: &str) -> Result<Vec<(String, String)>, LineError> {
+    let users = whole_entries(text, MAX_USERS, |line| {
+        let (user, rest) = line.split_once(':').unwrap_or_default();
+        let (user, password) = (user.trim(), rest.trim());
+        if user.is_empty() || password.is_empty() {
+            Err("expected user:password, with neither empty".into())
+        } else if password.starts_with('#') && password != rest {
+            Err("this could be a comment or a password; write a password right after the colon".into())
         } else if line.len() > MAX_TOKEN_BYTES {
-            format!("a user and a password have at most {MAX_TOKEN_BYTES} bytes together")
-        } else if ["$2a$", "$2b$", "$2y$", "$apr1$"].iter().any(|hash| password.starts_with(hash)) {
-            "this is the hash of a password; write the password itself".into()
+            Err(format!("a user and a password have at most {MAX_TOKEN_BYTES} bytes together"))
         } else {
-            return Ok(vec![(user.to_owned(), password.to_owned())]);
-        };
-        Err(fault)
+            Ok(vec![(user.to_owned(), parse_secret(password)?)])
+        }
     })?;
     match users.is_empty() {
         true => Err(LineError(None, "it holds no user; write one user:password a line".into())),
@@ -106,15 +172,33 @@ mod tests {
         let LineError(line, fault) = parse_token("first\nsecond").unwrap_err();
         assert!(line == Some(2) && !fault.contains("second"));
         assert_eq!(parse_token("# ours\n Ab#c \nAb#c\n"), Ok("Ab#c".into()));
-        for bad in ["hunter2", ":hunter2", "ann:$2a$11$hunter2", "ann: #hunter2"] {
+        for bad in ["hunter2", ":hunter2", "ann:$2a$11$hunter2", "ann:$6$salt$hunter2", "ann: #hunter2"] {
             let LineError(line, fault) = parse_users(&format!("bob:x\n{bad}")).unwrap_err();
             assert!(line == Some(2) && !fault.contains("hunter2"), "{bad}: {fault}");
         }
     }
 
     #[test]
-    fn a_password_may_hold_colons_spaces_and_hashes() {
-        let users = parse_users("# ops\n ann : a:b c#d # since May\nann:new\n").unwrap();
-        assert_eq!(users, [("ann".into(), "a:b c#d".into()), ("ann".into(), "new".into())]);
+    fn a_secret_is_the_rest_of_its_line() {
+        let users = parse_users(" # ops\n ann : a:b c#d #e \nann:#new\n").unwrap();
+        assert_eq!(users, [("ann".into(), "a:b c#d #e".into()), ("ann".into(), "#new".into())]);
+        assert_eq!(
+            [parse_token("left #right\n"), parse_password("left #right")],
+            [(); 2].map(|()| Ok("left #right".into()))
+        );
+    }
+
+    #[test]
+    fn a_hash_is_never_taken_for_a_secret() {
+        let hash = bcrypt::hash("hunter2", 4).unwrap();
+        for written in [hash.clone(), format!("\"{hash}\""), format!("'{hash}'\t# since May")] {
+            assert_eq!(parse_secret(&written).as_ref(), Ok(&hash));
+            assert!(parse_token(&written).is_err() && parse_password(&written).is_err());
+        }
+        for bad in
+            [&hash[..59], &format!("{hash},"), &hash.replace("$04$", "$31$"), &hash.replace("$2b$", "$2x$")]
+        {
+            assert!(parse_secret(bad).is_err(), "{bad}");
+        }
     }
 }

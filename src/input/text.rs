@@ -81,21 +81,39 @@ pub fn check_decoded(text: &str) -> Result<(), String> {
     }
 }
 
-/// Parses each line that holds more than spaces and a comment, and keeps the first of equal
-/// entries. A `#` starts a comment at the start of a line or after a space.
+/// What stands before a comment. A `#` starts one at the start of a line or after a space.
+pub(super) fn before_comment(line: &str) -> &str {
+    let starts_comment =
+        |&(at, _): &(usize, &str)| line[..at].chars().next_back().is_none_or(char::is_whitespace);
+    line.match_indices('#').find(starts_comment).map_or(line, |(at, _)| &line[..at]).trim()
+}
+
+/// Parses each line that holds more than spaces and a comment, and keeps the first of equal entries.
 pub(super) fn entries<T: PartialEq>(
     text: &str,
     most: usize,
     parse: impl Fn(&str) -> Result<Vec<T>, String>,
 ) -> Result<Vec<T>, LineError> {
+    parse_lines(text.lines().map(before_comment), most, parse)
+}
+
+/// As [`entries`], for lines that may hold any character. Only a whole line can be a comment.
+pub(super) fn whole_entries<T: PartialEq>(
+    text: &str,
+    most: usize,
+    parse: impl Fn(&str) -> Result<Vec<T>, String>,
+) -> Result<Vec<T>, LineError> {
+    let lines = text.lines().map(str::trim).map(|line| if line.starts_with('#') { "" } else { line });
+    parse_lines(lines, most, parse)
+}
+
+fn parse_lines<'a, T: PartialEq>(
+    lines: impl Iterator<Item = &'a str>,
+    most: usize,
+    parse: impl Fn(&str) -> Result<Vec<T>, String>,
+) -> Result<Vec<T>, LineError> {
     let mut found = Vec::new();
-    for (number, line) in (1..).zip(text.lines()) {
-        let starts_comment =
-            |&(at, _): &(usize, &str)| line[..at].chars().next_back().is_none_or(char::is_whitespace);
-        let content = line.match_indices('#').find(starts_comment).map_or(line, |(at, _)| &line[..at]).trim();
-        if content.is_empty() {
-            continue;
-        }
+    for (number, content) in (1..).zip(lines).filter(|(_, content)| !content.is_empty()) {
         let fault = |fault| LineError(Some(number), fault);
         for entry in check_decoded(content).and_then(|()| parse(content)).map_err(fault)? {
             if !found.contains(&entry) {

@@ -27,6 +27,7 @@ pub enum ProblemKind {
     NoSeed,
     CutOff,
     AddressLost,
+    CertificateExpiry,
     TableFull,
     QueuesBypassed,
     DiskFull,
@@ -37,7 +38,7 @@ pub enum ProblemKind {
 }
 
 impl ProblemKind {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::VoterMissing,
         Self::VoterRefused,
         Self::VoterWaiting,
@@ -50,6 +51,7 @@ impl ProblemKind {
         Self::NoSeed,
         Self::CutOff,
         Self::AddressLost,
+        Self::CertificateExpiry,
         Self::TableFull,
         Self::QueuesBypassed,
         Self::DiskFull,
@@ -74,6 +76,7 @@ impl ProblemKind {
             Self::NoSeed => "no_seed",
             Self::CutOff => "cut_off",
             Self::AddressLost => "address_lost",
+            Self::CertificateExpiry => "certificate_expiry",
             Self::TableFull => "table_full",
             Self::QueuesBypassed => "queues_bypassed",
             Self::DiskFull => "disk_full",

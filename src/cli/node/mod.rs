@@ -4,7 +4,11 @@ mod flags;
 mod log;
 mod reload;
 
-use std::{sync::mpsc::SyncSender, thread, time::Duration};
+use std::{
+    sync::mpsc::SyncSender,
+    thread,
+    time::{Duration, SystemTime},
+};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -50,7 +54,10 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
     let config = draft.to_config()?;
     config.check()?;
     if args.check {
-        Credentials::load(&config)?;
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        if let Some(problem) = Credentials::load(&config)?.tls.and_then(|tls| tls.symptom(now)) {
+            terminal::note(&format!("warning: {}", problem.text));
+        }
         let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
         let rows = settings().filter_map(|setting| {
             let unset = matches!(setting.form, Form::Switch(_)).then_some("false");

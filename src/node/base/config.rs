@@ -77,9 +77,10 @@ pub struct Config {
     pub keys: Vec<Key>,
     /// What clients must send as `auth_token`. Off loopback, they need this, a password or a certificate.
     pub token: Option<Token>,
-    /// A file with one `user:password` a line, for `user` and `pass` in `CONNECT`.
+    /// A file with one `user:password` a line, for `user` and `pass` in `CONNECT`. A password may be a bcrypt hash.
     pub users_file: Option<PathBuf>,
-    /// A PEM file with the client port's certificate, and its chain after it. With this, clients must use TLS.
+    /// A PEM file with the client port's certificate, and its chain after it. With this, clients must use TLS. The
+    /// three TLS files are read again whenever they change.
     pub tls_cert: Option<PathBuf>,
     /// A PEM file with that certificate's private key.
     pub tls_key: Option<PathBuf>,

@@ -1,19 +1,47 @@
 //! The clients' secret.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use ring::digest::{SHA256, digest};
 
-/// The secret that NATS clients must present. Only its hash is kept, so comparing two takes a time that says
-/// nothing of the secret. `Debug` shows nothing.
+use crate::input;
+
+/// Comparing two of these takes a time that says nothing of their texts.
+pub type Digest = [u8; 32];
+
+pub(super) fn digest_of(text: &str) -> Digest {
+    digest(&SHA256, text.as_bytes()).as_ref().try_into().expect("SHA-256 has 32 bytes")
+}
+
+/// A secret that was read from a file, or from a Kubernetes secret, often ends in a line break.
+pub(super) fn without_line_break(secret: &str) -> &str {
+    secret.trim_end_matches(['\r', '\n'])
+}
+
 #[derive(Clone, PartialEq, Eq)]
-pub struct Token(Box<[u8]>);
+pub(super) enum Secret {
+    Plain(Digest),
+    Bcrypt { hash: Arc<str>, cost: u32 },
+}
+
+impl Secret {
+    pub fn hash(&self) -> Option<&Arc<str>> {
+        if let Self::Bcrypt { hash, .. } = self { Some(hash) } else { None }
+    }
+}
+
+/// The secret that NATS clients must present. Only its hash is kept, and `Debug` shows nothing.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Token(pub(super) Secret);
 
 impl Token {
-    /// The token with this text. A line break at its end does not count, since a token that was read from a file, or from
-    /// a Kubernetes secret, often has one.
+    /// The token with this text, or with this bcrypt hash. A line break at its end does not count.
     pub fn new(secret: &str) -> Self {
-        Self(digest(&SHA256, secret.trim_end_matches(['\r', '\n']).as_bytes()).as_ref().into())
+        let secret = without_line_break(secret);
+        Self(match input::bcrypt_cost(secret) {
+            Some(cost) => Secret::Bcrypt { hash: secret.into(), cost },
+            None => Secret::Plain(digest_of(secret)),
+        })
     }
 }
 

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     input::Host,
     node::{
-        base::{Credentials, Error},
+        base::{Credentials, Error, Tls},
         requests::Request,
     },
     protocol::{ArchiveOutcome, Core, Now, SnapshotId, Start},
@@ -45,6 +45,7 @@ pub enum Command {
     Record(SnapshotId, Option<Bytes>),
     Keys(Vec<Key>),
     Credentials(Credentials),
+    Tls(Tls),
     /// The seeds as they were given, and below the addresses that they stand for.
     Join(Vec<Host>),
     Seeds {

@@ -10,7 +10,7 @@ use super::transport::Transport;
 use crate::{
     net::Listener,
     node::{
-        base::{Config, Credentials, Source},
+        base::{Config, Source, Tls},
         monitoring::MAX_HTTP_CONNECTIONS,
     },
     protocol::Time,
@@ -30,6 +30,7 @@ pub struct Newcomer {
 
 pub struct Admission {
     pub listener: Option<Listener>,
+    pub tls: Option<Tls>,
     pub refused: u64,
     /// Whether the node has found its cluster. Newcomers are told, so that the commands can warn.
     pub is_ready: bool,
@@ -43,7 +44,7 @@ impl Admission {
     pub fn new(
         listener: Option<Listener>,
         config: &Config,
-        credentials: &Credentials,
+        (needs_login, tls): (bool, Option<Tls>),
         (name, sender): (&str, SenderId),
     ) -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
@@ -60,12 +61,12 @@ impl Admission {
             "port": addr.map(|addr| addr.port()),
             "headers": true,
             "max_payload": MAX_PAYLOAD_BYTES,
-            "auth_required": credentials.needs_login(),
+            "auth_required": needs_login,
         });
-        if credentials.tls.is_some() {
-            (info["tls_required"], info["tls_verify"]) = (true.into(), credentials.needs_certificate.into());
+        if tls.is_some() {
+            (info["tls_required"], info["tls_verify"]) = (true.into(), config.tls_ca.is_some().into());
         }
-        Self { listener, refused: 0, is_ready: false, info, slots, accepted: 0 }
+        Self { listener, tls, refused: 0, is_ready: false, info, slots, accepted: 0 }
     }
 
     /// Sets the client ports that `INFO` offers. If that is news, returns the line for the clients that are connected.
@@ -93,7 +94,6 @@ impl Admission {
         &mut self,
         key: usize,
         present: usize,
-        credentials: &Credentials,
         registry: &Registry,
         now: Time,
     ) -> Result<Option<Newcomer>, String> {
@@ -120,8 +120,8 @@ impl Admission {
             .set_nodelay(true)
             .and_then(|()| registry.register(&mut socket, Source::Client(key).into(), interest));
         prepared.map_err(|error| error.to_string())?;
-        let transport =
-            Transport::new(socket, credentials.tls.as_ref()).map_err(|error| error.to_string())?;
+        let transport = Transport::new(socket, self.tls.as_ref().map(|tls| &tls.config))
+            .map_err(|error| error.to_string())?;
         Ok(Some(Newcomer { transport, peer, id: self.accepted }))
     }
 }

@@ -85,10 +85,10 @@ impl Connection {
     pub fn new(Newcomer { transport, peer, id }: Newcomer, slot: usize, shared: &Shared, now: Time) -> Self {
         tracing::debug!("client {id} connected from {peer}");
         Self {
+            session: Session::new(ClientId { slot, serial: id }, transport.is_tls(), shared),
             transport,
             peer,
             input: Input::default(),
-            session: Session::new(ClientId { slot, serial: id }, shared),
             wait: Wait::Socket,
             precedence: Precedence::default(),
             patience: Patience::new(now, shared.send_buffer),
@@ -123,6 +123,10 @@ impl Connection {
 
     pub fn has_unwritten(&self) -> bool {
         !self.session.backlog.is_empty() || self.transport.has_unsent()
+    }
+
+    pub fn has_input(&self) -> bool {
+        self.wait != Wait::Socket || self.transport.in_socket() > 0
     }
 
     /// If all that the client has sent is dealt with: since when.

@@ -4,10 +4,12 @@ mod admission;
 mod connection;
 mod input;
 mod kind;
+mod logins;
 mod overflow;
 mod patience;
 mod port;
 mod precedence;
+mod renewal;
 mod services;
 mod session;
 mod shared;
@@ -17,3 +19,4 @@ mod transport;
 mod turns;
 
 pub use self::{port::Clients, services::to_json};
+pub use renewal::Renewal;

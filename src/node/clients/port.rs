@@ -1,6 +1,6 @@
 //! Accepts NATS clients, writes to them, and finds those who read too slowly.
 
-use std::{mem, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use mio::Registry;
 use slab::Slab;
@@ -8,17 +8,20 @@ use slab::Slab;
 use super::{
     admission::Admission,
     connection::Connection,
+    logins::Logins,
     overflow::Ledger,
-    patience,
-    session::{Parts, UNAUTHORIZED, Wait},
+    session::{Parts, UNAUTHORIZED},
     shared::{ClientRequest, Shared},
     turns::Turns,
 };
 use crate::{
     metrics::Exposition,
     net::Listener,
-    node::base::{Config, Credentials},
-    protocol::{Core, Now, Time},
+    node::{
+        base::{Config, Credentials, Tls},
+        bridge::Inbox,
+    },
+    protocol::{Core, Now, Problem, Time},
     pubsub::{
         Hub,
         engine::{
@@ -51,6 +54,8 @@ pub struct Clients {
     is_edge: bool,
     turn_budget: usize,
     can_write_more: bool,
+    /// Whether a connection's password has yet to be checked against a new hash.
+    has_doubtful_logins: bool,
     next_tend: Time,
     next_review: Time,
     next_probe: Time,
@@ -64,24 +69,21 @@ impl Clients {
     pub fn new(
         listener: Option<Listener>,
         config: &Config,
-        credentials: Credentials,
+        Credentials { accounts, tls }: Credentials,
         identity: (&str, SenderId),
+        inbox: Arc<Inbox>,
     ) -> Self {
         Self {
-            admission: Admission::new(listener, config, &credentials, identity),
+            admission: Admission::new(listener, config, (accounts.needs_login(), tls), identity),
             connections: Slab::new(),
-            shared: Shared {
-                credentials,
-                ping_interval: config.ping_interval,
-                send_buffer: patience::send_buffer_bytes(),
-                ..Shared::default()
-            },
+            shared: Shared::new(Logins::new(accounts, inbox), config.ping_interval),
             turns: Turns::default(),
             with_output: Vec::new(),
             backlog_bytes: 0,
             is_edge: config.edge,
             turn_budget: MIN_TURN_BYTES,
             can_write_more: false,
+            has_doubtful_logins: false,
             next_tend: Time::NEVER,
             next_review: Time::LONG_AGO,
             next_probe: Time::NEVER,
@@ -105,7 +107,7 @@ impl Clients {
         self.admission.is_ready = is_ready;
         for _ in 0..ACCEPTS_PER_TURN {
             let slot = self.connections.vacant_key();
-            match self.admission.next(slot, self.connections.len(), &self.shared.credentials, registry, now) {
+            match self.admission.next(slot, self.connections.len(), registry, now) {
                 Ok(None) => return,
                 Ok(Some(newcomer)) => {
                     self.connections.insert(Connection::new(newcomer, slot, &self.shared, now));
@@ -131,13 +133,37 @@ impl Clients {
 
     /// Puts new credentials in force, and closes the connections that they do not admit.
     pub fn set_credentials(&mut self, credentials: Credentials, engine: &mut Engine, now: Time) {
-        self.shared.credentials = credentials;
+        self.admission.tls = credentials.tls;
+        self.shared.logins.set_accounts(credentials.accounts);
+        self.turns.wake_logins();
+        self.review_logins(engine, now);
+    }
+
+    fn review_logins(&mut self, engine: &mut Engine, now: Time) {
+        let mut has_doubts = false;
         self.for_each(|connection, shared| {
-            if connection.session.authorized && !shared.credentials.admits(&connection.session.login) {
-                connection.fail(UNAUTHORIZED, shared, now);
+            if connection.session.authorized {
+                match shared.logins.judge_again(&connection.session.login) {
+                    Some(true) => {}
+                    Some(false) => {
+                        connection.session.authorized = false;
+                        connection.fail(UNAUTHORIZED, shared, now);
+                    }
+                    None => has_doubts = true,
+                }
             }
         });
+        self.has_doubtful_logins = has_doubts;
         self.shared.unsubscribe_ended(engine);
+    }
+
+    /// Puts new certificates in force for new connections.
+    pub fn set_tls(&mut self, tls: Tls) {
+        self.admission.tls = Some(tls);
+    }
+
+    pub fn certificate_symptom(&self, now: Now) -> Option<Problem> {
+        self.admission.tls.as_ref()?.symptom(Duration::from_micros(now.wall_micros))
     }
 
     /// Takes no more connections, and asks the clients to move to one of these client ports.
@@ -226,19 +252,25 @@ impl Clients {
         connection.hung_up |= event.is_read_closed() || event.is_error();
         connection.readable |= event.is_readable() || connection.hung_up;
         connection.writable |= event.is_writable() || event.is_write_closed();
-        if connection.readable && connection.wait == Wait::Socket {
-            connection.wait = Wait::Turn;
-            self.turns.add(slot, Wait::Turn);
-        }
+        self.turns.note_readable(slot, connection);
     }
 
     /// Gives each client with input one turn. Returns their requests.
     pub fn serve(&mut self, core: &mut Core, hub: &mut Hub, now: Now) -> Vec<ClientRequest> {
+        if self.shared.logins.collect() {
+            self.turns.wake_logins();
+            if self.has_doubtful_logins {
+                self.review_logins(&mut hub.engine, now.time);
+            }
+        }
         let Self { connections, shared, with_output, .. } = self;
         // Before any reading, which would let in bytes from behind a tear.
         if now.time >= self.next_review {
             let was_frozen = now.time >= self.next_review + TEND_INTERVAL;
             self.next_review = now.time + TEND_INTERVAL;
+            if was_frozen {
+                self.turns.thaw(connections);
+            }
             let urgent = |(slot, connection): (usize, &mut Connection)| {
                 connection.review_patience(was_frozen, shared, now.time).then_some(slot)
             };
@@ -358,5 +390,8 @@ impl Clients {
         out.counter("dropped_publishers", "Paused clients that were dropped before their writes timed out.", self.shared.dropped_publishers);
         out.counter("refused_clients", "Connections refused for lack of room.", self.admission.refused);
         out.counter("failed_handshakes", "Connections on which TLS failed.", self.shared.failed_handshakes);
+        if let Some(tls) = &self.admission.tls {
+            out.gauge("certificate_expiry_timestamp_seconds", "When the client port's certificate or its chain expires.", tls.expiry().as_secs());
+        }
     }
 }

@@ -8,10 +8,10 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Shared};
 use crate::{
     node::{
-        base::Login,
+        base::{Login, MAX_BCRYPT_BYTES},
         requests::{Question, ReplyTo},
     },
-    protocol::{Core, Now, Refusal, Start},
+    protocol::{Core, Now, Refusal, Start, Time},
     pubsub::{
         Ack, Backlog, Connect, Envelope, Hub, Op, Revision,
         engine::{ClientId, Subscriber, SubscriptionKey, Terms},
@@ -40,6 +40,8 @@ pub enum Wait {
     Members,
     /// Its durable subscriptions, to have their places and be saved.
     Disk,
+    /// The check of its password, or a thread for that.
+    Login,
     /// Memory, for its input or its output.
     Memory,
 }
@@ -96,11 +98,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(id: ClientId, shared: &Shared) -> Self {
+    pub fn new(id: ClientId, is_tls: bool, shared: &Shared) -> Self {
         Self {
             id,
-            authorized: !shared.credentials.needs_login(),
-            info_number: shared.update.0,
+            authorized: !shared.logins.accounts.needs_login(),
+            // Some clients do not trust the `connect_urls` of a greeting that came before TLS, and get them again.
+            info_number: if is_tls { 0 } else { shared.update.0 },
             ..Self::default()
         }
     }
@@ -111,7 +114,7 @@ impl Session {
             self.older_messages = parts.core.counters().published;
         }
         match op {
-            Op::Connect(options) => self.connect(options, shared)?,
+            Op::Connect(options) => self.connect(options, shared, parts.now.time)?,
             _ if !self.authorized => return Err(Halt::Close(UNAUTHORIZED)),
             Op::Publish(envelope) => self.publish(envelope, shared, parts)?,
             _ if self.is_dismissed => {}
@@ -130,9 +133,18 @@ impl Session {
         Ok(())
     }
 
-    fn connect(&mut self, mut options: Connect, shared: &Shared) -> Result<(), Halt> {
-        self.login = Login::new(options.auth_token.take(), options.user.take(), options.pass.take());
-        self.authorized = shared.credentials.admits(&self.login);
+    fn connect(&mut self, mut options: Connect, shared: &mut Shared, now: Time) -> Result<(), Halt> {
+        let login = Login::new(options.auth_token.take(), options.user.take(), options.pass.take());
+        self.authorized = shared.logins.judge(&login).ok_or(Halt::Wait(Wait::Login))?;
+        if !self.authorized
+            && shared.logins.accounts.is_beyond_bcrypt(&login)
+            && shared.complaints.allows(now, 10)
+        {
+            tracing::warn!(
+                "a client's secret fits no bcrypt hash if it has a NUL or over {MAX_BCRYPT_BYTES} bytes"
+            );
+        }
+        self.login = login;
         self.backlog.takes_headers = options.headers;
         self.options = options;
         if !self.authorized {

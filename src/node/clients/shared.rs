@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{input::Budget, overflow::Ledger};
+use super::{input::Budget, logins::Logins, overflow::Ledger, patience};
 use crate::{
     node::{
-        base::{Credentials, Error, Throttle},
+        base::{Error, Throttle},
         requests::{Question, ReplyTo},
     },
     pubsub::engine::{Engine, SubscriptionKey},
@@ -13,9 +13,8 @@ use crate::{
 
 pub type ClientRequest = (ReplyTo, Result<(Question, Duration), Error>);
 
-#[derive(Default)]
 pub struct Shared {
-    pub credentials: Credentials,
+    pub logins: Logins,
     pub ping_interval: Duration,
     /// The clients with this serial number or a higher one may not publish now.
     pub first_barred: u64,
@@ -39,6 +38,26 @@ pub struct Shared {
 }
 
 impl Shared {
+    pub fn new(logins: Logins, ping_interval: Duration) -> Self {
+        Self {
+            logins,
+            ping_interval,
+            first_barred: 0,
+            handshakes_left: 0,
+            budget: Budget::default(),
+            overflow: Ledger::default(),
+            send_buffer: patience::send_buffer_bytes(),
+            is_stopping: false,
+            requests: Vec::new(),
+            ended: Vec::new(),
+            update: Default::default(),
+            complaints: Throttle::default(),
+            slow_consumers: 0,
+            dropped_publishers: 0,
+            failed_handshakes: 0,
+        }
+    }
+
     /// Must follow whatever can close a connection, or the engine would write to its empty slot.
     pub fn unsubscribe_ended(&mut self, engine: &mut Engine) {
         self.ended.drain(..).for_each(|key| drop(engine.table.unsubscribe(key)));

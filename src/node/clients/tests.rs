@@ -2,16 +2,20 @@
 
 use std::{
     io::{ErrorKind, Read, Write},
-    net::TcpStream,
+    mem,
+    net::{Shutdown, TcpStream},
     time::{Duration, Instant},
 };
 
-use mio::{Events, Poll};
+use mio::{Events, Poll, Waker};
 
 use super::{Clients, overflow::MAX_OVERFLOW_BYTES};
 use crate::{
     net::Listener,
-    node::base::{Config, Credentials, Source},
+    node::{
+        base::{Config, Credentials, Source},
+        bridge::Inbox,
+    },
     protocol::{Core, Delivery, Now, Time},
     pubsub::{Envelope, Hub},
 };
@@ -47,9 +51,16 @@ impl Scene {
                 .unwrap();
         let socket = TcpStream::connect(listener.addr()).unwrap();
         socket.set_nonblocking(true).unwrap();
+        let inbox = Inbox::new(Waker::new(poll.registry(), Source::Inbox.into()).unwrap());
         let core = Core::new(config.settings(config.bind), [0; 32], now).unwrap();
         Self {
-            clients: Clients::new(Some(listener), &config, Credentials::default(), ("a", core.id())),
+            clients: Clients::new(
+                Some(listener),
+                &config,
+                Credentials::load(&config).unwrap(),
+                ("a", core.id()),
+                inbox,
+            ),
             hub: Hub::new(&core, now.time),
             unwritten: format!("CONNECT {{\"verbose\":false,\"lang\":\"{lang}\"}}\r\n").into(),
             write_began: now.time,
@@ -169,6 +180,23 @@ fn a_node_that_was_frozen_reads_nothing_torn() {
     scene.flood(2);
     assert_eq!((scene.timeouts, scene.times_heard("-ERR 'Stale Connection'")), (1, 1));
     scene.resume(|scene, _| scene.clients.is_empty());
+}
+
+#[test]
+fn a_client_that_leaves_a_frozen_node_and_comes_back_keeps_its_order() {
+    let mut scene = Scene::new("java");
+    while scene.turn() {}
+    scene.write(20);
+    scene.now.time = scene.now.time + Duration::from_secs(30);
+    scene.socket.shutdown(Shutdown::Write).unwrap();
+    // A message that is cut short is lost with its connection.
+    scene.begun -= usize::from(scene.unwritten.len() > "PING\r\n".len());
+    scene.unwritten.clear();
+    let again = TcpStream::connect(scene.socket.peer_addr().unwrap()).unwrap();
+    again.set_nonblocking(true).unwrap();
+    let _old = mem::replace(&mut scene.socket, again);
+    scene.write(scene.begun + 2);
+    scene.resume(|scene, count| count == scene.begun);
 }
 
 #[test]

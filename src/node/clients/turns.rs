@@ -25,13 +25,14 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 /// A step of a TLS handshake can take a millisecond, for which all other clients wait.
 const HANDSHAKES_PER_TURN: usize = 1;
 
-/// The slots of connections, by what they wait for. Each is in one of the first four lists at most.
+/// The slots of connections, by what they wait for. Each is in one of the first five lists at most.
 #[derive(Default)]
 pub struct Turns {
     for_turn: Vec<usize>,
     for_core: VecDeque<usize>,
     for_hub: Vec<usize>,
     for_retry: Vec<usize>,
+    for_login: Vec<usize>,
     /// Those that go before others.
     with_precedence: BTreeSet<usize>,
     /// Those that are read though they are paused, and whether one of them has more at hand.
@@ -55,11 +56,19 @@ impl Turns {
             Wait::Core => self.for_core.push_back(slot),
             Wait::Subscriber { .. } | Wait::Members => self.for_hub.push(slot),
             Wait::Memory | Wait::Disk => self.for_retry.push(slot),
+            Wait::Login => self.for_login.push(slot),
+        }
+    }
+
+    pub fn note_readable(&mut self, slot: usize, connection: &mut Connection) {
+        if connection.readable && connection.wait == Wait::Socket {
+            connection.wait = Wait::Turn;
+            self.add(slot, Wait::Turn);
         }
     }
 
     pub fn remove(&mut self, slot: usize) {
-        for list in [&mut self.for_turn, &mut self.for_hub, &mut self.for_retry] {
+        for list in [&mut self.for_turn, &mut self.for_hub, &mut self.for_retry, &mut self.for_login] {
             list.retain(|&listed| listed != slot);
         }
         self.for_core.retain(|&listed| listed != slot);
@@ -71,6 +80,11 @@ impl Turns {
     pub fn wake_paused(&mut self, connections: &mut Slab<Connection>) {
         self.for_hub.iter().for_each(|&slot| connections[slot].wait = Wait::Turn);
         self.for_turn.append(&mut self.for_hub);
+    }
+
+    /// Gives those who wait for their login another turn, ahead of any newcomer.
+    pub fn wake_logins(&mut self) {
+        self.for_turn.splice(..0, self.for_login.drain(..));
     }
 
     fn has_news(&self, hub: &Hub) -> bool {
@@ -171,6 +185,17 @@ impl Turns {
                 connection.grant_precedence(connection.session.id.serial + 1);
                 self.with_precedence.insert(slot);
             }
+        }
+    }
+
+    /// The same after the node itself has stood still.
+    pub fn thaw(&mut self, connections: &mut Slab<Connection>) {
+        for (slot, connection) in connections.iter_mut().filter(|(_, connection)| connection.has_input()) {
+            connection.grant_precedence(connection.session.id.serial + 1);
+            self.with_precedence.insert(slot);
+            // The poller may not have told of it yet, and it must not pass for drained.
+            connection.readable = true;
+            self.note_readable(slot, connection);
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{
     node::{
         base::{Clocks, Config, Credentials, Error, Source, bind_error},
         bridge::{Inbox, Intake},
-        clients::Clients,
+        clients::{Clients, Renewal},
         cluster::{ArchiveThreads, CountStore, Gossip, Lookup, Resolver, Store, warn_of_unused_history},
         monitoring::{Http, Telemetry},
         requests::{Addresses, Requests},
@@ -22,11 +22,12 @@ use crate::{
 impl Driver {
     pub fn new(config: &Config, lookup: Lookup) -> Result<Self, Error> {
         config.check()?;
-        let credentials = Credentials::load(config)?;
         let poll = Poll::new().map_err(Error::io("cannot make a poller"))?;
         let registry = poll.registry();
         let inbox =
             Inbox::new(Waker::new(registry, Source::Inbox.into()).map_err(Error::io("cannot make a waker"))?);
+        let renewal = Renewal::start(config, &inbox)?;
+        let credentials = Credentials::load(config)?;
 
         // The core starts its clock before any port opens: who sees a port is owed what follows.
         let clocks = Clocks::start();
@@ -86,7 +87,10 @@ impl Driver {
         let mut telemetry = Telemetry::default();
         telemetry.keys = config.keys.len();
         Ok(Self {
-            outlet: Outlet::new(hub, Clients::new(client, config, credentials, (&name, core.id()))),
+            outlet: Outlet::new(
+                hub,
+                Clients::new(client, config, credentials, (&name, core.id()), Arc::clone(&inbox)),
+            ),
             http: http.map(|listener| Http::new(listener, config)),
             intake: Intake::new(inbox),
             requests: Requests::default(),
@@ -103,6 +107,7 @@ impl Driver {
             poll,
             gossip,
             resolver,
+            _renewal: renewal,
             store,
             count_store,
             archive,

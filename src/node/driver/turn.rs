@@ -14,6 +14,7 @@ use crate::{
     node::{
         base::{Clocks, Error, Source},
         bridge::{Command, Intake},
+        clients::Renewal,
         cluster::{ArchiveThreads, CountStore, Gossip, Resolver, Store},
         monitoring::{Http, Site, Telemetry},
         requests::{Addresses, Answer, Asker, NodeSnapshot, Question, ReachReport, Request, Requests},
@@ -36,6 +37,7 @@ pub struct Driver {
     pub(super) http: Option<Http>,
     pub(super) requests: Requests,
     pub(super) resolver: Resolver,
+    pub(super) _renewal: Option<Renewal>,
     pub(super) store: Option<Store>,
     pub(super) count_store: Option<CountStore>,
     pub(super) archive: Option<ArchiveThreads>,
@@ -171,6 +173,7 @@ impl Driver {
     fn do_chores(&mut self, now: Time) {
         self.next_chores = now + CHORE_INTERVAL;
         self.core.set_address_lost(net::is_lost(self.addresses.gossip));
+        self.core.set_port_symptom(self.outlet.subscribers.clients.certificate_symptom(self.clocks.now()));
         self.count_store.iter().for_each(CountStore::retry);
         self.telemetry.recent.take_reading(now, &self.core, self.gossip.socket.injected_drops());
         let Memory { retained, held, assembling, queued } = self.core.memory();
@@ -218,12 +221,16 @@ impl Driver {
                 self.core.set_keys(keys);
             }
             Command::Credentials(credentials) => {
-                tracing::info!("reloaded the client port's users and certificates");
+                tracing::info!("reloaded the client port's logins and certificates");
                 self.outlet.subscribers.clients.set_credentials(
                     credentials,
                     &mut self.outlet.hub.engine,
                     now.time,
                 );
+            }
+            Command::Tls(tls) => {
+                tracing::info!("the TLS files have changed, and are in force");
+                self.outlet.subscribers.clients.set_tls(tls);
             }
             Command::Persisted(outcome) => {
                 let dir =

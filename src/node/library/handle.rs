@@ -6,7 +6,7 @@ use super::{running::Running, subscription::Subscription};
 use crate::{
     input::{self, Host},
     node::{
-        base::{Config, Credentials, Error},
+        base::{Config, Credentials, Error, Token},
         bridge::{Command, Pending},
         cluster::Lookup,
         driver::Driver,
@@ -243,9 +243,15 @@ impl Node {
 
     /// Reads the users file and the TLS files again. If one is bad, all stays as it was.
     ///
-    /// Connections whose password has gone are closed. The new certificates hold for new connections.
+    /// Connections whose password has gone are closed. The new certificates hold for new connections. A renewal
+    /// needs no call, since the node looks at the TLS files every second.
     pub fn reload_credentials(&self) -> Result<(), Error> {
-        let credentials = Credentials::load(&self.0.config).map_err(|error| self.0.dialect.reword(error))?;
+        self.reload_credentials_with(self.0.config.token.clone())
+    }
+
+    pub(crate) fn reload_credentials_with(&self, token: Option<Token>) -> Result<(), Error> {
+        let config = Config { token, ..self.0.config.clone() };
+        let credentials = Credentials::load(&config).map_err(|error| self.0.dialect.reword(error))?;
         self.0.inbox.send(Command::Credentials(credentials))
     }
 

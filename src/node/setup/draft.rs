@@ -50,7 +50,7 @@ pub struct Draft {
     pub(super) http: Option<Host>,
     pub peers: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
-    pub(super) token_file: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
     /// These two mean something only to `rumord node`.
     pub log_level: Option<LevelFilter>,
     pub print_addrs: bool,
@@ -101,10 +101,7 @@ impl Draft {
         if let Some(addr) = advertise.as_mut().filter(|addr| addr.port() == 0) {
             addr.set_port(bind.port());
         }
-        let token = self
-            .token_file
-            .as_ref()
-            .map(|path| input::read_secret_file("token file", path, input::parse_token));
+        let token = self.token_file.as_deref().map(input::read_token);
         let hosts = [&self.bind, &self.advertise, &self.client, &self.http].into_iter().flatten();
         Ok(Config {
             bind,

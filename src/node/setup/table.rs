@@ -79,10 +79,10 @@ const HISTORY: &[Setting] = &[
 const SECURITY: &[Setting] = &[
     new("key-file", "FILE", "Cluster keys, one a line: the first seals, and all open. SIGHUP reloads them",
         Form::Path(|draft| &mut draft.key_file)),
-    new("token-file", "FILE", "The token that clients must send", Form::Path(|draft| &mut draft.token_file)),
-    new("users-file", "FILE", "One user:password a line, for clients. SIGHUP reloads this and the TLS files",
+    new("token-file", "FILE", "The token that clients must send, or its bcrypt hash. SIGHUP reloads it", Form::Path(|draft| &mut draft.token_file)),
+    new("users-file", "FILE", "One user:password a line, for clients; a password may be a bcrypt hash. SIGHUP reloads it",
         Form::Path(|draft| &mut draft.config.users_file)),
-    new("tls-cert", "FILE", "The client port's certificate and its chain, as PEM. With this, clients must use TLS",
+    new("tls-cert", "FILE", "The client port's certificate and its chain, as PEM. With this, clients must use TLS. A renewed one is picked up",
         Form::Path(|draft| &mut draft.config.tls_cert)),
     new("tls-key", "FILE", "That certificate's private key, as PEM", Form::Path(|draft| &mut draft.config.tls_key)),
     new("tls-ca", "FILE", "Authorities, as PEM. With this, clients need a certificate from one of them",

@@ -151,6 +151,7 @@ impl Core {
             peering_frames: VecDeque::new(),
             peering_symptoms: Vec::new(),
             is_address_lost: false,
+            port_symptom: None,
             phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,
             is_advance_due: true,

@@ -20,7 +20,7 @@ impl Core {
         // A node that looks for its seeds says so already.
         symptoms.extend((self.phase != Phase::Seeking).then(|| self.count.symptom(&self.peers)).flatten());
         symptoms.extend(self.history.symptom(clock));
-        symptoms.extend(self.peering_symptoms.iter().cloned());
+        symptoms.extend(self.peering_symptoms.iter().chain(&self.port_symptom).cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
     }
 

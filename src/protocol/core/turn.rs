@@ -88,6 +88,7 @@ pub struct Core {
     pub(super) peering_frames: VecDeque<(SenderId, Frame)>,
     pub(super) peering_symptoms: Vec<Problem>,
     pub(super) is_address_lost: bool,
+    pub(super) port_symptom: Option<Problem>,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -119,6 +120,11 @@ impl Core {
     /// Says whether the host has lost the address that the node is bound to.
     pub fn set_address_lost(&mut self, is_lost: bool) {
         self.is_address_lost = is_lost;
+    }
+
+    /// Says what is wrong with the client port, if anything.
+    pub fn set_port_symptom(&mut self, symptom: Option<Problem>) {
+        self.port_symptom = symptom;
     }
 
     /// Replaces the keys of a node that was started with some.

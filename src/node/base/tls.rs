@@ -1,0 +1,104 @@
+//! The certificate that the client port shows, and the authorities that it trusts.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use rustls::{ServerConfig, server::WebPkiClientVerifier};
+
+use super::{config::Config, error::Error};
+use crate::{
+    input::{self, Validity},
+    protocol::{Problem, ProblemKind},
+};
+
+/// A certificate is a problem in the last tenth of its life, by when any automatic renewal is overdue. But not sooner
+/// than this before its end.
+const LONGEST_NOTICE: Duration = Duration::from_secs(7 * 24 * 3600);
+
+pub struct Tls {
+    pub config: Arc<ServerConfig>,
+    /// One for each certificate of the chain.
+    validities: Vec<Validity>,
+}
+
+impl Tls {
+    /// Reads the TLS files, if `config` names any.
+    pub fn load(config: &Config) -> Result<Option<Self>, Error> {
+        let files = config.tls_cert.as_deref().zip(config.tls_key.as_deref());
+        files.map(|(cert, key)| Self::read(cert, key, config.tls_ca.as_deref())).transpose()
+    }
+
+    fn read(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<Self, Error> {
+        let (chain, secret) = (input::read_certificates("--tls-cert", cert)?, input::read_private_key(key)?);
+        let validities = Option::from_iter(chain.iter().map(input::validity)).ok_or_else(|| {
+            Error::Config(format!(
+                "--tls-cert file {}: a certificate in it is damaged; copy it again",
+                cert.display()
+            ))
+        })?;
+        let provider = input::crypto_provider();
+        let verifier = match ca {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some(ca) => WebPkiClientVerifier::builder_with_provider(
+                input::read_authorities(ca)?.into(),
+                provider.clone(),
+            )
+            .build()
+            .map_err(|error| Error::Config(format!("--tls-ca {} is unusable: {error}", ca.display())))?,
+        };
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, secret))
+            .map_err(|error| Error::Config(input::describe_key_fault(cert, key, &error)))?;
+        Ok(Self { config: config.into(), validities })
+    }
+
+    /// When the first certificate of the chain expires, as Unix time.
+    pub fn expiry(&self) -> Duration {
+        self.validities.iter().map(|validity| validity.not_after.to_unix_duration()).min().unwrap_or_default()
+    }
+
+    /// `now` is Unix time.
+    pub fn symptom(&self, now: Duration) -> Option<Problem> {
+        self.validities.iter().enumerate().find_map(|(at, Validity { not_before, not_after, .. })| {
+            let (begin, end) = (not_before.to_unix_duration(), not_after.to_unix_duration());
+            let fault = if now > end {
+                format!("expired at {not_after}, so clients cannot connect; renew it")
+            } else if now < begin {
+                format!(
+                    "is not valid before {not_before}, so clients cannot connect; check this host's clock"
+                )
+            } else if end - now < ((end - begin) / 10).min(LONGEST_NOTICE) {
+                format!("expires at {not_after}; renew it")
+            } else {
+                return None;
+            };
+            Some(Problem::new(
+                ProblemKind::CertificateExpiry,
+                format!("certificate {} in --tls-cert {fault}", at + 1),
+            ))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{CertificateParams, KeyPair, date_time_ymd};
+
+    use super::*;
+
+    #[test]
+    fn a_certificate_is_a_problem_outside_its_life_and_near_the_end() {
+        let (file, key) = (tempfile::NamedTempFile::new().unwrap(), KeyPair::generate().unwrap());
+        let hours_in_trouble = |year, month, day, hours: [u64; 5]| {
+            let mut params = CertificateParams::default();
+            (params.not_before, params.not_after) =
+                (date_time_ymd(1970, 1, 2), date_time_ymd(year, month, day));
+            std::fs::write(&file, params.self_signed(&key).unwrap().pem() + &key.serialize_pem()).unwrap();
+            let tls = Tls::read(file.path(), file.path(), None).unwrap();
+            hours.map(|hour| tls.symptom(Duration::from_secs(hour * 3600)).is_some())
+        };
+        let expected = [true, false, false, true, true];
+        assert_eq!(hours_in_trouble(1970, 1, 3, [23, 24, 45, 46, 49]), expected);
+        assert_eq!(hours_in_trouble(1971, 1, 1, [0, 1, 357, 359, 366].map(|day| day * 24)), expected);
+    }
+}
