@@ -66,6 +66,7 @@ async def check(host: Host, scratch: Path) -> None:
     client = await connect(first.client)
     await client.subscribe("flood")
     await client.flush()
+    expect(client.discovered_servers, "the client has not learnt of the other node")
     publish = ["pub", "flood", f"--server=tls://ann:secret@{second.client}", *flags[:3]]
     # This blocks the client's loop, as if its process were stopped.
     host.run(*publish, stdin=(b"x" * 999 + b"\n") * FLOOD)
