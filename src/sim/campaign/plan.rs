@@ -45,6 +45,8 @@ pub struct Plan {
     pub has_power_cut: bool,
     /// Whether the cluster is split in two once it has come to rest.
     pub has_split: bool,
+    /// The host whose port is forwarded by a NAT, which still leads to earlier runs after a restart.
+    pub nat: Option<usize>,
     /// The nodes that start at the outset.
     pub nodes: Vec<Launch>,
     pub steps: Vec<Step>,
@@ -239,6 +241,7 @@ impl Plan {
             followers: 0,
             has_power_cut: false,
             has_split: false,
+            nat: None,
             nodes,
             steps,
             drill,
@@ -249,6 +252,9 @@ impl Plan {
         }
         plan.add_confirmations(&mut dice, count);
         plan.has_split = dice.chance(1, 4) && plan.settings.retain > FAULT_TIME;
+        let restarts = |step: &Step| if let Step::Restart { node, .. } = *step { Some(node) } else { None };
+        // To get round the old entries takes a few seconds too.
+        plan.nat = plan.steps.iter().find_map(restarts).filter(|_| dice.chance(1, 4) && retains_enough);
         plan
     }
 

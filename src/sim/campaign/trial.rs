@@ -7,7 +7,7 @@ use crate::{
     protocol::{Core, Settings, Time},
     sim::{
         network::{Conditions, STRAGGLING},
-        world::{Health, World, address, host_at},
+        world::{Health, Nat, World, address, host_at},
     },
 };
 
@@ -62,13 +62,15 @@ impl<'a> Trial<'a> {
             has_lost_marker: false,
             sleeper: None,
             story: vec![format!(
-                "{} nodes in {} zones with {:?}",
+                "{} nodes in {} zones, with a NAT at host {:?} and {:?}",
                 plan.nodes.len(),
                 plan.zones,
+                plan.nat,
                 plan.settings
             )],
         };
         (trial.world.has_services, trial.world.history.faults_ended) = (plan.has_services, Time::NEVER);
+        trial.world.nat = plan.nat.map(Nat::new);
         plan.nodes.iter().for_each(|launch| trial.add_node(launch.clone()));
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
         for follower in 0..plan.followers {
@@ -132,6 +134,7 @@ impl<'a> Trial<'a> {
             (settings.clone(), launch.clone(), wrong_directory.clone());
         settings.edge = is_edge && settings.group.is_empty() && !settings.voters.contains(&settings.name);
         settings.zone = host_at(settings.bound).and_then(|host| self.world.network.conditions.zone_of(host));
+        settings.advertise = Some(settings.bound).filter(|&bound| host_at(bound) == self.plan.nat);
         (settings.retain_disk, settings.replay) = (retain_disk, replay);
         let seeds: Vec<_> = seeds.iter().map(|&seed| self.address_of(seed)).collect();
         let (name, bound) = (settings.name.clone(), settings.bound);

@@ -3,101 +3,50 @@
 use std::net::SocketAddr;
 
 use super::*;
-use crate::wire::Frame;
+use crate::{sim::world::Nat, wire::Frame};
 
-/// The host that has the forwarded port. Those above it are the inner addresses.
+/// The host that has the forwarded port.
 const GATEWAY: usize = 100;
 
-/// As in Linux, an entry outlives the rule that made it, and no two share an outer port and a peer.
-#[derive(Default)]
-struct Nat {
-    forwards_to: usize,
-    /// The inner address, the outer one and the peer's.
-    entries: Vec<[SocketAddr; 3]>,
-    tape: Tape,
+/// Starts the node behind the NAT. Within 10 s all know each other, and then it gets a message, with no relay and no problem.
+#[track_caller]
+fn start_inner(world: &mut World, seeds: &[usize]) -> usize {
+    let settings = Settings { advertise: Some(address(GATEWAY)), name: "inner".into(), ..node(GATEWAY) };
+    let inner = world.start(settings, seeds);
+    expect_member(world, inner);
+    inner
 }
 
-impl Nat {
-    fn new(world: &mut World) -> Self {
-        let is_behind = |addr| host_at(addr).is_some_and(|host| host >= GATEWAY);
-        let tape = world.withhold(move |datagram| is_behind(datagram.from) || is_behind(datagram.to));
-        Self { forwards_to: GATEWAY, entries: Vec::new(), tape }
-    }
-
-    /// Starts the node at the next inner address.
-    fn start(&mut self, world: &mut World, seeds: &[usize]) -> usize {
-        self.forwards_to += 1;
-        let settings =
-            Settings { advertise: Some(address(GATEWAY)), name: "inner".into(), ..node(self.forwards_to) };
-        world.start(settings, seeds)
-    }
-
-    fn translate(&mut self, Datagram { from, to, bytes }: Datagram) -> Option<Datagram> {
-        let find =
-            |outer, peer| self.entries.iter().find(|entry| entry[1..] == [outer, peer]).map(|entry| entry[0]);
-        if host_at(to) == Some(GATEWAY) {
-            let inner = find(to, from).or((to == address(GATEWAY)).then(|| address(self.forwards_to)))?;
-            self.note([inner, to, from]);
-            return Some(Datagram { from, to: inner, bytes });
-        }
-        let mut ports = (from.port()..u16::MAX).map(|port| SocketAddr::new(address(GATEWAY).ip(), port));
-        let outer = ports.find(|&outer| find(outer, to).is_none_or(|inner| inner == from))?;
-        self.note([from, outer, to]);
-        Some(Datagram { from: outer, to, bytes })
-    }
-
-    fn note(&mut self, entry: [SocketAddr; 3]) {
-        if !self.entries.contains(&entry) {
-            self.entries.push(entry);
-        }
-    }
-
-    fn run_until(&mut self, world: &mut World, limit: Duration, done: impl Fn(&World) -> bool) -> bool {
-        world.run_until(limit, millis(2), |world| {
-            for datagram in self.tape.take() {
-                self.translate(datagram).into_iter().for_each(|datagram| world.inject(world.now, datagram));
-            }
-            done(world)
-        })
-    }
-
-    /// Within 10 s all know each other, and then the node behind the NAT gets a message, with no relay and no problem.
-    #[track_caller]
-    fn expect_member(&mut self, world: &mut World, inner: usize) {
-        assert!(self.run_until(world, secs(10), World::is_whole), "the cluster is not whole");
-        let before = world.delivered(inner).len();
-        world.publish(1, [100]);
-        assert!(
-            self.run_until(world, secs(3), |world| world.delivered(inner).len() > before),
-            "it gets nothing"
-        );
-        self.run_until(world, secs(30), |_| false);
-        let is_well = |core: &Core| core.env.outbox.detours.is_empty() && core.problems().count() == 0;
-        assert!(world.is_whole() && world.running().all(|(_, core)| is_well(core)));
-    }
+#[track_caller]
+fn expect_member(world: &mut World, inner: usize) {
+    world.expect(secs(10), "the cluster is whole", World::is_whole);
+    let before = world.delivered(inner).len();
+    world.publish(1, [100]);
+    world.expect(secs(3), "it gets a message", |world| world.delivered(inner).len() > before);
+    world.run_for(secs(30));
+    let is_well = |core: &Core| core.env.outbox.detours.is_empty() && core.problems().count() == 0;
+    assert!(world.is_whole() && world.running().all(|(_, core)| is_well(core)));
 }
 
 /// Returns the run behind the NAT too, and its seeds. If it has none, it is the others' seed.
-fn scene(size: usize, has_seed: bool) -> (World, Nat, usize, &'static [usize]) {
-    let mut world = World::new(1, Conditions::default());
-    let (mut nat, seeds) = (Nat::new(&mut world), &[0][..has_seed.into()]);
+fn scene(size: usize, has_seed: bool) -> (World, usize, &'static [usize]) {
+    let (mut world, seeds) = (World::new(1, Conditions::default()), &[0][..has_seed.into()]);
+    world.nat = Some(Nat::new(GATEWAY));
     (0..size).for_each(|host| _ = world.start(node(host), &[if has_seed { 0 } else { GATEWAY }]));
-    let inner = nat.start(&mut world, seeds);
-    nat.expect_member(&mut world, inner);
+    let inner = start_inner(&mut world, seeds);
     assert!((0..size).all(|run| !world.warned(run, "--advertise")));
-    (world, nat, inner, seeds)
+    (world, inner, seeds)
 }
 
 #[test]
 fn a_node_rejoins_though_the_nat_leads_its_address_to_its_last_run() {
     for (size, has_seed) in [(2, true), (2, false), (24, true), (24, false)] {
-        let (mut world, mut nat, mut inner, seeds) = scene(size, has_seed);
+        let (mut world, mut inner, seeds) = scene(size, has_seed);
         // The longest absence outlasts the others' memory of the run.
         for absence in [0, 20, 400] {
             world.crash(inner);
-            nat.run_until(&mut world, secs(absence), |_| false);
-            inner = nat.start(&mut world, seeds);
-            nat.expect_member(&mut world, inner);
+            world.run_for(secs(absence));
+            inner = start_inner(&mut world, seeds);
         }
         let members = world.core(0).status().members;
         assert!(members.iter().all(|member| member.name != "inner" || member.addr == address(GATEWAY)));
@@ -107,12 +56,11 @@ fn a_node_rejoins_though_the_nat_leads_its_address_to_its_last_run() {
 
 #[test]
 fn the_advertised_address_is_used_again_once_the_nat_has_forgotten_all() {
-    let (mut world, mut nat, inner, seeds) = scene(4, true);
+    let (mut world, inner, seeds) = scene(4, true);
     world.crash(inner);
-    let inner = nat.start(&mut world, seeds);
-    nat.expect_member(&mut world, inner);
-    nat.entries.clear();
-    nat.expect_member(&mut world, inner);
+    let inner = start_inner(&mut world, seeds);
+    world.nat = Some(Nat::new(GATEWAY));
+    expect_member(&mut world, inner);
     assert!((0..4).all(|run| world.ever_saw(run, MemberState::Dead) == ["inner"]));
     let id = world.core(inner).id();
     assert!((0..4).all(|run| world.core(run).peers.roster.path(id).unwrap().addr == address(GATEWAY)));

@@ -8,6 +8,7 @@ mod disk;
 mod drive;
 mod followers;
 mod health;
+mod nat;
 mod services;
 mod turn;
 mod workers;
@@ -32,6 +33,7 @@ use self::{
 };
 pub use self::{
     health::Health,
+    nat::Nat,
     services::{TOPICS, Worker},
 };
 use super::{
@@ -136,6 +138,7 @@ pub struct World {
     pub runs: Vec<Run>,
     pub history: History,
     pub tap: Option<Tap>,
+    pub nat: Option<Nat>,
     /// Whether members' changes and the holdings are kept too, which large experiments go without.
     /// It must be set before the first run starts.
     pub keeps_details: bool,
@@ -172,6 +175,7 @@ impl World {
             runs: Vec::new(),
             history: History::default(),
             tap: None,
+            nat: None,
             keeps_details: true,
             has_services: false,
             disks: FxHashMap::default(),
@@ -396,7 +400,11 @@ impl World {
         {
             self.now = at;
             let run = match happening {
-                Happening::Arrival(ref datagram) => self.listeners.get(&datagram.to).copied(),
+                Happening::Arrival(ref datagram) => {
+                    let listener = self.listeners.get(&datagram.to).copied();
+                    let nat = self.nat.as_mut().filter(|nat| host_at(datagram.to) == Some(nat.host));
+                    nat.map_or(listener, |nat| nat.lead_in(datagram.from, datagram.to, listener))
+                }
                 Happening::Wake(run) => Some(run).filter(|&run| self.runs[run].wake == at),
                 Happening::Stored(run) | Happening::Archived(run, _) => Some(run),
             };

@@ -177,7 +177,7 @@ impl World {
 
     fn transmit(&mut self, run: usize, core: &mut Core) {
         let mut buffer = std::mem::take(&mut self.buffer);
-        let Run { host, addr: from, mtu, .. } = self.runs[run];
+        let Run { addr: from, mtu, .. } = self.runs[run];
         while let Some(transmit) = core.poll_transmit(&mut buffer) {
             (self.now.0, run, transmit.to, &buffer).hash(&mut self.trace);
             if transmit.segment_size > mtu {
@@ -186,19 +186,22 @@ impl World {
                     .push(format!("sent a datagram of {} bytes", transmit.segment_size));
             }
             for bytes in buffer.chunks(transmit.segment_size) {
-                self.send(host, (from, transmit.to), bytes);
+                self.send(run, (from, transmit.to), bytes);
             }
         }
         self.buffer = buffer;
         if let Some((to, bytes)) = core.poll_knock() {
             (self.now.0, run, to, &bytes).hash(&mut self.trace);
             let new_port = self.scheduled as u16 | 0x8000;
-            self.send(host, (SocketAddr::new(from.ip(), new_port), to), &bytes);
+            self.send(run, (SocketAddr::new(from.ip(), new_port), to), &bytes);
         }
     }
 
-    fn send(&mut self, host: usize, (from, to): (SocketAddr, SocketAddr), bytes: &[u8]) {
+    fn send(&mut self, run: usize, (from, to): (SocketAddr, SocketAddr), bytes: &[u8]) {
         let Some(far_host) = host_at(to) else { return };
+        let host = self.runs[run].host;
+        let from =
+            self.nat.as_mut().filter(|nat| nat.host == host).map_or(from, |nat| nat.lead_out(run, from, to));
         let datagram = || Datagram { from, to, bytes: bytes.to_vec() };
         if self.tap.as_mut().is_none_or(|tap| tap(&datagram())) {
             let arrivals =
