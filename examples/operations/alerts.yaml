@@ -59,6 +59,10 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} keeps dropping datagrams: {{ $labels.reason }}" }
+      - alert: RumordJobsLost
+        expr: increase(rumord_queue_dropped_total[10m]) + increase(rumord_queue_in_doubt_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has counted messages of queue groups as lost or in doubt" }
       - alert: RumordClientsTurnedAway
         expr: increase(rumord_slow_consumers_total[10m]) + increase(rumord_refused_clients_total[10m]) > 0
         labels: { severity: warning }

@@ -39,6 +39,8 @@ tests:
       - { series: 'rumord_dropped_datagrams_total{job="rumord", instance="dropping", reason="checksum"}', values: 0+15x80 }
       - { series: 'rumord_slow_consumers_total{job="rumord", instance="cutting"}', values: 0x70 1x10 }
       - { series: 'rumord_refused_clients_total{job="rumord", instance="cutting"}', values: 0x80 }
+      - { series: 'rumord_queue_dropped_total{job="rumord", instance="working"}', values: 0x80 }
+      - { series: 'rumord_queue_in_doubt_total{job="rumord", instance="working"}', values: 0x70 1x10 }
     promql_expr_test:
       - expr: &firing count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -55,6 +57,7 @@ tests:
           - { labels: '{alertname="RumordPacketLoss", instance="thin"}', value: 1 }
           - { labels: '{alertname="RumordLagging", instance="thin"}', value: 1 }
           - { labels: '{alertname="RumordDroppedDatagrams", instance="dropping"}', value: 1 }
+          - { labels: '{alertname="RumordJobsLost", instance="working"}', value: 1 }
           - { labels: '{alertname="RumordClientsTurnedAway", instance="cutting"}', value: 1 }
   # Prometheus's default. Real scrapes do not fall on the moment of an evaluation, and with exactly 1m these would.
   - interval: 60010ms

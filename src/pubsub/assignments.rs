@@ -35,10 +35,6 @@ pub struct Assignments<'a> {
 
 impl Assignments<'_> {
     #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.single.is_none() && self.listed.is_empty()
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = Assignment> {
         let read = |digits: &[u8]| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok().map(Assignment);
         self.single.into_iter().chain(self.listed.chunks(HEX_DIGITS).take(MAX_ASSIGNMENTS).filter_map(read))

@@ -2,18 +2,21 @@
 //!
 //! A client that keeps up has its messages copied into its [`Output`] at once. One that does not gets references to the
 //! batches instead, and the copies are made as it reads. So any number of slow clients keep a batch only once.
+//!
+//! It also knows which of the messages are *jobs* of queue groups, until they are written, so that they can be taken back.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 
 use super::{
     engine::{Pinned, Routed, Source, Terms},
     envelope::Envelope,
+    headers,
     output::Output,
     reply,
 };
-use crate::protocol::Batch;
+use crate::{protocol::Batch, wire::Group};
 
 /// How much is copied at a time for a client that is behind.
 const REFILL_BYTES: usize = 128 << 10;
@@ -32,20 +35,41 @@ struct Deferred {
     indices: Range<u32>,
     sid: Arc<[u8]>,
     with_metadata: bool,
+    /// For a job, which has an entry to itself.
+    group: Option<Group>,
     /// The size of the batch, unless the entry before this one has counted that.
     pinned_bytes: u32,
+}
+
+struct Job {
+    group: Group,
+    batch: Arc<Pinned>,
+    index: u32,
+}
+
+fn message_at(pinned: &Pinned, index: u32) -> Envelope<'_> {
+    let bytes = pinned.batch.messages.iter().nth(index as usize);
+    bytes.and_then(Envelope::decode).expect("it was decoded when it was routed")
 }
 
 #[derive(Default)]
 pub struct Backlog {
     /// Whether the client understands `HMSG`.
     pub takes_headers: bool,
+    /// Whether it fails on headers that are not printable ASCII.
+    pub needs_plain_headers: bool,
     /// Whether its socket has left some of `front` unwritten.
     pub is_blocked: bool,
     front: Output,
     rest: VecDeque<Waiting>,
     operation_bytes: usize,
     pinned_bytes: usize,
+    /// The jobs in `front`, each with the place in the output at which it begins, and those that have been dropped unwritten.
+    front_jobs: VecDeque<(u64, Job)>,
+    dropped_jobs: Vec<Job>,
+    /// How many jobs are in `rest`, and how many have left `front_jobs` by being written.
+    deferred_jobs: usize,
+    written_jobs: u64,
 }
 
 impl Backlog {
@@ -90,18 +114,32 @@ impl Backlog {
     #[inline]
     pub fn write(&mut self, terms: &Terms, message: &Routed<'_>) -> usize {
         match &message.source {
-            Some(source) if self.is_blocked || !self.rest.is_empty() => self.defer(terms, source),
-            Some(source) if terms.with_metadata => {
-                self.copy_with_metadata(&terms.sid, source.batch, source.index, message.envelope)
+            Some(source) if self.is_blocked || !self.rest.is_empty() => return self.defer(terms, source),
+            Some(source) => {
+                if let Some(group) = terms.group {
+                    self.begin_job(Job {
+                        group,
+                        batch: Arc::clone(source.pin()),
+                        index: source.index as u32,
+                    });
+                }
+                if terms.with_metadata {
+                    return self.copy_with_metadata(&terms.sid, source.batch, source.index, message.envelope);
+                }
             }
             None if !self.rest.is_empty() => {
-                let mut operation = Vec::new();
-                reply::copy_message(&mut operation, &terms.sid, &self.as_understood(message.envelope));
+                let (mut operation, mut body) = (Vec::new(), Vec::new());
+                reply::copy_message(
+                    &mut operation,
+                    &terms.sid,
+                    &self.as_understood(message.envelope, &mut body),
+                );
                 self.send(&operation);
-                operation.len()
+                return operation.len();
             }
-            _ => self.copy(&terms.sid, message.envelope, message.shared_body.as_ref()),
+            None => {}
         }
+        self.copy(&terms.sid, message.envelope, message.shared_body.as_ref())
     }
 
     fn defer(&mut self, terms: &Terms, source: &Source<'_>) -> usize {
@@ -110,36 +148,43 @@ impl Backlog {
         if let Some(Waiting::Messages(last)) = self.rest.back_mut()
             && Arc::ptr_eq(&last.batch, batch)
         {
-            if Arc::ptr_eq(&last.sid, &terms.sid) && last.indices.end == index {
+            if Arc::ptr_eq(&last.sid, &terms.sid) && last.indices.end == index && terms.group.is_none() {
                 last.indices.end += 1;
                 return 0;
             }
             pinned_bytes = 0;
         }
         self.pinned_bytes += pinned_bytes as usize;
+        self.deferred_jobs += usize::from(terms.group.is_some());
         self.rest.push_back(Waiting::Messages(Deferred {
             batch: Arc::clone(batch),
             indices: index..index + 1,
             sid: Arc::clone(&terms.sid),
             with_metadata: terms.with_metadata,
+            group: terms.group,
             pinned_bytes,
         }));
         ENTRY_BYTES
     }
 
+    /// If that takes a new body, it is built in `body`.
     #[inline]
-    fn as_understood<'a>(&self, envelope: Envelope<'a>) -> Envelope<'a> {
-        if self.takes_headers {
-            envelope
-        } else {
+    fn as_understood<'a>(&self, envelope: Envelope<'a>, body: &'a mut Vec<u8>) -> Envelope<'a> {
+        if !self.takes_headers {
             Envelope { body: envelope.payload(), header_bytes: 0, ..envelope }
+        } else if self.needs_plain_headers && !headers::are_plain(envelope.headers()) {
+            headers::encoded(&envelope, body)
+        } else {
+            envelope
         }
     }
 
     #[inline]
     fn copy(&mut self, sid: &[u8], envelope: Envelope<'_>, shared_body: Option<&Bytes>) -> usize {
-        let envelope = self.as_understood(envelope);
-        reply::message(&mut self.front, sid, &envelope, shared_body)
+        let mut body = Vec::new();
+        let understood = self.as_understood(envelope, &mut body);
+        let is_rebuilt = understood.body.as_ptr_range().end != envelope.body.as_ptr_range().end;
+        reply::message(&mut self.front, sid, &understood, shared_body.filter(|_| !is_rebuilt))
     }
 
     fn copy_with_metadata(
@@ -172,8 +217,19 @@ impl Backlog {
                 self.operation_bytes -= operations.len();
                 self.front.tail().extend_from_slice(&operations);
             }
-            Waiting::Messages(Deferred { batch: pinned, indices, sid, with_metadata, pinned_bytes }) => {
+            Waiting::Messages(Deferred {
+                batch: pinned,
+                indices,
+                sid,
+                with_metadata,
+                group,
+                pinned_bytes,
+            }) => {
                 self.pinned_bytes -= pinned_bytes as usize;
+                if let Some(group) = group {
+                    self.deferred_jobs -= 1;
+                    self.begin_job(Job { group, batch: Arc::clone(&pinned), index: indices.start });
+                }
                 let messages = pinned.batch.messages.iter().enumerate();
                 for (index, bytes) in messages.skip(indices.start as usize).take(indices.len()) {
                     let envelope = Envelope::decode(bytes).expect("it was decoded when it was routed");
@@ -189,12 +245,92 @@ impl Backlog {
     /// Drops everything but the rest of an operation that is partly written.
     pub fn abandon(&mut self) {
         self.front.abandon();
-        (self.rest, self.operation_bytes, self.pinned_bytes) = Default::default();
+        self.drop_rest();
+    }
+
+    /// Drops that too.
+    pub fn clear(&mut self) {
+        self.forget_written_jobs();
+        (self.front, self.is_blocked) = (Output::default(), false);
+        self.dropped_jobs.extend(self.front_jobs.drain(..).map(|(_, job)| job));
+        self.drop_rest();
+    }
+
+    fn drop_rest(&mut self) {
+        let kept = self.front_jobs.partition_point(|&(start, _)| start < self.front.end());
+        self.dropped_jobs.extend(self.front_jobs.drain(kept..).map(|(_, job)| job));
+        for waiting in mem::take(&mut self.rest) {
+            if let Waiting::Messages(Deferred { group: Some(group), batch, indices, .. }) = waiting {
+                self.dropped_jobs.push(Job { group, batch, index: indices.start });
+            }
+        }
+        (self.operation_bytes, self.pinned_bytes, self.deferred_jobs) = Default::default();
     }
 
     /// Gives spare memory back.
     pub fn shrink(&mut self) {
         self.front.shrink();
         self.rest.shrink_to_fit();
+        self.front_jobs.shrink_to_fit();
+    }
+}
+
+/// Jobs.
+impl Backlog {
+    #[inline]
+    fn begin_job(&mut self, job: Job) {
+        self.forget_written_jobs();
+        self.front_jobs.push_back((self.front.end(), job));
+    }
+
+    /// One that is partly written counts as written.
+    #[inline]
+    fn forget_written_jobs(&mut self) {
+        while self.front_jobs.front().is_some_and(|&(start, _)| start < self.front.written) {
+            self.front_jobs.pop_front();
+            self.written_jobs += 1;
+        }
+    }
+
+    /// How many jobs have ever been written.
+    pub fn written_jobs(&mut self) -> u64 {
+        self.forget_written_jobs();
+        self.written_jobs
+    }
+
+    /// Whether any job is unwritten.
+    pub fn has_jobs(&mut self) -> bool {
+        self.forget_written_jobs();
+        self.front_jobs.len() + self.deferred_jobs > 0
+    }
+
+    /// How many jobs [`recall`](Self::recall) can offer. Those that have been copied for writing are beyond it.
+    pub fn waiting_jobs(&self) -> usize {
+        self.deferred_jobs
+    }
+
+    /// Offers the `most` oldest jobs to `takes`, and forgets those that it has taken.
+    pub fn recall(&mut self, most: usize, mut takes: impl FnMut(Group, Envelope<'_>) -> bool) {
+        let mut left = most.min(self.deferred_jobs);
+        if left == 0 {
+            return;
+        }
+        self.rest.retain(|waiting| {
+            let Waiting::Messages(job @ Deferred { group: Some(group), .. }) = waiting else { return true };
+            let is_taken = left > 0 && takes(*group, message_at(&job.batch, job.indices.start));
+            left = left.saturating_sub(1);
+            if is_taken {
+                self.deferred_jobs -= 1;
+                self.pinned_bytes -= job.pinned_bytes as usize;
+            }
+            !is_taken
+        });
+    }
+
+    /// Hands out the jobs that were dropped before any of their bytes had been written.
+    pub fn drain_dropped_jobs(&mut self, mut take: impl FnMut(Group, Envelope<'_>)) {
+        mem::take(&mut self.dropped_jobs)
+            .iter()
+            .for_each(|job| take(job.group, message_at(&job.batch, job.index)));
     }
 }

@@ -17,11 +17,12 @@ use super::{
     replays::Replayer,
     responders::Unanswered,
     symptoms,
+    unassigned::Owed,
 };
 use crate::{
     metrics::Exposition,
     protocol::{Batch, Core, Gap, Now, Peering, Refusal, Time},
-    wire::{Frame, MAX_QUERY_BLOCKS, Purpose, Query, QueryAnswer, SenderId},
+    wire::{Frame, Group, MAX_QUERY_BLOCKS, Purpose, Query, QueryAnswer, SenderId, Workload},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -31,6 +32,19 @@ const LONELY_TIME: Duration = Duration::from_secs(10);
 /// be told that nobody listens.
 const JOIN_TIME: Duration = Duration::from_secs(1);
 const MAX_TELLINGS: usize = 16;
+/// A slow member's jobs are taken from it only so many at a time, since they may make the next member busy in turn.
+const RELIEF_BYTES: usize = 1 << 20;
+
+/// Why a job is taken back from the member that it waits for. The member must never get it then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recall {
+    /// The member is busy. It keeps the job unless another is free.
+    Relief,
+    /// It has left its group, but still reads. It keeps the job unless there is another.
+    Left,
+    /// It reads no more.
+    Gone,
+}
 
 /// A state of this node's interests. A subscription is in force once the live members know of its revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -185,6 +199,41 @@ impl Hub {
     }
 }
 
+/// The jobs that members of queue groups have not taken.
+impl Hub {
+    /// Has a job published again for its group. Returns false if its member is to keep it.
+    pub fn recall(&mut self, peering: &Peering<'_>, why: Recall, group: Group, job: Envelope<'_>) -> bool {
+        self.take_changes();
+        let mut least_load = || self.directory.queues.least_load(peering, job.subject, group);
+        let is_taken = match why {
+            Recall::Relief => {
+                self.assigner.bytes_due() < RELIEF_BYTES && least_load() == Some(Workload::Free)
+            }
+            Recall::Left => self.assigner.has_room() && least_load().is_some(),
+            Recall::Gone => true,
+        };
+        if is_taken {
+            self.assigner.reassign(Owed::Group(group), job.to_bytes());
+        }
+        is_taken
+    }
+
+    /// Counts the jobs that a member may or may not have had before it went.
+    pub fn note_in_doubt(&mut self, jobs: u64, cause: impl FnOnce() -> String) {
+        self.assigner.losses.note_in_doubt(jobs, cause);
+    }
+
+    /// The numbers of jobs that are in doubt, and of those that no member has got.
+    pub fn lost_jobs(&self) -> (u64, u64) {
+        (self.assigner.losses.in_doubt, self.assigner.losses.dropped)
+    }
+
+    /// Logs the jobs that are lost because the node ends now.
+    pub fn give_up_copies(&mut self) {
+        self.assigner.give_up();
+    }
+}
+
 /// Talking to the other nodes.
 impl Hub {
     /// When `advance` is next due. The core's own deadlines bring about the sweeps.
@@ -249,12 +298,13 @@ impl Hub {
         }
         if now.time >= self.next_sweep {
             self.next_sweep = now.time + SWEEP_INTERVAL;
+            self.assigner.sweep(&mut peering, &self.directory.queues);
             self.directory.sweep(&peering);
             self.engine.matched.sweep(now.time, |id| peering.state_of(id).is_some());
             let symptoms = symptoms::gather(&peering, &self.pages, &mut self.directory);
             peering.set_symptoms(symptoms);
         }
-        self.engine.unserved.drain(..).for_each(|(group, message)| self.assigner.reassign(group, message));
+        self.engine.unserved.drain(..).for_each(|(owed, message)| self.assigner.reassign(owed, message));
         self.assigner.publish_copies(core, now, &mut self.directory.queues);
     }
 
@@ -313,7 +363,9 @@ impl Hub {
         out.gauge("durables", "Durable subscriptions.", self.replayer.durables.count() as u64);
         out.counter("no_responders", "Requests from this node that no subscription matched.", self.no_responders);
         out.counter("queue_reassigned", "Messages that were published again for a queue group.", self.assigner.reassigned);
-        out.counter("queue_dropped", "Messages whose member of a queue group had gone, and that could not be passed on.", self.assigner.dropped);
+        let (in_doubt, dropped) = self.lost_jobs();
+        out.counter("queue_dropped", "Messages whose member of a queue group had gone, and that could not be passed on.", dropped);
+        out.counter("queue_in_doubt", "Messages that a member of a queue group may not have had before it or its node went.", in_doubt);
     }
 }
 

@@ -4,6 +4,7 @@ use super::{
     subject::{check_subject, is_system},
     tree::SubjectTree,
 };
+use crate::wire::Group;
 
 /// Finds who gets a published message.
 #[derive(Debug)]
@@ -45,6 +46,27 @@ impl<T: Copy + Ord> Matcher<T> {
             }
         }
         &self.found
+    }
+}
+
+/// For the members of queue groups. A matcher is used through these or through `lookup`, never both.
+impl<T: Copy + Ord> Matcher<(Group, T)> {
+    /// As [`lookup`](Self::lookup), in the order of the groups.
+    #[inline]
+    pub fn lookup_groups(&mut self, subject: &[u8]) -> &[(Group, T)] {
+        if self.subject != subject {
+            self.lookup(subject);
+            self.found.sort_unstable();
+        }
+        &self.found
+    }
+
+    /// One group's part of that, without a look at the others.
+    #[inline]
+    pub fn lookup_group(&mut self, subject: &[u8], group: Group) -> &[(Group, T)] {
+        let found = self.lookup_groups(subject);
+        let found = &found[found.partition_point(|&(other, _)| other < group)..];
+        &found[..found.partition_point(|&(other, _)| other == group)]
     }
 }
 

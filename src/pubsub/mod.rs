@@ -10,8 +10,10 @@ mod backlog;
 pub mod engine;
 mod envelope;
 mod gap_warnings;
+mod headers;
 mod hub;
 mod interests;
+mod losses;
 mod matcher;
 mod output;
 mod parse;
@@ -29,7 +31,7 @@ mod unassigned;
 
 pub use backlog::Backlog;
 pub use envelope::{Envelope, MAX_PAYLOAD_BYTES};
-pub use hub::{Hub, Revision};
+pub use hub::{Hub, Recall, Revision};
 pub use interests::Pauses;
 #[cfg(feature = "internals")]
 pub use matcher::Matcher;

@@ -24,6 +24,8 @@ pub struct Output {
     chunk_bytes: usize,
     shared_bytes: usize,
     tail: Vec<u8>,
+    /// The bytes that have ever been written.
+    pub(super) written: u64,
 }
 
 impl Output {
@@ -35,6 +37,11 @@ impl Output {
     /// The bytes that wait, without the bodies that are shared.
     pub fn own_len(&self) -> usize {
         self.len() - self.shared_bytes
+    }
+
+    /// The bytes that have ever been written, and those that wait.
+    pub(super) fn end(&self) -> u64 {
+        self.written + self.len() as u64
     }
 
     /// Whether nothing waits.
@@ -78,6 +85,7 @@ impl Output {
 
     /// Forgets bytes that were written.
     pub fn consume(&mut self, mut written: usize) {
+        self.written += written as u64;
         if written == self.len() {
             self.chunks.clear();
             (self.chunk_bytes, self.shared_bytes) = (0, 0);

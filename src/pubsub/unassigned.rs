@@ -6,13 +6,14 @@ use std::collections::VecDeque;
 use super::assignments::Assignment;
 use crate::{protocol::Time, wire::Group};
 
-const MAX_BYTES: usize = 16 << 20;
-
 /// Whom a copy is for. No group ever has two nodes assigned that could both deliver the message.
 pub enum Owed {
-    /// This node was assigned, and has no member of the group any more.
+    /// This node was assigned, and no member here has had the message.
     Group(Group),
-    /// It was published before this node had learned the groups: all but these, on nodes that had started by then.
+    /// The same, because the only member here has published it with echo off.
+    Elsewhere(Group),
+    /// It was published before this node had learned the groups: all but these, which are sorted, on nodes that had
+    /// started by then.
     AllBut(Vec<Group>, Time),
     /// The message itself had no room for these.
     Assigned(Vec<Assignment>),
@@ -33,7 +34,7 @@ pub struct UnassignedQueue {
 impl Unassigned {
     fn cost(&self) -> usize {
         let words = match &self.owed {
-            Owed::Group(_) => 0,
+            Owed::Group(_) | Owed::Elsewhere(_) => 0,
             Owed::AllBut(groups, _) => groups.len(),
             Owed::Assigned(assignments) => assignments.len(),
         };
@@ -48,8 +49,8 @@ impl UnassignedQueue {
     }
 
     #[inline]
-    pub fn has_room(&self) -> bool {
-        self.bytes < MAX_BYTES
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn push(&mut self, unassigned: Unassigned) {

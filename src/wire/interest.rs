@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::{decode, encode};
+
 /// The most that an [`InterestPart`]'s frame adds to its bytes.
 pub const MAX_INTEREST_FRAME_BYTES: usize = 2 + 1 + 10 + 10 + 5 + 1 + 1 + 2;
 /// With so many blocks, a [`Query`] and its answer fit the smallest datagram.
@@ -32,10 +34,46 @@ pub enum Purpose {
     Queue(Group),
     /// Their subscribers are far behind, so publishers should pause.
     Pause,
+    /// So many of the members that `Queue` counts are this busy.
+    Busy(Group, Workload),
+}
+
+/// How well a member of a queue group takes its work. Jobs go to the members that come first here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Workload {
+    #[default]
+    Free,
+    /// Jobs wait for it.
+    Slow,
+    /// It gives no sign of life.
+    Silent,
+    /// It is both slow and silent.
+    Stuck,
+    /// Megabytes wait for it.
+    Behind,
+    /// So much waits that more would soon pause the publishers.
+    Full,
+}
+
+impl Workload {
+    pub const ALL: [Self; 6] = [Self::Free, Self::Slow, Self::Silent, Self::Stuck, Self::Behind, Self::Full];
 }
 
 /// One page of a node's table of interests, each with the number of subscriptions that have it.
 pub type InterestPage = Vec<(Interest, u32)>;
+
+/// The busy members are a second list behind the others, since a node refuses a list with a purpose that it does not know.
+pub fn encode_page(page: &InterestPage) -> Vec<u8> {
+    let (busy, others): (Vec<_>, Vec<_>) =
+        page.iter().partition(|(interest, _)| matches!(interest.purpose, Purpose::Busy(..)));
+    if busy.is_empty() { encode(&others) } else { encode(&(others, busy)) }
+}
+
+pub fn decode_page(bytes: &[u8]) -> Option<InterestPage> {
+    let (mut page, rest): (InterestPage, _) = postcard::take_from_bytes(bytes).ok()?;
+    page.extend(decode::<InterestPage>(rest).unwrap_or_default());
+    Some(page)
+}
 
 /// An encoded [`InterestPage`], or a piece of one that is too long for a datagram.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

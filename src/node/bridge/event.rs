@@ -43,6 +43,7 @@ pub struct Message {
 }
 
 /// A batch, with what the node knew of its sender.
+#[derive(Clone)]
 pub(crate) struct Delivered {
     pub batch: Batch,
     pub sender_name: Option<Arc<str>>,
@@ -65,6 +66,10 @@ impl Span {
         let end = start + message.len();
         let payload = end - envelope.payload().len();
         Self { index: index as u32, start: start as u32, payload: payload as u32, end: end as u32 }
+    }
+
+    pub(super) fn within(self, batch: &Batch) -> &[u8] {
+        &batch.messages.bytes()[self.start as usize..self.end as usize]
     }
 }
 

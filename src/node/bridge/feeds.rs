@@ -1,23 +1,22 @@
 //! The event loop's end of the library's subscriptions. Each gets what matches it once a turn, and no copy is made.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
-    },
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::Waker,
 };
 
 use super::{
     calls::Calls,
+    channel::{Channel, End, Item, Unread},
     event::{Delivered, Event, SnapshotRequest, Span},
     names::Names,
-    pending::{lock, next_id},
+    pending::lock,
+    workers::Workers,
 };
 use crate::{
     node::base::Error,
-    protocol::{Core, Cursor, Now, Start, Time},
+    protocol::{Core, Now, Start, Time},
     pubsub::{
         Hub, Notice, Revision,
         engine::{
@@ -33,67 +32,6 @@ pub const HUNGRY_BYTES: usize = 1 << 20;
 
 /// Hears once a member of a queue group is in force, or a subscription to the history has its place. Or else why not.
 pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
-
-pub(crate) enum Item {
-    /// A batch, and how many of its messages match.
-    Messages(Delivered, usize),
-    Event(Event),
-    /// For a subscription to the history: its place after the items before this one.
-    Place(Cursor),
-}
-
-impl Item {
-    pub fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Messages(Delivered { batch, .. }, count) => {
-                    batch.messages.bytes().len() + count * size_of::<Span>()
-                }
-                Self::Place(place) => place.senders() * 32,
-                Self::Event(_) => 0,
-            }
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Unread {
-    pub items: VecDeque<Item>,
-    /// Where the matching messages lie, for all the items in a row. A list for each would be allocated on one
-    /// thread and freed on another, which costs a quarter of the throughput.
-    pub spans: VecDeque<Span>,
-}
-
-#[derive(Clone, Copy)]
-pub enum End {
-    Stopped,
-    Cut,
-}
-
-#[derive(Default)]
-pub struct Queue {
-    pub(crate) unread: Unread,
-    pub waker: Option<Waker>,
-    pub end: Option<End>,
-}
-
-/// What the two ends of a subscription share.
-pub struct Channel {
-    pub id: u64,
-    pub filter: String,
-    takes_snapshots: bool,
-    pub queue: Mutex<Queue>,
-    /// The size of the items that are not unpacked yet.
-    pub bytes: AtomicUsize,
-    /// Events read so far: the sign of life.
-    pub read: AtomicU64,
-}
-
-impl Channel {
-    pub fn new(filter: &str, takes_snapshots: bool) -> Arc<Self> {
-        let (queue, bytes, read) = Default::default();
-        Arc::new(Self { id: next_id(), filter: filter.into(), takes_snapshots, queue, bytes, read })
-    }
-}
 
 pub struct Feed {
     channel: Arc<Channel>,
@@ -153,6 +91,9 @@ impl Drop for Feed {
 pub struct Feeds {
     /// By their numbers, and so the oldest first.
     feeds: BTreeMap<u64, (SubscriptionKey, Feed)>,
+    /// Those that have something unread. A turn looks at no others, so idle ones cost nothing.
+    active: BTreeSet<u64>,
+    pub workers: Workers,
     /// The members of queue groups that the other nodes have yet to hear of.
     joining: Vec<(Revision, Joined)>,
     pub calls: Calls,
@@ -169,6 +110,7 @@ impl Feeds {
             return joined.into_iter().for_each(|joined| joined(Err(Error::Invalid(fault.into()))));
         }
         let (key, revision) = hub.subscribe(terms);
+        group.into_iter().for_each(|group| self.workers.add(Arc::clone(&feed.channel), group));
         self.feeds.insert(id, (key, feed));
         self.joining.extend(joined.map(|joined| (revision, joined)));
     }
@@ -201,6 +143,7 @@ impl Feeds {
 
     pub fn notify(&mut self, id: u64, notice: Notice) {
         let Some((_, feed)) = self.feeds.get_mut(&id) else { return };
+        self.active.insert(id);
         feed.staged.items.push_back(match notice {
             Notice::Gap(gap) => Item::Event(Event::Gap(gap)),
             Notice::UnknownGap => Item::Event(Event::UnknownGap),
@@ -219,6 +162,8 @@ impl Feeds {
         if let Some((key, _)) = self.feeds.remove(&id) {
             engine.table.unsubscribe(key);
         }
+        self.active.remove(&id);
+        self.workers.watch(id);
         self.calls.remove(engine, id);
     }
 
@@ -230,7 +175,7 @@ impl Feeds {
 
     /// How many more bytes the fullest subscription can take.
     pub fn room(&self) -> usize {
-        let fullest = self.feeds.values().map(|(_, feed)| feed.channel.bytes.load(Relaxed)).max();
+        let fullest = self.active.iter().map(|id| self.feeds[id].1.channel.bytes.load(Relaxed)).max();
         MAX_BACKLOG_BYTES.saturating_sub(fullest.unwrap_or(0))
     }
 
@@ -243,6 +188,9 @@ impl Feeds {
             return Written::default();
         };
         let Unread { items, spans } = &mut feed.staged;
+        if items.is_empty() {
+            self.active.insert(id);
+        }
         spans.push_back(Span::new(batch, index, bytes, &message.envelope));
         match items.back_mut() {
             Some(Item::Messages(Delivered { batch: last, .. }, count))
@@ -257,14 +205,19 @@ impl Feeds {
 
     /// Tells the live subscriptions. Those to the history are at another place, and have gaps of their own.
     pub fn announce(&mut self, event: impl Fn() -> Event) {
-        let live = self.feeds.values_mut().filter(|(_, feed)| !feed.is_replay);
-        live.for_each(|(_, feed)| feed.staged.items.push_back(Item::Event(event())));
+        for (&id, (_, feed)) in self.feeds.iter_mut().filter(|(_, (_, feed))| !feed.is_replay) {
+            feed.staged.items.push_back(Item::Event(event()));
+            self.active.insert(id);
+        }
     }
 
     /// Asks the application for its state. Returns false if it takes no part in snapshots.
     pub fn request_snapshot(&mut self, request: impl FnOnce() -> SnapshotRequest) -> bool {
         let hook = self.feeds.values_mut().rfind(|(_, feed)| feed.channel.takes_snapshots);
-        hook.map(|(_, feed)| feed.staged.items.push_back(Item::Event(Event::Snapshot(request())))).is_some()
+        let Some((_, feed)) = hook else { return false };
+        feed.staged.items.push_back(Item::Event(Event::Snapshot(request())));
+        self.active.insert(feed.channel.id);
+        true
     }
 
     /// Hands over what this turn brought, and cuts off those who have much to read and no longer do. An edge node
@@ -272,7 +225,8 @@ impl Feeds {
     pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core) {
         self.calls.flush(engine, now, core, &mut self.names);
         let mut stuck = Vec::new();
-        for (&id, (_, feed)) in &mut self.feeds {
+        self.active.retain(|&id| {
+            let (_, feed) = self.feeds.get_mut(&id).expect("only feeds are active");
             let (read, backlog) = (feed.channel.read.load(Relaxed), feed.channel.bytes.load(Relaxed));
             if read != feed.read || backlog == 0 {
                 (feed.read, feed.last_progress) = (read, now);
@@ -295,10 +249,38 @@ impl Feeds {
                         delivered.sender_name = self.names.of(core, delivered.batch.sender);
                     }
                 }
+                if !feed.staged.spans.is_empty() {
+                    self.workers.watch(id);
+                }
                 feed.hand_over(None);
+                return true;
             }
-        }
+            backlog > 0
+        });
         self.slow_consumers += stuck.len() as u64;
         stuck.into_iter().for_each(|id| self.remove(engine, id));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Settings;
+
+    /// An application that waits for each of its subscriptions gives the loop a turn for each.
+    #[test]
+    fn a_turn_looks_only_at_subscriptions_with_something_unread() {
+        let now = Now::default();
+        let core = Core::new(Settings::new("a", ([127, 0, 0, 1], 1).into()), [0; 32], now).unwrap();
+        let (mut hub, mut feeds, mut steps) = (Hub::new(&core, now.time), Feeds::default(), 0);
+        for number in 0..10_000u16 {
+            let (channel, group) = (Channel::new("jobs", false), Group::named(&number.to_le_bytes()));
+            feeds.add(&mut hub, Feed::new(Arc::clone(&channel)), Some((group, Box::new(drop))));
+            feeds.notify(channel.id, Notice::UnknownGap);
+            steps += feeds.active.len();
+            feeds.flush(&mut hub.engine, now.time, &core);
+            assert!(channel.bytes.swap(0, Relaxed) > 0, "it has had its event");
+        }
+        assert!(steps <= 2 * 10_000, "{steps}");
     }
 }

@@ -1,24 +1,28 @@
 //! What crosses between the application's threads and the event loop: the inbox in, and the feeds out.
 
 mod calls;
+mod channel;
 mod event;
 mod feeds;
 mod inbox;
 mod names;
 mod pending;
 mod wait_list;
+mod workers;
 
 pub(super) use self::{
     calls::Call,
+    channel::{Item, Unread},
     event::Delivered,
-    feeds::{HUNGRY_BYTES, Item, Unread},
+    feeds::HUNGRY_BYTES,
     inbox::{Attempt, Receipt},
     pending::{block_on, block_until, lock},
     wait_list::WaitList,
 };
 pub use self::{
+    channel::{Channel, End},
     event::{Event, Message, SnapshotRequest},
-    feeds::{Channel, End, Feed, Feeds, Joined},
+    feeds::{Feed, Feeds, Joined},
     inbox::{Command, Inbox, Intake},
     pending::Pending,
 };

@@ -16,12 +16,13 @@ use super::{
     session::{Halt, Parts, Session, UNAUTHORIZED, Wait},
     shared::Shared,
     transport::{TlsFault, Transport},
+    workers::{MAX_UNSENT_BYTES, Workers},
 };
 use crate::{
     protocol::Time,
     pubsub::{
         self, Op, Parsed,
-        engine::{ClientId, has_stopped_reading},
+        engine::{ClientId, Subscriber, has_stopped_reading},
         subject,
     },
 };
@@ -47,7 +48,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     transport: Transport,
-    peer: SocketAddr,
+    pub peer: SocketAddr,
     input: Input,
     pub session: Session,
     pub wait: Wait,
@@ -158,6 +159,14 @@ impl Connection {
             (self.has_output, self.last_progress) = (true, Time::NEVER);
             list.push(self.session.id.slot);
         }
+    }
+
+    #[inline]
+    pub fn note_job(&mut self, workers: &mut Workers) {
+        if !self.session.worker.has_had_jobs {
+            self.transport.limit_unsent(MAX_UNSENT_BYTES);
+        }
+        workers.note_job(self.session.id.slot, &mut self.session.worker);
     }
 
     /// Whether it may have a message of which `copied` bytes have been written to clients already.
@@ -276,6 +285,8 @@ impl Connection {
                     }
                     has_read = true;
                     self.read(shared, now);
+                    self.session.worker.has_hung_up_in_order = self.input_ended
+                        && !parts.hub.engine.table.is_worker(Subscriber::Client(self.session.id));
                     continue;
                 }
                 Err(error) => {
@@ -361,7 +372,8 @@ impl Connection {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 // What it published before it left is still read to the end.
                 Err(_) => {
-                    self.session.backlog = Default::default();
+                    self.session.backlog.clear();
+                    self.session.worker.was_reset = true;
                     self.session.unsubscribe_all(shared);
                 }
             }
@@ -416,7 +428,7 @@ impl Connection {
             self.pings += 1;
             match self.pings > MAX_UNANSWERED_PINGS {
                 true => self.fail("Stale Connection", shared, now),
-                false => self.session.backlog.send(b"PING\r\n"),
+                false => self.session.worker.ping(&mut self.session.backlog),
             }
         } else if silence >= IDLE_AFTER && self.input.unread().is_empty() {
             self.input.shrink(&mut shared.budget);
@@ -453,7 +465,7 @@ impl Connection {
 
     /// Ends the output at once, even in the middle of a message.
     pub fn abort_output(&mut self) {
-        self.session.backlog = Default::default();
+        self.session.backlog.clear();
         self.transport.end_output();
     }
 

@@ -17,6 +17,7 @@ mod shared;
 mod tests;
 mod transport;
 mod turns;
+mod workers;
 
 pub use self::{port::Clients, services::to_json};
 pub use renewal::Renewal;

@@ -13,6 +13,7 @@ use super::{
     session::{Parts, UNAUTHORIZED},
     shared::{ClientRequest, Shared},
     turns::Turns,
+    workers::{Circumstances, Workers},
 };
 use crate::{
     metrics::Exposition,
@@ -21,7 +22,7 @@ use crate::{
         base::{Config, Credentials, Tls},
         bridge::Inbox,
     },
-    protocol::{Core, Now, Problem, Time},
+    protocol::{Core, Now, Peering, Problem, Time},
     pubsub::{
         Hub,
         engine::{
@@ -47,6 +48,7 @@ pub struct Clients {
     connections: Slab<Connection>,
     shared: Shared,
     turns: Turns,
+    workers: Workers,
     with_output: Vec<usize>,
     /// The memory for what clients have yet to read, as of the last flush.
     backlog_bytes: usize,
@@ -78,6 +80,7 @@ impl Clients {
             connections: Slab::new(),
             shared: Shared::new(Logins::new(accounts, inbox), config.ping_interval),
             turns: Turns::default(),
+            workers: Workers::default(),
             with_output: Vec::new(),
             backlog_bytes: 0,
             is_edge: config.edge,
@@ -96,7 +99,7 @@ impl Clients {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.connections.is_empty()
+        self.connections.is_empty() && !self.workers.has_ended_ones()
     }
 
     pub fn handle_listener_ready(&mut self) {
@@ -232,7 +235,9 @@ impl Clients {
             // It stays for the messages that were accepted from it, and gives up the memory for its output.
             return connection.abort_output();
         }
-        self.departed.push(self.connections.remove(slot).session.id);
+        let Connection { session, peer, .. } = self.connections.remove(slot);
+        self.departed.push(session.id);
+        self.workers.note_ended(slot, session.worker, session.backlog, peer);
         self.turns.remove(slot);
         self.with_output.retain(|&listed| listed != slot);
     }
@@ -244,12 +249,14 @@ impl Clients {
         let listener = self.admission.listener.as_ref().map_or(Time::NEVER, Listener::deadline);
         let output = if self.can_write_more { Time::LONG_AGO } else { self.next_probe };
         let review = if self.is_empty() { Time::NEVER } else { self.next_review };
-        listener.min(output).min(review).min(self.next_tend).min(self.turns.deadline(core, hub))
+        let own = listener.min(output).min(review).min(self.next_tend);
+        own.min(self.workers.deadline()).min(self.turns.deadline(core, hub))
     }
 
     pub fn handle_ready(&mut self, slot: usize, event: &mio::event::Event) {
         let Some(connection) = self.connections.get_mut(slot) else { return };
         connection.hung_up |= event.is_read_closed() || event.is_error();
+        connection.session.worker.was_reset |= event.is_error();
         connection.readable |= event.is_readable() || connection.hung_up;
         connection.writable |= event.is_writable() || event.is_write_closed();
         self.turns.note_readable(slot, connection);
@@ -305,7 +312,12 @@ impl Clients {
     #[inline]
     pub fn write(&mut self, client: ClientId, terms: &Terms, message: &Routed<'_>) -> Written {
         let connection = &mut self.connections[client.slot];
-        if !connection.admits_copy(message.copied, &mut self.with_output) {
+        let is_admitted = connection.admits_copy(message.copied, &mut self.with_output);
+        if terms.group.is_some() {
+            connection.note_job(&mut self.workers);
+            // Then the job is not copied, and goes to another member once this one is cut off.
+            connection.session.backlog.is_blocked |= !is_admitted;
+        } else if !is_admitted {
             return Written::default();
         }
         let copied = connection.session.backlog.write(terms, message);
@@ -324,6 +336,31 @@ impl Clients {
         let connection = &mut self.connections[client.slot];
         connection.note_output(&mut self.with_output);
         connection.session.backlog.send_error(text);
+    }
+
+    /// Judges the members of queue groups, and recalls the jobs that they do not take.
+    pub fn review_workers(&mut self, hub: &mut Hub, peering: &Peering<'_>) {
+        self.workers.review(hub, peering, |slot, hub| {
+            let Connection { session, wait, .. } = &mut self.connections[slot];
+            let circumstances = Circumstances {
+                id: session.id,
+                is_held: wait.is_for_node(),
+                is_dismissed: session.is_dismissed,
+            };
+            let is_watched = session.worker.review(&mut session.backlog, circumstances, hub, peering);
+            if !session.backlog.is_empty() {
+                self.connections[slot].note_output(&mut self.with_output);
+            }
+            is_watched
+        });
+    }
+
+    /// Drops all connections, and has their jobs counted. Nothing may be served after this.
+    pub fn drop_all(&mut self, hub: &mut Hub, peering: &Peering<'_>) {
+        for (slot, Connection { session, peer, .. }) in mem::take(&mut self.connections) {
+            self.workers.note_ended(slot, session.worker, session.backlog, peer);
+        }
+        self.review_workers(hub, peering);
     }
 
     /// Frees the name of a subscription that the engine has removed.

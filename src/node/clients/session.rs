@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Shared};
+use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Shared, workers::Worker};
 use crate::{
     node::{
         base::{Login, MAX_BCRYPT_BYTES},
@@ -77,6 +77,7 @@ pub struct Session {
     pub login: Login,
     pub authorized: bool,
     pub backlog: Backlog,
+    pub worker: Worker,
     pub overflow: Overflow,
     /// Whether what it publishes goes to `overflow`.
     pub is_overflowing: bool,
@@ -120,12 +121,17 @@ impl Session {
             _ if self.is_dismissed => {}
             Op::Subscribe { filter, queue, sid } => self.subscribe(filter, queue, sid, shared, parts)?,
             Op::Unsubscribe { sid, after } => {
-                if self.sids.get(sid).is_some_and(|&key| parts.hub.engine.table.limit(key, after)) {
+                let (table, key) = (&mut parts.hub.engine.table, self.sids.get(sid).copied());
+                self.worker.has_limit |= after > 0 && key.is_some_and(|key| table.terms(key).group.is_some());
+                if key.is_some_and(|key| table.limit(key, after)) {
                     self.sids.remove(sid);
                 }
             }
             Op::Ping => return self.ping(shared, parts),
-            Op::Pong => return Ok(()),
+            Op::Pong => {
+                self.worker.note_pong();
+                return Ok(());
+            }
         }
         if self.options.verbose && !self.is_dismissed {
             self.backlog.send(b"+OK\r\n");
@@ -146,6 +152,7 @@ impl Session {
         }
         self.login = login;
         self.backlog.takes_headers = options.headers;
+        self.backlog.needs_plain_headers = &*options.lang == "java";
         self.options = options;
         if !self.authorized {
             Err(Halt::Close(UNAUTHORIZED))

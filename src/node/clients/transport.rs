@@ -42,6 +42,13 @@ impl Transport {
         self.tls.is_some()
     }
 
+    /// Has the socket refuse writes while so much is unsent. Bytes in flight do not count, so a long path stays full.
+    pub fn limit_unsent(&self, #[cfg_attr(not(target_os = "linux"), expect(unused))] bytes: u32) {
+        // It fails only if the client has gone.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&self.socket).set_tcp_notsent_lowat(bytes);
+    }
+
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }

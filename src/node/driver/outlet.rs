@@ -99,6 +99,7 @@ impl Outlet {
             .min(replays)
             .min(self.hub.gap_warnings.deadline())
             .min(self.subscribers.feeds.calls.deadline())
+            .min(self.subscribers.feeds.workers.deadline())
     }
 
     fn room(&self) -> usize {
@@ -106,6 +107,9 @@ impl Outlet {
     }
 
     pub fn deliver(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
+        // First, since what this turn delivers has had no chance to be read.
+        self.subscribers.feeds.workers.review(&mut self.hub, &core.peering(now));
+        self.subscribers.clients.review_workers(&mut self.hub, &core.peering(now));
         self.take_deliveries(core, now, telemetry, inbox);
         if let Some((text, clients)) = self.hub.gap_warnings.poll(now.time, &self.hub.engine) {
             clients.into_iter().for_each(|client| self.subscribers.clients.send_error(client, &text));

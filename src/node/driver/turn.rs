@@ -60,6 +60,8 @@ impl Driver {
     /// Runs until the node has left its cluster, or cannot go on.
     pub fn run(mut self) -> Result<(), Error> {
         let outcome = self.take_turns();
+        self.outlet.subscribers.clients.drop_all(&mut self.outlet.hub, &self.core.peering(self.clocks.now()));
+        self.outlet.hub.give_up_copies();
         if let Some(archive) = self.archive.take() {
             self.outlet.hub.replayer.durables.save(&mut self.core, self.clocks.time());
             archive.finish(&mut self.core);

@@ -97,7 +97,8 @@ impl Node {
     /// Like [`subscribe`](Self::subscribe), as a member of a queue group: each matching message goes to one of the group's
     /// members in the whole cluster. NATS clients and the library share groups of the same name.
     ///
-    /// The subscription comes once the live nodes know of it, or after two seconds.
+    /// The subscription comes once the live nodes know of it, or after two seconds. Messages that it leaves unread for a
+    /// second go to a member that is free, and those that are unread when it is dropped go to any other.
     ///
     /// ```
     /// # let mut config = rumord::Config::default();

@@ -32,6 +32,8 @@ pub struct Subscription {
     inbox: Arc<Inbox>,
     /// Taken from the channel all at once, and unpacked one at a time.
     unread: Unread,
+    /// A member of a queue group takes one batch at a time instead, so that the rest can still go to other members.
+    is_member: bool,
     /// The batch that is being read, and how many of its matching messages are still to come.
     batch: Option<Arc<Delivered>>,
     left: usize,
@@ -60,7 +62,8 @@ impl Subscription {
             ))),
         };
         match named.and_then(|()| Self::prepare(inbox, filter, false)) {
-            Ok((subscription, feed)) => {
+            Ok((mut subscription, feed)) => {
+                subscription.is_member = true;
                 let joined: Joined = Box::new(move |outcome| promise.keep(outcome.map(|()| subscription)));
                 // If the node has stopped, the promise is dropped and says so.
                 let _ = inbox.send(Command::Subscribe(feed, Some((Group::named(group.as_bytes()), joined))));
@@ -118,6 +121,7 @@ impl Subscription {
                 channel,
                 inbox,
                 unread: Unread::default(),
+                is_member: false,
                 batch: None,
                 left: 0,
                 read: 0,
@@ -172,6 +176,7 @@ impl Subscription {
                 return Poll::Ready(Ok(event));
             }
             let mut queue = lock(&self.channel.queue);
+            queue.has_asked = true;
             if queue.unread.items.is_empty() {
                 queue.waker = waker.cloned();
                 return match queue.end {
@@ -180,7 +185,10 @@ impl Subscription {
                     Some(End::Cut) => Poll::Ready(Err(Error::SlowConsumer)),
                 };
             }
-            mem::swap(&mut self.unread, &mut queue.unread);
+            match self.is_member {
+                true => queue.unread.move_first(&mut self.unread),
+                false => mem::swap(&mut self.unread, &mut queue.unread),
+            }
         }
     }
 
@@ -244,6 +252,16 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
+        let mut queue = lock(&self.channel.queue);
+        queue.is_dropped = true;
+        // The rest of the open batch goes to other members too.
+        if let Some(batch) = self.batch.take().filter(|_| self.is_member) {
+            let item = Item::Messages(Delivered::clone(&batch), self.left);
+            self.channel.bytes.fetch_add(item.bytes(), Relaxed);
+            queue.unread.items.push_front(item);
+            self.unread.spans.drain(..).rev().for_each(|span| queue.unread.spans.push_front(span));
+        }
+        drop(queue);
         // A node that has stopped has no subscriptions left to remove.
         let _ = self.inbox.send(Command::Unsubscribe(self.channel.id));
     }

@@ -7,7 +7,7 @@ use super::turn::Core;
 use crate::{
     protocol::{
         count::Attendance,
-        peers::{Peer, layout::after},
+        peers::{Peer, Role, layout::after},
         problem::Problem,
         repair::profiles,
         time::{Now, Time},
@@ -152,6 +152,28 @@ impl Peering<'_> {
     pub fn state_of(&self, id: SenderId) -> Option<MemberState> {
         let roster = &self.0.peers.roster;
         roster.get(id).filter(|_| !roster.is_gone(id)).map(|peer| peer.state)
+    }
+
+    /// False once a member has failed to answer a check of its path, unless a detour leads to it.
+    pub fn is_reachable(&self, id: SenderId) -> bool {
+        !self.0.peers.paths.is_broken(id) || self.0.env.outbox.detours.contains_key(&id)
+    }
+
+    /// Pings a member until it answers, or its path counts as broken.
+    pub fn check_path(&mut self, id: SenderId) {
+        let now = self.now();
+        self.0.membership.iter_mut().for_each(|membership| membership.pathfinder.check(now, id));
+        self.0.is_advance_due = true;
+    }
+
+    /// When the latest ping was sent that a member has answered.
+    pub fn last_answered(&self, id: SenderId) -> Time {
+        self.0.peers.paths.answers(id).any
+    }
+
+    /// Whether a member cannot keep up with the cluster's traffic.
+    pub fn is_lagging(&self, id: SenderId) -> bool {
+        self.0.peers.role(id) == Some(Role::Lagging)
     }
 
     /// When a member started, or a little later.

@@ -4,7 +4,9 @@
 
 mod backlog;
 mod correspondents;
+mod gauge;
 mod matched;
+mod members;
 mod muted;
 mod refused;
 mod routing;
@@ -16,6 +18,7 @@ mod tests;
 
 pub use self::{
     backlog::{LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, RESUME_BYTES, has_stopped_reading, is_behind},
+    gauge::{Gauge, REVIEW_INTERVAL},
     routing::Engine,
     sharing::Pinned,
     sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms, Written},

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     protocol::Batch,
-    pubsub::{envelope::Envelope, matcher::Matcher, subject},
+    pubsub::{envelope::Envelope, matcher::Matcher, subject, unassigned::Owed},
     wire::{Group, SenderId},
 };
 
@@ -31,7 +31,7 @@ pub struct Engine {
     pub durables: Option<Matcher<()>>,
     pub correspondents: Correspondents,
     /// Messages that were assigned to this node for a group that no longer has a member here, until they are reassigned.
-    pub unserved: Vec<(Group, Vec<u8>)>,
+    pub(in crate::pubsub) unserved: Vec<(Owed, Vec<u8>)>,
     me: SenderId,
     /// A batch, and the first of its messages that the sinks had no room for.
     unfinished: Option<(Batch, usize)>,
@@ -154,17 +154,22 @@ impl Engine {
             let subscription = &mut subscriptions[key];
             if !is_muted(&subscription.terms, muted) {
                 is_matched = true;
-                if subscription.terms.group.is_none() && !assignments.is_copy && !subscription.is_replay {
+                if !assignments.is_copy && !subscription.is_replay {
                     subscription.take(key, &mut message, sinks, aftermath);
                 }
             }
         }
         self.table.settle(sinks);
-        if self.table.has_had_queues && !assignments.is_empty() {
-            let me = self.me;
-            for group in assignments.iter().map(|one| one.group_for(me)).filter(|&group| is_group(group)) {
-                self.serve_group(group, &mut message, muted, sinks);
-                is_matched = true;
+        if self.table.has_had_queues {
+            let Table { subscriptions, members, .. } = &mut self.table;
+            let mut members = members.matcher.lookup_groups(envelope.subject).iter();
+            is_matched |= members.any(|&(_, key)| !is_muted(&subscriptions[key].terms, muted));
+            for assignment in assignments.iter() {
+                let group = assignment.group_for(self.me);
+                if is_group(group) || self.table.members.has_had(group) {
+                    self.serve_group(group, &mut message, muted, sinks);
+                    is_matched = true;
+                }
             }
         }
         if is_matched {
@@ -175,7 +180,7 @@ impl Engine {
         }
     }
 
-    /// Gives a message to the member that has waited longest, of those that keep up if there are any.
+    /// Gives a message to the member that has waited longest, of those that are the least busy.
     fn serve_group(
         &mut self,
         group: Group,
@@ -183,15 +188,14 @@ impl Engine {
         muted: Option<u64>,
         sinks: &mut impl Sinks,
     ) {
-        let Table { subscriptions, matcher, aftermath, .. } = &mut self.table;
-        let is_member = |&key: &usize| {
-            subscriptions[key].terms.group == Some(group) && !is_muted(&subscriptions[key].terms, muted)
-        };
-        let members = matcher.lookup(message.envelope.subject).iter().copied().filter(is_member);
-        let Some(key) =
-            members.min_by_key(|&key| (subscriptions[key].is_pausing, subscriptions[key].last_turn))
+        let Table { subscriptions, members, aftermath, .. } = &mut self.table;
+        let members = members.find(message.envelope.subject, group);
+        let keys =
+            members.iter().map(|&(_, key)| key).filter(|&key| !is_muted(&subscriptions[key].terms, muted));
+        let Some(key) = keys.min_by_key(|&key| (subscriptions[key].load, subscriptions[key].last_turn))
         else {
-            return self.unserved.push((group, message.envelope.to_bytes()));
+            let owed = if members.is_empty() { Owed::Group(group) } else { Owed::Elsewhere(group) };
+            return self.unserved.push((owed, message.envelope.to_bytes()));
         };
         self.turns += 1;
         subscriptions[key].last_turn = self.turns;
@@ -288,7 +292,7 @@ impl Engine {
         matcher.tree().collect(message.envelope.subject, &mut found);
         found.retain(|&key| match subscriptions[key].terms {
             // The library's subscriptions have events for what the node tells all.
-            Terms { subscriber, group: None, with_metadata: false, .. } => {
+            Terms { subscriber, with_metadata: false, .. } => {
                 only.map_or(matches!(subscriber, Subscriber::Client(_)), |only| only == subscriber)
                     && !subscriptions[key].is_replay
             }

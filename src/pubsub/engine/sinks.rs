@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// One connection of a NATS client.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ClientId {
     /// Its slot in the client port, which a later connection may get.
     pub slot: usize,
@@ -21,7 +21,7 @@ pub struct ClientId {
 }
 
 /// Whom a subscription belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Subscriber {
     Client(ClientId),
     /// The library's subscription with this number.

@@ -1,11 +1,16 @@
 //! The subscriptions, and what the other nodes must know of them.
 
+use std::mem;
+
 use slab::Slab;
 
-use super::sinks::{Routed, Sinks, Subscriber, Terms};
+use super::{
+    members::Members,
+    sinks::{Routed, Sinks, Subscriber, Terms},
+};
 use crate::{
     pubsub::{matcher::Matcher, tree::SubjectTree},
-    wire::{Interest, Purpose},
+    wire::{Interest, Purpose, Workload},
 };
 
 const MAX_SUBSCRIPTIONS: usize = 500_000;
@@ -31,7 +36,8 @@ pub(super) struct Subscription {
     pub is_pausing: bool,
     /// Whether it reads the history, and so gets no live messages.
     pub is_replay: bool,
-    /// Tells which member of a group has waited longest.
+    /// These tell which member of a group is the least busy, and which has waited longest.
+    pub load: Workload,
     pub last_turn: u64,
 }
 
@@ -44,7 +50,9 @@ pub(super) enum Aftermath {
 #[derive(Default)]
 pub struct Table {
     pub(super) subscriptions: Slab<Subscription>,
+    /// Finds those that are in no group.
     pub(super) matcher: Matcher<SubscriptionKey>,
+    pub(super) members: Members,
     pub(super) aftermath: Vec<Aftermath>,
     /// Until they are passed on to the other nodes.
     pub changes: Vec<Change>,
@@ -58,6 +66,10 @@ pub struct Table {
 
 fn cost(terms: &Terms) -> usize {
     SubjectTree::<SubscriptionKey>::cost(&terms.filter) + terms.filter.len() + 2 * terms.sid.len()
+}
+
+fn busy_interest(terms: &Terms, load: Workload) -> Option<Interest> {
+    terms.group.filter(|_| load != Workload::Free).map(|group| terms.interest(Purpose::Busy(group, load)))
 }
 
 impl Table {
@@ -77,13 +89,19 @@ impl Table {
         self.bytes += cost(&terms);
         self.has_had_queues |= terms.group.is_some();
         self.changes.extend(terms.queue_interest().map(Change::Added));
-        self.matcher.tree_mut().insert(&terms.filter, self.subscriptions.vacant_key());
+        let (key, mut load) = (self.subscriptions.vacant_key(), Workload::Free);
+        match terms.group {
+            Some(group) => load = self.members.add(key, group, &terms),
+            None => self.matcher.tree_mut().insert(&terms.filter, key),
+        }
+        self.changes.extend(busy_interest(&terms, load).map(Change::Added));
         let subscription = Subscription {
             terms,
             delivered: 0,
             limit: u64::MAX,
             is_pausing: false,
             is_replay: false,
+            load,
             last_turn: 0,
         };
         self.subscriptions.insert(subscription)
@@ -96,16 +114,40 @@ impl Table {
     }
 
     pub fn unsubscribe(&mut self, key: SubscriptionKey) -> Terms {
-        let Subscription { terms, is_pausing, is_replay, .. } = self.subscriptions.remove(key);
+        let Subscription { terms, is_pausing, is_replay, load, .. } = self.subscriptions.remove(key);
         self.ended_replays.extend(is_replay.then_some(key));
         self.bytes -= cost(&terms);
         self.changes.extend(terms.queue_interest().map(Change::Removed));
+        self.changes.extend(busy_interest(&terms, load).map(Change::Removed));
         if is_pausing {
             self.pausing.retain(|&other| other != key);
             self.changes.push(Change::Removed(terms.interest(Purpose::Pause)));
         }
-        self.matcher.tree_mut().remove(&terms.filter, key);
+        match terms.group {
+            Some(group) => self.members.remove(key, group, &terms),
+            None => self.matcher.tree_mut().remove(&terms.filter, key),
+        }
         terms
+    }
+
+    /// Whether a subscriber is in any queue group.
+    pub fn is_worker(&self, subscriber: Subscriber) -> bool {
+        self.members.workers.contains_key(&subscriber)
+    }
+
+    /// Says how busy a subscriber is, in all its groups.
+    pub fn set_load(&mut self, subscriber: Subscriber, load: Workload) {
+        let Some(worker) = self.members.workers.get_mut(&subscriber).filter(|worker| worker.load != load)
+        else {
+            return;
+        };
+        let before = mem::replace(&mut worker.load, load);
+        for &key in &worker.keys {
+            let subscription = &mut self.subscriptions[key];
+            subscription.load = load;
+            self.changes.extend(busy_interest(&subscription.terms, load).map(Change::Added));
+            self.changes.extend(busy_interest(&subscription.terms, before).map(Change::Removed));
+        }
     }
 
     /// Lets a subscription have `limit` messages in all. If it has had them, removes it and returns true.
@@ -132,8 +174,10 @@ impl Table {
 
     /// Whether the publishers to a subject are paused for this very subscriber.
     pub fn is_paused_for(&self, subscriber: Subscriber, subject: &[u8]) -> bool {
-        let mut found = Vec::new();
+        let (mut found, mut members) = (Vec::new(), Vec::new());
         self.matcher.tree().collect(subject, &mut found);
+        self.members.matcher.tree().collect(subject, &mut members);
+        found.extend(members.into_iter().map(|(_, key)| key));
         let mut matching = found.into_iter().map(|key| &self.subscriptions[key]);
         matching.any(|subscription| subscription.is_pausing && subscription.terms.subscriber == subscriber)
     }

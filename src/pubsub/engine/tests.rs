@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::*;
 use crate::{
     protocol::Batch,
-    pubsub::{Backlog, Envelope},
-    wire::{Header, Kind, Mark, Messages, Record, SenderId, Spares},
+    pubsub::{Backlog, Envelope, assignments::Assignment},
+    wire::{Group, Header, Kind, Mark, Messages, Record, SenderId, Spares, Workload},
 };
 
 const ME: SenderId = SenderId(9);
@@ -48,10 +48,14 @@ fn engine() -> (Engine, SubscriptionKey, Notes) {
 }
 
 fn batch(sender: SenderId, subjects: &[&str]) -> Batch {
+    assigned_batch(sender, subjects, &[])
+}
+
+fn assigned_batch(sender: SenderId, subjects: &[&str], assignments: &[Assignment]) -> Batch {
     let mut body = Vec::new();
     for subject in subjects {
         let mut message = Vec::new();
-        Envelope::plain(subject.as_bytes(), b"").encode_head(&mut message);
+        Envelope::plain(subject.as_bytes(), b"").encode_assigned_head(assignments, false, &mut message);
         Messages::pack(&mut body, &[&message]);
     }
     let kind = Kind::Messages(subjects.len() as _);
@@ -146,4 +150,65 @@ fn a_client_that_is_behind_gets_the_same_bytes_in_the_same_order() {
     assert_eq!(quick.escape_ascii().to_string(), slow.escape_ascii().to_string());
     assert!(quick.ends_with(b"PONG\r\nMSG a.event client 2\r\n{}\r\nMSG d library 0\r\n\r\n"));
     assert_eq!([clients.0[1].len(), engine.shared_bytes()], [0, 0]);
+}
+
+fn member(subscriber: Subscriber, group: Group, sid: &str) -> Terms {
+    Terms {
+        subscriber,
+        filter: b"*".as_slice().into(),
+        group: Some(group),
+        sid: sid.as_bytes().into(),
+        with_metadata: false,
+    }
+}
+
+const GROUP: Group = Group([1; 8]);
+
+fn jobs(subjects: &[&str]) -> Batch {
+    assigned_batch(SenderId(10), subjects, &[Assignment::new(ME, GROUP)])
+}
+
+#[test]
+fn a_message_for_ten_thousand_groups_takes_one_step_for_each() {
+    let (mut engine, mut notes) = (Engine::new(ME), Notes { room: usize::MAX, lines: Vec::new() });
+    let groups = Vec::from_iter((0..10_000u16).map(|number| Group::named(&number.to_le_bytes())));
+    groups.iter().for_each(|&group| _ = engine.table.subscribe(member(Subscriber::Library(1), group, "")));
+    for some in groups.chunks(50) {
+        let assignments = Vec::from_iter(some.iter().map(|&group| Assignment::new(ME, group)));
+        engine.deliver(assigned_batch(ME, &["a"], &assignments), |_| true, &mut notes);
+    }
+    assert_eq!([notes.lines.len(), engine.table.members.steps], [10_000; 2]);
+}
+
+#[test]
+fn the_least_busy_members_of_a_node_take_turns() {
+    let (mut engine, mut notes) = (Engine::new(ME), Notes { room: usize::MAX, lines: Vec::new() });
+    for id in 0..3 {
+        engine.table.subscribe(member(Subscriber::Library(id), GROUP, &id.to_string()));
+    }
+    engine.table.set_load(Subscriber::Library(0), Workload::Slow);
+    engine.deliver(jobs(&["a", "b", "c"]), |_| true, &mut notes);
+    engine.table.set_load(Subscriber::Library(0), Workload::Free);
+    engine.deliver(jobs(&["d"]), |_| true, &mut notes);
+    assert_eq!(notes.lines, ["1 a", "2 b", "1 c", "0 d"]);
+}
+
+#[test]
+fn each_job_is_either_begun_or_handed_back_wherever_the_writing_stops() {
+    let length = "MSG a 1 0\r\n\r\n".len();
+    for written in 0..=2 * length {
+        let (mut engine, mut clients) = (Engine::new(ME), TwoClients(Default::default()));
+        engine.table.subscribe(member(Subscriber::Client(CLIENT), GROUP, "1"));
+        engine.deliver(jobs(&["a", "b"]), |_| true, &mut clients);
+        clients.0[0].output().consume(written);
+        clients.0[0].is_blocked = true;
+        engine.deliver(jobs(&["c", "d", "e", "f"]), |_| true, &mut clients);
+
+        let (backlog, mut back) = (&mut clients.0[0], Vec::new());
+        backlog.recall(3, |_, job| job.subject != b"d");
+        backlog.clear();
+        backlog.drain_dropped_jobs(|_, job| back.extend_from_slice(job.subject));
+        let begun = written.div_ceil(length);
+        assert_eq!((backlog.written_jobs(), &back[..], backlog.len()), (begun as u64, &b"abdf"[begun..], 0));
+    }
 }

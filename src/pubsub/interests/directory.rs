@@ -53,7 +53,10 @@ impl Directory {
     /// Counts are added and not set, since an interest that moves may be on two pages of a copy for a while.
     pub fn count(&mut self, node: SenderId, interest: &Interest, change: i64) {
         let (new_filters, new_entries) = match interest.purpose {
-            Purpose::Queue(group) => self.queues.count(node, &interest.filter, group, change),
+            Purpose::Queue(group) => self.queues.count(node, &interest.filter, group, None, change),
+            Purpose::Busy(group, load) => {
+                self.queues.count(node, &interest.filter, group, Some(load), change)
+            }
             Purpose::Pause => {
                 let new = self.pauses.count(node, &interest.filter, change);
                 (new, new)
@@ -126,7 +129,7 @@ impl Replica {
         pieces.insert(part.piece, part);
         pieces.values().last().filter(|last| last.is_last && usize::from(last.piece) + 1 == pieces.len())?;
         let bytes = Vec::from_iter(mem::take(pieces).into_values().flat_map(|piece| piece.bytes));
-        let mut page: InterestPage = wire::decode(&bytes)?;
+        let mut page = wire::decode_page(&bytes)?;
         page.retain(|(interest, count)| *count > 0 && subject::check_filter(&interest.filter).is_ok());
         Some(page)
     }

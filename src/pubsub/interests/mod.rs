@@ -1,5 +1,6 @@
-//! What origins must know of other nodes' subscriptions: the members of queue groups, and the filters whose publishers
-//! are to pause. Nothing is told of plain subscriptions, since every node gets every message anyway.
+//! What origins must know of other nodes' subscriptions: the members of queue groups, which of them are busy, and the
+//! filters whose publishers are to pause. Nothing is told of plain subscriptions, since every node gets every message
+//! anyway.
 //!
 //! Each node keeps its own interests in `pages`, and its `pusher` sends those that change to every live member. There
 //! they join the `directory`, which has an index of the `queues` and one of the `pauses`.

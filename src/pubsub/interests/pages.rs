@@ -92,7 +92,7 @@ impl Pages {
             page.bytes += size(interest);
         });
         self.places.insert(interest.clone(), Place { page: number, since: self.revision() });
-        self.queues += usize::from(interest.purpose != Purpose::Pause);
+        self.queues += usize::from(matches!(interest.purpose, Purpose::Queue(_)));
     }
 
     pub fn remove(&mut self, interest: &Interest) {
@@ -106,7 +106,7 @@ impl Pages {
         });
         if is_gone {
             self.places.remove(interest);
-            self.queues -= usize::from(interest.purpose != Purpose::Pause);
+            self.queues -= usize::from(matches!(interest.purpose, Purpose::Queue(_)));
         }
     }
 

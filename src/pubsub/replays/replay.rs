@@ -1,6 +1,6 @@
 //! One subscription to the history: takes what its reader returns, and hands on what matches.
 
-use std::{io::Write, time::Duration};
+use std::time::Duration;
 
 use super::{
     durables::{Ack, Durables},
@@ -11,6 +11,7 @@ use crate::{
     pubsub::{
         engine::{Engine, Subscriber, SubscriptionKey},
         envelope::Envelope,
+        headers,
         matcher::Matcher,
         reply, subject,
     },
@@ -209,7 +210,7 @@ impl Replay {
         let envelope = match envelope.reply {
             [] => envelope,
             reply => {
-                let _ = write!(self.lines, "Rumord-Reply: {}\r\n", String::from_utf8_lossy(reply));
+                headers::put_reply(&mut self.lines, reply);
                 reply::with_headers(&envelope, &self.lines, &mut self.body)
             }
         };

@@ -12,12 +12,13 @@ use rand::{
 use crate::{
     protocol::{Needed, Order, Settings, Spread},
     pubsub::MAX_PAYLOAD_BYTES,
+    pubsub::Recall,
     sim::{
         network::{Conditions, Flaw},
         shape::Shape,
         world::{Health, TOPICS, Worker, address},
     },
-    wire::Key,
+    wire::{Key, Workload},
 };
 
 const ORDERS: [Order; 5] = [Order::None, Order::Fifo, Order::Causal, Order::Total, Order::Lamport];
@@ -92,6 +93,10 @@ pub enum Step {
     StopWorkers(usize, Option<u16>),
     /// The node's subscribers are far behind, until the faults are mended.
     FallBehind(usize),
+    /// The node's members of groups leave their jobs unread, until they are free or the faults are mended.
+    SetLoad(usize, Workload),
+    /// Those jobs are offered to the other members.
+    RecallJobs(usize, Recall),
     /// A follower goes on at this node.
     Follow {
         follower: usize,
@@ -228,7 +233,7 @@ impl Plan {
         let last_shape = (dice.chance(1, 4) && retains_enough).then(|| dice.pick(&Shape::ALL));
         let (zones, has_services) = (dice.pick(&[1, 1, 1, 2, 3, 5]), dice.chance(1, 4));
         if has_services {
-            for _ in 0..steps.len() / 3 {
+            for _ in 0..steps.len() / 2 {
                 let (at, node) = (dice.below(steps.len()), dice.below(count));
                 steps.insert(at, dice.service(node));
             }
@@ -448,13 +453,15 @@ impl Dice {
 
     fn service(&mut self, node: usize) -> Step {
         let group = self.pick(&[None, Some(0), Some(0), Some(1), Some(2)]);
-        match self.below(12) {
+        match self.below(19) {
             0..8 => {
                 let topic = self.chance(3, 4).then(|| self.0.random_range(0..TOPICS));
                 Step::StartWorker(node, Worker { topic, group })
             }
             8..11 => Step::StopWorkers(node, group),
-            _ => Step::FallBehind(node),
+            11 => Step::FallBehind(node),
+            12..15 => Step::SetLoad(node, self.pick(&Workload::ALL)),
+            _ => Step::RecallJobs(node, self.pick(&[Recall::Relief, Recall::Left, Recall::Gone])),
         }
     }
 

@@ -53,6 +53,8 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Throttle(..)))) >= 1.0);
     assert!(percent(|plan| plan.settings.spread == Spread::Auto && plan.settings.light_rate < 1e4) >= 30.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::FallBehind(_)))) >= 10.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::SetLoad(..)))) >= 15.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::RecallJobs(..)))) >= 15.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Follow { .. }))) >= 20.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Drive(..)))) >= 5.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::DamageDrive(_)))) >= 3.0);

@@ -9,6 +9,7 @@ use crate::{
         network::{Conditions, STRAGGLING},
         world::{Health, Nat, World, address, host_at},
     },
+    wire::Workload,
 };
 
 const RESTART_TIME: Duration = Duration::from_millis(5);
@@ -197,6 +198,8 @@ impl<'a> Trial<'a> {
                 self.world.stop_workers(self.run_of(node), |worker| worker.group == group)
             }
             Step::FallBehind(node) => self.world.set_behind(self.run_of(node), true),
+            Step::SetLoad(node, load) => self.world.set_load(self.run_of(node), load),
+            Step::RecallJobs(node, why) => self.world.recall_jobs(self.run_of(node), why),
             Step::Follow { follower, node } => self.world.follow(follower, self.run_of(node)),
             Step::PauseFollower(follower) => self.world.followers[follower].is_paused = true,
             Step::Drive(node, health) => self.world.set_drive_health(self.run_of(node), health),
@@ -296,6 +299,7 @@ impl<'a> Trial<'a> {
             self.world.runs[run].reading = true;
             self.world.thaw(run);
             self.world.set_behind(run, false);
+            self.world.set_load(run, Workload::Free);
         }
     }
 

@@ -15,6 +15,7 @@ mod pacing;
 mod partitions;
 mod paths;
 mod profiles;
+mod queues;
 mod reach;
 mod refusals;
 mod scale;

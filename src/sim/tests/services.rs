@@ -7,7 +7,7 @@ use crate::sim::{
     world::{TOPICS, Worker},
 };
 
-const POOL: Worker = Worker { topic: None, group: Some(0) };
+pub(super) const POOL: Worker = Worker { topic: None, group: Some(0) };
 const ON_FIRST_TOPIC: Worker = Worker { topic: Some(0), group: None };
 
 pub(super) fn services(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
@@ -38,7 +38,7 @@ impl World {
 
     /// Runs until so many have come in all, and the checker has nothing against them.
     #[track_caller]
-    fn expect_receipts(&mut self, count: usize, order: Order) {
+    pub(super) fn expect_receipts(&mut self, count: usize, order: Order) {
         self.expect(secs(30), "the jobs are done", |world| world.receipts(|_| true) >= count);
         self.run_for(secs(3));
         self.expect_promises(order);

@@ -3,13 +3,13 @@
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{Core, Now, Refusal},
+    protocol::{Core, Now, Peering, Refusal},
     pubsub::{
-        Envelope, Hub, Revision,
+        Envelope, Hub, Recall, Revision,
         engine::{ClientId, Routed, Sinks, Subscriber, SubscriptionKey, Terms, Written},
     },
     sim::history::Job,
-    wire::Group,
+    wire::{Group, Workload},
 };
 
 const CLIENT: ClientId = ClientId { slot: 0, serial: 1 };
@@ -37,6 +37,9 @@ pub struct Services {
 #[derive(Default)]
 pub struct Inbox {
     is_behind: bool,
+    /// Unless it is free, the client leaves the jobs of groups unread: each with its group, and whether it was a copy.
+    load: Workload,
+    unread: Vec<(u16, Vec<u8>, bool)>,
     /// The jobs that have come, with the group and whether it was a copy, and those that nobody has matched.
     pub received: Vec<(Job, Option<u16>, bool)>,
     pub unmatched: Vec<Job>,
@@ -60,6 +63,7 @@ impl Services {
         let (key, revision) = self.hub.subscribe(terms(filter, worker.group));
         self.workers.entry(worker).or_default().push(key);
         self.revision = self.revision.max(revision);
+        self.set_load(self.inbox.load);
     }
 
     pub fn stop_workers(&mut self, ends: impl Fn(&Worker) -> bool) {
@@ -76,6 +80,23 @@ impl Services {
         if !is_behind {
             self.hub.engine.table.note_caught_up(Subscriber::Client(CLIENT));
         }
+    }
+
+    pub fn set_load(&mut self, load: Workload) {
+        self.inbox.load = load;
+        self.hub.engine.table.set_load(Subscriber::Client(CLIENT), load);
+        if load == Workload::Free {
+            let read =
+                |(group, job, is_copy): (u16, Vec<u8>, bool)| (job_of(&decode(&job)), Some(group), is_copy);
+            self.inbox.received.extend(self.inbox.unread.drain(..).map(read));
+        }
+    }
+
+    /// Offers the unread jobs to the other members.
+    pub fn recall(&mut self, peering: &Peering<'_>, why: Recall) {
+        self.inbox
+            .unread
+            .retain(|(group, job, _)| !self.hub.recall(peering, why, named(*group), decode(job)));
     }
 
     fn next_subject(&self, run: usize) -> String {
@@ -101,11 +122,25 @@ impl Services {
     }
 }
 
+fn named(group: u16) -> Group {
+    Group::named(&group.to_le_bytes())
+}
+
+fn decode(job: &[u8]) -> Envelope<'_> {
+    Envelope::decode(job).expect("the inbox has encoded it")
+}
+
+fn job_of(envelope: &Envelope<'_>) -> Job {
+    let subject = String::from_utf8_lossy(envelope.subject);
+    let mut numbers = subject.split('.').skip(1).filter_map(|number| number.parse().ok());
+    Job { origin: numbers.next().unwrap_or_default(), number: numbers.next().unwrap_or_default() }
+}
+
 fn terms(filter: String, group: Option<u16>) -> Terms {
     Terms {
         subscriber: Subscriber::Client(CLIENT),
         filter: filter.into_bytes().into(),
-        group: group.map(|group| Group::named(&group.to_le_bytes())),
+        group: group.map(named),
         sid: Vec::from_iter(group.into_iter().flat_map(u16::to_le_bytes)).into(),
         with_metadata: false,
     }
@@ -117,17 +152,13 @@ impl Sinks for Inbox {
     }
 
     fn write(&mut self, to: &Terms, message: &Routed<'_>) -> Written {
-        let subject = String::from_utf8_lossy(message.envelope.subject);
-        let mut numbers = subject.split('.').skip(1).filter_map(|number| number.parse().ok());
-        let job =
-            Job { origin: numbers.next().unwrap_or_default(), number: numbers.next().unwrap_or_default() };
-        match message.source.and_then(|source| Envelope::decode_assigned(source.bytes)) {
-            Some((_, assigned)) => self.received.push((
-                job,
-                to.sid.first_chunk().copied().map(u16::from_le_bytes),
-                assigned.is_copy,
-            )),
-            None => self.unmatched.push(job),
+        let (job, group) = (job_of(&message.envelope), to.sid.first_chunk().copied().map(u16::from_le_bytes));
+        match (message.source.and_then(|source| Envelope::decode_assigned(source.bytes)), group) {
+            (Some((envelope, assigned)), Some(group)) if self.load != Workload::Free => {
+                self.unread.push((group, envelope.to_bytes(), assigned.is_copy))
+            }
+            (Some((_, assigned)), _) => self.received.push((job, group, assigned.is_copy)),
+            (None, _) => self.unmatched.push(job),
         }
         Written { copied: 0, is_behind: self.is_behind }
     }

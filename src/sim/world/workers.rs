@@ -1,12 +1,14 @@
 //! What tests and plans do to the applications that use subjects, and what goes into the history of that.
 
 use super::{
-    World,
+    Run, World,
     services::{Services, Worker},
 };
 use crate::{
     protocol::{Core, Now},
+    pubsub::Recall,
     sim::history::{Job, Receipt},
+    wire::Workload,
 };
 
 impl World {
@@ -34,6 +36,29 @@ impl World {
 
     pub fn set_behind(&mut self, run: usize, is_behind: bool) {
         self.with_services(run, |services| services.set_behind(is_behind));
+    }
+
+    /// Unless the load is `Free`, the run's members of groups leave their jobs unread from now on.
+    pub fn set_load(&mut self, run: usize, load: Workload) {
+        self.with_services(run, |services| services.set_load(load));
+    }
+
+    /// Has the run offer the jobs that are unread there to the other members.
+    pub fn recall_jobs(&mut self, run: usize, why: Recall) {
+        let now = self.clocks(self.runs[run].wall_offset);
+        if let Run { core: Some(core), services: Some(services), frozen: None, .. } = &mut self.runs[run] {
+            services.recall(&core.peering(now), why);
+            self.turn(run);
+        }
+    }
+
+    /// The jobs that the running nodes count as in doubt, and as dropped.
+    #[cfg(test)]
+    pub fn lost_jobs(&self) -> (u64, u64) {
+        let services = self.running().filter_map(|(run, _)| self.runs[run].services.as_ref());
+        services
+            .map(|services| services.hub.lost_jobs())
+            .fold((0, 0), |all, one| (all.0 + one.0, all.1 + one.1))
     }
 
     /// The job that a run will publish next.

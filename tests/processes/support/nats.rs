@@ -85,16 +85,26 @@ impl Client {
         assert_eq!(self.exchange(""), [""; 0]);
     }
 
-    /// The next `MSG`, or else the line that came instead.
+    /// The next `MSG`, or else the line that came instead. It answers the `PING`s that members of queue groups get.
     #[track_caller]
     pub fn try_message(&mut self) -> Result<Message, String> {
-        let line = self.line();
+        let mut line = self.line();
+        while line == "PING" {
+            // A node that has closed the connection may still have sent more.
+            let _ = self.socket.get_mut().write_all(b"PONG\r\n");
+            line = self.line();
+        }
         let words: Vec<_> = line.split(' ').collect();
         let ["MSG", subject, .., size] = words[..] else { return Err(line) };
         let mut payload = vec![0; size.parse().unwrap()];
         self.socket.read_exact(&mut payload).unwrap();
         assert_eq!(self.line(), "");
         Ok(Message { subject: subject.into(), payload })
+    }
+
+    /// Waits for input. False once the connection has ended in any way.
+    pub fn has_more(&mut self) -> bool {
+        self.socket.fill_buf().is_ok_and(|input| !input.is_empty())
     }
 
     #[track_caller]
