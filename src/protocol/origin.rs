@@ -252,8 +252,10 @@ impl Origin {
         let record = Record::new(header, deps, &draft.body, spares);
         self.witness(&record);
         self.end = record.end();
-        self.completed =
-            self.end.messages - u64::from(matches!(draft.kind, Kind::Fragment { last: false, .. }));
+        // A control record can come between the parts of a large message.
+        if !matches!(draft.kind, Kind::Control | Kind::Fragment { last: false, .. }) {
+            self.completed = self.end.messages;
+        }
         record
     }
 }

@@ -8,6 +8,7 @@ use super::{
     envelope::Envelope,
     interests::Queues,
     losses::Losses,
+    refusals::OwnRefusals,
     unassigned::{Owed, Unassigned, UnassignedQueue},
 };
 use crate::{
@@ -33,6 +34,7 @@ pub struct Assigner {
     /// How many copies have been published.
     pub reassigned: u64,
     pub losses: Losses,
+    pub refusals: OwnRefusals,
     chosen: Vec<Choice>,
     assignments: Vec<Assignment>,
     head: Vec<u8>,
@@ -71,7 +73,7 @@ impl Assigner {
     pub fn give_up(&mut self) {
         while let Some(Unassigned { owed, .. }) = self.due.pop() {
             // No group may want an early message.
-            self.losses.dropped += u64::from(!matches!(owed, Owed::AllBut(..)));
+            self.losses.dropped += u64::from(!matches!(owed, Owed::AllBut { .. }));
         }
         self.losses.log();
     }
@@ -133,7 +135,8 @@ impl Assigner {
         if !self.is_informed && self.early.bytes() >= MAX_EARLY_BYTES {
             self.unkept = (self.unkept.0 + 1, now.time);
         } else if !self.is_informed {
-            let owed = Owed::AllBut(self.chosen.iter().map(|&(group, _)| group).collect(), now.time);
+            let served = self.chosen.iter().map(|&(group, _)| group).collect();
+            let owed = Owed::AllBut { served, published: now.time, seq };
             self.early.push(Unassigned { owed, message: envelope.to_bytes() });
         }
         Ok((seq, &self.chosen))
@@ -173,6 +176,7 @@ impl Assigner {
         envelope.encode_assigned_head(&self.assignments[rest..], is_copy, &mut self.head);
         let seq = core.publish(now, &[&self.head, envelope.body])?;
         if rest > 0 {
+            self.refusals.note_copy(seq);
             self.assignments.truncate(rest);
             let owed = Owed::Assigned(mem::take(&mut self.assignments));
             self.due.push(Unassigned { owed, message: envelope.to_bytes() });
@@ -194,7 +198,8 @@ impl Assigner {
             Owed::Elsewhere(group) => {
                 queues.assign(peering, subject, Some(group), Some(&|_, node| node != me), &mut chosen)
             }
-            Owed::AllBut(served, published) => {
+            Owed::AllBut { seq, .. } if self.refusals.is_refused(seq) => {}
+            Owed::AllBut { served, published, seq } => {
                 // This node's own members were known.
                 let admits = |group, node| {
                     node != me
@@ -202,6 +207,9 @@ impl Assigner {
                         && was_running(peering, node, published)
                 };
                 queues.assign(peering, subject, None, Some(&admits), &mut chosen);
+                if !chosen.is_empty() {
+                    self.refusals.note_copy(seq);
+                }
             }
         }
         chosen.iter().for_each(|&(_, node)| self.losses.note_assigned(peering, node));

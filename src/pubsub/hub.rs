@@ -13,7 +13,6 @@ use super::{
     interests::{Directory, Pages, Pauses, Pusher},
     matcher::Matcher,
     queries::{Goal, Queries, Request, roster_hash},
-    refusals::OwnRefusals,
     replays::Replayer,
     responders::Unanswered,
     symptoms,
@@ -62,7 +61,6 @@ pub struct Hub {
     assigner: Assigner,
     queries: Queries,
     unanswered: Unanswered,
-    refusals: OwnRefusals,
     /// The latest revision that the members know, or have been waited for long enough, and the latest that somebody
     /// waits for.
     told: Option<Revision>,
@@ -87,7 +85,6 @@ impl Hub {
             assigner: Assigner::default(),
             queries: Queries::default(),
             unanswered: Unanswered::new(),
-            refusals: OwnRefusals::default(),
             told: None,
             wanted: Revision::default(),
             started: now,
@@ -271,7 +268,7 @@ impl Hub {
                     self.queries.handle_answer(&mut peering, from, &answer, self.directory.revision_of(from))
                 }
                 Frame::AskRefusals { nonce, block } => {
-                    peering.send(from, &Frame::Refusals(self.refusals.answer(nonce, block)))
+                    peering.send(from, &Frame::Refusals(self.assigner.refusals.answer(nonce, block)))
                 }
                 Frame::Refusals(answer) => self.engine.refused.handle_answer(&peering, from, answer),
                 _ => unreachable!("the core keeps no other frames for the subscriptions"),
@@ -347,9 +344,10 @@ impl Hub {
             Goal::Learned => self.assigner.note_informed(),
             Goal::Told(revision) => self.told = self.told.max(Some(Revision(revision))),
             Goal::Unmatched { requests, .. } => {
-                for Request { seq, asker, reply, .. } in requests.into_iter().filter(|_| have_all_answered) {
+                let is_refused =
+                    |request: &Request| have_all_answered && self.assigner.refusals.refuse(request.seq);
+                for Request { asker, reply, .. } in requests.into_iter().filter(is_refused) {
                     self.no_responders += 1;
-                    self.refusals.add(seq);
                     self.engine.answer_no_responders(asker, &reply, sinks);
                 }
             }

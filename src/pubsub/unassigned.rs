@@ -14,7 +14,7 @@ pub enum Owed {
     Elsewhere(Group),
     /// It was published before this node had learned the groups: all but these, which are sorted, on nodes that had
     /// started by then.
-    AllBut(Vec<Group>, Time),
+    AllBut { served: Vec<Group>, published: Time, seq: u64 },
     /// The message itself had no room for these.
     Assigned(Vec<Assignment>),
 }
@@ -35,7 +35,7 @@ impl Unassigned {
     fn cost(&self) -> usize {
         let words = match &self.owed {
             Owed::Group(_) | Owed::Elsewhere(_) => 0,
-            Owed::AllBut(groups, _) => groups.len(),
+            Owed::AllBut { served, .. } => served.len(),
             Owed::Assigned(assignments) => assignments.len(),
         };
         2 * size_of::<Self>() + self.message.len() + words * size_of::<u64>()

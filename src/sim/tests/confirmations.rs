@@ -330,3 +330,18 @@ fn the_checker_finds_a_false_confirmation_and_a_gap_that_went_untold() {
     world.history.diaries[1].acts[0].1 = Act::Gap { origin: 0, first: 1, last: 1 };
     assert_eq!(promises(&world.history), [Promise::NeverSilent]);
 }
+
+#[test]
+fn a_large_message_is_not_confirmed_while_its_last_parts_are_unsent() {
+    let mut world = cluster(3, links(10), ordered(Order::Lamport, 3));
+    world.run_for(secs(3));
+    world.publish(0, [1_000_000]);
+    let ticket = world.confirm(0, Needed::Majority, secs(30)).unwrap();
+    // The answers to these are control records between the parts.
+    for _ in 0..20 {
+        world.publish(1, [10]);
+        world.run_for(millis(20));
+    }
+    assert_eq!(world.answer_to(0, ticket, secs(30)), Ok(3));
+    world.expect_promises(Order::Lamport);
+}
