@@ -132,9 +132,9 @@ pub struct Diary {
     pub host: usize,
     /// Its `--retain`.
     pub retain: Duration,
-    /// Its `--voters`, and whether it has seeds other than itself.
+    /// Its `--voters`, and when it had seeds other than itself.
     pub voters: Vec<String>,
-    pub has_other_seeds: bool,
+    pub has_other_seeds: Switch,
     pub started: Time,
     /// When it first belonged to a cluster.
     pub joined: Option<Time>,

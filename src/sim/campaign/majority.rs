@@ -23,6 +23,11 @@ impl Trial<'_> {
         let running = Vec::from_iter(self.world.running().map(|(_, core)| core.settings().name.clone()));
         let Some(core) = &self.world.runs[run].core else { return };
         let mut dead = core.status().absent;
+        if core.peers.is_stranded && running.len() == 1 {
+            self.tell(format!("run {run} has its seeds taken away"));
+            self.world.history.diaries[run].has_other_seeds.set(self.world.now, &false);
+            self.world.with_core(run, |core, now| core.set_seeds(now, Vec::new()));
+        }
         dead.retain(|name| !running.contains(name) && !self.plan.settings.voters.contains(name));
         if !dead.is_empty() {
             let outcome = self.world.with_core(run, |core, now| core.forget(now, &dead, now.time));

@@ -30,7 +30,9 @@ impl Checker<'_> {
             );
             let fault = match needed {
                 _ if real.len() < holders => format!("{holders} holders, though there were {}", real.len()),
-                _ if diary.has_other_seeds && diary.peers.changes().next().is_none_or(|met| met > at) => {
+                _ if diary.has_other_seeds.is_on(at)
+                    && diary.peers.changes().next().is_none_or(|met| met > at) =>
+                {
                     "no member met".into()
                 }
                 Needed::Copies(least) if holders < least => format!("{holders} of {least} holders"),

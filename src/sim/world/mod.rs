@@ -224,7 +224,7 @@ impl World {
         let has_other_seeds = seeds.iter().any(|&seed| seed != settings.bound);
         core.set_seeds(now, seeds);
         let run = self.add(core, &settings, directory);
-        self.history.diaries[run].has_other_seeds = has_other_seeds;
+        self.history.diaries[run].has_other_seeds.set(self.now, &has_other_seeds);
         (self.runs[run].archiving, self.runs[run].wall_offset) = (archiving, skew);
         run
     }
