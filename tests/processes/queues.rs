@@ -11,7 +11,7 @@ use rumord::{Event, Node, Subscription};
 
 use crate::{
     library::{config, message},
-    support::{Client, NodeProcess, Signal, cluster, eventually},
+    support::{Client, NodeProcess, Process, Signal, cluster, eventually},
 };
 
 const JOB_BYTES: usize = 20_000;
@@ -208,4 +208,20 @@ fn what_a_dropped_library_member_has_not_read_goes_to_another_or_is_counted() {
     drop(second);
     await_metric("\nrumord_queue_dropped_total 97\n");
     assert_eq!(BTreeSet::from_iter(jobs).len(), 903);
+}
+
+#[test]
+fn a_command_that_hangs_loses_its_share_and_its_jobs_are_counted_when_it_is_killed() {
+    let (node, directory) = (NodeProcess::start(""), tempfile::tempdir().unwrap());
+    let script = "echo busy >&2; while [ -e \"$DIR\" ]; do sleep 0.1; done";
+    let sub =
+        Process::spawn(node.tool("sub jobs --queue w").args(["--exec", script]).env("DIR", directory.path()));
+    sub.await_log("subscribed");
+    let free = Reader::start(node.subscribe("jobs w"));
+    let published = free.await_all_work(&mut node.connect(), 10);
+    sub.await_log("busy");
+    sub.signal(Signal::KILL);
+    eventually("each job is done or counted", || {
+        free.jobs().len() + node.metric("queue_in_doubt_total") as usize == published
+    });
 }

@@ -2,6 +2,7 @@
 //! slowly the messages are handled.
 
 use std::{
+    cell::Cell,
     mem,
     sync::{
         Arc, Mutex, PoisonError,
@@ -29,7 +30,8 @@ use crate::{
 };
 
 const BATCH_BYTES: usize = 64 << 10;
-/// It reads no further ahead, so that the node sees a slow member of a group as slow.
+/// How far it reads ahead of the handler. A member of a group does not at all: it answers the node's `PING` only once the
+/// messages before that are handled, so that it loses its share while it is slow.
 const AHEAD_BYTES: usize = 4 * BATCH_BYTES;
 const GAP_SID: &str = "gap";
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
@@ -40,14 +42,16 @@ const SILENCE: Duration = Duration::from_secs(3);
 
 pub struct Feed {
     batches: Receiver<Batch>,
-    taken_bytes: mpsc::Sender<usize>,
+    /// The size of the batch that is being handled, and where that goes afterwards.
+    in_hand: Cell<Option<usize>>,
+    handled_bytes: mpsc::Sender<usize>,
     connection: Arc<Mutex<Option<Sender>>>,
     thread: JoinHandle<Outcome>,
 }
 
 impl Feed {
     pub fn start(args: Args, place: Option<Cursor>) -> Self {
-        let ((to_handler, batches), (taken_bytes, from_handler)) = (mpsc::channel(), mpsc::channel());
+        let ((to_handler, batches), (handled_bytes, from_handler)) = (mpsc::channel(), mpsc::channel());
         let connection = Arc::default();
         let mut follower = Follower {
             is_replay: args.is_replay(),
@@ -61,12 +65,19 @@ impl Feed {
             to_handler,
             from_handler,
         };
-        Self { batches, taken_bytes, connection, thread: thread::spawn(move || follower.follow()) }
+        Self {
+            batches,
+            in_hand: Cell::new(None),
+            handled_bytes,
+            connection,
+            thread: thread::spawn(move || follower.follow()),
+        }
     }
 
-    /// The next batch. Once the feed is disconnected, [`Self::finish`] says why.
+    /// The next batch, once the last is handled. When the feed is disconnected, [`Self::finish`] says why.
     pub fn next(&self, patience: Duration) -> Result<Batch, RecvTimeoutError> {
-        self.batches.recv_timeout(patience).inspect(|batch| _ = self.taken_bytes.send(batch.size()))
+        self.in_hand.take().into_iter().for_each(|bytes| _ = self.handled_bytes.send(bytes));
+        self.batches.recv_timeout(patience).inspect(|batch| self.in_hand.set(Some(batch.size())))
     }
 
     /// After a signal: unsubscribes, so that the feed ends with the last message that the node had sent.
@@ -215,11 +226,12 @@ impl Follower {
 
     fn await_room(&mut self, sender: &Sender) -> Outcome {
         self.ahead_bytes -= self.from_handler.try_iter().sum::<usize>();
-        while self.ahead_bytes > AHEAD_BYTES {
+        while self.ahead_bytes > if self.args.queue.is_some() { 0 } else { AHEAD_BYTES } {
             match self.from_handler.recv_timeout(KEEP_ALIVE) {
                 Ok(bytes) => self.ahead_bytes -= bytes,
-                // The node's pings wait behind the messages, so they are answered unseen. Reading finds any fault.
-                Err(RecvTimeoutError::Timeout) => drop(sender.send(b"PONG\r\n")),
+                // The node's pings wait behind the messages. Any operation shows life, and this one does nothing, where a
+                // `PONG` would vouch for them. Reading finds any fault.
+                Err(RecvTimeoutError::Timeout) => drop(sender.send(b"UNSUB none\r\n")),
                 Err(RecvTimeoutError::Disconnected) => return Err(Failure::OutputClosed),
             }
         }
