@@ -5,6 +5,7 @@ use crate::protocol::{
     count::StoredCount,
     names,
     output::Refusal,
+    problem::Problem,
     time::{Now, Time},
 };
 
@@ -58,6 +59,11 @@ impl Core {
         }
         members.iter().for_each(|name| self.count.forget(name));
         Ok(())
+    }
+
+    /// It becomes a problem once it has lasted.
+    pub(crate) fn lack_of_majority(&self) -> Option<Problem> {
+        self.count.symptom(&self.env.outbox, &self.peers)
     }
 
     pub(super) fn keep_count(&mut self) {

@@ -154,9 +154,8 @@ impl Peering<'_> {
         roster.get(id).filter(|_| !roster.is_gone(id)).map(|peer| peer.state)
     }
 
-    /// False once a member has failed to answer a check of its path, unless a detour leads to it.
     pub fn is_reachable(&self, id: SenderId) -> bool {
-        !self.0.peers.paths.is_broken(id) || self.0.env.outbox.detours.contains_key(&id)
+        self.0.peers.is_reachable(&self.0.env.outbox, id)
     }
 
     /// Pings a member until it answers, or its path counts as broken.

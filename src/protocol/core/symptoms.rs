@@ -18,7 +18,7 @@ impl Core {
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
         // A node that looks for its seeds says so already.
-        symptoms.extend((self.phase != Phase::Seeking).then(|| self.count.symptom(&self.peers)).flatten());
+        symptoms.extend((self.phase != Phase::Seeking).then(|| self.lack_of_majority()).flatten());
         symptoms.extend(self.history.symptom(clock));
         symptoms.extend(self.peering_symptoms.iter().chain(&self.port_symptom).cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);

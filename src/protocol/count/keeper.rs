@@ -233,16 +233,16 @@ impl Count {
         self.empty_seats(&peers.roster).map(judge).fold(own, Attendance::max)
     }
 
-    pub fn symptom(&self, peers: &Peers) -> Option<Problem> {
+    pub fn symptom(&self, outbox: &Outbox, peers: &Peers) -> Option<Problem> {
         let electorate = self.electorate(&peers.roster);
-        let is_alive = |id| peers.roster.get(id).is_some_and(|peer| peer.state == MemberState::Alive);
+        let is_there = |id| peers.roster.is_live(id) && peers.is_reachable(outbox, id);
         let text = if peers.is_stranded {
             "this node has met no member, so it confirms nothing; start its seeds, or take them out of --join"
                 .into()
-        } else if electorate.has_majority(is_alive) {
+        } else if electorate.has_majority(is_there) {
             return None;
         } else {
-            format!("this node reaches no majority {}", electorate.advice(&electorate.absent(is_alive)))
+            format!("this node reaches no majority {}", electorate.advice(&electorate.absent(is_there)))
         };
         Some(Problem::new(ProblemKind::Minority, text))
     }

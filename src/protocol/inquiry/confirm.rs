@@ -13,6 +13,7 @@ use crate::{
         log::Log,
         names,
         origin::Origin,
+        outbox::Outbox,
         output::{Needed, Ticket, Unconfirmed},
         peers::{Peers, Roster},
         time::Time,
@@ -125,7 +126,7 @@ impl Confirmations {
             if !has_expired && !tally.live().all(|id| tally.has_come(id)) {
                 return true;
             }
-            let outcome = tally.judge(knows_cluster);
+            let outcome = tally.judge(&env.outbox, knows_cluster);
             let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
             let waits = !is_final && !has_expired;
             ended.extend((!waits).then_some((confirmation.ticket, outcome)));
@@ -207,7 +208,7 @@ impl Tally<'_> {
         self.live().filter(move |&id| !self.has_come(id) || (self.is_unsynced(id) && !is_excused(id)))
     }
 
-    fn judge(&self, knows_cluster: bool) -> Result<usize, Unconfirmed> {
+    fn judge(&self, outbox: &Outbox, knows_cluster: bool) -> Result<usize, Unconfirmed> {
         let Facts { peers, count, .. } = self.facts;
         let (roster, holders) = (&peers.roster, self.live().filter(|&id| self.holds(id)).count());
         let lacking = names::sorted(self.lacking().map(|id| roster.name_of(id)));
@@ -228,24 +229,24 @@ impl Tally<'_> {
             Needed::Majority => electorate.has_majority(runs),
             Needed::Copies(least) => self.live().filter(|&id| runs(id)).count() >= least,
         };
-        let is_live = |id| roster.is_live(id);
+        let is_there = |id| roster.is_live(id) && (self.has_come(id) || peers.is_reachable(outbox, id));
         match needed {
             _ if peers.is_stranded || !knows_cluster => too_few(
                 false,
                 "this node has not found its cluster; start its seeds, or take them out of --join".into(),
             ),
-            Needed::Majority if !are_enough(&is_live) => too_few(
+            Needed::Majority if !are_enough(&is_there) => too_few(
                 false,
                 format!(
                     "this node reaches no majority {}, or accept fewer holders with --min-copies",
-                    electorate.advice(&electorate.absent(is_live))
+                    electorate.advice(&electorate.absent(is_there))
                 ),
             ),
-            Needed::Copies(least) if !are_enough(&is_live) => too_few(
+            Needed::Copies(least) if !are_enough(&is_there) => too_few(
                 false,
                 format!(
                     "--min-copies is {least}, and this node reaches {} with itself; lower it, or start more nodes",
-                    roster.live_count()
+                    self.live().filter(|&id| is_there(id)).count()
                 ),
             ),
             _ if !lacking.is_empty() => Err(Unconfirmed::Lacking(lacking)),

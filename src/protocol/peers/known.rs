@@ -5,7 +5,10 @@ use std::time::Duration;
 use rand::{Rng, seq::IteratorRandom};
 
 use super::{layout::Role, paths::Paths, reordering::Reordering, roster::Roster, rtt::Rtt};
-use crate::{protocol::time::Time, wire::SenderId};
+use crate::{
+    protocol::{outbox::Outbox, time::Time},
+    wire::SenderId,
+};
 
 pub struct Peers {
     /// This node, which is in the roster too.
@@ -39,6 +42,12 @@ impl Peers {
     /// The live members whose paths work, as far as is known.
     pub fn neighbours(&self) -> impl Iterator<Item = SenderId> {
         self.others().filter(|&id| !self.paths.is_broken(id))
+    }
+
+    /// False once a member has failed to answer a check of its path, unless a detour leads to it. When many go at once, this
+    /// shows within two seconds, long before the failure detector has come to each.
+    pub fn is_reachable(&self, outbox: &Outbox, id: SenderId) -> bool {
+        !self.paths.is_broken(id) || outbox.detours.contains_key(&id)
     }
 
     /// `None` for a member that is not live.

@@ -74,11 +74,8 @@ impl Trial<'_> {
                 .world
                 .running()
                 .all(|(_, core)| core.gauges().members[0] == self.world.running().count());
-            let minority = self
-                .world
-                .running()
-                .map(|(run, _)| run)
-                .find(|&run| self.world.has_problem(run, ProblemKind::Minority));
+            let minority =
+                self.world.running().find(|(_, core)| core.lack_of_majority().is_some()).map(|(run, _)| run);
             minority.filter(|_| is_whole).into_iter().for_each(|run| self.forget_the_dead(run));
             let fault = match unrest(&self.world, &self.plan.settings.voters) {
                 Some(unrest) => unrest,
@@ -164,6 +161,7 @@ fn unrest(world: &World, voters: &[String]) -> Option<String> {
             () if are_voters_up && status.problems.iter().any(is_current) => {
                 Some(format!("has {:?}", status.problems))
             }
+            () if are_voters_up && core.lack_of_majority().is_some() => Some("has no majority".into()),
             () if votes && status.leader.is_none() => Some("follows no leader".into()),
             () if !world.is_accepted(run) => {
                 Some(format!("holds its publisher back for {:?}", status.slowed_by))

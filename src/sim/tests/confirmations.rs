@@ -114,6 +114,17 @@ fn two_of_five_that_are_cut_off_confirm_nothing_and_say_so_while_the_three_go_on
 }
 
 #[test]
+fn a_node_that_loses_a_large_cluster_says_so_within_seconds() {
+    let mut world = counted(60, node);
+    world.network.sides = vec![1];
+    assert!(matches!(
+        world.publish_confirmed(0, Needed::Majority, secs(6)),
+        Err(Unconfirmed::TooFew { holders: 1, .. })
+    ));
+    assert!(world.problem(0, "minority").is_some());
+}
+
+#[test]
 fn most_nodes_are_no_majority_without_most_voters() {
     let mut world = counted(6, ordered(Order::Total, 6));
     world.network.sides = vec![1, 1];
