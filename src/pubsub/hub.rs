@@ -220,6 +220,11 @@ impl Hub {
         self.assigner.losses.note_in_doubt(jobs, cause);
     }
 
+    /// The size of the copies that wait for room in the core.
+    pub fn copy_bytes_due(&self) -> usize {
+        self.assigner.bytes_due()
+    }
+
     /// The numbers of jobs that are in doubt, and of those that no member has got.
     pub fn lost_jobs(&self) -> (u64, u64) {
         (self.assigner.losses.in_doubt, self.assigner.losses.dropped)

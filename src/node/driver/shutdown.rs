@@ -14,7 +14,8 @@ use crate::{
 /// between these two.
 const LAST_INPUT_TIME: Duration = Duration::from_secs(1);
 pub const LAST_FLUSH_TIME: Duration = Duration::from_millis(500);
-/// How long it has for messages that were accepted from paused clients, if it keeps taking them.
+/// How long it has for messages that were accepted from paused clients, and for the jobs of queue groups that are passed on, if
+/// it keeps taking them.
 const OVERFLOW_TIME: Duration = Duration::from_secs(5);
 /// Messages that were assigned to this node's queue groups are still on their way when the members have gone. The node
 /// stays for this long to pass them on.
@@ -31,8 +32,8 @@ pub enum Phase {
     HandingOver {
         at_least_until: Time,
         until: Time,
-        /// The paused clients' messages that were left at the last look.
-        overflow: u64,
+        /// How much of those was left at the last look: the paused clients' messages, and the bytes of jobs.
+        left: (u64, usize),
     },
     Leaving,
     Flushing {
@@ -74,6 +75,7 @@ impl Phase {
         let Subscribers { clients, feeds } = subscribers;
         let (Self::LameDuck { until } | Self::HandingOver { until, .. }) = *self else { return false };
         let is_handed_over = intake.backlog() == 0 && !hub.owes_copies(&core.peering(now));
+        let left = (clients.overflow().messages, hub.copy_bytes_due());
         if let Self::LameDuck { .. } = self {
             let has_echoed = clients.is_empty() || core.own_delivered() >= core.counters().published;
             if now.time < until && (clients.has_notified_clients() || !is_handed_over || !has_echoed) {
@@ -83,14 +85,11 @@ impl Phase {
             feeds.end_groups(&mut hub.engine);
             let must_reassign = hub.engine.table.has_had_queues && !core.peering(now).is_alone();
             let at_least_until = now.time + if must_reassign { REASSIGN_TIME } else { Duration::ZERO };
-            *self = Self::HandingOver {
-                at_least_until,
-                until: now.time + LAST_INPUT_TIME,
-                overflow: clients.overflow().messages,
-            };
+            *self = Self::HandingOver { at_least_until, until: now.time + LAST_INPUT_TIME, left };
         }
-        let Self::HandingOver { at_least_until, until, overflow } = self else { return false };
-        if mem::replace(overflow, clients.overflow().messages) > *overflow {
+        let Self::HandingOver { at_least_until, until, left: last } = self else { return false };
+        let before = mem::replace(last, left);
+        if left.0 < before.0 || left.1 < before.1 {
             *until = (now.time + LAST_INPUT_TIME).min(*at_least_until + OVERFLOW_TIME);
         }
         let is_due =

@@ -31,7 +31,7 @@ pub struct Engine {
     pub durables: Option<Matcher<()>>,
     pub correspondents: Correspondents,
     /// Messages that were assigned to this node for a group that no longer has a member here, until they are reassigned.
-    pub(in crate::pubsub) unserved: Vec<(Owed, Vec<u8>)>,
+    pub unserved: Vec<(Owed, Vec<u8>)>,
     me: SenderId,
     /// A batch, and the first of its messages that the sinks had no room for.
     unfinished: Option<(Batch, usize)>,
