@@ -151,6 +151,7 @@ fn a_subscriber_that_does_not_take_a_gap_is_named_after_the_stream_has_closed() 
     world.run_for(secs(30));
     assert!(world.problem(0, "subscriber_stalled").is_some());
     world.runs[0].reading = true;
+    world.forget(0, &["n1"]).unwrap();
     world.expect_no_problems();
     assert_eq!(world.gaps(0).len(), 1);
 }
