@@ -1,7 +1,8 @@
 //! The changes of the count that need a majority. One member, the chair, makes them.
 //!
 //! Every node works out who that is from its own roster. A chair may have crashed unnoticed, so two deputies step in if a
-//! change stays due. If several act at once, each still needs a majority, and their changes merge.
+//! change stays due. A newcomer's seed does not wait for them, so that the newcomer counts within a few round trips: until
+//! then, the crash of one of two members would leave no majority. If several act at once, each still needs a majority, and their changes merge.
 
 use std::time::Duration;
 
@@ -19,6 +20,8 @@ use crate::{
 };
 
 const DEPUTIES: usize = 2;
+/// With more newcomers than this, the seeds leave them to the chair, or all would call the roll at once.
+const FEW_NEWCOMERS: usize = 4;
 /// After a roll call that has changed nothing, and before each deputy's turn.
 const PAUSE: Duration = Duration::from_millis(250);
 
@@ -28,9 +31,12 @@ pub struct Chair {
     durables_time: Duration,
     /// Since when the run in each seat has not been live here.
     absent: FxHashMap<SenderId, Time>,
+    /// Whether a newcomer that waits has brought its seat here itself.
+    pub is_sponsor: bool,
     pub call: Option<RollCall>,
     /// `NEVER` unless a change is due, and it is for this node to make.
     next_call: Time,
+    not_before: Time,
 }
 
 /// The state of a seat whose member has gone.
@@ -44,8 +50,10 @@ impl Chair {
             counted_time: settings.spans().departed_members,
             durables_time: settings.disk_search,
             absent: FxHashMap::default(),
+            is_sponsor: false,
             call: None,
             next_call: Time::NEVER,
+            not_before: Time::LONG_AGO,
         }
     }
 
@@ -60,15 +68,21 @@ impl Chair {
         let since = |seat: &Seat| (seat.run, self.absent.get(&seat.run).copied().unwrap_or(now));
         self.absent = seats.taken().filter(|seat| !is_live(seat.run)).map(since).collect();
 
-        let has_newcomers = seats.in_state(SeatState::Waiting).any(|seat| is_live(seat.run));
+        let newcomers = seats.in_state(SeatState::Waiting).filter(|seat| is_live(seat.run)).count();
+        let has_newcomers = newcomers > 0;
+        self.is_sponsor &= (1..=FEW_NEWCOMERS).contains(&newcomers);
         // A node that has yet to find its cluster must not found a count of its own.
         let is_due = !peers.is_stranded && (has_newcomers || self.expired(clock, seats).next().is_some());
         let ranks = seats.taken().filter(|seat| is_live(seat.run));
         let ranks = ranks.map(|seat| (seat.state != SeatState::Counted, seat.state, seat.run));
         let own = ranks.clone().find(|&(.., run)| run == peers.me).filter(|_| is_due);
-        self.next_call = match own.map(|own| ranks.filter(|&other| other < own).count()) {
+        let count_ahead = |own: (bool, SeatState, SenderId)| match own.1 {
+            SeatState::Counted if self.is_sponsor => 0,
+            _ => ranks.filter(|&other| other < own).count(),
+        };
+        self.next_call = match own.map(count_ahead) {
             Some(ahead @ ..=DEPUTIES) if electorate.has_majority(is_live) => {
-                if self.next_call == Time::NEVER { now + PAUSE * ahead as u32 } else { self.next_call }
+                self.next_call.min(self.not_before.max(now + PAUSE * ahead as u32))
             }
             _ => Time::NEVER,
         };
@@ -84,7 +98,7 @@ impl Chair {
         let Some(call) = self.call.take_if(|call| call.advance(env, peers, seats.buckets.summary())) else {
             return Vec::new();
         };
-        self.next_call = env.clock.now + PAUSE;
+        (self.next_call, self.not_before) = (env.clock.now + PAUSE, env.clock.now + PAUSE);
         let agreed = |id| call.agreed.contains(&id);
         // A member that has not agreed to the founding of a count may know of one that exists.
         let is_founding = seats.in_state(SeatState::Counted).next().is_none();
@@ -107,7 +121,7 @@ impl Chair {
             .chain(self.expired(&env.clock, seats));
         let changes = Vec::from_iter(changes);
         if !changes.is_empty() {
-            self.next_call = Time::NEVER;
+            (self.next_call, self.not_before) = (Time::NEVER, Time::LONG_AGO);
         }
         changes
     }

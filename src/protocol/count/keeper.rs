@@ -129,15 +129,18 @@ impl Count {
             forgotten = self.forgotten_runs(&peers.roster);
             let electorate = Electorate { voters: &self.voters, seats: &self.seats, roster: &peers.roster };
             self.is_unsettled = self.chair.review(&env.clock, peers, &electorate);
+            if self.reviewed.1 != self.seats.revision {
+                self.rumors.hurry();
+            }
             (self.reviewed, self.is_review_due) = (facts(&self.seats), false);
             self.next_review = env.clock.now + self.pause();
         }
-        let electorate = Electorate { voters: &self.voters, seats: &self.seats, roster: &peers.roster };
-        self.chair.advance(env, peers, &electorate).into_iter().for_each(|seat| self.write(seat));
-        self.is_review_due |= self.reviewed != facts(&self.seats);
-
+        // News goes ahead of a roll call, so that its answers can agree.
         let seats = &self.seats;
         self.rumors.advance(env, peers, |key| seats.get(key).cloned(), Frame::SeatRumors);
+        let electorate = Electorate { voters: &self.voters, seats, roster: &peers.roster };
+        self.chair.advance(env, peers, &electorate).into_iter().for_each(|seat| self.write(seat));
+        self.is_review_due |= self.reviewed != facts(&self.seats);
         forgotten
     }
 
@@ -309,6 +312,7 @@ impl Count {
         let before = self.seats.revision;
         for seat in seats {
             let is_rumor = are_rumors || seat.run == from;
+            self.chair.is_sponsor |= (seat.run, seat.state) == (from, SeatState::Waiting);
             self.seats.merge(seat).filter(|_| is_rumor).into_iter().for_each(|key| self.rumors.start(key));
         }
         self.seats.revision != before

@@ -202,6 +202,20 @@ fn a_cluster_whose_crashed_nodes_are_replaced_one_by_one_needs_no_operator() {
 }
 
 #[test]
+fn a_third_node_makes_the_cluster_outlast_a_crash_within_milliseconds_of_being_ready() {
+    for (seed, victim) in (0..30).zip([0, 1].into_iter().cycle()) {
+        let mut world = World::new(seed, links(1000));
+        for host in 0..3 {
+            world.start(node(host), &[0]);
+            world.run_until(secs(1), millis(1), |world| world.core(host).is_ready());
+            world.run_for(millis(10));
+        }
+        world.crash(victim);
+        assert_eq!(world.holders(2), Ok(2), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_member_that_has_left_is_counted_again_though_another_has_crashed_meanwhile() {
     let mut world = counted(3, node);
     world.leave(1);

@@ -29,6 +29,11 @@ impl Rumors {
         }
     }
 
+    /// Has the next round come at once.
+    pub fn hurry(&mut self) {
+        self.next_round = Time::LONG_AGO;
+    }
+
     pub fn deadline(&self) -> Time {
         if self.queue.is_empty() { Time::NEVER } else { self.next_round }
     }
