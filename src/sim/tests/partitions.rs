@@ -144,7 +144,11 @@ fn a_peer_that_can_fill_some_later_holes_is_asked_for_them_all() {
     world.run_for(secs(10));
     world.crash(0);
     world.run_for(secs(40));
-    assert_eq!(world.delivered(1).iter().filter(|id| is_at_run_0(id.seq.into())).count(), 90);
+    // Under such loss run 0 may lag, and is then not pushed all of its 90.
+    let held =
+        world.history.diaries[0].holdings.keys().filter(|record| is_at_run_0(record.index.into())).count();
+    assert!(held >= 60, "{held}");
+    assert_eq!(world.delivered(1).iter().filter(|id| is_at_run_0(id.seq.into())).count(), held);
 }
 
 #[test]
