@@ -38,7 +38,7 @@ pub(super) fn run(args: Args) -> Outcome {
     thread::spawn(move || answered.send(ask(&mut client, &subject, &payload)));
     let answer = answers.recv_timeout(args.timeout).map_err(|_| {
         format!(
-            "no answer on {} within {:?}; its subscriber is slow, silent or out of reach",
+            "no answer on {} within {:?}; its subscriber is slow, or a member that may have one is away; see `rumord status`",
             args.subject, args.timeout
         )
     })??;

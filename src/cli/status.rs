@@ -10,7 +10,7 @@ use super::{
     client::Server,
     terminal::{self, escape},
 };
-use crate::{HistoryStatus, Status, node::StatusReport};
+use crate::{HistoryStatus, Order, Status, node::StatusReport};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -107,7 +107,10 @@ fn render(status: &Status) -> String {
     }
     if !status.absent.is_empty() {
         let absent = status.absent.join(", ");
-        notes.push(format!("Expected back: {absent}. Name those that are gone for good to `rumord forget`."));
+        let but = if *order == Order::Total { ", other than voters," } else { "" };
+        notes.push(format!(
+            "Expected back: {absent}. Name those{but} that are gone for good to `rumord forget`."
+        ));
     }
     let HistoryStatus { disk_bytes, disk_seconds, backfilling, .. } = status.history;
     notes.extend(disk_bytes.zip(disk_seconds).map(|(bytes, seconds)| {

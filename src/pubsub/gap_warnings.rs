@@ -38,7 +38,7 @@ impl GapWarnings {
         // over it as long as it is about publishing.
         let text = format!(
             "Permissions Violation for Publish to \"{GAPS}.{sender}.{first}-{last}\": not a permissions problem: rumord \
-             lost messages {first}-{last} from sender {sender}{more}; subscribe to {GAPS} for details"
+             lost messages {first}-{last} from sender {sender}{more}; subscribe to {GAPS} to get events instead"
         );
         Some((text, engine.clients_deaf_to_gaps()))
     }

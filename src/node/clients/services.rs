@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::{
     node::{
         base::Error,
-        requests::{Answer, MAX_TIMEOUT, Question},
+        requests::{Answer, MAX_TIMEOUT, Publishing, Question},
     },
     protocol::Start,
 };
@@ -39,12 +39,15 @@ impl Default for Parameters {
 }
 
 impl Question {
-    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service. The
-    /// node had accepted `older` messages when the client connected.
-    pub fn parse(name: &[u8], body: &[u8], older: u64) -> Option<Result<(Self, Duration), Error>> {
+    /// Reads what a client published to `$RUMORD.<name>`. `None` if there is no such service.
+    pub fn parse(
+        name: &[u8],
+        body: &[u8],
+        publishing: Publishing,
+    ) -> Option<Result<(Self, Duration), Error>> {
         let question: &dyn Fn(&Parameters) -> Self = match name {
             b"status" => &|_| Self::Status,
-            b"confirm" => &|given| Self::Confirm { needed: given.min_copies.into(), after: older },
+            b"confirm" => &|given| Self::Confirm(given.min_copies.into(), Some(publishing)),
             b"forget" => &|given| Self::Forget(given.names.clone()),
             b"snapshot" => &|_| Self::Snapshot,
             b"delete" => &|given| Self::DeleteDurable(given.durable.clone()),

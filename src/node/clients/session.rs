@@ -9,7 +9,7 @@ use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Share
 use crate::{
     node::{
         base::{Login, MAX_BCRYPT_BYTES},
-        requests::{Question, ReplyTo},
+        requests::{Publishing, Question, ReplyTo},
     },
     protocol::{Core, Now, Refusal, Start, Time},
     pubsub::{
@@ -85,8 +85,7 @@ pub struct Session {
     pub sids: HashMap<Arc<[u8]>, SubscriptionKey>,
     /// Set once the node has stopped writing to it. What it publishes is still taken.
     pub is_dismissed: bool,
-    /// How many messages the node had accepted when it connected. Its confirmations are not about those.
-    older_messages: u64,
+    publishing: Publishing,
     /// The number of the latest `INFO` that it has had.
     info_number: u64,
     /// Until its first `PONG`, a stock client expects nothing else.
@@ -112,7 +111,7 @@ impl Session {
     #[inline]
     pub fn handle(&mut self, op: Op, shared: &mut Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
         if matches!(op, Op::Connect(_)) {
-            self.older_messages = parts.core.counters().published;
+            self.publishing.older = parts.core.counters().published;
         }
         match op {
             Op::Connect(options) => self.connect(options, shared, parts.now.time)?,
@@ -228,6 +227,7 @@ impl Session {
             }
             return self.request(service, &envelope, shared);
         }
+        self.publishing.own += 1;
         if self.is_overflowing {
             self.overflow.push(&envelope, &mut shared.overflow);
             return Ok(());
@@ -289,7 +289,7 @@ impl Session {
     }
 
     fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
-        match Question::parse(service, envelope.payload(), self.older_messages) {
+        match Question::parse(service, envelope.payload(), self.publishing) {
             Some(question) if subject::check_subject(envelope.reply).is_ok() => {
                 shared.requests.push((ReplyTo { client: self.id, subject: envelope.reply.into() }, question));
                 Ok(())

@@ -260,7 +260,7 @@ impl Driver {
                 replayer.durables.delete(&name).map(|()| Answer::Done).map_err(Error::Invalid)
             }
             Question::Ready
-            | Question::Confirm { .. }
+            | Question::Confirm(..)
             | Question::Forget(_)
             | Question::Snapshot
             | Question::Reach { .. } => {

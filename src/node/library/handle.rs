@@ -147,14 +147,14 @@ impl Node {
     /// majority of the cluster. Or fails after `timeout`: with [`Error::Unconfirmed`] if live members lack the messages, and
     /// with [`Error::TooFewHolders`] on the smaller side of a partition, or if the node has not found its cluster.
     pub fn confirm(&self, timeout: Duration) -> Pending<()> {
-        let question = Question::Confirm { needed: Needed::Majority, after: 0 };
+        let question = Question::Confirm(Needed::Majority, None);
         self.ask(question, timeout, |answer| matches!(answer, Answer::Confirmed(_)).then_some(()))
     }
 
     /// Like [`confirm`](Self::confirm), and returns how many members hold the messages, this node included. With
     /// `min_copies`, so many do in place of a majority.
     pub fn confirm_copies(&self, min_copies: Option<NonZeroUsize>, timeout: Duration) -> Pending<usize> {
-        self.ask(Question::Confirm { needed: min_copies.into(), after: 0 }, timeout, |answer| {
+        self.ask(Question::Confirm(min_copies.into(), None), timeout, |answer| {
             if let Answer::Confirmed(holders) = answer { Some(holders) } else { None }
         })
     }

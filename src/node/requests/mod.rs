@@ -4,10 +4,12 @@ mod queue;
 mod reach;
 mod snapshot;
 mod status;
+mod verdicts;
 
 pub use self::{
     queue::{Answer, Asker, MAX_TIMEOUT, Question, ReplyTo, Request, Requests},
     snapshot::{InFlight, NodeSnapshot},
+    verdicts::Publishing,
 };
 pub(crate) use self::{
     reach::ReachReport,

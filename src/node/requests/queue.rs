@@ -2,7 +2,12 @@
 
 use std::{collections::BTreeMap, mem, time::Duration};
 
-use super::{reach::ReachReport, snapshot::NodeSnapshot, status::StatusReport};
+use super::{
+    reach::ReachReport,
+    snapshot::NodeSnapshot,
+    status::StatusReport,
+    verdicts::{Asked, Publishing, Verdicts},
+};
 use crate::{
     node::base::Error,
     protocol::{Core, Needed, Now, Refusal, Ticket, Time, Unconfirmed},
@@ -17,11 +22,8 @@ pub enum Question {
     Status,
     Metrics,
     Ready,
-    Confirm {
-        needed: Needed,
-        /// The node's messages up to this number are older than any of the asker's.
-        after: u64,
-    },
+    /// A client has its publishing with it. The library's is known by the messages that go before the request.
+    Confirm(Needed, Option<Publishing>),
     Forget(Vec<String>),
     Snapshot,
     Reach {
@@ -88,10 +90,8 @@ impl Waiting {
 #[derive(Default)]
 pub struct Requests {
     waiting: Vec<Waiting>,
-    /// Each with the number of the node's last message when it started.
-    running: BTreeMap<Ticket, (Asker, u64)>,
-    /// For each asker, the message up to which it has had the last word: confirmed, or lost.
-    settled: BTreeMap<Option<u64>, u64>,
+    running: BTreeMap<Ticket, (Asker, Option<Asked>)>,
+    verdicts: Verdicts,
     pub answered: Vec<(Asker, Result<Answer, Error>)>,
 }
 
@@ -123,15 +123,21 @@ impl Requests {
                 continue;
             }
             let timeout = waiting.deadline.since(now.time);
+            let mut asked = None;
             let started = match waiting.request.question {
                 _ if waiting.after > handed => Err(Refusal::Busy),
-                Question::Confirm { .. } if waiting.overflow > released => Err(Refusal::Busy),
+                Question::Confirm(..) if waiting.overflow > released => Err(Refusal::Busy),
                 Question::Ready => Err(Refusal::Busy),
                 Question::Reach { probes, interval } => core.survey(now, probes, interval, timeout),
                 Question::Snapshot => core.snapshot(now, timeout),
-                Question::Confirm { needed, after } => {
-                    let settled = self.settled.get(&waiting.request.asker.serial()).copied();
-                    core.confirm(now, settled.unwrap_or(after), needed, timeout)
+                Question::Confirm(needed, publishing) => {
+                    let publishing = publishing.unwrap_or(Publishing { older: 0, own: waiting.after });
+                    let span = self.verdicts.ask(
+                        waiting.request.asker.serial(),
+                        publishing,
+                        core.counters().published,
+                    );
+                    core.confirm(now, asked.insert(span).after, needed, timeout)
                 }
                 Question::Forget(ref names) => match core.forget(now, names, waiting.asked) {
                     Ok(()) => {
@@ -144,7 +150,7 @@ impl Requests {
             };
             let error = match started {
                 Ok(ticket) => {
-                    self.running.insert(ticket, (waiting.request.asker, core.counters().published));
+                    self.running.insert(ticket, (waiting.request.asker, asked));
                     continue;
                 }
                 Err(Refusal::Busy) if !timeout.is_zero() => {
@@ -152,7 +158,12 @@ impl Requests {
                     continue;
                 }
                 Err(Refusal::Busy) => match (&waiting.request.question, core.status().slowed_by) {
-                    (Question::Confirm { .. }, names) if !names.is_empty() => Error::Unconfirmed(names),
+                    (Question::Confirm(..), names) if !names.is_empty() => Error::Unconfirmed(names),
+                    (Question::Confirm(..), _) if waiting.overflow > released => Error::Failed(
+                        "not confirmed: this node has messages from a paused publisher that it cannot send yet; see \
+                         `rumord status` for what holds them back"
+                            .into(),
+                    ),
                     (Question::Ready, _) => Error::NotReady(core.status().why_not_ready().into()),
                     (Question::Forget(_), _) => Error::Failed(
                         "nothing was forgotten: a member is silent, but not taken for dead yet; try again"
@@ -171,7 +182,7 @@ impl Requests {
     pub fn abandon(&mut self, core: &mut Core, client: ClientId) {
         self.waiting
             .retain(|waiting| !matches!(&waiting.request.asker, Asker::Client(to) if to.client == client));
-        self.settled.remove(&Some(client.serial));
+        self.verdicts.forget(client.serial);
         self.running.retain(|&ticket, (asker, _)| match asker {
             Asker::Client(to) if to.client == client => {
                 core.cancel(ticket);
@@ -187,11 +198,8 @@ impl Requests {
 
     pub fn finish_confirmation(&mut self, ticket: Ticket, outcome: Result<usize, Unconfirmed>) {
         let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
-        if let Some(&(ref asker, seq)) = self.running.get(&ticket).filter(|_| is_final) {
-            self.settled
-                .entry(asker.serial())
-                .and_modify(|settled| *settled = seq.max(*settled))
-                .or_insert(seq);
+        if let Some((asker, Some(asked))) = self.running.get(&ticket).filter(|_| is_final) {
+            self.verdicts.note(asker.serial(), *asked, outcome.is_ok());
         }
         let answer = outcome.map(Answer::Confirmed).map_err(|unconfirmed| match unconfirmed {
             Unconfirmed::Lacking(names) => Error::Unconfirmed(names),

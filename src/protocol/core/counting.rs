@@ -34,10 +34,7 @@ impl Core {
         }
         for name in members {
             if self.settings.voters.contains(name) {
-                return refuse(
-                    name,
-                    "it is a voter, and a majority is always one of all --voters; bring it back",
-                );
+                return refuse(name, "it is a voter, and a majority is always taken of all --voters");
             }
             if !self.count.has_seat(name) && roster.iter().all(|peer| peer.name != *name) {
                 let absent = self.count.absent(roster);
@@ -58,6 +55,9 @@ impl Core {
             return Err(Refusal::Busy);
         }
         members.iter().for_each(|name| self.count.forget(name));
+        // The operator's next look must not show a problem that has ended.
+        self.keep_count();
+        self.diagnose();
         Ok(())
     }
 

@@ -98,7 +98,9 @@ impl Chair {
         let Some(call) = self.call.take_if(|call| call.advance(env, peers, seats.buckets.summary())) else {
             return Vec::new();
         };
-        (self.next_call, self.not_before) = (env.clock.now + PAUSE, env.clock.now + PAUSE);
+        // Another chair may have made the change meanwhile, and then no further call is planned.
+        self.not_before = env.clock.now + PAUSE;
+        self.next_call = self.next_call.max(self.not_before);
         let agreed = |id| call.agreed.contains(&id);
         // A member that has not agreed to the founding of a count may know of one that exists.
         let is_founding = seats.in_state(SeatState::Counted).next().is_none();

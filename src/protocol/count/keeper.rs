@@ -157,7 +157,8 @@ impl Count {
         let after_goodbye = |seat: &Seat| {
             let peer = roster.get(seat.run).filter(|peer| peer.state == MemberState::Left)?;
             // Without a disk, its durable subscriptions have ended with it.
-            let after = Seat { has_durables: seat.has_durables && peer.traits().has_disk, ..seat.clone() };
+            let may_have_disk = peer.profile.is_none() || peer.traits().has_disk;
+            let after = Seat { has_durables: seat.has_durables && may_have_disk, ..seat.clone() };
             let state = match seat.state {
                 SeatState::Counted | SeatState::Left => SeatState::Left,
                 _ => retired(&after),

@@ -63,6 +63,8 @@ pub struct Confirmations {
     /// What each member last said while it had the same count as this node. An answer with another count is ignored,
     /// since that member may know of others that the majority must be taken of.
     holdings: FxHashMap<SenderId, Holding>,
+    /// The last message that this node had accepted while it reached no majority.
+    pub unshared: u64,
     next_poll: Time,
     has_news: bool,
 }
@@ -73,6 +75,7 @@ impl Confirmations {
             expects_seeds,
             waiting: Vec::new(),
             holdings: FxHashMap::default(),
+            unshared: 0,
             next_poll: Time::NEVER,
             has_news: false,
         }
@@ -120,7 +123,7 @@ impl Confirmations {
             if facts.origin.completed() >= confirmation.subject.seq {
                 confirmation.index.get_or_insert(facts.origin.end().index);
             }
-            let tally = Tally { confirmation, facts, holdings: &self.holdings };
+            let tally = Tally { confirmation, facts, holdings: &self.holdings, unshared: self.unshared };
             // Most looks end here, at the first member that has yet to answer.
             let has_expired = now >= confirmation.expires;
             if !has_expired && !tally.live().all(|id| tally.has_come(id)) {
@@ -149,7 +152,8 @@ impl Confirmations {
         self.next_poll = now + patience.max(peers.rtt.timeout());
         let furthest = self.waiting.iter().max_by_key(|waiting| waiting.index).unwrap_or(newest);
         let Some(head) = facts.log.head(now, peers.me).filter(|_| furthest.index.is_some()) else { return };
-        let tally = Tally { confirmation: furthest, facts, holdings: &self.holdings };
+        let tally =
+            Tally { confirmation: furthest, facts, holdings: &self.holdings, unshared: self.unshared };
         let lacking =
             Vec::from_iter(peers.others().filter(|&id| !tally.has_come(id) || tally.is_unsynced(id)));
         for &id in lacking.sample(&mut env.rng, MAX_POLLS) {
@@ -163,6 +167,7 @@ struct Tally<'a> {
     confirmation: &'a Confirmation,
     facts: &'a Facts<'a>,
     holdings: &'a FxHashMap<SenderId, Holding>,
+    unshared: u64,
 }
 
 impl Tally<'_> {
@@ -181,10 +186,12 @@ impl Tally<'_> {
         self.is_vacuous() || self.confirmation.index.is_some_and(has)
     }
 
-    /// Whether it has really had them. It has not if it started after the last, or has taken a gap among them.
+    /// Whether it has really had them. It has not if it has taken a gap among them, or started after the last. One that
+    /// started in their midst stands in for the majority that was there before it, if there was one.
     fn holds(&self, id: SenderId) -> bool {
         let Subject { after, seq, .. } = self.confirmation.subject;
-        let has_skipped = |has: &Holding| has.passed >= seq || has.lost > after;
+        let is_late = |has: &Holding| has.passed > after && (has.passed >= seq || self.unshared > after);
+        let has_skipped = |has: &Holding| after < seq && (has.lost > after || is_late(has));
         self.facts.peers.roster.is_live(id)
             && (self.is_vacuous() || (self.has_come(id) && !self.holdings.get(&id).is_some_and(has_skipped)))
     }
@@ -233,7 +240,7 @@ impl Tally<'_> {
         match needed {
             _ if peers.is_stranded || !knows_cluster => too_few(
                 false,
-                "this node has not found its cluster; start its seeds, or take them out of --join".into(),
+                "this node has met no member; start its seeds, or take them out of --join".into(),
             ),
             Needed::Majority if !are_enough(&is_there) => too_few(
                 false,
@@ -245,7 +252,7 @@ impl Tally<'_> {
             Needed::Copies(least) if !are_enough(&is_there) => too_few(
                 false,
                 format!(
-                    "--min-copies is {least}, and this node reaches {} with itself; lower it, or start more nodes",
+                    "--min-copies is {least}, and this node reaches {} with itself; lower it, or bring more nodes in reach",
                     self.live().filter(|&id| is_there(id)).count()
                 ),
             ),

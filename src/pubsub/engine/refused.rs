@@ -86,7 +86,7 @@ impl Refused {
     pub fn review(&mut self, peering: &Peering<'_>) {
         let facts = (peering.roster_version(), peering.woke());
         if std::mem::replace(&mut self.reviewed, facts) != facts {
-            self.known.retain(|&origin, known| known.met == peering.met(origin));
+            self.known.retain(|&origin, known| known.met == peering.met(origin) && known.met != Time::NEVER);
         }
     }
 

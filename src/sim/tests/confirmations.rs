@@ -328,6 +328,41 @@ fn members_that_have_lost_some_of_the_messages_or_started_later_are_no_holders()
 }
 
 #[test]
+fn members_that_start_amid_the_messages_are_holders_only_if_a_majority_was_there_before() {
+    for at_once in [false, true] {
+        let mut world = counted(3, node);
+        for hosts in if at_once { vec![1..3] } else { vec![1..2, 2..3] } {
+            hosts.clone().for_each(|host| world.crash(host));
+            world.publish(0, [100]);
+            world.run_for(secs(5));
+            hosts.for_each(|host| _ = world.start(node(host), &[0]));
+            world.run_for(secs(5));
+        }
+        world.publish(0, [100]);
+        let ticket =
+            world.with_core(0, |core, now| core.confirm(now, 0, Needed::Majority, secs(5))).unwrap().unwrap();
+        assert_eq!(world.answer_to(0, ticket, secs(5)).is_ok(), !at_once);
+    }
+}
+
+#[test]
+fn a_cluster_at_rest_calls_no_roll() {
+    for seed in 0..20 {
+        let mut world = World::new(seed, Conditions::default());
+        for host in 0..8 {
+            world.start(node(host), &[host / 2]);
+            world.run_for(millis(seed % 4));
+        }
+        world.run_for(secs(5));
+        let tape = world.record();
+        world.run_for(secs(2));
+        let is_call =
+            |frame: &wire::Frame| matches!(frame, wire::Frame::CountSummary { call: wire::Call::Ask(_), .. });
+        assert!(!tape.take().iter().flat_map(frames_of).any(|frame| is_call(&frame)), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_hundred_nodes_that_start_together_confirm_at_once_and_have_no_problem() {
     let mut world = cluster(100, lossy(0.05), node);
     assert_eq!(world.holders(99), Ok(100));
