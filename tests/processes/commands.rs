@@ -248,7 +248,7 @@ fn json_holds_nothing_that_a_terminal_acts_on() {
 #[test]
 fn a_gap_that_is_told_as_an_error_does_not_end_a_command() {
     let gap = "-ERR 'Permissions Violation for Publish to \"$RUMORD.gap.00000000000000ab.3-5\": \
-               not a permissions problem: rumord lost messages 3-5; subscribe to $RUMORD.gap for details'\r\n";
+               not a permissions problem: rumord lost messages 3-5; subscribe to $RUMORD.gap to get events instead'\r\n";
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let run = |words: &str| {
         let mut command =

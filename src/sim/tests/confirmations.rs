@@ -331,11 +331,11 @@ fn members_that_have_lost_some_of_the_messages_or_started_later_are_no_holders()
 fn members_that_start_amid_the_messages_are_holders_only_if_a_majority_was_there_before() {
     for at_once in [false, true] {
         let mut world = counted(3, node);
-        for hosts in if at_once { vec![1..3] } else { vec![1..2, 2..3] } {
-            hosts.clone().for_each(|host| world.crash(host));
+        for hosts in [1, 2].chunks(if at_once { 2 } else { 1 }) {
+            hosts.iter().for_each(|&host| world.crash(host));
             world.publish(0, [100]);
             world.run_for(secs(5));
-            hosts.for_each(|host| _ = world.start(node(host), &[0]));
+            hosts.iter().for_each(|&host| _ = world.start(node(host), &[0]));
             world.run_for(secs(5));
         }
         world.publish(0, [100]);
