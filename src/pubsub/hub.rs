@@ -306,6 +306,7 @@ impl Hub {
             let symptoms = symptoms::gather(&peering, &self.pages, &mut self.directory);
             peering.set_symptoms(symptoms);
         }
+        self.assigner.losses.dropped += std::mem::take(&mut self.engine.orphans);
         self.engine.unserved.drain(..).for_each(|(owed, message)| self.assigner.reassign(owed, message));
         self.assigner.publish_copies(core, now, &mut self.directory.queues);
     }

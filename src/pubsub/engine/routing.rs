@@ -32,6 +32,8 @@ pub struct Engine {
     pub correspondents: Correspondents,
     /// Messages that were assigned to this node for a group that no longer has a member here, until they are reassigned.
     pub unserved: Vec<(Owed, Vec<u8>)>,
+    /// How many of those had no member left anywhere, until they are counted.
+    pub orphans: u64,
     me: SenderId,
     /// A batch, and the first of its messages that the sinks had no room for.
     unfinished: Option<(Batch, usize)>,
@@ -51,6 +53,7 @@ impl Engine {
             durables: None,
             correspondents: Correspondents::default(),
             unserved: Vec::new(),
+            orphans: 0,
             me,
             unfinished: None,
             sharing: Sharing::default(),
@@ -166,9 +169,12 @@ impl Engine {
             is_matched |= members.any(|&(_, key)| !is_muted(&subscriptions[key].terms, muted));
             for assignment in assignments.iter() {
                 let group = assignment.group_for(self.me);
-                if is_group(group) || self.table.members.has_had(group) {
+                if is_group(group) {
                     self.serve_group(group, &mut message, muted, sinks);
                     is_matched = true;
+                } else {
+                    // Nobody will get it, so the asker of a request can be told.
+                    self.orphans += u64::from(self.table.members.has_had(group));
                 }
             }
         }

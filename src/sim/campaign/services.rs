@@ -19,10 +19,11 @@ impl Trial<'_> {
     /// Only one topic has workers. Each job on it must reach exactly one, and each other job must be told that nobody
     /// listens. The jobs are published the instant that the workers are in force.
     pub(super) fn share_out_work(&mut self) -> Result<(), String> {
-        self.forget_all_the_dead()?;
         let runs = Vec::from_iter(self.world.running().map(|(run, _)| run));
         runs.iter().for_each(|&run| self.world.stop_workers(run, |_| true));
+        // A late datagram can still make a member of a run that has ended.
         self.pass(STRAGGLING.end);
+        self.forget_all_the_dead()?;
         let hosts = Vec::from_iter(runs.iter().copied().step_by(2));
         hosts
             .iter()

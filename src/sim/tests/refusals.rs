@@ -64,6 +64,14 @@ fn a_responder_that_has_had_the_request_counts_though_its_node_has_restarted() {
 }
 
 #[test]
+fn a_request_that_was_assigned_to_the_last_member_of_a_group_as_it_went_is_refused() {
+    let mut world = services(3, Conditions::default(), node);
+    world.hire(2, Worker { topic: None, group: Some(0) });
+    world.stop_workers(2, |_| true);
+    assert!(world.is_refused(0));
+}
+
+#[test]
 fn a_newcomer_that_was_out_of_reach_gets_no_request_that_was_refused_and_every_other() {
     let mut world = services(3, lossy(0.05), node);
     world.network.sides = vec![0, 0, 0, 1];
