@@ -11,11 +11,24 @@ import nats
 import nats.errors
 import nats.micro
 from faststream.nats import NatsBroker
+from nats.aio.client import Client
 from nats.micro.request import Request
 
 from .cluster import PATIENCE_SECONDS, expect
 
 JOBS = 300
+
+
+async def _await_no_responders(caller: Client, subject: str) -> None:
+    """A request that is passed on between two members that have both just gone is in doubt, and times out."""
+    while True:
+        try:
+            await caller.request(subject, b"", 3)
+            expect(False, "a stopped service answered")
+        except nats.errors.TimeoutError:
+            continue
+        except nats.errors.NoRespondersError:
+            return
 
 
 async def check_micro(urls: list[str]) -> None:
@@ -39,11 +52,7 @@ async def check_micro(urls: list[str]) -> None:
         for service, host in zip(services, hosts, strict=False):
             await service.stop()
             await host.flush()
-        try:
-            await caller.request("who", b"", PATIENCE_SECONDS)
-            expect(False, "a stopped service answered")
-        except nats.errors.NoRespondersError:
-            pass
+        await asyncio.wait_for(_await_no_responders(caller, "who"), PATIENCE_SECONDS)
     print("nats-py micro: two instances share the requests, and a stopped service has no responders")
 
 
