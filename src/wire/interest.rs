@@ -3,8 +3,6 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{decode, encode};
-
 /// The most that an [`InterestPart`]'s frame adds to its bytes.
 pub const MAX_INTEREST_FRAME_BYTES: usize = 2 + 1 + 10 + 10 + 5 + 1 + 1 + 2;
 /// With so many blocks, a [`Query`] and its answer fit the smallest datagram.
@@ -61,19 +59,6 @@ impl Workload {
 
 /// One page of a node's table of interests, each with the number of subscriptions that have it.
 pub type InterestPage = Vec<(Interest, u32)>;
-
-/// The busy members are a second list behind the others, since a node refuses a list with a purpose that it does not know.
-pub fn encode_page(page: &InterestPage) -> Vec<u8> {
-    let (busy, others): (Vec<_>, Vec<_>) =
-        page.iter().partition(|(interest, _)| matches!(interest.purpose, Purpose::Busy(..)));
-    if busy.is_empty() { encode(&others) } else { encode(&(others, busy)) }
-}
-
-pub fn decode_page(bytes: &[u8]) -> Option<InterestPage> {
-    let (mut page, rest): (InterestPage, _) = postcard::take_from_bytes(bytes).ok()?;
-    page.extend(decode::<InterestPage>(rest).unwrap_or_default());
-    Some(page)
-}
 
 /// An encoded [`InterestPage`], or a piece of one that is too long for a datagram.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

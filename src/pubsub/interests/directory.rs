@@ -129,7 +129,7 @@ impl Replica {
         pieces.insert(part.piece, part);
         pieces.values().last().filter(|last| last.is_last && usize::from(last.piece) + 1 == pieces.len())?;
         let bytes = Vec::from_iter(mem::take(pieces).into_values().flat_map(|piece| piece.bytes));
-        let mut page = wire::decode_page(&bytes)?;
+        let mut page: InterestPage = wire::decode(&bytes)?;
         page.retain(|(interest, count)| *count > 0 && subject::check_filter(&interest.filter).is_ok());
         Some(page)
     }

@@ -98,7 +98,7 @@ impl Follower {
         self.retry = peering.now() + peering.timeout(id).max(silence / 8).min(MAX_RETRY_INTERVAL);
         self.sent = self.acked;
         for (revision, page, entries) in pages.after(self.acked).take(window) {
-            let (after, mut rest) = (self.sent, Bytes::from(wire::encode_page(entries)));
+            let (after, mut rest) = (self.sent, Bytes::from(wire::encode(entries)));
             for piece in 0..rest.len().div_ceil(pages.room) as u8 {
                 let bytes = rest.split_to(rest.len().min(pages.room));
                 let part = InterestPart { revision, after, page, piece, is_last: rest.is_empty(), bytes };
