@@ -148,6 +148,12 @@ pub enum Unconfirmed {
     },
 }
 
+impl Unconfirmed {
+    pub(crate) fn is_final(&self) -> bool {
+        matches!(self, Self::TooFew { is_final: true, .. })
+    }
+}
+
 /// Why a message or a request was not accepted. Nothing has changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {

@@ -19,5 +19,4 @@ mod transport;
 mod turns;
 mod workers;
 
-pub use self::{port::Clients, services::to_json};
-pub use renewal::Renewal;
+pub use self::{port::Clients, renewal::Renewal, services::to_json};

@@ -4,7 +4,7 @@ use std::{
     fs,
     io::{self, ErrorKind},
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -12,7 +12,11 @@ use super::{
     directory::create_durably,
     worker::{Worker, open_in_time},
 };
-use crate::{disk, node::base::Error, protocol::StoredCount};
+use crate::{
+    disk,
+    node::{base::Error, bridge::lock},
+    protocol::StoredCount,
+};
 
 const FILE: &str = "members";
 const OPEN_TIME: Duration = Duration::from_secs(7);
@@ -75,8 +79,4 @@ impl CountStore {
 fn lock_file(path: &Path) -> io::Result<fs::File> {
     let file = disk::private().open(disk::beside(path, ".lock"))?;
     file.lock().map(|()| file)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

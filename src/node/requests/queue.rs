@@ -197,7 +197,7 @@ impl Requests {
     }
 
     pub fn finish_confirmation(&mut self, ticket: Ticket, outcome: Result<usize, Unconfirmed>) {
-        let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
+        let is_final = outcome.as_ref().err().is_none_or(Unconfirmed::is_final);
         if let Some((asker, Some(asked))) = self.running.get(&ticket).filter(|_| is_final) {
             self.verdicts.note(asker.serial(), *asked, outcome.is_ok());
         }

@@ -11,10 +11,6 @@ impl Core {
         let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
         let stalls = stalls.chain(self.find_publishing_stall()).chain(self.history.stall(&self.env.clock));
         let stalls = stalls.chain(self.recent_gaps.problem(self.env.clock.now)).collect();
-        let lack_of_majority = self.lack_of_majority();
-        if lack_of_majority.is_some() {
-            self.confirmations.unshared = self.origin.accepted();
-        }
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let mut symptoms = Vec::from_iter(self.lost_address().into_iter().chain(self.full_table()));
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
@@ -22,7 +18,7 @@ impl Core {
         symptoms
             .extend(self.voter.iter().flat_map(|voter| voter.symptoms(clock, roster, self.deliverer.log())));
         // A node that looks for its seeds says so already.
-        symptoms.extend(lack_of_majority.filter(|_| self.phase != Phase::Seeking));
+        symptoms.extend(self.lack_of_majority().filter(|_| self.phase != Phase::Seeking));
         symptoms.extend(self.history.symptom(clock));
         symptoms.extend(self.peering_symptoms.iter().chain(&self.port_symptom).cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);

@@ -255,6 +255,9 @@ impl Core {
                 pathfinder.narrow.sound(self.env.clock.now, &self.peers, id);
             }
         }
+        if self.lack_of_majority().is_some() {
+            self.confirmations.note_minority(self.origin.accepted());
+        }
         self.diagnose();
     }
 

@@ -34,7 +34,7 @@ const MARGIN: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cursor {
     fields: Fields,
-    /// Older cursors have none. In the text it follows the fields, where older releases ignore it.
+    /// In the text it follows the fields. Cursors that 0.1.0 has stored have none.
     filter: Option<String>,
 }
 

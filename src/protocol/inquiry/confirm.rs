@@ -64,7 +64,7 @@ pub struct Confirmations {
     /// since that member may know of others that the majority must be taken of.
     holdings: FxHashMap<SenderId, Holding>,
     /// The last message that this node had accepted while it reached no majority.
-    pub unshared: u64,
+    unshared: u64,
     next_poll: Time,
     has_news: bool,
 }
@@ -105,6 +105,11 @@ impl Confirmations {
         self.next_poll
     }
 
+    /// This node reaches no majority, and has `accepted` so many messages.
+    pub fn note_minority(&mut self, accepted: u64) {
+        self.unshared = accepted;
+    }
+
     /// Due about once a second.
     pub fn sweep(&mut self, roster: &Roster) {
         self.holdings.retain(|&id, _| roster.is_live(id));
@@ -130,8 +135,7 @@ impl Confirmations {
                 return true;
             }
             let outcome = tally.judge(&env.outbox, knows_cluster);
-            let is_final = matches!(outcome, Ok(_) | Err(Unconfirmed::TooFew { is_final: true, .. }));
-            let waits = !is_final && !has_expired;
+            let waits = !has_expired && outcome.as_ref().is_err_and(|failure| !failure.is_final());
             ended.extend((!waits).then_some((confirmation.ticket, outcome)));
             waits
         });

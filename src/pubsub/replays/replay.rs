@@ -218,12 +218,10 @@ impl Replay {
     }
 
     /// Its name for an operator.
-    fn describe(&self, engine: &Engine) -> String {
+    fn describe(&self) -> String {
         match &self.durable {
             Some(name) => format!("the durable subscription {name:?}"),
-            None => {
-                format!("a cursor on {:?}", String::from_utf8_lossy(&engine.table.terms(self.key).filter))
-            }
+            None => format!("a cursor on {:?}", self.filter),
         }
     }
 
@@ -232,8 +230,8 @@ impl Replay {
             return;
         }
         match notice {
-            Notice::Gap(gap) => parts.core.note_reader_gap(&self.describe(parts.engine), Some(gap)),
-            Notice::UnknownGap => parts.core.note_reader_gap(&self.describe(parts.engine), None),
+            Notice::Gap(gap) => parts.core.note_reader_gap(&self.describe(), Some(gap)),
+            Notice::UnknownGap => parts.core.note_reader_gap(&self.describe(), None),
             Notice::Place(_) => {}
         }
         let ack = match (self.subscriber, self.durable.as_deref(), &notice) {

@@ -11,8 +11,7 @@ use rand::{
 
 use crate::{
     protocol::{Needed, Order, Settings, Spread},
-    pubsub::MAX_PAYLOAD_BYTES,
-    pubsub::Recall,
+    pubsub::{MAX_PAYLOAD_BYTES, Recall},
     sim::{
         network::{Conditions, Flaw},
         shape::Shape,
