@@ -1,8 +1,9 @@
 //! One client's connection: reading, writing, keep-alive and a tidy end.
 
+mod long_pause;
+
 use std::{
     io::{self, ErrorKind, IoSlice, Read},
-    mem,
     net::SocketAddr,
     time::Duration,
 };
@@ -10,8 +11,7 @@ use std::{
 use super::{
     admission::Newcomer,
     input::{FREE_BYTES, Input},
-    overflow::MAX_OVERFLOW_BYTES,
-    patience::{self, Patience, Urgency},
+    patience::Patience,
     precedence::Precedence,
     session::{Halt, Parts, Session, UNAUTHORIZED, Wait},
     shared::Shared,
@@ -189,72 +189,6 @@ impl Connection {
             }
         }
         self.was_held |= self.is_held();
-    }
-
-    fn is_held(&self) -> bool {
-        !self.is_read_on && (self.wait.is_for_node() || !self.session.overflow.is_empty())
-    }
-
-    /// Whether a write of its may be blocked, and would then fail.
-    fn can_time_out(&self) -> bool {
-        !(self.whole_bytes.is_some()
-            || self.is_ignored
-            || self.hung_up
-            || patience::is_endless(&self.session.options))
-    }
-
-    /// Returns whether it must be read though it is paused. If it is too late for that, it is dropped.
-    pub fn review_patience(&mut self, was_frozen: bool, shared: &mut Shared, now: Time) -> bool {
-        if !self.can_time_out() {
-            return false;
-        }
-        // Input that is read as it comes blocks nobody.
-        let was_held = mem::take(&mut self.was_held) || self.is_held() || was_frozen;
-        let in_socket = if was_held { self.transport.in_socket() } else { 0 };
-        let urgency = self.patience.review(now, self.input.total, in_socket);
-        if urgency == Urgency::TooLate {
-            self.drop_publisher(shared, now);
-        }
-        self.is_read_on &= urgency == Urgency::ReadOn;
-        urgency == Urgency::ReadOn
-    }
-
-    /// Takes one turn of reading into the overflow. Returns what the next waits for, if one is needed.
-    pub fn read_on(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Option<Wait> {
-        self.is_read_on = false;
-        // The others are read as usual, or cannot be.
-        let is_paused =
-            matches!(self.wait, Wait::Core | Wait::Subscriber { .. }) || !self.session.overflow.is_empty();
-        if is_paused && self.can_time_out() && shared.overflow.has_room() && !shared.is_stopping {
-            self.session.is_overflowing = true;
-            let wait = self.serve_input(shared, parts);
-            self.session.is_overflowing = false;
-            let urgency =
-                self.patience.note_progress(parts.now.time, self.input.total, self.transport.in_socket());
-            if urgency == Urgency::ReadOn && !wait.is_for_node() {
-                self.is_read_on = true;
-                return Some(wait);
-            }
-        }
-        self.was_held |= self.is_held();
-        None
-    }
-
-    /// Makes the client reconnect. What has arrived by now is still served when the pause ends.
-    fn drop_publisher(&mut self, shared: &mut Shared, now: Time) {
-        // TLS finds a tear by itself.
-        let arrived = self.input.total + self.transport.in_socket() as u64;
-        self.whole_bytes = Some(if self.transport.is_tls() { u64::MAX } else { arrived });
-        shared.dropped_publishers += 1;
-        let text = format!(
-            "its writes are about to time out, and what it has not got through is lost; paused publishers hold {} of \
-             {} MiB; see `rumord status` for what slows them",
-            shared.overflow.bytes >> 20,
-            MAX_OVERFLOW_BYTES >> 20
-        );
-        self.complain(&text, shared, now);
-        self.session.backlog.send_error("Stale Connection");
-        self.dismiss(shared, Time::NEVER);
     }
 
     /// Reads at most once, and carries out the operations at hand.
