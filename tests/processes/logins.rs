@@ -241,6 +241,25 @@ fn a_renewed_certificate_is_served_with_no_signal_once_its_key_has_come() {
 }
 
 #[test]
+fn a_client_is_closed_once_its_authority_has_gone_and_the_others_stay() {
+    let dir = tempfile::tempdir().unwrap();
+    let [server, kept, removed] = ["server", "kept", "removed"].map(|name| issue(dir.path(), name));
+    let [kept_ca, removed_ca] =
+        [&kept, &removed].map(|base| fs::read_to_string(format!("{base}-ca.pem")).unwrap());
+    let ca = save(dir.path(), "ca", &(removed_ca + &kept_ca));
+    let node = NodeProcess::start(&format!("--tls-cert {server}.pem --tls-key {server}.key --tls-ca {ca}"));
+    let flags = |own: &str| format!("--tls-ca {server}-ca.pem --tls-cert {own}.pem --tls-key {own}.key");
+    // They are checked from the last to the first.
+    let [mut thief, mut member] =
+        [&removed, &kept].map(|own| node.sub(&format!("a --count 1 {}", flags(own))));
+
+    save(dir.path(), "ca", &kept_ca);
+    thief.finish().fails_with(&["Authorization Violation"]);
+    node.run(&format!("pub a secret {}", flags(&kept))).succeeds();
+    assert_eq!(member.finish().succeeds(), "secret\n");
+}
+
+#[test]
 fn expiry_is_a_metric_and_a_problem_until_the_renewal() {
     let dir = tempfile::tempdir().unwrap();
     let key = KeyPair::generate().unwrap();

@@ -2,7 +2,11 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use rustls::{ServerConfig, server::WebPkiClientVerifier};
+use rustls::{
+    ServerConfig,
+    pki_types::{CertificateDer, TrustAnchor, UnixTime},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
+};
 
 use super::{config::Config, error::Error};
 use crate::{
@@ -18,6 +22,8 @@ pub struct Tls {
     pub config: Arc<ServerConfig>,
     /// One for each certificate of the chain.
     validities: Vec<Validity>,
+    authorities: Vec<TrustAnchor<'static>>,
+    verifier: Arc<dyn ClientCertVerifier>,
 }
 
 impl Tls {
@@ -36,20 +42,38 @@ impl Tls {
             ))
         })?;
         let provider = input::crypto_provider();
-        let verifier = match ca {
-            None => WebPkiClientVerifier::no_client_auth(),
-            Some(ca) => WebPkiClientVerifier::builder_with_provider(
-                input::read_authorities(ca)?.into(),
-                provider.clone(),
-            )
-            .build()
-            .map_err(|error| Error::Config(format!("--tls-ca {} is unusable: {error}", ca.display())))?,
+        let (authorities, verifier) = match ca {
+            None => (Vec::new(), WebPkiClientVerifier::no_client_auth()),
+            Some(ca) => {
+                let store = Arc::new(input::read_authorities(ca)?);
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(Arc::clone(&store), provider.clone())
+                        .build()
+                        .map_err(|error| {
+                            Error::Config(format!("--tls-ca {} is unusable: {error}", ca.display()))
+                        })?;
+                (store.roots.clone(), verifier)
+            }
         };
         let config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, secret))
+            .and_then(|builder| {
+                builder.with_client_cert_verifier(Arc::clone(&verifier)).with_single_cert(chain, secret)
+            })
             .map_err(|error| Error::Config(input::describe_key_fault(cert, key, &error)))?;
-        Ok(Self { config: config.into(), validities })
+        Ok(Self { config: config.into(), validities, authorities, verifier })
+    }
+
+    /// Whether it trusts every authority that `earlier` did.
+    pub fn keeps_authorities_of(&self, earlier: &Self) -> bool {
+        earlier.authorities.iter().all(|authority| self.authorities.contains(authority))
+    }
+
+    /// Whether a client would get through a handshake now with this chain.
+    pub fn admits(&self, chain: &[CertificateDer<'_>]) -> bool {
+        chain
+            .split_first()
+            .is_some_and(|(own, rest)| self.verifier.verify_client_cert(own, rest, UnixTime::now()).is_ok())
     }
 
     /// When the first certificate of the chain expires, as Unix time.

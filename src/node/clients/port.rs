@@ -58,6 +58,8 @@ pub struct Clients {
     can_write_more: bool,
     /// Whether a connection's password has yet to be checked against a new hash.
     has_doubtful_logins: bool,
+    /// Those whose authority may have left `--tls-ca`. One is checked in each turn, as that costs half a handshake.
+    doubtful_certificates: Vec<ClientId>,
     next_tend: Time,
     next_review: Time,
     next_probe: Time,
@@ -87,6 +89,7 @@ impl Clients {
             turn_budget: MIN_TURN_BYTES,
             can_write_more: false,
             has_doubtful_logins: false,
+            doubtful_certificates: Vec::new(),
             next_tend: Time::NEVER,
             next_review: Time::LONG_AGO,
             next_probe: Time::NEVER,
@@ -136,7 +139,7 @@ impl Clients {
 
     /// Puts new credentials in force, and closes the connections that they do not admit.
     pub fn set_credentials(&mut self, credentials: Credentials, engine: &mut Engine, now: Time) {
-        self.admission.tls = credentials.tls;
+        credentials.tls.into_iter().for_each(|tls| self.set_tls(tls));
         self.shared.logins.set_accounts(credentials.accounts);
         self.turns.wake_logins();
         self.review_logins(engine, now);
@@ -160,9 +163,23 @@ impl Clients {
         self.shared.unsubscribe_ended(engine);
     }
 
-    /// Puts new certificates in force for new connections.
+    /// Puts new certificates in force, and has the connections closed whose authority has gone.
     pub fn set_tls(&mut self, tls: Tls) {
+        if self.admission.tls.as_ref().is_some_and(|earlier| !tls.keeps_authorities_of(earlier)) {
+            self.doubtful_certificates = self.connections.iter().map(|(_, one)| one.session.id).collect();
+        }
         self.admission.tls = Some(tls);
+    }
+
+    fn review_next_certificate(&mut self, engine: &mut Engine, now: Time) {
+        if let Some((client, tls)) = self.doubtful_certificates.pop().zip(self.admission.tls.as_ref())
+            && let Some(connection) =
+                self.connections.get_mut(client.slot).filter(|one| one.session.id == client)
+        {
+            connection.review_certificate(tls, &mut self.shared, now);
+            connection.note_output(&mut self.with_output);
+            self.shared.unsubscribe_ended(engine);
+        }
     }
 
     pub fn certificate_symptom(&self, now: Now) -> Option<Problem> {
@@ -247,7 +264,8 @@ impl Clients {
 impl Clients {
     pub fn deadline(&self, core: &Core, hub: &Hub) -> Time {
         let listener = self.admission.listener.as_ref().map_or(Time::NEVER, Listener::deadline);
-        let output = if self.can_write_more { Time::LONG_AGO } else { self.next_probe };
+        let has_work = self.can_write_more || !self.doubtful_certificates.is_empty();
+        let output = if has_work { Time::LONG_AGO } else { self.next_probe };
         let review = if self.is_empty() { Time::NEVER } else { self.next_review };
         let own = listener.min(output).min(review).min(self.next_tend);
         own.min(self.workers.deadline()).min(self.turns.deadline(core, hub))
@@ -270,6 +288,7 @@ impl Clients {
                 self.review_logins(&mut hub.engine, now.time);
             }
         }
+        self.review_next_certificate(&mut hub.engine, now.time);
         let Self { connections, shared, with_output, .. } = self;
         // Before any reading, which would let in bytes from behind a tear.
         if now.time >= self.next_review {

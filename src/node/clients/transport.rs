@@ -7,7 +7,7 @@ use std::{
 };
 
 use mio::net::TcpStream;
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection, pki_types::CertificateDer};
 
 /// The first byte of a TLS handshake.
 const HANDSHAKE_RECORD: u8 = 22;
@@ -51,6 +51,11 @@ impl Transport {
 
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// The certificates that the client has shown so far.
+    pub fn certificates(&self) -> &[CertificateDer<'_>] {
+        self.tls.as_ref().and_then(|tls| tls.peer_certificates()).unwrap_or_default()
     }
 
     /// The bytes that have arrived, and have not been read.

@@ -244,7 +244,7 @@ impl Node {
 
     /// Reads the users file and the TLS files again. If one is bad, all stays as it was.
     ///
-    /// Connections whose password has gone are closed. The new certificates hold for new connections. A renewal
+    /// Connections whose password or authority has gone are closed. A renewal of the certificates
     /// needs no call, since the node looks at the TLS files every second.
     pub fn reload_credentials(&self) -> Result<(), Error> {
         self.reload_credentials_with(self.0.config.token.clone())

@@ -19,6 +19,7 @@ use super::{
     workers::{MAX_UNSENT_BYTES, Workers},
 };
 use crate::{
+    node::base::Tls,
     protocol::Time,
     pubsub::{
         self, Op, Parsed,
@@ -388,6 +389,18 @@ impl Connection {
     fn complain(&self, text: &str, shared: &mut Shared, now: Time) {
         if shared.complaints.allows(now, 10) {
             tracing::warn!("closing the client at {}: {text}", self.peer);
+        }
+    }
+
+    /// Closes it unless `tls` admits it too. A handshake that is under way would still go by the old authorities.
+    pub fn review_certificate(&mut self, tls: &Tls, shared: &mut Shared, now: Time) {
+        if self.is_ignored {
+            return;
+        }
+        if self.transport.is_handshaking() {
+            self.close(shared, now);
+        } else if !tls.admits(self.transport.certificates()) {
+            self.fail(UNAUTHORIZED, shared, now);
         }
     }
 
