@@ -163,7 +163,7 @@ start() {
     fi
     cd "$dir"
     if has setsid; then detach='setsid'; else detach='nohup'; fi
-    $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
+    RUMORD_LOG_FILE=log $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
     identity $! >pid || true
 }
 

@@ -15,7 +15,7 @@ from .hostlist import Address, Host, parse_address
 
 # The operator's lines come first, so that the node's errors give their line numbers.
 _DIVIDER = "# scripts/deploy wrote this file, from its --config and the lines below.\n"
-DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir")
+DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir", "log-file")
 _DEFAULT_PORTS = {"client": 4222, "http": 8222}
 # Every node can use this size. A smaller one changes the size of records.
 _BASE_MTU = 1232

@@ -1,6 +1,7 @@
-//! A standard error that nobody reads.
+//! A standard error that nobody reads, and `--log-file`.
 
 use std::{
+    fs::{self, File},
     io::{BufRead, BufReader},
     os::{fd::OwnedFd, unix::net::UnixStream},
 };
@@ -37,4 +38,22 @@ fn a_log_that_is_read_again_says_how_much_it_has_lost() {
     assert!(
         BufReader::new(unread).lines().any(|line| line.unwrap().contains("log lines, since standard error"))
     );
+}
+
+#[test]
+fn a_log_file_that_is_full_is_moved_aside() {
+    let directory = tempfile::tempdir().unwrap();
+    let [log, older] = ["log", "log.1"].map(|name| directory.path().join(name));
+    let node = NodeProcess::start(&format!("--log-file {}", log.display()));
+    let has = |text: &str| fs::read_to_string(&log).is_ok_and(|log| log.contains(text));
+    eventually("the start is logged", || has("gossip on"));
+    assert!(!older.exists());
+
+    File::options().write(true).open(&log).unwrap().set_len(16 << 20).unwrap();
+    node.signal(Signal::HUP);
+    eventually("the signal is logged", || has("SIGHUP"));
+    assert!(!has("gossip on") && fs::read_to_string(older).unwrap().contains("gossip on"));
+
+    let into_nowhere = format!("--log-file {}/missing/log", directory.path().display());
+    Process::run(&mut NodeProcess::command(&into_nowhere), b"").fails_with(&["--log-file", "missing/log"]);
 }

@@ -15,6 +15,7 @@ use std::{
 
 use tracing::level_filters::LevelFilter;
 
+use super::log_file::LogFile;
 use crate::{cli::terminal, node::DROPPED_LOG_LINES};
 
 /// At the usual length of a line, this is under a megabyte.
@@ -24,6 +25,7 @@ const LAST_WRITE_TIME: Duration = Duration::from_secs(1);
 
 enum Entry {
     Line(Vec<u8>),
+    MoveTo(LogFile),
     End,
 }
 
@@ -56,6 +58,12 @@ impl Log {
         Ok(Self { queue, thread })
     }
 
+    /// Has the lines from now on go to a file.
+    pub fn move_to(&self, file: LogFile) {
+        // The thread runs until `finish`.
+        let _ = self.queue.0.send(Entry::MoveTo(file));
+    }
+
     /// Adds a last line, if there is one, and waits a moment for all to be written.
     pub fn finish(self, last_line: Option<&str>) {
         let last_line = last_line.map(|line| Entry::Line((terminal::escape(line) + "\n").into()));
@@ -83,8 +91,18 @@ impl Write for Queue {
 }
 
 fn write_lines(entries: &Receiver<Entry>) {
-    let mut reported = 0;
-    while let Ok(Entry::Line(line)) = entries.recv() {
+    let (mut reported, mut file) = (0, None);
+    for entry in entries {
+        let line = match entry {
+            Entry::Line(line) => line,
+            Entry::MoveTo(new) => {
+                file = new.take_over().is_ok().then_some(new);
+                continue;
+            }
+            Entry::End => return,
+        };
+        // If that fails, the line goes where the last one went, and the next tries again.
+        let _ = file.as_mut().map(LogFile::make_room);
         let line = terminal::escape(String::from_utf8_lossy(&line).trim_end()) + "\n";
         if io::stderr().write_all(line.as_bytes()).is_err() {
             DROPPED_LOG_LINES.fetch_add(1, Relaxed);

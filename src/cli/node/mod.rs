@@ -2,6 +2,7 @@
 
 mod flags;
 mod log;
+mod log_file;
 mod reload;
 
 use std::{
@@ -19,7 +20,7 @@ use signal_hook::{
 use tracing::level_filters::LevelFilter;
 
 pub(super) use self::flags::Args;
-use self::log::Log;
+use self::{log::Log, log_file::LogFile};
 use super::{Failure, Outcome, terminal};
 use crate::{
     Node,
@@ -38,7 +39,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let log = Log::start(draft.log_level.unwrap_or(LevelFilter::INFO))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     // The error goes by the log too, or a standard error that nobody reads would keep the process from ending.
-    match serve(args, &draft, signals) {
+    match serve(args, &draft, signals, &log) {
         Err(Failure::Message(message)) => {
             log.finish(Some(&format!("error: {message}")));
             Err(Failure::Reported)
@@ -50,7 +51,7 @@ pub(super) fn run(args: Args) -> Outcome {
     }
 }
 
-fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
+fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &Log) -> Outcome {
     let config = draft.to_config()?;
     config.check()?;
     if args.check {
@@ -75,7 +76,12 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals) -> Outcome {
     // Each client takes a descriptor. If this is refused, the node just takes fewer clients.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let open =
+        |path| LogFile::open(path).map_err(|error| format!("cannot write --log-file {path:?}: {error}"));
+    let log_file = draft.log_file.as_deref().map(open).transpose()?;
     let node = Node::start_in(Dialect::Flags, &config)?;
+    // Only now, so that whoever starts the node sees why that fails.
+    log_file.into_iter().for_each(|file| log.move_to(file));
     let reload = reload::start(args, draft, node.clone())?;
     #[cfg(target_os = "linux")]
     super::health::serve(node.clone());

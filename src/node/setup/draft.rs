@@ -51,8 +51,9 @@ pub struct Draft {
     pub peers: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
     pub token_file: Option<PathBuf>,
-    /// These two mean something only to `rumord node`.
+    /// These three mean something only to `rumord node`.
     pub log_level: Option<LevelFilter>,
+    pub log_file: Option<PathBuf>,
     pub print_addrs: bool,
     /// What has been set, as it was written.
     pub written: BTreeMap<&'static str, String>,

@@ -51,6 +51,8 @@ const GENERAL: &[Setting] = &[
     text("log-level", "LEVEL", "How much to log", |draft, text| {
         put(&mut draft.log_level, Some(choose(text, LOG_LEVELS, [LevelFilter::ERROR, LevelFilter::WARN, LevelFilter::INFO, LevelFilter::DEBUG])?))
     }).among(LOG_LEVELS).or("info"),
+    new("log-file", "FILE", "Once started, log there and not to standard error. At 16 MiB it becomes FILE.1",
+        Form::Path(|draft| &mut draft.log_file)),
 ];
 
 #[rustfmt::skip]
