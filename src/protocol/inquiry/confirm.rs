@@ -66,6 +66,7 @@ pub struct Confirmations {
     /// The last message that this node had accepted while it reached no majority.
     unshared: u64,
     next_poll: Time,
+    next_expiry: Time,
     has_news: bool,
 }
 
@@ -77,6 +78,7 @@ impl Confirmations {
             holdings: FxHashMap::default(),
             unshared: 0,
             next_poll: Time::NEVER,
+            next_expiry: Time::NEVER,
             has_news: false,
         }
     }
@@ -102,7 +104,7 @@ impl Confirmations {
     }
 
     pub fn deadline(&self) -> Time {
-        self.next_poll
+        self.next_poll.min(self.next_expiry)
     }
 
     /// This node reaches no majority, and has `accepted` so many messages.
@@ -119,7 +121,7 @@ impl Confirmations {
     /// Returns the confirmations that have ended, each with the number of holders or the reason for its failure.
     pub fn advance(&mut self, env: &mut Env, facts: &Facts<'_>) -> Vec<(Ticket, Result<usize, Unconfirmed>)> {
         let (now, mut ended) = (env.clock.now, Vec::new());
-        if self.waiting.is_empty() || !(std::mem::take(&mut self.has_news) || now >= self.next_poll) {
+        if !std::mem::take(&mut self.has_news) && now < self.deadline() {
             return ended;
         }
         let knows_cluster =
@@ -139,6 +141,7 @@ impl Confirmations {
             ended.extend((!waits).then_some((confirmation.ticket, outcome)));
             waits
         });
+        self.next_expiry = self.waiting.iter().map(|waiting| waiting.expires).fold(Time::NEVER, Time::min);
         self.poll_members(env, facts);
         ended
     }

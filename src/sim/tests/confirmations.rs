@@ -88,6 +88,17 @@ fn a_confirmation_waits_for_every_live_member_and_names_those_that_fail() {
 }
 
 #[test]
+fn a_confirmation_fails_at_its_time_out_however_long_the_round_trip() {
+    let mut world = cluster(2, Conditions { delay: millis(300), ..Conditions::default() }, node);
+    world.freeze(1);
+    let began = world.now;
+    assert!(world.publish_confirmed(0, Needed::Majority, millis(100)).is_err());
+    let (ended, _) =
+        world.runs[0].events.iter().find(|(_, event)| matches!(event, Event::Confirmed(..))).unwrap();
+    assert_eq!(*ended, began + millis(100));
+}
+
+#[test]
 fn two_of_five_that_are_cut_off_confirm_nothing_and_say_so_while_the_three_go_on() {
     for order in [Order::Fifo, Order::Total] {
         let mut world = counted(5, ordered(order, 5));
