@@ -163,7 +163,8 @@ start() {
     fi
     cd "$dir"
     if has setsid; then detach='setsid'; else detach='nohup'; fi
-    RUMORD_LOG_FILE=log $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
+    # The node keeps that file within bounds.
+    RUMORD_LOG_FILE=$dir/log $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
     identity $! >pid || true
 }
 
