@@ -7,17 +7,15 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .cluster import Host, Node, await_members, eventually, expect
-from .lan import PORT, cluster, lan, run
-from .traffic import Client, subscriber
+from harness.client import Client, subscriber
+from harness.network import HUB, address
+from harness.nodes import Host, Node, await_members
+from harness.waiting import eventually, expect
 
-
-def within(limit: float, what: str, holds: Callable[[], object]) -> float:
-    return eventually(f"{what}, for {limit} s", holds, limit)
+from .lan import PORT, cluster, lan, on_hub
 
 
 def send(origin: Node, readers: list[Node], count: int, size: int, limit: float) -> float:
@@ -35,7 +33,7 @@ def send(origin: Node, readers: list[Node], count: int, size: int, limit: float)
 
 
 def await_delivered(node: Node, count: float, limit: float) -> float:
-    return within(limit, f"{node.name} has {count:.0f}", lambda: node.metric("delivered_total") >= count)
+    return eventually(f"{node.name} has {count:.0f}", lambda: node.metric("delivered_total") >= count, limit)
 
 
 def hub(host: Host) -> str:
@@ -53,12 +51,13 @@ def hub(host: Host) -> str:
             expect(slowest < 5, f"under {order}, a message took {slowest:.1f} s")
             # A notice of a suspected member would come before the PONG.
             watcher.sync()
-            server = f"--server={nodes[4].client}"
-            own.run("pub", "--confirm", server, "b", "confirmed")
-            expect(json.loads(own.run("reach", "--json", server))["reach"] == 1, "reach missed a node")
+            own.run("pub", "--confirm", "b", "confirmed", on=nodes[4])
+            expect(json.loads(own.run("reach", "--json", on=nodes[4]))["reach"] == 1, "reach missed a node")
             if order != "none":
-                own.run("snapshot", server)
-            expect(b"n1 is reached only through n0" in own.run("status", server), "status shows no detour")
+                own.run("snapshot", on=nodes[4])
+            expect(
+                b"n1 is reached only through n0" in own.run("status", on=nodes[4]), "status shows no detour"
+            )
             figures.append(f"{order} {slowest:.1f} s")
     return f"nobody suspected; the slowest message took: {', '.join(figures)}"
 
@@ -70,8 +69,8 @@ def chatter(nodes: list[Node], rounds: int) -> float:
         client.socket.settimeout(10)
         delays = []
         for _ in range(rounds * len(nodes)):
-            client.lines.readline()
-            delays.append(-float(client.lines.readline()) + time.monotonic())
+            sent = float(client.message().payload)
+            delays.append(time.monotonic() - sent)
         return max(delays)
 
     publishers = [Client(node) for node in nodes]
@@ -79,7 +78,7 @@ def chatter(nodes: list[Node], rounds: int) -> float:
         jobs = [pool.submit(listen, subscriber(node, b"a")) for node in nodes]
         for _ in range(rounds):
             for publisher in publishers:
-                publisher.socket.sendall(b"PUB a 20\r\n%20.6f\r\n" % time.monotonic())
+                publisher.send(b"PUB a 20\r\n%20.6f\r\n" % time.monotonic())
             time.sleep(0.5)
         return max(job.result() for job in jobs)
 
@@ -96,7 +95,7 @@ def narrow_path(host: Host) -> str:
     nodes = cluster(machines)
     machines[2].drop("meta length > 1200")
     Client(nodes[0]).publish(b"a", range(1), 2000)
-    named = within(10, "the path is named", lambda: "--mtu 1172" in nodes[2].problem("narrow_path"))
+    named = eventually("the path is named", lambda: "--mtu 1172" in nodes[2].problem("narrow_path"), 10)
     machines[2].heal()
     await_delivered(nodes[2], 1, 5)
     return f"2 MB at --mtu 9000 crossed a narrowed path in {fallback:.1f} s; 1,200 was named in {named:.1f} s"
@@ -105,17 +104,11 @@ def narrow_path(host: Host) -> str:
 def second_address(host: Host) -> str:
     """A seed on the wildcard is called at its second address, through NAT."""
     first, caller = lan(host, 2)
-    first.run("ip address add 10.1.0.101/24 dev eth0")
-    caller.run("ip link set eth0 down; ip route add 10.1.0.0/24 via 10.2.1.1")
-    run("""
-        echo 1 > /proc/sys/net/ipv4/ip_forward
-        nft 'add table nat; add chain nat out { type nat hook postrouting priority 100; }'
-        nft 'add rule nat out oifname lan masquerade'
-    """)
-    host.callback(run, "nft delete table nat")
+    first.run(f"ip address add {address(101)}/16 dev eth0")
+    caller.go_behind_nat()
     seed = first.node(bind=f"0.0.0.0:{PORT}")
-    node = caller.node(f"--join=10.1.0.101:{PORT}", bind=f"0.0.0.0:{PORT}")
-    joined = within(5, "the caller has joined", lambda: node.status()["ready"])
+    node = caller.node(f"--join={address(101)}:{PORT}", bind=f"0.0.0.0:{PORT}")
+    joined = eventually("the caller has joined", lambda: node.status()["ready"], 5)
     send(seed, [node], 100, 100, 5)
     send(node, [seed], 100, 100, 5)
     return f"joined in {joined:.1f} s, and messages cross both ways"
@@ -128,13 +121,13 @@ def new_address(host: Host) -> str:
     wildcard = third.node(f"--join={first.gossip}", bind=f"0.0.0.0:{PORT}")
     await_members([seed, bound, wildcard])
     for machine in (second, third):
-        machine.run(f"ip address delete {machine.ip}/24 dev eth0; ip address add {machine.ip}0/24 dev eth0")
-    unready = within(5, "it is not ready", lambda: not bound.status()["ready"])
-    within(5, "it names --bind", lambda: "--bind" in bound.problem("address_lost"))
+        machine.run(f"ip address delete {machine.ip}/16 dev eth0; ip address add {machine.ip}0/16 dev eth0")
+    unready = eventually("it is not ready", lambda: not bound.status()["ready"], 5)
+    eventually("it names --bind", lambda: "--bind" in bound.problem("address_lost"), 5)
     send(seed, [wildcard], 100, 100, 10)
-    second.run(f"ip address add {second.ip}/24 dev eth0")
+    second.run(f"ip address add {second.ip}/16 dev eth0")
     await_delivered(bound, 100, 20)
-    within(5, "it is ready again", lambda: bound.status()["ready"])
+    eventually("it is ready again", lambda: bound.status()["ready"], 5)
     return f"the bound node was not ready after {unready:.1f} s; the one on the wildcard went on"
 
 
@@ -150,38 +143,31 @@ def published_port(host: Host) -> str:
 
 def restart_container(host: Host, has_seed: bool, ending: signal.Signals) -> float:
     first, second, container = lan(host, 3)
-    published = f"10.1.0.254:{PORT}"
-    container.run("ip link set eth0 down; ip route add 10.1.0.0/24 via 10.2.2.1")
-    # The rules are Docker's. Without any, the kernel forgets its entries.
-    run("""
-        echo 1 > /proc/sys/net/ipv4/ip_forward
-        nft 'add table nat; add chain nat in { type nat hook prerouting priority -100; }'
-        nft 'add chain nat out { type nat hook postrouting priority 100; }'
-        nft 'add rule nat out oifname lan ip saddr 10.2.2.0/24 masquerade'
-    """)
-    host.callback(run, "nft delete table nat")
+    outer = address(HUB)
+    published = f"{outer}:{PORT}"
+    container.go_behind_nat()
 
     def start(inner: str) -> Node:
         container.run(f"ip address add {inner}/24 dev private")
-        run(f"nft 'flush chain nat in; add rule nat in ip daddr 10.1.0.254 udp dport {PORT} dnat to {inner}'")
+        on_hub(f"nft 'flush chain nat in; add rule nat in ip daddr {outer} udp dport {PORT} dnat to {inner}'")
         seeds = [f"--join={first.gossip}"] if has_seed else []
         return container.node(f"--advertise={published}", *seeds, bind=f"{inner}:{PORT}")
 
-    old = start("10.2.2.10")
+    old = start("10.2.0.10")
     peers = [machine.node(f"--join={first.gossip if has_seed else published}") for machine in (first, second)]
     await_members([*peers, old])
     time.sleep(3)
     old.process.send_signal(ending)
     old.process.wait()
-    container.run("ip address delete 10.2.2.10/24 dev private")
-    new = start("10.2.2.11")
+    container.run("ip address delete 10.2.0.10/24 dev private")
+    new = start("10.2.0.11")
 
     def has_rejoined() -> bool:
         ways = [member for node in (*peers, new) for member in node.status()["members"]]
         live = [member for member in ways if member["state"] == "alive" and not member["via"]]
         return len(live) == 9 and sum(member["round_trip_micros"] is not None for member in live) == 6
 
-    seconds = within(10, "each node gets direct answers from the others", has_rejoined)
+    seconds = eventually("each node gets direct answers from the others", has_rejoined, 10)
     send(peers[1], [new], 100, 100, 5)
     send(new, peers, 100, 100, 5)
     return seconds
@@ -195,7 +181,7 @@ def wrong_key(host: Host) -> str:
         (directory / name).write_bytes(host.run("keygen"))
     seeds = "--join=" + ",".join(machine.gossip for machine in machines)
     first = machines[0].node(seeds, f"--key-file={directory}/right")
-    founded = within(15, "the first is ready", lambda: first.status()["ready"])
+    founded = eventually("the first is ready", lambda: first.status()["ready"], 15)
     await_members([first, machines[1].node(seeds, f"--key-file={directory}/right")])
     stranger = machines[2].node(seeds, f"--key-file={directory}/wrong")
     for _ in range(100):
@@ -235,7 +221,7 @@ def unread_log(host: Host) -> str:
     dropped = node.metric("dropped_log_lines_total")
     expect(dropped > 0, "no line was dropped")
     node.process.terminate()
-    ended = within(5, "it ends", lambda: node.process.poll() == 0)
+    ended = eventually("it ends", lambda: node.process.poll() == 0, 5)
     return f"{dropped:.0f} lines dropped and counted; it delivered, and ended {ended:.1f} s after SIGTERM"
 
 
@@ -244,7 +230,7 @@ def burst(host: Host) -> str:
     nodes = host.cluster(3, "--retain=5s")
     before = max(node.memory_mib("VmRSS") for node in nodes)
     send(nodes[0], nodes[1:], 150_000, 1000, 60)
-    within(30, "all has expired", lambda: not any(node.metric("retained_bytes") for node in nodes))
+    eventually("all has expired", lambda: not any(node.metric("retained_bytes") for node in nodes), 30)
     time.sleep(2)
     peak, after = (max(node.memory_mib(field) for node in nodes) for field in ("VmHWM", "VmRSS"))
     expect(after < 32, f"{after:.0f} MiB stay resident")
@@ -264,7 +250,9 @@ def lost_record(host: Host) -> str:
     origin.process.kill()
     origin.process.wait()
     machines[3].node(f"--join={machines[0].gossip}")
-    seconds = within(15, "the 20 come", lambda: all(node.metric("delivered_total") == 20 for node in readers))
+    seconds = eventually(
+        "the 20 come", lambda: all(node.metric("delivered_total") == 20 for node in readers), 15
+    )
     for client, reader in zip(clients, readers, strict=True):
         client.receive(range(1, 21))
         expect(reader.metric("gap_messages_total") == 1, "there is not one gap of one message")
@@ -280,7 +268,7 @@ def link_local(host: Host) -> str:
         machine.run(f"ip address flush eth0; ip address add fe80::{number}/64 dev {link} nodad")
         bind = f"[::]:{PORT}" if number == 1 else f"[fe80::{number}%{link}]:{PORT}"
         nodes.append(machine.node(f"--join=[fe80::1%{link}]:{PORT}", bind=bind))
-    joined = within(10, "all join", lambda: all(len(node.members("alive")) == 3 for node in nodes))
+    joined = eventually("all join", lambda: all(len(node.members("alive")) == 3 for node in nodes), 10)
     send(nodes[2], nodes[:2], 100, 100, 5)
     time.sleep(3)
     detours = [member["via"] for node in nodes for member in node.status()["members"]]

@@ -7,8 +7,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from .cluster import Host, expect
-from .traffic import Client, subscriber
+from harness.client import Client, subscriber
+from harness.nodes import Host
+from harness.waiting import expect
 
 SIZE = 1000
 
@@ -42,13 +43,12 @@ def slow_subscriber(host: Host) -> str:
 
 def no_responders(host: Host) -> str:
     """Requests to nobody on 16 nodes, one after the other."""
-    options = b'CONNECT {"verbose":false,"headers":true,"no_responders":true}\r\n'
-    asker, delays = Client(host.cluster(16)[0], options + b"SUB inbox 1\r\n"), []
+    asker, delays = Client(host.cluster(16)[0], b"SUB inbox 1\r\n", headers=True, no_responders=True), []
     for _ in range(200):
         started = time.monotonic()
-        asker.socket.sendall(b"PUB nobody inbox 0\r\n\r\n")
-        answer = b"".join(asker.lines.readline() for _ in range(4))
-        expect(b"NATS/1.0 503" in answer, f"got {answer!r}")
+        asker.send(b"PUB nobody inbox 0\r\n\r\n")
+        answer = asker.message()
+        expect(answer.headers.startswith(b"NATS/1.0 503"), f"got {answer!r}")
         delays.append(1000 * (time.monotonic() - started))
     expect(max(delays) < 250, f"a 503 took {max(delays):.0f} ms")
     return f"a 503 took {statistics.median(delays):.0f} ms at the median, and {max(delays):.0f} ms at most"

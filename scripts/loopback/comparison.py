@@ -5,7 +5,8 @@ from __future__ import annotations
 import subprocess
 from pathlib import Path
 
-from .cluster import Host, dial, eventually, expect, free_address, is_listening
+from harness.nodes import Host, dial, free_address, is_listening
+from harness.waiting import eventually, expect
 
 QUIET = b'CONNECT {"verbose":false,"headers":true}\r\n'
 ASKING = b'CONNECT {"verbose":false,"headers":true,"no_responders":true}\r\nSUB r.* 9\r\n'

@@ -12,7 +12,8 @@ from pathlib import Path
 import nats
 from nats.aio.client import Client
 
-from .cluster import PATIENCE_SECONDS, ROOT, Host, await_members, eventually, expect, free_address
+from harness.nodes import ROOT, Host, await_members, free_address
+from harness.waiting import PATIENCE_SECONDS, eventually, expect
 
 FLOOD = 40_000
 

@@ -14,7 +14,8 @@ import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from .cluster import PATIENCE_SECONDS, Host, Node, eventually, expect
+from harness.nodes import Host, Node
+from harness.waiting import PATIENCE_SECONDS, Failure, eventually, expect
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ async def patiently(what: str, result: Awaitable[T]) -> T:
     try:
         return await asyncio.wait_for(result, PATIENCE_SECONDS)
     except TimeoutError:
-        raise SystemExit(f"FAILED: gave up waiting until {what}") from None
+        raise Failure(f"gave up waiting until {what}") from None
 
 
 def cause_gap(host: Host, origin: Node, victim: Node) -> None:

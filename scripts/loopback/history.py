@@ -14,8 +14,10 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .cluster import Host, Node, await_members, eventually, expect, free_address
-from .traffic import Client, subscriber
+from harness.client import Client, subscriber
+from harness.judge import ONE_SEQUENCE, agree
+from harness.nodes import Host, Node, await_members, free_address
+from harness.waiting import eventually, expect
 
 KILL_SECONDS = float(os.environ.get("KILL_SECONDS", 600))
 ORDERS = {
@@ -145,10 +147,8 @@ class Victims:
         confirmed, uncertain = publishing.result()
         eventually("the end is confirmed", lambda: self._publish(["end"], self._addresses[0]))
         orders = [self._check(reader, confirmed, uncertain) for reader in self._readers]
-        if self._order in ("total", "lamport"):
-            common = set(orders[0]) & set(orders[1])
-            first, second = ([payload for payload in order if payload in common] for order in orders)
-            expect(first == second, f"the readers in {self._scratch} disagree on the order")
+        if self._order in ONE_SEQUENCE:
+            expect(agree(*orders), f"the readers in {self._scratch} disagree on the order")
         shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _check(self, reader: Reader, confirmed: set[str], uncertain: set[str]) -> list[str]:
@@ -187,7 +187,7 @@ def large_history(host: Host) -> str:
     writer, burst = Client(keeper), b"PUB old 100\r\n%b\r\n" % (b"x" * 100) * 200_000
     for size in (1 * GB, 10 * GB):
         while keeper.metric("history_disk_bytes") < size:
-            writer.socket.sendall(burst)
+            writer.send(burst)
             writer.sync()
         memory.append(f"{keeper.memory_mib('VmHWM'):.0f} MiB at {size // GB} GB")
     keeper.process.kill()

@@ -1,69 +1,69 @@
-"""Hosts on one link, each a network namespace that ends with the scenario.
-
-The script's own namespace holds their bridge. It reaches each host's client and HTTP ports over a second,
-private link, so that no fault cuts it off.
-"""
+"""Nodes on the hosts of a test network that ends with the scenario."""
 
 from __future__ import annotations
 
-import os
-import subprocess
-
-from .cluster import Host, Node, await_members, eventually
+from harness.network import HUB, Network, address
+from harness.nodes import Host, Node, await_members
+from harness.traffic import CLIENT_PORT
 
 PORT = 7946
-
-
-def run(script: str, *prefix: str) -> None:
-    subprocess.run([*prefix, "sh", "-ec", script], check=True)
+NETWORK = Network("stress")
 
 
 class Machine:
     def __init__(self, host: Host, number: int) -> None:
-        self.host, self.name = host, f"n{number}"
-        self.ip, self.private_ip = f"10.1.0.{number + 1}", f"10.2.{number}.2"
+        self.host, self.number, self.name = host, number, f"n{number - 1}"
+        self.ip = address(number)
         self.gossip = f"{self.ip}:{PORT}"
-        pid = host.spawn("unshare", "--net", "sleep", "infinity").pid
-        own = os.readlink("/proc/self/ns/net")
-        eventually("the namespace is there", lambda: os.readlink(f"/proc/{pid}/ns/net") != own)
-        self.enter = ["nsenter", f"--target={pid}", "--net"]
-        run(f"""
-            ip link add lan{number} mtu 9100 master lan up type veth peer eth0 mtu 9100 netns {pid}
-            ip link add private{number} up type veth peer private netns {pid}
-            ip address add 10.2.{number}.1/24 dev private{number}
-        """)
-        host.callback(run, f"ip link delete lan{number}; ip link delete private{number}")
-        # Without offload on the link, a filter sees each datagram as a real network would.
-        self.run(f"""
-            ip link set lo up
-            ip link set private up
-            ip link set eth0 addrgenmode none gso_max_segs 1
-            ip link set eth0 up
-            ip address add {self.ip}/24 dev eth0
-            ip address add {self.private_ip}/24 dev private
-            nft 'add table inet faults; add chain inet faults in {{ type filter hook input priority 0; }}'
-        """)
 
     def run(self, script: str) -> None:
-        run(script, *self.enter)
+        NETWORK.run(self.number, script)
 
     def drop(self, match: str) -> None:
         """Drops what comes in from the link and matches, until `heal`."""
-        self.run(f"nft 'add rule inet faults in iifname eth0 meta l4proto udp {match} drop'")
+        NETWORK.set_drop(self.number, match)
 
     def heal(self) -> None:
-        self.run("nft flush chain inet faults in")
+        NETWORK.set_drop(self.number, None)
 
-    def node(self, *flags: str, bind: str | None = None, environment: str | None = None) -> Node:
-        prefix = [*self.enter, "env", *(environment or "").split()]
-        flags = ("--insecure", f"--name={self.name}", *(flag.replace("{}", self.name) for flag in flags))
-        return self.host.node(*flags, bind=bind or self.gossip, ip=self.private_ip, prefix=prefix)
+    def go_behind_nat(self) -> None:
+        """Trades the link for one to 10.2.0.0/24, which the hub routes and masquerades as Docker would."""
+        on_hub(f"""
+            ip link add private up type veth peer private netns {NETWORK.namespace(self.number)}
+            ip address add 10.2.0.1/24 dev private
+            echo 1 > /proc/sys/net/ipv4/ip_forward
+            nft 'add table nat; add chain nat in {{ type nat hook prerouting priority -100; }}'
+            nft 'add chain nat out {{ type nat hook postrouting priority 100; }}'
+            nft 'add rule nat out oifname eth0 ip saddr 10.2.0.0/24 masquerade'
+        """)
+        self.run("""
+            ip link set eth0 down
+            ip link set private up
+            ip address add 10.2.0.2/24 dev private
+            ip route add default via 10.2.0.1
+        """)
+
+    def node(self, *flags: str, bind: str | None = None, environment: str = "") -> Node:
+        """`{}` in a flag stands for the name."""
+        return self.host.node(
+            "--insecure",
+            f"--name={self.name}",
+            *(flag.replace("{}", self.name) for flag in flags),
+            bind=bind or self.gossip,
+            client=CLIENT_PORT,
+            namespace=NETWORK.namespace(self.number),
+            environment=environment.split(),
+        )
+
+
+def on_hub(script: str) -> None:
+    NETWORK.run(HUB, script)
 
 
 def lan(host: Host, size: int) -> list[Machine]:
-    run("ip link add lan up type bridge; ip address add 10.1.0.254/24 dev lan")
-    host.callback(run, "ip link delete lan")
-    return [Machine(host, number) for number in range(size)]
+    host.callback(NETWORK.remove)
+    NETWORK.create(size)
+    return [Machine(host, number) for number in range(1, size + 1)]
 
 
 def cluster(machines: list[Machine], *flags: str) -> list[Node]:

@@ -6,9 +6,11 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from .cluster import Host, Node, eventually, expect
-from .lan import Machine, cluster, lan, run
-from .traffic import Client, subscriber
+from harness.client import Client, subscriber
+from harness.nodes import Host, Node
+from harness.waiting import eventually, expect
+
+from .lan import Machine, cluster, lan, on_hub
 
 SIZE = 1000
 THIN_BYTES_PER_SECOND = 250_000
@@ -19,7 +21,7 @@ def with_thin_link(host: Host, *flags: str) -> tuple[list[Node], Machine]:
     *fast, slow = lan(host, 5)
     nodes = cluster(fast)
     limit = "root tbf rate 2mbit burst 4k limit 64k"
-    run(f"tc qdisc add dev lan4 {limit}")
+    on_hub(f"tc qdisc add dev h{slow.number} {limit}")
     slow.run(f"tc qdisc add dev eth0 {limit}")
     nodes.append(slow.node(f"--join={fast[0].gossip}", *flags))
     await_profiles(nodes)

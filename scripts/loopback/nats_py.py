@@ -7,7 +7,7 @@ import asyncio
 import nats
 from nats.aio.client import Client
 
-from .cluster import PATIENCE_SECONDS, expect
+from harness.waiting import PATIENCE_SECONDS, expect
 
 
 async def check(node_a: str, node_b: str, token: str) -> None:

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from .cluster import Host, Node, expect, get
+from harness.nodes import Host, Node, get
+from harness.waiting import expect
+
 from .scenes import MARKUP, Scenes
 
 _PHONE_WIDTH = 360

@@ -9,9 +9,11 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
-from .cluster import Host, Node, dial, eventually, expect
+from harness.client import Client, Message, subscriber
+from harness.nodes import Host, Node
+from harness.waiting import eventually, expect
 
 SIZE = 1000
 PAUSE_SECONDS = 150
@@ -37,19 +39,19 @@ def payload(number: int) -> bytes:
 
 def publish_like_go(node: Node) -> None:
     """Drops the rest of a write that times out, and writes on."""
-    with dial(node.client) as connection:
-        connection.settimeout(WRITE_SECONDS)
-        buffer = bytearray(b'CONNECT {"verbose":false,"lang":"go"}\r\n')
+    with closing(Client(node, lang="go")) as client:
+        client.socket.settimeout(WRITE_SECONDS)
+        buffer = bytearray()
         for number in range(MESSAGES):
-            buffer += b"PUB flood %d\r\n%s\r\n" % (SIZE, payload(number))
+            buffer += Message(b"flood", payload(number)).encode()
             if len(buffer) >= WRITE_BYTES:
                 try:
-                    connection.sendall(buffer)
+                    client.send(buffer)
                 except TimeoutError:
                     print("a write has timed out")
                 buffer.clear()
-        connection.sendall(buffer + b"PING\r\n")
-        expect(b"PONG\r\n" in connection.makefile("rb"), "the node has closed the publisher")
+        client.send(buffer)
+        client.sync()
 
 
 class Reader:
@@ -57,21 +59,15 @@ class Reader:
 
     def __init__(self, node: Node) -> None:
         self.is_quick = threading.Event()
-        self.connection = dial(node.client)
-        self.connection.settimeout(PAUSE_SECONDS + 60)
-        self.connection.sendall(b'CONNECT {"verbose":false}\r\nSUB flood 1\r\nPING\r\n')
-        self.lines = self.connection.makefile("rb")
-        expect(b"PONG\r\n" in self.lines, "no subscription")
+        self.client = subscriber(node, b"flood")
+        self.client.socket.settimeout(PAUSE_SECONDS + 60)
 
     def count(self, total: Callable[[], int] = lambda: MESSAGES) -> tuple[int, int]:
         """The messages that came whole and in order, and the others."""
         good, bad, last = 0, 0, -1
         try:
-            while last < total() - 1 and (line := self.lines.readline()):
-                if line == b"PING\r\n":
-                    self.connection.sendall(b"PONG\r\n")
-                    continue
-                body = self.lines.read(int(line.split()[-1]) + 2)[:-2]
+            while last < total() - 1:
+                body = self.client.message().payload
                 digits = body.rstrip(b".")
                 if digits.isdigit() and int(digits) > last and body == payload(int(digits)):
                     good, last = good + 1, int(digits)
@@ -79,25 +75,24 @@ class Reader:
                     bad += 1
                 if body == FILLER or last % 10 == 0:
                     self.is_quick.wait(0.1)
-        except TimeoutError:
+        except (TimeoutError, ConnectionError):
             pass
         return good, bad
 
 
 def start_rivals(node: Node, stop: threading.Event) -> None:
     def rival() -> None:
-        with suppress(OSError), dial(node.client) as connection:
-            connection.settimeout(None)
-            connection.sendall(b'CONNECT {"verbose":false,"lang":"python3"}\r\n')
+        with suppress(OSError), closing(Client(node, lang="python3")) as client:
+            client.socket.settimeout(None)
             while not stop.is_set():
-                connection.sendall(b"PUB flood %d\r\n%s\r\n" % (len(FILLER), FILLER))
+                client.send(Message(b"flood", FILLER).encode())
 
     for _ in range(RIVALS):
         threading.Thread(target=rival, daemon=True).start()
 
 
 def flood(node: Node, reader: Reader, publish: Publisher, resume: Callable[[], None]) -> Outcome:
-    with ThreadPoolExecutor() as pool, reader.connection:
+    with ThreadPoolExecutor() as pool, closing(reader.client):
         counted, published = pool.submit(reader.count), pool.submit(publish, node)
         time.sleep(PAUSE_SECONDS)
         overflow = node.metric("client_overflow_bytes") / 2**20
@@ -131,16 +126,14 @@ def stop_during_a_pause(host: Host, _: Publisher) -> Outcome:
     """What a PONG has covered is not confirmed while it is in the overflow, and outlives its node."""
     first, second = host.cluster(2)
     reader, flushed, total = Reader(second), 0, MESSAGES
-    with ThreadPoolExecutor() as pool, reader.connection, dial(first.client) as connection:
+    with ThreadPoolExecutor() as pool, closing(reader.client), closing(Client(first, lang="go")) as client:
         start_rivals(first, reader.is_quick)
-        counted, lines = pool.submit(reader.count, lambda: total), connection.makefile("rb")
-        connection.sendall(b'CONNECT {"verbose":false,"lang":"go"}\r\n')
+        counted = pool.submit(reader.count, lambda: total)
         until = time.monotonic() + PAUSE_SECONDS
         while not first.metric("client_overflow_bytes"):
             expect(time.monotonic() < until, "the pause was too short to tell")
-            messages = (b"PUB flood %d\r\n%s\r\n" % (SIZE, payload(flushed + at)) for at in range(1000))
-            connection.sendall(b"".join(messages) + b"PING\r\n")
-            expect(b"PONG\r\n" in lines, "the node has closed the publisher")
+            client.send(b"".join(Message(b"flood", payload(flushed + at)).encode() for at in range(1000)))
+            client.sync()
             flushed += 1000
         total = flushed
         confirm = [host.binary, "pub", "other", "", "--confirm", f"--server={first.client}"]

@@ -11,7 +11,9 @@ import urllib.parse
 from functools import partial
 from pathlib import Path
 
-from .cluster import ROOT, Host, eventually, expect, free_address, get, is_listening
+from harness.nodes import ROOT, Host, free_address, get, is_listening
+from harness.waiting import eventually, expect
+
 from .scenes import Scenes
 
 _SHIPPED = ROOT / "examples/operations"

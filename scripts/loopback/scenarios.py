@@ -6,25 +6,20 @@ import json
 import random
 import resource
 import signal
-import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .cluster import Host, Node, await_members, eventually, expect
-from .traffic import Client, subscriber
+from harness.client import Client, subscriber
+from harness.nodes import Host, Node, await_members
+from harness.system import run
+from harness.waiting import eventually, expect
+
+from .lan import NETWORK, cluster, lan
 
 MIB = 1 << 20
 TEN_TIMES_RETENTION = 640 * MIB
-
-
-def port(node: Node) -> str:
-    return node.gossip.split(":")[1]
-
-
-def shell(command: str) -> None:
-    subprocess.run(command.split(), check=True)
 
 
 def reach(host: Host) -> str:
@@ -88,12 +83,15 @@ def slow_reader(host: Host) -> str:
 def thin_link(host: Host) -> str:
     """A flat-out publisher, and one node behind 10 Mbit/s."""
     nodes = host.cluster(4)
-    host.callback(shell, "tc qdisc del dev lo root")
-    shell("tc qdisc add dev lo root handle 1: htb")
-    shell("tc class add dev lo parent 1: classid 1:1 htb rate 10mbit quantum 1500")
-    shell("tc qdisc add dev lo parent 1:1 tbf rate 10mbit burst 16k latency 100ms")
-    match = f"match ip protocol 17 0xff match ip dport {port(nodes[-1])} 0xffff"
-    shell(f"tc filter add dev lo parent 1: protocol ip u32 {match} flowid 1:1")
+    host.callback(run, "tc", "qdisc", "del", "dev", "lo", "root")
+    match = f"match ip protocol 17 0xff match ip dport {nodes[-1].gossip.split(':')[1]} 0xffff"
+    shaping = [
+        "qdisc add dev lo root handle 1: htb",
+        "class add dev lo parent 1: classid 1:1 htb rate 10mbit quantum 1500",
+        "qdisc add dev lo parent 1:1 tbf rate 10mbit burst 16k latency 100ms",
+        f"filter add dev lo parent 1: protocol ip u32 {match} flowid 1:1",
+    ]
+    run("tc", "-batch", "-", stdin="\n".join(shaping) + "\n")
     return flood(nodes, TEN_TIMES_RETENTION, 4096)
 
 
@@ -114,18 +112,14 @@ def all_publish(host: Host) -> str:
 
 def partition(host: Host) -> str:
     """Two halves of six nodes are cut apart for 20 s, while both publish; then one is frozen."""
-    nodes = host.cluster(6, "--order=causal")
-    halves = [f"{{ {','.join(map(port, half))} }}" for half in (nodes[:3], nodes[3:])]
+    nodes = cluster(lan(host, 6), "--order=causal")
     readers = [subscriber(nodes[4], b"left"), subscriber(nodes[1], b"right")]
-    shell("nft add table inet cut")
-    shell("nft add chain inet cut input { type filter hook input priority 0 ; }")
-    for source, target in (halves, halves[::-1]):
-        shell(f"nft add rule inet cut input udp sport {source} udp dport {target} drop")
+    NETWORK.set_partition([1, 2, 3])
     Client(nodes[0]).publish(b"left", range(1000), 100)
     Client(nodes[5]).publish(b"right", range(1000), 100)
     time.sleep(20)
     expect(all(len(node.members("dead")) == 3 for node in nodes), "the halves still see each other")
-    shell("nft delete table inet cut")
+    NETWORK.set_partition([])
     healed = time.monotonic()
     for reader in readers:
         reader.receive(range(1000))
@@ -187,12 +181,10 @@ def voter_crashes(host: Host) -> str:
             nodes[index].process.wait()
             own = [f"--name=n{index}", f"--data-dir={scratch}/n{index}", f"--join={nodes[3].gossip}"]
             nodes[index] = host.node(*flags, *own)
-    first, second = (
-        [(reader.lines.readline(), reader.lines.readline()) for _ in range(8000)] for reader in readers
-    )
+    first, second = ([reader.message() for _ in range(8000)] for reader in readers)
     expect(first == second, "two nodes disagree on the order")
-    for head in (b"MSG a", b"MSG b"):
-        numbers = [int(payload) for line, payload in first if line.startswith(head)]
+    for subject in (b"a", b"b"):
+        numbers = [int(message.payload) for message in first if message.subject == subject]
         expect(numbers == list(range(4000)), "a sender's messages are lost, doubled or reordered")
     return f"one order of 8,000 messages; state file {Path(scratch, 'n0/voter.state').stat().st_size:,} bytes"
 
@@ -212,7 +204,7 @@ def crowd(host: Host) -> str:
         # Each subject leads far into the tree and then matches nothing, so only matching is timed.
         burst = b"".join(b"PUB s.%d.x.y 0\r\n\r\n" % (number * 7919 % count) for number in range(1_000_000))
         memory, started = node.memory_mib("VmRSS"), time.monotonic()
-        client.socket.sendall(burst)
+        client.send(burst)
         client.sync()
         figures.append(
             f"{count:,} subscriptions: {1 / (time.monotonic() - started):.1f} M messages/s, {memory:.0f} MiB"

@@ -6,8 +6,9 @@ import signal
 import threading
 from pathlib import Path
 
-from .cluster import Host, Node, await_members, eventually
-from .traffic import Client
+from harness.client import Client
+from harness.nodes import Host, Node, await_members
+from harness.waiting import eventually
 
 MARKUP = '<img src=x onerror="document.body.remove()">'
 _TICK_SECONDS = 0.02

@@ -14,7 +14,7 @@ from faststream.nats import NatsBroker
 from nats.aio.client import Client
 from nats.micro.request import Request
 
-from .cluster import PATIENCE_SECONDS, expect
+from harness.waiting import PATIENCE_SECONDS, expect
 
 JOBS = 300
 

@@ -16,10 +16,11 @@ from fleet.binary import build_static
 from fleet.cli import positive
 from fleet.errors import InputError
 from fleet.text import say
+from harness import release
+from harness.waiting import Failure
 
 from .lab import MAX_HOSTS, Lab, Plan
 from .rehearsal import MIN_HOSTS, Rehearsal
-from .system import LabError
 
 _INTERRUPTED = 130
 _KEEP = b"keep"
@@ -50,6 +51,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--systemd", type=positive, default=0, metavar="N", help="boot it on the first N")
     rehearse.add_argument("--binary", type=Path, metavar="FILE", help="deploy this, and build nothing")
     rehearse.add_argument(
+        "--released", type=Path, metavar="FILE", help="the last release, to upgrade from (default: built)"
+    )
+    rehearse.add_argument(
         "--probes", type=positive, default=100, metavar="N", help="for reach (default: 100)"
     )
     rehearse.add_argument(
@@ -70,7 +74,7 @@ def _numbers(lab: Lab, words: list[str]) -> list[int]:
         match = re.fullmatch(r"h?([0-9]{1,4})(?:-h?([0-9]{1,4}))?", word)
         span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
         if not span or span[0] not in known or span[-1] not in known:
-            raise LabError(f"{word!r} is no host or range of hosts from h1 to h{len(known)}")
+            raise Failure(f"{word!r} is no host or range of hosts from h1 to h{len(known)}")
         numbers.update(span)
     return sorted(numbers)
 
@@ -83,7 +87,7 @@ def _created(lab: Lab, args: argparse.Namespace, keep: bool) -> Iterator[None]:
     happens however this process ends, kill -9 included, and no Ctrl-C reaches the janitor.
     """
     if args.hosts > MAX_HOSTS:
-        raise LabError(f"a lab has at most {MAX_HOSTS} hosts")
+        raise Failure(f"a lab has at most {MAX_HOSTS} hosts")
     lab.claim()
     script = 'read -r verdict; [ "$verdict" = "$0" ] || exec "$@"'
     down = [sys.executable, sys.argv[0], "down", "--name", lab.name]
@@ -99,19 +103,19 @@ def _created(lab: Lab, args: argparse.Namespace, keep: bool) -> Iterator[None]:
     finally:
         janitor.communicate(verdict)
     if janitor.returncode != 0:
-        raise LabError(f"the lab is not gone; try `scripts/lab down --name {lab.name}`")
+        raise Failure(f"the lab is not gone; try `scripts/lab down --name {lab.name}`")
 
 
 def _rehearse(lab: Lab, args: argparse.Namespace) -> None:
     if args.hosts < MIN_HOSTS:
-        raise LabError(f"a rehearsal needs at least {MIN_HOSTS} hosts")
+        raise Failure(f"a rehearsal needs at least {MIN_HOSTS} hosts")
     binary = args.binary or build_static(None)
     with _created(lab, args, keep=False):
         rehearsal = Rehearsal(lab, binary, args.probes)
         if args.reach_only:
             rehearsal.play_reach_only()
         else:
-            rehearsal.play()
+            rehearsal.play(args.released or release.binary())
     print(f"rehearsal: {rehearsal.steps_passed} passed, 0 failed")
 
 
@@ -141,7 +145,7 @@ def main() -> int:
         signal.signal(number, signal.default_int_handler)
     try:
         _run(args)
-    except (LabError, InputError) as error:
+    except (Failure, InputError) as error:
         say(f"lab: {error}")
         return 1
     except KeyboardInterrupt:

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .network import HUB, Network, address
-from .system import LabError, own_cgroup, remove_cgroup, remove_namespaces, run, socket_in, wait_for
+from harness.network import HUB, Network, address
+from harness.system import own_cgroup, remove_cgroup, run, socket_in
+from harness.waiting import Failure, wait_for
 
 MAX_HOSTS = 500
 _USER = "lab"
@@ -40,9 +41,9 @@ class Plan:
 class Lab:
     def __init__(self, name: str) -> None:
         if not re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name):
-            raise LabError(f"a lab's name has up to 32 letters, digits, - and _, which {name!r} has not")
+            raise Failure(f"a lab's name has up to 32 letters, digits, - and _, which {name!r} has not")
         if os.geteuid() != 0:
-            raise LabError("only root can make network namespaces; run this with sudo")
+            raise Failure("only root can make network namespaces; run this with sudo")
         self.name = name
         self.network = Network(name)
         self.directory = Path(f"/var/lib/rumord-lab.{name}")
@@ -52,7 +53,7 @@ class Lab:
 
     def numbers(self) -> range:
         if not self.host_list.exists():
-            raise LabError(f"there is no lab called {self.name}; `scripts/lab up --hosts N` makes one")
+            raise Failure(f"there is no lab called {self.name}; `scripts/lab up --hosts N` makes one")
         return range(1, len(self.host_list.read_text().splitlines()) + 1)
 
     def node_directory(self, number: int) -> Path:
@@ -64,13 +65,11 @@ class Lab:
         """Takes the lab's name. From here on, `remove` removes only what is ours."""
         missing = [package for tool, package in _PACKAGES.items() if shutil.which(tool) is None]
         if missing:
-            raise LabError(f"tools are missing; on Debian: apt-get install {' '.join(missing)}")
+            raise Failure(f"tools are missing; on Debian: apt-get install {' '.join(missing)}")
         try:
             self.directory.mkdir(mode=0o700)
         except FileExistsError as error:
-            raise LabError(
-                f"a lab called {self.name} exists; remove it with `down`, or use --name"
-            ) from error
+            raise Failure(f"a lab called {self.name} exists; remove it with `down`, or use --name") from error
 
     def create(self, plan: Plan) -> None:
         numbers = range(1, plan.hosts + 1)
@@ -86,7 +85,7 @@ class Lab:
             wait_for(partial(self._sshd_obstacle, number, plan.ipv6), _SSHD_SECONDS)
 
     def remove(self) -> None:
-        remove_namespaces(self.network.namespaces())
+        self.network.remove()
         if self._cgroup_link.is_symlink():
             remove_cgroup(self._cgroup_link.readlink())
         if self.directory.exists():

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from .operator import Operator, expect
+from harness.waiting import expect
+
+from .operator import Operator
 
 _ELF_MACHINE = slice(18, 20)
 _RISC_V = (243).to_bytes(2, "little")

@@ -10,16 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fleet.text import say
+from harness.system import Process, processes_in
+from harness.waiting import expect
 
 from .lab import Lab
-from .system import LabError, Process, processes_in
 
 DEPLOY = Path(__file__).resolve().parent.parent / "deploy"
-
-
-def expect(holds: object, complaint: str) -> None:
-    if not holds:
-        raise LabError(complaint)
 
 
 class Operator:

@@ -5,22 +5,19 @@ from __future__ import annotations
 import json
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
-from release import released
+from harness.traffic import Traffic
+from harness.waiting import expect, wait_for
 
 from . import mistakes
 from .lab import Lab
-from .ledger import Ledger
-from .operator import Operator, expect
+from .operator import Operator
 from .readers import Readers
-from .system import wait_for
-from .traffic import Traffic
 
 MIN_HOSTS = 3
-_PATIENCE_SECONDS = 120
-_MESSAGES_PER_STEP = 100
+
 _LOSS = 0.1
 # All hosts share this machine, and probes that came faster would queue for its CPUs.
 _PROBE_MS_PER_HOST = 0.25
@@ -35,43 +32,24 @@ class Rehearsal(Operator):
         # One on each side of the partition, and a third so that causes can be overtaken.
         self._publishers = {1, 2, self.hosts[-1]}
 
-    def play(self) -> None:
+    def play(self, released: Path) -> None:
         mistakes.play(self, self._binary)
-        self._upgrade_from_release()
         self._up()
         self._reach_with_and_without_loss()
-        readers = Readers(self.lab, self._binary, _PATIENCE_SECONDS)
-        try:
-            with self._traffic() as traffic:
-                self._under_traffic(traffic)
-                with self.step("the reader with a cursor on each host has lost nothing"):
-                    traffic.wait_for(readers.outstanding, _PATIENCE_SECONDS)
-        finally:
-            readers.stop()
+        with (
+            closing(Readers(self.lab, self._binary)) as readers,
+            Traffic(self.lab.network, self.hosts, self._publishers, "causal") as traffic,
+        ):
+            self._under_traffic(traffic)
+            with self.step("the reader with a cursor on each host has lost nothing"):
+                traffic.wait_for(lambda: readers.outstanding(traffic.judge))
+            print(f"  {traffic.deliveries} deliveries checked", flush=True)
         self._down()
 
     def play_reach_only(self) -> None:
         with self.step("up"):
             self.deploy("up", "--binary", self._binary)
         self._reach_with_and_without_loss()
-
-    def _upgrade_from_release(self) -> None:
-        with self.step("the released commit deploys itself"):
-            old, config = Path(released.binary()), self.write("released.toml", 'order = "causal"\n')
-            self.deploy(
-                "up", "--binary", old, "--config", config, script=released.source() / "scripts/deploy"
-            )
-        with self.step("today's script finds that cluster in order"), self.harmless():
-            self.deploy("up", says=f"{len(self.hosts)} of {len(self.hosts)} nodes are up")
-        with self._traffic() as traffic:
-            with self.step("a failing upgrade is rolled back, under traffic"), self._publishing(traffic):
-                self._failing_upgrade(old)
-            with self.step("upgrade from the released commit, under traffic"), self._publishing(traffic):
-                pids = self.nodes()
-                self.deploy("upgrade", "--binary", self._binary, says="passing a message")
-                expect(not pids & self.nodes(), "a node was not restarted")
-                expect(self.all_have(self._binary), "a host has the old binary")
-        self.deploy("down", "--purge", "--force")
 
     def _reach_with_and_without_loss(self) -> None:
         with self.step("reach"):
@@ -106,18 +84,18 @@ class Rehearsal(Operator):
             self.deploy("up", "--binary", binary)
 
     def _under_traffic(self, traffic: Traffic) -> None:
-        with self.step("delivery and causal order"), self._publishing(traffic):
+        with self.step("delivery and causal order"), traffic.publishing():
             pass
-        with self.step(f"the same at {_LOSS:.0%} loss"), self._loss(), self._publishing(traffic):
+        with self.step(f"the same at {_LOSS:.0%} loss"), self._loss(), traffic.publishing():
             pass
-        with self.step("a partition and its healing"), self._publishing(traffic):
+        with self.step("a partition and its healing"), traffic.publishing():
             self._sit_out_partition(traffic)
-        with self.step("rotate-key, under traffic"), self._publishing(traffic):
+        with self.step("rotate-key, under traffic"), traffic.publishing():
             before = self.keys()
             self.deploy("rotate-key")
             expect(len(self.keys()) == 1 and self.keys() != before, "the hosts do not hold one new key")
-        expect(len(traffic.ledger.clients) == len(self.hosts), "a node dropped its client")
-        with self.step("a change of config alone, under traffic"), self._publishing(traffic):
+        expect(len(traffic.judge.parties) == len(self.hosts), "a node dropped its client")
+        with self.step("a change of config alone, under traffic"), traffic.publishing():
             pids, config = self.nodes(), self.write("settings.toml", _SETTINGS + 'retain = "6m"\n')
             progress = self.deploy("upgrade", "--config", config).stderr
             expect("building" not in progress and not pids & self.nodes(), f"that went wrong:\n{progress}")
@@ -127,8 +105,12 @@ class Rehearsal(Operator):
             )
         # Bytes after its end make another file of the same program.
         newer = self.write("rumord.newer", self._binary.read_bytes() + b"newer")
-        with self.step("upgrade, under traffic"), self._publishing(traffic):
-            self.deploy("upgrade", "--binary", newer)
+        with self.step("a failing upgrade is rolled back, under traffic"), traffic.publishing():
+            self._failing_upgrade(newer)
+        with self.step("a rolling upgrade, under traffic"), traffic.publishing():
+            pids = self.nodes()
+            self.deploy("upgrade", "--binary", newer, says="upgraded and ready")
+            expect(not pids & self.nodes(), "a node was not restarted")
             expect(self.all_have(newer), "a host has the old binary")
 
     def _sit_out_partition(self, traffic: Traffic) -> None:
@@ -144,36 +126,36 @@ class Rehearsal(Operator):
             status = self.deploy("status", status=None)
             return f"it has not healed:\n{status.stdout}" if status.returncode != 0 else None
 
-        def stalled(ledger: Ledger) -> str | None:
-            for publisher in (client for client in ledger.clients if client.host in self._publishers):
-                for client in ledger.clients:
-                    is_near = (client.host in side) == (publisher.host in side)
-                    is_current = client.received.get(publisher.name, 0) > sent[publisher.name]
-                    if is_near != is_current:
-                        return f"{client.name} {'misses' if is_near else 'hears'} {publisher.name}"
+        def stalled() -> str | None:
+            for origin in self._publishers:
+                publisher, _ = traffic.connected[origin]
+                for host, (party, _) in traffic.connected.items():
+                    is_near = (host in side) == (origin in side)
+                    if is_near != (party.latest.get(publisher.name, 0) > sent[publisher.name]):
+                        return f"{party.name} {'misses' if is_near else 'hears'} {publisher.name}"
             return None
 
         self.lab.network.set_partition(side)
-        wait_for(obstacle, _PATIENCE_SECONDS)
+        wait_for(obstacle)
         with traffic.lock:
-            sent = {client.name: client.sent for client in traffic.ledger.clients}
-        traffic.wait_for(stalled, _PATIENCE_SECONDS)
+            sent = {party.name: party.sent for party in traffic.judge.parties}
+        traffic.wait_for(stalled)
         self.lab.network.set_partition([])
-        wait_for(unhealed, _PATIENCE_SECONDS)
+        wait_for(unhealed)
 
-    def _failing_upgrade(self, old: Path) -> None:
+    def _failing_upgrade(self, newer: Path) -> None:
         # Valid settings with which no node can start: only root may take that port.
-        config = self.write("broken.toml", 'order = "causal"\nhttp = "127.0.0.1:80"\n')
+        config = self.write("broken.toml", _SETTINGS + 'retain = "6m"\nhttp = "127.0.0.1:80"\n')
         configs, pids = self.read_all("rumord.toml"), self.nodes()
         logs = self.read_all("log")
-        flags: list[str | Path] = ["--binary", self._binary, "--config", config]
+        flags: list[str | Path] = ["--binary", newer, "--config", config]
         self.deploy("upgrade", *flags, status=1, says="h1: rolled back and ready")
         expect(len(pids - self.nodes()) == 1, "the upgrade went past its first host")
         # The first host may have the journal in place of a log.
         last = f"h{self.hosts[-1]}"
         self.deploy("upgrade", *flags, "--only", last, status=1, says=f"{last}: rolled back and ready")
         expect(self.read_all("rumord.toml") == configs, "a host kept the broken config")
-        expect(self.all_have(old), "a host kept the new binary")
+        expect(self.all_have(self._binary), "a host kept the new binary")
         for path, log in logs.items():
             kept = "".join(each.read_text() for each in path.parent.glob("log*"))
             expect(log in kept, f"the roll-back has cost {path}")
@@ -200,33 +182,8 @@ class Rehearsal(Operator):
         print(f"  push reach {report['push_reach']:.2%}, reach {report['reach']:.2%}, {latency}", flush=True)
 
     @contextmanager
-    def _traffic(self) -> Iterator[Traffic]:
-        traffic = Traffic(self.lab.network, self.hosts, self._publishers)
-        try:
-            traffic.settle(_PATIENCE_SECONDS)
-            yield traffic
-            print(f"  {traffic.ledger.deliveries} deliveries checked", flush=True)
-        finally:
-            traffic.stop()
-
-    @contextmanager
     def _loss(self) -> Iterator[None]:
         self.lab.network.set_loss(_LOSS)
         yield
         expect(self.lab.network.lost_packets() > 0, "the network lost nothing")
         self.lab.network.set_loss(0)
-
-    @contextmanager
-    def _publishing(self, traffic: Traffic) -> Iterator[None]:
-        """Publishes during the block and for a while after, then checks that everything arrived."""
-
-        def accepted(ledger: Ledger) -> int:
-            return sum(client.accepted for client in ledger.clients)
-
-        traffic.publishing = True
-        yield
-        goal = accepted(traffic.ledger) + _MESSAGES_PER_STEP
-        traffic.wait_for(
-            lambda ledger: "publishers are stuck" if accepted(ledger) < goal else None, _PATIENCE_SECONDS
-        )
-        traffic.settle(_PATIENCE_SECONDS)

@@ -2,7 +2,7 @@ import os
 import unittest
 from pathlib import Path
 
-from testbed.system import Process
+from harness.system import Process
 
 
 class ProcessTest(unittest.TestCase):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import http.client
 import json
 import re
 import signal
@@ -10,8 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from loopback.cluster import PATIENCE_SECONDS, Host, Node, await_members, eventually, get
-from loopback.traffic import Client
+from harness.client import Client
+from harness.nodes import Host, Node, await_members
+from harness.waiting import eventually
 
 ROUTES = ("/", "/metrics", "/status", "/healthz", "/readyz")
 TYPES = {dict: "object", list: "list", str: "text", bool: "boolean", int: "number", float: "number"}
@@ -38,7 +38,7 @@ def printed(host: Host, command: str, *flags: str) -> Iterator[str]:
 
 
 def metrics(node: Node) -> Iterator[str]:
-    for line in get(f"http://{node.http}/metrics").splitlines():
+    for line in node.fetch("/metrics")[1].splitlines():
         if line.startswith("# TYPE "):
             yield "metric {} as {}".format(*line.split()[2:])
         elif line and not line.startswith("#"):
@@ -49,11 +49,8 @@ def metrics(node: Node) -> Iterator[str]:
 def routes(node: Node) -> Iterator[str]:
     for method in ("GET", "HEAD"):
         for route in ROUTES:
-            connection = http.client.HTTPConnection(node.http, timeout=PATIENCE_SECONDS)
-            connection.request(method, route)
-            with connection.getresponse() as response:
-                yield f"{method} {route} gives {response.status} {response.headers.get_content_type()}"
-            connection.close()
+            response, _ = node.fetch(route, method)
+            yield f"{method} {route} gives {response.status} {response.headers.get_content_type()}"
 
 
 def of_simulator(host: Host) -> Iterator[str]:
@@ -103,7 +100,7 @@ def of_subscriber(host: Host, scratch: Path) -> Iterator[str]:
     client.publish(b"a", range(500), 1000)
     eventually("the first messages have left retention", lambda: other.metric("delivered_total") == 500)
     reader.process.send_signal(signal.SIGCONT)
-    client.socket.sendall(b"PUB a 1\r\n\xff\r\nHPUB a b 18 22\r\nNATS/1.0\r\nA: b\r\n\r\nlast\r\n")
+    client.send(b"PUB a 1\r\n\xff\r\nHPUB a b 18 22\r\nNATS/1.0\r\nA: b\r\n\r\nlast\r\n")
     eventually("the last message is printed", lambda: re.search(r'"last"[,}].*\n', lines.read_text()))
     for line in map(json.loads, lines.read_text().splitlines()):
         yield from keys(f"sub --json {line.get('type')} ", line)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from loopback.cluster import Host, expect
+from harness.nodes import Host
+from harness.waiting import expect
 
 from . import flags, outputs
 
@@ -41,9 +41,8 @@ def survey(binary: str) -> set[str]:
         }
 
 
-def check(released: str, new: str) -> str:
-    with ThreadPoolExecutor(2) as pool:
-        before, now = pool.map(survey, (released, new))
+def check(binary: Path, released: Path) -> str:
+    before, now = survey(str(released)), survey(str(binary))
     expect(before >= LANDMARKS, f"the survey of the released binary missed {sorted(LANDMARKS - before)}")
     expect(before <= now, "\n  ".join(["the new binary lacks", *sorted(before - now)]))
     return f"all {len(before)} flags, settings, keys, metrics and routes are there"

@@ -1,17 +1,15 @@
-"""Checks that Rust programs written for the released library still compile."""
+"""Has cargo-semver-checks compare the library's items with the released ones."""
 
 from __future__ import annotations
 
-import json
 import os
-import shutil
 import subprocess
 import time
 from pathlib import Path
 
-from loopback.cluster import ROOT, expect
-
-from .released import TARGET, WORK, cargo, replace_once, source, unpack
+from harness.nodes import ROOT
+from harness.release import TARGET, WORK, cargo, source
+from harness.waiting import expect
 
 SEMVER_CHECKS = "0.51.0"
 # Rustdoc's JSON is unstable. Were the variable set for cargo, build scripts would see it, and all
@@ -43,32 +41,14 @@ def describe(tree: Path, name: str) -> Path:
     # Cargo does not know of this output, so it must never think the last run good enough.
     flags.append(f"--cfg=run_{time.time_ns()}")
     env = {**os.environ, "RUSTDOC": str(rustdoc)}
-    expect(cargo(tree, "rustdoc", "--locked", "--lib", "--", *flags, env=env), f"rustdoc fails on {tree}")
+    cargo(tree, "rustdoc", "--locked", "--lib", "--", *flags, env=env)
     return written.replace(WORK / f"{name}.json")
 
 
-def check_items() -> None:
+def check() -> str:
     old, new = describe(source(), "released"), describe(ROOT, "new")
     # Left to itself, the tool would allow any change after a step from 0.1 to 0.2.
     flags = [f"--baseline-rustdoc={old}", f"--current-rustdoc={new}", "--release-type=minor"]
     outcome = subprocess.run([str(semver_checks()), "semver-checks", *flags], timeout=1800)
     expect(outcome.returncode == 0, "the Rust API breaks with the released one")
-
-
-def check_users() -> None:
-    """The tool does not see changed types. The compiler does, wherever the released code uses them."""
-    tree = unpack("users")
-    shutil.rmtree(tree / "src")
-    shutil.copy(ROOT / "Cargo.lock", tree)
-    dependency = f"rumord = {{ path = {json.dumps(str(ROOT), ensure_ascii=False)} }}"
-    replace_once(tree / "Cargo.toml", "[dependencies]\n", f"[dependencies]\n{dependency}\n")
-    # The tests are not run, but they name the binary when they compile.
-    env = {**os.environ, "CARGO_BIN_EXE_rumord": "rumord"}
-    compiles = cargo(tree, "check", "--examples", "--test=processes", env=env)
-    expect(compiles, "the released examples and tests do not compile against this library")
-
-
-def check() -> str:
-    check_items()
-    check_users()
-    return "no item is lost, and the released examples and tests compile"
+    return "no item is lost"

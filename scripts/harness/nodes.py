@@ -2,33 +2,22 @@
 
 from __future__ import annotations
 
+import http.client
 import json
 import select
 import socket
 import subprocess
-import time
 import urllib.request
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .system import socket_in
+from .waiting import PATIENCE_SECONDS, eventually, expect
+
 ROOT = Path(__file__).resolve().parents[2]
-PATIENCE_SECONDS = 120
-
-
-def expect(holds: object, complaint: str) -> None:
-    if not holds:
-        raise SystemExit(f"FAILED: {complaint}")
-
-
-def eventually(what: str, holds: Callable[[], object], patience: float = PATIENCE_SECONDS) -> float:
-    """Waits for a condition, and returns the seconds that it took."""
-    started = time.monotonic()
-    while not holds():
-        expect(time.monotonic() - started < patience, f"gave up waiting until {what}")
-        time.sleep(0.05)
-    return time.monotonic() - started
 
 
 def get(url: str) -> str:
@@ -37,9 +26,16 @@ def get(url: str) -> str:
         return str(response.read().decode())
 
 
-def dial(address: str) -> socket.socket:
+def dial(address: str, namespace: str | None = None) -> socket.socket:
     host, port = address.rsplit(":", 1)
-    return socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS)
+    link = socket_in(namespace) if namespace else socket.socket()
+    link.settimeout(PATIENCE_SECONDS)
+    try:
+        link.connect((host, int(port)))
+    except OSError:
+        link.close()
+        raise
+    return link
 
 
 def free_address() -> str:
@@ -55,30 +51,46 @@ def is_listening(address: str) -> bool:
     return True
 
 
-class Node:
-    def __init__(self, process: subprocess.Popen[bytes]) -> None:
+@dataclass(eq=False)
+class Server:
+    """Where clients reach a node."""
+
+    client: str
+    #: The network namespace in which that address holds, unless it is this process's own.
+    namespace: str | None = None
+
+
+class Node(Server):
+    def __init__(self, process: subprocess.Popen[bytes], namespace: str | None) -> None:
         assert process.stdout is not None
         has_spoken = select.select([process.stdout], [], [], PATIENCE_SECONDS)[0]
         line = process.stdout.readline() if has_spoken else b""
         expect(line, f"a node did not start: {process.args!r}")
         self.addresses = json.loads(line)
         self.process = process
-        self.name, self.gossip, self.client, self.http = (
-            str(self.addresses[key]) for key in ("name", "gossip", "client", "http")
-        )
+        self.name, self.gossip, self.http = (str(self.addresses[key]) for key in ("name", "gossip", "http"))
+        super().__init__(str(self.addresses["client"]), namespace)
+
+    def fetch(self, route: str, method: str = "GET") -> tuple[http.client.HTTPResponse, str]:
+        """The HTTP port's answer, and its body."""
+        with closing(http.client.HTTPConnection(self.http)) as connection:
+            connection.sock = dial(self.http, self.namespace)
+            connection.request(method, route)
+            response = connection.getresponse()
+            return response, response.read().decode()
 
     def status(self) -> Any:
-        return json.loads(get(f"http://{self.http}/status"))
+        return json.loads(self.fetch("/status")[1])
 
     def members(self, state: str) -> list[str]:
         return [member["name"] for member in self.status()["members"] if member["state"] == state]
 
     def problem(self, kind: str) -> str:
         """The text of a problem, or nothing."""
-        return "".join(each["text"] for each in self.status().get("problems", []) if each["kind"] == kind)
+        return "".join(each["text"] for each in self.status()["problems"] if each["kind"] == kind)
 
     def metric(self, name: str) -> float:
-        lines = get(f"http://{self.http}/metrics").splitlines()
+        lines = self.fetch("/metrics")[1].splitlines()
         return next(float(line.split()[1]) for line in lines if line.startswith(f"rumord_{name} "))
 
     def memory_mib(self, field: str) -> float:
@@ -103,15 +115,16 @@ class Host(ExitStack):
         self,
         *flags: str,
         bind: str = "127.0.0.1:0",
-        ip: str = "127.0.0.1",
-        client: str | None = None,
-        prefix: Sequence[str] = (),
+        client: str = "127.0.0.1:0",
+        namespace: str | None = None,
+        environment: Sequence[str] = (),
         stderr: int | None = None,
     ) -> Node:
-        """`ip` is for the client and HTTP ports. `prefix` is a command that runs the node."""
-        ports = [f"--bind={bind}", f"--client={client or f'{ip}:0'}", f"--http={ip}:0"]
+        """The `environment` has words such as NAME=VALUE."""
+        prefix = [*_inside(namespace), "env", *environment]
+        ports = [f"--bind={bind}", f"--client={client}", "--http=127.0.0.1:0"]
         command = [*prefix, self.binary, "node", "--print-addrs", "--log-level=error", *ports, *flags]
-        return Node(self.spawn(*command, stdout=subprocess.PIPE, stderr=stderr))
+        return Node(self.spawn(*command, stdout=subprocess.PIPE, stderr=stderr), namespace)
 
     def cluster(self, size: int, *flags: str) -> list[Node]:
         """Nodes n0, n1 and so on, once all know each other. `{}` in a flag stands for the name."""
@@ -122,9 +135,16 @@ class Host(ExitStack):
         await_members(nodes)
         return nodes
 
-    def run(self, *arguments: str, stdin: bytes = b"") -> bytes:
+    def run(self, *arguments: str, stdin: bytes = b"", on: Server | None = None) -> bytes:
+        """Runs a rumord command, and returns its output. `on` is the node that it is to ask."""
         command = [self.binary, *arguments]
+        if on is not None:
+            command = [*_inside(on.namespace), *command, f"--server={on.client}"]
         return subprocess.run(command, input=stdin, stdout=subprocess.PIPE, check=True, timeout=600).stdout
+
+
+def _inside(namespace: str | None) -> list[str]:
+    return ["ip", "netns", "exec", namespace] if namespace else []
 
 
 def await_members(nodes: list[Node]) -> float:

@@ -1,4 +1,4 @@
-"""Commands, waiting and network namespaces."""
+"""Commands, processes and namespaces."""
 
 from __future__ import annotations
 
@@ -8,36 +8,41 @@ import os
 import signal
 import socket
 import subprocess
-import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from .waiting import Failure, wait_for
+
 NAMESPACES = Path("/run/netns")
 _CLONE_NEWNET = 0x40000000
-_POLL_SECONDS = 0.05
+_CLONE_NEWNS = 0x20000
 _KILL_SECONDS = 30
-
-
-class LabError(Exception):
-    """The lab cannot do what was asked, or a check failed."""
+#: The start of a command that has a loopback of its own, and that no child outlives. It needs no root.
+UNSHARE = [
+    *("unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child"),
+    *("sh", "-c", 'PATH=$PATH:/usr/sbin ip link set lo up && exec "$@"', "sh"),
+]
 
 
 def run(*command: str, stdin: str = "") -> str:
     result = subprocess.run(command, input=stdin, capture_output=True, text=True)
     if result.returncode != 0:
-        raise LabError(f"`{' '.join(command)}` failed: {result.stderr.strip()}")
+        raise Failure(f"`{' '.join(command)}` failed: {result.stderr.strip()}")
     return result.stdout
 
 
-def wait_for(obstacle: Callable[[], str | None], seconds: float) -> None:
-    """Waits until `obstacle` names none. After `seconds`, the one it names is the error."""
-    deadline = time.monotonic() + seconds
-    while (complaint := obstacle()) is not None:
-        if time.monotonic() > deadline:
-            raise LabError(f"after {seconds:g} s, {complaint}")
-        time.sleep(_POLL_SECONDS)
+def isolate() -> None:
+    """Gives this process a network of its own, and a private place for the namespaces that it makes.
+
+    So no filter reaches the machine's interfaces, and nothing is left behind however the process ends.
+    """
+    if ctypes.CDLL(None, use_errno=True).unshare(_CLONE_NEWNET | _CLONE_NEWNS) != 0:
+        raise Failure(f"cannot make a network namespace: {os.strerror(ctypes.get_errno())}; run this as root")
+    run("mount", "--make-rprivate", "/")
+    NAMESPACES.mkdir(exist_ok=True)
+    run("mount", "-t", "tmpfs", "tmpfs", str(NAMESPACES))
+    run("ip", "link", "set", "lo", "up")
 
 
 def socket_in(namespace: str, family: socket.AddressFamily = socket.AF_INET) -> socket.socket:
@@ -46,7 +51,7 @@ def socket_in(namespace: str, family: socket.AddressFamily = socket.AF_INET) -> 
     def enter_and_open() -> socket.socket:
         with (NAMESPACES / namespace).open() as handle:
             if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), _CLONE_NEWNET) != 0:
-                raise LabError(f"cannot enter {namespace}: {os.strerror(ctypes.get_errno())}")
+                raise Failure(f"cannot enter {namespace}: {os.strerror(ctypes.get_errno())}")
         return socket.socket(family)
 
     # The thread ends with the call, so nothing else ever runs in the wrong namespace.
@@ -59,7 +64,7 @@ def own_cgroup() -> Path:
     mounts = [line.split() for line in Path("/proc/self/mounts").read_text().splitlines()]
     roots = [mount[1] for mount in mounts if mount[2] == "cgroup2"]
     if not roots:
-        raise LabError("hosts with systemd need a mounted cgroup2 file system")
+        raise Failure("hosts with systemd need a mounted cgroup2 file system")
     return Path(roots[0] + Path("/proc/self/cgroup").read_text().partition("0::")[2].strip())
 
 

@@ -8,7 +8,8 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
-from loopback.cluster import PATIENCE_SECONDS, Host, expect
+from harness.nodes import Host
+from harness.waiting import PATIENCE_SECONDS, expect
 
 # The start of a flag's or an argument's entry. The text about it is indented further.
 ENTRY = re.compile(r"^ {2,6}(?=-\w|--\w|[<\[][A-Z])", re.MULTILINE)

@@ -1,1 +1,0 @@
-"""Checks that this tree stays compatible with the released commit."""
