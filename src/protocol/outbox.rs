@@ -134,6 +134,7 @@ pub struct Outbox {
     turns: VecDeque<Path>,
     /// Frames that get a datagram to themselves.
     singles: VecDeque<(Path, Vec<u8>)>,
+    version_probes: Vec<(SocketAddr, u8)>,
     bytes: usize,
 }
 
@@ -153,6 +154,7 @@ impl Outbox {
             lanes: FxHashMap::default(),
             turns: VecDeque::new(),
             singles: VecDeque::new(),
+            version_probes: Vec::new(),
             bytes: 0,
         }
     }
@@ -218,6 +220,13 @@ impl Outbox {
         }
     }
 
+    /// Has a node of another wire `version` show itself, if there is one at `addr`.
+    pub fn send_version_probe(&mut self, addr: SocketAddr, version: u8) {
+        if self.version_probes.len() < MAX_SEGMENTS && !self.version_probes.contains(&(addr, version)) {
+            self.version_probes.push((addr, version));
+        }
+    }
+
     /// Queues a short frame for this detour only.
     pub fn send_along(&mut self, detour: &Detour, to: SenderId, cargo: Cargo, frame: &Frame) {
         self.queue_cargo(detour, to, (cargo, frame.to_bytes().into()), Place::BeforeRecords);
@@ -271,7 +280,11 @@ impl Outbox {
             self.codec.wrap(path.id, buffer, |out| out.extend(frame));
             return Some(Transmit { to: path.addr, segment_size: buffer.len() });
         }
-        let path = self.turns.pop_front()?;
+        let Some(path) = self.turns.pop_front() else {
+            let (to, version) = self.version_probes.pop()?;
+            self.codec.wrap_version_probe(version, buffer);
+            return Some(Transmit { to, segment_size: buffer.len() });
+        };
         let lane = self.lanes.get_mut(&path)?;
         if lane.urgent < lane.parcels.len()
             && let Some(tally) = self.outflow.take_tally(path.id)

@@ -84,7 +84,7 @@ fn each_order_has_these_flag_bytes() {
         for (keys, flags) in [vec![], vec![Key([7; 32])]].into_iter().zip(flags) {
             let mut node = node_in_order(order, keys);
             node.env.outbox.send(node.peers.roster.path(B), &Frame::Ping(1));
-            assert_eq!(hex(&next_datagram(&mut node)[..24]), format!("525501{flags}207f0b1b{A_HEX}{B_HEX}"));
+            assert_eq!(hex(&next_datagram(&mut node)[..24]), format!("525502{flags}207f0b1b{A_HEX}{B_HEX}"));
         }
     }
 }

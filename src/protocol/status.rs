@@ -85,7 +85,8 @@ pub struct Status {
 impl Status {
     /// For a node that is not `ready`. A cause takes a few seconds to become a problem.
     pub(crate) fn why_not_ready(&self) -> &str {
-        let causes = [ProblemKind::NoSeed, ProblemKind::AddressLost].map(ProblemKind::label);
+        let causes = [ProblemKind::WireMismatch, ProblemKind::NoSeed, ProblemKind::AddressLost]
+            .map(ProblemKind::label);
         let problem = self.problems.iter().find(|problem| causes.contains(&problem.kind.as_str()));
         problem
             .map_or("no seed has answered yet, its host has lost its address, or it is leaving", |problem| {

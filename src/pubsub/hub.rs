@@ -303,7 +303,7 @@ impl Hub {
             self.assigner.sweep(&mut peering, &self.directory.queues);
             self.directory.sweep(&peering);
             self.engine.matched.sweep(now.time, |id| peering.state_of(id).is_some());
-            let symptoms = symptoms::gather(&peering, &self.pages, &mut self.directory);
+            let symptoms = symptoms::gather(&peering, &mut self.directory);
             peering.set_symptoms(symptoms);
         }
         self.assigner.losses.dropped += std::mem::take(&mut self.engine.orphans);

@@ -1,4 +1,6 @@
 //! The envelope around the frames: who it is from and for, and proof that it is whole.
+//!
+//! The envelope is the same in every wire version. So a node can tell a member that runs another version from noise.
 
 use std::ops::Range;
 
@@ -8,7 +10,10 @@ use super::{
 };
 
 const MAGIC: [u8; 2] = *b"RU";
-const VERSION: u8 = 1;
+/// Nodes form a cluster only if they have the same.
+pub const VERSION: u8 = 2;
+/// No node has this order, so any node of a datagram's version refuses it, and so shows itself.
+const NO_ORDER: u8 = 0x7f;
 const SEALED: u8 = 0x80;
 const CLUSTER: Range<usize> = 4..8;
 const FROM: Range<usize> = 8..16;
@@ -32,11 +37,16 @@ pub enum Rejection {
 /// A setting in which another node differs from this one, with the other's value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Mismatch {
-    Version(u8),
+    /// It belongs to this cluster by name and key.
+    Version {
+        version: u8,
+        sender: SenderId,
+        to: SenderId,
+    },
     Key {
         is_sealed: bool,
     },
-    /// The first release does not send the name.
+    /// Only a first greeting and its refusal have the name.
     Cluster(Option<String>),
     Order(u8),
     /// The size of its largest record.
@@ -46,7 +56,7 @@ pub enum Mismatch {
 impl Mismatch {
     pub fn reason(&self) -> DropReason {
         match self {
-            Self::Version(_) => DropReason::Version,
+            Self::Version { .. } => DropReason::Version,
             Self::Key { .. } => DropReason::Key,
             Self::Cluster(_) => DropReason::Cluster,
             Self::Order(_) => DropReason::Order,
@@ -133,9 +143,24 @@ impl Codec {
 
     /// Appends one datagram to `out`, with the frames that `write_frames` appends.
     pub fn wrap(&mut self, to: SenderId, out: &mut Vec<u8>, write_frames: impl FnOnce(&mut Vec<u8>)) {
+        self.wrap_as((VERSION, self.order), to, out, write_frames);
+    }
+
+    /// Appends an empty datagram that only a node of another wire `version` answers.
+    pub fn wrap_version_probe(&mut self, version: u8, out: &mut Vec<u8>) {
+        self.wrap_as((version, NO_ORDER), SenderId::ANYONE, out, |_| ());
+    }
+
+    pub(crate) fn wrap_as(
+        &mut self,
+        (version, order): (u8, u8),
+        to: SenderId,
+        out: &mut Vec<u8>,
+        write_frames: impl FnOnce(&mut Vec<u8>),
+    ) {
         let start = out.len();
-        let flags = self.order | if self.sealer.is_some() { SEALED } else { 0 };
-        out.extend_from_slice(&[MAGIC[0], MAGIC[1], VERSION, flags]);
+        let flags = order | if self.sealer.is_some() { SEALED } else { 0 };
+        out.extend_from_slice(&[MAGIC[0], MAGIC[1], version, flags]);
         out.extend_from_slice(&self.cluster);
         out.extend_from_slice(&self.me.0.to_le_bytes());
         out.extend_from_slice(&to.0.to_le_bytes());
@@ -155,7 +180,31 @@ impl Codec {
 
     /// Checks a datagram and, if it is sealed, decrypts it in place.
     pub fn open<'a>(&mut self, datagram: &'a mut [u8]) -> Result<Opened<'a>, Rejection> {
-        let (flags, cluster, from, to) = read_header(datagram)?;
+        if !datagram.starts_with(&MAGIC[..datagram.len().min(MAGIC.len())]) {
+            return Err(DropReason::Foreign.into());
+        }
+        let version = *datagram.get(MAGIC.len()).ok_or(DropReason::Truncated)?;
+        let unsound = |rejection| if version == VERSION { rejection } else { DropReason::Version.into() };
+        let (flags, cluster, from, to) = read_header(datagram).map_err(unsound)?;
+        let frames = self.verify(flags, from, datagram).map_err(unsound)?;
+        let mismatch = match flags & !SEALED {
+            NO_ORDER if version != VERSION => return Ok(Opened { from, to, frames: &[] }),
+            _ if cluster != self.cluster => Mismatch::Cluster(cluster_name(frames)),
+            _ if version != VERSION => Mismatch::Version { version, sender: from, to },
+            order if order != self.order => Mismatch::Order(order),
+            _ => return Ok(Opened { from, to, frames }),
+        };
+        let caller = (to == SenderId::ANYONE && from != SenderId::ANYONE).then_some(from);
+        Err(Rejection::Mismatch { mismatch, caller })
+    }
+
+    /// Returns the frames, if the CRC or the seal holds.
+    fn verify<'a>(
+        &mut self,
+        flags: u8,
+        from: SenderId,
+        datagram: &'a mut [u8],
+    ) -> Result<&'a [u8], Rejection> {
         let is_sealed = flags & SEALED != 0;
         if is_sealed != self.sealer.is_some() {
             return Err(Mismatch::Key { is_sealed }.into());
@@ -163,7 +212,7 @@ impl Codec {
         if datagram.len() < self.overhead() {
             return Err(DropReason::Truncated.into());
         }
-        let frames = match &mut self.sealer {
+        Ok(match &mut self.sealer {
             Some(sealer) => {
                 let (header, sealed) = datagram.split_at_mut(HEADER_BYTES + NONCE_BYTES);
                 sealer.open(from, header, sealed).ok_or(Mismatch::Key { is_sealed })?
@@ -175,15 +224,7 @@ impl Codec {
                 }
                 &checked[HEADER_BYTES..]
             }
-        };
-        let caller = (to == SenderId::ANYONE && from != SenderId::ANYONE).then_some(from);
-        if cluster != self.cluster {
-            Err(Rejection::Mismatch { mismatch: Mismatch::Cluster(cluster_name(frames)), caller })
-        } else if flags & !SEALED != self.order {
-            Err(Rejection::Mismatch { mismatch: Mismatch::Order(flags & !SEALED), caller })
-        } else {
-            Ok(Opened { from, to, frames })
-        }
+        })
     }
 }
 
@@ -195,12 +236,6 @@ fn cluster_name(bytes: &[u8]) -> Option<String> {
 }
 
 fn read_header(datagram: &[u8]) -> Result<(u8, [u8; 4], SenderId, SenderId), Rejection> {
-    if !datagram.starts_with(&MAGIC[..datagram.len().min(MAGIC.len())]) {
-        return Err(DropReason::Foreign.into());
-    }
-    if let Some(&version) = datagram.get(2).filter(|&&version| version != VERSION) {
-        return Err(Mismatch::Version(version).into());
-    }
     let header: &[u8; HEADER_BYTES] = datagram.first_chunk().ok_or(DropReason::Truncated)?;
     let id = |at: Range<usize>| SenderId(u64::from_le_bytes(header[at].try_into().expect("eight bytes")));
     Ok((header[3], header[CLUSTER].try_into().expect("four bytes"), id(FROM), id(TO)))

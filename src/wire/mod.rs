@@ -30,7 +30,7 @@ mod tests;
 
 pub use age::Age;
 pub use control::{Control, Listing, Standing, Stretch, View};
-pub use datagram::{Codec, MAX_OVERHEAD, Mismatch, Opened, Rejection};
+pub use datagram::{Codec, MAX_OVERHEAD, Mismatch, Opened, Rejection, VERSION};
 pub use drop_reason::DropReason;
 pub use encoding::{decode, encode, encode_onto, encoded_len, split_to_fit};
 pub use feedback::{Feedback, Stamp};

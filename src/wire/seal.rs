@@ -83,6 +83,7 @@ impl Sealer {
     }
 }
 
+/// The label belongs to the envelope, and so stays the same in every wire version.
 fn subkey(key: &Key, sender: SenderId, salt: u64) -> LessSafeKey {
     let secret = hkdf::Salt::new(hkdf::HKDF_SHA256, b"rumord datagram v1").extract(&key.0);
     let info = [&sender.0.to_le_bytes()[..], &salt.to_le_bytes()];

@@ -138,7 +138,7 @@ fn a_record_whose_messages_do_not_fill_it_exactly_is_refused() {
 
 /// The example in `docs/wire-format.md`. If this fails, nodes of two releases cannot talk.
 #[test]
-fn version_one_has_these_bytes() {
+fn version_two_has_these_bytes() {
     let header = Header {
         sender: ME,
         after: Mark { index: 2, messages: 300 },
@@ -155,7 +155,7 @@ fn version_one_has_these_bytes() {
     let bytes = datagram(false, &[prefix.as_bytes(), record.bytes()].concat());
     assert_eq!(
         hex(&bytes),
-        "52550101207f0b1b08070605040302011817161514131211190000000100080706050403020102ac0209040500010002006869a96e0df2"
+        "52550201207f0b1b08070605040302011817161514131211190000000100080706050403020102ac0209040500010002006869dd1994b8"
     );
 }
 

@@ -185,11 +185,6 @@ impl Peering<'_> {
         self.0.peers.roster.get(id).is_some_and(|peer| peer.features().has(Features::INTERESTS))
     }
 
-    /// For how long a member has been in its present state, as far as this node knows.
-    pub fn time_in_state(&self, id: SenderId) -> Duration {
-        self.0.peers.roster.get(id).map_or(Duration::ZERO, |peer| self.watched(peer.since))
-    }
-
     /// Safe to print.
     pub fn name_of(&self, id: SenderId) -> String {
         self.0.peers.roster.name_of(id)

@@ -14,7 +14,7 @@ use crate::{
 
 impl Core {
     pub(super) fn handle_rejection(&mut self, from: SocketAddr, rejection: &Rejection, size: usize) {
-        let (Self { env, settings, membership, .. }, reason) = (self, rejection.reason());
+        let (Self { env, settings, membership, peers, .. }, reason) = (self, rejection.reason());
         env.monitor.counters.dropped[reason as usize] += 1;
         // These two are part of every start.
         if matches!(reason, DropReason::Stale | DropReason::Stranger) {
@@ -24,14 +24,19 @@ impl Core {
             Rejection::Mismatch { mismatch, .. } => describe(mismatch, settings),
             Rejection::Unusable(DropReason::Truncated) => "it is truncated".into(),
             Rejection::Unusable(DropReason::Foreign) => "it is not from rumord".into(),
+            Rejection::Unusable(DropReason::Version) => "it has another wire version".into(),
             Rejection::Unusable(DropReason::Checksum) => "its checksum is wrong".into(),
             Rejection::Unusable(_) => "it is malformed".into(),
         };
-        if let Rejection::Mismatch { caller, .. } = *rejection {
+        if let Rejection::Mismatch { caller, ref mismatch } = *rejection {
             caller.into_iter().for_each(|id| refuse(&mut env.outbox, Path { addr: from, id }, size));
-            membership
-                .iter_mut()
-                .for_each(|membership| membership.seeker.note_mismatch(env.clock.now, from, cause));
+            if let Some(membership) = membership {
+                membership.seeker.note_mismatch(env.clock.now, from, cause);
+                if let Mismatch::Version { version, sender, to } = *mismatch {
+                    let (now, versions) = (env.clock.now, &mut membership.other_versions);
+                    versions.handle_datagram(now, &mut env.outbox, (sender, from), version, to == peers.me);
+                }
+            }
         }
         env.monitor
             .warn(env.clock.now, reason.into(), || format!("dropped a datagram from {from}: {}", cause()));
@@ -42,8 +47,8 @@ impl Core {
 fn describe(mismatch: &Mismatch, ours: &Settings) -> String {
     let same = "it must be the same on all nodes";
     match mismatch {
-        Mismatch::Version(version) => {
-            format!("it has an unknown wire version, {version}; run the same or consecutive releases")
+        Mismatch::Version { version, .. } => {
+            format!("that node has wire version {version}, and this one {}; {same}", crate::wire::VERSION)
         }
         Mismatch::Key { is_sealed } => {
             let seen = match is_sealed {

@@ -19,7 +19,8 @@ impl Core {
     /// False until a node that was given seeds has found its cluster, while its host lacks its address, and
     /// while it leaves.
     pub fn is_ready(&self) -> bool {
-        let is_shut_out = self.membership.as_ref().is_some_and(|membership| membership.seeker.is_shut_out());
+        let is_shut_out =
+            self.membership.as_ref().is_some_and(|membership| membership.is_shut_out(&self.peers.roster));
         self.phase == Phase::Running && !is_shut_out && !self.is_address_lost
     }
 

@@ -282,8 +282,9 @@ impl Core {
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
         let found_seed =
             self.membership.as_mut().is_none_or(|membership| membership.seeker.has_found(clock, roster));
-        self.peers.is_stranded =
-            self.membership.as_ref().is_some_and(|membership| membership.seeker.is_stranded());
+        self.peers.is_stranded = self.membership.as_ref().is_some_and(|membership| {
+            membership.seeker.is_stranded() || membership.other_versions.outnumber(roster.live_count())
+        });
         if self.phase == Phase::Seeking && found_seed {
             self.phase = Phase::Running;
             self.env.monitor.emit(Event::Joined);

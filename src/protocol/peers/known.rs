@@ -19,7 +19,8 @@ pub struct Peers {
     pub reordering: Reordering,
     /// When the node met its first peer, or its start if it was given no seeds to look for.
     pub met_cluster: Option<Time>,
-    /// Whether it has seeds other than itself, and has met no member. It cannot know then how large its cluster is.
+    /// Whether it has seeds other than itself and has met no member, or most members have another wire version. It cannot
+    /// know then how large its cluster is.
     pub is_stranded: bool,
     /// When a peer last showed that it counts the same members as live.
     pub roster_agreed: Time,

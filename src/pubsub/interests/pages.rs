@@ -35,7 +35,6 @@ pub struct Pages {
     by_revision: BTreeMap<u64, usize>,
     by_room: BTreeSet<(usize, usize)>,
     bytes: usize,
-    queues: usize,
 }
 
 fn size(interest: &Interest) -> usize {
@@ -51,17 +50,12 @@ impl Pages {
             by_revision: BTreeMap::new(),
             by_room: BTreeSet::new(),
             bytes: 0,
-            queues: 0,
         }
     }
 
     /// Raised by every change.
     pub fn revision(&self) -> u64 {
         self.by_revision.last_key_value().map_or(0, |(&revision, _)| revision)
-    }
-
-    pub fn has_queues(&self) -> bool {
-        self.queues > 0
     }
 
     /// The revision from which on the table has had an interest.
@@ -92,7 +86,6 @@ impl Pages {
             page.bytes += size(interest);
         });
         self.places.insert(interest.clone(), Place { page: number, since: self.revision() });
-        self.queues += usize::from(matches!(interest.purpose, Purpose::Queue(_)));
     }
 
     pub fn remove(&mut self, interest: &Interest) {
@@ -106,7 +99,6 @@ impl Pages {
         });
         if is_gone {
             self.places.remove(interest);
-            self.queues -= usize::from(matches!(interest.purpose, Purpose::Queue(_)));
         }
     }
 

@@ -238,7 +238,7 @@ fn a_node_of_an_unknown_wire_version_is_refused_alone_and_by_name() {
     world.inject(world.now, Datagram { from: address(7), to: address(1), bytes });
     world.publish(1, [10]);
     world.expect_promises(Order::Fifo);
-    assert!(world.warned(1, "10.0.0.7:7946: it has an unknown wire version") && world.is_whole());
+    assert!(world.warned(1, "10.0.0.7:7946: it has another wire version") && world.is_whole());
 }
 
 #[test]

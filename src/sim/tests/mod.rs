@@ -24,6 +24,7 @@ mod services;
 mod sizes;
 mod total;
 mod trees;
+mod versions;
 mod voters;
 mod waits;
 

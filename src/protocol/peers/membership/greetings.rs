@@ -153,6 +153,7 @@ impl Membership {
             peers.rtt.record(clock.arrival.since(challenged));
         }
         self.seeker.met(addr, id);
+        self.other_versions.met(source);
         self.upkeep.remember(id);
         self.put(
             clock.now,

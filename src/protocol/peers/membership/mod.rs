@@ -10,6 +10,7 @@ mod pings;
 mod rumors;
 mod seeker;
 mod upkeep;
+mod versions;
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -51,6 +52,7 @@ const DEAF_PROBES: u32 = 12;
 pub struct Membership {
     handshake: Handshake,
     pub seeker: Seeker,
+    pub other_versions: versions::OtherVersions,
     knocker: Knocker,
     detector: Detector,
     pub pathfinder: Pathfinder,
@@ -67,6 +69,7 @@ impl Membership {
         Self {
             handshake: Handshake::new(secret),
             seeker: Seeker::new(settings.expects_seeds),
+            other_versions: Default::default(),
             knocker: Knocker::new(now),
             detector: Detector::new(now, rng),
             pathfinder: Pathfinder::new(),
@@ -109,8 +112,13 @@ impl Membership {
     }
 
     fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
+        self.other_versions.sweep(env.clock.now);
         let mut silent = self.seeker.advance(env, &peers.roster);
         for &addr in &silent {
+            // A seed may be silent because it has yet to be upgraded.
+            if self.seeker.is_seed(addr) {
+                env.outbox.send_version_probe(addr, crate::wire::VERSION - 1);
+            }
             self.handshake.challenge(
                 env.clock.now,
                 &mut env.outbox,
@@ -121,6 +129,11 @@ impl Membership {
         // A suspect may have a successor already.
         silent.extend(self.detector.suspects().filter_map(|id| Some(peers.roster.get(id)?.addr)));
         self.knocker.advance(env, peers, &silent);
+    }
+
+    /// Whether the node must not act as a cluster, since the real one is most likely a group that it cannot talk to.
+    pub fn is_shut_out(&self, roster: &Roster) -> bool {
+        self.seeker.is_shut_out() || self.other_versions.outnumber(roster.live_count())
     }
 
     /// Takes dead members out of the roster before their time. One that is running after all can come back.
@@ -141,7 +154,8 @@ impl Membership {
                         firewall, and that its key and any --advertise are still right";
             Problem::new(ProblemKind::CutOff, text.into())
         });
-        self.seeker.symptom(clock).into_iter().chain(cut_off).chain(self.pathfinder.narrow.symptoms(roster))
+        let stranded = self.other_versions.symptom().into_iter().chain(self.seeker.symptom(clock));
+        stranded.chain(cut_off).chain(self.pathfinder.narrow.symptoms(roster))
     }
 
     /// Handles a frame of the failure detector or the roster. Returns whether it named new members.

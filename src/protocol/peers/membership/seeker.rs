@@ -25,11 +25,11 @@ use crate::{
 };
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(200);
-const INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const INTERVAL: Duration = Duration::from_secs(1);
 /// For this long after its start a node calls often.
 const EAGER_TIME: Duration = Duration::from_secs(3);
 /// A node that is among its own seeds founds a cluster once the others have been silent for this long.
-const FOUNDING_TIME: Duration = Duration::from_secs(10);
+pub const FOUNDING_TIME: Duration = Duration::from_secs(10);
 const SEEDS_PER_CALL: usize = 16;
 const SEEDS_NAMED: usize = 3;
 const MAX_LOST_ADDRESSES: usize = 256;
@@ -107,14 +107,14 @@ impl Seeker {
     /// Returns whether the address is a seed's.
     fn note_answer(&mut self, addr: SocketAddr, id: SenderId) -> bool {
         self.lost.retain(|&lost| lost != addr);
-        let is_seed = self.seeds.binary_search(&addr).is_ok();
+        let is_seed = self.is_seed(addr);
         self.answered.extend(is_seed.then_some((addr, id)));
         is_seed
     }
 
     /// Notes a datagram that was dropped because its sender is set up differently.
     pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: impl FnOnce() -> String) {
-        if !self.has_met_another && self.seeds.binary_search(&from).is_ok() {
+        if !self.has_met_another && self.is_seed(from) {
             self.mismatches.insert(from, (now, cause()));
         }
     }
@@ -139,6 +139,10 @@ impl Seeker {
             )
         };
         Some(Problem::new(ProblemKind::NoSeed, text))
+    }
+
+    pub fn is_seed(&self, addr: SocketAddr) -> bool {
+        self.seeds.binary_search(&addr).is_ok()
     }
 
     pub fn lose(&mut self, addr: SocketAddr) {
