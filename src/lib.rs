@@ -51,6 +51,7 @@ mod protocol;
 mod pubsub;
 #[cfg(any(test, feature = "sim", feature = "internals"))]
 mod sim;
+mod stored;
 mod wire;
 
 pub use bytes::Bytes;

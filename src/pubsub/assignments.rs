@@ -5,7 +5,6 @@ use crate::wire::{Group, SenderId};
 
 /// A message has room for so many beside the largest payload.
 pub const MAX_ASSIGNMENTS: usize = 256;
-const HEX_DIGITS: usize = 16;
 
 /// A node's id and a group, xored. Only that node gets a known group out of it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,9 +25,8 @@ impl Assignment {
 /// The assignments in an envelope.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Assignments<'a> {
-    pub(super) single: Option<Assignment>,
-    /// Several, in hexadecimal.
-    pub(super) listed: &'a [u8],
+    /// Eight for each.
+    pub(super) bytes: &'a [u8],
     /// Whether the message repeats an earlier one for these groups, and is for nobody else.
     pub is_copy: bool,
 }
@@ -36,15 +34,11 @@ pub struct Assignments<'a> {
 impl Assignments<'_> {
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Assignment> {
-        let read = |digits: &[u8]| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok().map(Assignment);
-        self.single.into_iter().chain(self.listed.chunks(HEX_DIGITS).take(MAX_ASSIGNMENTS).filter_map(read))
+        self.bytes
+            .as_chunks()
+            .0
+            .iter()
+            .take(MAX_ASSIGNMENTS)
+            .map(|&bytes| Assignment(u64::from_le_bytes(bytes)))
     }
-}
-
-pub(super) fn put_listed(out: &mut Vec<u8>, assignments: &[Assignment]) {
-    assignments.iter().for_each(|assignment| put_hex(out, assignment.0));
-}
-
-pub(super) fn put_hex(out: &mut Vec<u8>, number: u64) {
-    out.extend((0..HEX_DIGITS).rev().map(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize & 15]));
 }

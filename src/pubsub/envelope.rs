@@ -1,27 +1,32 @@
 //! A subject, a reply subject, headers and a payload, as one message of the gossip layer.
 //!
 //! ```text
-//! flags: u8 | u16 + subject | [u16 + reply] | [header length: u32] | [assignment: u64] | body
+//! flags: u8 | u16 + subject | [u16 + reply] | [header length: u32] | [u16 + parts] | body
+//!
+//! part = kind: u8 | u16 + content
 //! ```
 //!
-//! Numbers are little-endian, and each bracketed field has a bit in the flags.
-//!
-//! The first release skips the eight bytes of one assignment, but drops a message with any field that it does not
-//! know. So several assignments travel as a header, with a zero in that field. This release takes the header off again.
+//! Numbers are little-endian, and each bracketed field has a bit in the flags. Whatever a later release adds is a part.
 
-use super::assignments::{self, Assignment, Assignments};
+use super::assignments::{Assignment, Assignments, MAX_ASSIGNMENTS};
+use crate::stored;
 
 /// The largest payload, headers included.
 pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
 
 const HAS_REPLY: u8 = 1;
 const HAS_HEADERS: u8 = 2;
-const HAS_ASSIGNMENT: u8 = 4;
-/// The message is only for the groups assigned. The first release has no groups, and rightly drops it.
-const IS_COPY: u8 = 8;
-/// The list ends with an empty line, or with a space before the message's own header block.
-const LIST_START: &[u8] = b"NATS/1.0\r\nRumord-Queues: ";
-const LIST_END: &[u8] = b"\r\n\r\n";
+const HAS_PARTS: u8 = 4;
+/// Always set. A message without it comes from a history of version 1.
+const IS_VERSION_2: u8 = 0x80;
+
+/// A node skips a part that it does not know. If the kind has this bit, it drops the message instead.
+const MUST_UNDERSTAND: u8 = 0x80;
+/// Eight bytes for each assignment.
+const ASSIGNMENTS: u8 = 1;
+/// The same, in a message that is only for the groups assigned.
+const ASSIGNMENTS_OF_COPY: u8 = MUST_UNDERSTAND | 2;
+const PART_HEAD_BYTES: usize = 3;
 
 /// One published message, borrowed from wherever it lies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,7 +60,7 @@ impl<'a> Envelope<'a> {
     /// Appends all that precedes the body. The subjects must have been checked.
     pub fn encode_head(&self, out: &mut Vec<u8>) {
         let flags_at = out.len();
-        out.push(0);
+        out.push(IS_VERSION_2);
         put_text(out, self.subject);
         if !self.reply.is_empty() {
             out[flags_at] |= HAS_REPLY;
@@ -69,23 +74,17 @@ impl<'a> Envelope<'a> {
 
     /// The same for a message with assignments.
     pub fn encode_assigned_head(&self, assignments: &[Assignment], is_copy: bool, out: &mut Vec<u8>) {
+        assert!(assignments.len() <= MAX_ASSIGNMENTS, "more would not fit beside the largest payload");
         let flags_at = out.len();
-        match assignments {
-            [] => return self.encode_head(out),
-            [Assignment(single @ 1..)] => {
-                self.encode_head(out);
-                out.extend_from_slice(&single.to_le_bytes());
-            }
-            _ => {
-                let mut list = LIST_START.to_vec();
-                assignments::put_listed(&mut list, assignments);
-                list.extend_from_slice(if self.header_bytes > 0 { b" " } else { LIST_END });
-                Self { header_bytes: list.len() + self.header_bytes, ..*self }.encode_head(out);
-                out.extend_from_slice(&[0; 8]);
-                out.extend_from_slice(&list);
-            }
+        self.encode_head(out);
+        if assignments.is_empty() && !is_copy {
+            return;
         }
-        out[flags_at] |= HAS_ASSIGNMENT | if is_copy { IS_COPY } else { 0 };
+        out[flags_at] |= HAS_PARTS;
+        put_length(out, PART_HEAD_BYTES + size_of_val(assignments));
+        out.push(if is_copy { ASSIGNMENTS_OF_COPY } else { ASSIGNMENTS });
+        put_length(out, size_of_val(assignments));
+        assignments.iter().for_each(|assignment| out.extend_from_slice(&assignment.0.to_le_bytes()));
     }
 
     /// The whole message, with no assignments.
@@ -102,7 +101,7 @@ impl<'a> Envelope<'a> {
         message.first().is_some_and(|flags| flags & HAS_REPLY != 0)
     }
 
-    /// Reads a message. `None` if it is malformed or uses flags of a later release.
+    /// Reads a message. `None` if it is malformed, or has a part that must be understood and is not.
     #[inline]
     pub fn decode(message: &'a [u8]) -> Option<Self> {
         Self::decode_assigned(message).map(|(envelope, _)| envelope)
@@ -112,6 +111,11 @@ impl<'a> Envelope<'a> {
     #[inline]
     pub fn decode_assigned(message: &'a [u8]) -> Option<(Self, Assignments<'a>)> {
         let (&flags, mut rest) = message.split_first()?;
+        if flags & !(HAS_REPLY | HAS_HEADERS | HAS_PARTS) != IS_VERSION_2 {
+            let stored::envelope::Envelope { subject, reply, header_bytes, body, is_copy } =
+                stored::envelope::Envelope::decode(message)?;
+            return Some((Self { subject, reply, header_bytes, body }, Assignments { bytes: &[], is_copy }));
+        }
         let mut envelope = Self { subject: take_text(&mut rest)?, ..Self::default() };
         if flags & HAS_REPLY != 0 {
             envelope.reply = take_text(&mut rest)?;
@@ -119,34 +123,29 @@ impl<'a> Envelope<'a> {
         if flags & HAS_HEADERS != 0 {
             envelope.header_bytes = u32::from_le_bytes(take_array(&mut rest)?) as usize;
         }
-        let field =
-            if flags & HAS_ASSIGNMENT != 0 { Some(u64::from_le_bytes(take_array(&mut rest)?)) } else { None };
+        let mut parts = if flags & HAS_PARTS != 0 { take_text(&mut rest)? } else { &[] };
+        let mut assignments = Assignments::default();
+        while let Some(&kind) = parts.split_off_first() {
+            let bytes = take_text(&mut parts)?;
+            match kind {
+                ASSIGNMENTS | ASSIGNMENTS_OF_COPY => {
+                    assignments = Assignments { bytes, is_copy: kind == ASSIGNMENTS_OF_COPY }
+                }
+                _ if kind & MUST_UNDERSTAND != 0 => return None,
+                _ => {}
+            }
+        }
         envelope.body = rest;
-        if flags & !(HAS_REPLY | HAS_HEADERS | HAS_ASSIGNMENT | IS_COPY) != 0
-            || envelope.header_bytes > rest.len()
-        {
-            return None;
-        }
-        let mut assignments = Assignments { is_copy: flags & IS_COPY != 0, ..Assignments::default() };
-        match field {
-            Some(0) => assignments.listed = envelope.take_list().unwrap_or_default(),
-            single => assignments.single = single.map(Assignment),
-        }
-        Some((envelope, assignments))
-    }
-
-    fn take_list(&mut self) -> Option<&'a [u8]> {
-        let rest = self.headers().strip_prefix(LIST_START)?;
-        let (listed, rest) = rest.split_at(memchr::memchr2(b' ', b'\r', rest)?);
-        let own_headers = rest.strip_prefix(b" ").or(rest.strip_prefix(LIST_END))?;
-        self.body = &self.body[self.header_bytes - own_headers.len()..];
-        self.header_bytes = own_headers.len();
-        Some(listed)
+        (envelope.header_bytes <= rest.len()).then_some((envelope, assignments))
     }
 }
 
+fn put_length(out: &mut Vec<u8>, length: usize) {
+    out.extend_from_slice(&(length as u16).to_le_bytes());
+}
+
 fn put_text(out: &mut Vec<u8>, text: &[u8]) {
-    out.extend_from_slice(&(text.len() as u16).to_le_bytes());
+    put_length(out, text.len());
     out.extend_from_slice(text);
 }
 
@@ -175,10 +174,25 @@ mod tests {
             message.extend_from_slice(envelope.body);
             assert_eq!(Envelope::decode(&message), Some(envelope));
             assert!((0..shortest).all(|length| Envelope::decode(&message[..length]).is_none()));
-            message[0] |= 0x80;
+            message[0] |= 0x40;
             assert_eq!(Envelope::decode(&message), None);
         }
-        assert_eq!(Envelope::decode(b"\x04\x01\x00a12345678pp"), Some(Envelope::plain(b"a", b"pp")));
+    }
+
+    #[test]
+    fn an_unknown_part_is_skipped_unless_it_must_be_understood() {
+        let with = |kind: u8| {
+            [b"\x84\x01\0a\x10\0", &[kind][..], b"\x02\0??\x01\x08\0\x07\0\0\0\0\0\0\0pp"].concat()
+        };
+        let mut message = with(0x7f);
+        let (envelope, assignments) = Envelope::decode_assigned(&message).unwrap();
+        assert_eq!(
+            (envelope, Vec::from_iter(assignments.iter())),
+            (Envelope::plain(b"a", b"pp"), vec![Assignment(7)])
+        );
+        assert_eq!(Envelope::decode(&with(0xff)), None);
+        message[4] -= 1;
+        assert_eq!(Envelope::decode(&message), None, "a part may not reach beyond the parts");
     }
 
     #[test]

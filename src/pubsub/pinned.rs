@@ -1,4 +1,4 @@
-//! The bytes of every form of envelope, as released. `wire::pinned` has the rules.
+//! The bytes of every form of envelope. `wire::pinned` has the rules.
 
 use super::{Envelope, assignments::Assignment};
 use crate::wire::pinned::{bytes, hex};
@@ -7,10 +7,10 @@ use crate::wire::pinned::{bytes, hex};
 fn forms() -> [(Envelope<'static>, u8, &'static str); 4] {
     let plain = Envelope::plain(b"a.b", &[0xee; 300]);
     [
-        (plain, 0, ""),
-        (Envelope { reply: b"inbox", ..plain }, 1, "0500 696e626f78"),
-        (Envelope { header_bytes: 258, ..plain }, 2, "02010000"),
-        (Envelope { reply: b"inbox", header_bytes: 258, ..plain }, 3, "0500 696e626f78 02010000"),
+        (plain, 0x80, ""),
+        (Envelope { reply: b"inbox", ..plain }, 0x81, "0500 696e626f78"),
+        (Envelope { header_bytes: 258, ..plain }, 0x82, "02010000"),
+        (Envelope { reply: b"inbox", header_bytes: 258, ..plain }, 0x83, "0500 696e626f78 02010000"),
     ]
 }
 
@@ -24,11 +24,10 @@ fn every_envelope_has_these_bytes() {
     }
 }
 
-/// The first release skips these bytes.
 #[test]
-fn flag_four_puts_eight_bytes_before_the_body() {
+fn an_assignment_is_a_part_before_the_body() {
     for (envelope, flags, fields) in forms() {
-        let pinned = bytes(&format!("{:02x} 0300 612e62 {fields} d1d2d3d4d5d6d7d8", flags | 4));
+        let pinned = bytes(&format!("{:02x} 0300 612e62 {fields} 0b00 01 0800 d1d2d3d4d5d6d7d8", flags | 4));
         let mut head = Vec::new();
         envelope.encode_assigned_head(&[Assignment(0xd8d7_d6d5_d4d3_d2d1)], false, &mut head);
         assert_eq!(hex(&head), hex(&pinned));
@@ -44,6 +43,5 @@ fn a_copy_with_two_assignments_has_these_bytes() {
         true,
         &mut head,
     );
-    let list = b"NATS/1.0\r\nRumord-Queues: 00000000000000d1ffffffffffffffff\r\n\r\n";
-    assert_eq!(head, [&bytes("0e 0300 612e62 3d000000 0000000000000000")[..], list].concat());
+    assert_eq!(head, bytes("84 0300 612e62 1300 82 1000 d100000000000000 ffffffffffffffff"));
 }

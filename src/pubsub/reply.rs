@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{assignments, envelope::Envelope, output::Output};
+use super::{envelope::Envelope, output::Output};
 use crate::protocol::Batch;
 
 const HEADER_START: &[u8] = b"NATS/1.0\r\n";
@@ -63,7 +63,9 @@ fn put_word(line: &mut Vec<u8>, word: &[u8]) {
 /// Appends the header lines that say which message of a batch this is.
 pub fn put_metadata(lines: &mut Vec<u8>, batch: &Batch, index: usize) {
     lines.extend_from_slice(b"Rumord-Sender: ");
-    assignments::put_hex(lines, batch.sender.0);
+    lines.extend(
+        (0..16).rev().map(|digit| b"0123456789abcdef"[(batch.sender.0 >> (4 * digit)) as usize & 15]),
+    );
     lines.extend_from_slice(b"\r\n");
     put_number_header(lines, "Rumord-Seq", batch.first_seq + index as u64);
     put_number_header(lines, "Rumord-Time", batch.first_time + index as u64);

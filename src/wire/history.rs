@@ -58,7 +58,7 @@ pub enum Ending {
     Backfilling,
 }
 
-/// One step of a history, in an answer and on disk. Dates are milliseconds from a time that the context gives.
+/// One step of a history, in an answer. Dates are milliseconds from a time that the context gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PackedEntry {
     /// So many bytes of a record follow.

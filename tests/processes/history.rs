@@ -2,7 +2,7 @@
 
 use std::{fs, ops::Range, path::Path};
 
-use rumord::{Config, Cursor, Node, Start};
+use rumord::{Config, Node, Start};
 use serde_json::json;
 use tempfile::tempdir;
 
@@ -103,25 +103,6 @@ fn a_cursor_serves_only_its_own_filter() {
     let cursor = library.subscribe_from("a.>", Start::Now).wait().unwrap().cursor().unwrap();
     let refusal = library.subscribe_from("b.>", Start::After(cursor)).wait().unwrap_err().to_string();
     assert!(refusal.contains("a.>") && refusal.contains("b.>"), "{refusal}");
-}
-
-/// Release 0.1.0 wrote these files. Its node had 0 to 9 on `a` and on `jobs.a`, and each reader had read 0 to 3.
-#[test]
-fn what_an_earlier_release_has_stored_is_resumed() {
-    let (stored, directory) = (Path::new("tests/processes/stored"), tempdir().unwrap());
-    let (history, cursor) = (directory.path().join("history"), directory.path().join("cursor"));
-    fs::create_dir(&history).unwrap();
-    for file in fs::read_dir(stored.join("history")).unwrap().map(Result::unwrap) {
-        fs::copy(file.path(), history.join(file.file_name())).unwrap();
-    }
-    fs::copy(stored.join("cursor"), &cursor).unwrap();
-    let loaded = Cursor::load(&cursor).unwrap().unwrap();
-    assert_eq!(format!("{loaded}\n"), fs::read_to_string(&cursor).unwrap());
-
-    let node = NodeProcess::start(&disk_flags(directory.path()));
-    expect_jobs(&mut subscribe_durably(&node), 4..10);
-    assert_eq!(read(&node, &cursor, 6), lines(4..10));
-    node.run(&format!("sub b --cursor {} --count 0", cursor.display())).fails_with(&["\"a\"", "\"b\""]);
 }
 
 #[test]

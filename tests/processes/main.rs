@@ -25,5 +25,6 @@ mod pipes;
 mod queues;
 mod services;
 mod shutdown;
+mod stored;
 mod support;
 mod total_order;

@@ -1,23 +1,9 @@
-//! The count as a node keeps it in its directory. docs/wire-format.md gives the bytes.
-//!
-//! The rows have types of their own here, so that a change of the wire cannot change the file.
+//! The count as a node keeps it in its directory.
 
-use crate::wire::{self, Seat, SeatState, SenderId};
-
-const MAGIC: &[u8; 8] = b"rumcount";
-const VERSION: u8 = 1;
-/// By their numbers in the file.
-const STATES: [SeatState; 6] = [
-    SeatState::Waiting,
-    SeatState::Counted,
-    SeatState::Left,
-    SeatState::Aside,
-    SeatState::Dropped,
-    SeatState::Forgotten,
-];
-
-/// Name, version, state, whether it has durables, epoch and run.
-type Row = (String, u64, u8, bool, u64, [u8; 8]);
+use crate::{
+    stored::{Unreadable, count::Count},
+    wire::Seat,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredCount {
@@ -29,43 +15,38 @@ pub struct StoredCount {
 
 impl StoredCount {
     pub fn to_bytes(&self) -> Vec<u8> {
-        let row = |seat: &Seat| -> Row {
-            let state =
-                STATES.iter().position(|&state| state == seat.state).expect("every state has a number");
-            (
-                seat.name.clone(),
-                seat.version,
-                state as u8,
-                seat.has_durables,
-                seat.epoch,
-                seat.run.0.to_le_bytes(),
-            )
-        };
-        let rows = Vec::from_iter(self.seats.iter().map(row));
-        let mut bytes = wire::encode(&(MAGIC, VERSION, &self.cluster, &self.owner, rows));
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        bytes
+        let Self { cluster, owner, seats } = self.clone();
+        Count { cluster, owner, seats: seats.into_iter().map(Into::into).collect() }.to_bytes()
     }
 
     /// The error says what is wrong with the file.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, &'static str> {
-        const DAMAGED: &str = "is damaged";
-        let (body, crc) = bytes.split_last_chunk().ok_or(DAMAGED)?;
-        let body = body.strip_prefix(MAGIC).filter(|_| crc32fast::hash(body).to_le_bytes() == *crc);
-        let body =
-            body.ok_or(DAMAGED)?.strip_prefix(&[VERSION]).ok_or("is from a later release of rumord")?;
-        let (cluster, owner, rows) = wire::decode::<(String, String, Vec<Row>)>(body).ok_or(DAMAGED)?;
-        let seat = |(name, version, state, has_durables, epoch, run): Row| {
-            let (state, run) = (*STATES.get(usize::from(state))?, SenderId(u64::from_le_bytes(run)));
-            Some(Seat { name, version, state, has_durables, epoch, run })
-        };
-        Ok(Self { cluster, owner, seats: rows.into_iter().map(seat).collect::<Option<_>>().ok_or(DAMAGED)? })
+        let Count { cluster, owner, seats } = Count::from_bytes(bytes).map_err(|fault| match fault {
+            Unreadable::Damaged => "is damaged",
+            Unreadable::Later(_) => "is from a later release of rumord",
+        })?;
+        Ok(Self { cluster, owner, seats: seats.into_iter().map(Into::into).collect() })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::{SeatState, SenderId};
+
+    #[test]
+    fn a_file_that_a_node_wrote_opens_whole() {
+        let bytes = std::fs::read(crate::stored::fixture("0.2.0/members")).unwrap();
+        let count = StoredCount::from_bytes(&bytes).unwrap();
+        assert_eq!((&*count.cluster, &*count.owner), ("rumord", "a"));
+        let seats = Vec::from_iter(count.seats.iter().map(|seat| (&*seat.name, seat.state, seat.run.0)));
+        let (a, b, edge) = (0x04f7_85ca_770e_6125, 0xbb82_e159_6e5c_7047, 0x616f_a26e_e385_15b6);
+        assert_eq!(
+            seats,
+            [("e", SeatState::Aside, edge), ("b", SeatState::Counted, b), ("a", SeatState::Counted, a)]
+        );
+        assert_eq!(count.to_bytes(), bytes);
+    }
 
     #[test]
     fn version_1_has_these_bytes_and_any_damage_is_noticed() {

@@ -8,17 +8,13 @@
 
 use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use serde::{Deserialize, Serialize};
-
 use super::{position::Position, senders::Senders};
 use crate::{
     protocol::{log::Checkpoint, time::Time},
-    wire::{self, Mark, SenderId},
+    stored::{self, Unreadable, cursor::Standing},
+    wire::{Mark, SenderId},
 };
 
-const PREFIX: &str = "rumord-cursor-";
-const VERSION: &str = "1";
 const ANCHORS: usize = 16;
 const MAX_FORGOTTEN: usize = 64;
 /// A sender is retired only if it ended so long before the last anchor. It is taken for retired if it ended up to half
@@ -34,11 +30,11 @@ const MARGIN: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cursor {
     fields: Fields,
-    /// In the text it follows the fields. Cursors that 0.1.0 has stored have none.
+    /// Cursors that 0.1.0 has stored have none.
     filter: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 struct Fields {
     /// A hash of the cluster's name and order.
     cluster: u32,
@@ -47,14 +43,6 @@ struct Fields {
     retired_messages: u64,
     /// How many messages of each sender it has had.
     marks: BTreeMap<SenderId, (u64, Standing)>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Standing {
-    Named,
-    Anchor,
-    /// A node did not know it, and the gap for that has been reported. It may yet turn up from across a partition.
-    Forgotten,
 }
 
 /// Why a text is no [`Cursor`].
@@ -222,10 +210,9 @@ fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut bytes = wire::encode(&self.fields);
-        bytes.extend(self.filter.iter().flat_map(wire::encode));
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        write!(f, "{PREFIX}{VERSION}:{}", URL_SAFE_NO_PAD.encode(bytes))
+        let Self { fields: Fields { cluster, turn, retired_messages, marks }, filter } = self.clone();
+        let marks = marks.into_iter().map(|(sender, mark)| (sender.into(), mark)).collect();
+        f.write_str(&stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter }.to_text())
     }
 }
 
@@ -235,26 +222,14 @@ impl FromStr for Cursor {
     /// White space around the text, and a byte order mark before it, are ignored.
     fn from_str(text: &str) -> Result<Self, CursorError> {
         let text = text.trim_start_matches('\u{feff}').trim();
-        let text = text.strip_prefix(PREFIX).ok_or(if text.is_empty() {
-            CursorError::Empty
-        } else {
-            CursorError::Foreign
-        })?;
-        let (version, encoded) = text.split_once(':').ok_or(CursorError::Damaged)?;
-        if version != VERSION {
-            return Err(if version.parse::<u32>().is_ok() {
-                CursorError::Version
-            } else {
-                CursorError::Damaged
-            });
-        }
-        let bytes = URL_SAFE_NO_PAD.decode(encoded).map_err(|_| CursorError::Damaged)?;
-        let sound =
-            bytes.split_last_chunk().filter(|&(fields, crc)| crc32fast::hash(fields).to_le_bytes() == *crc);
-        let (fields, rest): (Fields, _) = sound
-            .and_then(|(fields, _)| postcard::take_from_bytes(fields).ok())
-            .ok_or(CursorError::Damaged)?;
-        let is_in_range = fields.marks.values().all(|&(had, _)| had <= wire::MAX_COUNTER);
-        is_in_range.then_some(Self { fields, filter: wire::decode(rest) }).ok_or(CursorError::Damaged)
+        let stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter } =
+            stored::cursor::Cursor::from_text(text).map_err(|fault| match fault {
+                _ if text.is_empty() => CursorError::Empty,
+                _ if !text.starts_with(stored::cursor::PREFIX) => CursorError::Foreign,
+                Unreadable::Damaged => CursorError::Damaged,
+                Unreadable::Later(_) => CursorError::Version,
+            })?;
+        let marks = marks.into_iter().map(|(sender, mark)| (sender.into(), mark)).collect();
+        Ok(Self { fields: Fields { cluster, turn, retired_messages, marks }, filter })
     }
 }

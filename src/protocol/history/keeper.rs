@@ -78,7 +78,7 @@ impl History {
     }
 
     pub fn use_archive(&mut self, settings: &Settings, now: Time, hold_back: &mut HoldBack, opened: &Opened) {
-        debug_assert_eq!(hold_back.tail.end(), 0, "the archive must get every entry");
+        assert_eq!(hold_back.tail.end(), 0, "the archive must get every entry");
         opened.ends.iter().for_each(|&(sender, end)| _ = self.watermarks.raise(sender, end));
         hold_back.tail.unsaved = Some(Vec::new());
         self.archiver = Some(Archiver::new(settings, opened, now));

@@ -1,4 +1,4 @@
-//! Entries as bytes, for the archive and for peers.
+//! Entries as bytes for peers, and dates as numbers.
 
 use crate::{
     protocol::{

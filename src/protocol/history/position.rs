@@ -140,7 +140,7 @@ impl Position {
 
     /// How many of a sender's messages an application has had whole.
     pub fn whole_messages(&self, sender: SenderId) -> u64 {
-        debug_assert!(!self.wants_controls);
+        assert!(!self.wants_controls, "only an application's position counts whole messages");
         let mark = self.mark(sender);
         mark.messages.saturating_sub(u64::from(mark.index > 0))
     }

@@ -209,7 +209,7 @@ impl Walk {
             return Some(Next::End);
         }
         let Some(entry) = tail.get(log, self.tail_at) else {
-            debug_assert!(self.tail_at < tail.first(), "an entry of the tail goes with its record");
+            assert!(self.tail_at < tail.first(), "an entry of the tail goes with its record");
             self.source = Source::Undecided;
             return None;
         };

@@ -48,8 +48,8 @@ impl Entry for Cut {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
     /// The end of each sender's last stretch before the recent cuts, and the number of its cut.
-    older: BTreeMap<SenderId, (Mark, u64)>,
-    recent: VecDeque<Cut>,
+    pub(super) older: BTreeMap<SenderId, (Mark, u64)>,
+    pub(super) recent: VecDeque<Cut>,
 }
 
 impl Ledger {

@@ -1,4 +1,4 @@
-//! What a voter must not forget, and the bytes that it is stored as.
+//! What a voter must not forget. `stored::voter` has its bytes.
 //!
 //! The consensus library writes to memory. The voter holds its messages back until the caller
 //! has stored the result, so no vote leaves before it is on disk, and no disk stalls the loop.
@@ -9,22 +9,18 @@ use omnipaxos::{
     ballot_leader_election::Ballot,
     storage::{StopSign, Storage, StorageOp, StorageResult},
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
-    ledger::{Cut, Ledger},
+    ledger::{Cut, Ledger, Lineage},
     note::Votes,
 };
 use crate::{
     protocol::settings::SettingsError,
-    wire::{self, SenderId},
+    stored::{Unreadable, voter as stored},
+    wire::SenderId,
 };
 
-const MAGIC: &[u8; 8] = b"RUMORVOT";
-const FORMAT_VERSION: u8 = 1;
-
-/// The order of the fields is the stored format.
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq)]
 pub struct State {
     cluster: String,
     /// Sorted.
@@ -38,18 +34,15 @@ pub struct State {
     compacted: usize,
     pub ledger: Ledger,
     log: Vec<Cut>,
-    /// Stored after the other fields, where the first release does not look.
-    #[serde(skip)]
+    /// The earliest files lack it, until a voter takes them over.
     appendix: Option<Appendix>,
     /// Counts the changes that must be stored before anyone hears of them.
-    #[serde(skip)]
     pub version: u64,
     /// Whether it has learnt more of the other voters since it was last stored. Nothing waits for that.
-    #[serde(skip)]
     pub has_news: bool,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq)]
 struct Appendix {
     /// The rank of the voter whose directory this is.
     owner: usize,
@@ -63,41 +56,39 @@ impl State {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let appendix = self.appendix.as_ref().map(wire::encode).unwrap_or_default();
-        let mut bytes = [&MAGIC[..], &[FORMAT_VERSION], &wire::encode(self), &appendix].concat();
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        bytes
+        let older = self.ledger.older.iter();
+        let state = stored::State {
+            cluster: self.cluster.clone(),
+            voters: self.voters.clone(),
+            seen: self.seen.iter().map(|seen| seen.map(Into::into)).collect(),
+            promise: self.promise.map(Into::into),
+            accepted_round: self.accepted_round.map(Into::into),
+            decided: self.decided as u64,
+            compacted: self.compacted as u64,
+            older: older.map(|(&sender, &(mark, cut))| (sender.into(), (mark.into(), cut))).collect(),
+            recent: self.ledger.recent.iter().map(Into::into).collect(),
+            log: self.log.iter().map(Into::into).collect(),
+            appendix: self.appendix.as_ref().map(|Appendix { owner, remembered }| stored::Appendix {
+                owner: *owner,
+                remembered: remembered.iter().map(Into::into).collect(),
+            }),
+        };
+        state.to_bytes()
     }
 
     /// Reads stored state, which must be of this cluster and these voters.
     pub fn load(bytes: &[u8], cluster: &str, voters: &[String]) -> Result<Self, SettingsError> {
-        let damaged = || {
-            SettingsError(
-                "the voter's state in --data-dir is damaged; replace it as for a lost disk, \
-                           with a copy of the leader's (docs/voters.md has the steps)"
+        let state = stored::State::from_bytes(bytes).map(Self::from).map_err(|fault| {
+            SettingsError(match fault {
+                Unreadable::Damaged => "the voter's state in --data-dir is damaged; replace it as for a lost disk, \
+                                        with a copy of the leader's (docs/voters.md has the steps)"
                     .into(),
-            )
-        };
-        let (checked, crc) = bytes.split_last_chunk().ok_or_else(damaged)?;
-        let (&version, fields) =
-            checked.strip_prefix(MAGIC).and_then(<[u8]>::split_first).ok_or_else(damaged)?;
-        if crc32fast::hash(checked).to_le_bytes() != *crc {
-            return Err(damaged());
-        }
-        if version != FORMAT_VERSION {
-            return Err(SettingsError(format!(
-                "the voter's state in --data-dir has format {version}, and this release reads {FORMAT_VERSION}; run a later release"
-            )));
-        }
-        let (mut state, appendix): (Self, _) = postcard::take_from_bytes(fields).map_err(|_| damaged())?;
-        if !appendix.is_empty() {
-            state.appendix = Some(wire::decode(appendix).ok_or_else(damaged)?);
-        }
-        let count = state.voters.len();
-        let fits = |appendix: &Appendix| appendix.owner < count && appendix.remembered.len() == count;
-        if state.seen.len() != count || !state.appendix.as_ref().is_none_or(fits) {
-            return Err(damaged());
-        }
+                Unreadable::Later(version) => format!(
+                    "the voter's state in --data-dir has format {version}, and this release reads {}; run a later release",
+                    stored::VERSION
+                ),
+            })
+        })?;
         if state.cluster != cluster {
             return Err(SettingsError(format!(
                 "--data-dir belongs to the cluster {:?}, not {cluster:?}; give each cluster its own directory",
@@ -147,7 +138,7 @@ impl State {
             // A promise beyond this voter's own is one that no leader has built on here. The leader's
             // directory lacks it too, and must still do as a replacement.
             let votes = Votes { promise: votes.promise.min(self.promise.unwrap_or_default()), ..votes };
-            debug_assert!(!votes.is_behind(&appendix.remembered[rank]), "such a voter is refused");
+            assert!(!votes.is_behind(&appendix.remembered[rank]), "such a voter is refused");
             self.has_news |= std::mem::replace(&mut appendix.remembered[rank], votes) != votes;
         }
     }
@@ -182,6 +173,70 @@ impl State {
 
     fn position(&self, index: usize) -> usize {
         index.saturating_sub(self.compacted).min(self.log.len())
+    }
+}
+
+impl From<stored::State> for State {
+    fn from(state: stored::State) -> Self {
+        let older = state.older.into_iter().map(|(sender, (mark, cut))| (sender.into(), (mark.into(), cut)));
+        Self {
+            cluster: state.cluster,
+            voters: state.voters,
+            seen: state.seen.into_iter().map(|seen| seen.map(Into::into)).collect(),
+            promise: state.promise.map(Into::into),
+            accepted_round: state.accepted_round.map(Into::into),
+            decided: state.decided as usize,
+            compacted: state.compacted as usize,
+            ledger: Ledger {
+                older: older.collect(),
+                recent: state.recent.into_iter().map(Into::into).collect(),
+            },
+            log: state.log.into_iter().map(Into::into).collect(),
+            appendix: state.appendix.map(|stored::Appendix { owner, remembered }| Appendix {
+                owner,
+                remembered: remembered.into_iter().map(Into::into).collect(),
+            }),
+            version: 0,
+            has_news: false,
+        }
+    }
+}
+
+impl From<stored::Cut> for Cut {
+    fn from(cut: stored::Cut) -> Self {
+        Self { number: cut.number, stretches: cut.stretches.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl From<&Cut> for stored::Cut {
+    fn from(cut: &Cut) -> Self {
+        Self { number: cut.number, stretches: cut.stretches.iter().map(|&stretch| stretch.into()).collect() }
+    }
+}
+
+impl From<stored::Votes> for Votes {
+    fn from(stored::Votes { lineage, promise, accepted_round, accepted_cuts }: stored::Votes) -> Self {
+        let accepted = (accepted_round.into(), accepted_cuts);
+        Self { lineage: lineage.map(Lineage), promise: promise.into(), accepted }
+    }
+}
+
+impl From<&Votes> for stored::Votes {
+    fn from(&Votes { lineage, promise, accepted: (round, accepted_cuts) }: &Votes) -> Self {
+        let lineage = lineage.map(|Lineage(number)| number);
+        Self { lineage, promise: promise.into(), accepted_round: round.into(), accepted_cuts }
+    }
+}
+
+impl From<stored::Ballot> for Ballot {
+    fn from(stored::Ballot { configuration, round, priority, candidate }: stored::Ballot) -> Self {
+        Self { config_id: configuration, n: round, priority, pid: candidate }
+    }
+}
+
+impl From<Ballot> for stored::Ballot {
+    fn from(Ballot { config_id, n, priority, pid }: Ballot) -> Self {
+        Self { configuration: config_id, round: n, priority, candidate: pid }
     }
 }
 

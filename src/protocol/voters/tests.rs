@@ -11,7 +11,10 @@ use super::{
     note::Votes,
     state::{SharedState, State},
 };
-use crate::wire::{Age, Mark, SenderId, Stretch, pinned::bytes};
+use crate::{
+    stored::fixture,
+    wire::{Age, Mark, SenderId, Stretch, pinned::bytes},
+};
 
 fn voters() -> Vec<String> {
     ["a", "b", "c"].map(String::from).to_vec()
@@ -45,15 +48,46 @@ fn state() -> SharedState {
 /// If this fails, directories that users have written no longer open.
 #[test]
 fn format_one_opens_whole() {
-    let stored = include_bytes!("format-1.state");
+    let stored = include_bytes!("../../../tests/stored/e9f00aa/undecided.state");
     assert_eq!(State::load(stored, "rumord", &voters()).unwrap(), *state().lock());
     assert_eq!(state().lock().to_bytes(), stored);
 }
 
-/// The first release reads the fields that it knows, and checks the CRC over all of them.
+/// `tests/stored/README.md` says how these were made.
+#[test]
+fn the_states_that_released_voters_wrote_open_whole() {
+    let first = [(0x132d_dbbc_59c4_f752, 3), (0xb8f2_ed92_c4b7_1b8c, 5), (0xb54b_7c70_88e8_245b, 262)];
+    let second = [(0x83c8_c50b_35a6_f73b, 3), (0xba6a_ab6a_1280_de2f, 5), (0x6f76_86a0_8ede_3075, 262)];
+    for (directory, runs, has_appendix) in [
+        ("e9f00aa/single-voter", &[(0x8201_d812_f143_ec39, 3)][..], false),
+        ("e9f00aa/voters", &first, false),
+        ("0fbaa94/voters", &second, true),
+    ] {
+        let names = &voters()[..runs.len()];
+        let published =
+            runs.iter().map(|&(run, count)| (SenderId(run), Mark { index: count, messages: count }));
+        for (rank, name) in names.iter().enumerate() {
+            let stored = std::fs::read(fixture(&format!("{directory}/{name}/voter.state"))).unwrap();
+            let mut state = State::load(&stored, "rumord", names).unwrap();
+            assert_eq!(state.to_bytes(), stored);
+            assert_eq!(state.seen, Vec::from_iter(published.clone().map(|(run, _)| Some(run))));
+            assert_eq!(state.votes().lineage.is_some(), has_appendix);
+            assert_eq!(state.votes().promise != Ballot::default(), runs.len() > 1);
+            let mut others = (0..runs.len()).filter(|&other| other != rank);
+            assert!(others.all(|other| (state.remembered(other).lineage.is_some()) == has_appendix));
+            assert!(!state.take_over(rank, SenderId(9)), "it is the voter's own");
+
+            // Word of the last decision need not have reached the disk, so the log may still hold that cut.
+            let mut ledger = state.ledger.clone();
+            ledger.merge(Ledger::create(&SharedState::new(state).get_suffix(0).unwrap()));
+            assert_eq!(ledger.ordered(), published.clone().collect(), "{directory}/{name}");
+        }
+    }
+}
+
 #[test]
 fn what_is_remembered_of_the_others_is_stored_after_the_fields_of_format_one() {
-    let (released, shared) = (include_bytes!("format-1.state"), state());
+    let (released, shared) = (include_bytes!("../../../tests/stored/e9f00aa/undecided.state"), state());
     let mut state = shared.lock();
     assert!(!state.take_over(1, SenderId(9)), "a state of the first release counts as the voter's own");
     let votes = Votes { lineage: Some(Lineage(300)), ..state.votes() };

@@ -132,7 +132,7 @@ impl Engine {
 
     #[inline]
     fn route(&mut self, source: Source<'_>, is_group: impl Fn(Group) -> bool, sinks: &mut impl Sinks) {
-        // One with flags of a later release is not for this one to read.
+        // It may have a part that only a later release understands.
         let Some((envelope, assignments)) = Envelope::decode_assigned(source.bytes) else { return };
         // No node publishes such a reply subject, and it could break a client's protocol.
         if !envelope.reply.is_empty() && subject::check_word(envelope.reply).is_err() {

@@ -8,7 +8,8 @@ use std::{
 use crate::{
     protocol::{Core, Cursor, DurableStatus, Start, Time},
     pubsub::subject,
-    wire::{self, SenderId},
+    stored::{self, history},
+    wire::SenderId,
 };
 
 const MAX_NAME_BYTES: usize = 128;
@@ -102,7 +103,7 @@ pub struct Durables {
 impl Durables {
     /// Takes over what an earlier run has saved.
     pub fn restore(&mut self, bytes: &[u8]) -> Option<()> {
-        for (name, filter, place) in wire::decode::<Vec<(String, String, String)>>(bytes)? {
+        for history::Durable { name, filter, place } in stored::decode::<Vec<_>>(bytes)? {
             self.by_name.insert(name, Durable::new(filter, Some(place.parse().ok()?), None));
         }
         self.has_new_filters = true;
@@ -116,11 +117,11 @@ impl Durables {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let placed = self
-            .by_name
-            .iter()
-            .filter_map(|(name, durable)| Some((name, &durable.filter, durable.place.as_ref()?.to_string())));
-        wire::encode(&Vec::from_iter(placed))
+        let placed = self.by_name.iter().filter_map(|(name, durable)| {
+            let place = durable.place.as_ref()?.to_string();
+            Some(history::Durable { name: name.clone(), filter: durable.filter.clone(), place })
+        });
+        stored::encode(&Vec::from_iter(placed))
     }
 
     pub fn deadline(&self) -> Time {

@@ -15,14 +15,17 @@ pub const HEAD_BYTES: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Label = 0,
-    Entries = 1,
+    EntriesOfVersion1 = 1,
     Index = 2,
     Summary = 3,
     /// The whole of a small file.
     State = 4,
+    /// A kind of its own, so that a segment can be read without its label.
+    Entries = 5,
 }
 
-const KINDS: [Kind; 5] = [Kind::Label, Kind::Entries, Kind::Index, Kind::Summary, Kind::State];
+const KINDS: [Kind; 6] =
+    [Kind::Label, Kind::EntriesOfVersion1, Kind::Index, Kind::Summary, Kind::State, Kind::Entries];
 
 pub struct Block<'a> {
     pub kind: Kind,
@@ -43,8 +46,8 @@ pub fn put(out: &mut Vec<u8>, offset: u64, kind: Kind, fill: impl FnOnce(&mut Ve
     out.resize(start + HEAD_BYTES, 0);
     fill(out);
     let (head, payload) = out[start..].split_at_mut(HEAD_BYTES);
-    let (length, crc) =
-        ((payload.len() as u32).to_le_bytes(), checksum(offset + start as u64, kind, payload));
+    let length = u32::try_from(payload.len()).expect("a block is far below 4 GiB").to_le_bytes();
+    let crc = checksum(offset + start as u64, kind, payload);
     head.copy_from_slice(&[MAGIC, &[kind as u8], &length, &crc].concat());
 }
 

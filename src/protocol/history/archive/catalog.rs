@@ -8,9 +8,12 @@ use std::{
 use super::{
     files::Files,
     jobs::Extent,
-    segment::{Ends, Key, Label, Segment},
+    segment::{Key, Segment},
 };
-use crate::protocol::{history::packing::unpack_date, time::Time};
+use crate::{
+    protocol::{history::packing::unpack_date, time::Time},
+    stored::history::{Ends, Label},
+};
 
 pub const FLOOR_FILE: &str = "floor";
 pub const DURABLES_FILE: &str = "durables";

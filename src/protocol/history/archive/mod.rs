@@ -5,10 +5,13 @@
 
 mod block;
 mod catalog;
+mod entries;
 mod files;
 mod jobs;
 mod open;
 mod reader;
+#[cfg(test)]
+mod released_tests;
 mod segment;
 mod state;
 #[cfg(test)]

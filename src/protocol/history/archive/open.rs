@@ -12,16 +12,19 @@ use super::{
     files::Files,
     jobs::Opened,
     reader::Reader,
-    segment::{Key, Label, Segment, VERSION},
+    segment::{Key, Segment, VERSION},
     state::{self, Loaded},
     writer::Writer,
 };
 use crate::{
     protocol::{
-        settings::Settings,
+        settings::{Order, Settings},
         time::{Now, Time},
     },
-    wire,
+    stored::{
+        self,
+        history::{self, Label},
+    },
 };
 
 /// The two ends of an archive, each for one thread.
@@ -39,7 +42,7 @@ impl Archive {
         let label = Label {
             version: VERSION,
             cluster: settings.cluster.clone(),
-            order: settings.order,
+            order: stored_order(settings.order),
             voters,
             wall_zero: 0,
         };
@@ -71,8 +74,8 @@ impl Archive {
             Loaded::Absent => Ok(None),
         };
         catalog.floor =
-            Arc::new(load(FLOOR_FILE)?.and_then(|bytes| wire::decode(&bytes)).unwrap_or_default());
-        catalog.backfill = load(BACKFILL_FILE)?.and_then(|bytes| wire::decode(&bytes));
+            Arc::new(load(FLOOR_FILE)?.and_then(|bytes| stored::decode(&bytes)).unwrap_or_default());
+        catalog.backfill = load(BACKFILL_FILE)?.and_then(|bytes| stored::decode(&bytes));
         let durables = load(DURABLES_FILE)?;
 
         let date = date_now(latest, now);
@@ -109,10 +112,24 @@ fn date_now((latest, wall_zero): (i64, Option<i64>), now: Now) -> i64 {
     by_wall.max(latest.saturating_add(1).saturating_mul(1000)).min(i64::MAX / 4)
 }
 
+fn stored_order(order: Order) -> history::Order {
+    match order {
+        Order::None => history::Order::None,
+        Order::Fifo => history::Order::Fifo,
+        Order::Causal => history::Order::Causal,
+        Order::Total => history::Order::Total,
+        Order::Lamport => history::Order::Lamport,
+    }
+}
+
+fn name_of(order: history::Order) -> String {
+    format!("{order:?}").to_lowercase()
+}
+
 /// Refuses a file with another label than `ours`. Returns its label, and what follows that.
 fn check<'a>(ours: &Label, bytes: &'a [u8]) -> io::Result<(Label, &'a [u8])> {
-    let (theirs, rest): (Label, _) = match (wire::decode(bytes), postcard::take_from_bytes(bytes)) {
-        (Some(VERSION), Ok(found)) => found,
+    let (theirs, rest): (Label, _) = match (stored::decode(bytes), stored::take(bytes)) {
+        (Some(1..=VERSION), Some(found)) => found,
         _ => {
             return Err(io::Error::other(
                 "its history was written by a later release of rumord; run that, or move it away",
@@ -123,7 +140,7 @@ fn check<'a>(ours: &Label, bytes: &'a [u8]) -> io::Result<(Label, &'a [u8])> {
         Label { ref cluster, .. } if *cluster != ours.cluster => {
             ("--cluster", cluster.clone(), ours.cluster.clone())
         }
-        Label { order, .. } if order != ours.order => ("--order", order.to_string(), ours.order.to_string()),
+        Label { order, .. } if order != ours.order => ("--order", name_of(order), name_of(ours.order)),
         Label { ref voters, .. } if *voters != ours.voters => {
             ("--voters", voters.join(","), ours.voters.join(","))
         }

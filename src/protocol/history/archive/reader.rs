@@ -9,7 +9,7 @@ use std::{
 use super::{
     catalog::Shared,
     jobs::{Answer, Chunk, Outcome, Question, Read},
-    segment::{Ends, Key, Page, Segment},
+    segment::{Key, Segment},
 };
 use crate::{
     protocol::{
@@ -18,6 +18,7 @@ use crate::{
         log::Stored,
         time::Time,
     },
+    stored::history::{Ends, Page},
     wire::Nack,
 };
 

@@ -6,26 +6,29 @@
 //!
 //! The last three *seal* it. They only save reading it all, so a file that lacks them is scanned.
 
-use std::{collections::BTreeMap, fmt, io, ops::Range, sync::Arc};
-
-use serde::{Deserialize, Serialize};
+use std::{fmt, io, ops::Range, sync::Arc};
 
 use super::{
     block::{self, Kind},
+    entries,
     files::Files,
 };
 use crate::{
     protocol::{
         delivery::{Entry, Hole},
-        history::packing::{self, pack_date, unpack_date},
+        history::packing::{pack_date, unpack_date},
         log::Checkpoint,
-        settings::Order,
         time::Time,
     },
-    wire::{self, Mark, SenderId},
+    stored::{
+        self, Mark, Sender,
+        history::{Ends, Label, Page, Summary},
+    },
+    wire::SenderId,
 };
 
-pub const VERSION: u32 = 1;
+/// That of new segments, and the latest that this release reads.
+pub const VERSION: u32 = 2;
 /// Blocks are read a page at a time. A page ends with the block that brings it to this size.
 pub const PAGE_BYTES: u64 = 128 << 10;
 
@@ -51,30 +54,14 @@ impl Key {
     }
 }
 
-/// Says whose a file is.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Label {
-    /// It comes first, so that any release can read it.
-    pub version: u32,
-    pub cluster: String,
-    pub order: Order,
-    pub voters: Vec<String>,
-    /// The wall clock at the archive's date 0, in microseconds since 1970.
-    pub wall_zero: i64,
-}
-
-/// Where the streams end in a part of the archive, with the dates of those ends.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ends(pub BTreeMap<SenderId, (Mark, i64)>);
-
 impl Ends {
-    fn raise(&mut self, sender: SenderId, end: (Mark, i64)) {
+    fn raise(&mut self, sender: Sender, end: (Mark, i64)) {
         let known = self.0.entry(sender).or_insert(end);
         *known = if end.0.index > known.0.index { end } else { *known };
     }
 
     pub fn note(&mut self, entry: &Entry, zero: Time) {
-        self.raise(entry.sender(), (entry.end().mark, pack_date(entry.end().date, zero)));
+        self.raise(entry.sender().into(), (entry.end().mark.into(), pack_date(entry.end().date, zero)));
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -82,9 +69,9 @@ impl Ends {
     }
 
     pub fn iter(&self, zero: Time) -> impl Iterator<Item = (SenderId, Checkpoint)> {
-        self.0
-            .iter()
-            .map(move |(&sender, &(mark, date))| (sender, Checkpoint::at(mark, unpack_date(date, zero))))
+        self.0.iter().map(move |(&sender, &(mark, date))| {
+            (sender.into(), Checkpoint::at(mark.into(), unpack_date(date, zero)))
+        })
     }
 
     pub fn latest(&self) -> Option<i64> {
@@ -92,25 +79,8 @@ impl Ends {
     }
 
     pub fn get(&self, sender: SenderId, zero: Time) -> Option<Checkpoint> {
-        self.0.get(&sender).map(|&(mark, date)| Checkpoint::at(mark, unpack_date(date, zero)))
+        self.0.get(&sender.into()).map(|&(mark, date)| Checkpoint::at(mark.into(), unpack_date(date, zero)))
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page {
-    pub range: Range<u64>,
-    pub ends: Ends,
-}
-
-/// All that is kept in memory of a sealed file.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Summary {
-    /// Where the entries end, and the index begins.
-    pub length: u64,
-    pub ends: Ends,
-    /// The date of its first record, and the highest Lamport time of any.
-    pub first_date: Option<i64>,
-    pub lamport_time: u64,
 }
 
 #[derive(Clone, Default)]
@@ -119,6 +89,8 @@ pub struct Segment {
     pub file_bytes: u64,
     /// The index, until it is in the file.
     pub pages: Option<Arc<Vec<Page>>>,
+    /// Whether the scan found it to be of version 1. Its seal then is too, so the release that wrote it can still read it.
+    is_of_version_1: bool,
 }
 
 impl Segment {
@@ -130,6 +102,7 @@ impl Segment {
         zero: Time,
     ) {
         let (Self { summary, .. }, mut ends) = (&mut *self, Ends::default());
+        assert!(range.start >= summary.length, "a segment's blocks are in order, and do not overlap");
         for entry in entries {
             ends.note(entry, zero);
             if let Entry::Record { record, date, .. } = entry {
@@ -153,9 +126,12 @@ impl Segment {
     pub fn seal(&self, label: &Label) -> Vec<u8> {
         let (mut out, offset) = (Vec::new(), self.summary.length);
         let pages = self.pages.as_deref().map_or(&[][..], Vec::as_slice);
-        block::put(&mut out, offset, Kind::Index, |out| out.extend(wire::encode(pages)));
+        let label = Label { version: if self.is_of_version_1 { 1 } else { VERSION }, ..label.clone() };
+        block::put(&mut out, offset, Kind::Index, |out| out.extend(stored::encode(pages)));
         let summary_at = offset + out.len() as u64;
-        block::put(&mut out, offset, Kind::Summary, |out| out.extend(wire::encode(&(label, &self.summary))));
+        block::put(&mut out, offset, Kind::Summary, |out| {
+            out.extend(stored::encode(&(label, &self.summary)))
+        });
         out.extend(summary_at.to_le_bytes());
         out
     }
@@ -167,10 +143,10 @@ impl Segment {
             files.read(&name, size.saturating_sub(8)..size)?.try_into().map_or(size, u64::from_le_bytes);
         let bytes = files.read(&name, summary_at.min(size)..size)?;
         let sealed = block::first(&bytes, summary_at).filter(|block| block.kind == Kind::Summary);
-        match sealed.map(|block| (wire::decode::<(Label, Summary)>(block.payload), block.payload)) {
+        match sealed.map(|block| (stored::decode::<(Label, Summary)>(block.payload), block.payload)) {
             Some((decoded, label)) => {
                 let summary = decoded.map(|(_, summary)| summary).unwrap_or_default();
-                Ok((Self { summary, file_bytes: size, pages: None }, Some(label.to_vec())))
+                Ok((Self { summary, file_bytes: size, ..Self::default() }, Some(label.to_vec())))
             }
             None => Ok(Self::scan(&files.read(&name, 0..size)?)),
         }
@@ -178,12 +154,14 @@ impl Segment {
 
     /// A torn end is left out of it. So is damage before that, which the entries after it show as holes.
     fn scan(bytes: &[u8]) -> (Self, Option<Vec<u8>>) {
-        let (mut segment, mut label) = (Self { pages: Some(Arc::default()), ..Self::default() }, None);
+        let mut segment = Self { pages: Some(Arc::default()), is_of_version_1: true, ..Self::default() };
+        let mut label = None;
         for block in block::all(bytes, 0) {
             match block.kind {
                 Kind::Label => label = Some(block.payload.to_vec()),
-                Kind::Entries => {
-                    segment.note_block(block.range, &unpack_all(block.payload, Time(0)), Time(0))
+                Kind::EntriesOfVersion1 | Kind::Entries => {
+                    segment.is_of_version_1 &= block.kind == Kind::EntriesOfVersion1;
+                    segment.note_block(block.range.clone(), &entries::of(&block, Time(0)), Time(0));
                 }
                 _ => {}
             }
@@ -194,7 +172,7 @@ impl Segment {
     /// The index of a sealed file, whose entries end at `length`.
     pub fn read_index(files: &dyn Files, key: Key, length: u64) -> io::Result<Arc<Vec<Page>>> {
         let bytes = files.read(&key.to_string(), length..u64::MAX)?;
-        match block::first(&bytes, length).and_then(|block| wire::decode(block.payload)) {
+        match block::first(&bytes, length).and_then(|block| stored::decode(block.payload)) {
             Some(pages) => Ok(Arc::new(pages)),
             None => Ok(Self::scan(&files.read(&key.to_string(), 0..length)?).0.pages.unwrap_or_default()),
         }
@@ -208,7 +186,7 @@ impl Page {
         let (mut entries, mut at, mut breaks) = (Vec::new(), self.range.start, Vec::new());
         for block in block::all(&bytes, at) {
             breaks.extend((block.range.start != at).then_some(entries.len()));
-            entries.append(&mut unpack_all(block.payload, zero));
+            entries.append(&mut entries::of(&block, zero));
             at = block.range.end;
         }
         for &next in breaks.iter().rev() {
@@ -224,8 +202,4 @@ impl Page {
         }
         Ok((entries, breaks.is_empty() && at == self.range.end))
     }
-}
-
-fn unpack_all(mut payload: &[u8], zero: Time) -> Vec<Entry> {
-    std::iter::from_fn(|| packing::unpack(&mut payload, zero).ok()).collect()
 }

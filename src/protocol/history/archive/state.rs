@@ -7,7 +7,10 @@ use super::{
     catalog::Shared,
     files::Files,
 };
-use crate::wire;
+use crate::stored::{self, history::Label};
+
+/// That of the segments has moved on, but these files have not changed.
+const VERSION: u32 = 1;
 
 pub enum Loaded {
     Absent,
@@ -17,7 +20,8 @@ pub enum Loaded {
 }
 
 pub fn save(shared: &Shared, name: &str, content: &[u8]) -> io::Result<()> {
-    let (payload, mut out) = ([&wire::encode(&shared.label), content].concat(), Vec::new());
+    let label = Label { version: VERSION, ..shared.label.clone() };
+    let (payload, mut out) = ([&stored::encode(&label), content].concat(), Vec::new());
     (0..2).for_each(|_| block::put(&mut out, 0, Kind::State, |out| out.extend(&payload)));
     shared.files.replace(name, &out)
 }

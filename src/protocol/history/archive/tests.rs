@@ -11,7 +11,10 @@ use crate::{
         settings::{Order, Settings},
         time::{Now, Time},
     },
-    wire::{self, Header, Mark, Record, SenderId, Spares},
+    wire::{
+        self, Header, Mark, Record, SenderId, Spares,
+        pinned::{bytes, hex},
+    },
 };
 
 const SENDER: SenderId = SenderId(0xa1a2_a3a4_a5a6_a7a8);
@@ -137,7 +140,7 @@ fn a_backfill_is_read_before_what_came_live_meanwhile() {
 #[test]
 fn another_clusters_directory_and_a_later_version_are_refused_and_left_alone() {
     let mut later = Vec::new();
-    block::put(&mut later, 0, Kind::Label, |out| out.extend(wire::encode(&2u32)));
+    block::put(&mut later, 0, Kind::Label, |out| out.extend(wire::encode(&3u32)));
     for (files, settings, cause) in [
         (directory(1, 20, false), Settings { cluster: "other".into(), ..settings() }, "--cluster"),
         (directory(1, 20, true), Settings { order: Order::Causal, ..settings() }, "--order"),
@@ -160,18 +163,39 @@ fn the_durable_subscriptions_outlive_damage_to_one_copy() {
     assert!(Archive::open(files, &settings(), NOW).err().unwrap().to_string().contains("damaged"));
 }
 
-/// Every later release must read this.
+const VERSION_1: &str = "
+    52554d0012000000f08f44b4010672756d6f72640100b0f0f18183898506
+    52554d01190000007766d9cd00020015a8a7a6a5a4a3a2a100000100000001000300010101
+    52554d012600000081cc39e90102a8a7a6a5a4a3a2a101010000020015a8a7a6a5a4a3a2a101010200000001000300020202
+    52554d020f00000075f7463a011e7501a8a7a6a5a4a3a2a1020202
+    52554d0322000000f1561f17010672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a102020201020290000000
+    00000000";
+
 #[test]
-fn a_file_of_version_1_has_these_bytes() {
-    let pinned = concat!(
-        "52554d0012000000f08f44b4010672756d6f72640100b0f0f18183898506",
-        "52554d01190000007766d9cd00020015a8a7a6a5a4a3a2a100000100000001000300010101",
-        "52554d012600000081cc39e90102a8a7a6a5a4a3a2a101010000020015a8a7a6a5a4a3a2a101010200000001000300020202",
-        "52554d020f00000075f7463a011e7501a8a7a6a5a4a3a2a1020202",
-        "52554d0322000000f1561f17010672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a102020201020290000000",
-        "00000000",
-    );
+fn a_file_of_version_1_is_read_and_is_sealed_in_version_1() {
+    let sealed = bytes(VERSION_1);
+    let start_of =
+        |kind| block::all(&sealed, 0).find(|block| block.kind == kind).unwrap().range.start as usize;
+    // The summary's label has the wall clock of the run that seals it, and its version comes first.
+    let (summary, version) = (start_of(Kind::Summary), start_of(Kind::Summary) + block::HEAD_BYTES);
+    for length in [sealed.len(), start_of(Kind::Index)] {
+        let files = with_first_file(&sealed[..length]);
+        assert_eq!(read_all(&files, 3), [true; 2]);
+        let after = files.lock()[FIRST_FILE].clone();
+        assert_eq!((hex(&after[..summary]), after[version]), (hex(&sealed[..summary]), 1));
+    }
+}
+
+#[test]
+fn a_file_of_version_2_has_these_bytes() {
+    let pinned = "
+        52554d00120000009252c25e020672756d6f72640100b0f0f18183898506
+        52554d0519000000a9f04de700020015a8a7a6a5a4a3a2a100000100000001000300010101
+        52554d052600000064e46c080102a8a7a6a5a4a3a2a101010000020015a8a7a6a5a4a3a2a101010200000001000300020202
+        52554d020f00000075f7463a011e7501a8a7a6a5a4a3a2a1020202
+        52554d0322000000aba5997a020672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a1020202010202
+        9000000000000000";
     let written = directory(2, 3, true).lock()[FIRST_FILE].clone();
-    assert_eq!(String::from_iter(written.iter().map(|byte| format!("{byte:02x}"))), pinned);
+    assert_eq!(hex(&written), hex(&bytes(pinned)));
     assert_eq!(read_all(&with_first_file(&written), 3), [true; 2]);
 }

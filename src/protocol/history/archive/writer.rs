@@ -8,8 +8,9 @@ use std::{
 use super::{
     block::{self, Kind},
     catalog::{BACKFILL_FILE, DURABLES_FILE, FLOOR_FILE, Shared},
+    entries,
     jobs::{Answer, Lane, Outcome, Step, Write},
-    segment::{Ends, Key, PAGE_BYTES, Segment},
+    segment::{Key, PAGE_BYTES},
     state,
 };
 use crate::{
@@ -19,7 +20,7 @@ use crate::{
         log::MAX_TOMBSTONES,
         time::Time,
     },
-    wire,
+    stored::{self, history::Ends},
 };
 
 /// A file is this share of the archive, so that little goes at a time. The largest is scanned in a moment after a crash.
@@ -96,7 +97,7 @@ impl Writer {
             }
             Step::BeginBackfill => {
                 let chapter = self.pens[Lane::Live as usize].key.chapter + 1;
-                state::save(&self.shared, BACKFILL_FILE, &wire::encode(&chapter))?;
+                state::save(&self.shared, BACKFILL_FILE, &stored::encode(&chapter))?;
                 self.end_file(Lane::Live);
                 self.pens = [chapter + 1, chapter]
                     .map(|chapter| Pen { key: Key { chapter, number: 0 }, ..Pen::default() });
@@ -120,18 +121,20 @@ impl Writer {
         let (Shared { files, label, zero, .. }, out) = (&*self.shared, &mut self.buffer);
         let pen = &mut self.pens[lane as usize];
         let (offset, mut blocks, mut written) = (pen.length, Vec::new(), 0);
+        let synced = self.shared.catalog().segments.get(&pen.key).map_or(0, |segment| segment.file_bytes);
+        assert_eq!(offset, synced, "a write begins where its file ends, or it would cut off what is durable");
         out.clear();
         if offset == 0 {
-            block::put(out, offset, Kind::Label, |out| out.extend(wire::encode(label)));
+            block::put(out, offset, Kind::Label, |out| out.extend(stored::encode(label)));
         }
         while written < entries.len() && (written == 0 || offset + (out.len() as u64) < self.segment_bytes) {
             let (start, first) = (out.len(), written);
             let restated = pen.restate(offset + start as u64, &entries[first], *zero);
             let room = PAGE_BYTES.min(self.segment_bytes) as usize;
             block::put(out, offset, Kind::Entries, |out| {
-                restated.iter().for_each(|hole| packing::pack(hole, *zero, out));
+                restated.iter().for_each(|hole| entries::put(hole, *zero, out));
                 while written < entries.len() && (written == first || out.len() - start < room) {
-                    packing::pack(&entries[written], *zero, out);
+                    entries::put(&entries[written], *zero, out);
                     pen.last_block.note(&entries[written], *zero);
                     written += 1;
                 }
@@ -164,11 +167,11 @@ impl Writer {
     fn seal(&self, key: Key) {
         let unsealed =
             self.shared.catalog().segments.get(&key).filter(|segment| segment.pages.is_some()).cloned();
-        let Some(segment) = unsealed else { return };
+        let Some(mut segment) = unsealed else { return };
         let (length, seal) = (segment.summary.length, segment.seal(&self.shared.label));
         if self.shared.files.write(&key.to_string(), length, &seal).is_ok() {
-            let sealed = Segment { file_bytes: length + seal.len() as u64, pages: None, ..segment };
-            self.shared.catalog().segments.insert(key, sealed);
+            (segment.file_bytes, segment.pages) = (length + seal.len() as u64, None);
+            self.shared.catalog().segments.insert(key, segment);
         }
     }
 
@@ -190,7 +193,7 @@ impl Writer {
             let floor = Arc::make_mut(&mut catalog.floor);
             floor.merge(&segment.summary.ends);
             forget_oldest(floor);
-            (key, wire::encode(floor))
+            (key, stored::encode(floor))
         };
         for pen in self.pens.iter_mut().filter(|pen| pen.key == key) {
             *pen = Pen { key: Key { number: key.number + 1, ..key }, ..Pen::default() };
