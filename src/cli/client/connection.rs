@@ -101,7 +101,7 @@ impl Sender {
 
 pub struct Client {
     pub sender: Sender,
-    /// Whether the node had found its cluster when it greeted. The first release does not say.
+    /// Whether the node had found its cluster when it greeted.
     pub(super) is_node_ready: bool,
     /// What to add if the node refuses the login.
     pub(super) login_advice: String,
@@ -225,19 +225,14 @@ impl Client {
         let text = self.line["-ERR".len()..].trim().trim_matches('\'');
         let advice = match text {
             "Authorization Violation" => &self.login_advice,
-            // The first release says this.
-            "Slow Consumer" => "; our output was not read for too long",
+
             "maximum control line exceeded" => "; the subject is too long",
-            _ if text.contains(&format!("Publish to {:?}", subject::START)) => {
-                "; it runs a release without cursors, so upgrade it"
-            }
+
             _ => "",
         };
         let message = format!("the node at {} said: {text}{advice}", self.sender.server);
         match text {
-            "Stale Connection" | "Slow Consumer" | "maximum connections exceeded" => {
-                Failure::Unreachable(message)
-            }
+            "Stale Connection" | "maximum connections exceeded" => Failure::Unreachable(message),
             _ => Failure::Message(message),
         }
     }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use crate::{
-    Member, Order, Spread,
+    Member, Order,
     cli::{
         chart::{Axis, COLOURS, Figure, Panel, Series, Stroke, count_outline, latency_outline},
         terminal::escape,
@@ -32,8 +32,7 @@ pub(super) fn prepare(given: PathBuf) -> Result<PathBuf, String> {
 
 /// A simulated cluster of the same size and settings, with the loss and the round trips that the node has seen.
 fn model(measured: &ReachReport, StatusReport { status, push, .. }: &StatusReport) -> Experiment {
-    let Push { spread, fanout, repair } =
-        push.unwrap_or(Push { spread: Spread::Rings, fanout: 3, repair: true });
+    let Push { spread, fanout, repair } = *push;
     let live = || status.members.iter().filter(|member| member.state.is_live());
     let own_zone = live().find(|member| member.sender == status.sender).and_then(|me| me.zone.as_ref());
     let (near, far): (Vec<_>, Vec<_>) = live().partition(|member| member.zone.as_ref() == own_zone);

@@ -27,7 +27,7 @@ impl Driver {
             keys: self.telemetry.keys,
             key_reloads: self.telemetry.key_reloads,
             seed_reloads: self.telemetry.seed_reloads,
-            push: Some(Push { spread, fanout, repair }),
+            push: Push { spread, fanout, repair },
         }
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct ReachReport {
     pub negative_latencies: u64,
     pub missed: Vec<Missed>,
     pub unanswered: Vec<String>,
-    #[serde(default)]
+
     pub loss: Option<f64>,
 }
 

@@ -32,9 +32,6 @@ pub(crate) struct StatusReport {
     pub version: String,
     pub keys: usize,
     pub key_reloads: u64,
-    #[serde(default)]
     pub seed_reloads: u64,
-    /// The first release does not say.
-    #[serde(default)]
-    pub push: Option<Push>,
+    pub push: Push,
 }

@@ -10,8 +10,7 @@ pub const LONG_BACKLOG_BYTES: usize = 8 << 20;
 /// publish so much before it must read.
 const PAUSE_BYTES: usize = 40 << 20;
 pub const RESUME_BYTES: usize = PAUSE_BYTES - (512 << 10);
-/// Messages go on coming for a while after that, and for good from nodes of the first release. At this limit, delivery
-/// stops on the whole node.
+/// Messages go on coming for a while after a pause has begun. At this limit, delivery stops on the whole node.
 pub const MAX_BACKLOG_BYTES: usize = 96 << 20;
 /// This must stay well below the 10 s for which origins wait for a stalled node. Otherwise they would leave
 /// the whole node behind, and its other subscribers would lose messages too.
