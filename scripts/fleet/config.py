@@ -19,7 +19,7 @@ DECIDED_HERE = ("name", "bind", "advertise", "peers", "key-file", "data-dir", "l
 _DEFAULT_PORTS = {"client": 4222, "http": 8222}
 # Every node can use this size. A smaller one changes the size of records.
 _BASE_MTU = 1232
-_SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) *(?:b|bytes?|([kmgt])(b|i|ib)?)?")
+_SIZE = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+) *(?:b|bytes?|([kmgt])(b|i|ib)?)?")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Settings:
     def read(path: Path) -> Settings:
         settings = Settings(text.read(path).rstrip() + "\n")
         try:
+            # TOML allows no NUL, even in a comment. The node judges the other bytes, by their lines.
+            text.check_decoded(settings.toml.replace("\ufffd", ""))
             if decided := [key for key in DECIDED_HERE if settings.has(key)]:
                 raise ValueError(f"it sets {decided[0]}, which this script decides for each host; remove it")
             if settings.listener("client") is None:
@@ -83,8 +85,11 @@ class Settings:
         return str(self._values.get(key, default)).strip()
 
     def size(self, key: str) -> int:
-        """In bytes, or 0 if it is unset or no size."""
-        size = _SIZE.fullmatch(self._text(key).lower())
+        """In bytes, or 0 if it is unset or no size.
+
+        The binary cannot be asked: this is needed before one is copied, and it may not run on this machine.
+        """
+        size = _SIZE.fullmatch(self._text(key).lower().replace("_", ""))
         if size is None:
             return 0
         power = " kmgt".index(size[2] or " ")

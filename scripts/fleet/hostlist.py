@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, replace
 
 from .errors import InputError
+from .text import check_decoded
 
 GOSSIP_PORT = 7946
 # No shell metacharacter, and no leading dash that ssh would take for an option.
@@ -70,6 +71,7 @@ def parse(text: str, source: str) -> list[Host]:
 
 
 def _parse_entry(entry: str) -> Host:
+    check_decoded(entry)
     target, *words = entry.split()
     if re.fullmatch(r"\[[\w.-]+(:vars|:children)?\]", target):
         raise ValueError(f"{target} heads a section, and this list has none; remove it, or make it zone=NAME")

@@ -16,7 +16,7 @@ _NAMES_SHOWN = 10
 
 
 def read(path: Path) -> str:
-    """Reads a text file however it was saved. Lines end in a bare newline."""
+    """Reads a text file. Lines end in a bare newline."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -28,17 +28,20 @@ def read(path: Path) -> str:
 
 
 def decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data:
-        # UTF-16 without a mark: the zero is the high byte of each ASCII character.
-        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    # Bytes of a legacy code page do no harm in a comment, and are refused elsewhere.
-    # Files that were joined together have a mark in the middle.
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "")
+    """Decodes as the node does: by the byte-order mark, and lossily, which is harmless in a comment."""
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if is_utf16 else "utf-8", errors="replace")
+    # Joined files have marks in the middle, pasted text has zero-width spaces, and old editors add a Ctrl-Z.
+    text = text.rstrip("\x1a").replace("\ufeff", "").replace("\u200b", "")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_decoded(text: str) -> None:
+    """Refuses a name in which `decode` has met bytes that are no text."""
+    if "\0" in text:
+        raise ValueError("it has NUL bytes, as UTF-16 without a byte-order mark does; save the file as UTF-8")
+    if "\ufffd" in text:
+        raise ValueError("this is not UTF-8 text; save the file as UTF-8")
 
 
 def printable(text: str) -> str:

@@ -20,8 +20,6 @@ class HostListTest(unittest.TestCase):
             "byte-order mark": PLAIN.encode("utf-8-sig"),
             "UTF-16": PLAIN.encode("utf-16"),
             "UTF-16, big end": codecs.BOM_UTF16_BE + PLAIN.encode("utf-16-be"),
-            "UTF-16 without a mark": PLAIN.encode("utf-16-le"),
-            "UTF-16, big end, without a mark": PLAIN.encode("utf-16-be"),
             "CRLF": PLAIN.replace("\n", "\r\n").encode(),
             "CR": PLAIN.replace("\n", "\r").encode(),
             "no final newline": PLAIN.strip().encode(),
@@ -33,6 +31,11 @@ class HostListTest(unittest.TestCase):
         for form, data in forms.items():
             with self.subTest(form):
                 self.assertEqual(parse(text.decode(data), "hosts"), HOSTS)
+
+    def test_what_is_no_text_is_refused_with_its_line_and_the_fix(self) -> None:
+        for encoding, line in [("utf-16-le", 2), ("utf-16-be", 1), ("latin-1", 2)]:
+            with self.subTest(encoding), self.assertRaisesRegex(InputError, f"line {line}: .* as UTF-8"):
+                parse(text.decode("# hosts\nbüro\n".encode(encoding)), "hosts")
 
     def test_a_zone_and_edge_follow_the_host_in_any_order(self) -> None:
         wanted = [Host(Address("a"), None, Address("10.0.0.1", 7946), "Eu-1", True)]
