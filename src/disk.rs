@@ -23,17 +23,18 @@ pub fn beside(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// Replaces a file at one stroke, so that a crash leaves the old content or the new. It keeps its permissions,
-/// as far as the umask allows.
+/// Replaces a file atomically, so that a crash leaves the old content or the new. It keeps its permissions, as far as
+/// the umask allows.
+///
+/// The temporary file is always `PATH.new`, so that crashes leave at most one behind. Writers must take turns.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft_path = beside(path, ".new");
     let mode = fs::metadata(path).map_or(PRIVATE_MODE, |old| old.permissions().mode());
-    let mut draft = private().mode(mode).truncate(true).open(&draft_path)?;
-    draft
-        .write_all(bytes)
-        .and_then(|()| draft.sync_all())
-        .and_then(|()| fs::rename(&draft_path, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft_path)))?;
+    let (directory, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::IsADirectory)?;
+    let open = |path: &Path| private().mode(mode).truncate(true).open(path);
+    let new = tempfile::Builder::new().prefix(name).rand_bytes(0).suffix(".new").make_in(directory, open)?;
+    new.as_file().write_all(bytes)?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
     sync_name(path)
 }
 

@@ -52,6 +52,7 @@ mod pubsub;
 #[cfg(any(test, feature = "sim", feature = "internals"))]
 mod sim;
 mod stored;
+mod sync;
 mod wire;
 
 pub use bytes::Bytes;

@@ -21,7 +21,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Outcome {
     let line = Key::generate().reveal() + "\n";
-    let Some(path) = args.out.map(|out| input::locate(Path::new(""), &out)) else {
+    let Some(path) = args.out.map(|out| input::locate(Path::new(""), &out)).transpose()? else {
         hide_output();
         return terminal::print(&line);
     };

@@ -8,6 +8,7 @@ use std::{
 
 /// Far above any real list, and it keeps a wrong path such as `/dev/zero` harmless.
 const MAX_FILE_BYTES: u64 = 16 << 20;
+const NUL_FAULT: &str = "it has NUL bytes, as UTF-16 without a byte-order mark does; save the file as UTF-8";
 
 /// What is wrong in a file, and on which line, if it is on one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,13 +23,22 @@ pub enum FileError {
     Invalid(String),
 }
 
-/// Where a file is that somebody has named from `base`. A leading `~` is the home directory, unless the path is there
-/// as it was written: the first release made a data directory called `~`.
-pub fn locate(base: &Path, given: &Path) -> PathBuf {
-    let as_written = base.join(given);
-    match given.strip_prefix("~").ok().zip(std::env::home_dir()) {
-        Some((rest, home)) if !as_written.exists() => home.join(rest),
-        _ => as_written,
+/// Resolves a path that is relative to `base`. A leading `~` is the home directory.
+pub fn locate(base: &Path, given: &Path) -> Result<PathBuf, FileError> {
+    let literal = base.join(given);
+    let Some((rest, home)) = given.strip_prefix("~").ok().zip(std::env::home_dir()) else {
+        return Ok(literal);
+    };
+    let meant = home.join(rest);
+    // Going on would leave votes or a history behind without a word.
+    match literal.exists() {
+        true => Err(FileError::Invalid(format!(
+            "{given:?} means {meant:?}, but {:?} exists in a directory that is literally called ~, and may hold \
+             data; move it to {meant:?}, or write \"./{}\" to use it where it is",
+            std::path::absolute(&literal).unwrap_or(literal),
+            given.display()
+        ))),
+        false => Ok(meant),
     }
 }
 
@@ -47,36 +57,33 @@ pub fn read_file<T>(
         let fault = format!("the {place} is larger than {} MiB; is it the right file?", MAX_FILE_BYTES >> 20);
         return Err(FileError::Invalid(fault));
     }
-    parse(&decode(&bytes)).map_err(|LineError(line, fault)| match line {
-        Some(line) => FileError::Invalid(format!("{place}, line {line}: {fault}")),
-        None => FileError::Invalid(format!("{place}: {fault}")),
+    let text = decode(&bytes);
+    parse(&text).map_err(|LineError(line, fault)| {
+        // A parser's own complaint about UTF-16 that was read as UTF-8 would not name the cause.
+        let culprit = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or(&text);
+        let fault = if culprit.contains('\0') { NUL_FAULT } else { &fault };
+        FileError::Invalid(match line {
+            Some(line) => format!("{place}, line {line}: {fault}"),
+            None => format!("{place}: {fault}"),
+        })
     })
 }
 
-/// Decodes UTF-8 or UTF-16, and ends every line with `\n` alone. Bytes of a legacy code page
-/// become U+FFFD, which is harmless in a comment; [`check_decoded`] finds it elsewhere.
+/// Decodes UTF-8, or UTF-16 if a byte-order mark says so, and ends every line with `\n` alone. Other bytes become
+/// U+FFFD, which is harmless in a comment; [`check_decoded`] finds it elsewhere.
 pub fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let units: Vec<u16> = pairs.iter().map(|&pair| unit(pair)).collect();
-        String::from_utf16_lossy(&units) + if odd.is_empty() { "" } else { "\u{fffd}" }
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    // Joined files have byte-order marks in the middle, and old editors add a Ctrl-Z.
+    let (text, ..) = encoding_rs::UTF_8.decode(bytes);
+    // Joined files have byte-order marks in the middle, pasted text has zero-width spaces, and old editors add a Ctrl-Z.
     text.trim_end_matches('\u{1a}')
         .replace(['\u{feff}', '\u{200b}'], "")
         .replace("\r\n", "\n")
         .replace('\r', "\n")
 }
 
-/// Refuses text that [`decode`] could only guess at.
+/// Refuses a name or a secret in which [`decode`] has met bytes that are no text.
 pub fn check_decoded(text: &str) -> Result<(), String> {
     match text.contains(['\u{fffd}', '\0']) {
-        true => Err("this is not UTF-8 or UTF-16 text; save the file as UTF-8".into()),
+        true => Err("this is not UTF-8 text; save the file as UTF-8".into()),
         false => Ok(()),
     }
 }
@@ -146,11 +153,24 @@ mod tests {
             b"# B\xfcro\n\n  a\t# caf\xe9\n\xc2\xa0b#1 \na\n".to_vec(),
             utf16("\u{feff}a\r\nb#1\r\n", u16::to_le_bytes),
             utf16("\u{feff}a\nb#1", u16::to_be_bytes),
-            utf16("a\nb#1", u16::to_le_bytes),
-            utf16("a\nb#1", u16::to_be_bytes),
+            b"a # \0\nb#1".to_vec(),
         ];
         for bytes in saved {
             assert_eq!(lines(&bytes), Ok(vec!["a".into(), "b#1".into()]), "{}", bytes.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn utf16_without_a_mark_is_refused_with_its_cause() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+            std::fs::write(&file, Vec::from_iter("# c\na\n".encode_utf16().flat_map(unit))).unwrap();
+            let faults = [
+                crate::input::read_token(file.path()).unwrap_err(),
+                crate::input::read_peers(file.path()).unwrap_err(),
+                crate::input::read_certificates("--tls-cert", file.path()).unwrap_err(),
+            ];
+            assert!(faults.iter().all(|fault| fault.to_string().ends_with(NUL_FAULT)), "{faults:?}");
         }
     }
 

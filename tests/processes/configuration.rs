@@ -98,10 +98,11 @@ fn a_port_is_switched_with_true_or_false_and_a_tilde_is_the_home_directory() {
     assert!(run(&check).succeeds().contains(&format!("{}/d", home.path().display())));
     assert!(run("node --check --key-file=~/k").succeeds().contains("Keys: 1"));
 
-    // The first release took the tilde for a name, and made this directory.
     fs::create_dir_all(dir.path().join("~/d")).unwrap();
-    assert!(run(&check).succeeds().contains(&format!("{}/~/d", dir.path().display())));
-
+    let [literal, meant] = [dir.path().join("~/d"), home.path().join("d")].map(|path| format!("{path:?}"));
+    run(&check).fails_with(&["line 4", &literal, &format!("move it to {meant}"), "./~/d"]);
+    fs::write(&path, "http = false\nclient = false\ndata-dir = './~/d'").unwrap();
+    assert!(run(&check).succeeds().contains(&format!("{}/./~/d", dir.path().display())));
     let node = Process::spawn(rumord("node --bind 127.0.0.1:0 --config").arg(&path).env("HOME", home.path()));
     node.await_log("clients off, HTTP off");
 }

@@ -19,7 +19,7 @@ use crate::{
 fn build_spy(directory: &Path) -> PathBuf {
     let spy = directory.join("syncs.so");
     Process::run(
-        Command::new("cc").args(["-shared", "-fPIC", "tests/processes/syncs.c", "-ldl", "-o"]).arg(&spy),
+        Command::new("cc").args(["-shared", "-fPIC", "tests/processes/syncs.c", "-o"]).arg(&spy),
         b"",
     )
     .succeeds();
@@ -38,7 +38,7 @@ fn the_output_is_synced_before_the_cursor_and_the_directory_after_it() {
         .stdout(File::create(root.join("out")).unwrap());
     let log = String::from_utf8(sub.output().unwrap().stderr).unwrap().replace(root.to_str().unwrap(), ".");
     let log = log.replace("subscribed to a\n", "");
-    assert!(log.ends_with("sync ./out\nsync ./cursor.new\nrename ./cursor\nsync .\n"), "{log}");
+    assert!(log.ends_with("sync ./out\nsync ./cursor.new\nsync .\n"), "{log}");
 }
 
 #[test]

@@ -131,7 +131,7 @@ impl Server {
     fn options(&self, url: &Url) -> Outcome<Value> {
         let read = |what, path: &Option<PathBuf>, parse: fn(&str) -> _| {
             path.as_ref()
-                .map(|path| input::read_file(what, &input::locate(Path::new(""), path), parse))
+                .map(|path| input::read_file(what, &input::locate(Path::new(""), path)?, parse))
                 .transpose()
         };
         let (token, user, password) = match url.login.clone() {

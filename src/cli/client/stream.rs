@@ -5,10 +5,12 @@
 use std::{
     io::{self, BufRead, BufReader, ErrorKind, Read, Write},
     net::TcpStream,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use rustls::ClientConnection;
+
+use crate::sync::lock;
 
 type Tls = Arc<Mutex<ClientConnection>>;
 
@@ -27,10 +29,6 @@ pub struct Writer {
 pub fn split(socket: TcpStream) -> io::Result<(Reader, Writer)> {
     let writer = Writer { socket: Arc::new(Mutex::new(socket.try_clone()?)), tls: None };
     Ok((Reader { socket, tls: None }, writer))
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Reader {

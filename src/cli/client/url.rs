@@ -4,8 +4,12 @@ use std::ffi::OsStr;
 
 use clap::{builder::TypedValueParser, error::ErrorKind};
 use percent_encoding::percent_decode_str;
+use url::Position;
 
 use crate::input::{CLIENT_PORT, Host};
+
+const USAGE: &str = "write one HOST:PORT, or a URL such as nats://TOKEN@host:4222 or tls://USER:PASSWORD@host:4222; \
+                     in a secret, write / ? # as %2F %3F %23";
 
 /// `[nats://|tls://][TOKEN@|USER:PASSWORD@]HOST[:PORT]`.
 #[derive(Clone)]
@@ -17,22 +21,28 @@ pub struct Url {
 }
 
 impl Url {
-    fn parse(text: &str) -> Result<Self, String> {
-        let (scheme, rest) = text.trim().split_once("://").unwrap_or(("nats", text.trim()));
-        let wants_tls = scheme.eq_ignore_ascii_case("tls");
-        if !wants_tls && !scheme.eq_ignore_ascii_case("nats") {
-            return Err("a URL must begin with nats:// or tls://".into());
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        let text = text.trim();
+        // A plain address has forms that a URL lacks, such as `::1`.
+        if !text.contains(['/', '@']) {
+            let host = Host::parse(text, CLIENT_PORT).map_err(|_| USAGE)?;
+            return Ok(Self { host, wants_tls: false, login: None });
         }
-        let (login, host) = rest.rsplit_once('@').map_or((None, rest), |(login, host)| (Some(login), host));
-        // Without its @, a password would pass for a host or a port.
-        let host = Host::parse(host.trim_end_matches('/'), CLIENT_PORT)
-            .map_err(|_| "write one HOST:PORT, or a URL such as nats://TOKEN@host:4222 or tls://USER:PASSWORD@host:4222")?;
+        let scheme = if text.contains("://") { "" } else { "nats://" };
+        let url = url::Url::parse(&format!("{scheme}{text}")).map_err(|_| USAGE)?;
+        if !matches!(url.scheme(), "nats" | "tls") {
+            return Err("a URL must begin with nats:// or tls://");
+        }
+        // After a `/`, `?` or `#` in a secret, its first part would be looked up as the host.
+        if !matches!(&url[Position::BeforePath..], "" | "/") {
+            return Err(USAGE);
+        }
+        let host =
+            Host::parse(&url[Position::BeforeHost..Position::AfterPort], CLIENT_PORT).map_err(|_| USAGE)?;
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let login = login.map(|login| match login.split_once(':') {
-            Some((user, password)) => (decode(user), Some(decode(password))),
-            None => (decode(login), None),
-        });
-        Ok(Self { host, wants_tls, login })
+        let login =
+            (!url.username().is_empty()).then(|| (decode(url.username()), url.password().map(decode)));
+        Ok(Self { host, wants_tls: url.scheme() == "tls", login })
     }
 }
 
@@ -58,6 +68,8 @@ mod tests {
     fn urls_are_read_as_stock_clients_read_them() {
         let cases = [
             ("h", "h:4222", false, None),
+            ("::1", "[::1]:4222", false, None),
+            ("a%2Fb=@H", "h:4222", false, Some(("a/b=", None))),
             ("nats://t0ken@h:1/", "h:1", false, Some(("t0ken", None))),
             ("TLS://ann:p%40s:s@x@[::1]:2", "[::1]:2", true, Some(("ann", Some("p@s:s@x")))),
         ];
@@ -66,7 +78,13 @@ mod tests {
             let found = url.login.as_ref().map(|(user, password)| (user.as_str(), password.as_deref()));
             assert_eq!((url.host.to_string().as_str(), url.wants_tls, found), (host, wants_tls, login));
         }
-        for bad in ["nats://ann:hunter2", "ws://hunter2@h", "nats://hunter2@h:x"] {
+        for bad in [
+            "nats://ann:hunter2",
+            "ws://hunter2@h",
+            "nats://hunter2@h:x",
+            "nats://hunter2/x@h",
+            "tls://hunter2#@h",
+        ] {
             assert!(Url::parse(bad).is_err_and(|fault| !fault.contains("hunter2")), "{bad}");
         }
     }

@@ -20,20 +20,27 @@ use crate::{
 
 #[derive(Clone)]
 pub(in crate::cli) struct Args {
-    pub config_file: Option<PathBuf>,
+    config_flag: Option<PathBuf>,
     pub check: bool,
     /// The settings that are on the command line.
     given: Vec<(&'static Setting, OsString)>,
 }
 
 impl Args {
+    pub(super) fn config_file(&self) -> Result<Option<PathBuf>, Error> {
+        match &self.config_flag {
+            Some(path) => Ok(Some(input::locate(Path::new(""), path)?)),
+            None => Draft::config_file_of_environment(),
+        }
+    }
+
     /// The defaults, and over them in turn the config file, the variables and the flags.
     pub(super) fn draft(&self) -> Result<Draft, Error> {
         let mut draft = Draft::default();
         for (setting, default) in settings().filter_map(|setting| Some((setting, setting.default?))) {
             draft.set(setting, default.as_ref(), Path::new("")).expect("the defaults are valid");
         }
-        self.config_file.iter().try_for_each(|path| draft.read_file(path))?;
+        self.config_file()?.iter().try_for_each(|path| draft.read_file(path))?;
         draft.read_variables(env::vars_os())?;
         for (setting, value) in &self.given {
             draft
@@ -102,9 +109,9 @@ impl clap::FromArgMatches for Args {
         let value = |setting: &Setting| {
             Vec::from_iter(matches.get_raw(setting.name).into_iter().flatten()).join(",".as_ref())
         };
-        let config_file = matches.get_one::<PathBuf>("config").map(|path| input::locate(Path::new(""), path));
+
         Ok(Self {
-            config_file: config_file.or_else(Draft::config_file_of_environment),
+            config_flag: matches.get_one("config").cloned(),
             check: matches.get_flag("check"),
             given: settings().filter(is_given).map(|setting| (setting, value(setting))).collect(),
         })

@@ -17,6 +17,7 @@ use crate::{
 /// Where the things come from that can change while the node runs.
 struct Sources {
     args: Args,
+    config_file: Option<PathBuf>,
     peers_file: Option<PathBuf>,
     key_file: Option<PathBuf>,
     token_file: Option<PathBuf>,
@@ -26,6 +27,7 @@ struct Sources {
 /// Reads the files again whenever the returned channel asks.
 pub(super) fn start(args: Args, draft: &Draft, node: Node) -> Outcome<SyncSender<()>> {
     let sources = Sources {
+        config_file: args.config_file()?,
         args,
         peers_file: draft.peers.clone(),
         key_file: draft.key_file.clone(),
@@ -53,7 +55,7 @@ impl Sources {
             Some(path) => Some(reload_with_token(node, path)),
             None => self.has_client_files.then(|| node.reload_credentials()),
         };
-        let has_seed_files = self.args.config_file.is_some() || self.peers_file.is_some();
+        let has_seed_files = self.config_file.is_some() || self.peers_file.is_some();
         let seeds = has_seed_files.then(|| node.set_seeds(self.read_seeds()?));
 
         let outcomes = [("keys", keys), ("logins and certificates", credentials), ("seeds", seeds)];
@@ -71,7 +73,7 @@ impl Sources {
 
     fn read_seeds(&self) -> Result<Vec<String>, Error> {
         // A pipe, such as /dev/stdin, is empty the second time, which would pass for a list of no seeds.
-        let mut files = self.args.config_file.iter().chain(&self.peers_file);
+        let mut files = self.config_file.iter().chain(&self.peers_file);
         if let Some(pipe) = files.find(|path| path.exists() && !path.is_file()) {
             return Err(Error::Config(format!(
                 "{} is no plain file, and cannot be read twice",

@@ -5,12 +5,12 @@ use std::{
     io,
     os::fd::AsFd,
     path::{Path, PathBuf},
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Condvar, Mutex, MutexGuard},
     thread,
     time::Duration,
 };
 
-use crate::{Cursor, cli::Outcome, disk};
+use crate::{Cursor, cli::Outcome, disk, sync};
 
 /// After kill -9, what was printed since the last save comes again. That is about this long, and output waits once it is
 /// so many messages, which leaves room for one more buffer within the 10,000 that the manual states.
@@ -67,10 +67,10 @@ impl Bookmark {
         is_so: impl FnMut(&mut State) -> bool,
     ) -> MutexGuard<'_, State> {
         let (state, changed) = &*self.0;
-        let mut state = state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = sync::lock(state);
         change(&mut state);
         changed.notify_all();
-        changed.wait_timeout_while(state, patience, is_so).unwrap_or_else(PoisonError::into_inner).0
+        sync::ignore_poison(changed.wait_timeout_while(state, patience, is_so)).0
     }
 
     /// Has the place after `handled` messages saved soon.

@@ -64,6 +64,7 @@ pub fn insist(command: &OsStr, message: &Message<'_>, input: &[u8]) -> Result<()
     Ok(())
 }
 
+/// It is in memory, since a container may have no directory to write to.
 #[cfg(target_os = "linux")]
 fn nameless_file() -> io::Result<File> {
     Ok(rustix::fs::memfd_create("payload", rustix::fs::MemfdFlags::CLOEXEC)?.into())
@@ -71,7 +72,5 @@ fn nameless_file() -> io::Result<File> {
 
 #[cfg(not(target_os = "linux"))]
 fn nameless_file() -> io::Result<File> {
-    let path = std::env::temp_dir().join(format!("rumord-{:032x}", rand::random::<u128>()));
-    let file = crate::disk::private().read(true).create_new(true).open(&path)?;
-    std::fs::remove_file(path).map(|()| file)
+    tempfile::tempfile()
 }

@@ -5,7 +5,7 @@ use std::{
     cell::Cell,
     mem,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc, Mutex,
         mpsc::{self, Receiver, RecvTimeoutError},
     },
     thread::{self, JoinHandle},
@@ -27,6 +27,7 @@ use crate::{
         terminal,
     },
     pubsub::subject,
+    sync::lock,
 };
 
 const BATCH_BYTES: usize = 64 << 10;
@@ -82,7 +83,7 @@ impl Feed {
 
     /// After a signal: unsubscribes, so that the feed ends with the last message that the node had sent.
     pub fn leave(&self) {
-        if let Some(sender) = self.connection.lock().unwrap_or_else(PoisonError::into_inner).take() {
+        if let Some(sender) = lock(&self.connection).take() {
             // A lost connection ends the feed too.
             let _ = sender.send(b"UNSUB 1\r\nPING\r\n");
         }
@@ -157,7 +158,7 @@ impl Follower {
     fn read_from(&mut self, mut client: Client) -> Outcome {
         client.warn_if_cut_off();
         self.subscribe(&client)?;
-        *self.connection.lock().unwrap_or_else(PoisonError::into_inner) = Some(client.sender.clone());
+        *lock(&self.connection) = Some(client.sender.clone());
         client.set_timeout(self.args.reconnects().then_some(SILENCE))?;
         let (mut is_in_force, mut is_announced) = (false, false);
         while self.args.count.is_none_or(|count| self.received < count)
@@ -173,7 +174,7 @@ impl Follower {
             is_in_force |= !matches!(&frame, Frame::Message(message) if message.sid == GAP_SID);
             self.announce_once(is_in_force, &mut is_announced);
             match frame {
-                Frame::Pong if self.connection.lock().is_ok_and(|sender| sender.is_none()) => break,
+                Frame::Pong if lock(&self.connection).is_none() => break,
                 Frame::Pong => {}
                 Frame::Message(message) => self.take(&message)?,
             }

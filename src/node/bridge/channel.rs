@@ -6,7 +6,6 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicU64, AtomicUsize},
     },
-    task::Waker,
 };
 
 use super::{
@@ -63,7 +62,7 @@ pub enum End {
 #[derive(Default)]
 pub struct Queue {
     pub(crate) unread: Unread,
-    pub waker: Option<Waker>,
+
     pub end: Option<End>,
     /// Whether the application has come here since this was last reset, and whether it never will again.
     pub has_asked: bool,
@@ -76,6 +75,8 @@ pub struct Channel {
     pub filter: String,
     pub(super) takes_snapshots: bool,
     pub queue: Mutex<Queue>,
+    /// Tells the application that `queue` has changed.
+    pub changed: event_listener::Event,
     /// The size of the items that are not unpacked yet.
     pub bytes: AtomicUsize,
     /// Events read so far: the sign of life.
@@ -84,7 +85,7 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(filter: &str, takes_snapshots: bool) -> Arc<Self> {
-        let (queue, bytes, read) = Default::default();
-        Arc::new(Self { id: next_id(), filter: filter.into(), takes_snapshots, queue, bytes, read })
+        let (queue, changed, bytes, read) = Default::default();
+        Arc::new(Self { id: next_id(), filter: filter.into(), takes_snapshots, queue, changed, bytes, read })
     }
 }

@@ -3,7 +3,6 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, atomic::Ordering::Relaxed},
-    task::Waker,
 };
 
 use super::{
@@ -11,7 +10,6 @@ use super::{
     channel::{Channel, End, Item, Unread},
     event::{Delivered, Event, SnapshotRequest, Span},
     names::Names,
-    pending::lock,
     workers::Workers,
 };
 use crate::{
@@ -24,6 +22,7 @@ use crate::{
             Terms, Written, has_stopped_reading,
         },
     },
+    sync::lock,
     wire::Group,
 };
 
@@ -74,9 +73,9 @@ impl Feed {
         queue.unread.items.append(&mut self.staged.items);
         queue.unread.spans.append(&mut self.staged.spans);
         queue.end = end;
-        let waker = queue.waker.take();
+
         drop(queue);
-        waker.into_iter().for_each(Waker::wake);
+        self.channel.changed.notify(usize::MAX);
         self.placed.take_if(|_| has_place).into_iter().for_each(|placed| placed(Ok(())));
     }
 }

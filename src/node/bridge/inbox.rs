@@ -5,18 +5,17 @@ use std::{
     io, mem,
     net::SocketAddr,
     sync::{Arc, Mutex},
-    task::{Poll, Waker},
     time::Duration,
 };
 
 use bytes::Bytes;
+use event_listener::{Event, EventListener};
 
 use super::{
     calls::Call,
     event::StateSink,
     feeds::{Feed, Joined},
-    pending::{Promise, lock},
-    wait_list::{Place, WaitList},
+    pending::Promise,
 };
 use crate::{
     input::Host,
@@ -26,6 +25,7 @@ use crate::{
     },
     protocol::{ArchiveOutcome, Core, Now, SnapshotId, Start},
     pubsub::{Envelope, Hub, Pauses, engine::Subscriber},
+    sync::lock,
     wire::{Group, Key},
 };
 
@@ -65,20 +65,6 @@ pub(crate) enum Receipt {
     Watch(u64),
 }
 
-/// What a publisher keeps between its tries with one message.
-#[derive(Default)]
-pub(crate) struct Attempt<'a> {
-    /// It is taken with the message.
-    pub receipt: Option<Receipt>,
-    place: Option<Place<'a>>,
-}
-
-impl Attempt<'_> {
-    pub fn with(receipt: Option<Receipt>) -> Self {
-        Self { receipt, place: None }
-    }
-}
-
 #[derive(Default)]
 struct Queue {
     /// Envelopes, each behind its length.
@@ -95,21 +81,15 @@ struct Queue {
 /// The side that other threads hold.
 pub struct Inbox {
     queue: Mutex<Queue>,
-    /// The publishers that wait for room, and those that wait for a subscriber. They enter while `queue` is locked, so none
-    /// misses the change that it waits for.
-    blocked: WaitList,
-    paused: WaitList,
+    /// Publishers begin to listen to these while `queue` is locked, so none misses the change that it waits for.
+    room: Event,
+    pauses_changed: Event,
     waker: mio::Waker,
 }
 
 impl Inbox {
     pub fn new(waker: mio::Waker) -> Arc<Self> {
-        Arc::new(Self {
-            queue: Mutex::default(),
-            blocked: WaitList::default(),
-            paused: WaitList::default(),
-            waker,
-        })
+        Arc::new(Self { queue: Mutex::default(), room: Event::new(), pauses_changed: Event::new(), waker })
     }
 
     /// Makes the loop take a turn.
@@ -118,24 +98,21 @@ impl Inbox {
         let _ = self.waker.wake();
     }
 
-    /// Queues a message if there is room and its subject is not paused. Otherwise wakes `waker` once that may have changed.
-    pub(crate) fn poll_publish<'a>(
-        &'a self,
+    /// Queues a message and takes its receipt. If there is no room or its subject is paused, it does neither, and
+    /// returns a listener that says when to try again.
+    pub(crate) fn offer(
+        &self,
         envelope: &Envelope,
-        attempt: &mut Attempt<'a>,
-        waker: Option<&Waker>,
-    ) -> Poll<Result<(), Error>> {
-        attempt.place = None;
+        receipt: &mut Option<Receipt>,
+    ) -> Result<Option<EventListener>, Error> {
         let mut queue = lock(&self.queue);
         let start = queue.messages.len();
         if queue.refusing {
-            return Poll::Ready(Err(Error::Stopped));
-        }
-        let is_paused = queue.pauses.holds_back(envelope.subject);
-        if is_paused || start >= MAX_QUEUED_BYTES {
-            let waiting = if is_paused { &self.paused } else { &self.blocked };
-            attempt.place = waker.map(|waker| waiting.enter(waker));
-            return Poll::Pending;
+            return Err(Error::Stopped);
+        } else if queue.pauses.holds_back(envelope.subject) {
+            return Ok(Some(self.pauses_changed.listen()));
+        } else if start >= MAX_QUEUED_BYTES {
+            return Ok(Some(self.room.listen()));
         }
         queue.messages.extend_from_slice(&[0; LENGTH_BYTES]);
         envelope.encode_head(&mut queue.messages);
@@ -144,12 +121,12 @@ impl Inbox {
         queue.messages[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
         queue.accepted += 1;
         let number = queue.accepted;
-        queue.receipts.extend(attempt.receipt.take().map(|receipt| (number, receipt)));
+        queue.receipts.extend(receipt.take().map(|receipt| (number, receipt)));
         drop(queue);
         if start == 0 {
             self.wake();
         }
-        Poll::Ready(Ok(()))
+        Ok(None)
     }
 
     /// Queues a command. It fails only once the loop has ended.
@@ -230,7 +207,7 @@ impl Intake {
         let commands = mem::take(&mut queue.commands);
         drop(queue);
         if makes_room {
-            self.inbox.blocked.wake_all();
+            self.inbox.room.notify(usize::MAX);
         }
         commands
     }
@@ -243,7 +220,7 @@ impl Intake {
         }
         self.pauses = Arc::clone(pauses);
         lock(&self.inbox.queue).pauses = Arc::clone(pauses);
-        self.inbox.paused.wake_all();
+        self.inbox.pauses_changed.notify(usize::MAX);
     }
 
     /// Holds an application's state until exactly `after` messages are with the core.
@@ -280,7 +257,7 @@ impl Drop for Intake {
     fn drop(&mut self) {
         let closed = Queue { refusing: true, closed: true, ..Queue::default() };
         let _last = mem::replace(&mut *lock(&self.inbox.queue), closed);
-        self.inbox.blocked.wake_all();
-        self.inbox.paused.wake_all();
+        self.inbox.room.notify(usize::MAX);
+        self.inbox.pauses_changed.notify(usize::MAX);
     }
 }

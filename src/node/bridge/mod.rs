@@ -7,7 +7,7 @@ mod feeds;
 mod inbox;
 mod names;
 mod pending;
-mod wait_list;
+
 mod workers;
 
 pub(super) use self::{
@@ -15,9 +15,7 @@ pub(super) use self::{
     channel::{Item, Unread},
     event::Delivered,
     feeds::HUNGRY_BYTES,
-    inbox::{Attempt, Receipt},
-    pending::{block_on, block_until, lock},
-    wait_list::WaitList,
+    inbox::Receipt,
 };
 pub use self::{
     channel::{Channel, End},

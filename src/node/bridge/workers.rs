@@ -7,16 +7,14 @@ use std::{
     time::Duration,
 };
 
-use super::{
-    channel::{Channel, Item, Unread},
-    pending::lock,
-};
+use super::channel::{Channel, Item, Unread};
 use crate::{
     protocol::{Peering, Time},
     pubsub::{
         Envelope, Hub, Recall,
         engine::{Gauge, REVIEW_INTERVAL, Subscriber},
     },
+    sync::lock,
     wire::{Group, Workload},
 };
 

@@ -12,11 +12,7 @@ use super::{
     directory::create_durably,
     worker::{Worker, open_in_time},
 };
-use crate::{
-    disk,
-    node::{base::Error, bridge::lock},
-    protocol::StoredCount,
-};
+use crate::{disk, node::base::Error, protocol::StoredCount, sync::lock};
 
 const FILE: &str = "members";
 const OPEN_TIME: Duration = Duration::from_secs(7);

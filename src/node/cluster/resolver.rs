@@ -16,7 +16,8 @@ use std::{
 use crate::{
     input::Host,
     net::family_fits,
-    node::bridge::{Command, Inbox, lock},
+    node::bridge::{Command, Inbox},
+    sync::lock,
 };
 
 /// So that one name whose look-up hangs does not hold up all the others.

@@ -6,11 +6,7 @@ use std::{
     path::Path,
 };
 
-use crate::{
-    disk,
-    node::base::Error,
-    protocol::{Cursor, CursorError},
-};
+use crate::{disk, input, node::base::Error, protocol::Cursor};
 
 /// Far above the largest cursor.
 const MAX_BYTES: u64 = 16 << 20;
@@ -24,8 +20,7 @@ impl Cursor {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             outcome => outcome.map_err(Error::io(format!("cannot read the cursor file {path:?}")))?,
         };
-        let parsed = str::from_utf8(&bytes).map_or(Err(CursorError::Damaged), str::parse);
-        parsed.map(Some).map_err(|cause| Error::Cursor { path: path.into(), cause })
+        input::decode(&bytes).parse().map(Some).map_err(|cause| Error::Cursor { path: path.into(), cause })
     }
 
     /// Replaces the file at one stroke and syncs it, so that a crash or a power cut leaves the old place or the new one.

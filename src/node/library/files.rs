@@ -29,7 +29,7 @@ impl Config {
 
     /// Reads the `RUMORD_*` variables, over the file that `RUMORD_CONFIG` names, if it names one.
     pub fn from_env() -> Result<Self, Error> {
-        Self::from_layers(Draft::config_file_of_environment().as_deref(), true)
+        Self::from_layers(Draft::config_file_of_environment()?.as_deref(), true)
     }
 
     /// Reads the `RUMORD_*` variables over this file, as `rumord node --config` does.

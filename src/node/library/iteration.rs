@@ -44,7 +44,7 @@ impl Stream for Subscription {
     type Item = Result<Event, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.poll_event(Some(context.waker())).map(|outcome| self.item_of(outcome))
+        self.poll_event(context).map(|outcome| self.item_of(outcome))
     }
 }
 

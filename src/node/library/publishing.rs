@@ -3,15 +3,16 @@
 use std::{
     future::{self, Future},
     pin::pin,
-    task::{Context, Poll},
     time::Duration,
 };
+
+use event_listener::Listener;
 
 use super::{handle::Node, outgoing::Outgoing};
 use crate::{
     node::{
         base::Error,
-        bridge::{Attempt, Call, Command, Inbox, Message, Pending, Receipt, block_on},
+        bridge::{Call, Command, Inbox, Message, Pending, Receipt},
     },
     pubsub::{Envelope, MAX_PAYLOAD_BYTES, subject},
 };
@@ -23,17 +24,16 @@ impl Node {
     /// the cluster is waiting for.
     pub fn publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
         let envelope = checked(Envelope::plain(subject.as_bytes(), payload.as_ref()))?;
-        let mut attempt = Attempt::default();
-        block_on(|waker| self.0.inbox.poll_publish(&envelope, &mut attempt, Some(waker)))
+        while let Some(retry) = self.0.inbox.offer(&envelope, &mut None)? {
+            retry.wait();
+        }
+        Ok(())
     }
 
     /// Like [`publish`](Self::publish), but gives [`Error::Busy`] instead of blocking.
     pub fn try_publish(&self, subject: &str, payload: impl AsRef<[u8]>) -> Result<(), Error> {
         let envelope = checked(Envelope::plain(subject.as_bytes(), payload.as_ref()))?;
-        match self.0.inbox.poll_publish(&envelope, &mut Attempt::default(), None) {
-            Poll::Ready(outcome) => outcome,
-            Poll::Pending => Err(Error::Busy),
-        }
+        self.0.inbox.offer(&envelope, &mut None)?.map_or(Ok(()), |_| Err(Error::Busy))
     }
 
     /// Like [`publish`](Self::publish), on any async runtime. If the future is dropped before it
@@ -47,7 +47,7 @@ impl Node {
     ///
     /// It waits for the node's thread to learn that, so [`publish`](Self::publish) is faster.
     pub fn send(&self, message: Outgoing) -> Result<u64, Error> {
-        finish(self.send_async(message))
+        pollster::block_on(self.send_async(message))
     }
 
     /// Like [`send`](Self::send), on any async runtime. If the future is dropped, the message may still be published.
@@ -85,7 +85,7 @@ impl Node {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn request(&self, message: Outgoing, timeout: Duration) -> Result<Message, Error> {
-        finish(self.request_async(message, timeout))
+        pollster::block_on(self.request_async(message, timeout))
     }
 
     /// Like [`request`](Self::request), on any async runtime.
@@ -102,12 +102,14 @@ impl Node {
         self.0.inbox.send(Command::Call(call))?;
         let _hang_up = HangUp(&self.0.inbox, id);
 
-        // The time runs while the request waits for room too, and only the node's thread has a clock that wakes anybody.
-        let (mut answer, mut attempt) = (pin!(answer), Attempt::with(Some(Receipt::Watch(id))));
+        // The time-out comes as an answer from the node's thread, so that is awaited while the request waits for room too.
+        let (mut answer, mut queuing) =
+            (pin!(answer), pin!(self.enqueue(envelope, Some(Receipt::Watch(id)))));
+        let mut is_queued = false;
         future::poll_fn(|context| {
             let answer = answer.as_mut().poll(context);
-            if answer.is_pending() && attempt.receipt.is_some() {
-                _ = self.0.inbox.poll_publish(&envelope, &mut attempt, Some(context.waker()))?;
+            if answer.is_pending() && !is_queued {
+                is_queued = queuing.as_mut().poll(context)?.is_ready();
             }
             answer
         })
@@ -125,10 +127,11 @@ impl Node {
         self.publish_async(reply_subject(request)?, payload).await
     }
 
-    async fn enqueue(&self, envelope: Envelope<'_>, receipt: Option<Receipt>) -> Result<(), Error> {
-        let mut attempt = Attempt::with(receipt);
-        future::poll_fn(|context| self.0.inbox.poll_publish(&envelope, &mut attempt, Some(context.waker())))
-            .await
+    async fn enqueue(&self, envelope: Envelope<'_>, mut receipt: Option<Receipt>) -> Result<(), Error> {
+        while let Some(retry) = self.0.inbox.offer(&envelope, &mut receipt)? {
+            retry.await;
+        }
+        Ok(())
     }
 }
 
@@ -140,11 +143,6 @@ impl Drop for HangUp<'_> {
         // A node that has stopped keeps nothing.
         let _ = self.0.send(Command::Unsubscribe(self.1));
     }
-}
-
-fn finish<T>(future: impl Future<Output = T>) -> T {
-    let mut future = pin!(future);
-    block_on(|waker| future.as_mut().poll(&mut Context::from_waker(waker)))
 }
 
 fn reply_subject(request: &Message) -> Result<&str, Error> {

@@ -1,24 +1,25 @@
 //! The node's thread, which all handles share. The last one to go stops it.
 
 use std::{
-    future,
     sync::{
         Arc, Mutex, OnceLock,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
-    task::Poll,
     thread::{self, JoinHandle},
     time::Duration,
 };
 
+use event_listener::Event;
+
 use crate::{
     node::{
         base::{Config, Error},
-        bridge::{Command, Inbox, WaitList, lock},
+        bridge::{Command, Inbox},
         driver::Driver,
         requests::Addresses,
         setup::Dialect,
     },
+    sync::lock,
     wire::SenderId,
 };
 
@@ -37,32 +38,32 @@ pub(super) struct Running {
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
     /// Why the thread has failed, for all but the first who asks.
     failure: OnceLock<String>,
-    end: Arc<End>,
+    end: Arc<ThreadEnd>,
 }
 
 #[derive(Default)]
-struct End {
+struct ThreadEnd {
     has_come: AtomicBool,
-    watchers: WaitList,
+    watchers: Event,
 }
 
 /// Tells the watchers when it is dropped, and so after a panic too.
-struct Farewell(Arc<End>);
+struct EndGuard(Arc<ThreadEnd>);
 
-impl Drop for Farewell {
+impl Drop for EndGuard {
     fn drop(&mut self) {
         self.0.has_come.store(true, SeqCst);
-        self.0.watchers.wake_all();
+        self.0.watchers.notify(usize::MAX);
     }
 }
 
 impl Running {
     pub fn spawn(driver: Driver, config: &Config, dialect: Dialect) -> Result<Self, Error> {
         let (name, sender, addresses) = (driver.name.clone(), driver.core.id(), driver.addresses);
-        let (inbox, end) = (Arc::clone(driver.intake.inbox()), Arc::new(End::default()));
-        let farewell = Farewell(Arc::clone(&end));
+        let (inbox, end) = (Arc::clone(driver.intake.inbox()), Arc::new(ThreadEnd::default()));
+        let end_guard = EndGuard(Arc::clone(&end));
         let thread = thread::Builder::new().name("rumord".into()).spawn(move || {
-            let _farewell = farewell;
+            let _end_guard = end_guard;
             driver.run().map_err(|error| dialect.reword(error))
         });
         Ok(Self {
@@ -87,12 +88,10 @@ impl Running {
 
     /// Returns once [`join`](Self::join) no longer has to wait.
     pub async fn ended(&self) {
-        let mut place = None;
-        future::poll_fn(|context| {
-            place.replace(self.end.watchers.enter(context.waker()));
-            if self.end.has_come.load(SeqCst) { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
+        let listener = self.end.watchers.listen();
+        if !self.end.has_come.load(SeqCst) {
+            listener.await;
+        }
     }
 
     pub fn join(&self) -> Result<(), Error> {

@@ -2,21 +2,25 @@
 
 use std::{
     fmt, future, mem,
+    pin::Pin,
     sync::{Arc, atomic::Ordering::Relaxed},
-    task::{Poll, Waker},
+    task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
+
+use event_listener::{EventListener, Listener};
 
 use crate::{
     node::{
         base::Error,
         bridge::{
             Channel, Command, Delivered, End, Event, Feed, HUNGRY_BYTES, Inbox, Item, Joined, Message,
-            Pending, Unread, block_on, block_until, lock,
+            Pending, Unread,
         },
     },
     protocol::{Cursor, Start},
     pubsub::{engine::RESUME_BYTES, subject},
+    sync::lock,
     wire::{Group, SenderId},
 };
 
@@ -44,6 +48,8 @@ pub struct Subscription {
     last: Option<(SenderId, u64, u64)>,
     /// Whether it has given its last item as a stream or an iterator.
     pub(super) has_ended: bool,
+    /// Wakes the task that has last found nothing to read.
+    listener: Option<EventListener>,
 }
 
 impl Subscription {
@@ -128,6 +134,7 @@ impl Subscription {
                 place: None,
                 last: None,
                 has_ended: false,
+                listener: None,
             },
             feed,
         ))
@@ -139,7 +146,7 @@ impl Subscription {
     pub fn recv(&mut self) -> Result<Event, Error> {
         match self.next_message() {
             Some(event) => Ok(event),
-            None => block_on(|waker| self.poll_event(Some(waker))),
+            None => self.recv_until(None).map(|event| event.expect("only a deadline ends the wait early")),
         }
     }
 
@@ -148,41 +155,71 @@ impl Subscription {
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
         match self.next_message() {
             Some(event) => Ok(Some(event)),
-            None => block_until(Instant::now().checked_add(timeout), |waker| self.poll_event(Some(waker)))
-                .transpose(),
+            None => self.recv_until(Instant::now().checked_add(timeout)),
         }
     }
 
     /// The next event, if there is one already.
     #[inline]
     pub fn try_recv(&mut self) -> Result<Option<Event>, Error> {
-        if let Some(event) = self.next_message() {
-            return Ok(Some(event));
-        }
-        match self.poll_event(None) {
-            Poll::Ready(result) => result.map(Some),
-            Poll::Pending => Ok(None),
+        match self.next_message() {
+            Some(event) => Ok(Some(event)),
+            None => self.next_event(),
         }
     }
 
     /// Like [`recv`](Self::recv), on any async runtime. Dropping the future loses no event.
     pub async fn recv_async(&mut self) -> Result<Event, Error> {
-        future::poll_fn(|context| self.poll_event(Some(context.waker()))).await
+        future::poll_fn(|context| self.poll_event(context)).await
     }
 
-    pub(super) fn poll_event(&mut self, waker: Option<&Waker>) -> Poll<Result<Event, Error>> {
+    pub(super) fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<Result<Event, Error>> {
+        loop {
+            if let Some(event) = self.try_recv()? {
+                self.listener = None;
+                return Poll::Ready(Ok(event));
+            }
+            // A new listener misses earlier changes, so the channel is looked at again before the wait.
+            match &mut self.listener {
+                None => self.listener = Some(self.channel.changed.listen()),
+                Some(listener) => {
+                    ready!(Pin::new(listener).poll(context));
+                    self.listener = None;
+                }
+            }
+        }
+    }
+
+    fn recv_until(&mut self, deadline: Option<Instant>) -> Result<Option<Event>, Error> {
+        let mut listener = None;
+        loop {
+            if let Some(event) = self.next_event()? {
+                return Ok(Some(event));
+            }
+            match (listener.take(), deadline) {
+                (None, _) => listener = Some(self.channel.changed.listen()),
+                (Some(listener), None) => listener.wait(),
+                (Some(listener), Some(deadline)) => {
+                    if listener.wait_deadline(deadline).is_none() {
+                        return Ok(None);
+                    }
+                }
+            }
+        }
+    }
+
+    fn next_event(&mut self) -> Result<Option<Event>, Error> {
         loop {
             if let Some(event) = self.next_at_hand() {
-                return Poll::Ready(Ok(event));
+                return Ok(Some(event));
             }
             let mut queue = lock(&self.channel.queue);
             queue.has_asked = true;
             if queue.unread.items.is_empty() {
-                queue.waker = waker.cloned();
                 return match queue.end {
-                    None => Poll::Pending,
-                    Some(End::Stopped) => Poll::Ready(Err(Error::Stopped)),
-                    Some(End::Cut) => Poll::Ready(Err(Error::SlowConsumer)),
+                    None => Ok(None),
+                    Some(End::Stopped) => Err(Error::Stopped),
+                    Some(End::Cut) => Err(Error::SlowConsumer),
                 };
             }
             match self.is_member {

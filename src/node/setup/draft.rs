@@ -69,7 +69,8 @@ impl Draft {
         match setting.form {
             Form::Path(_) if value.is_empty() => return Err("expected a path".into()),
             Form::Path(field) => {
-                written = field(self).insert(input::locate(base, value.as_ref())).display().to_string();
+                let path = input::locate(base, value.as_ref()).map_err(|fault| fault.to_string())?;
+                written = field(self).insert(path).display().to_string();
             }
             Form::Switch(set) => {
                 let is_on = parse_switch(text()?).ok_or("expected true or false")?;

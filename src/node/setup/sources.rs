@@ -37,9 +37,9 @@ fn find(name: &str) -> Result<&'static Setting, Option<&'static str>> {
 
 impl Draft {
     /// The file that `RUMORD_CONFIG` names.
-    pub fn config_file_of_environment() -> Option<PathBuf> {
-        let path = env::var_os("RUMORD_CONFIG").filter(|path| !path.is_empty())?;
-        Some(input::locate(Path::new(""), path.as_ref()))
+    pub fn config_file_of_environment() -> Result<Option<PathBuf>, Error> {
+        let path = env::var_os("RUMORD_CONFIG").filter(|path| !path.is_empty());
+        Ok(path.map(|path| input::locate(Path::new(""), path.as_ref())).transpose()?)
     }
 
     pub fn read_file(&mut self, path: &Path) -> Result<(), Error> {

@@ -2,7 +2,7 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, Mutex, OnceLock, PoisonError},
+    sync::{Arc, Mutex, OnceLock},
 };
 
 use rand::Rng;
@@ -245,7 +245,7 @@ impl Roster {
         eligible: impl Fn(SenderId) -> bool,
     ) -> Vec<SenderId> {
         let keep = if Arc::strong_count(&self.0) > 1 { SHUFFLES_CACHED_WHEN_SHARED } else { SHUFFLES_CACHED };
-        let mut rings = self.0.rings.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut rings = crate::sync::lock(&self.0.rings);
         rings.successors(self.live(), me, shuffle, count, keep, eligible)
     }
 

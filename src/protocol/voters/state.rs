@@ -3,7 +3,7 @@
 //! The consensus library writes to memory. The voter holds its messages back until the caller
 //! has stored the result, so no vote leaves before it is on disk, and no disk stalls the loop.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use omnipaxos::{
     ballot_leader_election::Ballot,
@@ -250,7 +250,7 @@ impl SharedState {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::sync::lock(&self.0)
     }
 
     fn write(&self, op: StorageOp<Cut>) -> StorageResult<()> {

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::wire::{self, Interest, InterestPage, MAX_INTEREST_FRAME_BYTES, Purpose};
+use crate::wire::{self, Interest, InterestPage, MAX_INTEREST_FRAME_BYTES};
 
 /// What a node may ask every other node to keep for its queue groups.
 const MAX_INTERESTS: usize = 1 << 17;
@@ -126,6 +126,7 @@ mod tests {
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
     use super::*;
+    use crate::wire::Purpose;
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]

@@ -6,10 +6,13 @@ use rand::{RngExt, seq::IteratorRandom};
 
 use super::{
     Happening, Run, World,
-    drive::{Archiving, Drive, Faults, lock},
+    drive::{Archiving, Drive, Faults},
     health::Health,
 };
-use crate::protocol::{Archive, Core, Now, Settings};
+use crate::{
+    protocol::{Archive, Core, Now, Settings},
+    sync::lock,
+};
 
 impl World {
     /// A node starts on a disk that works, whatever it is like otherwise.

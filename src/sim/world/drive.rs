@@ -3,11 +3,14 @@
 use std::{
     io::{self, ErrorKind},
     ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use super::health::Health;
-use crate::protocol::{Archive, ArchiveRead, ArchiveWrite, Files, MemoryFiles};
+use crate::{
+    protocol::{Archive, ArchiveRead, ArchiveWrite, Files, MemoryFiles},
+    sync::lock,
+};
 
 #[derive(Default)]
 pub struct Faults {
@@ -32,10 +35,6 @@ pub struct Archiving {
     pub drive: Arc<Drive>,
     pub write: Option<ArchiveWrite>,
     pub read: Option<ArchiveRead>,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Drive {

@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     io::{self, ErrorKind},
     ops::Range,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
 };
 
 /// A flat directory. Calls may block, and one thread may read while another writes.
@@ -32,7 +32,7 @@ pub struct MemoryFiles(Mutex<BTreeMap<String, Vec<u8>>>);
 
 impl MemoryFiles {
     pub fn lock(&self) -> MutexGuard<'_, BTreeMap<String, Vec<u8>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::sync::lock(&self.0)
     }
 }
 
