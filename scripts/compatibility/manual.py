@@ -21,13 +21,11 @@ _CRATES = ("rumord", "futures_util", "rand", "rcgen", "rustix", "serde_json", "s
 
 
 def _rustc() -> list[str]:
-    """A command that compiles against what `cargo test` has built. A package would compile all that again."""
-    messages = map(
-        json.loads, cargo(ROOT, "test", "--locked", "--no-run", "--message-format=json").splitlines()
-    )
+    """A command that compiles against what the examples do. A package would compile the library again."""
+    built = cargo(ROOT, "build", "--locked", "--example=hello", "--message-format=json")
     libraries = {
         message["target"]["name"]: Path(name)
-        for message in messages
+        for message in map(json.loads, built.splitlines())
         for name in message.get("filenames", [])
         if name.endswith(".rlib")
     }

@@ -10,6 +10,9 @@ UNIT=/etc/systemd/system/rumord.service
 UNIT_MARK='# Written by rumord scripts/deploy.'
 # A node hands over what it has accepted and exits within 8 s.
 STOP_SECONDS=15
+# The copy of the data that a change of wire version can go back to. It is within the data directory, since
+# hard links cannot leave a file system.
+KEPT=.before-upgrade
 
 fail() {
     printf '%s\n' "$*" >&2
@@ -29,6 +32,10 @@ enter() {
         unit_is_ours || ! systemctl cat rumord.service >/dev/null 2>&1 ||
             fail "there is a rumord.service that this script did not write; remove it first"
     fi
+    # A step of an interrupted run may still be under way, and what it leaves decides the next one.
+    while [ -r "$dir/busy" ] && read -r other rest <"$dir/busy" && [ "$(identity "$other")" = "$other $rest" ]; do
+        sleep 1
+    done
 }
 
 # Prints what tells a process from every other, even after its id has been used again.
@@ -53,6 +60,13 @@ digest() {
     if has sha256sum; then sha256sum <"$1"; else cksum <"$1"; fi | {
         read -r sum _
         echo "$sum"
+    }
+}
+
+# Prints the wire version that binary $1 speaks. 0.1.0 cannot be asked.
+wire_of() {
+    if [ "$("$1" --version)" = 'rumord 0.1.0' ]; then echo 'wire 1'; else "$1" version; fi | {
+        while read -r word number; do [ "$word" != wire ] || echo "$number"; done
     }
 }
 
@@ -99,7 +113,9 @@ probe() {
         listeners "udp$version" 07
     done
     ! running || echo running=yes
-    [ ! -f "$dir/rumord" ] || echo "binary=$(digest "$dir/rumord")"
+    [ ! -f "$dir/rumord" ] || printf '%s\n' "binary=$(digest "$dir/rumord")" "wire=$(wire_of "$dir/rumord")"
+    label switch "$dir/switch"
+    ! is_on_trial || label trial "$dir/trial"
     label config "$dir/rumord.toml"
     label peers "$dir/peers"
     label keys "$dir/keys"
@@ -130,6 +146,15 @@ receive() {
     fi
 }
 
+# Prints the wire version of the binary on standard input, and keeps nothing of it.
+try_binary() {
+    visitor=$HOME/.rumord-visitor.$$
+    trap 'rm -f "$visitor"' EXIT
+    cat >"$visitor"
+    chmod 700 "$visitor"
+    wire_of "$visitor"
+}
+
 reload() {
     running || return 0
     if [ "$mode" = systemd ]; then systemctl reload rumord.service; else kill -s HUP "$pid"; fi
@@ -151,9 +176,12 @@ put_peers() {
     reload
 }
 
+is_on_trial() { [ -f "$dir/switch" ] && [ -s "$dir/trial" ]; }
+
 start() {
     if [ "$mode" = systemd ]; then
         cat "$dir/rumord.service" >$UNIT
+        ! is_on_trial || printf '[Service]\nEnvironment=RUMORD_CLIENT=%s\n' "$(cat "$dir/trial")" >>$UNIT
         chmod 644 $UNIT
         systemctl daemon-reload
         systemctl reset-failed rumord.service 2>/dev/null || true
@@ -162,6 +190,7 @@ start() {
         return
     fi
     cd "$dir"
+    ! is_on_trial || { RUMORD_CLIENT=$(cat trial) && export RUMORD_CLIENT; }
     if has setsid; then detach='setsid'; else detach='nohup'; fi
     # The node keeps that file within bounds.
     RUMORD_LOG_FILE=$dir/log $detach "$dir/rumord" node --config "$dir/rumord.toml" </dev/null >>log 2>&1 &
@@ -233,16 +262,133 @@ activate() {
     start
 }
 
-roll_back() {
-    stop
+restore_files() {
     for file in rumord rumord.toml rumord.service; do
         [ ! -f "$dir/$file.previous" ] || mv -f "$dir/$file.previous" "$dir/$file"
     done
+}
+
+roll_back() {
+    stop
+    restore_files
     start
 }
 
 # Before staging: what earlier runs have left must neither be activated along with the new, nor be rolled back to.
-unstage() { rm -f "$dir"/*.new "$dir"/*.previous; }
+unstage() {
+    [ ! -f "$dir/switch" ] || fail "a change of wire version is under way here; \`upgrade\` finishes it"
+    rm -f "$dir"/*.new "$dir"/*.previous "$dir/trial" "$dir/busy"
+    drop_kept
+}
+
+# The verbs of a change of wire version follow: `check_switch`, `halt`, `try_new`, and then `conclude` or
+# `go_back`. The file `switch` is there from the second to the last, and either of those can be repeated.
+
+# The service's user owns the data, so root must not follow a symbolic link that it finds there.
+as_node() {
+    if [ "$mode" = systemd ]; then setpriv --reuid rumord --regid rumord --clear-groups "$@"; else "$@"; fi
+}
+
+# Copies the data in directory $1 to the empty directory $2.
+#
+# The history is too large for that, but a finished segment of it is never written again. So those are
+# linked, and made read-only in case the next release thinks otherwise. A segment is CHAPTER-NUMBER.log, and
+# only the last one in each of the last two chapters can be unfinished.
+copy_data() {
+    from=$1 to=$2 last='' other=''
+    for path in "$from"/history/*.log; do
+        [ "${path%-*}" = "${last%-*}" ] || other=$last
+        last=$path
+    done
+    [ ! -d "$from/history" ] || as_node mkdir "$to/history"
+    set --
+    for path in "$from"/* "$from"/history/*; do
+        [ -e "$path" ] || continue
+        name=${path#"$from"/}
+        case $name in
+        history | lost+found) continue ;;
+        history/*.log) [ "$path" = "$last" ] || [ "$path" = "$other" ] || { set -- "$@" "$path" && continue; } ;;
+        esac
+        as_node cp -Rp "$path" "$to/$name"
+        to_disk "$to/$name"
+    done
+    [ $# = 0 ] || as_node chmod a-w "$@"
+    [ $# = 0 ] || as_node ln "$@" "$to/history"
+    [ ! -d "$to/history" ] || to_disk "$to/history"
+    to_disk "$to"
+}
+
+to_disk() { ! has sync || sync "$@"; }
+
+drop_kept() {
+    # The name goes at one stroke, so that half a copy is never taken for a whole one.
+    [ ! -d "$data/$KEPT" ] || as_node mv "$data/$KEPT" "$data/$KEPT.part"
+    [ -d "$data/$KEPT.part" ] || return 0
+    to_disk "$data"
+    set -- "$data"/history/*.log
+    [ ! -e "$1" ] || as_node chmod u+w "$@"
+    as_node rm -rf "$data/$KEPT.part"
+}
+
+check_switch() {
+    [ -d "$data" ] || return 0
+    as_node cp /dev/null "$data/$KEPT.probe" || fail "cannot copy the files in $data, as going back needs"
+    as_node ln -f "$data/$KEPT.probe" "$data/$KEPT.link" && linked=yes || linked=
+    as_node rm -f "$data/$KEPT.probe" "$data/$KEPT.link"
+    [ -n "$linked" ] || [ ! -d "$data/history" ] ||
+        fail "going back needs hard links in $data; to do without, run \`down\`, and then \`up\` with the new binary"
+}
+
+# Makes later calls wait for this one.
+occupy() { identity $$ >"$dir/busy"; }
+
+# Stops the node. $1 describes the change, for a run that finds it unfinished.
+halt() {
+    occupy
+    printf %s "$1" | replace switch 644
+    to_disk "$dir/switch" "$dir"
+    stop
+}
+
+# Keeps the data, and starts what was staged. Unless $1 is empty, the node takes clients only at that address.
+try_new() {
+    occupy
+    if [ -d "$data" ]; then
+        as_node mkdir "$data/$KEPT.part"
+        copy_data "$data" "$data/$KEPT.part"
+        as_node mv "$data/$KEPT.part" "$data/$KEPT"
+        to_disk "$data"
+    fi
+    printf %s "$1" | replace trial 644
+    to_disk "$dir/trial" "$dir"
+    activate
+}
+
+# Gives up the way back, and lets the clients in.
+conclude() {
+    occupy
+    ! is_on_trial || stop
+    rm -f "$dir/switch" "$dir/trial"
+    to_disk "$dir"
+    drop_kept
+    running || start
+}
+
+go_back() {
+    [ -f "$dir/switch" ] || return 0
+    occupy
+    stop
+    if [ -d "$data/$KEPT" ]; then
+        for path in "$data"/*; do [ "$path" = "$data/lost+found" ] || as_node rm -rf "$path"; done
+        copy_data "$data/$KEPT" "$data"
+    fi
+    restore_files
+    # Before the start, or a repetition would undo what the old node has stored since.
+    drop_kept
+    rm -f "$dir/trial"
+    start
+    rm -f "$dir/switch"
+}
 
 purge() {
     if [ "$mode" = systemd ] && unit_is_ours; then
@@ -250,7 +396,7 @@ purge() {
         systemctl daemon-reload
     fi
     [ "$mode" = systemd ] || rm -rf "$data"
-    for file in rumord rumord.toml rumord.service keys peers; do
+    for file in rumord rumord.toml rumord.service keys peers switch trial busy; do
         rm -f "$dir/$file" "$dir/$file.new" "$dir/$file.part" "$dir/$file.new.part" "$dir/$file.previous"
     done
     rm -f "$dir/log" "$dir/log.1"

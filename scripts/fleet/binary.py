@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import platform
 import subprocess
@@ -60,6 +61,16 @@ class Binary:
         return (
             platform.system() == "Linux" and self.fits(platform.machine()) and os.access(self.path, os.X_OK)
         )
+
+    def ask_wire(self) -> int | None:
+        """The wire version that it speaks, if it can be asked on this machine."""
+        if not self.runs_here:
+            return None
+        try:
+            answer = subprocess.run([self.path, "version", "--json"], capture_output=True)
+            return int(json.loads(answer.stdout)["wire"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
 
 
 class Binaries:

@@ -81,6 +81,36 @@ def refuse_other_data(nodes: list[Node], settings: Settings) -> None:
             )
 
 
+def refuse_unfinished_upgrade(cluster: Cluster) -> None:
+    if names := [node.name for node in cluster.nodes if node.switch]:
+        raise InputError(f"an upgrade is unfinished on {some_of(names)}; run `upgrade` again first")
+
+
+def refuse_other_wires(cluster: Cluster, starting: dict[Node, int]) -> None:
+    """`starting` has the wire version of each node that is to be started."""
+    # A binary that tells no version does not run, which its own host reports.
+    starting = {node: wire for node, wire in starting.items() if wire}
+    spoken = {node: node.wire for node in cluster.running if node.wire} or dict(list(starting.items())[:1])
+    if strays := {node: wire for node, wire in starting.items() if wire not in spoken.values()}:
+        (other, theirs), ours = next(iter(spoken.items())), next(iter(strays.values()))
+        raise InputError(
+            f"{some_of(node.name for node in strays)} would speak wire {ours}, and {other.name} wire "
+            f"{theirs}, so they would form no cluster. Give `up` the others' release with --binary, "
+            "or first bring the running nodes to the new one with `upgrade`"
+        )
+
+
+def doubt_other_wire(cluster: Cluster, starting: dict[Node, int]) -> list[str]:
+    """A node that missed its cluster's upgrade has no choice, but a whole cluster that is down has."""
+    changing = [node.name for node, wire in starting.items() if node.stored and node.wire not in (0, wire)]
+    if cluster.running or not changing:
+        return []
+    return [
+        f"{some_of(changing)} would start with another wire version, and may then store what their old "
+        "binary cannot read; to be able to go back, run `up` without a new binary, and then `upgrade`"
+    ]
+
+
 def refuse_taken_ports(node: Node, settings: Settings) -> None:
     ports = [(key, "tcp", settings.listener(key)) for key in ("client", "http")]
     own = [

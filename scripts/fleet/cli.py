@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from . import changes, hostlist, reports, text
+from . import changes, checks, hostlist, reports, switching, text
 from .binary import Binaries
 from .cluster import Cluster, Mode
 from .config import Settings
@@ -22,7 +22,7 @@ _COMMANDS = {
     "status": "show each host's node",
     "reach": "measure what share of the cluster a message reaches, and how fast",
     "logs": "print the end of each node's log",
-    "upgrade": "roll a new binary or config through the hosts, one at a time",
+    "upgrade": "bring in a new binary or config, one host at a time unless the wire version changes",
     "restart": "restart the nodes, one at a time",
     "rotate-key": "replace the cluster key without a restart",
     "down": "stop the nodes that `up` started",
@@ -119,13 +119,16 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
     binaries = Binaries(args.binary, args.target, args.build)
 
     cluster = Cluster(hosts, only, ssh, crew, Mode(args.dry_run, args.force))
+    if args.command in ("up", "restart"):
+        checks.refuse_unfinished_upgrade(cluster)
     if args.command == "up":
         up(cluster, binaries, settings)
     elif args.command == "upgrade":
         keeps_binaries = settings is not None and not binaries.are_wanted
         if keeps_binaries:
             text.say("the hosts keep their binaries; --build or --binary would replace those too")
-        roll(cluster, None if keeps_binaries else binaries, settings, restarts_all=False)
+        if switching.resume(cluster):
+            roll(cluster, None if keeps_binaries else binaries, settings, restarts_all=False)
     elif args.command == "restart":
         roll(cluster, None, settings, restarts_all=True)
     elif args.command == "rotate-key":

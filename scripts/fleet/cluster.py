@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
+from .binary import Binary
 from .config import Settings
 from .crew import Crew
-from .errors import InputError
+from .errors import HostError, InputError
 from .hostlist import Host
 from .keys import Keyring
 from .node import Node
@@ -76,7 +78,7 @@ class Cluster:
         """The hosts that have another cluster's key."""
         ours = [node for node in self.nodes if node.keyring and node.keyring.is_related(keyring)]
         addresses = set(self.addresses(ours).values())
-        # The first release wrote no lineage. There the seeds tell a host that has only missed a rotation.
+        # The oldest key files have no lineage. There the seeds tell a host that has only missed a rotation.
         return [
             node for node in self.nodes if node.keyring and node not in ours and not node.peers & addresses
         ]
@@ -87,6 +89,21 @@ class Cluster:
             node.settings for node in self.running or self.nodes if node.config and node.settings.is_readable
         )
         return found.most_common(1)[0][0] if found else Settings()
+
+    def wires(self, binaries: Mapping[Node, Binary | None]) -> dict[Node, int]:
+        """The wire version that each node would speak with its binary. None stands for the installed one."""
+        asked: dict[Path, int] = {}
+        wires = {}
+        for node, binary in binaries.items():
+            if binary is None or node.has_binary(binary):
+                wires[node] = node.wire
+                continue
+            try:
+                wire = asked.get(binary.path) or binary.ask_wire() or node.try_binary(binary)
+                wires[node] = asked[binary.path] = wire
+            except HostError as error:
+                self.crew.fail(node.name, str(error))
+        return wires
 
     def addresses(self, nodes: list[Node]) -> dict[Node, str]:
         """Each node's gossip address."""

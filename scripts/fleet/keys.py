@@ -33,7 +33,7 @@ class Keyring:
         if not keys:
             return None
         generation = re.search(r"^# generation ([0-9]{1,9})$", text, re.MULTILINE)
-        # The first release wrote none.
+        # The oldest key files have none.
         lineage = re.search(r"^# lineage ([0-9a-f]{16})$", text, re.MULTILINE)
         return Keyring(
             int(generation[1]) if generation else 0,

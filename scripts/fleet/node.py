@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+import random
 import re
 import shlex
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from .binary import Binary
@@ -21,8 +23,22 @@ from .text import natural, some_of
 
 _UNIT = (Path(__file__).parent / "rumord.service").read_text(encoding="utf-8")
 _POLL_SECONDS = 0.25
+# No application knows these, and the kernel gives none of them to outgoing connections.
+_TRIAL_PORTS = range(20_000, 32_000)
 _LOG_LINES_SHOWN = 3
 _LOG_LINES_SEARCHED = 50
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A change of wire version, as each host records it."""
+
+    wire: int
+    hosts: frozenset[str]
+
+
+def _number(text: str) -> int:
+    return int(text) if re.fullmatch(r"[0-9]{1,9}", text) else 0
 
 
 class Node:
@@ -32,6 +48,10 @@ class Node:
         self._ssh = ssh
         self.host = host
         self.name = host.name
+        self.probe()
+
+    def probe(self) -> None:
+        ssh, host = self._ssh, self.host
         gossip_name = host.gossip.host if host.gossip is not None and host.gossip.ip is None else ""
         self.facts = facts = Facts(ssh.require(ssh.attempt(host, ["probe", gossip_name])))
         if facts.word("system") != "Linux":
@@ -42,6 +62,13 @@ class Node:
         #: Which of `votes` and `history` it has on disk.
         self.stored = facts.file("stored").split()
         self.binary_sum = facts.word("binary")
+        #: The wire version of that binary, or 0 if there is none that says.
+        self.wire = _number(facts.word("wire"))
+        wire, *hosts = facts.file("switch").split() or [""]
+        #: A change of wire version that has begun here, and has not ended.
+        self.switch = Switch(_number(wire), frozenset(hosts)) if hosts else None
+        #: Where the node takes clients in place of its client port, while it is on trial.
+        self._trial = facts.word("trial")
         self.config = facts.file("config")
         self.peers = set(facts.file("peers").splitlines())
         self.keyring = Keyring.parse(facts.file("keys"))
@@ -127,6 +154,38 @@ class Node:
         self.settings = Settings.within(self.config)
         self._ssh.call(self.host, ["roll_back"])
 
+    def try_binary(self, binary: Binary) -> int:
+        """The wire version that it speaks. It is on the host only while it is asked."""
+        answer = self._ssh.require(self._ssh.attempt(self.host, ["try_binary"], data=binary.content))
+        if not (wire := _number(answer.output.strip())):
+            raise HostError(f"the binary does not run here, or is no release of rumord: {answer.errors}")
+        return wire
+
+    def check_switch(self) -> None:
+        """Whether the host can keep the data for going back."""
+        self._ssh.call(self.host, ["check_switch"])
+
+    def halt(self, switch: Switch) -> None:
+        self._ssh.call(self.host, ["halt", "\n".join([str(switch.wire), *sorted(switch.hosts), ""])])
+
+    def try_new(self, settings: Settings, on_trial: bool) -> None:
+        """Starts what was staged. On trial, the node has its client port where no application finds it."""
+        self.settings = settings
+        if on_trial and (client := settings.listener("client")):
+            # The node's certificate names the address that this script has used so far.
+            host = client.host
+            if client.ip is not None and client.ip.is_unspecified:
+                host = "127.0.0.1" if client.ip.version == 4 else "::1"
+            addresses = (Address(host, port) for port in random.sample(_TRIAL_PORTS, len(_TRIAL_PORTS)))
+            self._trial = str(next(each for each in addresses if not self.facts.is_taken("tcp", each)))
+        self._ssh.call(self.host, ["try_new", self._trial])
+
+    def conclude(self) -> None:
+        self._ssh.call(self.host, ["conclude"])
+
+    def go_back(self) -> None:
+        self._ssh.call(self.host, ["go_back"])
+
     def put_keys(self, keyring: Keyring) -> None:
         """Returns once a running node has the keys in force."""
         before = self.status() if self.running else None
@@ -147,8 +206,14 @@ class Node:
 
     def ask(self, *command: str, extra_time: float = 0) -> Answer:
         """Runs a rumord command against the node. A stopped node gives success and no output."""
-        verb = ["ask", *command, *self.settings.client_flags()]
+        verb = ["ask", *command, *self._client_flags()]
         return self._ssh.attempt(self.host, verb, extra_time=extra_time)
+
+    def _client_flags(self) -> list[str]:
+        flags = self.settings.client_flags()
+        if not self._trial:
+            return flags
+        return ["--server", self._trial, *(flags[2:] if flags[:1] == ["--server"] else flags)]
 
     def command_line(self, command: str) -> str:
         """What somebody on the host types for the same."""
@@ -169,7 +234,7 @@ class Node:
     def echo(self, subject: str) -> tuple[str, int]:
         """Publishes a message, and returns its sender and number once this node has delivered it."""
         seconds = int(self._ssh.timeout)
-        verb = ["echo_message", subject, str(seconds), *self.settings.client_flags()]
+        verb = ["echo_message", subject, str(seconds), *self._client_flags()]
         output = self._ssh.require(self._ssh.attempt(self.host, verb, extra_time=seconds)).output
         if not output:
             raise self._failure(f"has not delivered its own message after {seconds} s", self.status())

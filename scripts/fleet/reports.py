@@ -10,13 +10,16 @@ from .errors import HostError
 from .node import Node
 from .text import natural, printable, say, some_of, table
 
-_COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner"]
+_COLUMNS = ["host", "state", "gossip", "members", "lag", "key", "binary", "runner", "wire"]
 
 
 def status(cluster: Cluster, as_json: bool) -> None:
     running = frozenset(node.name for node in cluster.running)
 
     def row(node: Node) -> dict[str, object]:
+        if node.switch:
+            say(f"{node.name}: an upgrade is under way, or was interrupted; if so, run `upgrade` again")
+            return {"state": "upgrading"}
         report = node.status()
         if report is None:
             return {"state": "stopped" if node.config else "absent"}
@@ -38,6 +41,7 @@ def status(cluster: Cluster, as_json: bool) -> None:
             "key": node.keyring.generation if node.keyring else None,
             "binary": node.binary_sum[:12],
             "runner": "systemd" if node.systemd else "process",
+            "wire": node.wire,
             "problems": report.problems,
         }
 

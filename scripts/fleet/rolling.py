@@ -1,14 +1,14 @@
-"""The commands that restart one node after another: upgrade and restart."""
+"""The commands upgrade and restart. They take one node after another, unless the wire version changes."""
 
 from __future__ import annotations
 
 import time
 
-from . import checks, proof, replacing
+from . import checks, proof, replacing, switching
 from .binary import Binaries
 from .cluster import Cluster
 from .config import Settings
-from .errors import HostError
+from .errors import HostError, InputError
 from .node import Node
 from .text import say
 
@@ -30,33 +30,51 @@ def roll(cluster: Cluster, binaries: Binaries | None, given: Settings | None, re
     if binaries is not None:
         binaries.provide({node.name: node.machine for node in nodes})
     binary = {node: binaries.find(node.machine) if binaries else None for node in nodes}
+    wires = cluster.wires(binary)
+    nodes = list(wires)
     settings = {node: given or node.settings for node in nodes}
     outdated = {node: " and ".join(node.outdated(binary[node], settings[node])) for node in nodes}
-    due = [node for node in nodes if restarts_all or outdated[node]]
+    switched = {node: settings[node] for node in nodes if wires[node] != node.wire}
+    wire = max(wires.values(), default=0)
+    if switched and set(wires.values()) != {wire}:
+        raise InputError("the binaries speak different wire versions; give those of one release")
+    due = list(switched) or [node for node in nodes if restarts_all or outdated[node]]
+    if switched:
+        costs = switching.review(cluster, switched, wire)
+    else:
+        costs = checks.doubt_health(cluster, due) + checks.doubt_durables(cluster, due)
     cluster.confirm(
         replacing.review({node: settings[node] for node in due})
         + checks.doubt_addresses(due, everyone)
-        + checks.doubt_health(cluster, due)
-        + checks.doubt_durables(cluster, due)
+        + costs
     )
 
     def prepare(node: Node) -> str:
         if node not in due:
-            return "unchanged"
+            return "unchanged" + f"; another `upgrade` replaces its {outdated[node]}" * bool(outdated[node])
         checks.refuse_taken_ports(node, settings[node])
         if cluster.dry_run:
             checks.judge_without_copying(node, binary[node], settings[node])
             return f"would replace its {outdated[node]}, and restart" if outdated[node] else "would restart"
         node.stage(binary[node], settings[node])
+        if switched:
+            node.check_switch()
         return f"has the new {outdated[node]} at hand" if outdated[node] else "can restart"
 
     prepared = cluster.crew.change(nodes, prepare)
     if cluster.dry_run or not prepared:
         return
     waiting, changed = [node for node in prepared if node in due], "restarted" if restarts_all else "upgraded"
+    if switched and waiting != due:
+        print("no node was stopped, since all must change their wire version together")
+        return
     if moved := {addresses[node] for node in waiting if node.moves}:
         # Beside the old seeds, which are right until their nodes have moved. The next `up` drops those.
         cluster.crew.gather(everyone, lambda node: node.put_peers(node.peers | (moved - {addresses[node]})))
+    if switched:
+        if switching.switch(cluster, switched, wire):
+            print(f"{len(switched)} nodes upgraded to wire {wire}")
+        return
     for done, node in enumerate(waiting):
         if not _restart(cluster, node, settings[node]):
             print(f"stopped at {node.name}; {done} of {len(waiting)} nodes were {changed} before it")

@@ -26,8 +26,6 @@ class Status:
     #: The names of its durable subscriptions.
     durables: list[str]
     key_reloads: int
-    #: None for the first release, which reads its seeds only at its start.
-    seed_reloads: int | None
 
     @staticmethod
     def parse(output: str) -> Status:
@@ -44,7 +42,6 @@ class Status:
                 waiting_for=report["waiting_for"],
                 durables=[durable["name"] for durable in report.get("durables", [])],
                 key_reloads=int(report["key_reloads"]),
-                seed_reloads=report.get("seed_reloads"),
             )
         except (ValueError, KeyError, TypeError) as error:
             raise HostError(f"the node's status makes no sense ({error!r})") from error

@@ -8,7 +8,6 @@ from . import checks, proof, replacing
 from .binary import Binaries, Binary
 from .cluster import Cluster
 from .config import DECIDED_HERE, Settings
-from .errors import InputError
 from .keys import Keyring
 from .node import Node
 from .text import natural, say, some_of, table
@@ -70,6 +69,9 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
     def binary_for(node: Node) -> Binary | None:
         return binaries.find(node.machine) if binaries.are_wanted or not node.binary_sum else None
 
+    wires = cluster.wires({node: binary_for(node) for node in idle})
+    checks.refuse_other_wires(cluster, wires)
+    cluster.confirm(checks.doubt_other_wire(cluster, wires))
     running_sums = {
         node.binary_sum for node in cluster.running if node.machine in {each.machine for each in idle}
     }
@@ -91,7 +93,7 @@ def up(cluster: Cluster, binaries: Binaries, given: Settings | None) -> None:
             outcome += " (with the binary that it had; `upgrade` brings all nodes to one)"
         return outcome + (f" (`upgrade` would replace its {' and '.join(outdated)})" if outdated else "")
 
-    prepared = cluster.crew.gather(idle, prepare)
+    prepared = cluster.crew.gather(list(wires), prepare)
     if idle and not prepared:
         return
     if not cluster.dry_run and not _share_key(
@@ -132,12 +134,6 @@ def _doubt_merging(cluster: Cluster, strangers: list[Node]) -> list[str]:
     if not strangers:
         return []
     names = {node.name for node in strangers}
-    released = [node.name for node, view in cluster.views.items() if view.seed_reloads is None]
-    if released and any(node.running for node in strangers):
-        raise InputError(
-            "these hosts are two clusters, and to join them their nodes must read their seeds again, "
-            f"which the release on {some_of(released)} cannot; `upgrade` each with its own list first"
-        )
     doubts = [f"another cluster's key is on {some_of(names)}, and would be replaced to make one cluster"]
     if left_behind := cluster.seen_by(strangers) - names:
         doubts.append(f"that would cut off the rest of that cluster: {some_of(left_behind)}")

@@ -61,6 +61,8 @@ def binary() -> Path:
         tree = source()
         shutil.copy2(tree / "src/main.rs", tree / f"examples/{built.name}.rs")
         # Optimising it would take minutes, and the load is light.
-        unoptimised = f"--config=profile.dev.package.{tree.name}.opt-level=0"
-        cargo(tree, "build", "--locked", unoptimised, f"--example={built.name}")
+        quick = (
+            f"--config=profile.dev.package.{tree.name}.{each}" for each in ("opt-level=0", "debug=false")
+        )
+        cargo(tree, "build", "--locked", *quick, f"--example={built.name}")
     return built

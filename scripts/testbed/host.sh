@@ -14,7 +14,7 @@ mount -t tmpfs -o mode=755 tmpfs /run
 mount -t tmpfs tmpfs /tmp
 mkdir /run/sshd /run/bin
 # Logins find these tools and no others, which keeps scripts/deploy honest about its needs.
-for tool in cat chmod cksum id ln mkdir mv nohup rm rmdir sh sleep tail uname; do
+for tool in cat chmod cksum cp id ln mkdir mv nohup rm rmdir sh sleep tail uname; do
     ln -s "$(command -v "$tool")" "/run/bin/$tool"
 done
 exec /usr/sbin/sshd -D -e -f "$lab/etc/sshd_config"

@@ -34,6 +34,12 @@ class Operator:
         self.steps_passed += 1
         print(f"ok: {title} ({time.monotonic() - start:.1f} s)", flush=True)
 
+    def command(
+        self, command: str, *flags: str | Path, hosts: list[str] | None = None, script: Path = DEPLOY
+    ) -> list[str]:
+        host_list = self.write("other-hosts", "\n".join(hosts)) if hosts else self.lab.host_list
+        return list(map(str, [sys.executable, script, command, host_list, "-F", self.lab.ssh_config, *flags]))
+
     def deploy(
         self,
         command: str,
@@ -44,11 +50,8 @@ class Operator:
         script: Path = DEPLOY,
     ) -> subprocess.CompletedProcess[str]:
         """It must end with this `status`, and print what it `says`. `hosts` are the lines of another list."""
-        host_list = self.write("other-hosts", "\n".join(hosts)) if hosts else self.lab.host_list
-        arguments = [sys.executable, script, command, host_list, "-F", self.lab.ssh_config, *flags]
-        result = subprocess.run(
-            list(map(str, arguments)), stdin=subprocess.DEVNULL, capture_output=True, text=True
-        )
+        command_line = self.command(command, *flags, hosts=hosts, script=script)
+        result = subprocess.run(command_line, stdin=subprocess.DEVNULL, capture_output=True, text=True)
         output = result.stdout + result.stderr
         expect(
             status in (None, result.returncode),
@@ -75,6 +78,9 @@ class Operator:
 
     def files(self, name: str = "*") -> list[Path]:
         return [path for host in self.hosts for path in self.lab.node_directory(host).glob(name)]
+
+    def data_files(self, name: str) -> list[Path]:
+        return self.files(f"data/{name}") + list(self.lab.directory.glob(f"h*/var/lib/rumord/{name}"))
 
     def read_all(self, name: str) -> dict[Path, str]:
         return {path: path.read_text() for path in self.files(name)}

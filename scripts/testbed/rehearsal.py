@@ -11,7 +11,7 @@ from pathlib import Path
 from harness.traffic import Traffic
 from harness.waiting import expect, wait_for
 
-from . import mistakes
+from . import mistakes, package, upgrades
 from .lab import Lab
 from .operator import Operator
 from .readers import Readers
@@ -34,6 +34,7 @@ class Rehearsal(Operator):
 
     def play(self, released: Path) -> None:
         mistakes.play(self, self._binary)
+        upgrades.play(self, self._binary, released)
         self._up()
         self._reach_with_and_without_loss()
         with (
@@ -45,6 +46,8 @@ class Rehearsal(Operator):
                 traffic.wait_for(lambda: readers.outstanding(traffic.judge))
             print(f"  {traffic.deliveries} deliveries checked", flush=True)
         self._down()
+        if self.logins[0].startswith("root@"):
+            package.play(self, self._binary, released)
 
     def play_reach_only(self) -> None:
         with self.step("up"):

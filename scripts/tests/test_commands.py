@@ -24,7 +24,7 @@ from testbed.operator import DEPLOY
 
 KEYRING = Keyring.new()
 DISK = 'retain-disk = "1GB"\n'
-LOOKING = ("probe", "ask", "logs")
+LOOKING = ("probe", "ask", "logs", "try_binary")
 
 
 @dataclass
@@ -34,6 +34,12 @@ class FakeHost:
     running: bool = True
     answers: bool = True
     staged: str = ""
+    wire: int = 1
+    staged_wire: int = 0
+    #: The lines of its file `switch`.
+    switch: str = ""
+    #: The verb at which it fails.
+    fails_at: str = ""
     #: Further lines of the probe, and further keys of the status.
     facts: list[str] = field(default_factory=list)
     status: dict[str, object] = field(default_factory=dict)
@@ -46,6 +52,8 @@ class CommandTest(unittest.TestCase):
         self.enterContext(mock.patch("time.sleep"))
         self.hosts: dict[str, FakeHost] = {}
         self.changes: list[str] = []
+        #: The addresses at which nodes were put on trial.
+        self.trials: list[str] = []
 
     def given(self, **settings: str) -> None:
         for name, toml in settings.items():
@@ -84,6 +92,8 @@ class CommandTest(unittest.TestCase):
             raise HostError("unreachable: no route")
         for verb, *arguments in verbs:
             self.changes += [verb] * (verb not in LOOKING)
+            if verb == fake.fails_at:
+                raise HostError(f"{verb} has failed")
             if verb == "probe":
                 output = self._probe(fake)
             elif verb == "ask" and fake.running:
@@ -94,15 +104,29 @@ class CommandTest(unittest.TestCase):
                 output = '{"sender": "a", "seq": 1}'
             elif verb == "stage":
                 fake.staged = arguments[0]
+            elif verb == "receive":
+                fake.staged_wire = data[-1]
             elif verb == "activate":
-                fake.config, fake.running = fake.staged, True
+                fake.config, fake.running, fake.wire = fake.staged, True, fake.staged_wire or fake.wire
+            elif verb == "try_binary":
+                output = str(data[-1])
+            elif verb == "halt":
+                fake.switch, fake.running = arguments[0], False
+            elif verb == "try_new":
+                fake.wire, fake.running = int(fake.switch.split()[0]), True
+                self.trials += filter(None, arguments)
+            elif verb == "conclude":
+                fake.switch = ""
+            elif verb == "go_back":
+                fake.switch, fake.wire, fake.running = "", 1, True
         return Answer(True, output, "", fake.address)
 
     @staticmethod
     def _probe(fake: FakeHost) -> str:
         lines = ["system=Linux", "machine=x86_64", "mode=process", "dir=/home/.rumord", *fake.facts]
         if fake.config:
-            lines += ["binary=1", *["running=yes"] * fake.running]
+            lines += ["binary=1", f"wire={fake.wire}", *["running=yes"] * fake.running]
+            lines += [f"switch={line}" for line in fake.switch.splitlines()]
             lines += [f"config={line}" for line in fake.config.splitlines()]
             lines += [f"keys={line}" for line in KEYRING.encode().decode().splitlines()]
         return "\n".join(lines)
@@ -111,7 +135,7 @@ class CommandTest(unittest.TestCase):
         members = [
             {"name": each, "addr": f"10.0.0.{each[1:]}:7946", "state": "alive"}
             for each, fake in self.hosts.items()
-            if fake.running
+            if fake.running and fake.wire == self.hosts[name].wire
         ]
         senders = [{"sender": "a", "delivered": 1, "lag": 0}]
         usual = {"ready": True, "members": members, "senders": senders, "waiting_for": [], "key_reloads": 0}

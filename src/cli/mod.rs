@@ -22,6 +22,7 @@ mod snapshot;
 mod status;
 mod subscribe;
 mod terminal;
+mod version;
 
 use std::{io, process::ExitCode};
 
@@ -72,6 +73,8 @@ enum Command {
     Snapshot(snapshot::Args),
     /// Make a new cluster key
     Keygen(keygen::Args),
+    /// Print the release and the wire version; only nodes of one wire version form a cluster
+    Version(version::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -139,6 +142,7 @@ pub fn main() -> ExitCode {
         Command::Chat(args) => chat::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Keygen(args) => keygen::run(args),
+        Command::Version(args) => version::run(args),
         Command::Completions(args) => completions::run(args),
     };
     match outcome {

@@ -284,6 +284,20 @@ fn a_key_that_is_redirected_to_a_file_is_not_left_readable_by_all() {
 }
 
 #[test]
+fn version_tells_the_wire_version_of_a_nodes_datagrams() {
+    let seed = UdpSocket::bind("127.0.0.1:0").unwrap();
+    seed.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let _node = NodeProcess::start(&format!("--join {}", seed.local_addr().unwrap()));
+    let mut datagram = [0; 2048];
+    seed.recv(&mut datagram).unwrap();
+    let (release, wire) = (env!("CARGO_PKG_VERSION"), datagram[2]);
+
+    let run = |words| Process::run(&mut rumord(words), b"");
+    assert_eq!(run("version").succeeds(), format!("rumord {release}\nwire {wire}\n"));
+    assert_eq!(run("version --json").json(), json!({ "version": release, "wire": wire }));
+}
+
+#[test]
 fn a_check_fails_even_if_nobody_reads_its_output() {
     let deaf_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
     let node = NodeProcess::start(&format!("--join {}", deaf_seed.local_addr().unwrap()));
