@@ -277,7 +277,7 @@ roll_back() {
 # Before staging: what earlier runs have left must neither be activated along with the new, nor be rolled back to.
 unstage() {
     [ ! -f "$dir/switch" ] || fail "a change of wire version is under way here; \`upgrade\` finishes it"
-    rm -f "$dir"/*.new "$dir"/*.previous "$dir/trial" "$dir/busy"
+    rm -f "$dir"/*.new "$dir"/*.previous  "$dir/trial"
     drop_kept
 }
 
@@ -340,7 +340,10 @@ check_switch() {
 }
 
 # Makes later calls wait for this one.
-occupy() { identity $$ >"$dir/busy"; }
+occupy() {
+    identity $$ >"$dir/busy"
+    trap 'rm -f "$dir/busy"' EXIT
+}
 
 # Stops the node. $1 describes the change, for a run that finds it unfinished.
 halt() {

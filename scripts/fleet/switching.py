@@ -50,8 +50,13 @@ def review(cluster: Cluster, settings: Mapping[Node, Settings], wire: int) -> li
     else:
         way = "if the new nodes do not come up, all go back"
     doubts = [
-        f"the binary goes {change}, so {all_of(names)} restart together, and serve no client meanwhile; {way}"
+        f"the binary goes {change}, so the nodes on {all_of(names)} restart together, "
+        f"and serve no client meanwhile; {way}"
     ]
+    if split := [node.name for node in nodes if not names <= cluster.views[node].sees]:
+        doubts.append(
+            f"the cluster is split, and the new nodes may be too; not all are seen on {all_of(split)}"
+        )
     if diskless := [node.name for node in nodes if not node.settings.has("retain-disk")]:
         doubts.append(
             f"on {all_of(diskless)}, the history is only in memory and is lost; "

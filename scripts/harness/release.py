@@ -49,6 +49,7 @@ def source() -> Path:
     for manifest in ("Cargo.toml", "Cargo.lock"):
         _replace_once(tree / manifest, 'name = "rumord"\n', f'name = "{tree.name}"\n')
     _replace_once(tree / "Cargo.toml", "[dependencies]\n", '[lib]\nname = "rumord"\n\n[dependencies]\n')
+    _replace_once(tree / "Cargo.toml", "[[bin]]\n", '[[bin]]\npath = "src/main.rs"\n')
     return tree
 
 

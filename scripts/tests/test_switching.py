@@ -31,7 +31,7 @@ class SwitchingTest(CommandTest):
         self.hosts["h3"].status["durables"] = [{"name": "billing"}]
         self.hosts["h4"].running = False
         output = self.refused(f"upgrade {self.binary(2)}")
-        self.assertIn("from wire 1 to wire 2, so h1, h2, h3 restart together", output)
+        self.assertIn("from wire 1 to wire 2, so the nodes on h1, h2, h3 restart together", output)
         self.assertIn("on h2, h3, the history is only in memory", output)
         self.assertIn("on h3, a restart forgets the durable subscriptions billing", output)
         self.assertIn("h4 would keep the old binary", output)
@@ -62,6 +62,11 @@ class SwitchingTest(CommandTest):
         self.assertIn("members: h2.", self.refused(f"upgrade {self.binary(2)} --force --only h1"))
         self.hosts["h2"].answers = False
         self.assertIn("members: h2.", self.refused(f"upgrade {self.binary(2)} --force"))
+
+    def test_a_split_cluster_is_named(self) -> None:
+        self.given(h1="", h2="")
+        self.hosts["h2"].status["members"] = [{"name": "h2", "addr": "10.0.0.2:7946", "state": "alive"}]
+        self.assertIn("not all are seen on h2", self.refused(f"upgrade {self.binary(2)}"))
 
     def test_what_could_not_work_is_refused(self) -> None:
         self.given(h1=VOTERS, h2=VOTERS, h3=VOTERS)
