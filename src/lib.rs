@@ -54,6 +54,7 @@ mod sim;
 mod stored;
 mod sync;
 mod wire;
+mod wording;
 
 pub use bytes::Bytes;
 pub use node::{

@@ -44,9 +44,9 @@ pub fn validity(certificate: &CertificateDer<'_>) -> Option<Validity> {
     Some(*CertificateInner::<Raw>::from_der(certificate).ok()?.tbs_certificate().validity())
 }
 
-/// All the certificates in the file of `flag`, in their order.
-pub fn read_certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> {
-    read_file(&format!("{flag} file"), path, |text| {
+/// All the certificates in the file that `setting` names, in their order.
+pub fn read_certificates(setting: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> {
+    read_file(&format!("{setting} file"), path, |text| {
         let text = tidy(text);
         // The parser passes over a certificate whose markers are damaged.
         let is_marked = |line: &&str| !line.starts_with('#') && line.contains("END CERTIFICATE-");
@@ -66,11 +66,11 @@ pub fn read_certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'
     })
 }
 
-/// The authorities in the `--tls-ca` file.
-pub fn read_authorities(path: &Path) -> Result<RootCertStore, FileError> {
-    let place = format!("--tls-ca file {}", path.display());
+/// The authorities in the file that `setting` names.
+pub fn read_authorities(setting: &str, path: &Path) -> Result<RootCertStore, FileError> {
+    let place = format!("{setting} file {}", path.display());
     let mut authorities = RootCertStore::empty();
-    for certificate in read_certificates("--tls-ca", path)? {
+    for certificate in read_certificates(setting, path)? {
         let unusable =
             |error| FileError::Invalid(format!("{place}: a certificate in it is unusable: {error}"));
         authorities.add(certificate).map_err(unusable)?;
@@ -97,9 +97,9 @@ fn unsupported(key: &[u8]) -> String {
     format!("{kind} rumord does not support; {USABLE_KEYS}")
 }
 
-/// The key in the `--tls-key` file.
-pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, FileError> {
-    read_secret_file("--tls-key file", path, |text| {
+/// The key in the file that `setting` names.
+pub fn read_private_key(setting: &str, path: &Path) -> Result<PrivateKeyDer<'static>, FileError> {
+    read_secret_file(&format!("{setting} file"), path, |text| {
         let fault = match PrivateKeyDer::from_pem_slice(tidy(text).as_bytes()) {
             _ if text.contains("ENCRYPTED") => "the key has a passphrase; take that off with `openssl pkey`",
             Ok(key) if crypto_provider().key_provider.load_private_key(key.clone_key()).is_ok() => {
@@ -119,16 +119,16 @@ pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, FileError
     })
 }
 
-/// Why rustls has refused a certificate with its key.
-pub fn describe_key_fault(cert: &Path, key: &Path, error: &rustls::Error) -> String {
-    let (cert, key) = (cert.display(), key.display());
+/// Why rustls has refused a certificate with its key. Each file comes with the setting that names it.
+pub fn describe_key_fault(cert: (&str, &Path), key: (&str, &Path), error: &rustls::Error) -> String {
+    let [cert, key] = [cert, key].map(|(setting, path)| format!("{setting} {}", path.display()));
     match error {
         rustls::Error::InconsistentKeys(_) => {
-            format!("--tls-key {key} does not belong to the first certificate in --tls-cert {cert}")
+            format!("{key} does not belong to the first certificate in {cert}")
         }
         rustls::Error::InvalidCertificate(_) => format!(
-            "--tls-cert {cert} is unusable: {error}; it must be of X.509 version 3, as one with a subjectAltName is"
+            "{cert} is unusable: {error}; it must be of X.509 version 3, as one with a subjectAltName is"
         ),
-        _ => format!("--tls-key {key} is unusable: {error}; {USABLE_KEYS}"),
+        _ => format!("{key} is unusable: {error}; {USABLE_KEYS}"),
     }
 }

@@ -25,7 +25,7 @@ pub(crate) use self::{
     base::Credentials,
     monitoring::DROPPED_LOG_LINES,
     requests::{Push, ReachReport, StatusReport},
-    setup::{Dialect, Draft, Form, SETTINGS, Setting, settings},
+    setup::{Draft, Form, SETTINGS, Setting, settings},
 };
 pub use self::{
     base::{Config, Error, Token},

@@ -9,7 +9,8 @@ use std::{collections::BTreeMap, time::Duration};
 use super::{
     monitor::Monitor,
     output::Event,
-    problem::Problem,
+    problem::ProblemKind,
+    symptom::Symptom,
     time::{Clock, Time},
 };
 
@@ -41,13 +42,13 @@ impl Standstill {
 #[derive(Default)]
 pub struct Diagnosis {
     /// Since when there have been symptoms of each kind.
-    since: BTreeMap<String, Time>,
+    since: BTreeMap<ProblemKind, Time>,
     /// The problems, each with the time at which it was last logged.
-    current: Vec<(Problem, Time)>,
+    current: Vec<(Symptom, Time)>,
 }
 
 impl Diagnosis {
-    pub fn iter(&self) -> impl Iterator<Item = &Problem> {
+    pub fn iter(&self) -> impl Iterator<Item = &Symptom> {
         self.current.iter().map(|(problem, _)| problem)
     }
 
@@ -56,15 +57,15 @@ impl Diagnosis {
         &mut self,
         clock: &Clock,
         monitor: &mut Monitor,
-        mut symptoms: Vec<Problem>,
-        mut stalls: Vec<Problem>,
+        mut symptoms: Vec<Symptom>,
+        mut stalls: Vec<Symptom>,
     ) {
-        self.since.retain(|kind, _| symptoms.iter().any(|symptom| symptom.kind == *kind));
+        self.since.retain(|kind, _| symptoms.iter().any(|symptom| symptom.kind() == *kind));
         symptoms.retain(|symptom| {
-            clock.watched(*self.since.entry(symptom.kind.clone()).or_insert(clock.now)) >= PATIENCE
+            clock.watched(*self.since.entry(symptom.kind()).or_insert(clock.now)) >= PATIENCE
         });
         // A symptom of the same kind says more.
-        stalls.retain(|stall| symptoms.iter().all(|symptom| symptom.kind != stall.kind));
+        stalls.retain(|stall| symptoms.iter().all(|symptom| symptom.kind() != stall.kind()));
         let before = std::mem::take(&mut self.current);
         for symptom in symptoms.into_iter().chain(stalls) {
             let known =

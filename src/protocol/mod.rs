@@ -40,14 +40,16 @@ mod samples;
 mod settings;
 mod spread;
 mod status;
+mod symptom;
 mod time;
 mod voters;
+mod warning;
 
 pub use self::{
     core::{Core, FixedRoster, Peering},
     count::{Attendance, StoredCount},
     history::{
-        Archive, Cursor, CursorError, Files, MemoryFiles, Opened, Outcome as ArchiveOutcome,
+        Archive, Cursor, CursorError, Files, MemoryFiles, OpenError, Opened, Outcome as ArchiveOutcome,
         Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,
     },
     log::cost as record_cost,
@@ -55,7 +57,12 @@ pub use self::{
     peers::MAX_MEMBERS,
     problem::{Problem, ProblemKind},
     samples::Sample,
-    settings::{DEFAULT_MTU, MAX_MESSAGE_BYTES, Order, Settings, Spread},
+    settings::{
+        DEFAULT_MTU, MAX_FANOUT, MAX_MESSAGE_BYTES, MIN_MTU, MTU_RANGE, Order, Setting, Settings,
+        SettingsError, Spread,
+    },
     status::*,
+    symptom::*,
     time::{Now, Time},
+    warning::{DropCause, Fatal, Warning},
 };

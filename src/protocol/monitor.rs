@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{output::Event, status::Counters, time::Time};
+use super::{output::Event, status::Counters, time::Time, warning::Warning};
 use crate::wire::DropReason;
 
 /// Events that the caller has not taken. Beyond this the oldest go.
@@ -59,17 +59,22 @@ impl Monitor {
     }
 
     /// Tells the operator, unless the same subject came up a moment ago: bad traffic must not flood the log.
-    pub fn warn(&mut self, now: Time, subject: Subject, text: impl FnOnce() -> String) {
+    pub fn warn_of(&mut self, now: Time, subject: Subject, warning: impl FnOnce() -> Warning) {
         let (until, left_out) = self.quiet.entry(subject).or_insert((Time::LONG_AGO, 0));
         if now < *until {
             *left_out += 1;
             return;
         }
         *until = now + QUIET_TIME;
-        let text = match std::mem::take(left_out) {
-            0 => text(),
-            more => format!("{} (and {more} more like it)", text()),
+        let warning = match std::mem::take(left_out) {
+            0 => warning(),
+            more => Warning::Repeated(Box::new(warning()), more),
         };
-        self.emit(Event::Warning(text));
+        self.emit(Event::Warning(warning));
+    }
+
+    /// The same for a text that names no setting.
+    pub fn warn(&mut self, now: Time, subject: Subject, text: impl FnOnce() -> String) {
+        self.warn_of(now, subject, || Warning::Plain(text()));
     }
 }

@@ -5,7 +5,12 @@ use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroUsize, time::Durat
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{problem::Problem, status::Member, time::Time};
+use super::{
+    status::Member,
+    symptom::{Absent, Symptom},
+    time::Time,
+    warning::{Fatal, Warning},
+};
 use crate::wire::{Messages, Record, SenderId};
 
 /// Datagrams for one address, laid end to end in the caller's buffer.
@@ -97,10 +102,10 @@ pub enum Event {
     Joined,
     /// Another member appeared or changed its state.
     Member(Member),
-    /// A line for the operator's log. Already rate-limited, with foreign text escaped.
-    Warning(String),
+    /// A line for the operator's log. Already rate-limited.
+    Warning(Warning),
     /// A problem has begun, has changed, or is still there after a minute.
-    Problem(Problem),
+    Problem(Symptom),
     /// The last problem has ended.
     Recovered,
     /// A confirmation has ended, with the number of members that hold the messages.
@@ -112,7 +117,7 @@ pub enum Event {
     /// The goodbye is queued: send what is left, then stop.
     Left,
     /// Going on would break a promise. The node must stop with this error.
-    Fatal(String),
+    Fatal(Fatal),
 }
 
 /// How many members a confirmation needs as holders. It waits for every live one in any case.
@@ -141,16 +146,28 @@ pub enum Unconfirmed {
         holders: usize,
         /// Those that count and do not.
         missing: Vec<String>,
-        /// Whether members have passed the messages over, so that to ask again cannot help.
-        is_final: bool,
-        /// The cause and the ways out.
-        text: String,
+        shortfall: Shortfall,
     },
+}
+
+/// Why too few members hold a confirmation's messages.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Shortfall {
+    /// The node has met no member.
+    Stranded,
+    Minority(Absent),
+    /// Fewer are in reach, this node included, than the copies that were asked for.
+    FewInReach {
+        least: usize,
+        in_reach: usize,
+    },
+    /// These members have lost some of the messages, or started later. To ask again cannot help.
+    PassedOver(Vec<String>),
 }
 
 impl Unconfirmed {
     pub(crate) fn is_final(&self) -> bool {
-        matches!(self, Self::TooFew { is_final: true, .. })
+        matches!(self, Self::TooFew { shortfall: Shortfall::PassedOver(_), .. })
     }
 }
 
@@ -163,6 +180,9 @@ pub enum Refusal {
     /// The node is shutting down.
     #[error("the node is leaving the cluster")]
     Leaving,
+    /// A snapshot was asked for in a cluster without order.
+    #[error("a snapshot needs ordered streams")]
+    Unordered,
     /// It can never work, for the reason given.
     #[error("{0}")]
     Impossible(String),

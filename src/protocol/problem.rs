@@ -13,7 +13,7 @@ pub struct Problem {
 }
 
 /// The kinds of problem. docs/monitoring.md lists them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ProblemKind {
     VoterMissing,
     VoterRefused,
@@ -85,11 +85,5 @@ impl ProblemKind {
             Self::Minority => "minority",
             Self::MessagesLost => "messages_lost",
         }
-    }
-}
-
-impl Problem {
-    pub(crate) fn new(kind: ProblemKind, text: String) -> Self {
-        Self { kind: kind.label().into(), text }
     }
 }

@@ -2,11 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::{
-    names,
-    problem::{Problem, ProblemKind},
-    time::Time,
-};
+use super::{symptom::Symptom, time::Time};
 
 const MINUTES: u64 = 5;
 const MAX_READERS: usize = 64;
@@ -28,17 +24,11 @@ impl RecentGaps {
         }
     }
 
-    pub fn problem(&mut self, now: Time) -> Option<Problem> {
+    pub fn symptom(&mut self, now: Time) -> Option<Symptom> {
         self.victims.retain(|_, until| now < *until);
-        let victims =
-            Vec::from_iter(self.victims.keys().map(|victim| victim.clone().unwrap_or("this node".into())));
-        (!victims.is_empty()).then(|| {
-            let text = format!(
-                "in the last {MINUTES} minutes, messages were lost to {}; the log has the gaps. To outlast longer \
-                 outages, raise --retain and --retain-bytes, or add --retain-disk",
-                names::list(&victims)
-            );
-            Problem::new(ProblemKind::MessagesLost, text)
+        (!self.victims.is_empty()).then(|| Symptom::MessagesLost {
+            minutes: MINUTES,
+            readers: self.victims.keys().cloned().collect(),
         })
     }
 }

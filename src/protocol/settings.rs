@@ -4,15 +4,15 @@ use std::{fmt, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Key, MAX_NAME_BYTES, Traits, is_valid_name};
+use crate::wire::{Key, Traits, is_valid_name};
 
 /// The largest message: a payload of 1 MiB, and room for its subjects.
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
 /// The payload that crosses any IPv6 path without fragmentation.
 pub const DEFAULT_MTU: usize = 1232;
 pub const MIN_MTU: usize = 512;
-const MTU_RANGE: std::ops::RangeInclusive<usize> = MIN_MTU..=65_000;
-const MAX_FANOUT: usize = 32;
+pub const MTU_RANGE: std::ops::RangeInclusive<usize> = MIN_MTU..=65_000;
+pub const MAX_FANOUT: usize = 32;
 const MAX_VOTERS: usize = 9;
 const MAX_GROUP: usize = 256;
 const MIN_RETAIN: Duration = Duration::from_secs(1);
@@ -161,10 +161,60 @@ pub struct Spans {
     pub isolation: Duration,
 }
 
-/// Settings that cannot work. The text names the flag and the fix.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct SettingsError(pub String);
+/// Settings that cannot work, by themselves or with what is in the node's directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SettingsError {
+    BadName(Setting, String),
+    /// A voter or a member of the Lamport group is an edge node.
+    AwaitedEdge,
+    Fanout(usize),
+    Mtu(usize),
+    ShortRetain,
+    SmallRetainBytes,
+    SmallRetainDisk,
+    ArchiveWithoutRepair,
+    OrderWithoutRepair(Order),
+    WildcardAdvertised,
+    TotalWithoutRelays,
+    /// The list serves only this order.
+    NeedlessList(Setting, Order),
+    ListLength {
+        list: Setting,
+        order: Order,
+        most: usize,
+    },
+    ListedTwice(Setting, String),
+    NotInGroup(String),
+    DamagedVotes,
+    /// The voter's state has this version.
+    LaterVotes(u32),
+    VotesOfOtherCluster {
+        then: String,
+        now: String,
+    },
+    VotersChanged {
+        then: String,
+        now: String,
+    },
+    LaterHistory,
+    HistoryOfOtherCluster {
+        setting: Setting,
+        then: String,
+        now: String,
+    },
+    DamagedDurables,
+}
+
+/// The one that an error is about, where it could be any of several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setting {
+    Name,
+    Cluster,
+    Zone,
+    Order,
+    Voters,
+    Group,
+}
 
 impl Settings {
     /// The defaults, for a node of this name on this socket.
@@ -224,75 +274,54 @@ impl Settings {
 
     /// Refuses values out of range and settings that contradict each other.
     pub fn check(&self) -> Result<(), SettingsError> {
-        check_name("--name", &self.name)?;
-        check_name("--cluster", &self.cluster)?;
-        self.zone.iter().try_for_each(|zone| check_name("--zone", zone))?;
-        require(!self.edge || !(self.voters.contains(&self.name) || self.order == Order::Lamport), || {
-            "the cluster waits for voters and for members of a --group, so they cannot be --edge".into()
-        })?;
-        require((1..=MAX_FANOUT).contains(&self.fanout), || {
-            format!("--fanout must be from 1 to {MAX_FANOUT}, not {}", self.fanout)
-        })?;
-        require(MTU_RANGE.contains(&self.mtu), || {
-            let (least, most) = MTU_RANGE.into_inner();
-            format!("--mtu must be from {least} to {most}, not {}", self.mtu)
-        })?;
-        require(self.retain >= MIN_RETAIN, || "--retain must be at least 1s".into())?;
-        require(self.retain_bytes >= MIN_RETAIN_BYTES, || "--retain-bytes must be at least 64KiB".into())?;
-        require(self.retain_disk == 0 || self.retain_disk >= MIN_RETAIN_DISK, || {
-            "--retain-disk is a size, and must be at least 1MiB".into()
-        })?;
-        require(self.repair || !self.has_archive(), || {
-            "--no-repair fetches nothing, so it does not go with --retain-disk or --replay".into()
-        })?;
-        require(self.repair || self.order == Order::None, || {
-            format!("--no-repair would stall {} order at the first loss; add --order none", self.order)
-        })?;
+        use SettingsError::*;
+        check_name(Setting::Name, &self.name)?;
+        check_name(Setting::Cluster, &self.cluster)?;
+        self.zone.iter().try_for_each(|zone| check_name(Setting::Zone, zone))?;
+        require(
+            !self.edge || !(self.voters.contains(&self.name) || self.order == Order::Lamport),
+            AwaitedEdge,
+        )?;
+        require((1..=MAX_FANOUT).contains(&self.fanout), Fanout(self.fanout))?;
+        require(MTU_RANGE.contains(&self.mtu), Mtu(self.mtu))?;
+        require(self.retain >= MIN_RETAIN, ShortRetain)?;
+        require(self.retain_bytes >= MIN_RETAIN_BYTES, SmallRetainBytes)?;
+        require(self.retain_disk == 0 || self.retain_disk >= MIN_RETAIN_DISK, SmallRetainDisk)?;
+        require(self.repair || !self.has_archive(), ArchiveWithoutRepair)?;
+        require(self.repair || self.order == Order::None, OrderWithoutRepair(self.order))?;
         let usable = |addr: SocketAddr| !addr.ip().is_unspecified() && addr.port() != 0;
-        require(self.advertise.is_none_or(usable), || {
-            "--advertise must be an address and port that others can reach, not a wildcard".into()
-        })?;
-        require(self.order != Order::Total || self.spread != Spread::Direct, || {
-            "--order total needs relays to outlive its leader; drop --spread direct".into()
-        })?;
-        self.check_list("--voters", &self.voters, Order::Total, MAX_VOTERS)?;
-        self.check_list("--group", &self.group, Order::Lamport, MAX_GROUP)?;
-        require(self.order != Order::Lamport || self.group.contains(&self.name), || {
-            format!(
-                "--group must list every node, but lacks this one, {:?}; add it, or set --name",
-                self.name
-            )
-        })
+        require(self.advertise.is_none_or(usable), WildcardAdvertised)?;
+        require(self.order != Order::Total || self.spread != Spread::Direct, TotalWithoutRelays)?;
+        self.check_list(Setting::Voters, &self.voters, Order::Total, MAX_VOTERS)?;
+        self.check_list(Setting::Group, &self.group, Order::Lamport, MAX_GROUP)?;
+        require(
+            self.order != Order::Lamport || self.group.contains(&self.name),
+            NotInGroup(self.name.clone()),
+        )
     }
 
     fn check_list(
         &self,
-        flag: &str,
+        list: Setting,
         names: &[String],
         order: Order,
         most: usize,
     ) -> Result<(), SettingsError> {
         if self.order != order {
-            return require(names.is_empty(), || {
-                format!("{flag} only has a meaning with --order {order}; add that, or drop {flag}")
-            });
+            return require(names.is_empty(), SettingsError::NeedlessList(list, order));
         }
-        require((1..=most).contains(&names.len()), || {
-            format!("--order {order} needs {flag} with 1 to {most} node names, such as {flag} a,b,c")
-        })?;
+        require((1..=most).contains(&names.len()), SettingsError::ListLength { list, order, most })?;
         names.iter().enumerate().try_for_each(|(at, name)| {
-            check_name(flag, name)?;
-            require(!names[..at].contains(name), || format!("{flag} names {name:?} twice"))
+            check_name(list, name)?;
+            require(!names[..at].contains(name), SettingsError::ListedTwice(list, name.clone()))
         })
     }
 }
 
-fn check_name(flag: &str, name: &str) -> Result<(), SettingsError> {
-    require(is_valid_name(name), || {
-        format!("{flag} takes names of 1 to {MAX_NAME_BYTES} bytes without control characters, not {name:?}")
-    })
+fn check_name(setting: Setting, name: &str) -> Result<(), SettingsError> {
+    require(is_valid_name(name), SettingsError::BadName(setting, name.into()))
 }
 
-fn require(holds: bool, complaint: impl FnOnce() -> String) -> Result<(), SettingsError> {
-    if holds { Ok(()) } else { Err(SettingsError(complaint())) }
+fn require(holds: bool, error: SettingsError) -> Result<(), SettingsError> {
+    if holds { Ok(()) } else { Err(error) }
 }

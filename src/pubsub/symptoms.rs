@@ -3,32 +3,21 @@
 use std::time::Duration;
 
 use super::interests::Directory;
-use crate::protocol::{Peering, Problem, ProblemKind};
+use crate::protocol::{Peering, Symptom};
 
 /// With the time that a symptom must last, this names a pause within ten seconds.
 const LONG_PAUSE: Duration = Duration::from_secs(5);
 
 /// Due about once a second.
-pub fn gather(peering: &Peering<'_>, directory: &mut Directory) -> Vec<Problem> {
-    let full = std::mem::take(&mut directory.has_refused).then(|| {
-        let text = "the cluster has too many queue subscriptions with different filters, so this node does not learn \
-                    of new ones; use wildcards";
-        Problem::new(ProblemKind::TableFull, text.into())
-    });
+pub fn gather(peering: &Peering<'_>, directory: &mut Directory) -> Vec<Symptom> {
+    let full = std::mem::take(&mut directory.has_refused).then_some(Symptom::TooManyInterests);
     let lasting = || directory.pauses.lasting(peering, LONG_PAUSE);
-    let own = lasting().find(|(pause, _)| pause.node == peering.me()).map(|(pause, _)| {
-        let filter = String::from_utf8_lossy(&pause.filter);
-        let text = format!(
-            "a subscriber of {filter:?} on this node is far behind, so its publishers are paused; make it read faster"
-        );
-        Problem::new(ProblemKind::SubscriberStalled, text)
-    });
-    let felt = lasting().find(|&(_, is_felt)| is_felt).map(|(pause, _)| {
-        let (filter, name) = (String::from_utf8_lossy(&pause.filter), peering.name_of(pause.node));
-        let text = format!(
-            "publishers to {filter:?} wait for a subscriber on {name} that is far behind; make that one read faster"
-        );
-        Problem::new(ProblemKind::PublishingStalled, text)
+    let text = |filter: &[u8]| String::from_utf8_lossy(filter).into_owned();
+    let own = lasting().find(|(pause, _)| pause.node == peering.me());
+    let own = own.map(|(pause, _)| Symptom::SubscriberBehind { filter: text(&pause.filter) });
+    let felt = lasting().find(|&(_, is_felt)| is_felt).map(|(pause, _)| Symptom::PublishersPaused {
+        filter: text(&pause.filter),
+        node: peering.name_of(pause.node),
     });
     [full, own, felt].into_iter().flatten().collect()
 }

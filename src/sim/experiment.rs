@@ -6,6 +6,7 @@ use super::{Conditions, world::address};
 use crate::{
     protocol::{MAX_MEMBERS, Order, Settings, Spread},
     pubsub::MAX_PAYLOAD_BYTES,
+    wording::{Dialect, Style},
 };
 
 /// Each node then keeps a roster of its own, or sends to all.
@@ -167,6 +168,6 @@ impl Experiment {
                 memory / f64::from(1 << 30)
             ),
         )?;
-        self.settings(0).check().map_err(|error| error.0)
+        self.settings(0).check().map_err(|error| error.word(&Dialect::of(Style::Flag)))
     }
 }

@@ -1,10 +1,11 @@
 //! Flags, variables and files.
 
-use std::fs;
+use std::{fs, net::UdpSocket, process::Command};
 
+use rumord::{Config, Node};
 use serde_json::json;
 
-use crate::support::{NodeProcess, Process, await_members, rumord};
+use crate::support::{NodeProcess, Process, await_members, eventually, rumord};
 
 #[test]
 fn flags_win_over_variables_and_those_over_the_file() {
@@ -22,8 +23,46 @@ fn flags_win_over_variables_and_those_over_the_file() {
     );
 
     let check = || rumord(&format!("node --check --order fifo --config {}", path.display()));
-    Process::run(&mut check(), b"").fails_with(&["--no-repair"]);
+    Process::run(&mut check(), b"").fails_with(&["`no-repair = true`", "add --order none"]);
     Process::run(check().env("RUMORD_NO_REPAIR", "off"), b"").succeeds();
+}
+
+#[test]
+fn errors_and_problems_call_a_setting_what_the_user_has_called_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("node.toml");
+    fs::write(&path, "retain-disk = '1GB'").unwrap();
+    let fails = |command: &mut Command, text| Process::run(command, b"").fails_with(&[text]);
+    fails(&mut rumord("node --check --retain-disk 1GB"), "--retain-disk needs --data-dir");
+    fails(
+        rumord("node --check").env("RUMORD_RETAIN_DISK", "1GB"),
+        "RUMORD_RETAIN_DISK needs RUMORD_DATA_DIR",
+    );
+    fails(rumord("node --check --config").arg(&path), "`retain-disk` needs `data-dir`");
+    // A user's own text is never taken for a setting.
+    fails(
+        rumord("node --check --order total").env("RUMORD_VOTERS", "--name,--name"),
+        "RUMORD_VOTERS names \"--name\" twice",
+    );
+
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let seed = silent.local_addr().unwrap().to_string();
+    let node = NodeProcess::spawn(NodeProcess::command("").env("RUMORD_JOIN", &seed));
+    let mut config = Config::default();
+    config.bind.set_port(0);
+    config.join = vec![seed];
+    let library = Node::start(config).unwrap();
+    node.await_log("check RUMORD_JOIN,");
+    assert!(node.status()["problems"][0]["text"].as_str().unwrap().contains("check RUMORD_JOIN,"));
+    eventually("the library names its field", || {
+        library
+            .status()
+            .wait()
+            .unwrap()
+            .problems
+            .iter()
+            .any(|problem| problem.text.contains("check `Config::join`,"))
+    });
 }
 
 #[test]

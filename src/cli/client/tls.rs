@@ -48,9 +48,11 @@ impl TlsFlags {
             Some((cert, key)) => builder
                 .with_client_auth_cert(
                     input::read_certificates("--tls-cert", cert)?,
-                    input::read_private_key(key)?,
+                    input::read_private_key("--tls-key", key)?,
                 )
-                .map_err(|error| input::describe_key_fault(cert, key, &error))?,
+                .map_err(|error| {
+                    input::describe_key_fault(("--tls-cert", cert), ("--tls-key", key), &error)
+                })?,
         };
         let name = ServerName::try_from(host.name().to_owned())
             .map_err(|_| format!("no certificate can name {host}"))?;
@@ -62,7 +64,7 @@ impl TlsFlags {
         match &self.tls_ca {
             Some(path) => {
                 (authorities, pinned) =
-                    (input::read_authorities(path)?, input::read_certificates("--tls-ca", path)?)
+                    (input::read_authorities("--tls-ca", path)?, input::read_certificates("--tls-ca", path)?)
             }
             None => _ = authorities.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
         }

@@ -16,6 +16,7 @@ use clap::{
 use crate::{
     Error, input,
     node::{Draft, Form, SETTINGS, Setting, settings},
+    wording::Style,
 };
 
 #[derive(Clone)]
@@ -46,7 +47,9 @@ impl Args {
             draft
                 .set(setting, value, Path::new(""))
                 .map_err(|fault| Error::Config(format!("--{}: {fault}", setting.name)))?;
+            draft.styles.insert(setting.name, Style::Flag);
         }
+        draft.config.dialect = draft.dialect().into();
         Ok(draft)
     }
 }

@@ -24,7 +24,7 @@ use self::{log::Log, log_file::LogFile};
 use super::{Failure, Outcome, terminal};
 use crate::{
     Node,
-    node::{Credentials, Dialect, Draft, Form, settings},
+    node::{Credentials, Draft, Form, settings},
 };
 
 /// After SIGUSR2, which no supervisor follows with SIGKILL, clients get longer to move to another node.
@@ -56,8 +56,8 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &Log) -> Outcome 
     config.check()?;
     if args.check {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        if let Some(problem) = Credentials::load(&config)?.tls.and_then(|tls| tls.symptom(now)) {
-            terminal::note(&format!("warning: {}", problem.text));
+        if let Some(symptom) = Credentials::load(&config)?.tls.and_then(|tls| tls.symptom(now)) {
+            terminal::note(&format!("warning: {}", symptom.to_problem(&config.dialect).text));
         }
         let seeds: Vec<_> = config.seeds()?.iter().map(ToString::to_string).collect();
         let rows = settings().filter_map(|setting| {
@@ -79,7 +79,7 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &Log) -> Outcome 
     let open =
         |path| LogFile::open(path).map_err(|error| format!("cannot write --log-file {path:?}: {error}"));
     let log_file = draft.log_file.as_deref().map(open).transpose()?;
-    let node = Node::start_in(Dialect::Flags, &config)?;
+    let node = Node::start(config)?;
     // Only now, so that whoever starts the node sees why that fails.
     log_file.into_iter().for_each(|file| log.move_to(file));
     let reload = reload::start(args, draft, node.clone())?;

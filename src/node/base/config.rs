@@ -3,6 +3,7 @@
 use std::{
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
+    sync::Arc,
     time::Duration,
 };
 
@@ -13,6 +14,7 @@ use crate::{
     protocol::{Order, Settings, Spread},
     pubsub::DurableLimits,
     wire::Key,
+    wording::{Dialect, Style},
 };
 
 const SOCKET_BUFFER_RANGE: std::ops::RangeInclusive<usize> = 64 << 10..=1 << 30;
@@ -62,6 +64,8 @@ pub struct Config {
     pub http: Option<SocketAddr>,
     /// The names that the node's addresses were given by. The HTTP port answers under them.
     pub(crate) host_names: Vec<String>,
+    /// What errors and problems call the settings.
+    pub(crate) dialect: Arc<Dialect>,
     /// The largest UDP payload.
     pub mtu: usize,
     /// How long messages are kept for repair.
@@ -129,6 +133,7 @@ impl Default for Config {
             client_advertise: None,
             http: None,
             host_names: Vec::new(),
+            dialect: Arc::new(Dialect::of(Style::Field)),
             mtu: core.mtu,
             retain: core.retain,
             retain_bytes: core.retain_bytes,
@@ -159,40 +164,57 @@ impl Config {
     /// Finds every fault that shows without opening a socket or a file.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let settings = self.settings(self.bind);
-        settings.check().map_err(|error| Error::Config(error.0))?;
+        settings.check().map_err(|error| Error::Config(error.word(&self.dialect)))?;
         self.seeds()?;
         self.client_addr(self.client)?;
         let guards_clients = self.token.is_some() || self.users_file.is_some() || self.tls_ca.is_some();
         let exposed = |addr: SocketAddr| !self.insecure && !is_loopback(addr);
+        let Dialect { bind, client, key_file, token_file, users_file, tls_ca, tls_cert, tls_key, .. } =
+            &*self.dialect;
+        let Dialect { data_dir, retain_disk, max_clients, is_library, .. } = &*self.dialect;
+        let insecure = self.dialect.insecure.set_to(true);
         let fault = if exposed(self.bind) && self.keys.is_empty() {
+            let fix = match is_library {
+                true => format!(
+                    "give every node the same {key_file}, from `Key::load` or `Key::generate` (or set {insecure})"
+                ),
+                false => format!(
+                    "run `rumord keygen --out cluster.key`, copy that file to every node and add {} (or add {insecure})",
+                    key_file.set_to("cluster.key")
+                ),
+            };
+            format!("{bind} {} is open to other hosts and needs a key: {fix}", self.bind)
+        } else if let Some(addr) = self.client.filter(|&addr| exposed(addr) && !guards_clients) {
+            let fix = match is_library {
+                true => format!("set {token_file}"),
+                false => format!(
+                    "run `rumord keygen --out client.token` and add {}",
+                    token_file.set_to("client.token")
+                ),
+            };
             format!(
-                "--bind {} is open to other hosts and needs a key: run `rumord keygen --out cluster.key`, copy that \
-                 file to every node and add `--key-file cluster.key` (or add --insecure)",
-                self.bind
-            )
-        } else if let Some(client) = self.client.filter(|&client| exposed(client) && !guards_clients) {
-            format!(
-                "--client {client} is open to other hosts and needs a token: run `rumord keygen --out client.token` \
-                 and add `--token-file client.token` (or --users-file, --tls-ca or --insecure)"
+                "{client} {addr} is open to other hosts and needs a token: {fix} (or {users_file}, {tls_ca} or {insecure})"
             )
         } else if self.tls_cert.is_some() != self.tls_key.is_some() {
-            "--tls-cert and --tls-key go together; give both, even if one file holds the two".into()
+            format!("{tls_cert} and {tls_key} go together; give both, even if one file holds the two")
         } else if self.tls_ca.is_some() && self.tls_cert.is_none() {
-            "--tls-ca checks the clients' certificates, and the node needs its own too: add --tls-cert and --tls-key".into()
+            format!(
+                "{tls_ca} checks the clients' certificates, and the node needs its own too: add {tls_cert} and {tls_key}"
+            )
         } else if self.voters.contains(&settings.name) && self.data_dir.is_none() {
-            format!("{} is a voter and needs --data-dir, a directory of its own for its votes", settings.name)
+            format!("{} is a voter and needs {data_dir}, a directory of its own for its votes", settings.name)
         } else if self.retain_disk.is_some() && self.data_dir.is_none() {
-            "--retain-disk needs --data-dir, a directory of this node's own".into()
+            format!("{retain_disk} needs {data_dir}, a directory of this node's own")
         } else if !(1..=MAX_UNACKED).contains(&self.max_unacked) {
-            format!("--max-unacked must be from 1 to {MAX_UNACKED}")
+            format!("{} must be from 1 to {MAX_UNACKED}", self.dialect.max_unacked)
         } else if !(0.0..=1.0).contains(&self.inject_loss) {
-            format!("--inject-loss must be a share from 0 to 1, not {}", self.inject_loss)
+            format!("{} must be a share from 0 to 1, not {}", self.dialect.inject_loss, self.inject_loss)
         } else if !SOCKET_BUFFER_RANGE.contains(&self.socket_buffer) {
-            "--socket-buffer must be from 64KiB to 1GiB".into()
+            format!("{} must be from 64KiB to 1GiB", self.dialect.socket_buffer)
         } else if self.max_clients == 0 {
-            "--max-clients must be at least 1; for no clients use --client off".into()
+            format!("{max_clients} must be at least 1; for no clients use {}", client.set_to("off"))
         } else if self.ping_interval < MIN_PING_INTERVAL {
-            "--ping-interval must be at least 100ms".into()
+            format!("{} must be at least 100ms", self.dialect.ping_interval)
         } else {
             return Ok(());
         };
@@ -200,7 +222,8 @@ impl Config {
     }
 
     pub(crate) fn seeds(&self) -> Result<Vec<Host>, Error> {
-        input::parse_hosts(&self.join.join(",")).map_err(|fault| Error::Config(format!("--join: {fault}")))
+        input::parse_hosts(&self.join.join(","))
+            .map_err(|fault| Error::Config(format!("{}: {fault}", self.dialect.join)))
     }
 
     /// What other nodes are to offer their clients, if the client port is `bound` there.
@@ -209,7 +232,7 @@ impl Config {
             return Ok(bound.filter(|&addr| !is_loopback(addr)).map(|addr| addr.to_string()));
         };
         let fault = match (bound, Host::parse(given, bound.map_or(0, |addr| addr.port()))) {
-            (None, _) => "there is no client port to offer; drop it, or add --client".into(),
+            (None, _) => format!("there is no client port to offer; drop it, or add {}", self.dialect.client),
             (_, Err(fault)) => fault,
             (_, Ok(host)) if host.literal().is_some_and(|addr| addr.ip().is_unspecified()) => {
                 format!("clients cannot call {host}; give an address or a name of this host")
@@ -219,7 +242,7 @@ impl Config {
             }
             (_, Ok(host)) => return Ok(Some(host.to_string())),
         };
-        Err(Error::Config(format!("--client-advertise: {fault}")))
+        Err(Error::Config(format!("{}: {fault}", self.dialect.client_advertise)))
     }
 
     /// The core's settings, for a socket that is bound to `bound`.

@@ -92,17 +92,14 @@ impl From<FileError> for Error {
     }
 }
 
-/// Names the flag whose address could not be bound, and the likely fix.
-pub(crate) fn bind_error(flag: &'static str, addr: SocketAddr) -> impl FnOnce(io::Error) -> Error {
+/// `if_foreign` is the fix for an address that is not this host's, and `if_taken` for any other refusal.
+pub(crate) fn bind_error(
+    addr: SocketAddr,
+    if_foreign: String,
+    if_taken: String,
+) -> impl FnOnce(io::Error) -> Error {
     move |cause| {
-        let advice = match (cause.kind(), flag) {
-            (io::ErrorKind::AddrNotAvailable, "--bind") => {
-                "behind NAT, bind 0.0.0.0 and give that address to --advertise".into()
-            }
-            (io::ErrorKind::AddrNotAvailable, _) => format!("give {flag} an address of this host"),
-            (_, "--bind") => "choose another with --bind".into(),
-            _ => format!("choose another with {flag}, or use {flag} off"),
-        };
+        let advice = if cause.kind() == io::ErrorKind::AddrNotAvailable { if_foreign } else { if_taken };
         Error::Io { context: format!("cannot listen on {addr} ({advice})"), cause }
     }
 }

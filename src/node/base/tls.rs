@@ -11,7 +11,8 @@ use rustls::{
 use super::{config::Config, error::Error};
 use crate::{
     input::{self, Validity},
-    protocol::{Problem, ProblemKind},
+    protocol::{CertificateFault, Symptom},
+    wording::Dialect,
 };
 
 /// A certificate is a problem in the last tenth of its life, by when any automatic renewal is overdue. But not sooner
@@ -30,14 +31,17 @@ impl Tls {
     /// Reads the TLS files, if `config` names any.
     pub fn load(config: &Config) -> Result<Option<Self>, Error> {
         let files = config.tls_cert.as_deref().zip(config.tls_key.as_deref());
-        files.map(|(cert, key)| Self::read(cert, key, config.tls_ca.as_deref())).transpose()
+        files.map(|(cert, key)| Self::read(cert, key, config.tls_ca.as_deref(), &config.dialect)).transpose()
     }
 
-    fn read(cert: &Path, key: &Path, ca: Option<&Path>) -> Result<Self, Error> {
-        let (chain, secret) = (input::read_certificates("--tls-cert", cert)?, input::read_private_key(key)?);
+    fn read(cert: &Path, key: &Path, ca: Option<&Path>, dialect: &Dialect) -> Result<Self, Error> {
+        let [tls_cert, tls_key, tls_ca] =
+            [dialect.tls_cert, dialect.tls_key, dialect.tls_ca].map(|name| name.to_string());
+        let (chain, secret) =
+            (input::read_certificates(&tls_cert, cert)?, input::read_private_key(&tls_key, key)?);
         let validities = Option::from_iter(chain.iter().map(input::validity)).ok_or_else(|| {
             Error::Config(format!(
-                "--tls-cert file {}: a certificate in it is damaged; copy it again",
+                "{tls_cert} file {}: a certificate in it is damaged; copy it again",
                 cert.display()
             ))
         })?;
@@ -45,12 +49,12 @@ impl Tls {
         let (authorities, verifier) = match ca {
             None => (Vec::new(), WebPkiClientVerifier::no_client_auth()),
             Some(ca) => {
-                let store = Arc::new(input::read_authorities(ca)?);
+                let store = Arc::new(input::read_authorities(&tls_ca, ca)?);
                 let verifier =
                     WebPkiClientVerifier::builder_with_provider(Arc::clone(&store), provider.clone())
                         .build()
                         .map_err(|error| {
-                            Error::Config(format!("--tls-ca {} is unusable: {error}", ca.display()))
+                            Error::Config(format!("{tls_ca} {} is unusable: {error}", ca.display()))
                         })?;
                 (store.roots.clone(), verifier)
             }
@@ -60,7 +64,9 @@ impl Tls {
             .and_then(|builder| {
                 builder.with_client_cert_verifier(Arc::clone(&verifier)).with_single_cert(chain, secret)
             })
-            .map_err(|error| Error::Config(input::describe_key_fault(cert, key, &error)))?;
+            .map_err(|error| {
+                Error::Config(input::describe_key_fault((&tls_cert, cert), (&tls_key, key), &error))
+            })?;
         Ok(Self { config: config.into(), validities, authorities, verifier })
     }
 
@@ -82,24 +88,19 @@ impl Tls {
     }
 
     /// `now` is Unix time.
-    pub fn symptom(&self, now: Duration) -> Option<Problem> {
+    pub fn symptom(&self, now: Duration) -> Option<Symptom> {
         self.validities.iter().enumerate().find_map(|(at, Validity { not_before, not_after, .. })| {
             let (begin, end) = (not_before.to_unix_duration(), not_after.to_unix_duration());
             let fault = if now > end {
-                format!("expired at {not_after}, so clients cannot connect; renew it")
+                CertificateFault::Expired(not_after.to_string())
             } else if now < begin {
-                format!(
-                    "is not valid before {not_before}, so clients cannot connect; check this host's clock"
-                )
+                CertificateFault::NotYetValid(not_before.to_string())
             } else if end - now < ((end - begin) / 10).min(LONGEST_NOTICE) {
-                format!("expires at {not_after}; renew it")
+                CertificateFault::ExpiresSoon(not_after.to_string())
             } else {
                 return None;
             };
-            Some(Problem::new(
-                ProblemKind::CertificateExpiry,
-                format!("certificate {} in --tls-cert {fault}", at + 1),
-            ))
+            Some(Symptom::Certificate { place: at + 1, fault })
         })
     }
 }
@@ -118,7 +119,7 @@ mod tests {
             (params.not_before, params.not_after) =
                 (date_time_ymd(1970, 1, 2), date_time_ymd(year, month, day));
             std::fs::write(&file, params.self_signed(&key).unwrap().pem() + &key.serialize_pem()).unwrap();
-            let tls = Tls::read(file.path(), file.path(), None).unwrap();
+            let tls = Tls::read(file.path(), file.path(), None, &Config::default().dialect).unwrap();
             hours.map(|hour| tls.symptom(Duration::from_secs(hour * 3600)).is_some())
         };
         let expected = [true, false, false, true, true];

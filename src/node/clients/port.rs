@@ -22,7 +22,7 @@ use crate::{
         base::{Config, Credentials, Tls},
         bridge::Inbox,
     },
-    protocol::{Core, Now, Peering, Problem, Time},
+    protocol::{Core, Now, Peering, Symptom, Time},
     pubsub::{
         Hub,
         engine::{
@@ -182,7 +182,7 @@ impl Clients {
         }
     }
 
-    pub fn certificate_symptom(&self, now: Now) -> Option<Problem> {
+    pub fn certificate_symptom(&self, now: Now) -> Option<Symptom> {
         self.admission.tls.as_ref()?.symptom(Duration::from_micros(now.wall_micros))
     }
 

@@ -263,7 +263,7 @@ impl Session {
         }
         let seq = hub.publish(core, *now, envelope).map_err(|refusal| match refusal {
             Refusal::Busy | Refusal::Leaving => Halt::Wait(Wait::Core),
-            Refusal::Impossible(reason) => forbidden("Publish", envelope.subject, &reason),
+            refusal => forbidden("Publish", envelope.subject, &refusal.to_string()),
         })?;
         if !self.options.echo {
             hub.engine.mute(seq, self.id);

@@ -1,6 +1,6 @@
 //! Runs the archive's jobs away from the loop. Reads have a thread of their own, so they never wait for a sync.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use tracing::warn;
 
@@ -13,7 +13,10 @@ use crate::{
         base::Error,
         bridge::{Command, Inbox},
     },
-    protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Files, MemoryFiles, Now, Opened, Settings},
+    protocol::{
+        Archive, ArchiveRead, ArchiveWrite, Core, Files, MemoryFiles, Now, OpenError, Opened, Settings,
+    },
+    wording::Dialect,
 };
 
 const SUBDIRECTORY: &str = "history";
@@ -28,11 +31,11 @@ pub struct ArchiveThreads {
 }
 
 /// For a node without `--retain-disk`, which may have lost that flag by mistake.
-pub fn warn_of_unused_history(data_dir: &Path) {
+pub fn warn_of_unused_history(data_dir: &Path, Dialect { retain_disk, .. }: &Dialect) {
     let path = data_dir.join(SUBDIRECTORY);
     if path.exists() {
         warn!(
-            "the history and the durable subscriptions in {path:?} are not used; add --retain-disk, or delete that"
+            "the history and the durable subscriptions in {path:?} are not used; add {retain_disk}, or delete that"
         );
     }
 }
@@ -41,19 +44,24 @@ impl ArchiveThreads {
     /// Without a `data_dir`, the archive is in memory.
     pub fn open(
         data_dir: Option<&Path>,
+        dialect: &Dialect,
         settings: &Settings,
         now: Now,
         inbox: &Arc<Inbox>,
     ) -> Result<(Self, Opened), Error> {
         let (path, settings) = (data_dir.map(|dir| dir.join(SUBDIRECTORY)), settings.clone());
+        let own_dialect = dialect.clone();
         let patience = OPEN_TIME + Duration::from_secs(settings.retain_disk / BYTES_PER_SECOND_OF_OPENING);
         let (Archive { mut writer, mut reader }, opened) =
-            open_in_time(data_dir.unwrap_or(Path::new("")), patience, move || {
+            open_in_time(data_dir.unwrap_or(Path::new("")), dialect, patience, move || {
                 let files: Arc<dyn Files> = match path {
                     Some(path) => Arc::new(Directory::open(&path)?),
                     None => Arc::new(MemoryFiles::default()),
                 };
-                Archive::open(files, &settings, now)
+                Archive::open(files, &settings, now).map_err(|error| match error {
+                    OpenError::Io(error) => error,
+                    OpenError::Refused(error) => io::Error::other(error.word(&own_dialect)),
+                })
             })?;
         // A node that has stopped needs no answer.
         let [written, read] = [inbox; 2]

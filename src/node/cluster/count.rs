@@ -12,7 +12,7 @@ use super::{
     directory::create_durably,
     worker::{Worker, open_in_time},
 };
-use crate::{disk, node::base::Error, protocol::StoredCount, sync::lock};
+use crate::{disk, node::base::Error, protocol::StoredCount, sync::lock, wording::Dialect};
 
 const FILE: &str = "members";
 const OPEN_TIME: Duration = Duration::from_secs(7);
@@ -25,9 +25,9 @@ pub struct CountStore {
 
 impl CountStore {
     /// Makes the directory, and returns the count that was last stored there.
-    pub fn open(data_dir: &Path) -> Result<(Self, Option<StoredCount>), Error> {
+    pub fn open(data_dir: &Path, dialect: &Dialect) -> Result<(Self, Option<StoredCount>), Error> {
         let (dir, path) = (data_dir.to_owned(), data_dir.join(FILE));
-        let bytes = open_in_time(data_dir, OPEN_TIME, move || {
+        let bytes = open_in_time(data_dir, dialect, OPEN_TIME, move || {
             create_durably(&dir)?;
             lock_file(&dir.join(FILE))?;
             match fs::read(dir.join(FILE)) {

@@ -1,6 +1,6 @@
 //! Carries datagrams between the socket and the core.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use mio::Registry;
 use rustix::io::Errno;
@@ -9,6 +9,7 @@ use crate::{
     net::{GossipSocket, SocketOptions, is_loopback},
     node::base::{Clocks, Config, Error, Source, Throttle, bind_error},
     protocol::{Core, Time},
+    wording::Dialect,
 };
 
 /// After this many, timers and clients get their turn, however much is waiting.
@@ -22,6 +23,7 @@ pub struct Gossip {
     last_empty: Time,
     full: bool,
     complaints: Throttle,
+    dialect: Arc<Dialect>,
 }
 
 impl Gossip {
@@ -29,8 +31,10 @@ impl Gossip {
         let wanted = config.socket_buffer;
         let options =
             SocketOptions { buffer_bytes: wanted, offload: config.offload, loss: config.inject_loss };
-        let mut socket =
-            GossipSocket::bind(config.bind, options).map_err(bind_error("--bind", config.bind))?;
+        let Dialect { advertise, bind, .. } = &*config.dialect;
+        let behind_nat = format!("behind NAT, bind 0.0.0.0 and give that address to {advertise}");
+        let refused = bind_error(config.bind, behind_nat, format!("choose another with {bind}"));
+        let mut socket = GossipSocket::bind(config.bind, options).map_err(refused)?;
         socket
             .register(registry, Source::Gossip.into())
             .map_err(Error::io("cannot poll the gossip socket"))?;
@@ -56,6 +60,7 @@ impl Gossip {
             last_empty: Time::default(),
             full: false,
             complaints: Throttle::default(),
+            dialect: Arc::clone(&config.dialect),
         })
     }
 
@@ -110,7 +115,10 @@ impl Gossip {
             |to, error| {
                 self.send_errors += 1;
                 if self.complaints.allows(now, 1) {
-                    tracing::warn!("cannot send to {to}: {error}{}", advice(local, to, &error));
+                    tracing::warn!(
+                        "cannot send to {to}: {error}{}",
+                        advice(local, to, &error, &self.dialect)
+                    );
                 }
             },
         );
@@ -124,15 +132,16 @@ impl Gossip {
     }
 }
 
-fn advice(local: SocketAddr, to: SocketAddr, error: &io::Error) -> &'static str {
+fn advice(local: SocketAddr, to: SocketAddr, error: &io::Error, dialect: &Dialect) -> String {
+    let Dialect { advertise, bind, mtu, .. } = dialect;
     match Errno::from_io_error(error) {
         _ if is_loopback(local) && !is_loopback(to) => {
-            "; this node is bound to loopback, so use --bind 0.0.0.0:PORT"
+            format!("; this node is bound to loopback, so use {}", bind.set_to("0.0.0.0:PORT"))
         }
-        Some(Errno::MSGSIZE) => "; lower --mtu to fit the network interface",
-        Some(Errno::AFNOSUPPORT) => "; use --bind [::]:PORT to speak both IPv4 and IPv6",
-        Some(Errno::NETUNREACH) => "; check this host's routes, and that node's --advertise",
-        Some(Errno::PERM) => "; a firewall on this host forbids it",
-        _ => "",
+        Some(Errno::MSGSIZE) => format!("; lower {mtu} to fit the network interface"),
+        Some(Errno::AFNOSUPPORT) => format!("; use {} to speak both IPv4 and IPv6", bind.set_to("[::]:PORT")),
+        Some(Errno::NETUNREACH) => format!("; check this host's routes, and that node's {advertise}"),
+        Some(Errno::PERM) => "; a firewall on this host forbids it".into(),
+        _ => String::new(),
     }
 }

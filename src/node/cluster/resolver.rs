@@ -145,7 +145,7 @@ mod tests {
     use std::net::UdpSocket;
 
     use super::*;
-    use crate::{Config, Event, Node, node::setup::Dialect};
+    use crate::{Config, Event, Node};
 
     #[test]
     fn a_name_that_hangs_then_fails_then_is_stale_is_joined_once_it_is_right() {
@@ -156,7 +156,7 @@ mod tests {
         let answers = Mutex::new(answers);
         let lookup = Box::new(move |_: &Host| lock(&answers).recv().map_err(io::Error::other)?);
         let config = Config { join: vec!["seed.test".into()], ..config };
-        let (node, ()) = Node::launch(Dialect::Fields, &config, lookup, |_| Ok(())).unwrap();
+        let (node, ()) = Node::launch(&config, lookup, |_| Ok(())).unwrap();
 
         // The look-up hangs until it is answered, and the loop must not.
         node.publish("a", "early").unwrap();

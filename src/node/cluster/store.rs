@@ -17,6 +17,7 @@ use crate::{
         bridge::{Command, Inbox},
     },
     protocol::Files,
+    wording::Dialect,
 };
 
 const STATE_FILE: &str = "voter.state";
@@ -30,9 +31,9 @@ pub struct Store {
 
 impl Store {
     /// Makes and locks the directory, and returns the state that was last stored there.
-    pub fn open(dir: &Path, inbox: Arc<Inbox>) -> Result<(Self, Option<Vec<u8>>), Error> {
+    pub fn open(dir: &Path, dialect: &Dialect, inbox: Arc<Inbox>) -> Result<(Self, Option<Vec<u8>>), Error> {
         let path = dir.to_owned();
-        let (directory, state) = open_in_time(dir, OPEN_TIME, move || {
+        let (directory, state) = open_in_time(dir, dialect, OPEN_TIME, move || {
             let directory = Directory::open(&path)?;
             match directory.read(STATE_FILE, 0..u64::MAX) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok((directory, None)),

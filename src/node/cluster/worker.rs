@@ -9,13 +9,14 @@ use std::{
     time::Duration,
 };
 
-use crate::node::base::Error;
+use crate::{node::base::Error, wording::Dialect};
 
 const CLOSE_TIME: Duration = Duration::from_secs(1);
 
 /// Runs `open` on a thread of its own, and waits for up to `patience`.
 pub fn open_in_time<T: Send + 'static>(
     dir: &Path,
+    Dialect { data_dir, .. }: &Dialect,
     patience: Duration,
     open: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T, Error> {
@@ -24,12 +25,12 @@ pub fn open_in_time<T: Send + 'static>(
     let silent = |_| io::Error::new(ErrorKind::TimedOut, "its disk does not answer");
     thread.and_then(|_| opened.recv_timeout(patience).map_err(silent)?).map_err(|error| match error.kind() {
         ErrorKind::WouldBlock => Error::Config(format!(
-            "--data-dir {} is locked by another running node; give each node a directory of its own",
+            "{data_dir} {} is locked by another running node; give each node a directory of its own",
             dir.display()
         )),
         // That is the archive's own verdict on what it has found.
-        ErrorKind::Other => Error::Config(format!("cannot use --data-dir {}: {error}", dir.display())),
-        _ => Error::io(format!("cannot use --data-dir {}", dir.display()))(error),
+        ErrorKind::Other => Error::Config(format!("cannot use {data_dir} {}: {error}", dir.display())),
+        _ => Error::io(format!("cannot use {data_dir} {}", dir.display()))(error),
     })
 }
 
@@ -63,7 +64,7 @@ impl<Job> Drop for Worker<Job> {
     fn drop(&mut self) {
         self.jobs = None;
         if self.ended.recv_timeout(CLOSE_TIME) == Err(RecvTimeoutError::Timeout) {
-            tracing::warn!("stopping, though the disk of --data-dir has not answered");
+            tracing::warn!("stopping, though the disk of the data directory has not answered");
         }
     }
 }

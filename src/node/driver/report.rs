@@ -4,7 +4,7 @@ use super::{outlet::Outlet, shutdown::Phase, turn::Driver};
 use crate::{
     node::{
         monitoring::Site,
-        requests::{Push, StatusReport},
+        requests::{Push, StatusReport, status_in},
     },
     protocol::{Settings, Status},
 };
@@ -20,7 +20,7 @@ impl Driver {
             status: Status {
                 ready: self.is_ready(),
                 durables: self.outlet.hub.replayer.durables.status(&self.core),
-                ..self.core.status()
+                ..status_in(&self.dialect, &self.core)
             },
             addresses: self.addresses,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -34,7 +34,11 @@ impl Driver {
 
 impl Site for Driver {
     fn readiness(&self) -> Result<(), String> {
-        if self.is_ready() { Ok(()) } else { Err(self.core.status().why_not_ready().into()) }
+        if self.is_ready() {
+            Ok(())
+        } else {
+            Err(status_in(&self.dialect, &self.core).why_not_ready().into())
+        }
     }
 
     fn recent_json(&self) -> String {

@@ -17,6 +17,7 @@ use crate::{
     },
     protocol::Core,
     pubsub::{DurableLimits, Hub},
+    wording::Name,
 };
 
 impl Driver {
@@ -32,12 +33,17 @@ impl Driver {
         // The core starts its clock before any port opens: who sees a port is owed what follows.
         let clocks = Clocks::start();
         let start = clocks.now();
-        let listen = |flag, addr: Option<_>, source: Source| {
-            addr.map(|addr| Listener::bind(addr, registry, source.into()).map_err(bind_error(flag, addr)))
-                .transpose()
+        let dialect = &config.dialect;
+        let listen = |setting: Name, addr: Option<_>, source: Source| {
+            let if_foreign = format!("give {setting} an address of this host");
+            let if_taken = format!("choose another with {setting}, or use {}", setting.set_to("off"));
+            let bind = |addr| {
+                Listener::bind(addr, registry, source.into()).map_err(bind_error(addr, if_foreign, if_taken))
+            };
+            addr.map(bind).transpose()
         };
-        let client = listen("--client", config.client, Source::ClientListener)?;
-        let http = listen("--http", config.http, Source::HttpListener)?;
+        let client = listen(dialect.client, config.client, Source::ClientListener)?;
+        let http = listen(dialect.http, config.http, Source::HttpListener)?;
         let gossip = Gossip::bind(config, registry)?;
         let addresses = Addresses {
             gossip: gossip.socket.addr(),
@@ -51,21 +57,28 @@ impl Driver {
         let name = settings.name.clone();
         let mut store = None;
         if let Some(dir) = config.data_dir.as_deref().filter(|_| config.voters.contains(&name)) {
-            let (opened, state) = Store::open(dir, Arc::clone(&inbox))?;
+            let (opened, state) = Store::open(dir, dialect, Arc::clone(&inbox))?;
             (store, settings.voter_state) = (Some(opened), state);
         }
         let archive_dir = config.data_dir.as_deref().filter(|_| config.retain_disk.is_some());
         if let (Some(dir), None) = (&config.data_dir, archive_dir) {
-            warn_of_unused_history(dir);
+            warn_of_unused_history(dir, dialect);
         }
-        let archive =
-            settings.has_archive().then(|| ArchiveThreads::open(archive_dir, &settings, start, &inbox));
+        let archive = settings
+            .has_archive()
+            .then(|| ArchiveThreads::open(archive_dir, dialect, &settings, start, &inbox));
         let (archive, opened) = archive.transpose()?.unzip();
         let mut core = Core::new(settings, rand::random(), start).map_err(|error| match &store {
-            Some(store) => Error::Config(format!("cannot use --data-dir {}: {error}", store.dir.display())),
-            None => Error::Config(error.0),
+            Some(store) => Error::Config(format!(
+                "cannot use {} {}: {}",
+                dialect.data_dir,
+                store.dir.display(),
+                error.word(dialect)
+            )),
+            None => Error::Config(error.word(dialect)),
         })?;
-        let (count_store, count) = config.data_dir.as_deref().map(CountStore::open).transpose()?.unzip();
+        let (count_store, count) =
+            config.data_dir.as_deref().map(|dir| CountStore::open(dir, dialect)).transpose()?.unzip();
         count.flatten().into_iter().for_each(|count| core.restore_count(count));
         let mut hub = Hub::new(&core, start.time);
         hub.replayer.durables.limits =
@@ -73,9 +86,10 @@ impl Driver {
         if let Some(opened) = opened {
             core.use_archive(&opened);
             let unreadable = || {
-                Error::Config(
-                    "the durable subscriptions in --data-dir are from a later release of rumord".into(),
-                )
+                Error::Config(format!(
+                    "the durable subscriptions in {} are from a later release of rumord",
+                    dialect.data_dir
+                ))
             };
             opened
                 .durables
@@ -93,7 +107,8 @@ impl Driver {
             ),
             http: http.map(|listener| Http::new(listener, config)),
             intake: Intake::new(inbox),
-            requests: Requests::default(),
+            requests: Requests::new(Arc::clone(dialect)),
+            dialect: Arc::clone(dialect),
             heap: Heap::default(),
             next_chores: start.time,
             phase: Phase::Running,

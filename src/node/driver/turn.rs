@@ -1,6 +1,6 @@
 //! One turn of the event loop. Every step of it is bounded, so no source of work starves another.
 
-use std::{io::ErrorKind, time::Duration};
+use std::{io::ErrorKind, sync::Arc, time::Duration};
 
 use mio::{Events, Poll};
 
@@ -21,6 +21,7 @@ use crate::{
     },
     protocol::{Core, Event, Memory, Now, Time},
     pubsub::Hub,
+    wording::Dialect,
 };
 
 const EVENTS_PER_TURN: usize = 1024;
@@ -31,6 +32,7 @@ pub struct Driver {
     pub addresses: Addresses,
     pub core: Core,
     pub intake: Intake,
+    pub(super) dialect: Arc<Dialect>,
     pub(super) poll: Poll,
     pub(super) gossip: Gossip,
     pub(super) outlet: Outlet,
@@ -238,7 +240,8 @@ impl Driver {
                 let dir =
                     self.store.as_ref().map(|store| store.dir.display().to_string()).unwrap_or_default();
                 outcome.map_err(Error::io(format!(
-                    "stopping, since a vote cannot be stored in --data-dir {dir}"
+                    "stopping, since a vote cannot be stored in {} {dir}",
+                    self.dialect.data_dir
                 )))?;
                 self.core.handle_persisted(now);
             }
@@ -305,8 +308,11 @@ impl Driver {
                     self.found_cluster = true;
                     self.outlet.announce_member(&member);
                 }
-                Event::Warning(text) => tracing::warn!("{text}"),
-                Event::Problem(problem) => tracing::warn!("problem {}: {}", problem.kind, problem.text),
+                Event::Warning(warning) => tracing::warn!("{}", warning.word(&self.dialect)),
+                Event::Problem(symptom) => {
+                    let problem = symptom.to_problem(&self.dialect);
+                    tracing::warn!("problem {}: {}", problem.kind, problem.text);
+                }
                 Event::Recovered => tracing::info!("the problems are over"),
                 Event::Confirmed(ticket, outcome) => self.requests.finish_confirmation(ticket, outcome),
                 Event::Surveyed(ticket, survey) => {
@@ -318,7 +324,7 @@ impl Driver {
                     self.requests.finish(ticket, answer.map_err(Error::Failed));
                 }
                 Event::Left => self.phase = Phase::Flushing { until: now + LAST_FLUSH_TIME },
-                Event::Fatal(reason) => return Err(Error::Failed(reason)),
+                Event::Fatal(reason) => return Err(Error::Failed(reason.word(&self.dialect))),
             }
         }
         while let Some(sample) = self.core.poll_sample() {

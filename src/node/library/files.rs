@@ -6,7 +6,7 @@ use crate::{
     input,
     node::{
         base::{Config, Error},
-        setup::{Dialect, Draft},
+        setup::Draft,
     },
     wire::Key,
 };
@@ -44,7 +44,7 @@ impl Config {
             draft.read_variables(env::vars_os())?;
         }
         draft.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        draft.to_config().map_err(|error| Dialect::Fields.reword(error))
+        draft.to_config()
     }
 }
 

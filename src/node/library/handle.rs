@@ -11,7 +11,6 @@ use crate::{
         cluster::Lookup,
         driver::Driver,
         requests::{Answer, Asker, NodeSnapshot, Question, ReachReport, Request},
-        setup::Dialect,
     },
     protocol::{Needed, Start, Status},
     wire::{Key, SenderId},
@@ -28,30 +27,25 @@ impl Node {
     /// Opens the sockets and starts to look for the cluster. There is no need to wait for that:
     /// what is published meanwhile is sent once the cluster is found.
     pub fn start(config: Config) -> Result<Self, Error> {
-        Self::start_in(Dialect::Fields, &config)
+        Self::launch(&config, Box::new(Host::resolve), |_| Ok(())).map(|(node, ())| node)
     }
 
     /// Starts a node with a subscription that misses nothing from the node's first moment.
     pub fn start_subscribed(config: Config, filter: &str) -> Result<(Self, Subscription), Error> {
-        Self::launch(Dialect::Fields, &config, Box::new(Host::resolve), |driver| {
+        Self::launch(&config, Box::new(Host::resolve), |driver| {
             Subscription::open(driver.intake.inbox(), filter, false)
         })
     }
 
-    pub(crate) fn start_in(dialect: Dialect, config: &Config) -> Result<Self, Error> {
-        Self::launch(dialect, config, Box::new(Host::resolve), |_| Ok(())).map(|(node, ())| node)
-    }
-
     /// `prepare` runs before the node's first turn.
     pub(crate) fn launch<T>(
-        dialect: Dialect,
         config: &Config,
         lookup: Lookup,
         prepare: impl FnOnce(&Driver) -> Result<T, Error>,
     ) -> Result<(Self, T), Error> {
-        let driver = Driver::new(config, lookup).map_err(|error| dialect.reword(error))?;
+        let driver = Driver::new(config, lookup)?;
         let prepared = prepare(&driver)?;
-        Ok((Self(Arc::new(Running::spawn(driver, config, dialect)?)), prepared))
+        Ok((Self(Arc::new(Running::spawn(driver, config)?)), prepared))
     }
 
     /// Succeeds once the node has found its cluster, which is at once if it has no seeds. Or fails with [`Error::NotReady`] and
@@ -209,9 +203,8 @@ impl Node {
         timeout: Duration,
         pick: fn(Answer) -> Option<T>,
     ) -> Pending<T> {
-        let ((pending, mut promise), dialect) = (Pending::new(), self.0.dialect);
+        let (pending, mut promise) = Pending::new();
         let tell = move |answer: Result<Answer, Error>| {
-            let answer = answer.map_err(|error| dialect.reword(error));
             promise.keep(answer.map(|answer| pick(answer).expect("an answer is of its question's kind")));
         };
         // If the node has stopped, the promise is dropped and says so.
@@ -252,7 +245,7 @@ impl Node {
 
     pub(crate) fn reload_credentials_with(&self, token: Option<Token>) -> Result<(), Error> {
         let config = Config { token, ..self.0.config.clone() };
-        let credentials = Credentials::load(&config).map_err(|error| self.0.dialect.reword(error))?;
+        let credentials = Credentials::load(&config)?;
         self.0.inbox.send(Command::Credentials(credentials))
     }
 

@@ -17,7 +17,6 @@ use crate::{
         bridge::{Command, Inbox},
         driver::Driver,
         requests::Addresses,
-        setup::Dialect,
     },
     sync::lock,
     wire::SenderId,
@@ -33,7 +32,7 @@ pub(super) struct Running {
     pub keyed: bool,
     /// Without its keys. It names the files of the client port.
     pub config: Config,
-    pub dialect: Dialect,
+
     pub inbox: Arc<Inbox>,
     thread: Mutex<Option<JoinHandle<Result<(), Error>>>>,
     /// Why the thread has failed, for all but the first who asks.
@@ -58,13 +57,13 @@ impl Drop for EndGuard {
 }
 
 impl Running {
-    pub fn spawn(driver: Driver, config: &Config, dialect: Dialect) -> Result<Self, Error> {
+    pub fn spawn(driver: Driver, config: &Config) -> Result<Self, Error> {
         let (name, sender, addresses) = (driver.name.clone(), driver.core.id(), driver.addresses);
         let (inbox, end) = (Arc::clone(driver.intake.inbox()), Arc::new(ThreadEnd::default()));
         let end_guard = EndGuard(Arc::clone(&end));
         let thread = thread::Builder::new().name("rumord".into()).spawn(move || {
             let _end_guard = end_guard;
-            driver.run().map_err(|error| dialect.reword(error))
+            driver.run()
         });
         Ok(Self {
             thread: Mutex::new(Some(thread.map_err(Error::io("cannot start a thread"))?)),
@@ -73,7 +72,6 @@ impl Running {
             name,
             sender,
             addresses,
-            dialect,
             inbox,
             failure: OnceLock::new(),
             end,

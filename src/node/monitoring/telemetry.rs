@@ -88,8 +88,8 @@ impl Telemetry {
         let gauges = core.gauges();
         let members = ["alive", "suspect", "dead", "left"].into_iter().zip(gauges.members.map(|count| count as u64));
         out.gauges("members", "Known members, this node included.", "state", members.collect());
-        let problems = |kind| (kind, core.problems().filter(|problem| problem.kind == kind).count() as u64);
-        out.gauges("problems", "Problems that the status lists.", "kind", ProblemKind::ALL.map(ProblemKind::label).map(problems).into());
+        let problems = |kind: ProblemKind| (kind.label(), core.problems().filter(|problem| problem.kind() == kind).count() as u64);
+        out.gauges("problems", "Problems that the status lists.", "kind", ProblemKind::ALL.map(problems).into());
         out.gauge("ready", "1 once the node has found its cluster.", core.is_ready().into());
         out.gauge("senders", "Senders with open state.", gauges.streams as u64);
         out.gauge("lag_messages", "Messages known to exist and not delivered yet.", gauges.lag);

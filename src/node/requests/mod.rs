@@ -13,5 +13,5 @@ pub use self::{
 };
 pub(crate) use self::{
     reach::ReachReport,
-    status::{Addresses, Push, StatusReport},
+    status::{Addresses, Push, StatusReport, status_in},
 };

@@ -1,17 +1,18 @@
 //! Requests, until they have their answers.
 
-use std::{collections::BTreeMap, mem, time::Duration};
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
 use super::{
     reach::ReachReport,
     snapshot::NodeSnapshot,
-    status::StatusReport,
+    status::{StatusReport, status_in},
     verdicts::{Asked, Publishing, Verdicts},
 };
 use crate::{
     node::base::Error,
-    protocol::{Core, Needed, Now, Refusal, Ticket, Time, Unconfirmed},
+    protocol::{Core, Needed, Now, Order, Refusal, Ticket, Time, Unconfirmed},
     pubsub::engine::ClientId,
+    wording::Dialect,
 };
 
 /// Requests that may wait or run at once.
@@ -87,8 +88,8 @@ impl Waiting {
 }
 
 /// Requests that wait for the core to take them, and those that it works on.
-#[derive(Default)]
 pub struct Requests {
+    dialect: Arc<Dialect>,
     waiting: Vec<Waiting>,
     running: BTreeMap<Ticket, (Asker, Option<Asked>)>,
     verdicts: Verdicts,
@@ -96,6 +97,16 @@ pub struct Requests {
 }
 
 impl Requests {
+    pub fn new(dialect: Arc<Dialect>) -> Self {
+        Self {
+            dialect,
+            waiting: Vec::new(),
+            running: BTreeMap::new(),
+            verdicts: Verdicts::default(),
+            answered: Vec::new(),
+        }
+    }
+
     pub fn add(&mut self, request: Request, after: u64, overflow: u64, now: Time) {
         if self.waiting.len() + self.running.len() >= MAX_WAITING {
             return self.answered.push((request.asker, Err(Error::Busy)));
@@ -164,7 +175,7 @@ impl Requests {
                          `rumord status` for what holds them back"
                             .into(),
                     ),
-                    (Question::Ready, _) => Error::NotReady(core.status().why_not_ready().into()),
+                    (Question::Ready, _) => Error::NotReady(status_in(&self.dialect, core).why_not_ready().into()),
                     (Question::Forget(_), _) => Error::Failed(
                         "nothing was forgotten: a member is silent, but not taken for dead yet; try again"
                             .into(),
@@ -172,7 +183,8 @@ impl Requests {
                     _ => Error::Busy,
                 },
                 Err(Refusal::Leaving) => Error::Stopped,
-                Err(Refusal::Impossible(reason)) => Error::Invalid(reason),
+                Err(refusal @ Refusal::Unordered) => Error::Invalid(format!("{refusal}; run the cluster with {} or stronger", self.dialect.order.set_to(Order::Fifo))),
+Err(Refusal::Impossible(reason)) => Error::Invalid(reason),
             };
             self.answered.push((waiting.request.asker, Err(error)));
         }
@@ -201,10 +213,14 @@ impl Requests {
         if let Some((asker, Some(asked))) = self.running.get(&ticket).filter(|_| is_final) {
             self.verdicts.note(asker.serial(), *asked, outcome.is_ok());
         }
+        // A client runs commands, even if a program has embedded its node.
+        let is_library =
+            self.dialect.is_library && matches!(self.running.get(&ticket), Some((Asker::Library(_), _)));
         let answer = outcome.map(Answer::Confirmed).map_err(|unconfirmed| match unconfirmed {
             Unconfirmed::Lacking(names) => Error::Unconfirmed(names),
-            Unconfirmed::TooFew { holders, missing, text, .. } => {
-                Error::TooFewHolders { holders, missing, reason: text }
+            Unconfirmed::TooFew { holders, missing, shortfall } => {
+                let reason = shortfall.word(&Dialect { is_library, ..*self.dialect });
+                Error::TooFewHolders { holders, missing, reason }
             }
         });
         self.finish(ticket, answer);

@@ -4,7 +4,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::{Spread, Status};
+use crate::{
+    protocol::{Core, Spread, Status},
+    wording::Dialect,
+};
 
 /// Where a node listens.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -34,4 +37,9 @@ pub(crate) struct StatusReport {
     pub key_reloads: u64,
     pub seed_reloads: u64,
     pub push: Push,
+}
+
+/// The core's status, with its problems in words.
+pub(crate) fn status_in(dialect: &Dialect, core: &Core) -> Status {
+    Status { problems: core.problems().map(|symptom| symptom.to_problem(dialect)).collect(), ..core.status() }
 }

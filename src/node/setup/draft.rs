@@ -13,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 use crate::{
     input::{self, Host},
     node::base::{Config, Error, Token},
+    wording::{Dialect, Name, Style},
 };
 
 /// One setting of a node. Its `name` is that of its flag, and gives those of its variable and of its key in a file.
@@ -57,6 +58,8 @@ pub struct Draft {
     pub print_addrs: bool,
     /// What has been set, as it was written.
     pub written: BTreeMap<&'static str, String>,
+    /// Where the user has written each. Defaults are not here.
+    pub styles: BTreeMap<&'static str, Style>,
     /// What looks like a mistake, and has been left out.
     pub warnings: Vec<String>,
 }
@@ -89,6 +92,15 @@ impl Draft {
         Ok(())
     }
 
+    /// Calls each setting what the user has called it, and the others as the user calls most.
+    pub fn dialect(&self) -> Dialect {
+        let count = |style: &Style| self.styles.values().filter(|&used| used == style).count();
+        // Of equals, the last is taken.
+        let usual =
+            [Style::Key, Style::Variable, Style::Flag].into_iter().max_by_key(count).unwrap_or(Style::Flag);
+        Dialect::new(|setting| self.styles.get(setting).copied().unwrap_or(usual))
+    }
+
     /// Those of `join`, and those in the peers file.
     pub fn seeds(&self) -> Result<Vec<String>, Error> {
         let listed = self.peers.as_deref().map(input::read_peers).transpose()?.unwrap_or_default();
@@ -97,9 +109,11 @@ impl Draft {
 
     /// Reads the files, and resolves the node's own addresses.
     pub fn to_config(&self) -> Result<Config, Error> {
-        let resolve = |flag, host: &Option<Host>| host.as_ref().map(|host| address(flag, host)).transpose();
-        let bind = resolve("--bind", &self.bind)?.unwrap_or(self.config.bind);
-        let mut advertise = resolve("--advertise", &self.advertise)?;
+        let dialect = &self.config.dialect;
+        let resolve =
+            |setting, host: &Option<Host>| host.as_ref().map(|host| address(setting, host)).transpose();
+        let bind = resolve(dialect.bind, &self.bind)?.unwrap_or(self.config.bind);
+        let mut advertise = resolve(dialect.advertise, &self.advertise)?;
         if let Some(addr) = advertise.as_mut().filter(|addr| addr.port() == 0) {
             addr.set_port(bind.port());
         }
@@ -109,8 +123,8 @@ impl Draft {
             bind,
             advertise,
             join: self.seeds()?,
-            client: resolve("--client", &self.client)?,
-            http: resolve("--http", &self.http)?,
+            client: resolve(dialect.client, &self.client)?,
+            http: resolve(dialect.http, &self.http)?,
             host_names: hosts.filter(|host| host.literal().is_none()).map(Host::to_string).collect(),
             keys: self.key_file.as_deref().map(input::read_keys).transpose()?.unwrap_or_default(),
             token: token.transpose()?.map(|secret| Token::new(&secret)),
@@ -128,8 +142,8 @@ fn parse_switch(text: &str) -> Option<bool> {
 }
 
 /// One address of a host, IPv4 if it has both.
-fn address(flag: &str, host: &Host) -> Result<SocketAddr, Error> {
-    let addrs = host.resolve().map_err(Error::io(format!("cannot resolve {flag} {host}")))?;
+fn address(setting: Name, host: &Host) -> Result<SocketAddr, Error> {
+    let addrs = host.resolve().map_err(Error::io(format!("cannot resolve {setting} {host}")))?;
     let preferred = addrs.into_iter().min_by_key(SocketAddr::is_ipv6);
-    preferred.ok_or_else(|| Error::Config(format!("{flag} {host} has no address")))
+    preferred.ok_or_else(|| Error::Config(format!("{setting} {host} has no address")))
 }

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     input::{self, LineError},
     node::base::Error,
+    wording::Style,
 };
 
 const VARIABLE_PREFIX: &str = "RUMORD_";
@@ -59,6 +60,7 @@ impl Draft {
                         value.to_str().ok_or_else(|| Error::Config(format!("{variable} is not UTF-8")))?;
                     self.set_text(setting, text.trim(), Path::new(""))
                         .map_err(|fault| Error::Config(format!("{variable}: {fault}")))?;
+                    self.styles.insert(setting.name, Style::Variable);
                 }
                 Err(Some(meant)) => {
                     let meant = meant.to_uppercase().replace('-', "_");
@@ -99,6 +101,7 @@ impl Draft {
                 return Err(LineError(line, format!("{name:?} is set twice, in two spellings; keep one")));
             }
             seen.push(setting.name);
+            self.styles.insert(setting.name, Style::Key);
 
             // Each item is first set alone, so that a fault gets its own line number.
             let items = match (value.get_ref(), &setting.form) {

@@ -5,7 +5,7 @@ use crate::protocol::{
     count::StoredCount,
     names,
     output::Refusal,
-    problem::Problem,
+    symptom::Symptom,
     time::{Now, Time},
 };
 
@@ -34,7 +34,7 @@ impl Core {
         }
         for name in members {
             if self.settings.voters.contains(name) {
-                return refuse(name, "it is a voter, and a majority is always taken of all --voters");
+                return refuse(name, "it is a voter, and a majority is always taken of all the voters");
             }
             if !self.count.has_seat(name) && roster.iter().all(|peer| peer.name != *name) {
                 let absent = self.count.absent(roster);
@@ -62,7 +62,7 @@ impl Core {
     }
 
     /// It becomes a problem once it has lasted.
-    pub(crate) fn lack_of_majority(&self) -> Option<Problem> {
+    pub(crate) fn lack_of_majority(&self) -> Option<Symptom> {
         self.count.symptom(&self.env.outbox, &self.peers)
     }
 

@@ -8,8 +8,8 @@ use crate::{
     protocol::{
         count::Attendance,
         peers::{Peer, Role, layout::after},
-        problem::Problem,
         repair::profiles,
+        symptom::Symptom,
         time::{Now, Time},
     },
     wire::{Features, Frame, MemberState, SenderId},
@@ -216,7 +216,7 @@ impl Peering<'_> {
     }
 
     /// Replaces what this layer wants an operator to look into.
-    pub fn set_symptoms(&mut self, symptoms: Vec<Problem>) {
+    pub fn set_symptoms(&mut self, symptoms: Vec<Symptom>) {
         self.0.peering_symptoms = symptoms;
     }
 }

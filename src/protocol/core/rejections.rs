@@ -7,7 +7,8 @@ use crate::{
     protocol::{
         outbox::{Path, Sizes},
         peers::refuse,
-        settings::{DEFAULT_MTU, Order, Settings},
+        settings::{Order, Settings},
+        warning::{DropCause, Warning},
     },
     wire::{DropReason, Mismatch, Rejection},
 };
@@ -20,14 +21,7 @@ impl Core {
         if matches!(reason, DropReason::Stale | DropReason::Stranger) {
             return;
         }
-        let cause = || match rejection {
-            Rejection::Mismatch { mismatch, .. } => describe(mismatch, settings),
-            Rejection::Unusable(DropReason::Truncated) => "it is truncated".into(),
-            Rejection::Unusable(DropReason::Foreign) => "it is not from rumord".into(),
-            Rejection::Unusable(DropReason::Version) => "it has another wire version".into(),
-            Rejection::Unusable(DropReason::Checksum) => "its checksum is wrong".into(),
-            Rejection::Unusable(_) => "it is malformed".into(),
-        };
+        let cause = || cause_of(rejection, settings);
         if let Rejection::Mismatch { caller, ref mismatch } = *rejection {
             caller.into_iter().for_each(|id| refuse(&mut env.outbox, Path { addr: from, id }, size));
             if let Some(membership) = membership {
@@ -38,45 +32,26 @@ impl Core {
                 }
             }
         }
-        env.monitor
-            .warn(env.clock.now, reason.into(), || format!("dropped a datagram from {from}: {}", cause()));
+        env.monitor.warn_of(env.clock.now, reason.into(), || Warning::Dropped { from, cause: cause() });
     }
 }
 
-/// Names both values, as far as the datagram tells the other's.
-fn describe(mismatch: &Mismatch, ours: &Settings) -> String {
-    let same = "it must be the same on all nodes";
-    match mismatch {
-        Mismatch::Version { version, .. } => {
-            format!("that node has wire version {version}, and this one {}; {same}", crate::wire::VERSION)
-        }
-        Mismatch::Key { is_sealed } => {
-            let seen = match is_sealed {
-                false => "that node has no key, and this one has",
-                true if ours.keys.is_empty() => "that node has a key, and this one has none",
-                true => "the key does not match",
-            };
-            format!("{seen}; every node needs the same --key-file, or none")
-        }
-        Mismatch::Cluster(theirs) => {
-            let theirs =
-                theirs.as_ref().map_or("another --cluster".into(), |name| format!("--cluster {name:?}"));
-            format!("that node has {theirs}, and this one {:?}; {same}", ours.cluster)
+fn cause_of(rejection: &Rejection, ours: &Settings) -> DropCause {
+    let Rejection::Mismatch { mismatch, .. } = rejection else {
+        return DropCause::Unusable(rejection.reason());
+    };
+    match *mismatch {
+        Mismatch::Version { version, .. } => DropCause::Version(version),
+        Mismatch::Key { is_sealed } => DropCause::Key { is_sealed, has_key: !ours.keys.is_empty() },
+        Mismatch::Cluster(ref theirs) => {
+            DropCause::Cluster { theirs: theirs.clone(), ours: ours.cluster.clone() }
         }
         Mismatch::Order(code) => {
-            let theirs = Order::ALL.get(usize::from(*code));
-            let theirs =
-                theirs.map_or("an --order of a later release".into(), |order| format!("--order {order}"));
-            format!("that node has {theirs}, and this one {}; {same}", ours.order)
+            DropCause::Order { theirs: Order::ALL.get(usize::from(code)).copied(), ours: ours.order }
         }
         Mismatch::Record(limit) => {
             let sizes = Sizes::new(ours.mtu);
-            let theirs = usize::from(*limit) + (sizes.base - sizes.record);
-            format!(
-                "that node has --mtu {theirs}{}, and this one {}; a value below {DEFAULT_MTU} must be the same on all nodes",
-                if theirs == DEFAULT_MTU { " or more" } else { "" },
-                ours.mtu
-            )
+            DropCause::Mtu { theirs: usize::from(limit) + (sizes.base - sizes.record), ours: ours.mtu }
         }
     }
 }

@@ -8,9 +8,9 @@ use crate::{
         log::Stream,
         names,
         peers::Peer,
-        problem::Problem,
         settings::Settings,
         status::{Counters, Gauges, HistoryStatus, Member, Memory, Progress, Status},
+        symptom::Symptom,
     },
     wire::SenderId,
 };
@@ -39,7 +39,7 @@ impl Core {
     }
 
     /// What an operator should look into.
-    pub fn problems(&self) -> impl Iterator<Item = &Problem> {
+    pub fn problems(&self) -> impl Iterator<Item = &Symptom> {
         self.diagnosis.iter()
     }
 
@@ -76,7 +76,7 @@ impl Core {
         }
     }
 
-    /// The node's view of itself and its cluster.
+    /// The node's view of itself and its cluster. The caller adds the durables, and words the [`problems`](Self::problems).
     pub fn status(&self) -> Status {
         // A restarted node is listed once, as what it is now.
         let running: FxHashSet<_> =
@@ -117,7 +117,7 @@ impl Core {
             waiting_for: self.deliverer.describe_waits(&self.env.clock, &self.peers),
             slowed_by,
             leader: self.voter.as_ref().and_then(|voter| voter.leader()),
-            problems: self.problems().cloned().collect(),
+            problems: Vec::new(),
             absent: self.count.absent(&self.peers.roster),
             history: self.history_status(),
             durables: Vec::new(),

@@ -13,6 +13,7 @@ use crate::{
         output::{Event, Needed, Refusal, SnapshotId, Ticket, Unconfirmed},
         settings::{MAX_MESSAGE_BYTES, Order, Spread},
         time::Now,
+        warning::Warning,
     },
     wire::{Control, Frame, Holding, SenderId},
 };
@@ -111,9 +112,7 @@ impl Core {
     pub fn snapshot(&mut self, now: Now, timeout: Duration) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
         if self.settings.order == Order::None {
-            return Err(Refusal::Impossible(
-                "a snapshot needs ordered streams; run the cluster with --order fifo or stronger".into(),
-            ));
+            return Err(Refusal::Unordered);
         }
         let ticket = self.next_ticket();
         self.snapshots
@@ -183,10 +182,10 @@ impl Core {
                 continue;
             }
             if let Err(Unconfirmed::Lacking(lacking)) = outcome {
-                self.env.monitor.emit(Event::Warning(format!(
+                self.env.monitor.emit(Event::Warning(Warning::Plain(format!(
                     "leaving, though this node's last messages have not reached {}",
                     names::list(&lacking)
-                )));
+                ))));
             }
             if let Some(membership) = &mut self.membership {
                 membership.say_goodbye(&mut self.env, &mut self.peers);

@@ -15,14 +15,15 @@ use crate::{
         origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
-        problem::Problem,
         recent_gaps::RecentGaps,
         repair::{AntiEntropy, Repair, profiles},
         samples::Sample,
         settings::Settings,
         spread::{Spreader, shortcuts::Deferred},
+        symptom::Symptom,
         time::{Now, Time},
         voters::Voter,
+        warning::Fatal,
     },
     wire::{Call, Frame, Header, Key, SenderId},
 };
@@ -86,9 +87,9 @@ pub struct Core {
     pub(super) recent_gaps: RecentGaps,
     /// What has come for the subscription layer, and what that has to complain of.
     pub(super) peering_frames: VecDeque<(SenderId, Frame)>,
-    pub(super) peering_symptoms: Vec<Problem>,
+    pub(super) peering_symptoms: Vec<Symptom>,
     pub(super) is_address_lost: bool,
-    pub(super) port_symptom: Option<Problem>,
+    pub(super) port_symptom: Option<Symptom>,
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -123,7 +124,7 @@ impl Core {
     }
 
     /// Says what is wrong with the client port, if anything.
-    pub fn set_port_symptom(&mut self, symptom: Option<Problem>) {
+    pub fn set_port_symptom(&mut self, symptom: Option<Symptom>) {
         self.port_symptom = symptom;
     }
 
@@ -329,7 +330,7 @@ impl Core {
     }
 
     /// Stops at once, without a goodbye.
-    pub(super) fn fail(&mut self, reason: String) {
+    pub(super) fn fail(&mut self, reason: Fatal) {
         self.phase = Phase::Gone;
         self.env.monitor.emit(Event::Fatal(reason));
     }

@@ -16,8 +16,8 @@ use crate::{
         names,
         outbox::Outbox,
         peers::{Peers, Roster, Rumors},
-        problem::{Problem, ProblemKind},
         settings::Settings,
+        symptom::Symptom,
         time::Time,
     },
     wire::{BUCKETS, Call, Frame, MemberState, Seat, SeatState, SenderId},
@@ -237,18 +237,13 @@ impl Count {
         self.empty_seats(&peers.roster).map(judge).fold(own, Attendance::max)
     }
 
-    pub fn symptom(&self, outbox: &Outbox, peers: &Peers) -> Option<Problem> {
+    pub fn symptom(&self, outbox: &Outbox, peers: &Peers) -> Option<Symptom> {
         let electorate = self.electorate(&peers.roster);
         let is_there = |id| peers.roster.is_live(id) && peers.is_reachable(outbox, id);
-        let text = if peers.is_stranded {
-            "this node has met no member, so it confirms nothing; start its seeds, or take them out of --join"
-                .into()
-        } else if electorate.has_majority(is_there) {
-            return None;
-        } else {
-            format!("this node reaches no majority {}", electorate.advice(&electorate.absent(is_there)))
-        };
-        Some(Problem::new(ProblemKind::Minority, text))
+        match peers.is_stranded {
+            true => Some(Symptom::Stranded),
+            false => electorate.lack_of_majority(is_there).map(Symptom::Minority),
+        }
     }
 }
 

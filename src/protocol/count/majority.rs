@@ -2,7 +2,7 @@
 
 use super::seats::Seats;
 use crate::{
-    protocol::{names, peers::Roster},
+    protocol::{names, peers::Roster, symptom::Absent},
     wire::{SeatState, SenderId},
 };
 
@@ -45,14 +45,9 @@ impl Electorate<'_> {
             .filter(move |&voter| !self.roster.iter().any(|peer| peer.name == *voter && present(peer.id)))
     }
 
-    /// The end of a sentence: who is missing for a majority, and the ways out.
-    pub fn advice(&self, absent: &[String]) -> String {
-        let absent = names::list(absent);
-        match self.voters {
-            [] => format!(
-                "without {absent}; bring them back, or name those that are gone for good to `rumord forget`"
-            ),
-            _ => format!("without the voters {absent}; bring them back"),
-        }
+    /// Who is missing, unless those that are `present` are a majority.
+    pub fn lack_of_majority(&self, present: impl Fn(SenderId) -> bool) -> Option<Absent> {
+        (!self.has_majority(&present))
+            .then(|| Absent { names: self.absent(present), are_voters: !self.voters.is_empty() })
     }
 }

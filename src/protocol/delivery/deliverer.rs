@@ -18,9 +18,9 @@ use crate::{
         monitor::Monitor,
         output::{Batch, Gap},
         peers::Peers,
-        problem::{Problem, ProblemKind},
         repair::{Repair, Search, StartQuestion},
         settings::Settings,
+        symptom::{OrderWait, Symptom},
         time::{Clock, Time},
     },
     wire::{Control, Head, Kind, Mark, Messages, Record, SenderId},
@@ -381,27 +381,26 @@ impl Deliverer {
         self.assembler.whole_messages(sender, self.hold_back.delivered(sender).messages)
     }
 
-    pub fn symptoms(&self, clock: &Clock, peers: &Peers) -> Vec<Problem> {
+    pub fn symptoms(&self, clock: &Clock, peers: &Peers) -> Vec<Symptom> {
         self.stage.symptoms(Facts { clock, peers, hold_back: &self.hold_back })
     }
 
     /// Due about once a second.
-    pub fn find_stall(&mut self, clock: &Clock, peers: &Peers) -> Option<Problem> {
+    pub fn find_stall(&mut self, clock: &Clock, peers: &Peers) -> Option<Symptom> {
         let facts = Facts { clock, peers, hold_back: &self.hold_back };
         Some(match self.stalls.sweep(facts, &self.assembler, &self.losses)? {
-            Wait::Application => stalls::slow_application(),
-            Wait::Record(sender) => stalls::missing_record(facts, sender, &self.describe_lack(peers, sender)),
-            Wait::Order => Problem::new(
-                ProblemKind::OrderStalled,
-                format!("messages {}", self.explain_order(clock, peers)),
-            ),
+            Wait::Application => Symptom::SlowApplication,
+            Wait::Record(sender) => stalls::missing_record(facts, sender, self.describe_lack(peers, sender)),
+            Wait::Order => Symptom::HeldByOrder(self.order_wait(clock, peers)),
         })
     }
 
-    /// The end of a sentence about messages that the stage holds back: what they wait for, and the fix.
-    pub fn explain_order(&self, clock: &Clock, peers: &Peers) -> String {
-        let what = self.describe_waits(clock, peers).into_iter().next().unwrap_or("their turn".into());
-        format!("wait for {what}; {}", self.stage.remedy())
+    /// What the messages that the stage holds back wait for.
+    pub fn order_wait(&self, clock: &Clock, peers: &Peers) -> OrderWait {
+        OrderWait {
+            what: self.describe_waits(clock, peers).into_iter().next(),
+            depends_on: self.stage.depends_on(),
+        }
     }
 
     /// Says in words what delivery waits for.

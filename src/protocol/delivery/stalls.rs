@@ -8,7 +8,7 @@ use super::{assembler::Assembler, loss::Losses, stages::Facts};
 use crate::{
     protocol::{
         diagnosis::Standstill,
-        problem::{Problem, ProblemKind},
+        symptom::{Holder, Symptom},
         time::Time,
     },
     wire::SenderId,
@@ -84,33 +84,21 @@ impl Stalls {
     }
 }
 
-pub fn slow_application() -> Problem {
-    let text = "messages are ready, and a subscriber of this node takes them too slowly or not at all; speed it up, \
-                or disconnect it";
-    Problem::new(ProblemKind::SubscriberStalled, text.into())
-}
-
 /// `what` names the message that is missing.
-pub fn missing_record(Facts { peers, .. }: Facts<'_>, sender: SenderId, what: &str) -> Problem {
-    let (roster, origin) = (&peers.roster, peers.roster.name_of(sender));
-    let cause = if sender == SenderId::CUTS || roster.is_live(sender) {
-        "the network loses what is asked for; check it for heavy loss, a full link, or an MTU below --mtu"
-            .into()
+pub fn missing_record(Facts { peers, .. }: Facts<'_>, sender: SenderId, what: String) -> Symptom {
+    let roster = &peers.roster;
+    let holder = if sender == SenderId::CUTS || roster.is_live(sender) {
+        Holder::Live
     } else if roster.is_gone(sender) {
-        match roster.out_of_reach().into_iter().map(|peer| &peer.name).min() {
-            Some(name) => format!(
-                "{origin} is gone, but {name} is out of reach and may hold it; bring {name} back, or wait for the gap, \
-                 which comes after --retain"
-            ),
-            None => format!(
-                "{origin} is gone, and the gap comes once all members have answered; check the network"
-            ),
-        }
+        roster
+            .out_of_reach()
+            .into_iter()
+            .map(|peer| &peer.name)
+            .min()
+            .cloned()
+            .map_or(Holder::Unknown, Holder::Absent)
     } else {
-        format!(
-            "{origin} is out of reach, and may hold it across a partition; mend the network, start {origin} again at \
-             its address, or wait for the gap, which comes after --retain, or after a day if a missing member has a disk"
-        )
+        Holder::Origin
     };
-    Problem::new(ProblemKind::StreamStalled, format!("delivery waits for {what}: {cause}"))
+    Symptom::MissingRecord { what, origin: roster.name_of(sender), holder }
 }

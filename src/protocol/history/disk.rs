@@ -13,7 +13,7 @@ use super::archive::{Chunk, Extent, Lane, Question, Read, Step, Write};
 use crate::protocol::{
     delivery::Entry,
     log::cost,
-    problem::{Problem, ProblemKind},
+    symptom::Symptom,
     time::{Clock, Time},
 };
 
@@ -86,24 +86,16 @@ impl Disk {
         self.is_readable = self.read_failure.is_none() && !hangs(clock, self.reading_since);
     }
 
-    pub fn symptom(&self, clock: &Clock, dir: &str) -> Option<Problem> {
-        let effect = "gossip goes on, but --confirm fails unless most disks of the cluster work";
+    pub fn symptom(&self, clock: &Clock, dir: &str) -> Option<Symptom> {
+        let dir = dir.into();
         let failure = self.write_failure.as_ref().or(self.read_failure.as_ref().map(|(error, _)| error));
-        let (kind, text) = if hangs(clock, self.writing_since) || hangs(clock, self.reading_since) {
-            (ProblemKind::DiskStalled, format!("the disk of --data-dir {dir} does not answer; {effect}"))
+        Some(if hangs(clock, self.writing_since) || hangs(clock, self.reading_since) {
+            Symptom::DiskStalled { dir }
         } else if clock.now < self.last_full + FULL_TIME {
-            let text = format!(
-                "the disk of --data-dir {dir} is full, so old history goes early, and new history may not be stored; free \
-                 some space, or lower --retain-disk"
-            );
-            (ProblemKind::DiskFull, text)
+            Symptom::DiskFull { dir }
         } else {
-            (
-                ProblemKind::DiskFailing,
-                format!("cannot use the history in --data-dir {dir}: {}; {effect}", failure?),
-            )
-        };
-        Some(Problem::new(kind, text))
+            Symptom::DiskFailing { dir, error: failure?.to_string() }
+        })
     }
 }
 

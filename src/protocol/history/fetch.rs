@@ -18,8 +18,8 @@ use crate::{
         diagnosis::Standstill,
         env::Env,
         peers::{Peer, Peers},
-        problem::{Problem, ProblemKind},
         settings::Order,
+        symptom::Symptom,
         time::{Clock, Time},
     },
     wire::{Ending, Features, SenderId},
@@ -121,14 +121,10 @@ impl Fetch {
     }
 
     /// A problem, if it has asked in vain for long. One that its reader does not poll is not to blame.
-    pub fn stall(&self, clock: &Clock) -> Option<Problem> {
+    pub fn stall(&self, clock: &Clock) -> Option<Symptom> {
         let is_asking = clock.watched(self.next_round) < MAX_ROUND_PAUSE * 4;
-        (is_asking && Standstill { place: 0, since: self.last_progress }.is_stall(clock)).then(|| {
-            let text = "cursors and durable subscriptions wait for history that no member in reach has supplied; bring back \
-                        the members that are down, and ask `rumord status` on the others, or wait for the gap, which \
-                        comes after --retain";
-            Problem::new(ProblemKind::HistoryStalled, text.into())
-        })
+        (is_asking && Standstill { place: 0, since: self.last_progress }.is_stall(clock))
+            .then_some(Symptom::HistoryStalled)
     }
 
     pub fn close(&mut self, remote: &mut Remote<'_>) {

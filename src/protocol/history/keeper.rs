@@ -23,10 +23,11 @@ use crate::{
         monitor::Subject,
         output::Refusal,
         peers::Peers,
-        problem::Problem,
         settings::{Order, Settings},
         status::HistoryStatus,
+        symptom::Symptom,
         time::{Clock, Time},
+        warning::Warning,
     },
     wire::{self, DiskState, Frame, Nack, SenderId},
 };
@@ -191,11 +192,11 @@ impl History {
         }
     }
 
-    pub fn symptom(&self, clock: &Clock) -> Option<Problem> {
+    pub fn symptom(&self, clock: &Clock) -> Option<Symptom> {
         self.archiver.as_ref()?.disk.symptom(clock, &self.data_dir)
     }
 
-    pub fn stall(&self, clock: &Clock) -> Option<Problem> {
+    pub fn stall(&self, clock: &Clock) -> Option<Symptom> {
         let mut fetches = self
             .readers
             .values()
@@ -370,9 +371,9 @@ impl History {
             Answer::Walk { walk, chunk } => {
                 let chunk = archiver.disk.end_read(now, chunk);
                 if let Some(file) = chunk.as_ref().and_then(|chunk| chunk.damaged) {
-                    let dir = &self.data_dir;
-                    env.monitor.warn(now, Subject::DamagedHistory, || {
-                        format!("history/{file} in --data-dir {dir} is damaged or gone; the peers are asked for what it lacks")
+                    env.monitor.warn_of(now, Subject::DamagedHistory, || Warning::DamagedHistory {
+                        dir: self.data_dir.clone(),
+                        file: file.to_string(),
                     });
                 }
                 archiver.disk.keep_chunk(walk, chunk);

@@ -37,7 +37,7 @@ mod walk;
 mod watermarks;
 
 pub use self::{
-    archive::{Archive, Files, MemoryFiles, Opened, Outcome, Read, Write},
+    archive::{Archive, Files, MemoryFiles, OpenError, Opened, Outcome, Read, Write},
     cursor::{Cursor, CursorError},
     keeper::{History, ReaderId},
     reader::{Opening, Reading, Start},

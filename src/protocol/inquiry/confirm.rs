@@ -14,7 +14,7 @@ use crate::{
         names,
         origin::Origin,
         outbox::Outbox,
-        output::{Needed, Ticket, Unconfirmed},
+        output::{Needed, Shortfall, Ticket, Unconfirmed},
         peers::{Peers, Roster},
         time::Time,
     },
@@ -231,49 +231,29 @@ impl Tally<'_> {
         };
 
         let electorate = count.electorate(roster);
-        let too_few = |is_final, text| {
-            Err(Unconfirmed::TooFew {
-                holders,
-                missing: electorate.absent(|id| self.holds(id)),
-                is_final,
-                text,
-            })
+        let too_few = |shortfall| {
+            Err(Unconfirmed::TooFew { holders, missing: electorate.absent(|id| self.holds(id)), shortfall })
         };
         let are_enough = |runs: &dyn Fn(SenderId) -> bool| match needed {
             Needed::Majority => electorate.has_majority(runs),
             Needed::Copies(least) => self.live().filter(|&id| runs(id)).count() >= least,
         };
         let is_there = |id| roster.is_live(id) && (self.has_come(id) || peers.is_reachable(outbox, id));
-        match needed {
-            _ if peers.is_stranded || !knows_cluster => too_few(
-                false,
-                "this node has met no member; start its seeds, or take them out of --join".into(),
-            ),
-            Needed::Majority if !are_enough(&is_there) => too_few(
-                false,
-                format!(
-                    "this node reaches no majority {}, or accept fewer holders with --min-copies",
-                    electorate.advice(&electorate.absent(is_there))
-                ),
-            ),
-            Needed::Copies(least) if !are_enough(&is_there) => too_few(
-                false,
-                format!(
-                    "--min-copies is {least}, and this node reaches {} with itself; lower it, or bring more nodes in reach",
-                    self.live().filter(|&id| is_there(id)).count()
-                ),
-            ),
-            _ if !lacking.is_empty() => Err(Unconfirmed::Lacking(lacking)),
-            _ if are_enough(&|id| self.holds(id)) => Ok(holders),
-            _ => {
-                let without =
-                    names::sorted(self.live().filter(|&id| !self.holds(id)).map(|id| roster.name_of(id)));
-                let text = format!(
-                    "too few members hold the messages, since {} lost some or started later; publish them again",
-                    names::list(&without)
-                );
-                too_few(true, text)
+        let shortfall = match needed {
+            _ if peers.is_stranded || !knows_cluster => Some(Shortfall::Stranded),
+            Needed::Majority => electorate.lack_of_majority(is_there).map(Shortfall::Minority),
+            Needed::Copies(least) => {
+                let in_reach = self.live().filter(|&id| is_there(id)).count();
+                (in_reach < least).then_some(Shortfall::FewInReach { least, in_reach })
             }
+        };
+        match shortfall {
+            Some(shortfall) => too_few(shortfall),
+            None if !lacking.is_empty() => Err(Unconfirmed::Lacking(lacking)),
+            None if are_enough(&|id| self.holds(id)) => Ok(holders),
+            None => too_few(Shortfall::PassedOver(names::sorted(
+                self.live().filter(|&id| !self.holds(id)).map(|id| roster.name_of(id)),
+            ))),
         }
     }
 

@@ -13,6 +13,7 @@ use crate::{
         log::Log,
         peers::{Peer, Peers, Roster},
         time::Clock,
+        warning::Fatal,
     },
     wire::SenderId,
 };
@@ -20,9 +21,6 @@ use crate::{
 /// Once an applicant has the consent that it needs, it waits this long for witnesses to turn up. It then
 /// still waits for the verdict of each of those, unless that has been silent for as long.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-const RESTORE: &str =
-    "restore its own directory, or replace that with a copy of the leader's (docs/voters.md has the steps)";
 
 impl Voter {
     /// Works out what an applicant still waits for. Returns true if that is nothing, and it may vote.
@@ -91,34 +89,24 @@ impl Voter {
 
     /// Why this voter must stop, if it must. That takes proof that the fault is its own: a stranger's
     /// word must not end a healthy voter.
-    pub(super) fn refusal(&self, clock: &Clock, roster: &Roster, log: &Log) -> Option<String> {
+    pub(super) fn refusal(&self, clock: &Clock, roster: &Roster, log: &Log) -> Option<Fatal> {
         let (role, votes) = (self.claimants.role, self.claimants.votes);
         let is_applicant = role == Role::Applicant;
-        let state = if votes.is_blank() { "holds no state" } else { "holds an older state" };
+        let is_blank = votes.is_blank();
         let refusal = |claimant: &Claimant| {
-            let voter = &self.claimants.voters()[claimant.rank];
+            let witness = || self.claimants.voters()[claimant.rank].clone();
             let shares_lineage = claimant
                 .report
                 .is_some_and(|report| votes.lineage.is_some() && report.votes.lineage == votes.lineage);
             // Only voters that were admitted by a majority can say who the stranger or the duplicate is.
             let outranks = is_applicant && claimant.role() != Role::Applicant;
             match claimant.their_verdict? {
-                Verdict::Forgetful if is_applicant => Some(format!(
-                    "this voter has voted before, as {voter} remembers, but its --data-dir {state}; {RESTORE}"
-                )),
-                Verdict::Forgetful if shares_lineage => Some(format!(
-                    "another node has voted under this voter's name, as {voter} remembers, so this --data-dir is \
-                     out of date; keep the other node, or give this one a copy of the leader's directory \
-                     (docs/voters.md has the steps)"
-                )),
-                Verdict::Foreign if outranks => Some(format!(
-                    "this voter's --data-dir is from another cluster than that of {voter}, or from an earlier life \
-                     of it; {RESTORE}"
-                )),
-                Verdict::Duplicate if outranks => Some(format!(
-                    "another running node is the voter {:?} already; stop that one first, or give this one its own --name",
-                    self.claimants.voters()[self.rank]
-                )),
+                Verdict::Forgetful if is_applicant => Some(Fatal::LostVotes { witness: witness(), is_blank }),
+                Verdict::Forgetful if shares_lineage => Some(Fatal::Overtaken { witness: witness() }),
+                Verdict::Foreign if outranks => Some(Fatal::OtherCluster { witness: witness() }),
+                Verdict::Duplicate if outranks => {
+                    Some(Fatal::Duplicate(self.claimants.voters()[self.rank].clone()))
+                }
                 _ => None,
             }
         };
@@ -129,15 +117,12 @@ impl Voter {
                 _ => {
                     matches!(self.wait, Some(Wait::Cuts(_, since)) if clock.watched(since) >= PATIENCE)
                         && votes.is_blank()
-                        && self.consenting(roster).all(|claimant| claimant.role() == Role::Applicant && claimant.answers(clock, roster))
+                        && self.consenting(roster).all(|claimant| {
+                            claimant.role() == Role::Applicant && claimant.answers(clock, roster)
+                        })
                 }
             };
-            has_lost_cuts.then(|| {
-                format!(
-                    "the cluster has ordered messages before, but this voter's --data-dir {state}; check --voters and \
-                     restore the directory, or stop every node and start all voters with empty directories"
-                )
-            })
+            has_lost_cuts.then_some(Fatal::LostCuts { is_blank })
         })
     }
 }

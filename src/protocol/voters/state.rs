@@ -78,29 +78,15 @@ impl State {
 
     /// Reads stored state, which must be of this cluster and these voters.
     pub fn load(bytes: &[u8], cluster: &str, voters: &[String]) -> Result<Self, SettingsError> {
-        let state = stored::State::from_bytes(bytes).map(Self::from).map_err(|fault| {
-            SettingsError(match fault {
-                Unreadable::Damaged => "the voter's state in --data-dir is damaged; replace it as for a lost disk, \
-                                        with a copy of the leader's (docs/voters.md has the steps)"
-                    .into(),
-                Unreadable::Later(version) => format!(
-                    "the voter's state in --data-dir has format {version}, and this release reads {}; run a later release",
-                    stored::VERSION
-                ),
-            })
+        let state = stored::State::from_bytes(bytes).map(Self::from).map_err(|fault| match fault {
+            Unreadable::Damaged => SettingsError::DamagedVotes,
+            Unreadable::Later(version) => SettingsError::LaterVotes(version),
         })?;
         if state.cluster != cluster {
-            return Err(SettingsError(format!(
-                "--data-dir belongs to the cluster {:?}, not {cluster:?}; give each cluster its own directory",
-                state.cluster
-            )));
+            return Err(SettingsError::VotesOfOtherCluster { then: state.cluster, now: cluster.into() });
         }
         if state.voters != voters {
-            return Err(SettingsError(format!(
-                "--voters has changed from {:?} to {:?}; restore the list, or stop every node and start all voters with empty directories",
-                state.voters.join(","),
-                voters.join(",")
-            )));
+            return Err(SettingsError::VotersChanged { then: state.voters.join(","), now: voters.join(",") });
         }
         Ok(state)
     }

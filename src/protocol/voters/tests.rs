@@ -14,6 +14,7 @@ use super::{
 use crate::{
     stored::fixture,
     wire::{Age, Mark, SenderId, Stretch, pinned::bytes},
+    wording::{Dialect, Style},
 };
 
 fn voters() -> Vec<String> {
@@ -130,7 +131,9 @@ fn the_lineage_outlasts_any_number_of_senders() {
 #[test]
 fn any_damage_and_any_other_cluster_is_refused() {
     let bytes = state().lock().to_bytes();
-    let error = |bytes: &[u8], cluster, voters: &[String]| State::load(bytes, cluster, voters).unwrap_err().0;
+    let error = |bytes: &[u8], cluster, voters: &[String]| {
+        State::load(bytes, cluster, voters).unwrap_err().word(&Dialect::of(Style::Flag))
+    };
     for at in 0..bytes.len() {
         let mut flipped = bytes.clone();
         flipped[at] ^= 0x10;

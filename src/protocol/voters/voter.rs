@@ -24,6 +24,7 @@ use crate::{
         repair::anti_entropy,
         settings::{Settings, SettingsError},
         time::{Clock, Time},
+        warning::Fatal,
     },
     wire::{Frame, SenderId},
 };
@@ -34,10 +35,6 @@ const HEARTBEAT: Duration = Duration::from_millis(300);
 pub(super) const MAX_PROPOSALS: usize = 4;
 /// A voter whose write takes longer than this stands aside, so that another can lead.
 pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(5);
-
-const FORKED: &str = "the order has forked: a majority of the voters lacks cuts that this one knows to be decided, \
-                      so a --data-dir was rolled back unnoticed; stop every node, and start all voters with empty \
-                      directories";
 
 /// A state on its way to the disk.
 struct Write {
@@ -159,14 +156,11 @@ impl Voter {
     }
 
     /// The error says why the node must stop.
-    pub fn handle_persisted(&mut self) -> Result<(), String> {
+    pub fn handle_persisted(&mut self) -> Result<(), Fatal> {
         let Some(Write { version, votes, .. }) = self.storing.take() else { return Ok(()) };
         // Only a voter that breaks the protocol can bring that about, and the others would refuse this directory.
         if votes.is_behind(&self.claimants.votes) {
-            return Err(
-                "stopping, since another voter has made this one's votes go back; check the voters' logs"
-                    .into(),
-            );
+            return Err(Fatal::VotesWentBack);
         }
         (self.stored, self.claimants.votes) = (version, votes);
         Ok(())
@@ -195,12 +189,12 @@ impl Voter {
         peers: &Peers,
         from: SenderId,
         frame: Frame,
-    ) -> Result<(), String> {
+    ) -> Result<(), Fatal> {
         self.claimants.follow_roster(clock, peers);
         for (rank, heard) in self.claimants.handle(clock, outbox, &peers.roster, from, frame) {
             match heard {
                 Heard::Reconnected => self.reconnected(rank),
-                Heard::Paxos(message) if self.consensus.contradicts(&message) => return Err(FORKED.into()),
+                Heard::Paxos(message) if self.consensus.contradicts(&message) => return Err(Fatal::Forked),
                 Heard::Paxos(message) => self.consensus.handle(rank, *message),
                 Heard::Holds => self.may_order_more = true,
             }
@@ -221,7 +215,7 @@ impl Voter {
 
     /// The first part of the turn. [`decided_cuts`](Self::decided_cuts) and [`send`](Self::send) follow.
     /// An error is a reason for the node to stop.
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers, log: &Log) -> Result<(), String> {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, log: &Log) -> Result<(), Fatal> {
         self.claimants.follow_roster(&env.clock, peers);
         if let Some(reason) = self.refusal(&env.clock, &peers.roster, log) {
             return Err(reason);

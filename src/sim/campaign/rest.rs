@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::trial::Trial;
 use crate::{
-    protocol::{Core, Event, Problem, ProblemKind, Time},
+    protocol::{Core, Event, ProblemKind, Symptom, Time},
     sim::{
         checker::{self, Excuse, Terms, Verdict},
         world::World,
@@ -145,7 +145,7 @@ fn unrest(world: &World, voters: &[String]) -> Option<String> {
     let is_up = |voter: &String| world.running().any(|(run, _)| world.history.diaries[run].name == *voter);
     let are_voters_up = voters.iter().all(is_up);
     // That one is about the past.
-    let is_current = |problem: &Problem| problem.kind != ProblemKind::MessagesLost.label();
+    let is_current = |problem: &Symptom| problem.kind() != ProblemKind::MessagesLost;
     let running = world.running().count();
     let is_running = |sender| world.run_of(sender).is_some_and(|run| world.runs[run].core.is_some());
     let unrest_of = |run: usize, core: &Core| {
@@ -158,8 +158,8 @@ fn unrest(world: &World, voters: &[String]) -> Option<String> {
             () if !status.ready => Some("is not ready".into()),
             () if !agrees => Some(format!("counts others as live: {:?}", status.members)),
             () if !status.waiting_for.is_empty() => Some(format!("waits for {:?}", status.waiting_for)),
-            () if are_voters_up && status.problems.iter().any(is_current) => {
-                Some(format!("has {:?}", status.problems))
+            () if are_voters_up && core.problems().any(is_current) => {
+                Some(format!("has {:?}", Vec::from_iter(core.problems())))
             }
             () if are_voters_up && core.lack_of_majority().is_some() => Some("has no majority".into()),
             () if votes && status.leader.is_none() => Some("follows no leader".into()),

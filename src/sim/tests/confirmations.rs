@@ -315,7 +315,12 @@ fn a_disk_in_trouble_fails_no_confirmation_that_most_disks_have_synced() {
 
 #[test]
 fn members_that_have_lost_some_of_the_messages_or_started_later_are_no_holders() {
-    let is_final = |outcome| matches!(outcome, Err(Unconfirmed::TooFew { holders: 1, is_final: true, .. }));
+    let is_final = |outcome| {
+        matches!(
+            outcome,
+            Err(Unconfirmed::TooFew { holders: 1, shortfall: crate::protocol::Shortfall::PassedOver(_), .. })
+        )
+    };
     let short = |host| Settings { retain: secs(2), ..node(host) };
     let mut world = counted(3, short);
     world.network.sides = vec![1];

@@ -23,8 +23,9 @@ fn a_node_with_another_key_or_none_gets_no_answer_and_injects_nothing() {
     assert_eq!([0, outsiders[0], outsiders[1]].map(|run| world.delivered(run).len()), [3, 1, 1]);
     assert!(tape.borrow().iter().all(|datagram| datagram.to < address(3)));
     assert!(world.core(0).counters().dropped[DropReason::Key as usize] > 50);
-    let warnings =
-        world.events(0).filter(|event| matches!(event, Event::Warning(text) if text.contains("key")));
+    let warnings = world
+        .events(0)
+        .filter(|event| matches!(event, Event::Warning(text) if text.word(&flags()).contains("key")));
     assert!((1..=4).contains(&warnings.count()));
 }
 

@@ -92,6 +92,6 @@ fn a_snapshot_without_order_is_refused() {
     let mut world = cluster(2, Conditions::default(), |host| Settings { order: Order::None, ..node(host) });
     assert!(matches!(
         world.with_core(0, |core, now| core.snapshot(now, secs(1))),
-        Some(Err(Refusal::Impossible(_)))
+        Some(Err(Refusal::Unordered))
     ));
 }

@@ -39,6 +39,7 @@ use super::{
 use crate::{
     protocol::{Core, Counters, Event, Needed, Order, Settings, Spread},
     wire::{self, Codec, MemberState, SenderId},
+    wording::{Dialect, Style},
 };
 
 type Tape = Rc<RefCell<Vec<Datagram>>>;
@@ -115,6 +116,10 @@ fn chatter(world: &mut World, rounds: usize) {
     }
 }
 
+fn flags() -> Dialect {
+    Dialect::of(Style::Flag)
+}
+
 impl World {
     fn core(&self, run: usize) -> &Core {
         self.runs[run].core.as_ref().expect("the run has not stopped")
@@ -187,12 +192,16 @@ impl World {
     }
 
     fn warned(&self, run: usize, text: &str) -> bool {
-        self.events(run).any(|event| matches!(event, Event::Warning(warning) if warning.contains(text)))
+        self.events(run)
+            .any(|event| matches!(event, Event::Warning(warning) if warning.word(&flags()).contains(text)))
     }
 
     /// The text of a problem that a run has now.
     fn problem(&self, run: usize, kind: &str) -> Option<String> {
-        self.core(run).problems().find(|problem| problem.kind == kind).map(|problem| problem.text.clone())
+        self.core(run)
+            .problems()
+            .find(|problem| problem.kind().label() == kind)
+            .map(|problem| problem.to_problem(&flags()).text)
     }
 
     /// The kinds of problem that a run has ever had.
@@ -200,7 +209,7 @@ impl World {
         let problems = self
             .events(run)
             .filter_map(|event| if let Event::Problem(problem) = event { Some(problem) } else { None });
-        problems.map(|problem| problem.kind.as_str()).collect()
+        problems.map(|problem| problem.kind().label()).collect()
     }
 
     /// The names of the members that a run has ever seen in `state`.

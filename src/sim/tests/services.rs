@@ -199,7 +199,7 @@ fn a_subscriber_that_is_behind_pauses_its_subject_and_is_named() {
     world.publish(0, [10; 3]);
     assert_eq!(world.next_job(0).number, 3, "the other two topics go on");
     let names =
-        |world: &World, run| Vec::from_iter(world.core(run).problems().map(|problem| problem.kind.clone()));
+        |world: &World, run| Vec::from_iter(world.core(run).problems().map(|problem| problem.kind().label()));
     world.expect(secs(9), "both ends name it", |world| {
         names(world, 0) == ["publishing_stalled"] && names(world, 2) == ["subscriber_stalled"]
     });

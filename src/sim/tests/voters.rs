@@ -447,8 +447,7 @@ fn voters_that_no_member_is_named_after_are_a_problem_with_its_near_misses() {
             (0..5).all(|run| world.problem(run, "voter_missing").is_some_and(|text| text.contains(expected)))
         });
         world.run_for(secs(30));
-        let is_logged =
-            |event: &&Event| matches!(event, Event::Problem(problem) if problem.kind == "voter_missing");
+        let is_logged = |event: &&Event| matches!(event, Event::Problem(problem) if problem.kind().label() == "voter_missing");
         assert_eq!(world.events(4).filter(is_logged).count(), 1);
     }
 }

@@ -16,7 +16,9 @@ impl World {
     #[track_caller]
     fn expect_no_problems(&mut self) {
         self.expect(secs(10), "the problems end", |world| {
-            world.running().all(|(_, core)| core.problems().all(|problem| problem.kind == "messages_lost"))
+            world
+                .running()
+                .all(|(_, core)| core.problems().all(|problem| problem.kind().label() == "messages_lost"))
         });
     }
 }

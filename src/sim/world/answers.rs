@@ -32,22 +32,18 @@ impl World {
     }
 
     pub fn has_problem(&self, run: usize, kind: ProblemKind) -> bool {
-        self.runs[run]
-            .core
-            .iter()
-            .flat_map(|core| core.problems())
-            .any(|problem| problem.kind == kind.label())
+        self.runs[run].core.iter().flat_map(|core| core.problems()).any(|problem| problem.kind() == kind)
     }
 
     pub(super) fn note_problems(&mut self, run: usize, core: &Core) {
-        let [lost, minority] = [ProblemKind::MessagesLost, ProblemKind::Minority].map(ProblemKind::label);
+        let [lost, minority] = [ProblemKind::MessagesLost, ProblemKind::Minority];
         let diary = &mut self.history.diaries[run];
         // These two last long, and name no cause of a standstill.
         diary
             .troubled
-            .set(self.now, &core.problems().any(|problem| problem.kind != lost && problem.kind != minority));
+            .set(self.now, &core.problems().any(|problem| ![lost, minority].contains(&problem.kind())));
         if let Some(told) = &mut diary.gaps_told {
-            told.problem.set(self.now, &core.problems().any(|problem| problem.kind == lost));
+            told.problem.set(self.now, &core.problems().any(|problem| problem.kind() == lost));
         }
     }
 }

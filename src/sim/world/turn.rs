@@ -8,6 +8,7 @@ use crate::{
     pubsub::Envelope,
     sim::history::{Act, MessageId},
     wire::SenderId,
+    wording::{Dialect, Style},
 };
 
 /// The bytes of a message: different for each, and known to whoever checks them.
@@ -97,7 +98,7 @@ impl World {
                     published.extend(backlog.pop_front());
                 }
                 Err(Refusal::Busy) => break,
-                Err(Refusal::Leaving | Refusal::Impossible(_)) => backlog.clear(),
+                Err(_) => backlog.clear(),
             }
         }
         self.note_accepted(run, core);
@@ -231,7 +232,7 @@ impl World {
                 Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
                 Event::Confirmed(ticket, outcome) => self.note_confirmed(run, *ticket, outcome),
                 Event::Left => diary.has_left = true,
-                Event::Fatal(error) => diary.error = Some(error.clone()),
+                Event::Fatal(error) => diary.error = Some(error.word(&Dialect::of(Style::Flag))),
                 _ => {}
             }
             stops |= matches!(event, Event::Left | Event::Fatal(_));

@@ -10,7 +10,7 @@ use crate::{
         log::{Checkpoint, Stored},
         monitor::Monitor,
         peers::Peers,
-        problem::Problem,
+        symptom::{Participants, Symptom},
         time::{Clock, Time},
     },
     wire::{Control, Head, Record, SenderId},
@@ -125,13 +125,13 @@ pub trait Stage {
         Vec::new()
     }
 
-    /// What an operator can do if such a wait lasts.
-    fn remedy(&self) -> &'static str {
-        "check that all members are up and in reach"
+    /// Whom an operator should look at if such a wait lasts.
+    fn depends_on(&self) -> Participants {
+        Participants::Members
     }
 
     /// What an operator should look into, if it lasts.
-    fn symptoms(&self, _: Facts<'_>) -> Vec<Problem> {
+    fn symptoms(&self, _: Facts<'_>) -> Vec<Symptom> {
         Vec::new()
     }
 }

@@ -21,7 +21,7 @@ mod writer;
 pub use self::{
     files::{Files, MemoryFiles},
     jobs::{Opened, Outcome, Read, Write},
-    open::Archive,
+    open::{Archive, OpenError},
 };
 pub(super) use self::{
     jobs::{Answer, Chunk, Extent, Lane, Question, Step},

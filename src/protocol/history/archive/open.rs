@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        settings::{Order, Settings},
+        settings::{Order, Setting, Settings, SettingsError},
         time::{Now, Time},
     },
     stored::{
@@ -33,10 +33,22 @@ pub struct Archive {
     pub reader: Reader,
 }
 
+#[derive(Debug)]
+pub enum OpenError {
+    Io(io::Error),
+    Refused(SettingsError),
+}
+
+impl From<io::Error> for OpenError {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
 impl Archive {
     /// Reads only the files' summaries, and the files that a crash has left without one. Nothing is changed in a directory
     /// that is refused.
-    pub fn open(files: Arc<dyn Files>, settings: &Settings, now: Now) -> io::Result<(Self, Opened)> {
+    pub fn open(files: Arc<dyn Files>, settings: &Settings, now: Now) -> Result<(Self, Opened), OpenError> {
         let mut voters = settings.voters.clone();
         voters.sort();
         let label = Label {
@@ -55,18 +67,18 @@ impl Archive {
                     "the history's file {name:?} ends in a torn write or damage; the peers are asked for what that held"
                 );
             }
-            let wall_zero =
-                its_label.map(|bytes| Ok::<_, io::Error>(check(&label, &bytes)?.0.wall_zero)).transpose()?;
+            let wall_zero = its_label
+                .map(|bytes| check(&label, &bytes).map(|(theirs, _)| theirs.wall_zero))
+                .transpose()?;
             latest = latest.max((segment.summary.ends.latest().unwrap_or(0), wall_zero));
             catalog.segments.insert(key, segment);
         }
 
         let load = |name| match state::load(&*files, name)? {
             Loaded::Sound(bytes) => Ok(Some(check(&label, &bytes)?.1.to_vec())),
-            Loaded::Damaged if name == DURABLES_FILE => Err(io::Error::other(format!(
-                "the file {name:?} is damaged, so the durable subscriptions have lost their places; delete it, and \
-                 they start from their next use"
-            ))),
+            Loaded::Damaged if name == DURABLES_FILE => {
+                Err(OpenError::Refused(SettingsError::DamagedDurables))
+            }
             Loaded::Damaged => {
                 warn!("the history's file {name:?} is damaged, and is left out");
                 Ok(None)
@@ -127,26 +139,20 @@ fn name_of(order: history::Order) -> String {
 }
 
 /// Refuses a file with another label than `ours`. Returns its label, and what follows that.
-fn check<'a>(ours: &Label, bytes: &'a [u8]) -> io::Result<(Label, &'a [u8])> {
+fn check<'a>(ours: &Label, bytes: &'a [u8]) -> Result<(Label, &'a [u8]), OpenError> {
     let (theirs, rest): (Label, _) = match (stored::decode(bytes), stored::take(bytes)) {
         (Some(1..=VERSION), Some(found)) => found,
-        _ => {
-            return Err(io::Error::other(
-                "its history was written by a later release of rumord; run that, or move it away",
-            ));
-        }
+        _ => return Err(OpenError::Refused(SettingsError::LaterHistory)),
     };
-    let (flag, then, now) = match theirs {
+    let (setting, then, now) = match theirs {
         Label { ref cluster, .. } if *cluster != ours.cluster => {
-            ("--cluster", cluster.clone(), ours.cluster.clone())
+            (Setting::Cluster, cluster.clone(), ours.cluster.clone())
         }
-        Label { order, .. } if order != ours.order => ("--order", name_of(order), name_of(ours.order)),
+        Label { order, .. } if order != ours.order => (Setting::Order, name_of(order), name_of(ours.order)),
         Label { ref voters, .. } if *voters != ours.voters => {
-            ("--voters", voters.join(","), ours.voters.join(","))
+            (Setting::Voters, voters.join(","), ours.voters.join(","))
         }
         _ => return Ok((theirs, rest)),
     };
-    Err(io::Error::other(format!(
-        "its history is another cluster's, with {flag} {then:?} and not {now:?}; mend that setting, or move the history away"
-    )))
+    Err(OpenError::Refused(SettingsError::HistoryOfOtherCluster { setting, then, now }))
 }

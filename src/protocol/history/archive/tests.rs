@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::{
-    Answer, Archive, Files, Lane, MemoryFiles, Opened, Outcome, Question, Read, Step, Write,
+    Answer, Archive, Files, Lane, MemoryFiles, OpenError, Opened, Outcome, Question, Read, Step, Write,
     block::{self, Kind},
 };
 use crate::{
@@ -15,6 +15,7 @@ use crate::{
         self, Header, Mark, Record, SenderId, Spares,
         pinned::{bytes, hex},
     },
+    wording::{Dialect, Style},
 };
 
 const SENDER: SenderId = SenderId(0xa1a2_a3a4_a5a6_a7a8);
@@ -36,6 +37,13 @@ fn entry(seq: u64, size: usize) -> Entry {
 
 fn open(files: &Arc<MemoryFiles>) -> (Archive, Opened) {
     Archive::open(files.clone(), &settings(), NOW).unwrap()
+}
+
+fn refusal(files: Arc<MemoryFiles>, settings: &Settings) -> String {
+    let Err(OpenError::Refused(error)) = Archive::open(files, settings, NOW) else {
+        panic!("it is not refused")
+    };
+    error.word(&Dialect::of(Style::Flag))
 }
 
 fn take(archive: &mut Archive, step: Step) {
@@ -147,8 +155,8 @@ fn another_clusters_directory_and_a_later_version_are_refused_and_left_alone() {
         (with_first_file(&later), settings(), "later release"),
     ] {
         let before = files.lock().clone();
-        let error = Archive::open(files.clone(), &settings, NOW).err().unwrap();
-        assert!(error.to_string().contains(cause), "{error}");
+        let error = refusal(files.clone(), &settings);
+        assert!(error.contains(cause), "{error}");
         assert_eq!(*files.lock(), before);
     }
 }
@@ -160,7 +168,7 @@ fn the_durable_subscriptions_outlive_damage_to_one_copy() {
     files.lock().get_mut("durables").unwrap()[20] ^= 1;
     assert_eq!(open(&files).1.durables.unwrap(), b"places");
     files.lock().get_mut("durables").unwrap().pop();
-    assert!(Archive::open(files, &settings(), NOW).err().unwrap().to_string().contains("damaged"));
+    assert!(refusal(files, &settings()).contains("damaged"));
 }
 
 const VERSION_1: &str = "

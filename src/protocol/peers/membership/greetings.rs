@@ -12,6 +12,7 @@ use crate::{
         outbox::{Outbox, Path},
         peers::{known::Peers, roster::Peer},
         time::{Clock, Time},
+        warning::Warning,
     },
     wire::{Entry, Greeting, MemberState, SenderId},
 };
@@ -134,12 +135,10 @@ impl Membership {
             (peers.paths.is_broken(id), known.is_some_and(|peer| peer.path().addr == source));
         let fallback = Some(source).filter(|_| source != addr && (is_broken || is_in_use));
         if fallback.is_some() && !is_in_use {
-            let name = &entry.name;
-            monitor.warn(clock.now, Subject::Fallback, || {
-                format!(
-                    "{name} does not answer at its --advertise {addr}, so it is reached at {source}; that is normal \
-                     after a restart behind NAT, and otherwise check that flag and the port's forwarding"
-                )
+            monitor.warn_of(clock.now, Subject::Fallback, || Warning::Fallback {
+                name: entry.name.clone(),
+                advertised: addr,
+                reached: source,
             });
         }
         if is_broken && entry.pinned && !is_in_use {

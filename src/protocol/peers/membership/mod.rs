@@ -36,8 +36,8 @@ use crate::{
         monitor::{Monitor, Subject},
         outbox::{Outbox, Path},
         output::Event,
-        problem::{Problem, ProblemKind},
         settings::Settings,
+        symptom::Symptom,
         time::{Clock, Time},
     },
     wire::{Entry, Frame, MemberState, SenderId, is_valid_name},
@@ -143,17 +143,13 @@ impl Membership {
         }
     }
 
-    pub fn symptoms(&self, clock: &Clock, roster: &Roster) -> impl Iterator<Item = Problem> {
+    pub fn symptoms(&self, clock: &Clock, roster: &Roster) -> impl Iterator<Item = Symptom> {
         let is_cut_off = match roster.live_count() {
             1 => !roster.out_of_reach().is_empty(),
             // Greetings are answered where they came from, so they keep members alive for a node that gets nothing else.
             _ => self.failed_probes >= DEAF_PROBES,
         };
-        let cut_off = is_cut_off.then(|| {
-            let text = "every other member has stopped answering; if they are up, check this host's network and \
-                        firewall, and that its key and any --advertise are still right";
-            Problem::new(ProblemKind::CutOff, text.into())
-        });
+        let cut_off = is_cut_off.then_some(Symptom::CutOff);
         let stranded = self.other_versions.symptom().into_iter().chain(self.seeker.symptom(clock));
         stranded.chain(cut_off).chain(self.pathfinder.narrow.symptoms(roster))
     }

@@ -18,8 +18,9 @@ use crate::{
     protocol::{
         env::Env,
         peers::roster::Roster,
-        problem::{Problem, ProblemKind},
+        symptom::Symptom,
         time::{Clock, Time},
+        warning::DropCause,
     },
     wire::SenderId,
 };
@@ -47,7 +48,7 @@ pub struct Seeker {
     has_met_another: bool,
     has_found: bool,
     /// Until it has met another: the seeds whose datagrams it has lately had to drop, when, and why.
-    mismatches: BTreeMap<SocketAddr, (Time, String)>,
+    mismatches: BTreeMap<SocketAddr, (Time, DropCause)>,
     /// Addresses of dead members that have left the roster, newest last.
     lost: VecDeque<SocketAddr>,
     next_call: Time,
@@ -113,32 +114,24 @@ impl Seeker {
     }
 
     /// Notes a datagram that was dropped because its sender is set up differently.
-    pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: impl FnOnce() -> String) {
+    pub fn note_mismatch(&mut self, now: Time, from: SocketAddr, cause: impl FnOnce() -> DropCause) {
         if !self.has_met_another && self.is_seed(from) {
             self.mismatches.insert(from, (now, cause()));
         }
     }
 
-    pub fn symptom(&self, clock: &Clock) -> Option<Problem> {
-        let text = if let Some((addr, (_, cause))) = self.mismatches.first_key_value() {
-            format!("no seed has answered yet, and what comes from the one at {addr} is dropped: {cause}")
-        } else if !self.expects_seeds || self.has_found || clock.now < clock.started + INTERVAL {
-            return None;
-        } else {
-            let silent = self.seeds.iter().filter(|addr| !self.answered.contains_key(addr));
-            let mut tried: Vec<_> = silent.take(SEEDS_NAMED).map(ToString::to_string).collect();
-            tried.extend(
-                (self.are_some_unresolved || tried.is_empty()).then(|| "a name that has no address".into()),
-            );
-            let founding = format!(". As a seed itself, this node starts a cluster after {FOUNDING_TIME:?}");
-            format!(
-                "no seed has answered yet (tried {}); check --join, that a seed is up, that its UDP port is open, and \
-                 that it has the same key{}",
-                tried.join(", "),
-                if self.is_own_seed { &founding } else { "" }
-            )
-        };
-        Some(Problem::new(ProblemKind::NoSeed, text))
+    pub fn symptom(&self, clock: &Clock) -> Option<Symptom> {
+        if let Some((&addr, (_, cause))) = self.mismatches.first_key_value() {
+            return Some(Symptom::SeedDropped { addr, cause: cause.clone() });
+        }
+        let silent = self.seeds.iter().filter(|addr| !self.answered.contains_key(addr));
+        (self.expects_seeds && !self.has_found && clock.now >= clock.started + INTERVAL).then(|| {
+            Symptom::SeedsSilent {
+                tried: silent.take(SEEDS_NAMED).copied().collect(),
+                has_unresolved: self.are_some_unresolved,
+                founds_after: self.is_own_seed.then_some(FOUNDING_TIME),
+            }
+        })
     }
 
     pub fn is_seed(&self, addr: SocketAddr) -> bool {

@@ -12,6 +12,7 @@ use crate::{
             roster::{Peer, Roster},
         },
         time::{Clock, Time},
+        warning::Warning,
     },
     wire::{MemberState, SenderId},
 };
@@ -111,12 +112,9 @@ fn warn_of_name_clash(clock: &Clock, monitor: &mut Monitor, roster: &Roster) {
         |peer: &&Peer| peer.state == MemberState::Alive && clock.watched(peer.since) >= NAME_CLASH_TIME;
     let clash = roster.iter().filter(settled).find_map(|peer| {
         let other = by_name.insert(peer.name.as_str(), peer.addr)?;
-        Some(format!(
-            "two live nodes have the same name {:?}, at {other} and {}; give each its own --name",
-            peer.name, peer.addr
-        ))
+        Some(Warning::SameName { name: peer.name.clone(), addrs: [other, peer.addr] })
     });
-    if let Some(text) = clash {
-        monitor.warn(clock.now, Subject::SameName, || text);
+    if let Some(warning) = clash {
+        monitor.warn_of(clock.now, Subject::SameName, || warning);
     }
 }

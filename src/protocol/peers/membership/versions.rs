@@ -6,13 +6,8 @@ use std::{collections::BTreeMap, net::SocketAddr};
 
 use super::seeker::{FOUNDING_TIME, INTERVAL};
 use crate::{
-    protocol::{
-        names,
-        outbox::Outbox,
-        problem::{Problem, ProblemKind},
-        time::Time,
-    },
-    wire::{SenderId, VERSION},
+    protocol::{names, outbox::Outbox, symptom::Symptom, time::Time},
+    wire::SenderId,
 };
 
 const MAX_NODES: usize = 1024;
@@ -60,14 +55,10 @@ impl OtherVersions {
         self.0.len() >= live.max(1)
     }
 
-    pub fn symptom(&self) -> Option<Problem> {
+    pub fn symptom(&self) -> Option<Symptom> {
         let version = self.0.values().next()?.version;
         let of_version = self.0.values().filter(|seen| seen.version == version);
-        let nodes = names::list(&names::sorted(of_version.map(|seen| seen.addr.to_string())));
-        let text = format!(
-            "this node has wire version {VERSION}, and {nodes} wire version {version}, so they form no cluster; stop \
-             every node, and start them all with the same release (CHANGELOG.md has the steps)"
-        );
-        Some(Problem::new(ProblemKind::WireMismatch, text))
+        let nodes = names::sorted(of_version.map(|seen| seen.addr.to_string()));
+        Some(Symptom::WireMismatch { version, nodes })
     }
 }

@@ -9,8 +9,7 @@ use crate::{
         env::Env,
         outbox::Outbox,
         peers::{known::Peers, roster::Roster},
-        problem::{Problem, ProblemKind},
-        settings::MIN_MTU,
+        symptom::Symptom,
         time::Time,
     },
     wire::{Frame, SenderId},
@@ -108,20 +107,11 @@ impl NarrowPaths {
         }
     }
 
-    pub fn symptoms(&self, roster: &Roster) -> impl Iterator<Item = Problem> {
+    pub fn symptoms(&self, roster: &Roster) -> impl Iterator<Item = Symptom> {
         let narrow = self.0.iter().filter(|(_, sounding)| sounding.confirmations >= CONFIRMATIONS);
         narrow.filter_map(|(&id, &Sounding { passes, .. })| {
             let peer = roster.get(id)?;
-            let fix = match passes >= MIN_MTU {
-                true => format!("raise that path's MTU, or restart every node with --mtu {passes}"),
-                false => format!("raise that path's MTU, since --mtu cannot go below {MIN_MTU}"),
-            };
-            let text = format!(
-                "the path between this node and {} at {} passes UDP payloads of at most {passes} bytes, so full \
-                 datagrams are lost; {fix}",
-                peer.name, peer.addr
-            );
-            Some(Problem::new(ProblemKind::NarrowPath, text))
+            Some(Symptom::NarrowPath { name: peer.name.clone(), addr: peer.addr, passes })
         })
     }
 }

@@ -27,6 +27,7 @@ use crate::{
         peers::Peer,
         settings::Settings,
         time::Time,
+        warning::{Fatal, Warning},
     },
     wire::{
         Age, Control, Head, Listing, Mark, SenderId, Standing, View, {self},
@@ -201,12 +202,8 @@ impl Group {
     ) -> Vec<Hint> {
         let (now, mut hints) = (facts.clock.now, Vec::new());
         if view.group != self.crc {
-            monitor.warn(now, Subject::OtherList, || {
-                format!(
-                    "{} has another --group; give every node the same list",
-                    facts.peers.roster.name_of(from)
-                )
-            });
+            monitor
+                .warn_of(now, Subject::OtherList, || Warning::OtherGroup(facts.peers.roster.name_of(from)));
             return hints;
         }
         for &Listing { head, rank, standing } in &view.runs {
@@ -245,10 +242,7 @@ impl Group {
             self.is_view_due = true;
         }
         if let Some(own) = self.runs.get(&self.me).filter(|own| own.standing != Standing::Active) {
-            let name = self.name(own.rank);
-            monitor.emit(Event::Fatal(format!(
-                "another node has taken the place of {name:?} in the group; give each its own --name"
-            )));
+            monitor.emit(Event::Fatal(Fatal::ReplacedInGroup(self.name(own.rank).into())));
         }
         if self.vacancies().next().is_some() {
             return;

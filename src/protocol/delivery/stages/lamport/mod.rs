@@ -18,6 +18,7 @@ use crate::{
         log::Stored,
         monitor::Monitor,
         settings::Settings,
+        symptom::Participants,
         time::Time,
     },
     wire::{Control, Kind, Record, SenderId},
@@ -180,8 +181,8 @@ impl Stage for Lamport {
         names.into_iter().map(|(_, name)| format!("word from {name}, a member of the group")).collect()
     }
 
-    fn remedy(&self) -> &'static str {
-        "every node in --group must be up and in reach, and all must have the same list"
+    fn depends_on(&self) -> Participants {
+        Participants::Group
     }
 }
 

@@ -25,8 +25,8 @@ use crate::{
         },
         log::Stored,
         monitor::Monitor,
-        problem::Problem,
         settings::Settings,
+        symptom::{Participants, Symptom},
         time::Time,
     },
     wire::{Age, Control, Head, Record, SenderId, Stretch},
@@ -164,11 +164,11 @@ impl Stage for Total {
         }
     }
 
-    fn remedy(&self) -> &'static str {
-        "check that the voters are up and in reach, and ask `rumord status` on them"
+    fn depends_on(&self) -> Participants {
+        Participants::Voters
     }
 
-    fn symptoms(&self, facts: Facts<'_>) -> Vec<Problem> {
+    fn symptoms(&self, facts: Facts<'_>) -> Vec<Symptom> {
         // A cut that waits for a record, or for the application, is no fault of the voters.
         let stalled =
             self.awaited().is_none().then(|| symptoms::stalled_order(facts, &self.voters)).flatten();

@@ -3,12 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    protocol::{
-        delivery::stages::stage::Facts,
-        log::Stream,
-        peers::Roster,
-        problem::{Problem, ProblemKind},
-    },
+    protocol::{delivery::stages::stage::Facts, log::Stream, peers::Roster, symptom::Symptom},
     wire::SenderId,
 };
 
@@ -16,23 +11,16 @@ use crate::{
 const STALL_TIME: Duration = Duration::from_secs(6);
 
 /// Whether messages have waited for long although every cut so far has been followed.
-pub fn stalled_order(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[String]) -> Option<Problem> {
+pub fn stalled_order(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[String]) -> Option<Symptom> {
     let cuts = hold_back.log.get(SenderId::CUTS);
     let is_starved = hold_back.next(SenderId::CUTS).is_none() && cuts.is_none_or(Stream::is_complete);
     let live = hold_back.log.iter().filter(|&(sender, _)| peers.roster.is_live(sender));
     let oldest = live.filter_map(|(sender, _)| Some(hold_back.next(sender)?.arrived)).min()?;
     let since = cuts.map_or(oldest, |cuts| cuts.head_date.max(oldest));
-    (is_starved && clock.watched(since) >= STALL_TIME).then(|| {
-        let text = format!(
-            "messages wait, and the voters ({}) order none; a majority of them must be up, reach each other and \
-             have working disks, and `rumord status` on them says more",
-            voters.join(", ")
-        );
-        Problem::new(ProblemKind::OrderStalled, text)
-    })
+    (is_starved && clock.watched(since) >= STALL_TIME).then(|| Symptom::NoCuts { voters: voters.to_vec() })
 }
 
-pub fn missing_voters(roster: &Roster, voters: &[String]) -> Option<Problem> {
+pub fn missing_voters(roster: &Roster, voters: &[String]) -> Option<Symptom> {
     let mut names: Vec<_> =
         roster.iter().filter(|peer| peer.state.is_live()).map(|peer| peer.name.as_str()).collect();
     let missing: Vec<_> = voters.iter().map(String::as_str).filter(|voter| !names.contains(voter)).collect();
@@ -41,18 +29,11 @@ pub fn missing_voters(roster: &Roster, voters: &[String]) -> Option<Problem> {
     }
     names.retain(|name| !voters.iter().any(|voter| voter == name));
     names.sort_unstable();
-    let describe = |voter: &&str| match names.iter().find(|name| is_near_miss(voter, name)) {
-        Some(name) => format!("{voter:?} (is {name:?} meant?)"),
-        None => format!("{voter:?}"),
-    };
-    let effect =
-        if missing.len() * 2 >= voters.len() { "nothing can be delivered" } else { "the others carry on" };
-    let text = format!(
-        "of the --voters, no live member is named {}, so {effect}; start what is down, or make --name and --voters \
-         match exactly",
-        missing.iter().map(describe).collect::<Vec<_>>().join(" or ")
-    );
-    Some(Problem::new(ProblemKind::VoterMissing, text))
+    let meant = |voter| names.iter().find(|name| is_near_miss(voter, name)).map(ToString::to_string);
+    Some(Symptom::VotersDown {
+        is_majority_up: missing.len() * 2 < voters.len(),
+        missing: missing.into_iter().map(|voter| (voter.into(), meant(voter))).collect(),
+    })
 }
 
 /// Whether two names differ only in letter case, in white space, by a domain or a port, or by one typo.
