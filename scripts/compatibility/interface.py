@@ -28,6 +28,10 @@ LANDMARKS = {
 }
 
 
+# These have gone on purpose, and the changelog says so.
+RETIRED = {'series rumord_problems{kind="queues_bypassed"}'}
+
+
 def survey(binary: str) -> set[str]:
     with tempfile.TemporaryDirectory() as directory, Host(binary) as host:
         scratch = Path(directory)
@@ -44,5 +48,6 @@ def survey(binary: str) -> set[str]:
 def check(binary: Path, released: Path) -> str:
     before, now = survey(str(released)), survey(str(binary))
     expect(before >= LANDMARKS, f"the survey of the released binary missed {sorted(LANDMARKS - before)}")
-    expect(before <= now, "\n  ".join(["the new binary lacks", *sorted(before - now)]))
-    return f"all {len(before)} flags, settings, keys, metrics and routes are there"
+    lost = before - now - RETIRED
+    expect(not lost, "\n  ".join(["the new binary lacks", *sorted(lost)]))
+    return f"all {len(before - RETIRED)} flags, settings, keys, metrics and routes are there"

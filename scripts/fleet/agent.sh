@@ -115,6 +115,7 @@ probe() {
     ! running || echo running=yes
     [ ! -f "$dir/rumord" ] || printf '%s\n' "binary=$(digest "$dir/rumord")" "wire=$(wire_of "$dir/rumord")"
     label switch "$dir/switch"
+    label concluded "$dir/concluded"
     ! is_on_trial || label trial "$dir/trial"
     label config "$dir/rumord.toml"
     label peers "$dir/peers"
@@ -367,11 +368,12 @@ try_new() {
     activate
 }
 
-# Gives up the way back, and lets the clients in.
+# Gives up the way back, and lets the clients in. The record stays, to show that to a later run.
 conclude() {
     occupy
     ! is_on_trial || stop
-    rm -f "$dir/switch" "$dir/trial"
+    [ ! -f "$dir/switch" ] || mv -f "$dir/switch" "$dir/concluded"
+    rm -f "$dir/trial"
     to_disk "$dir"
     drop_kept
     running || start
@@ -399,7 +401,7 @@ purge() {
         systemctl daemon-reload
     fi
     [ "$mode" = systemd ] || rm -rf "$data"
-    for file in rumord rumord.toml rumord.service keys peers switch trial busy; do
+    for file in rumord rumord.toml rumord.service keys peers switch concluded trial busy; do
         rm -f "$dir/$file" "$dir/$file.new" "$dir/$file.part" "$dir/$file.new.part" "$dir/$file.previous"
     done
     rm -f "$dir/log" "$dir/log.1"

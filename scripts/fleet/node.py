@@ -31,10 +31,19 @@ _LOG_LINES_SEARCHED = 50
 
 @dataclass(frozen=True)
 class Switch:
-    """A change of wire version, as each host records it."""
+    """One attempt to change the wire version, as each of its hosts records it."""
 
-    wire: int
+    #: Random, since a host may have missed the end of one attempt and all of the next.
+    attempt: str
     hosts: frozenset[str]
+
+    @staticmethod
+    def parse(text: str) -> Switch | None:
+        words = text.split()
+        return Switch(words[0], frozenset(words[1:])) if words else None
+
+    def encode(self) -> str:
+        return "\n".join([self.attempt, *sorted(self.hosts), ""])
 
 
 def _number(text: str) -> int:
@@ -64,9 +73,10 @@ class Node:
         self.binary_sum = facts.word("binary")
         #: The wire version of that binary, or 0 if there is none that says.
         self.wire = _number(facts.word("wire"))
-        wire, *hosts = facts.file("switch").split() or [""]
         #: A change of wire version that has begun here, and has not ended.
-        self.switch = Switch(_number(wire), frozenset(hosts)) if hosts else None
+        self.switch = Switch.parse(facts.file("switch"))
+        #: The last one that was concluded here.
+        self.concluded = Switch.parse(facts.file("concluded"))
         #: Where the node takes clients in place of its client port, while it is on trial.
         self._trial = facts.word("trial")
         self.config = facts.file("config")
@@ -166,7 +176,7 @@ class Node:
         self._ssh.call(self.host, ["check_switch"])
 
     def halt(self, switch: Switch) -> None:
-        self._ssh.call(self.host, ["halt", "\n".join([str(switch.wire), *sorted(switch.hosts), ""])])
+        self._ssh.call(self.host, ["halt", switch.encode()])
 
     def try_new(self, settings: Settings, on_trial: bool) -> None:
         """Starts what was staged. On trial, the node has its client port where no application finds it."""

@@ -10,6 +10,7 @@ goes back. A cluster that stores nothing needs no trial, since any restart makes
 
 from __future__ import annotations
 
+import secrets
 import time
 from collections.abc import Callable, Mapping
 
@@ -32,6 +33,13 @@ def review(cluster: Cluster, settings: Mapping[Node, Settings], wire: int) -> li
             f"the binary goes {change}, and nodes of two wire versions form no cluster, so all must change "
             f"together. This would leave out running members: {some_of(left_out)}. Stop those first, or see "
             "to it that they answer, are in the host list, and are not left out by --only"
+        )
+    silent = {host.name for host in cluster.hosts} - {node.name for node in cluster.nodes}
+    if silent and not ahead:
+        # One of them may still be on trial from an attempt whose votes the others have forgotten.
+        raise InputError(
+            f"the binary goes {change}, for which every host must answer, and {some_of(silent)} did not. "
+            "If no node runs there, take it out of the host list for this upgrade"
         )
     for node, its_settings in settings.items():
         if checks.stops_delivery(its_settings, names | {each.name for each in ahead}):
@@ -86,7 +94,7 @@ def switch(cluster: Cluster, settings: Mapping[Node, Settings], wire: int) -> bo
             cluster, nodes, ahead
         )
 
-    record = Switch(wire, frozenset(node.name for node in nodes))
+    record = Switch(secrets.token_hex(8), frozenset(node.name for node in nodes))
     on_trial = any(each.has("voters") or each.has("retain-disk") for each in settings.values())
     say("stopping all nodes; if this is interrupted, clients may be shut out until `upgrade` is run again")
     stopped = time.monotonic()
@@ -94,15 +102,13 @@ def switch(cluster: Cluster, settings: Mapping[Node, Settings], wire: int) -> bo
         _on_all(cluster, nodes, lambda node: node.halt(record))
         and _on_all(cluster, nodes, lambda node: node.try_new(settings[node], on_trial))
         # First alone, so that one that has failed to start keeps nobody waiting for it.
-        and _on_all(cluster, nodes, lambda node: node.wait_until(lambda _: None))
+        and _on_all(cluster, nodes, _await_start)
         and proof.pass_message(cluster, nodes)
     )
     if not has_passed:
         say("the new nodes have not come up, so all hosts go back")
-        if _finish(cluster, nodes, Node.go_back):
-            print(
-                f"no node was upgraded; all {len(nodes)} run again with their old binary, settings and data"
-            )
+        works = _finish(cluster, nodes, Node.go_back)
+        print("no node was upgraded" + "; all run again with their old binary, settings and data" * works)
         return False
     say(
         f"the new nodes work, {time.monotonic() - stopped:.1f} s after the stop"
@@ -118,7 +124,7 @@ def resume(cluster: Cluster) -> bool:
         return True
     hosts = {name for record in records.values() for name in record.hosts}
     finished = [node for node in cluster.nodes if node.name in hosts and node.wire and node not in records]
-    has_concluded = any(node.wire == record.wire for node in finished for record in records.values())
+    has_concluded = any(node.concluded in records.values() for node in finished)
     # One host that has gone back, or was never stopped, shows that none has concluded.
     if not finished and (unseen := hosts - {node.name for node in records}):
         cluster.confirm(
@@ -139,6 +145,10 @@ def _on_all(cluster: Cluster, nodes: list[Node], step: Callable[[Node], object])
     return len(cluster.crew.gather(nodes, step)) == len(nodes)
 
 
+def _await_start(node: Node) -> None:
+    node.wait_until(lambda _: None)
+
+
 def _finish(
     cluster: Cluster, nodes: list[Node], step: Callable[[Node], None], others: list[Node] | None = None
 ) -> bool:
@@ -152,11 +162,13 @@ def _finish(
 def _verify(cluster: Cluster, nodes: list[Node], others: list[Node]) -> bool:
     names = frozenset(node.name for node in nodes + others)
 
-    def join(node: Node) -> None:
-        node.probe()
-        node.wait_until_joined(names)
-
-    works = _on_all(cluster, nodes, join) and proof.pass_message(cluster, nodes + others)
+    if not _on_all(cluster, nodes, Node.probe):
+        return False
+    if len({node.wire for node in nodes + others}) > 1:
+        # These have gone back from an earlier attempt than the one that the others have concluded.
+        return _on_all(cluster, nodes, _await_start)
+    have_joined = _on_all(cluster, nodes, lambda node: node.wait_until_joined(names))
+    works = have_joined and proof.pass_message(cluster, nodes + others)
     if not works:
         print("the nodes were restarted, but a message does not reach them all")
     return works

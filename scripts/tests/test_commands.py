@@ -36,8 +36,9 @@ class FakeHost:
     staged: str = ""
     wire: int = 1
     staged_wire: int = 0
-    #: The lines of its file `switch`.
+    #: Its files of these names.
     switch: str = ""
+    concluded: str = ""
     #: The verb at which it fails.
     fails_at: str = ""
     #: Further lines of the probe, and further keys of the status.
@@ -113,10 +114,10 @@ class CommandTest(unittest.TestCase):
             elif verb == "halt":
                 fake.switch, fake.running = arguments[0], False
             elif verb == "try_new":
-                fake.wire, fake.running = int(fake.switch.split()[0]), True
+                fake.wire, fake.running = fake.staged_wire, True
                 self.trials += filter(None, arguments)
             elif verb == "conclude":
-                fake.switch = ""
+                fake.concluded, fake.switch = fake.switch, ""
             elif verb == "go_back":
                 fake.switch, fake.wire, fake.running = "", 1, True
         return Answer(True, output, "", fake.address)
@@ -127,6 +128,7 @@ class CommandTest(unittest.TestCase):
         if fake.config:
             lines += ["binary=1", f"wire={fake.wire}", *["running=yes"] * fake.running]
             lines += [f"switch={line}" for line in fake.switch.splitlines()]
+            lines += [f"concluded={line}" for line in fake.concluded.splitlines()]
             lines += [f"config={line}" for line in fake.config.splitlines()]
             lines += [f"keys={line}" for line in KEYRING.encode().decode().splitlines()]
         return "\n".join(lines)

@@ -20,7 +20,7 @@ class SwitchingTest(CommandTest):
 
     def interrupt(self, *names: str) -> None:
         for name in names:
-            self.hosts[name].switch, self.hosts[name].wire = "\n".join(["2", *self.hosts]), 2
+            self.hosts[name].switch, self.hosts[name].wire = "\n".join(["first", *self.hosts]), 2
 
     @property
     def steps(self) -> list[str]:
@@ -62,6 +62,20 @@ class SwitchingTest(CommandTest):
         self.assertIn("members: h2.", self.refused(f"upgrade {self.binary(2)} --force --only h1"))
         self.hosts["h2"].answers = False
         self.assertIn("members: h2.", self.refused(f"upgrade {self.binary(2)} --force"))
+
+    def test_a_silent_host_must_be_taken_out_of_the_list(self) -> None:
+        self.given(h1="", h2="")
+        self.hosts["h2"].answers = self.hosts["h2"].running = False
+        self.assertIn("h2 did not", self.refused(f"upgrade {self.binary(2)} --force"))
+        del self.hosts["h2"]
+        self.upgrade()
+
+    def test_a_trial_is_not_concluded_because_a_later_one_was(self) -> None:
+        self.given(h1=DISK, h2=DISK)
+        self.interrupt("h2")
+        self.hosts["h1"].wire, self.hosts["h1"].concluded = 2, "second\nh1"
+        self.upgrade()
+        self.assertEqual(self.steps, ["go_back", "activate"])
 
     def test_a_split_cluster_is_named(self) -> None:
         self.given(h1="", h2="")
