@@ -1,11 +1,11 @@
 //! All that one client has yet to read.
 //!
-//! A client that keeps up has its messages copied into its [`Output`] at once. One that does not gets references to the
-//! batches instead, and the copies are made as it reads. So any number of slow clients keep a batch only once.
+//! A client that keeps up has its messages copied into its [`Output`] at once. For one that does not, they wait in its
+//! [`Unread`] queue, and the copies are made as it reads.
 //!
 //! It also knows which of the messages are *jobs* of queue groups, until they are written, so that they can be taken back.
 
-use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc};
 
 use bytes::Bytes;
 
@@ -15,30 +15,28 @@ use super::{
     headers,
     output::Output,
     reply,
+    unread::{BatchHandle, Queued, Selection, Unread},
 };
 use crate::{protocol::Batch, wire::Group};
 
 /// How much is copied at a time for a client that is behind.
 const REFILL_BYTES: usize = 128 << 10;
-/// With a growing queue's spare room.
-const ENTRY_BYTES: usize = 2 * size_of::<Waiting>();
 
-enum Waiting {
-    Messages(Deferred),
-    /// Whole operations, such as a `PONG`, that must come after the messages before them.
-    Operations(Vec<u8>),
-}
-
-/// Consecutive messages of one batch for one subscription.
+/// A batch that waits for one subscription.
 struct Deferred {
-    batch: Arc<Pinned>,
-    indices: Range<u32>,
+    pinned: Arc<Pinned>,
     sid: Arc<[u8]>,
     with_metadata: bool,
-    /// For a job, which has an entry to itself.
-    group: Option<Group>,
-    /// The size of the batch, unless the entry before this one has counted that.
-    pinned_bytes: u32,
+}
+
+impl BatchHandle for Deferred {
+    fn batch(&self) -> &Batch {
+        &self.pinned.batch
+    }
+
+    fn bytes(&self) -> usize {
+        self.pinned.bytes()
+    }
 }
 
 struct Job {
@@ -61,32 +59,30 @@ pub struct Backlog {
     /// Whether its socket has left some of `front` unwritten.
     pub is_blocked: bool,
     front: Output,
-    rest: VecDeque<Waiting>,
-    operation_bytes: usize,
-    pinned_bytes: usize,
+    /// Its notes are whole operations, such as a `PONG`, that must come after the messages before them.
+    rest: Unread<Deferred, Vec<u8>>,
     /// The jobs in `front`, each with the place in the output at which it begins, and those that have been dropped unwritten.
     front_jobs: VecDeque<(u64, Job)>,
     dropped_jobs: Vec<Job>,
-    /// How many jobs are in `rest`, and how many have left `front_jobs` by being written.
-    deferred_jobs: usize,
+    /// How many jobs have left `front_jobs` by being written.
     written_jobs: u64,
 }
 
 impl Backlog {
     /// How far the client is behind: the memory that it keeps in use, shared or not.
     pub fn len(&self) -> usize {
-        self.front.len() + self.operation_bytes + self.rest.len() * ENTRY_BYTES + self.pinned_bytes
+        self.front.len() + self.rest.bytes()
     }
 
     /// The part of that which is not shared.
     pub fn own_len(&self) -> usize {
-        self.copied_len() + self.rest.len() * ENTRY_BYTES
+        self.front.own_len() + self.rest.own_bytes()
     }
 
     /// The bytes that have been written out for it. The answers to its own operations are among them.
     #[inline]
     pub fn copied_len(&self) -> usize {
-        self.front.own_len() + self.operation_bytes
+        self.front.own_len() + self.rest.note_bytes()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -95,14 +91,13 @@ impl Backlog {
 
     /// Adds whole operations.
     pub fn send(&mut self, operations: &[u8]) {
-        match self.rest.back_mut() {
-            None => return self.front.tail().extend_from_slice(operations),
-            Some(Waiting::Operations(last)) if last.len() < REFILL_BYTES => {
-                last.extend_from_slice(operations)
-            }
-            Some(_) => self.rest.push_back(Waiting::Operations(operations.to_vec())),
+        if self.rest.is_empty() {
+            self.front.tail().extend_from_slice(operations);
+        } else if let Some(last) = self.rest.grow_last_note(operations.len(), REFILL_BYTES) {
+            last.extend_from_slice(operations);
+        } else {
+            self.rest.push_note(operations.to_vec(), operations.len());
         }
-        self.operation_bytes += operations.len();
     }
 
     /// Adds an `-ERR`. The text must be one line.
@@ -143,28 +138,13 @@ impl Backlog {
     }
 
     fn defer(&mut self, terms: &Terms, source: &Source<'_>) -> usize {
-        let (batch, index) = (source.pin(), source.index as u32);
-        let mut pinned_bytes = batch.bytes() as u32;
-        if let Some(Waiting::Messages(last)) = self.rest.back_mut()
-            && Arc::ptr_eq(&last.batch, batch)
-        {
-            if Arc::ptr_eq(&last.sid, &terms.sid) && last.indices.end == index && terms.group.is_none() {
-                last.indices.end += 1;
-                return 0;
-            }
-            pinned_bytes = 0;
-        }
-        self.pinned_bytes += pinned_bytes as usize;
-        self.deferred_jobs += usize::from(terms.group.is_some());
-        self.rest.push_back(Waiting::Messages(Deferred {
-            batch: Arc::clone(batch),
-            indices: index..index + 1,
-            sid: Arc::clone(&terms.sid),
-            with_metadata: terms.with_metadata,
-            group: terms.group,
-            pinned_bytes,
-        }));
-        ENTRY_BYTES
+        let Terms { sid, with_metadata, group, .. } = terms;
+        let hold = || Deferred {
+            pinned: Arc::clone(source.pin()),
+            sid: Arc::clone(sid),
+            with_metadata: *with_metadata,
+        };
+        self.rest.push_message((source.batch, source.index), *group, |last| Arc::ptr_eq(&last.sid, sid), hold)
     }
 
     /// If that takes a new body, it is built in `body`.
@@ -203,42 +183,27 @@ impl Backlog {
     pub fn output(&mut self) -> &mut Output {
         if self.front.is_empty() {
             while self.front.len() < REFILL_BYTES
-                && let Some(waiting) = self.rest.pop_front()
+                && let Some(entry) = self.rest.pop()
             {
-                self.unpack(waiting);
+                match entry {
+                    Queued::Messages(selection) => self.unpack(&selection),
+                    Queued::Note(operations, _) => self.front.tail().extend_from_slice(&operations),
+                }
             }
         }
         &mut self.front
     }
 
-    fn unpack(&mut self, waiting: Waiting) {
-        match waiting {
-            Waiting::Operations(operations) => {
-                self.operation_bytes -= operations.len();
-                self.front.tail().extend_from_slice(&operations);
+    fn unpack(&mut self, selection: &Selection<Deferred>) {
+        let Deferred { pinned, sid, with_metadata } = &selection.handle;
+        for (index, _, envelope) in selection.messages() {
+            if let Some(group) = selection.group {
+                self.begin_job(Job { group, batch: Arc::clone(pinned), index: index as u32 });
             }
-            Waiting::Messages(Deferred {
-                batch: pinned,
-                indices,
-                sid,
-                with_metadata,
-                group,
-                pinned_bytes,
-            }) => {
-                self.pinned_bytes -= pinned_bytes as usize;
-                if let Some(group) = group {
-                    self.deferred_jobs -= 1;
-                    self.begin_job(Job { group, batch: Arc::clone(&pinned), index: indices.start });
-                }
-                let messages = pinned.batch.messages.iter().enumerate();
-                for (index, bytes) in messages.skip(indices.start as usize).take(indices.len()) {
-                    let envelope = Envelope::decode(bytes).expect("it was decoded when it was routed");
-                    match with_metadata {
-                        true => self.copy_with_metadata(&sid, &pinned.batch, index, envelope),
-                        false => self.copy(&sid, envelope, pinned.share(envelope.body).as_ref()),
-                    };
-                }
-            }
+            match with_metadata {
+                true => self.copy_with_metadata(sid, &pinned.batch, index, envelope),
+                false => self.copy(sid, envelope, pinned.share(envelope.body).as_ref()),
+            };
         }
     }
 
@@ -259,18 +224,20 @@ impl Backlog {
     fn drop_rest(&mut self) {
         let kept = self.front_jobs.partition_point(|&(start, _)| start < self.front.end());
         self.dropped_jobs.extend(self.front_jobs.drain(kept..).map(|(_, job)| job));
-        for waiting in mem::take(&mut self.rest) {
-            if let Waiting::Messages(Deferred { group: Some(group), batch, indices, .. }) = waiting {
-                self.dropped_jobs.push(Job { group, batch, index: indices.start });
+        let mut rest = mem::take(&mut self.rest);
+        while let Some(entry) = rest.pop() {
+            if let Queued::Messages(jobs @ Selection { group: Some(group), .. }) = entry {
+                let job =
+                    |(index, ..)| Job { group, batch: Arc::clone(&jobs.handle.pinned), index: index as u32 };
+                self.dropped_jobs.extend(jobs.messages().map(job));
             }
         }
-        (self.operation_bytes, self.pinned_bytes, self.deferred_jobs) = Default::default();
     }
 
     /// Gives spare memory back.
     pub fn shrink(&mut self) {
         self.front.shrink();
-        self.rest.shrink_to_fit();
+        self.rest.shrink();
         self.front_jobs.shrink_to_fit();
     }
 }
@@ -301,30 +268,17 @@ impl Backlog {
     /// Whether any job is unwritten.
     pub fn has_jobs(&mut self) -> bool {
         self.forget_written_jobs();
-        self.front_jobs.len() + self.deferred_jobs > 0
+        self.front_jobs.len() + self.rest.jobs() > 0
     }
 
     /// How many jobs [`recall`](Self::recall) can offer. Those that have been copied for writing are beyond it.
     pub fn waiting_jobs(&self) -> usize {
-        self.deferred_jobs
+        self.rest.jobs()
     }
 
     /// Offers the `most` oldest jobs to `takes`, and forgets those that it has taken.
-    pub fn recall(&mut self, most: usize, mut takes: impl FnMut(Group, Envelope<'_>) -> bool) {
-        let mut left = most.min(self.deferred_jobs);
-        if left == 0 {
-            return;
-        }
-        self.rest.retain(|waiting| {
-            let Waiting::Messages(job @ Deferred { group: Some(group), .. }) = waiting else { return true };
-            let is_taken = left > 0 && takes(*group, message_at(&job.batch, job.indices.start));
-            left = left.saturating_sub(1);
-            if is_taken {
-                self.deferred_jobs -= 1;
-                self.pinned_bytes -= job.pinned_bytes as usize;
-            }
-            !is_taken
-        });
+    pub fn recall(&mut self, most: usize, takes: impl FnMut(Group, Envelope<'_>) -> bool) {
+        self.rest.recall(most, takes);
     }
 
     /// Hands out the jobs that were dropped before any of their bytes had been written.

@@ -28,6 +28,7 @@ pub mod subject;
 mod symptoms;
 mod tree;
 mod unassigned;
+mod unread;
 
 pub use backlog::Backlog;
 pub use envelope::{Envelope, MAX_PAYLOAD_BYTES};
@@ -41,3 +42,4 @@ pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
 pub use replays::{Ack, DurableLimits, Notice, ReplaySinks};
 #[cfg(feature = "internals")]
 pub use tree::SubjectTree;
+pub use unread::{BatchHandle, Queued, Selection, Unread};

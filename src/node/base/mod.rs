@@ -6,6 +6,7 @@ mod config;
 mod credentials;
 mod error;
 mod source;
+mod spool;
 mod throttle;
 mod tls;
 mod token;
@@ -18,6 +19,7 @@ pub use self::{
     credentials::Credentials,
     error::Error,
     source::Source,
+    spool::Spool,
     throttle::Throttle,
     tls::Tls,
     token::{Digest, Token},

@@ -1,57 +1,30 @@
 //! What the event loop and the application share of one subscription.
 
-use std::{
-    collections::VecDeque,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU64, AtomicUsize},
-    },
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicU64, AtomicUsize},
 };
 
 use super::{
-    event::{Delivered, Event, Span},
+    event::{Delivered, Event},
     pending::next_id,
 };
-use crate::protocol::Cursor;
+use crate::{protocol::Cursor, pubsub::Unread};
 
-pub(crate) enum Item {
-    /// A batch, and how many of its messages match.
-    Messages(Delivered, usize),
+/// What a subscription of the library gets between its messages.
+pub(crate) enum Note {
     Event(Event),
-    /// For a subscription to the history: its place after the items before this one.
+    /// For a subscription to the history: its place after all that came before.
     Place(Cursor),
 }
 
-impl Item {
-    pub fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Messages(Delivered { batch, .. }, count) => {
-                    batch.messages.bytes().len() + count * size_of::<Span>()
-                }
-                Self::Place(place) => place.senders() * 32,
-                Self::Event(_) => 0,
-            }
+impl Note {
+    pub fn cursor(&self) -> Option<&Cursor> {
+        if let Self::Place(place) = self { Some(place) } else { None }
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Unread {
-    pub items: VecDeque<Item>,
-    /// Where the matching messages lie, for all the items in a row. A list for each would be allocated on one
-    /// thread and freed on another, which costs a quarter of the throughput.
-    pub spans: VecDeque<Span>,
-}
-
-impl Unread {
-    /// Moves the first item to the end of `other`.
-    pub fn move_first(&mut self, other: &mut Self) {
-        if let Some(Item::Messages(_, count)) = self.items.front() {
-            other.spans.extend(self.spans.drain(..*count));
-        }
-        other.items.extend(self.items.pop_front());
-    }
-}
+pub(crate) type Events = Unread<Delivered, Note>;
 
 #[derive(Clone, Copy)]
 pub enum End {
@@ -60,11 +33,11 @@ pub enum End {
 }
 
 #[derive(Default)]
-pub struct Queue {
-    pub(crate) unread: Unread,
+pub struct Mailbox {
+    pub(crate) unread: Events,
 
     pub end: Option<End>,
-    /// Whether the application has come here since this was last reset, and whether it never will again.
+    /// Whether the application has asked for an event since the event loop last cleared this.
     pub has_asked: bool,
     pub is_dropped: bool,
 }
@@ -74,12 +47,12 @@ pub struct Channel {
     pub id: u64,
     pub filter: String,
     pub(super) takes_snapshots: bool,
-    pub queue: Mutex<Queue>,
+    pub queue: Mutex<Mailbox>,
     /// Tells the application that `queue` has changed.
     pub changed: event_listener::Event,
-    /// The size of the items that are not unpacked yet.
+    /// The size of all that is unread, whichever end has it.
     pub bytes: AtomicUsize,
-    /// Events read so far: the sign of life.
+    /// How many events have been read. A subscription is stuck while this stands still.
     pub read: AtomicU64,
 }
 

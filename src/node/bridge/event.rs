@@ -8,7 +8,7 @@ use crate::{
     clock::LamportTime,
     node::base::Error,
     protocol::{Batch, Gap, Member, SnapshotId},
-    pubsub::Envelope,
+    pubsub::{BatchHandle, Envelope},
     wire::SenderId,
 };
 
@@ -49,6 +49,17 @@ pub(crate) struct Delivered {
     pub sender_name: Option<Arc<str>>,
 }
 
+impl BatchHandle for Delivered {
+    #[inline]
+    fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
+    fn bytes(&self) -> usize {
+        self.batch.messages.bytes().len()
+    }
+}
+
 /// Where a message lies in its batch.
 #[derive(Clone, Copy)]
 pub(crate) struct Span {
@@ -68,8 +79,8 @@ impl Span {
         Self { index: index as u32, start: start as u32, payload: payload as u32, end: end as u32 }
     }
 
-    pub(super) fn within(self, batch: &Batch) -> &[u8] {
-        &batch.messages.bytes()[self.start as usize..self.end as usize]
+    pub(crate) fn index(self) -> usize {
+        self.index as usize
     }
 }
 

@@ -7,8 +7,8 @@ use std::{
 
 use super::{
     calls::Calls,
-    channel::{Channel, End, Item, Unread},
-    event::{Delivered, Event, SnapshotRequest, Span},
+    channel::{Channel, End, Events, Note},
+    event::{Delivered, Event, SnapshotRequest},
     names::Names,
     workers::Workers,
 };
@@ -28,13 +28,15 @@ use crate::{
 
 /// A subscription to the history is given more while it has less than this unread.
 pub const HUNGRY_BYTES: usize = 1 << 20;
+const CURSOR_BYTES_PER_SENDER: usize = 32;
 
 /// Hears once a member of a queue group is in force, or a subscription to the history has its place. Or else why not.
 pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub struct Feed {
     channel: Arc<Channel>,
-    staged: Unread,
+    /// What this turn has brought. It goes to the channel in one step.
+    staged: Events,
     read: u64,
     last_progress: Time,
     /// Whether its publishers must wait for it.
@@ -49,7 +51,7 @@ impl Feed {
     pub fn new(channel: Arc<Channel>) -> Self {
         Self {
             channel,
-            staged: Unread::default(),
+            staged: Events::default(),
             read: 0,
             last_progress: Time::NEVER,
             is_behind: false,
@@ -65,13 +67,15 @@ impl Feed {
         Terms { subscriber, filter, group, sid: Arc::default(), with_metadata: false }
     }
 
+    fn stage(&mut self, event: Event) {
+        self.staged.push_note(Note::Event(event), 0);
+    }
+
     fn hand_over(&mut self, end: Option<End>) {
-        self.channel.bytes.fetch_add(self.staged.items.iter().map(Item::bytes).sum(), Relaxed);
-        let has_place =
-            self.placed.is_some() && self.staged.items.iter().any(|item| matches!(item, Item::Place(_)));
+        self.channel.bytes.fetch_add(self.staged.bytes(), Relaxed);
+        let has_place = self.placed.is_some() && self.staged.notes().any(|note| note.cursor().is_some());
         let mut queue = lock(&self.channel.queue);
-        queue.unread.items.append(&mut self.staged.items);
-        queue.unread.spans.append(&mut self.staged.spans);
+        queue.unread.append(&mut self.staged);
         queue.end = end;
 
         drop(queue);
@@ -109,7 +113,9 @@ impl Feeds {
             return joined.into_iter().for_each(|joined| joined(Err(Error::Invalid(fault.into()))));
         }
         let (key, revision) = hub.subscribe(terms);
-        group.into_iter().for_each(|group| self.workers.add(Arc::clone(&feed.channel), group));
+        if group.is_some() {
+            self.workers.add(Arc::clone(&feed.channel));
+        }
         self.feeds.insert(id, (key, feed));
         self.joining.extend(joined.map(|joined| (revision, joined)));
     }
@@ -143,11 +149,14 @@ impl Feeds {
     pub fn notify(&mut self, id: u64, notice: Notice) {
         let Some((_, feed)) = self.feeds.get_mut(&id) else { return };
         self.active.insert(id);
-        feed.staged.items.push_back(match notice {
-            Notice::Gap(gap) => Item::Event(Event::Gap(gap)),
-            Notice::UnknownGap => Item::Event(Event::UnknownGap),
-            Notice::Place(place) => Item::Place(place),
-        });
+        match notice {
+            Notice::Gap(gap) => feed.stage(Event::Gap(gap)),
+            Notice::UnknownGap => feed.stage(Event::UnknownGap),
+            Notice::Place(place) => {
+                let bytes = place.senders() * CURSOR_BYTES_PER_SENDER;
+                feed.staged.push_note(Note::Place(place), bytes);
+            }
+        }
     }
 
     /// Hands out the members of queue groups that have come into force.
@@ -179,33 +188,24 @@ impl Feeds {
     }
 
     #[inline]
-    pub fn write(&mut self, id: u64, message: &Routed<'_>) -> Written {
-        let (Some((_, feed)), Some(Source { batch, index, bytes, .. })) =
-            (self.feeds.get_mut(&id), message.source)
+    pub fn write(&mut self, id: u64, terms: &Terms, message: &Routed<'_>) -> Written {
+        let (Some((_, feed)), Some(Source { batch, index, .. })) = (self.feeds.get_mut(&id), message.source)
         else {
             self.calls.write(id, message);
             return Written::default();
         };
-        let Unread { items, spans } = &mut feed.staged;
-        if items.is_empty() {
+        if feed.staged.is_empty() {
             self.active.insert(id);
         }
-        spans.push_back(Span::new(batch, index, bytes, &message.envelope));
-        match items.back_mut() {
-            Some(Item::Messages(Delivered { batch: last, .. }, count))
-                if (last.sender, last.first_seq) == (batch.sender, batch.first_seq) =>
-            {
-                *count += 1
-            }
-            _ => items.push_back(Item::Messages(Delivered { batch: batch.clone(), sender_name: None }, 1)),
-        }
+        let hold = || Delivered { batch: batch.clone(), sender_name: None };
+        feed.staged.push_message((batch, index), terms.group, |_| true, hold);
         Written { copied: 0, is_behind: feed.is_behind }
     }
 
     /// Tells the live subscriptions. Those to the history are at another place, and have gaps of their own.
     pub fn announce(&mut self, event: impl Fn() -> Event) {
         for (&id, (_, feed)) in self.feeds.iter_mut().filter(|(_, (_, feed))| !feed.is_replay) {
-            feed.staged.items.push_back(Item::Event(event()));
+            feed.stage(event());
             self.active.insert(id);
         }
     }
@@ -214,7 +214,7 @@ impl Feeds {
     pub fn request_snapshot(&mut self, request: impl FnOnce() -> SnapshotRequest) -> bool {
         let hook = self.feeds.values_mut().rfind(|(_, feed)| feed.channel.takes_snapshots);
         let Some((_, feed)) = hook else { return false };
-        feed.staged.items.push_back(Item::Event(Event::Snapshot(request())));
+        feed.stage(Event::Snapshot(request()));
         self.active.insert(feed.channel.id);
         true
     }
@@ -242,13 +242,11 @@ impl Feeds {
                 );
                 feed.end = End::Cut;
                 stuck.push(id);
-            } else if !feed.staged.items.is_empty() {
-                for item in &mut feed.staged.items {
-                    if let Item::Messages(delivered, _) = item {
-                        delivered.sender_name = self.names.of(core, delivered.batch.sender);
-                    }
+            } else if !feed.staged.is_empty() {
+                for delivered in feed.staged.handles_mut() {
+                    delivered.sender_name = self.names.of(core, delivered.batch.sender);
                 }
-                if !feed.staged.spans.is_empty() {
+                if feed.staged.jobs() > 0 {
                     self.workers.watch(id);
                 }
                 feed.hand_over(None);

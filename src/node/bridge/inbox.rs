@@ -20,7 +20,7 @@ use super::{
 use crate::{
     input::Host,
     node::{
-        base::{Credentials, Error, Tls},
+        base::{Credentials, Error, Spool, Tls},
         requests::Request,
     },
     protocol::{ArchiveOutcome, Core, Now, SnapshotId, Start},
@@ -31,7 +31,6 @@ use crate::{
 
 /// Publishers wait once this much is queued. The loop works off as much again.
 const MAX_QUEUED_BYTES: usize = 256 << 10;
-const LENGTH_BYTES: usize = size_of::<u32>();
 
 /// What other threads ask of the loop, apart from publishing.
 pub enum Command {
@@ -67,8 +66,7 @@ pub(crate) enum Receipt {
 
 #[derive(Default)]
 struct Queue {
-    /// Envelopes, each behind its length.
-    messages: Vec<u8>,
+    messages: Spool,
     /// Messages ever queued. Commands carry this count, which says where they belong among the messages.
     accepted: u64,
     commands: Vec<(u64, Command)>,
@@ -106,24 +104,20 @@ impl Inbox {
         receipt: &mut Option<Receipt>,
     ) -> Result<Option<EventListener>, Error> {
         let mut queue = lock(&self.queue);
-        let start = queue.messages.len();
+        let queued = queue.messages.len();
         if queue.refusing {
             return Err(Error::Stopped);
         } else if queue.pauses.holds_back(envelope.subject) {
             return Ok(Some(self.pauses_changed.listen()));
-        } else if start >= MAX_QUEUED_BYTES {
+        } else if queued >= MAX_QUEUED_BYTES {
             return Ok(Some(self.room.listen()));
         }
-        queue.messages.extend_from_slice(&[0; LENGTH_BYTES]);
-        envelope.encode_head(&mut queue.messages);
-        queue.messages.extend_from_slice(envelope.body);
-        let length = (queue.messages.len() - start - LENGTH_BYTES) as u32;
-        queue.messages[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+        queue.messages.push(envelope);
         queue.accepted += 1;
         let number = queue.accepted;
         queue.receipts.extend(receipt.take().map(|receipt| (number, receipt)));
         drop(queue);
-        if start == 0 {
+        if queued == 0 {
             self.wake();
         }
         Ok(None)
@@ -154,8 +148,7 @@ impl StateSink for Inbox {
 /// The loop's side of the inbox. Dropping it releases everyone who waits.
 pub struct Intake {
     inbox: Arc<Inbox>,
-    messages: Vec<u8>,
-    offset: usize,
+    messages: Spool,
     /// Messages handed to the core, and messages known to have been queued.
     handed: u64,
     accepted: u64,
@@ -169,8 +162,7 @@ impl Intake {
     pub fn new(inbox: Arc<Inbox>) -> Self {
         Self {
             inbox,
-            messages: Vec::new(),
-            offset: 0,
+            messages: Spool::default(),
             handed: 0,
             accepted: 0,
             receipts: VecDeque::new(),
@@ -196,10 +188,8 @@ impl Intake {
     /// no message is seen before a command that preceded it.
     pub fn collect(&mut self) -> Vec<(u64, Command)> {
         let mut queue = lock(&self.inbox.queue);
-        let makes_room = self.offset == self.messages.len();
+        let makes_room = self.messages.is_empty();
         if makes_room {
-            self.messages.clear();
-            self.offset = 0;
             mem::swap(&mut self.messages, &mut queue.messages);
         }
         self.accepted = queue.accepted;
@@ -235,10 +225,9 @@ impl Intake {
                 let Some((_, id, state)) = self.records.pop_front() else { break };
                 core.record_snapshot(now, id, state);
             }
-            let Some((length, rest)) = self.messages[self.offset..].split_first_chunk() else { return };
-            let message = &rest[..u32::from_le_bytes(*length) as usize];
+            let Some(message) = self.messages.first() else { return };
             let Ok(seq) = hub.publish_encoded(core, now, message) else { return };
-            self.offset += LENGTH_BYTES + message.len();
+
             self.handed += 1;
             let is_due = self.receipts.front().is_some_and(|&(number, _)| number == self.handed);
             match is_due.then(|| self.receipts.pop_front()).flatten() {
@@ -249,6 +238,7 @@ impl Intake {
                 }
                 None => {}
             }
+            self.messages.pop();
         }
     }
 }

@@ -12,8 +12,8 @@ mod workers;
 
 pub(super) use self::{
     calls::Call,
-    channel::{Item, Unread},
-    event::Delivered,
+    channel::{Events, Note},
+    event::{Delivered, Span},
     feeds::HUNGRY_BYTES,
     inbox::Receipt,
 };

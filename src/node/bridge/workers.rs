@@ -7,15 +7,15 @@ use std::{
     time::Duration,
 };
 
-use super::channel::{Channel, Item, Unread};
+use super::channel::Channel;
 use crate::{
     protocol::{Peering, Time},
     pubsub::{
-        Envelope, Hub, Recall,
+        Hub, Recall,
         engine::{Gauge, REVIEW_INTERVAL, Subscriber},
     },
     sync::lock,
-    wire::{Group, Workload},
+    wire::Workload,
 };
 
 /// A member is silent once it has left a job unread for so long, and until it asks for the next.
@@ -23,7 +23,6 @@ const SILENT_AFTER: Duration = Duration::from_secs(2);
 
 struct Worker {
     channel: Arc<Channel>,
-    group: Group,
     gauge: Gauge,
     /// When it last asked for an event, or had none to ask for.
     last_seen: Time,
@@ -40,9 +39,8 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn add(&mut self, channel: Arc<Channel>, group: Group) {
-        let worker =
-            Worker { channel, group, gauge: Gauge::default(), last_seen: Time::NEVER, is_silent: false };
+    pub fn add(&mut self, channel: Arc<Channel>) {
+        let worker = Worker { channel, gauge: Gauge::default(), last_seen: Time::NEVER, is_silent: false };
         self.workers.insert(worker.channel.id, worker);
     }
 
@@ -82,7 +80,7 @@ impl Worker {
     fn review(&mut self, hub: &mut Hub, peering: &Peering<'_>) -> bool {
         let (now, bytes) = (peering.now(), self.channel.bytes.load(Relaxed));
         let mut queue = lock(&self.channel.queue);
-        let (has_asked, jobs) = (mem::take(&mut queue.has_asked), queue.unread.spans.len());
+        let (has_asked, jobs) = (mem::take(&mut queue.has_asked), queue.unread.jobs());
         drop(queue);
         self.last_seen = if has_asked || bytes == 0 { Time::NEVER } else { self.last_seen.min(now) };
         self.is_silent = !has_asked && (self.is_silent || now.since(self.last_seen) >= SILENT_AFTER);
@@ -95,28 +93,9 @@ impl Worker {
 
     /// Offers the `most` oldest jobs to the other members. The lock keeps the application from reading them meanwhile.
     fn recall(&self, hub: &mut Hub, peering: &Peering<'_>, why: Recall, most: usize) {
-        if most == 0 {
-            return;
-        }
-        let mut queue = lock(&self.channel.queue);
-        let Unread { items, spans } = &mut queue.unread;
-        let mut offered = mem::take(spans).into_iter().enumerate();
-        items.retain_mut(|item| {
-            let bytes_before = item.bytes();
-            let Item::Messages(delivered, count) = item else { return true };
-            for (at, span) in offered.by_ref().take(*count) {
-                let job = || {
-                    Envelope::decode(span.within(&delivered.batch))
-                        .expect("it was decoded when it was routed")
-                };
-                match at < most && hub.recall(peering, why, self.group, job()) {
-                    true => *count -= 1,
-                    false => spans.push_back(span),
-                }
-            }
-            let is_kept = *count > 0;
-            self.channel.bytes.fetch_sub(bytes_before - if is_kept { item.bytes() } else { 0 }, Relaxed);
-            is_kept
-        });
+        let unread = &mut lock(&self.channel.queue).unread;
+        let before = unread.bytes();
+        unread.recall(most, |group, job| hub.recall(peering, why, group, job));
+        self.channel.bytes.fetch_sub(before - unread.bytes(), Relaxed);
     }
 }

@@ -42,7 +42,7 @@ impl Sinks for Subscribers {
     fn write(&mut self, to: &Terms, message: &Routed<'_>) -> Written {
         match to.subscriber {
             Subscriber::Client(client) => self.clients.write(client, to, message),
-            Subscriber::Library(id) => self.feeds.write(id, message),
+            Subscriber::Library(id) => self.feeds.write(id, to, message),
         }
     }
 

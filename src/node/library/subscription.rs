@@ -1,6 +1,7 @@
 //! The application's end of a subscription.
 
 use std::{
+    collections::VecDeque,
     fmt, future, mem,
     pin::Pin,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -14,12 +15,12 @@ use crate::{
     node::{
         base::Error,
         bridge::{
-            Channel, Command, Delivered, End, Event, Feed, HUNGRY_BYTES, Inbox, Item, Joined, Message,
-            Pending, Unread,
+            Channel, Command, Delivered, End, Event, Events, Feed, HUNGRY_BYTES, Inbox, Joined, Message,
+            Note, Pending, Span,
         },
     },
     protocol::{Cursor, Start},
-    pubsub::{engine::RESUME_BYTES, subject},
+    pubsub::{Queued, engine::RESUME_BYTES, subject},
     sync::lock,
     wire::{Group, SenderId},
 };
@@ -35,16 +36,16 @@ pub struct Subscription {
     channel: Arc<Channel>,
     inbox: Arc<Inbox>,
     /// Taken from the channel all at once, and unpacked one at a time.
-    unread: Unread,
-    /// A member of a queue group takes one batch at a time instead, so that the rest can still go to other members.
-    is_member: bool,
-    /// The batch that is being read, and how many of its matching messages are still to come.
+    unread: Events,
+    /// A member of a queue group takes one entry at a time instead, so that the rest can still go to other members.
+    group: Option<Group>,
+    /// The batch that is being read, and where its unread messages lie.
     batch: Option<Arc<Delivered>>,
-    left: usize,
+    spans: VecDeque<Span>,
     read: u64,
-    /// For a subscription to the history: its place, apart from the last message, of which it has the sender, the number
-    /// and the turn.
+    /// For a subscription to the history: its cursor before the last message that it has returned.
     place: Option<Cursor>,
+    /// That message's sender, number and turn. Moving the cursor once for each batch is cheaper than for each message.
     last: Option<(SenderId, u64, u64)>,
     /// Whether it has given its last item as a stream or an iterator.
     pub(super) has_ended: bool,
@@ -69,10 +70,11 @@ impl Subscription {
         };
         match named.and_then(|()| Self::prepare(inbox, filter, false)) {
             Ok((mut subscription, feed)) => {
-                subscription.is_member = true;
+                let group = Group::named(group.as_bytes());
+                subscription.group = Some(group);
                 let joined: Joined = Box::new(move |outcome| promise.keep(outcome.map(|()| subscription)));
                 // If the node has stopped, the promise is dropped and says so.
-                let _ = inbox.send(Command::Subscribe(feed, Some((Group::named(group.as_bytes()), joined))));
+                let _ = inbox.send(Command::Subscribe(feed, Some((group, joined))));
             }
             Err(error) => promise.keep(Err(error)),
         }
@@ -95,12 +97,12 @@ impl Subscription {
         pending
     }
 
-    /// Only gaps can come before that place, for what was asked for by age and has expired.
+    /// Takes the first cursor out of turn. Only gaps can precede it, for messages within `Start::Since` that have expired.
     fn with_first_place(mut self) -> Self {
-        let first_place =
-            |item: &Item| if let Item::Place(place) = item { Some(place.clone()) } else { None };
-        self.place =
-            self.place.take().or_else(|| lock(&self.channel.queue).unread.items.iter().find_map(first_place));
+        self.place = self
+            .place
+            .take()
+            .or_else(|| lock(&self.channel.queue).unread.notes().find_map(Note::cursor).cloned());
         self
     }
 
@@ -126,10 +128,10 @@ impl Subscription {
             Self {
                 channel,
                 inbox,
-                unread: Unread::default(),
-                is_member: false,
+                unread: Events::default(),
+                group: None,
                 batch: None,
-                left: 0,
+                spans: VecDeque::new(),
                 read: 0,
                 place: None,
                 last: None,
@@ -210,32 +212,60 @@ impl Subscription {
 
     fn next_event(&mut self) -> Result<Option<Event>, Error> {
         loop {
-            if let Some(event) = self.next_at_hand() {
+            if let Some(event) = self.next_message() {
                 return Ok(Some(event));
             }
-            let mut queue = lock(&self.channel.queue);
-            queue.has_asked = true;
-            if queue.unread.items.is_empty() {
-                return match queue.end {
-                    None => Ok(None),
-                    Some(End::Stopped) => Err(Error::Stopped),
-                    Some(End::Cut) => Err(Error::SlowConsumer),
-                };
+            let Some((entry, bytes)) = self.next_entry()? else { return Ok(None) };
+            self.release(bytes);
+            if let Some((place, (sender, seq, turn))) = self.place.as_mut().zip(self.last.take()) {
+                place.advance(sender, seq, turn);
             }
-            match self.is_member {
-                true => queue.unread.move_first(&mut self.unread),
-                false => mem::swap(&mut self.unread, &mut queue.unread),
+            match entry {
+                Queued::Messages(selection) => {
+                    let batch = &selection.handle.batch;
+                    let spans = selection
+                        .messages()
+                        .map(|(index, bytes, envelope)| Span::new(batch, index, bytes, &envelope));
+                    self.spans.extend(spans);
+                    self.batch = Some(Arc::new(selection.handle));
+                }
+                Queued::Note(Note::Place(place), _) => self.place = Some(place),
+                Queued::Note(Note::Event(event), _) => {
+                    if let (Some(place), Event::Gap(gap)) = (&mut self.place, &event) {
+                        place.advance(gap.sender, gap.last, 0);
+                    }
+                    self.count_read();
+                    return Ok(Some(event));
+                }
             }
         }
+    }
+
+    /// The next entry of the queue, with the bytes that it counted for.
+    fn next_entry(&mut self) -> Result<Option<(Queued<Delivered, Note>, usize)>, Error> {
+        let pop = |unread: &mut Events| {
+            let before = unread.bytes();
+            unread.pop().map(|entry| (entry, before - unread.bytes()))
+        };
+        if self.unread.is_empty() {
+            let mut queue = lock(&self.channel.queue);
+            queue.has_asked = true;
+            match queue.end.filter(|_| queue.unread.is_empty()) {
+                Some(End::Stopped) => return Err(Error::Stopped),
+                Some(End::Cut) => return Err(Error::SlowConsumer),
+                None if self.group.is_some() => return Ok(pop(&mut queue.unread)),
+                None => mem::swap(&mut self.unread, &mut queue.unread),
+            }
+        }
+        Ok(pop(&mut self.unread))
     }
 
     /// The next message of the open batch: the path that nearly every message takes.
     #[inline]
     fn next_message(&mut self) -> Option<Event> {
-        self.left = self.left.checked_sub(1)?;
-        let span = self.unread.spans.pop_front()?;
-        self.show_life();
-        let batch = if self.left == 0 { self.batch.take() } else { self.batch.clone() }?;
+        let span = self.spans.pop_front()?;
+        self.count_read();
+        let batch = if self.spans.is_empty() { self.batch.take() } else { self.batch.clone() }?;
         let message = Message { delivered: batch, span };
         if self.place.is_some() {
             self.last = Some((message.sender(), message.seq(), message.delivered.batch.turn));
@@ -243,42 +273,15 @@ impl Subscription {
         Some(Event::Message(message))
     }
 
-    fn next_at_hand(&mut self) -> Option<Event> {
-        while self.left == 0 {
-            let item = self.unread.items.pop_front()?;
-            self.release(item.bytes());
-            if let Some(place) = &mut self.place {
-                let gap = if let Item::Event(Event::Gap(gap)) = &item {
-                    Some((gap.sender, gap.last, 0))
-                } else {
-                    None
-                };
-                self.last
-                    .take()
-                    .into_iter()
-                    .chain(gap)
-                    .for_each(|(sender, seq, turn)| place.advance(sender, seq, turn));
-            }
-            match item {
-                Item::Place(place) => self.place = Some(place),
-                Item::Messages(batch, count) => (self.batch, self.left) = (Some(Arc::new(batch)), count),
-                Item::Event(event) => {
-                    self.show_life();
-                    return Some(event);
-                }
-            }
-        }
-        self.next_message()
-    }
-
     #[inline]
-    fn show_life(&mut self) {
+    fn count_read(&mut self) {
         self.read += 1;
         self.channel.read.store(self.read, Relaxed);
     }
 
     fn release(&self, bytes: usize) {
-        // Its publishers may be paused, or its reader, and nothing else would have the loop look.
+        // Below the threshold, paused publishers or the reading of the history can go on. The event loop has no timer for
+        // that, so it is woken.
         let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
         let threshold = if self.place.is_some() { HUNGRY_BYTES / 2 } else { RESUME_BYTES };
         if (before - bytes..before).contains(&threshold) {
@@ -292,11 +295,19 @@ impl Drop for Subscription {
         let mut queue = lock(&self.channel.queue);
         queue.is_dropped = true;
         // The rest of the open batch goes to other members too.
-        if let Some(batch) = self.batch.take().filter(|_| self.is_member) {
-            let item = Item::Messages(Delivered::clone(&batch), self.left);
-            self.channel.bytes.fetch_add(item.bytes(), Relaxed);
-            queue.unread.items.push_front(item);
-            self.unread.spans.drain(..).rev().for_each(|span| queue.unread.spans.push_front(span));
+        if let Some(open) = self.batch.take().filter(|_| self.group.is_some()) {
+            let mut unread = Events::default();
+            for span in self.spans.drain(..) {
+                unread.push_message(
+                    (&open.batch, span.index()),
+                    self.group,
+                    |_| true,
+                    || Delivered::clone(&open),
+                );
+            }
+            self.channel.bytes.fetch_add(unread.bytes(), Relaxed);
+            unread.append(&mut queue.unread);
+            queue.unread = unread;
         }
         drop(queue);
         // A node that has stopped has no subscriptions left to remove.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::backlog::LONG_BACKLOG_BYTES;
+use super::limits::LONG_BACKLOG_BYTES;
 use crate::{protocol::Time, wire::Workload};
 
 /// How often a member is looked at while it has jobs or is busy. This also bounds how often the other nodes are told.

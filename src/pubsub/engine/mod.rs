@@ -2,9 +2,9 @@
 //!
 //! It knows no socket and no thread. What becomes of a message is up to the [`Sinks`] that it is given.
 
-mod backlog;
 mod correspondents;
 mod gauge;
+mod limits;
 mod matched;
 mod members;
 mod muted;
@@ -17,8 +17,8 @@ mod table;
 mod tests;
 
 pub use self::{
-    backlog::{LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, RESUME_BYTES, has_stopped_reading, is_behind},
     gauge::{Gauge, REVIEW_INTERVAL},
+    limits::{LONG_BACKLOG_BYTES, MAX_BACKLOG_BYTES, RESUME_BYTES, has_stopped_reading, is_behind},
     routing::Engine,
     sharing::Pinned,
     sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms, Written},
