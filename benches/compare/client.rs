@@ -1,38 +1,28 @@
 //! A worker that speaks the NATS client protocol. It cannot tell rumord from nats-server.
 
 use std::{
-    io::{BufWriter, Read, Write},
     net::{SocketAddr, TcpStream},
     thread,
     time::{Duration, Instant},
 };
 
-use crate::load::{self, Link, Result, SUBJECT, Seat, Sink, tally::Tally};
+use crate::{
+    connection::{Connection, Incoming, WRITE_BUFFER_BYTES},
+    load::{self, Link, Result, SUBJECT, Seat, Sink},
+};
 
 pub const ROLE: &str = "client-worker";
 pub const START_LIMIT: Duration = Duration::from_secs(30);
 const LISTEN_POLL: Duration = Duration::from_millis(5);
-const WRITE_BUFFER_BYTES: usize = 64 << 10;
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
-struct Client {
-    socket: BufWriter<TcpStream>,
-    /// The PUB line, and the payload size that it was made for.
-    line: (String, usize),
-}
-
-impl Link for Client {
+impl Link for Connection {
     fn publish(&mut self, payload: &[u8]) -> Result<()> {
-        if self.line.1 != payload.len() {
-            self.line = (format!("PUB {SUBJECT} {}\r\n", payload.len()), payload.len());
-        }
-        Ok([self.line.0.as_bytes(), payload, b"\r\n"]
-            .iter()
-            .try_for_each(|part| self.socket.write_all(part))?)
+        Ok(self.publish(SUBJECT, payload)?)
     }
 
     fn flush(&mut self) -> Result<()> {
-        Ok(self.socket.flush()?)
+        Ok(self.flush()?)
     }
 }
 
@@ -47,57 +37,42 @@ pub fn connect(addr: SocketAddr) -> Result<TcpStream> {
     }
 }
 
+/// A connection to the client port of a node, with these `options` and `operations` sent.
+pub fn open(node: usize, options: &str, operations: &str) -> Result<Connection> {
+    let socket = connect(([127, 0, 0, 1], Seat::client_port(node)).into())?;
+    let mut connection = Connection::new(socket, READ_BUFFER_BYTES)?;
+    connection.queue(format!("CONNECT {{\"verbose\":false{options}}}\r\n{operations}").as_bytes());
+    connection.flush()?;
+    Ok(connection)
+}
+
 pub fn work() -> Result<()> {
     let seat = Seat::from_arguments()?;
     let sink = Sink::new(&seat)?;
-    let mut socket = connect(([127, 0, 0, 1], Seat::client_port(seat.index)).into())?;
-    socket.set_nodelay(true)?;
+    let publisher = open(seat.index, r#","protocol":1,"echo":false"#, &format!("SUB {SUBJECT} 1\r\n"))?;
     if seat.has_own_host {
         // A thin link would take a minute to carry what the kernel lets a client queue.
-        socket2::SockRef::from(&socket).set_send_buffer_size(WRITE_BUFFER_BYTES)?;
+        socket2::SockRef::from(&publisher.socket).set_send_buffer_size(WRITE_BUFFER_BYTES)?;
     }
-    write!(socket, "CONNECT {{\"verbose\":false,\"protocol\":1,\"echo\":false}}\r\nSUB {SUBJECT} 1\r\n")?;
-    let (reader, inbox) = (socket.try_clone()?, sink.clone());
-    thread::spawn(move || receive(reader, &inbox).map_err(|error| eprintln!("client: {error}")));
-    let socket = BufWriter::with_capacity(WRITE_BUFFER_BYTES, socket);
-    load::serve(&seat, &sink, Client { socket, line: (String::new(), 0) })
+    let (receiver, inbox) =
+        (Connection::new(publisher.socket.try_clone()?, READ_BUFFER_BYTES)?, sink.clone());
+    thread::spawn(move || receive(receiver, &inbox).map_err(|error| eprintln!("client: {error}")));
+    load::serve(&seat, &sink, publisher)
 }
 
 /// PINGs go unanswered: a run is over long before either server would mind.
-fn receive(mut socket: TcpStream, sink: &Sink) -> Result<()> {
-    let mut buffer = vec![0; READ_BUFFER_BYTES];
-    let mut filled = 0;
+fn receive(mut connection: Connection, sink: &Sink) -> Result<()> {
     loop {
-        match socket.read(&mut buffer[filled..])? {
-            0 => return Err("the server closed the connection".into()),
-            read => filled += read,
-        }
+        connection.fill()?;
         let mut tally = sink.lock();
-        let mut used = 0;
-        while let Some(length) = take_operation(&buffer[used..filled], &mut tally)? {
-            used += length;
+        while let Some(incoming) = connection.next_at_hand() {
+            match incoming {
+                Incoming::Message { payload, .. } => tally.deliver(payload),
+                Incoming::Line(line) if line.starts_with(b"-ERR") => {
+                    return Err(String::from_utf8_lossy(line).into());
+                }
+                Incoming::Line(_) => {}
+            }
         }
-        buffer.copy_within(used..filled, 0);
-        filled -= used;
-        if filled == buffer.len() {
-            buffer.resize(2 * filled, 0);
-        }
     }
-}
-
-/// Handles the first operation of `input` and returns its length, if all of it is there.
-fn take_operation(input: &[u8], tally: &mut Tally) -> Result<Option<usize>> {
-    let Some(newline) = memchr::memchr(b'\n', input) else { return Ok(None) };
-    let (line, body) = (input[..newline].trim_ascii_end(), newline + 1);
-    if line.starts_with(b"-ERR") {
-        return Err(String::from_utf8_lossy(line).into());
-    }
-    if !line.starts_with(b"MSG ") {
-        return Ok(Some(body));
-    }
-    let digits = line.rsplit(|byte| *byte == b' ').next().unwrap_or_default();
-    let size = digits.iter().fold(0, |size, digit| 10 * size + usize::from(digit & 0xf));
-    let Some(payload) = input.get(body..body + size + 2) else { return Ok(None) };
-    tally.deliver(&payload[..size]);
-    Ok(Some(body + size + 2))
 }

@@ -3,14 +3,13 @@
 //! The subscribers are plain ones, so JetStream pays for no consumer. Only the acknowledgements hold the publisher back.
 
 use std::{
-    io::{BufRead, BufReader, BufWriter, Write},
-    net::TcpStream,
     thread,
     time::{Duration, Instant},
 };
 
 use crate::{
-    client::{START_LIMIT, connect},
+    client::{START_LIMIT, open},
+    connection::{Connection, Incoming},
     load::{self, Link, Result, SUBJECT, Seat, Sink},
 };
 
@@ -20,28 +19,24 @@ const WINDOW: usize = 4000;
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 struct Publisher {
-    input: BufReader<TcpStream>,
-    output: BufWriter<TcpStream>,
+    connection: Connection,
     unacknowledged: usize,
-    line: String,
+    /// The subject, and that for acknowledgements.
+    subjects: String,
 }
 
 impl Publisher {
     /// Returns once the stream is there, which takes an election.
     fn start(seat: &Seat) -> Result<Self> {
-        let socket = connect(([127, 0, 0, 1], Seat::client_port(seat.index)).into())?;
-        socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(RETRY_PAUSE * 8))?;
-        let (input, output) =
-            (BufReader::new(socket.try_clone()?), BufWriter::with_capacity(64 << 10, socket));
-        let mut publisher = Self { input, output, unacknowledged: 0, line: String::new() };
-        write!(publisher.output, "CONNECT {{\"verbose\":false}}\r\nSUB made 1\r\nSUB ack 2\r\n")?;
+        let connection = open(seat.index, "", "SUB made 1\r\nSUB ack 2\r\n")?;
+        connection.socket.set_read_timeout(Some(RETRY_PAUSE * 8))?;
+        let mut publisher = Self { connection, unacknowledged: 0, subjects: format!("{SUBJECT} ack") };
         let stream = format!(r#"{{"name":"s","subjects":["{SUBJECT}"],"storage":"file","num_replicas":3}}"#);
         let start = Instant::now();
         while start.elapsed() < START_LIMIT {
-            write!(publisher.output, "PUB $JS.API.STREAM.CREATE.s made {}\r\n{stream}\r\n", stream.len())?;
+            publisher.connection.publish("$JS.API.STREAM.CREATE.s made", stream.as_bytes())?;
             if publisher.await_answer().is_ok() {
-                publisher.input.get_ref().set_read_timeout(Some(START_LIMIT))?;
+                publisher.connection.socket.set_read_timeout(Some(START_LIMIT))?;
                 return Ok(publisher);
             }
             thread::sleep(RETRY_PAUSE);
@@ -50,17 +45,12 @@ impl Publisher {
     }
 
     fn await_answer(&mut self) -> Result<()> {
-        if self.input.buffer().is_empty() {
-            self.output.flush()?;
-        }
-        self.line.clear();
-        while !self.line.starts_with('{') {
-            self.line.clear();
-            if self.input.read_line(&mut self.line)? == 0 {
-                return Err("the server closed the connection".into());
+        loop {
+            if let Incoming::Message { payload, .. } = self.connection.next()? {
+                let answer = str::from_utf8(payload)?;
+                return if answer.contains("\"error\"") { Err(answer.into()) } else { Ok(()) };
             }
         }
-        if self.line.contains("\"error\"") { Err(self.line.as_str().into()) } else { Ok(()) }
     }
 }
 
@@ -71,12 +61,11 @@ impl Link for Publisher {
             self.unacknowledged -= 1;
         }
         self.unacknowledged += 1;
-        write!(self.output, "PUB {SUBJECT} ack {}\r\n", payload.len())?;
-        Ok([payload, b"\r\n"].iter().try_for_each(|part| self.output.write_all(part))?)
+        Ok(self.connection.publish(&self.subjects, payload)?)
     }
 
     fn flush(&mut self) -> Result<()> {
-        Ok(self.output.flush()?)
+        Ok(self.connection.flush()?)
     }
 }
 

@@ -5,6 +5,9 @@
 mod cases;
 mod client;
 mod cluster;
+#[path = "../../tests/processes/support/connection.rs"]
+#[allow(dead_code, reason = "only the tests read raw lines and bytes")]
+mod connection;
 mod embedded;
 mod hosts;
 mod jetstream;

@@ -2,8 +2,6 @@
 
 use std::{
     env,
-    io::{BufRead, BufReader, BufWriter, Read, Write},
-    net::TcpStream,
     process::Command,
     thread,
     time::{Duration, Instant},
@@ -12,7 +10,8 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    client::connect,
+    client::open,
+    connection::{Connection, Incoming, word},
     load::{Result, Seat},
 };
 
@@ -56,89 +55,61 @@ impl Requests {
     }
 }
 
-struct Client {
-    input: BufReader<TcpStream>,
-    output: BufWriter<TcpStream>,
-    line: String,
-}
-
-impl Client {
-    /// The subject and the reply subject of the next message, or `None` for a `PONG`.
-    fn next(&mut self) -> Result<Option<(&str, &str)>> {
-        loop {
-            if self.input.buffer().is_empty() {
-                self.output.flush()?;
-            }
-            self.line.clear();
-            self.input.read_line(&mut self.line)?;
-            match self.line.get(..4) {
-                Some("MSG ") => break,
-                Some("PONG") => return Ok(None),
-                Some("PING") => self.output.write_all(b"PONG\r\n")?,
-                Some("INFO") => {}
-                _ => return Err(format!("the server said {:?}", self.line).into()),
-            }
+/// The line of the next message, or `None` for a `PONG`.
+fn next(client: &mut Connection) -> Result<Option<Vec<u8>>> {
+    loop {
+        match client.next()? {
+            Incoming::Message { line, payload } if payload == PAYLOAD => return Ok(Some(line.into())),
+            Incoming::Message { .. } => return Err("a message is damaged".into()),
+            Incoming::Line(b"PONG") => return Ok(None),
+            Incoming::Line(line) if line.starts_with(b"INFO") => {}
+            Incoming::Line(line) => return Err(format!("the server said {}", line.escape_ascii()).into()),
         }
-        let mut payload = [0; PAYLOAD.len() + 2];
-        self.input.read_exact(&mut payload)?;
-        let mut words = self.line.split(' ');
-        let subjects = words.nth(1).zip(words.nth(1)).filter(|_| payload.starts_with(&PAYLOAD));
-        Ok(Some(subjects.ok_or("a message is damaged")?))
-    }
-
-    fn publish(&mut self, subjects: &str) -> Result<()> {
-        write!(self.output, "PUB {subjects} {}\r\n", PAYLOAD.len())?;
-        self.output.write_all(&PAYLOAD)?;
-        Ok(self.output.write_all(b"\r\n")?)
     }
 }
 
 pub fn work() -> Result<()> {
     let (requests, node, duty): (Requests, usize, Duty) =
         serde_json::from_str(&env::args().next_back().unwrap_or_default())?;
-    let socket = connect(([127, 0, 0, 1], Seat::client_port(node)).into())?;
-    socket.set_nodelay(true)?;
-    let (input, output) = (BufReader::new(socket.try_clone()?), BufWriter::new(socket));
-    let mut client = Client { input, output, line: String::new() };
     let filter = match duty {
         Duty::Respond if requests.responders > 1 => "service workers",
         Duty::Respond => "service",
         Duty::Ask(_) => "_INBOX.asker.*",
     };
-    let options = format!(r#"{{"verbose":false,"headers":true,"no_responders":{}}}"#, requests.no_responders);
-    write!(client.output, "CONNECT {options}\r\nSUB {filter} 1\r\nPING\r\n")?;
-    client.next()?;
+    let options = format!(r#","headers":true,"no_responders":{}"#, requests.no_responders);
+    let mut client = open(node, &options, &format!("SUB {filter} 1\r\nPING\r\n"))?;
+    next(&mut client)?;
     let Duty::Ask(duration) = duty else { return respond(client) };
     // NATS spreads a subscription after its PONG.
     thread::sleep(WARM_UP / 4);
-    client.input.get_ref().set_read_timeout(Some(ANSWER_LIMIT))?;
+    client.socket.set_read_timeout(Some(ANSWER_LIMIT))?;
     ask(&mut client, requests, WARM_UP)?;
     println!("{}", serde_json::to_string(&ask(&mut client, requests, duration)?)?);
     Ok(())
 }
 
-fn respond(mut client: Client) -> Result<()> {
+fn respond(mut client: Connection) -> Result<()> {
     println!("subscribed");
     loop {
-        let reply = client.next()?.ok_or("a stray PONG")?.1.to_owned();
-        client.publish(&reply)?;
+        let line = next(&mut client)?.ok_or("a stray PONG")?;
+        client.publish(word(&line, 3), &PAYLOAD)?;
     }
 }
 
 /// Fails unless every request gets exactly one answer.
-fn ask(client: &mut Client, requests: Requests, duration: Duration) -> Result<Vec<u32>> {
+fn ask(client: &mut Connection, requests: Requests, duration: Duration) -> Result<Vec<u32>> {
     let (start, mut sent, mut round_trips) = (Instant::now(), Vec::new(), Vec::new());
     loop {
         while sent.len() - round_trips.len() < requests.in_flight && start.elapsed() < duration {
             thread::sleep(requests.pause);
-            client.publish(&format!("service _INBOX.asker.{}", sent.len()))?;
+            client.publish(&format!("service _INBOX.asker.{}", sent.len()), &PAYLOAD)?;
             sent.push(Some(Instant::now()));
         }
         if sent.len() == round_trips.len() {
             return Ok(round_trips);
         }
-        let number: usize =
-            client.next()?.ok_or("a stray PONG")?.0.rsplit('.').next().unwrap_or_default().parse()?;
+        let line = next(client)?.ok_or("a stray PONG")?;
+        let number: usize = word(&line, 1).rsplit('.').next().unwrap_or_default().parse()?;
         let asked = sent.get_mut(number).and_then(Option::take).ok_or("a request was answered twice")?;
         round_trips.push(asked.elapsed().as_micros() as u32);
     }

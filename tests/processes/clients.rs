@@ -103,7 +103,7 @@ fn what_a_client_wrote_before_it_left_is_published() {
     let node = NodeProcess::start("");
     let (mut subscriber, mut publisher) = (node.subscribe("a"), node.connect());
     publisher.publish_numbers("a", 0..5000, 100);
-    publisher.socket.get_ref().shutdown(Shutdown::Write).unwrap();
+    publisher.socket().shutdown(Shutdown::Write).unwrap();
     subscriber.expect_numbers(0..5000, 100);
     assert_eq!(publisher.line(), "EOF");
     drop(subscriber);

@@ -2,42 +2,31 @@
 
 use std::thread;
 
-use crate::support::{Client, Process, cluster};
+use crate::support::{Client, Judge, Process, Violation, cluster};
 
 const NODES: usize = 16;
 const OPENINGS: usize = 25;
 /// An opening is answered by the next node, and that answer by the one after it.
 const REPLIES: usize = 2;
 
-/// One node's application. Each message names its sender, its depth as a reply, and how many
-/// messages of each node the sender had seen; its own entry is its number.
+/// One node's application. Each message has its depth as a reply, and then the judge's stamp.
 fn converse(own: usize, client: &mut Client, causal: bool) {
-    let (mut seen, mut sent) = ([0; NODES], 0);
-    let mut say = |client: &mut Client, depth: usize, mut counts: [usize; NODES]| {
-        sent += 1;
-        counts[own] = sent;
-        client.publish("talk", serde_json::to_vec(&(own, depth, counts)).unwrap());
+    let say = |client: &mut Client, depth: usize, judge: &mut Judge| {
+        client.publish("talk", [vec![depth as u8], judge.stamp()].concat());
     };
-    say(client, 0, seen);
-    let mut openings = 1;
+    let (mut judge, mut openings) = (Judge::new(own, NODES), 1);
+    say(client, 0, &mut judge);
     for _ in 0..NODES * OPENINGS * (1 + REPLIES) {
-        let (from, depth, counts): (usize, usize, [usize; NODES]) =
-            serde_json::from_slice(&client.message().payload).unwrap();
-        seen[from] += 1;
-        assert_eq!(
-            counts[from], seen[from],
-            "node {own}: a message of node {from} is lost, doubled or early"
-        );
-        assert!(
-            !causal || (0..NODES).all(|node| counts[node] <= seen[node]),
-            "node {own}: {counts:?} came after only {seen:?}"
-        );
+        let payload = client.message().payload;
+        let (depth, (from, violation)) = (usize::from(payload[0]), judge.check(&payload[1..]));
+        let violation = violation.filter(|violation| causal || *violation == Violation::Fifo);
+        assert_eq!(violation, None, "node {own} got a message of node {from} after {:?}", judge.seen);
         if (from + 1) % NODES == own && depth < REPLIES {
-            say(client, depth + 1, seen);
+            say(client, depth + 1, &mut judge);
         }
         if from == own && openings < OPENINGS {
             openings += 1;
-            say(client, 0, seen);
+            say(client, 0, &mut judge);
         }
     }
 }

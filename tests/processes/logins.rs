@@ -350,7 +350,8 @@ fn the_other_nodes_are_offered_again_inside_tls() {
     #[expect(deprecated, reason = "the node has only ring's ciphers too")]
     let config = rustls::ClientConfig::builder().with_root_certificates(authorities).with_no_client_auth();
     let tls = rustls::ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap();
-    let mut stream = rustls::StreamOwned::new(tls, Client::open(nodes[0].client).socket.into_inner());
+    let mut stream =
+        rustls::StreamOwned::new(tls, Client::open(nodes[0].client).socket().try_clone().unwrap());
     stream.write_all(b"CONNECT {\"verbose\":false,\"protocol\":1}\r\nPING\r\nPING\r\n").unwrap();
     let lines = Vec::from_iter(BufReader::new(stream).lines().take(2).map(Result::unwrap));
     assert!(

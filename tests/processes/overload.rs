@@ -135,7 +135,7 @@ fn all_nodes_publishing_flat_out_do_not_drown_in_repair() {
 fn a_publisher_on_a_node_that_is_cut_off_is_slowed() {
     let deaf_seed = UdpSocket::bind("127.0.0.1:0").unwrap();
     let node = NodeProcess::start(&format!("--join {}", deaf_seed.local_addr().unwrap()));
-    let mut socket = node.connect().socket.into_inner();
+    let mut socket = node.connect().socket().try_clone().unwrap();
     socket.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
     let message = format!("PUB a {MIB}\r\n{}\r\n", "x".repeat(MIB));
     let refusal = (0..200).find_map(|_| socket.write_all(message.as_bytes()).err());

@@ -21,19 +21,17 @@ fn number(payload: &[u8]) -> usize {
 }
 
 /// A member that reads all the time.
-struct Reader {
+struct EagerMember {
     jobs: Arc<Mutex<Vec<usize>>>,
 }
 
-impl Reader {
+impl EagerMember {
     fn start(mut client: Client) -> Self {
         let jobs = Arc::<Mutex<Vec<usize>>>::default();
         let read = Arc::clone(&jobs);
         thread::spawn(move || {
-            while client.has_more()
-                && let Ok(job) = client.try_message()
-            {
-                read.lock().unwrap().push(number(&job.payload));
+            while let Some(job) = client.next_payload() {
+                read.lock().unwrap().push(number(job));
             }
         });
         Self { jobs }
@@ -77,9 +75,9 @@ fn the_jobs_that_wait_for_a_slow_member_go_to_a_free_one_here_or_elsewhere() {
     for free_node in [1, 2] {
         let nodes = cluster(3, "");
         let slow = overloaded(&nodes[1], &nodes[0]);
-        let free = Reader::start(nodes[free_node].subscribe("jobs w"));
+        let free = EagerMember::start(nodes[free_node].subscribe("jobs w"));
         eventually("the free member has done most", || free.jobs().len() >= 200);
-        let slow = Reader::start(slow);
+        let slow = EagerMember::start(slow);
         eventually("all is done", || free.jobs().len() + slow.jobs().len() >= 300);
         expect_each_once(&[free.jobs(), slow.jobs()], 300);
     }
@@ -90,9 +88,9 @@ fn a_silent_member_gets_no_jobs_though_its_socket_takes_them_until_it_answers() 
     for free_node in [1, 2] {
         let nodes = cluster(3, "");
         let (silent, mut producer) = (nodes[1].subscribe("jobs w"), nodes[0].connect());
-        let free = Reader::start(nodes[free_node].subscribe("jobs w"));
+        let free = EagerMember::start(nodes[free_node].subscribe("jobs w"));
         let mut published = free.await_all_work(&mut producer, 10);
-        let (woken, first_new) = (Reader::start(silent), published);
+        let (woken, first_new) = (EagerMember::start(silent), published);
         eventually("it has its share again", || {
             producer.publish_numbers("jobs", published..published + 1, 10);
             published += 1;
@@ -142,7 +140,7 @@ fn a_job_is_in_doubt_unless_its_member_has_answered_a_ping_or_left_in_order() {
         producer.send("PUB jobs 1\r\n0\r\n".repeat(jobs));
         (0..jobs).for_each(|_| drop(member.message()));
         farewell(&mut member);
-        member.socket.get_ref().shutdown(Shutdown::Write).unwrap();
+        member.socket().shutdown(Shutdown::Write).unwrap();
         while member.line() != "EOF" {}
     }
     eventually("the last are counted", || node.metric("queue_in_doubt_total") >= 100.0);
@@ -154,7 +152,7 @@ fn a_member_that_has_asked_for_a_number_of_jobs_gets_them_all() {
     let nodes = cluster(2, "");
     let mut limited = overloaded(&nodes[1], &nodes[0]);
     limited.send("UNSUB 1 300\r\n");
-    let free = Reader::start(nodes[0].subscribe("jobs w"));
+    let free = EagerMember::start(nodes[0].subscribe("jobs w"));
     eventually("the subscription is spent", || nodes[1].metric("subscriptions") == 0.0);
     let jobs = Vec::from_iter((0..300).map(|_| number(&limited.message().payload)));
     expect_each_once(&[jobs, free.jobs()], 300);
@@ -166,7 +164,7 @@ fn a_node_that_stops_passes_on_what_waits_for_its_members() {
     let mut slow = overloaded(&nodes[1], &nodes[0]);
     // Its limit keeps the jobs from going elsewhere any sooner.
     slow.send("UNSUB 1 1000\r\n");
-    let free = Reader::start(nodes[0].subscribe("jobs w"));
+    let free = EagerMember::start(nodes[0].subscribe("jobs w"));
     nodes[1].signal(Signal::TERM);
     assert!(nodes[1].finish().status.success());
     eventually("the free member has done most", || free.jobs().len() >= 200);
@@ -217,7 +215,7 @@ fn a_command_that_hangs_loses_its_share_and_its_jobs_are_counted_when_it_is_kill
     let sub =
         Process::spawn(node.tool("sub jobs --queue w").args(["--exec", script]).env("DIR", directory.path()));
     sub.await_log("subscribed");
-    let free = Reader::start(node.subscribe("jobs w"));
+    let free = EagerMember::start(node.subscribe("jobs w"));
     let published = free.await_all_work(&mut node.connect(), 10);
     sub.await_log("busy");
     sub.signal(Signal::KILL);

@@ -1,6 +1,6 @@
 //! Nodes on the directories that earlier releases wrote. `tests/stored/README.md` says what is in them.
 
-use std::{fs, io::Read, path::Path};
+use std::{fs, path::Path};
 
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
@@ -45,8 +45,8 @@ fn receive(client: &mut Client) -> Value {
     assert!(matches!(words[0], "MSG" | "HMSG"), "{line}");
     let has_headers = words[0] == "HMSG";
     let mut number = || words.pop().unwrap().parse::<usize>().unwrap();
-    let (mut body, header_bytes) = (vec![0; number()], if has_headers { number() } else { 0 });
-    client.socket.read_exact(&mut body).unwrap();
+    let (size, header_bytes) = (number(), if has_headers { number() } else { 0 });
+    let body = client.bytes(size);
     assert_eq!(client.line(), "");
     if words[1] == "$RUMORD.cursor" {
         return receive(client);

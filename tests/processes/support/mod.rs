@@ -1,5 +1,8 @@
 //! Starts processes, and waits for conditions.
 
+mod connection;
+#[path = "../../../src/cli/demo/judge.rs"]
+mod judge;
 mod nats;
 mod node;
 
@@ -11,6 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use judge::{Judge, Violation};
 pub use nats::{Client, Message};
 pub use node::{NodeProcess, await_members, cluster};
 pub use rustix::process::Signal;

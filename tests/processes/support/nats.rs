@@ -1,14 +1,20 @@
-//! A bare NATS client that shares no code with the product.
+//! A NATS client as tests want it: it sends at once, and panics at what no test expects.
 
 use std::{
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, ErrorKind},
     net::{SocketAddr, TcpStream},
 };
 
-use super::PATIENCE;
+use super::{
+    PATIENCE,
+    connection::{Connection, Incoming, word},
+};
+
+/// Small, so that the node can tell how slowly a test reads.
+const READ_BYTES: usize = 8 << 10;
 
 pub struct Client {
-    pub socket: BufReader<TcpStream>,
+    connection: Connection,
     pub greeting: serde_json::Value,
 }
 
@@ -30,8 +36,8 @@ impl Client {
         let socket = TcpStream::connect(addr).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
-        socket.set_nodelay(true).unwrap();
-        let mut client = Self { socket: BufReader::new(socket), greeting: serde_json::Value::Null };
+        let connection = Connection::new(socket, READ_BYTES).unwrap();
+        let mut client = Self { connection, greeting: serde_json::Value::Null };
         client.greeting = client.info();
         client
     }
@@ -48,23 +54,27 @@ impl Client {
         client
     }
 
+    pub fn socket(&self) -> &TcpStream {
+        &self.connection.socket
+    }
+
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
-        self.socket.get_mut().write_all(bytes.as_ref()).unwrap();
+        self.connection.queue(bytes.as_ref());
+        self.connection.flush().unwrap();
     }
 
     pub fn publish(&mut self, subject: &str, payload: impl AsRef<[u8]>) {
-        let payload = payload.as_ref();
-        self.send([format!("PUB {subject} {}\r\n", payload.len()).as_bytes(), payload, b"\r\n"].concat());
+        self.connection.publish(subject, payload.as_ref()).and_then(|()| self.connection.flush()).unwrap();
     }
 
     /// The next line without its end, or `EOF`.
     #[track_caller]
     pub fn line(&mut self) -> String {
-        let mut line = String::new();
-        match self.socket.read_line(&mut line).expect("the node went silent") {
-            0 => "EOF".into(),
-            _ => line.strip_suffix("\r\n").expect("a line must end in CRLF").into(),
-        }
+        self.connection.line().map_or_else(end_of_stream, text_of)
+    }
+
+    pub fn bytes(&mut self, count: usize) -> Vec<u8> {
+        self.connection.bytes(count).unwrap().into()
     }
 
     /// Sends operations and a `PING`, and returns the lines before the `PONG`, or up to the end.
@@ -88,23 +98,17 @@ impl Client {
     /// The next `MSG`, or else the line that came instead. It answers the `PING`s that members of queue groups get.
     #[track_caller]
     pub fn try_message(&mut self) -> Result<Message, String> {
-        let mut line = self.line();
-        while line == "PING" {
-            // A node that has closed the connection may still have sent more.
-            let _ = self.socket.get_mut().write_all(b"PONG\r\n");
-            line = self.line();
+        match self.connection.next().map_err(end_of_stream)? {
+            Incoming::Message { line, payload } => {
+                Ok(Message { subject: word(line, 1).into(), payload: payload.into() })
+            }
+            Incoming::Line(line) => Err(text_of(line)),
         }
-        let words: Vec<_> = line.split(' ').collect();
-        let ["MSG", subject, .., size] = words[..] else { return Err(line) };
-        let mut payload = vec![0; size.parse().unwrap()];
-        self.socket.read_exact(&mut payload).unwrap();
-        assert_eq!(self.line(), "");
-        Ok(Message { subject: subject.into(), payload })
     }
 
-    /// Waits for input. False once the connection has ended in any way.
-    pub fn has_more(&mut self) -> bool {
-        self.socket.fill_buf().is_ok_and(|input| !input.is_empty())
+    /// The payload of the next `MSG`. `None` once anything else has come, or the connection has ended in any way.
+    pub fn next_payload(&mut self) -> Option<&[u8]> {
+        if let Ok(Incoming::Message { payload, .. }) = self.connection.next() { Some(payload) } else { None }
     }
 
     #[track_caller]
@@ -124,6 +128,16 @@ impl Client {
             assert!(message.payload == padded(number, size), "expected {number}, got {:.80}", message.text());
         }
     }
+}
+
+fn text_of(line: &[u8]) -> String {
+    str::from_utf8(line).unwrap().into()
+}
+
+#[track_caller]
+fn end_of_stream(error: io::Error) -> String {
+    assert_eq!(error.kind(), ErrorKind::UnexpectedEof, "the node went silent: {error}");
+    "EOF".into()
 }
 
 fn padded(number: usize, size: usize) -> Vec<u8> {

@@ -1,5 +1,7 @@
 //! `rumord demo`: real nodes on loopback that all talk at once, under loss, and are checked.
 
+mod judge;
+
 use std::{
     mem::ManuallyDrop,
     thread,
@@ -8,6 +10,7 @@ use std::{
 
 use serde::Serialize;
 
+use self::judge::Judge;
 use super::{Outcome, reach, terminal};
 use crate::{
     Config, Error, Event, MemberState, Node, Order, Spread, Subscription, input::parse_share,
@@ -48,33 +51,10 @@ struct Report {
     violations: u64,
 }
 
-/// One node's count of each node's messages. Every message carries its publisher's count, so
-/// this checks the order without trusting anything inside the nodes.
-struct Witness {
-    seen: Vec<u32>,
+/// What one node has seen.
+struct Findings {
+    deliveries: u64,
     violations: u64,
-}
-
-impl Witness {
-    fn stamp(&self, own: usize, number: u32) -> Vec<u8> {
-        let mut counts = self.seen.clone();
-        counts[own] = number;
-        [own as u32].into_iter().chain(counts).flat_map(u32::to_le_bytes).collect()
-    }
-
-    /// A message must be its sender's next, and follow all that its sender had seen.
-    fn check(&mut self, stamp: &[u8]) {
-        let numbers: Vec<u32> = stamp.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)).collect();
-        let (from, counts) = (numbers[0] as usize, &numbers[1..]);
-        self.seen[from] += 1;
-        let in_order = counts[from] == self.seen[from]
-            && counts.iter().zip(&self.seen).all(|(needed, seen)| needed <= seen);
-        self.violations += u64::from(!in_order);
-    }
-
-    fn deliveries(&self) -> u64 {
-        self.seen.iter().copied().map(u64::from).sum()
-    }
 }
 
 pub(super) fn run(args: Args) -> Outcome {
@@ -98,7 +78,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let deadline = started + FINISHED_WITHIN;
     let patience = deadline.saturating_duration_since(Instant::now() + PROBE_INTERVAL * PROBES as u32);
     let probes = nodes[0].reach(PROBES, PROBE_INTERVAL, patience);
-    let witnesses = thread::scope(|scope| {
+    let findings = thread::scope(|scope| {
         let nodes = &nodes[..];
         let threads: Vec<_> = (0..)
             .zip(subscriptions)
@@ -106,14 +86,14 @@ pub(super) fn run(args: Args) -> Outcome {
             .collect();
         threads
             .into_iter()
-            .map(|thread| thread.join().expect("a witness does not panic"))
+            .map(|thread| thread.join().expect("a judge does not panic"))
             .collect::<Result<Vec<_>, _>>()
     })?;
     let report = Report {
         probes: probes.wait()?,
         deliveries_owed: (count * count) as u64 * u64::from(MESSAGES_PER_NODE),
-        deliveries: witnesses.iter().map(Witness::deliveries).sum(),
-        violations: witnesses.iter().map(|witness| witness.violations).sum(),
+        deliveries: findings.iter().map(|node| node.deliveries).sum(),
+        violations: findings.iter().map(|node| node.violations).sum(),
     };
     let kept = report.violations == 0
         && report.deliveries == report.deliveries_owed
@@ -166,13 +146,13 @@ fn take_part(
     own: usize,
     mut subscription: Subscription,
     deadline: Instant,
-) -> Result<Witness, Error> {
-    let mut witness = Witness { seen: vec![0; nodes.len()], violations: 0 };
+) -> Result<Findings, Error> {
+    let (mut judge, mut violations) = (Judge::new(own, nodes.len()), 0);
     let (mut published, mut due) = (0, Instant::now());
-    while witness.seen.iter().any(|&seen| seen < MESSAGES_PER_NODE) && Instant::now() < deadline {
+    while judge.seen.iter().any(|&seen| seen < MESSAGES_PER_NODE) && Instant::now() < deadline {
         if Instant::now() >= due {
             published += 1;
-            nodes[own].publish(SUBJECT, witness.stamp(own, published))?;
+            nodes[own].publish(SUBJECT, judge.stamp())?;
             due = if published < MESSAGES_PER_NODE {
                 due + MESSAGE_INTERVAL
             } else {
@@ -180,12 +160,14 @@ fn take_part(
             };
         }
         match subscription.recv_timeout(due.min(deadline).saturating_duration_since(Instant::now()))? {
-            Some(Event::Message(message)) => witness.check(message.payload()),
-            Some(Event::Gap(_)) => witness.violations += 1,
+            Some(Event::Message(message)) => {
+                violations += u64::from(judge.check(message.payload()).1.is_some())
+            }
+            Some(Event::Gap(_)) => violations += 1,
             _ => {}
         }
     }
-    Ok(witness)
+    Ok(Findings { deliveries: judge.seen.into_iter().map(u64::from).sum(), violations })
 }
 
 fn render(report: &Report, kept: bool) -> String {
@@ -202,19 +184,20 @@ fn render(report: &Report, kept: bool) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::judge::{Judge, Violation};
 
     #[test]
-    fn the_witness_catches_doubles_and_answers_before_their_questions() {
-        let fresh = || Witness { seen: vec![0; 2], violations: 0 };
-        let question = fresh().stamp(0, 1);
-        let answer = Witness { seen: vec![1, 0], violations: 0 }.stamp(1, 1);
-        for (history, violations) in
-            [([&question, &answer], 0), ([&answer, &question], 1), ([&question, &question], 1)]
-        {
-            let mut witness = fresh();
-            history.into_iter().for_each(|stamp| witness.check(stamp));
-            assert_eq!(witness.violations, violations);
+    fn the_judge_catches_doubles_and_answers_before_their_questions() {
+        let (question, mut responder) = (Judge::new(0, 3).stamp(), Judge::new(1, 3));
+        responder.check(&question);
+        let answer = responder.stamp();
+        for (history, violations) in [
+            ([&question, &answer], [None, None]),
+            ([&answer, &question], [Some(Violation::Causal), None]),
+            ([&question, &question], [None, Some(Violation::Fifo)]),
+        ] {
+            let mut judge = Judge::new(2, 3);
+            assert_eq!(history.map(|stamp| judge.check(stamp).1), violations);
         }
     }
 }
