@@ -70,7 +70,8 @@ fn files_saved_on_windows_work_from_any_directory() {
     let dir = tempfile::tempdir().unwrap();
     let key = Process::run(&mut rumord("keygen"), b"").succeeds();
     fs::write(dir.path().join("plain.key"), &key).unwrap();
-    let seed = NodeProcess::start(&format!("--key-file {}/plain.key", dir.path().display()));
+    let seed =
+        NodeProcess::start(&format!("--bind 127.0.0.1:0 --key-file {}/plain.key", dir.path().display()));
     let save = |name: &str, text: String| {
         let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
         fs::write(dir.path().join(name), utf16).unwrap();

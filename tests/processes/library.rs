@@ -18,7 +18,7 @@ use crate::support::{Client, MIB, PATIENCE, eventually};
 
 pub fn config(seed: Option<&Node>) -> Config {
     let mut config = Config::default();
-    config.bind.set_port(0);
+    config.bind = crate::support::fresh_address();
     config.join.extend(seed.map(|seed| seed.gossip_addr().to_string()));
     config
 }

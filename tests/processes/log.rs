@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io::{BufRead, BufReader},
+    net::TcpStream,
     os::{fd::OwnedFd, unix::net::UnixStream},
 };
 
@@ -15,7 +16,10 @@ fn node_with_full_log() -> (NodeProcess, UnixStream) {
     let node = NodeProcess::of(Process::spawn_with_stderr(&mut command, OwnedFd::from(stderr).into()));
     eventually("lines are dropped", || {
         // Each client makes a line.
-        (0..500).for_each(|_| node.connect().sync());
+        for _ in 0..10 {
+            (0..50).for_each(|_| drop(TcpStream::connect(node.client).unwrap()));
+            node.connect().sync();
+        }
         node.metric("dropped_log_lines_total") > 0.0
     });
     (node, unread)

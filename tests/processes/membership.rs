@@ -128,7 +128,7 @@ fn sighup_makes_one_cluster_of_two_and_a_bad_list_changes_nothing() {
     let dir = tempfile::tempdir().unwrap();
     let (peers, config) = (dir.path().join("peers"), dir.path().join("node.toml"));
     [&peers, &config].into_iter().for_each(|path| fs::write(path, "").unwrap());
-    let mut nodes = cluster(2, "");
+    let mut nodes = cluster(2, "--bind 127.0.0.1:0");
     nodes.push(NodeProcess::start(&format!("--name listed --peers {}", peers.display())));
     let by_config = NodeProcess::start(&format!("--name configured --config {}", config.display()));
 

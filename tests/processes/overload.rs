@@ -60,15 +60,22 @@ fn a_slow_reader_pauses_only_those_who_publish_to_it() {
         const FLOOD: usize = 120_000;
         thread::scope(|scope| {
             scope.spawn(|| flood.publish_numbers("flood", 0..FLOOD, SIZE));
-            eventually("the flood is paused", || nodes[0].metric("paused_filters") == 1.0);
+            // It reads a little meanwhile, or on a busy machine it would be cut off before it is far enough behind.
+            let mut read = 0;
+            eventually("the flood is paused", || {
+                slow.expect_numbers(read..read + 10, SIZE);
+                read += 10;
+                nodes[0].metric("paused_filters") == 1.0
+            });
             // These would otherwise wait until the slow reader is cut off.
             for number in 0..20 {
                 publisher.publish_numbers("other", number..number + 1, SIZE);
                 other.expect_numbers(number..number + 1, SIZE);
-                slow.expect_numbers(number * 100..(number + 1) * 100, SIZE);
+                slow.expect_numbers(read..read + 100, SIZE);
+                read += 100;
             }
             assert!(nodes[0].metric("published_total") < FLOOD as f64, "{order}");
-            slow.expect_numbers(2000..FLOOD, SIZE);
+            slow.expect_numbers(read..FLOOD, SIZE);
         });
         assert_eq!(nodes[1].metric("slow_consumers_total"), 0.0);
     }

@@ -16,7 +16,7 @@ use std::{
 
 pub use judge::{Judge, Violation};
 pub use nats::{Client, Message};
-pub use node::{NodeProcess, await_members, cluster};
+pub use node::{NodeProcess, await_members, cluster, fresh_address};
 pub use rustix::process::Signal;
 
 /// Only a failing test ever waits this long.

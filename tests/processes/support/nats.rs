@@ -118,7 +118,8 @@ impl Client {
 
     /// Publishes the numbers of a range, each padded to `size` bytes.
     pub fn publish_numbers(&mut self, subject: &str, numbers: std::ops::Range<usize>, size: usize) {
-        numbers.for_each(|number| self.publish(subject, padded(number, size)));
+        numbers.for_each(|number| self.connection.publish(subject, &padded(number, size)).unwrap());
+        self.connection.flush().unwrap();
     }
 
     #[track_caller]

@@ -5,6 +5,7 @@ use std::{
     net::{SocketAddr, TcpStream},
     ops::{Deref, DerefMut},
     process::Command,
+    sync::atomic::{AtomicU16, Ordering::Relaxed},
 };
 
 use serde_json::Value;
@@ -23,7 +24,7 @@ impl NodeProcess {
     pub const FREE_PORTS: &str = "--bind 127.0.0.1:0 --client 127.0.0.1:0 --http 127.0.0.1:0 --print-addrs";
 
     pub fn command(flags: &str) -> Command {
-        rumord(&format!("node {} {flags}", Self::FREE_PORTS))
+        rumord(&format!("node {} --bind {} {flags}", Self::FREE_PORTS, fresh_address()))
     }
 
     pub fn start(flags: &str) -> Self {
@@ -124,6 +125,17 @@ impl DerefMut for NodeProcess {
     fn deref_mut(&mut self) -> &mut Process {
         &mut self.process
     }
+}
+
+/// A loopback address that no other node of this run has had, with port 0.
+///
+/// Members keep calling one that was killed. If a node of another test got its address, the two clusters would merge.
+pub fn fresh_address() -> SocketAddr {
+    static NEXT: AtomicU16 = AtomicU16::new(1);
+    let [high, low] = NEXT.fetch_add(1, Relaxed).to_be_bytes();
+    let run = 1 + (std::process::id() % 250) as u8;
+    // Only Linux has all of 127/8 on its loopback.
+    (if cfg!(target_os = "linux") { [127, run, high, low] } else { [127, 0, 0, 1] }, 0).into()
 }
 
 /// Nodes `n0`, `n1` and so on, once all know each other. `{}` in the flags stands for the name.

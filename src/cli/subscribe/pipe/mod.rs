@@ -57,7 +57,8 @@ impl Pipe {
             io::stdout().write_all(&lines[start..end]).and_then(|()| io::stdout().flush())?;
             (start, ends, self.written) = (end, &ends[count..], self.written + count as u64);
             self.await_reading()?;
-            self.portion = match began.elapsed() < PORTION_TIME {
+            // While nobody reads, the time was spent in looking for a reader, and says nothing of its speed.
+            self.portion = match began.elapsed() < PORTION_TIME || self.read == 0 {
                 true => self.portion.max(2 * count),
                 false => self.portion.div_ceil(2),
             };
