@@ -48,7 +48,7 @@ pub(super) fn serve(node: Node) {
     let serving = address.and_then(|address| UnixListener::bind_addr(&address)).and_then(|listener| {
         thread::Builder::new().spawn(move || {
             for check in listener.incoming() {
-                // A lack of descriptors passes.
+                // A lack of file descriptors is temporary, so it is waited out.
                 check.map_or_else(|_| thread::sleep(PATIENCE / 4), &answer);
             }
         })

@@ -45,7 +45,7 @@ pub(super) struct Args {
     server: Server,
 }
 
-enum Step {
+enum Milestone {
     /// The input has ended, or has a fault. All before that point was sent.
     Sent(Outcome),
     Answered(Outcome),
@@ -60,7 +60,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let sent = answered.clone();
     thread::spawn(move || {
         let outcome = send_input(&args, &sender);
-        let _ = sent.send(Step::Sent(outcome));
+        let _ = sent.send(Milestone::Sent(outcome));
         // If this fails, the listener learns why.
         let _ = match confirm {
             true => sender.ask(
@@ -72,14 +72,14 @@ pub(super) fn run(args: Args) -> Outcome {
     });
     thread::spawn(move || {
         let outcome = if confirm { client.answer::<IgnoredAny>().map(drop) } else { client.next().map(drop) };
-        let _ = answered.send(Step::Answered(outcome));
+        let _ = answered.send(Milestone::Answered(outcome));
     });
 
     let (mut input, mut wait) = (Ok(()), Duration::MAX);
     loop {
         match steps.recv_timeout(wait) {
-            Ok(Step::Sent(outcome)) => (input, wait) = (outcome, patience),
-            Ok(Step::Answered(outcome)) => return outcome.and(input),
+            Ok(Milestone::Sent(outcome)) => (input, wait) = (outcome, patience),
+            Ok(Milestone::Answered(outcome)) => return outcome.and(input),
             Err(RecvTimeoutError::Timeout) => {
                 terminal::note(
                     "waiting for the node to accept the rest; `rumord status` shows what holds it back",

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Outcome,
-    client::{self, Frame, Server},
+    client::{self, Incoming, Server},
     terminal,
 };
 use crate::pubsub::subject;
@@ -37,7 +37,7 @@ pub(super) fn run(args: Args) -> Outcome {
     sender.subscribe(&args.subject, args.queue.as_deref(), args.count)?;
     let (mut left, mut is_confirmed) = (args.count.unwrap_or(u64::MAX), false);
     while left > 0 || !is_confirmed {
-        let Frame::Message(request) = client.next()? else {
+        let Incoming::Message(request) = client.next()? else {
             terminal::note(&format!("subscribed to {}", args.subject));
             is_confirmed = true;
             continue;

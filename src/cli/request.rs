@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     Outcome,
-    client::{self, Client, Frame, Server},
+    client::{self, Client, Incoming, Server},
     terminal,
 };
 use crate::{input::parse_duration, pubsub::MAX_PAYLOAD_BYTES};
@@ -70,13 +70,13 @@ fn ask(client: &mut Client, subject: &str, payload: &[u8]) -> Outcome<Vec<u8>> {
     client.sender.send(&operations)?;
     loop {
         match client.next()? {
-            Frame::Message(answer)
+            Incoming::Message(answer)
                 if answer.headers.starts_with(b"NATS/1.0 503") && answer.payload.is_empty() =>
             {
                 return Err(format!("no responders: nobody subscribes to {subject}").into());
             }
-            Frame::Message(answer) => return Ok(answer.payload.to_vec()),
-            Frame::Pong => {}
+            Incoming::Message(answer) => return Ok(answer.payload.to_vec()),
+            Incoming::Pong => {}
         }
     }
 }

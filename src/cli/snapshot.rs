@@ -21,13 +21,14 @@ pub(super) struct Args {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Report {
+struct SnapshotReport {
     nodes: Vec<NodeSnapshot>,
 }
 
 pub(super) fn run(args: Args) -> Outcome {
     let parameters = json!({ "timeout_ms": args.timeout.as_millis() as u64 });
-    let report: Report = args.server.connect_to_cluster()?.request("snapshot", &parameters, args.timeout)?;
+    let report: SnapshotReport =
+        args.server.connect_to_cluster()?.request("snapshot", &parameters, args.timeout)?;
     if args.json {
         return terminal::print_json(&report);
     }

@@ -15,7 +15,8 @@ const MAX_USERS: usize = 10_000;
 /// Each step doubles the work, and at the last a check takes about as long as a client has to log in.
 const BCRYPT_COSTS: RangeInclusive<u32> = 4..=16;
 const BCRYPT_PREFIXES: [&str; 3] = ["$2a$", "$2b$", "$2y$"];
-/// What `htpasswd`, `mkpasswd` and `openssl passwd` can also make. Taken for a password, such a hash would log in.
+/// Other hashes that `htpasswd`, `mkpasswd` and `openssl passwd` make. If one were taken for a plain password, the
+/// hash itself would log in.
 const OTHER_HASH_PREFIXES: [&str; 10] =
     ["$1$", "$2x$", "$5$", "$6$", "$7$", "$y$", "$apr1$", "$argon2", "{SHA}", "{SSHA}"];
 
@@ -27,7 +28,7 @@ pub(super) fn read_secret_file<T>(
 ) -> Result<T, FileError> {
     let secret = read_file(what, path, parse)?;
     let mode = path.metadata().map_or(0, |file| file.permissions().mode());
-    // Container runtimes mount secrets so, for a container that has no other users.
+    // Container runtimes mount secrets read-only and world-readable, in a container that has no other users.
     let is_mounted = statvfs(path).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY));
     if mode & 0o006 != 0 && !is_mounted {
         let right = if mode & 0o002 != 0 { "write" } else { "read" };
@@ -93,7 +94,7 @@ fn only_entry(
     found.pop().ok_or(LineError(None, advice))
 }
 
-/// What a client sends.
+/// A secret that a client is to send, which must not be a hash.
 fn parse_offer(line: &str) -> Result<String, String> {
     match parse_secret(line).is_ok_and(|secret| bcrypt_cost(&secret).is_some()) {
         true => Err("this is a hash, which only a node can use; a client needs the secret itself".into()),

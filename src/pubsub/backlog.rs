@@ -23,13 +23,13 @@ use crate::{protocol::Batch, wire::Group};
 const REFILL_BYTES: usize = 128 << 10;
 
 /// A batch that waits for one subscription.
-struct Deferred {
+struct DeferredBatch {
     pinned: Arc<Pinned>,
     sid: Arc<[u8]>,
     with_metadata: bool,
 }
 
-impl BatchHandle for Deferred {
+impl BatchHandle for DeferredBatch {
     fn batch(&self) -> &Batch {
         &self.pinned.batch
     }
@@ -39,7 +39,7 @@ impl BatchHandle for Deferred {
     }
 }
 
-struct Job {
+struct UnwrittenJob {
     group: Group,
     batch: Arc<Pinned>,
     index: u32,
@@ -60,10 +60,10 @@ pub struct Backlog {
     pub is_blocked: bool,
     front: Output,
     /// Its notes are whole operations, such as a `PONG`, that must come after the messages before them.
-    rest: Unread<Deferred, Vec<u8>>,
+    rest: Unread<DeferredBatch, Vec<u8>>,
     /// The jobs in `front`, each with the place in the output at which it begins, and those that have been dropped unwritten.
-    front_jobs: VecDeque<(u64, Job)>,
-    dropped_jobs: Vec<Job>,
+    front_jobs: VecDeque<(u64, UnwrittenJob)>,
+    dropped_jobs: Vec<UnwrittenJob>,
     /// How many jobs have left `front_jobs` by being written.
     written_jobs: u64,
 }
@@ -112,7 +112,7 @@ impl Backlog {
             Some(source) if self.is_blocked || !self.rest.is_empty() => return self.defer(terms, source),
             Some(source) => {
                 if let Some(group) = terms.group {
-                    self.begin_job(Job {
+                    self.begin_job(UnwrittenJob {
                         group,
                         batch: Arc::clone(source.pin()),
                         index: source.index as u32,
@@ -139,7 +139,7 @@ impl Backlog {
 
     fn defer(&mut self, terms: &Terms, source: &Source<'_>) -> usize {
         let Terms { sid, with_metadata, group, .. } = terms;
-        let hold = || Deferred {
+        let hold = || DeferredBatch {
             pinned: Arc::clone(source.pin()),
             sid: Arc::clone(sid),
             with_metadata: *with_metadata,
@@ -194,11 +194,11 @@ impl Backlog {
         &mut self.front
     }
 
-    fn unpack(&mut self, selection: &Selection<Deferred>) {
-        let Deferred { pinned, sid, with_metadata } = &selection.handle;
+    fn unpack(&mut self, selection: &Selection<DeferredBatch>) {
+        let DeferredBatch { pinned, sid, with_metadata } = &selection.handle;
         for (index, _, envelope) in selection.messages() {
             if let Some(group) = selection.group {
-                self.begin_job(Job { group, batch: Arc::clone(pinned), index: index as u32 });
+                self.begin_job(UnwrittenJob { group, batch: Arc::clone(pinned), index: index as u32 });
             }
             match with_metadata {
                 true => self.copy_with_metadata(sid, &pinned.batch, index, envelope),
@@ -227,8 +227,11 @@ impl Backlog {
         let mut rest = mem::take(&mut self.rest);
         while let Some(entry) = rest.pop() {
             if let Queued::Messages(jobs @ Selection { group: Some(group), .. }) = entry {
-                let job =
-                    |(index, ..)| Job { group, batch: Arc::clone(&jobs.handle.pinned), index: index as u32 };
+                let job = |(index, ..): (usize, _, _)| UnwrittenJob {
+                    group,
+                    batch: Arc::clone(&jobs.handle.pinned),
+                    index: index as u32,
+                };
                 self.dropped_jobs.extend(jobs.messages().map(job));
             }
         }
@@ -245,7 +248,7 @@ impl Backlog {
 /// Jobs.
 impl Backlog {
     #[inline]
-    fn begin_job(&mut self, job: Job) {
+    fn begin_job(&mut self, job: UnwrittenJob) {
         self.forget_written_jobs();
         self.front_jobs.push_back((self.front.end(), job));
     }

@@ -12,9 +12,9 @@ use crate::{
 
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The jobs that a node may not have handed out yet, the latest first. They move on by one place with each ping that it
-/// answers while its members are free.
-struct Recent {
+/// How many jobs were assigned to a node in each of the last three periods, the latest first. A period ends when the
+/// node answers a ping while its members are free, so older jobs are taken as handed out.
+struct RecentJobs {
     jobs: [u64; 3],
     moved: Time,
 }
@@ -24,7 +24,7 @@ pub struct Losses {
     /// Jobs that may have been done or not, and jobs that no member has got.
     pub in_doubt: u64,
     pub dropped: u64,
-    recent: BTreeMap<SenderId, Recent>,
+    recent: BTreeMap<SenderId, RecentJobs>,
     /// Why jobs were last put in doubt.
     latest: String,
     /// The two counts as last logged.
@@ -36,7 +36,7 @@ impl Losses {
     #[inline]
     pub fn note_assigned(&mut self, peering: &Peering<'_>, node: SenderId) {
         if node != peering.me() {
-            self.recent.entry(node).or_insert(Recent { jobs: [0; 3], moved: peering.now() }).jobs[0] += 1;
+            self.recent.entry(node).or_insert(RecentJobs { jobs: [0; 3], moved: peering.now() }).jobs[0] += 1;
         }
     }
 
@@ -60,7 +60,7 @@ impl Losses {
             }
             let keeps_up = !queues.has_busy_members_on(node) && !peering.is_lagging(node);
             if keeps_up && peering.last_answered(node) >= recent.moved {
-                recent = Recent { jobs: [0, recent.jobs[0], recent.jobs[1]], moved: peering.now() };
+                recent = RecentJobs { jobs: [0, recent.jobs[0], recent.jobs[1]], moved: peering.now() };
             }
             if recent.jobs != [0; 3] {
                 peering.check_path(node);

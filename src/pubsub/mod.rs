@@ -42,4 +42,4 @@ pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
 pub use replays::{Ack, DurableLimits, Notice, ReplaySinks};
 #[cfg(feature = "internals")]
 pub use tree::SubjectTree;
-pub use unread::{BatchHandle, Queued, Selection, Unread};
+pub use unread::{BatchHandle, Queued, Unread};

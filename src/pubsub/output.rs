@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 const MAX_TAIL_BYTES: usize = 512 << 10;
 
 #[derive(Debug)]
-struct Chunk {
+struct OutputChunk {
     bytes: Bytes,
     /// Whether an operation ends with it.
     complete: bool,
@@ -20,7 +20,7 @@ struct Chunk {
 /// the tail, and its memory again and again.
 #[derive(Debug, Default)]
 pub struct Output {
-    chunks: VecDeque<Chunk>,
+    chunks: VecDeque<OutputChunk>,
     chunk_bytes: usize,
     shared_bytes: usize,
     tail: Vec<u8>,
@@ -63,7 +63,7 @@ impl Output {
         self.close_tail(false);
         self.shared_bytes += body.len();
         self.chunk_bytes += body.len();
-        self.chunks.push_back(Chunk { bytes: body, complete: false, shared: true });
+        self.chunks.push_back(OutputChunk { bytes: body, complete: false, shared: true });
         self.push(Bytes::from_static(b"\r\n"), true);
     }
 
@@ -74,7 +74,7 @@ impl Output {
 
     fn push(&mut self, bytes: Bytes, complete: bool) {
         self.chunk_bytes += bytes.len();
-        self.chunks.push_back(Chunk { bytes, complete, shared: false });
+        self.chunks.push_back(OutputChunk { bytes, complete, shared: false });
     }
 
     /// Points `slices` at what to write next, and returns how many it used.

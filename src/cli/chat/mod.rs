@@ -18,7 +18,7 @@ use signal_hook::{consts::SIGTERM, iterator::Signals};
 use self::{editor::Action, screen::Screen};
 use super::{
     Failure, Outcome,
-    client::{self, Client, Frame, Sender, Server},
+    client::{self, Client, Incoming, Sender, Server},
 };
 use crate::{Order, node::StatusReport, pubsub::subject};
 
@@ -44,7 +44,7 @@ fn parse_nick(text: &str) -> Result<String, String> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Line {
+struct ChatLine {
     nick: String,
     text: String,
     /// Tells our own lines from those of someone with the same nick.
@@ -52,12 +52,12 @@ struct Line {
     session: u32,
 }
 
-enum Happening {
+enum ChatEvent {
     Key(KeyEvent),
     Resize,
     Piped(String),
     EndOfPipe,
-    Delivered(Line),
+    Delivered(ChatLine),
     Gap,
     Quit,
     Failed(Failure),
@@ -77,35 +77,35 @@ pub(super) fn run(args: Args) -> Outcome {
     let (report, happenings) = mpsc::sync_channel(MAX_QUEUED);
     let (from_node, from_signals, interactive) = (report.clone(), report.clone(), screen.is_interactive());
     thread::spawn(move || listen(client, &from_node));
-    thread::spawn(move || signals.forever().next().map(|_| from_signals.send(Happening::Quit)));
+    thread::spawn(move || signals.forever().next().map(|_| from_signals.send(ChatEvent::Quit)));
     thread::spawn(move || if interactive { read_keys(&report) } else { read_pipe(&report) });
 
     let (session, mut undelivered, mut piping) = (rand::random::<u32>(), 0u64, true);
     while piping || undelivered > 0 {
         let mut typed = String::new();
-        match happenings.recv().unwrap_or(Happening::Quit) {
-            Happening::Key(key) => match screen.editor.press(key) {
+        match happenings.recv().unwrap_or(ChatEvent::Quit) {
+            ChatEvent::Key(key) => match screen.editor.press(key) {
                 Action::Edit => {}
                 Action::Send(line) if line.trim() != "/quit" => typed = line,
                 Action::Send(_) | Action::Quit => break,
             },
-            Happening::Resize => {}
-            Happening::Piped(line) => typed = line,
-            Happening::EndOfPipe => piping = false,
-            Happening::Delivered(line) => {
+            ChatEvent::Resize => {}
+            ChatEvent::Piped(line) => typed = line,
+            ChatEvent::EndOfPipe => piping = false,
+            ChatEvent::Delivered(line) => {
                 undelivered = undelivered.saturating_sub((line.session == session).into());
                 screen.show_message(&line.nick, &line.text)?;
             }
-            Happening::Gap => {
+            ChatEvent::Gap => {
                 screen.show_notice("The node has lost messages; some may have been for this room.")?
             }
-            Happening::Quit => break,
-            Happening::Failed(failure) => return Err(failure),
+            ChatEvent::Quit => break,
+            ChatEvent::Failed(failure) => return Err(failure),
         }
         screen.draw("")?;
         if !typed.trim().is_empty() {
             undelivered += 1;
-            say(&sender, &room, &Line { nick: args.nick.clone(), text: typed, session })?;
+            say(&sender, &room, &ChatLine { nick: args.nick.clone(), text: typed, session })?;
         }
     }
     Ok(())
@@ -120,50 +120,50 @@ fn meaning(order: Order) -> &'static str {
     }
 }
 
-fn say(sender: &Sender, room: &str, line: &Line) -> Outcome {
+fn say(sender: &Sender, room: &str, line: &ChatLine) -> Outcome {
     let mut operation = Vec::new();
     client::push_publish(&mut operation, room, &serde_json::to_vec(line).map_err(io::Error::from)?);
     sender.send(&operation)
 }
 
 /// Each of these three runs until the room has closed and no longer takes its reports.
-fn listen(mut client: Client, report: &SyncSender<Happening>) -> Option<()> {
+fn listen(mut client: Client, report: &SyncSender<ChatEvent>) -> Option<()> {
     loop {
         let happening = match client.next() {
-            Ok(Frame::Pong) => continue,
-            Ok(Frame::Message(message)) if message.sid == "gap" => Happening::Gap,
+            Ok(Incoming::Pong) => continue,
+            Ok(Incoming::Message(message)) if message.sid == "gap" => ChatEvent::Gap,
             // Anyone may publish to the room's subject, in any form.
-            Ok(Frame::Message(message)) => {
-                Happening::Delivered(serde_json::from_slice(message.payload).unwrap_or_else(|_| Line {
+            Ok(Incoming::Message(message)) => {
+                ChatEvent::Delivered(serde_json::from_slice(message.payload).unwrap_or_else(|_| ChatLine {
                     nick: "?".into(),
                     text: String::from_utf8_lossy(message.payload).into_owned(),
                     session: 0,
                 }))
             }
-            Err(failure) => return report.send(Happening::Failed(failure)).ok(),
+            Err(failure) => return report.send(ChatEvent::Failed(failure)).ok(),
         };
         report.send(happening).ok()?;
     }
 }
 
-fn read_keys(report: &SyncSender<Happening>) -> Option<()> {
+fn read_keys(report: &SyncSender<ChatEvent>) -> Option<()> {
     loop {
         let happening = match event::read() {
-            Ok(event::Event::Key(key)) => Happening::Key(key),
-            Ok(_) => Happening::Resize,
-            Err(_) => Happening::Quit,
+            Ok(event::Event::Key(key)) => ChatEvent::Key(key),
+            Ok(_) => ChatEvent::Resize,
+            Err(_) => ChatEvent::Quit,
         };
         report.send(happening).ok()?;
     }
 }
 
-fn read_pipe(report: &SyncSender<Happening>) -> Option<()> {
+fn read_pipe(report: &SyncSender<ChatEvent>) -> Option<()> {
     for line in io::stdin().lock().split(b'\n') {
         let happening = match line {
-            Ok(line) => Happening::Piped(String::from_utf8_lossy(&line).trim_end().to_owned()),
-            Err(error) => Happening::Failed(format!("cannot read standard input: {error}").into()),
+            Ok(line) => ChatEvent::Piped(String::from_utf8_lossy(&line).trim_end().to_owned()),
+            Err(error) => ChatEvent::Failed(format!("cannot read standard input: {error}").into()),
         };
         report.send(happening).ok()?;
     }
-    report.send(Happening::EndOfPipe).ok()
+    report.send(ChatEvent::EndOfPipe).ok()
 }

@@ -8,7 +8,7 @@ use std::{
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::stream::{Reader, Writer};
+use super::stream::{ReadHalf, WriteHalf};
 use crate::{
     cli::{Failure, Outcome, terminal},
     input::Host,
@@ -37,7 +37,7 @@ pub fn parse_group(text: &str) -> Result<String, String> {
 }
 
 /// What a node sent, apart from keep-alives and errors.
-pub enum Frame<'a> {
+pub enum Incoming<'a> {
     Pong,
     Message(Received<'a>),
 }
@@ -53,7 +53,7 @@ pub struct Received<'a> {
 /// The sending half, which several threads may share.
 #[derive(Clone)]
 pub struct Sender {
-    writer: Writer,
+    writer: WriteHalf,
     server: Host,
 }
 
@@ -105,13 +105,13 @@ pub struct Client {
     pub(super) is_node_ready: bool,
     /// What to add if the node refuses the login.
     pub(super) login_advice: String,
-    socket: BufReader<Reader>,
+    socket: BufReader<ReadHalf>,
     line: String,
     body: Vec<u8>,
 }
 
 impl Client {
-    pub(super) fn new(reader: Reader, writer: Writer, server: Host) -> Self {
+    pub(super) fn new(reader: ReadHalf, writer: WriteHalf, server: Host) -> Self {
         let socket = BufReader::with_capacity(READ_BUFFER_BYTES, reader);
         Self {
             sender: Sender { writer, server },
@@ -188,12 +188,12 @@ impl Client {
     }
 
     /// Waits for the next frame. An `-ERR` is a failure, unless it tells of a gap.
-    pub fn next(&mut self) -> Outcome<Frame<'_>> {
+    pub fn next(&mut self) -> Outcome<Incoming<'_>> {
         loop {
             self.read_line()?;
             match self.line.split_ascii_whitespace().next() {
                 Some("MSG" | "HMSG") => break,
-                Some("PONG") => return Ok(Frame::Pong),
+                Some("PONG") => return Ok(Incoming::Pong),
                 // A node that has cut us off no longer listens, yet has more for us to read.
                 Some("PING") => drop(self.sender.send(b"PONG\r\n")),
                 Some("-ERR") if self.line.starts_with(GAP_ERROR) => self.note_gap(),
@@ -212,7 +212,7 @@ impl Client {
         self.body.resize(total + 2, 0);
         self.socket.read_exact(&mut self.body).map_err(|error| self.sender.lost(&error))?;
         let (headers, payload) = self.body[..total].split_at(header_bytes);
-        Ok(Frame::Message(Received { subject, sid, reply: words.next(), headers, payload }))
+        Ok(Incoming::Message(Received { subject, sid, reply: words.next(), headers, payload }))
     }
 
     fn note_gap(&self) {
@@ -240,7 +240,7 @@ impl Client {
     /// Waits for the answer to [`Sender::ask`].
     pub fn answer<T: DeserializeOwned>(&mut self) -> Outcome<T> {
         let answer = loop {
-            if let Frame::Message(Received { sid: REPLY_SID, payload, .. }) = self.next()? {
+            if let Incoming::Message(Received { sid: REPLY_SID, payload, .. }) = self.next()? {
                 break serde_json::from_slice::<Value>(payload).unwrap_or_default();
             }
         };

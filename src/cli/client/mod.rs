@@ -8,7 +8,7 @@ mod url;
 
 pub(super) use self::{
     connection::{
-        Client, Frame, PATIENCE, Received, Sender, parse_filter, parse_group, parse_subject, push_publish,
+        Client, Incoming, PATIENCE, Received, Sender, parse_filter, parse_group, parse_subject, push_publish,
     },
     server::Server,
 };

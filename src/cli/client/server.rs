@@ -91,7 +91,7 @@ impl Server {
         }
     }
 
-    fn greet(&self, url: &Url, (reader, writer): (stream::Reader, stream::Writer)) -> Outcome<Client> {
+    fn greet(&self, url: &Url, (reader, writer): (stream::ReadHalf, stream::WriteHalf)) -> Outcome<Client> {
         let (host, options) = (&url.host, self.options(url)?);
         let mut client = Client::new(reader, writer, host.clone());
         client.login_advice = self.login_advice(url);

@@ -14,26 +14,26 @@ use crate::sync::lock;
 
 type Tls = Arc<Mutex<ClientConnection>>;
 
-pub struct Reader {
+pub struct ReadHalf {
     pub socket: TcpStream,
     /// With what has been read and not decrypted yet.
     tls: Option<(Tls, BufReader<TcpStream>)>,
 }
 
 #[derive(Clone)]
-pub struct Writer {
+pub struct WriteHalf {
     socket: Arc<Mutex<TcpStream>>,
     tls: Option<Tls>,
 }
 
-pub fn split(socket: TcpStream) -> io::Result<(Reader, Writer)> {
-    let writer = Writer { socket: Arc::new(Mutex::new(socket.try_clone()?)), tls: None };
-    Ok((Reader { socket, tls: None }, writer))
+pub fn split(socket: TcpStream) -> io::Result<(ReadHalf, WriteHalf)> {
+    let writer = WriteHalf { socket: Arc::new(Mutex::new(socket.try_clone()?)), tls: None };
+    Ok((ReadHalf { socket, tls: None }, writer))
 }
 
-impl Reader {
+impl ReadHalf {
     /// Shakes hands. `writer` must have no clones yet.
-    pub fn begin_tls(&mut self, mut tls: ClientConnection, writer: &mut Writer) -> io::Result<()> {
+    pub fn begin_tls(&mut self, mut tls: ClientConnection, writer: &mut WriteHalf) -> io::Result<()> {
         tls.set_buffer_limit(None);
         while tls.is_handshaking() {
             tls.complete_io(&mut self.socket)?;
@@ -45,7 +45,7 @@ impl Reader {
     }
 }
 
-impl Read for Reader {
+impl Read for ReadHalf {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Some((tls, encrypted)) = &mut self.tls else { return self.socket.read(buffer) };
         loop {
@@ -62,7 +62,7 @@ impl Read for Reader {
     }
 }
 
-impl Writer {
+impl WriteHalf {
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
         let mut socket = lock(&self.socket);
         let Some(tls) = &self.tls else { return socket.write_all(bytes) };

@@ -43,7 +43,7 @@ pub(super) struct Args {
 }
 
 #[derive(Serialize)]
-struct Report {
+struct DemoReport {
     #[serde(flatten)]
     probes: ReachReport,
     deliveries_owed: u64,
@@ -89,7 +89,7 @@ pub(super) fn run(args: Args) -> Outcome {
             .map(|thread| thread.join().expect("a judge does not panic"))
             .collect::<Result<Vec<_>, _>>()
     })?;
-    let report = Report {
+    let report = DemoReport {
         probes: probes.wait()?,
         deliveries_owed: (count * count) as u64 * u64::from(MESSAGES_PER_NODE),
         deliveries: findings.iter().map(|node| node.deliveries).sum(),
@@ -170,7 +170,7 @@ fn take_part(
     Ok(Findings { deliveries: judge.seen.into_iter().map(u64::from).sum(), violations })
 }
 
-fn render(report: &Report, kept: bool) -> String {
+fn render(report: &DemoReport, kept: bool) -> String {
     format!(
         "\n{}\nOrder check\n  {} of {} deliveries made; {} doubled or out of causal order\n{}\n{}\n",
         reach::summary(&report.probes),

@@ -23,22 +23,22 @@ const MAX_QUEUED_LINES: usize = 4096;
 /// How long a process that ends waits for its last lines to be read.
 const LAST_WRITE_TIME: Duration = Duration::from_secs(1);
 
-enum Entry {
+enum LogCommand {
     Line(Vec<u8>),
     MoveTo(LogFile),
     End,
 }
 
-pub(super) struct Log {
-    queue: Queue,
+pub(super) struct NodeLog {
+    queue: LogSender,
     /// Is disconnected when the thread has ended.
     thread: Receiver<()>,
 }
 
 #[derive(Clone)]
-struct Queue(SyncSender<Entry>);
+struct LogSender(SyncSender<LogCommand>);
 
-impl Log {
+impl NodeLog {
     /// Makes this the log of the process.
     pub fn start(level: LevelFilter) -> io::Result<Self> {
         let ((sender, entries), (is_running, thread)) =
@@ -47,7 +47,7 @@ impl Log {
             write_lines(&entries);
             drop(is_running);
         })?;
-        let queue = Queue(sender);
+        let queue = LogSender(sender);
         let writer = queue.clone();
         tracing_subscriber::fmt()
             .with_max_level(level)
@@ -61,15 +61,16 @@ impl Log {
     /// Has the lines from now on go to a file.
     pub fn move_to(&self, file: LogFile) {
         // The thread runs until `finish`.
-        let _ = self.queue.0.send(Entry::MoveTo(file));
+        let _ = self.queue.0.send(LogCommand::MoveTo(file));
     }
 
     /// Adds a last line, if there is one, and waits a moment for all to be written.
     pub fn finish(self, last_line: Option<&str>) {
-        let last_line = last_line.map(|line| Entry::Line((terminal::escape(line) + "\n").into()));
+        let last_line = last_line.map(|line| LogCommand::Line((terminal::escape(line) + "\n").into()));
         // These two wait for room, on a thread that the process need not wait for.
-        let send =
-            move || last_line.into_iter().chain([Entry::End]).try_for_each(|entry| self.queue.0.send(entry));
+        let send = move || {
+            last_line.into_iter().chain([LogCommand::End]).try_for_each(|entry| self.queue.0.send(entry))
+        };
         if thread::Builder::new().spawn(send).is_ok() {
             let _ = self.thread.recv_timeout(LAST_WRITE_TIME);
         }
@@ -77,9 +78,9 @@ impl Log {
 }
 
 /// The formatter writes each line with one call.
-impl Write for Queue {
+impl Write for LogSender {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.0.try_send(Entry::Line(line.to_vec())).is_err() {
+        if self.0.try_send(LogCommand::Line(line.to_vec())).is_err() {
             DROPPED_LOG_LINES.fetch_add(1, Relaxed);
         }
         Ok(line.len())
@@ -90,16 +91,16 @@ impl Write for Queue {
     }
 }
 
-fn write_lines(entries: &Receiver<Entry>) {
+fn write_lines(entries: &Receiver<LogCommand>) {
     let (mut reported, mut file) = (0, None);
     for entry in entries {
         let line = match entry {
-            Entry::Line(line) => line,
-            Entry::MoveTo(new) => {
+            LogCommand::Line(line) => line,
+            LogCommand::MoveTo(new) => {
                 file = new.take_over().is_ok().then_some(new);
                 continue;
             }
-            Entry::End => return,
+            LogCommand::End => return,
         };
         // If that fails, the line goes where the last one went, and the next tries again.
         let _ = file.as_mut().map(LogFile::make_room);

@@ -20,7 +20,7 @@ use signal_hook::{
 use tracing::level_filters::LevelFilter;
 
 pub(super) use self::flags::Args;
-use self::{log::Log, log_file::LogFile};
+use self::{log::NodeLog, log_file::LogFile};
 use super::{Failure, Outcome, terminal};
 use crate::{
     Node,
@@ -36,7 +36,7 @@ pub(super) fn run(args: Args) -> Outcome {
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     let draft = args.draft()?;
     draft.warnings.iter().for_each(|warning| terminal::note(&format!("warning: {warning}")));
-    let log = Log::start(draft.log_level.unwrap_or(LevelFilter::INFO))
+    let log = NodeLog::start(draft.log_level.unwrap_or(LevelFilter::INFO))
         .map_err(|error| format!("cannot start a thread: {error}"))?;
     // The error goes by the log too, or a standard error that nobody reads would keep the process from ending.
     match serve(args, &draft, signals, &log) {
@@ -51,7 +51,7 @@ pub(super) fn run(args: Args) -> Outcome {
     }
 }
 
-fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &Log) -> Outcome {
+fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &NodeLog) -> Outcome {
     let config = draft.to_config()?;
     config.check()?;
     if args.check {

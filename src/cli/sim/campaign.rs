@@ -12,7 +12,7 @@ use std::{
 use serde_json::json;
 use tracing::Level;
 
-use super::Progress;
+use super::SweepProgress;
 use crate::{
     cli::{Outcome, terminal},
     sim::campaign::{self, Excuse, Failure, Pass},
@@ -21,7 +21,7 @@ use crate::{
 const FINDINGS_SHOWN: usize = 10;
 
 #[derive(Default)]
-struct Tally {
+struct SeedTotals {
     deliveries: u64,
     /// The sum of the seeds' traces, which is the same in whatever order they end.
     trace: u64,
@@ -31,7 +31,7 @@ struct Tally {
 
 pub(super) fn run(seeds: Range<u64>, as_json: bool) -> Outcome {
     let count = seeds.end - seeds.start;
-    let Tally { deliveries, trace, mut failed, mut excused } = run_on_all_cores(seeds);
+    let SeedTotals { deliveries, trace, mut failed, mut excused } = run_on_all_cores(seeds);
     excused.values_mut().chain([&mut failed]).for_each(|seeds| seeds.sort_unstable());
     let overused: Vec<_> = excused
         .iter()
@@ -73,12 +73,12 @@ pub(super) fn print_debug_logs(seeds: u64) -> Outcome {
     Ok(())
 }
 
-fn run_on_all_cores(seeds: Range<u64>) -> Tally {
+fn run_on_all_cores(seeds: Range<u64>) -> SeedTotals {
     let count = seeds.end - seeds.start;
     let run = if count == 1 { campaign::run_and_shrink } else { campaign::run };
     let (seeds, (sender, outcomes)) = (Mutex::new(seeds), mpsc::channel());
     let next_seed = || seeds.lock().ok()?.next();
-    let (mut tally, mut progress) = (Tally::default(), Progress::new(count));
+    let (mut tally, mut progress) = (SeedTotals::default(), SweepProgress::new(count));
     thread::scope(|scope| {
         for sender in vec![sender; thread::available_parallelism().map_or(1, NonZero::get)] {
             scope.spawn(move || {

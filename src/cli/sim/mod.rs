@@ -41,12 +41,12 @@ pub(super) struct Args {
 }
 
 /// A bar on a terminal; elsewhere, a line now and then.
-struct Progress {
+struct SweepProgress {
     bar: ProgressBar,
     lines: u64,
 }
 
-impl Progress {
+impl SweepProgress {
     const LINE_INTERVAL_SECS: u64 = 5;
 
     fn new(total: u64) -> Self {
@@ -67,7 +67,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for SweepProgress {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }
@@ -84,7 +84,7 @@ pub(super) fn run(args: Args) -> Outcome {
     if let Some(dir) = &args.svg {
         std::fs::create_dir_all(dir).map_err(|error| format!("cannot create {}: {error}", dir.display()))?;
     }
-    let mut progress = Progress::new(sweep.len() as u64 * TICKS_PER_RUN);
+    let mut progress = SweepProgress::new(sweep.len() as u64 * TICKS_PER_RUN);
     let run = |(done, experiment): (u64, &Experiment)| {
         experiment.run(|share| progress.set(done * TICKS_PER_RUN + (share * TICKS_PER_RUN as f64) as u64))
     };

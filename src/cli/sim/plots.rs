@@ -19,14 +19,14 @@ const REACHED: &str = "nodes reached, %";
 
 /// A setting that a sweep can vary.
 #[derive(Clone, Copy, PartialEq)]
-enum Setting {
+enum SweptSetting {
     Nodes,
     Spread,
     Fanout,
     Loss,
 }
 
-impl Setting {
+impl SweptSetting {
     const ALL: [Self; 4] = [Self::Nodes, Self::Spread, Self::Fanout, Self::Loss];
 
     fn describe(self, report: &Report) -> String {
@@ -39,13 +39,13 @@ impl Setting {
     }
 }
 
-fn describe(settings: &[Setting], report: &Report) -> String {
+fn describe(settings: &[SweptSetting], report: &Report) -> String {
     Vec::from_iter(settings.iter().map(|setting| setting.describe(report))).join(", ")
 }
 
 /// The reports that agree in these settings, under what they agree on, in the order of the sweep.
 fn group<'a>(
-    settings: &[Setting],
+    settings: &[SweptSetting],
     reports: impl IntoIterator<Item = &'a Report>,
 ) -> Vec<(String, Vec<&'a Report>)> {
     let mut groups: Vec<(String, Vec<_>)> = Vec::new();
@@ -60,19 +60,19 @@ fn group<'a>(
 }
 
 /// What each setting of a sweep becomes in one figure.
-struct Layout<'a> {
+struct PlotLayout<'a> {
     reports: &'a [Report],
-    fixed: Vec<Setting>,
+    fixed: Vec<SweptSetting>,
     /// At most one.
-    lines: Vec<Setting>,
-    panels: Vec<Setting>,
+    lines: Vec<SweptSetting>,
+    panels: Vec<SweptSetting>,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> PlotLayout<'a> {
     /// `along` is the setting on the x axis, if one is.
-    fn new(reports: &'a [Report], along: Option<Setting>) -> Self {
-        let values = |setting: Setting| group(&[setting], reports).len();
-        let settings = Setting::ALL.into_iter().filter(|&setting| Some(setting) != along);
+    fn new(reports: &'a [Report], along: Option<SweptSetting>) -> Self {
+        let values = |setting: SweptSetting| group(&[setting], reports).len();
+        let settings = SweptSetting::ALL.into_iter().filter(|&setting| Some(setting) != along);
         let (fixed, mut panels): (Vec<_>, Vec<_>) = settings.partition(|&setting| values(setting) == 1);
         let few = panels.iter().copied().filter(|&setting| values(setting) <= COLOURS.len());
         let lines = Vec::from_iter(few.max_by_key(|&setting| values(setting)));
@@ -129,14 +129,14 @@ fn points(plots: &[(String, Vec<Series>)]) -> impl Iterator<Item = (f64, f64)> {
 }
 
 pub(super) fn draw_all(dir: &Path, reports: &[Report]) -> Result<(), String> {
-    draw_reach((dir, "reach-by-fanout"), reports, (Setting::Fanout, "fan-out"), |report| {
+    draw_reach((dir, "reach-by-fanout"), reports, (SweptSetting::Fanout, "fan-out"), |report| {
         report.fanout as f64
     })?;
-    draw_reach((dir, "reach-by-loss"), reports, (Setting::Loss, "datagrams lost, %"), |report| {
+    draw_reach((dir, "reach-by-loss"), reports, (SweptSetting::Loss, "datagrams lost, %"), |report| {
         report.loss * 100.0
     })?;
 
-    let layout = Layout::new(reports, None);
+    let layout = PlotLayout::new(reports, None);
     let plots = layout.plot(|reports| (coverage(reports[0]), Vec::new()));
     let x = Axis::log("ms after publishing, log scale", points(&plots).map(|(ms, _)| ms));
     layout.save((dir, "coverage"), "Coverage over time", plots, x, Axis::percent(REACHED, [100.0]))?;
@@ -150,10 +150,10 @@ pub(super) fn draw_all(dir: &Path, reports: &[Report]) -> Result<(), String> {
 fn draw_reach(
     file: (&Path, &str),
     reports: &[Report],
-    (along, label): (Setting, &'static str),
+    (along, label): (SweptSetting, &'static str),
     x: fn(&Report) -> f64,
 ) -> Result<(), String> {
-    let layout = Layout::new(reports, Some(along));
+    let layout = PlotLayout::new(reports, Some(along));
     let mut plots = layout.plot(|reports| {
         let mut sorted = reports.to_vec();
         sorted.sort_by(|a, b| x(a).total_cmp(&x(b)));
@@ -184,7 +184,7 @@ fn draw_reach(
             });
         }
     }
-    let least_step = if along == Setting::Fanout { 1.0 } else { 0.0 };
+    let least_step = if along == SweptSetting::Fanout { 1.0 } else { 0.0 };
     let x = Axis::linear(label, reports.iter().map(x), least_step);
     layout.save(file, "Reach", plots, x, Axis::percent(REACHED, [100.0]))
 }
@@ -215,7 +215,7 @@ mod tests {
     fn every_run_is_drawn_and_no_panel_repeats_a_colour() {
         for (fanouts, panels) in [(4, 3), (7, 7)] {
             let reports = sweep(fanouts, &[0.0, 0.1, 0.3]);
-            let plots = Layout::new(&reports, None).plot(|reports| (coverage(reports[0]), Vec::new()));
+            let plots = PlotLayout::new(&reports, None).plot(|reports| (coverage(reports[0]), Vec::new()));
             let lines = Vec::from_iter(plots.iter().map(|(_, lines)| lines.len()));
             assert_eq!(lines, vec![reports.len() / panels; panels]);
         }

@@ -12,14 +12,14 @@ use std::{
 
 use crate::{Cursor, cli::Outcome, disk, sync};
 
-/// After kill -9, what was printed since the last save comes again. That is about this long, and output waits once it is
-/// so many messages, which leaves room for one more buffer within the 10,000 that the manual states.
+/// After kill -9, what was printed since the last save comes again. Saves are about this far apart. Output also waits
+/// once `MAX_UNSAVED` messages are unsaved, which with one more buffer is the 10,000 that the manual states.
 const SAVE_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_UNSAVED: u64 = 8000;
 pub const MAX_BUFFERED: u64 = 2000;
 
 #[derive(Default)]
-struct State {
+struct SaveState {
     /// The place after all that is handled, and how many messages that is.
     latest: (Option<Cursor>, u64),
     saved: (Option<Cursor>, u64),
@@ -27,7 +27,7 @@ struct State {
     is_hurried: bool,
 }
 
-impl State {
+impl SaveState {
     fn is_settled(&self) -> bool {
         self.failure.is_some() || self.saved == self.latest
     }
@@ -49,7 +49,7 @@ pub fn lock(path: &Path) -> Outcome<File> {
 }
 
 #[derive(Clone, Default)]
-pub struct Bookmark(Arc<(Mutex<State>, Condvar)>);
+pub struct Bookmark(Arc<(Mutex<SaveState>, Condvar)>);
 
 impl Bookmark {
     pub fn start(path: PathBuf) -> Outcome<Self> {
@@ -59,13 +59,13 @@ impl Bookmark {
         Ok(bookmark)
     }
 
-    /// Changes the state, and then waits while it is so, for `patience` at most.
+    /// Changes the state, and then waits while `is_so` holds, for at most `patience`.
     fn change_and_wait(
         &self,
-        change: impl FnOnce(&mut State),
+        change: impl FnOnce(&mut SaveState),
         patience: Duration,
-        is_so: impl FnMut(&mut State) -> bool,
-    ) -> MutexGuard<'_, State> {
+        is_so: impl FnMut(&mut SaveState) -> bool,
+    ) -> MutexGuard<'_, SaveState> {
         let (state, changed) = &*self.0;
         let mut state = sync::lock(state);
         change(&mut state);
@@ -75,12 +75,12 @@ impl Bookmark {
 
     /// Has the place after `handled` messages saved soon.
     pub fn move_to(&self, place: &Cursor, handled: u64) -> Outcome {
-        let note = |state: &mut State| {
+        let note = |state: &mut SaveState| {
             state.latest = (Some(place.clone()), handled);
             state.is_hurried |= handled - state.saved.1 >= MAX_UNSAVED / 4;
         };
         let is_far_ahead =
-            |state: &mut State| state.failure.is_none() && state.latest.1 - state.saved.1 > MAX_UNSAVED;
+            |state: &mut SaveState| state.failure.is_none() && state.latest.1 - state.saved.1 > MAX_UNSAVED;
         let failure = self.change_and_wait(note, Duration::MAX, is_far_ahead).failure.clone();
         failure.map_or(Ok(()), |failure| Err(failure.into()))
     }
@@ -102,7 +102,7 @@ impl Bookmark {
                 .and_then(|()| {
                     latest.0.iter().try_for_each(|place| place.save(path)).map_err(|error| error.to_string())
                 });
-            let note = |state: &mut State| {
+            let note = |state: &mut SaveState| {
                 (state.saved, state.failure) = (latest, outcome.err());
             };
             self.change_and_wait(note, SAVE_INTERVAL, |state| !state.is_hurried).is_hurried = false;

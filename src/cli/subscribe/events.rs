@@ -38,15 +38,15 @@ pub struct Message<'a> {
 }
 
 /// Where the parts of a message are in its batch.
-pub struct Stored {
+pub struct MessageRanges {
     words: [Range<usize>; 2],
     bytes: [Range<usize>; 2],
     metadata: Option<Metadata>,
 }
 
-pub enum Event {
+pub enum FeedEvent {
     Subscribed,
-    Message(Stored),
+    Message(MessageRanges),
     /// `None` is a gap of unknown size.
     Gap(Option<Gap>),
     /// The place after all that came before.
@@ -54,13 +54,13 @@ pub enum Event {
 }
 
 #[derive(Default)]
-pub struct Batch {
-    pub events: Vec<Event>,
+pub struct EventBatch {
+    pub events: Vec<FeedEvent>,
     words: String,
     bytes: Vec<u8>,
 }
 
-impl Batch {
+impl EventBatch {
     pub fn size(&self) -> usize {
         self.words.len() + self.bytes.len() + size_of_val(&self.events[..])
     }
@@ -75,10 +75,10 @@ impl Batch {
             self.bytes.extend_from_slice(part);
             self.bytes.len() - part.len()..self.bytes.len()
         });
-        self.events.push(Event::Message(Stored { words, bytes, metadata }));
+        self.events.push(FeedEvent::Message(MessageRanges { words, bytes, metadata }));
     }
 
-    pub fn message(&self, stored: &Stored) -> Message<'_> {
+    pub fn message(&self, stored: &MessageRanges) -> Message<'_> {
         let [subject, reply] = stored.words.clone().map(|range| &self.words[range]);
         let [headers, payload] = stored.bytes.clone().map(|range| &self.bytes[range]);
         let reply = Some(reply).filter(|reply| !reply.is_empty());

@@ -16,14 +16,14 @@ use serde_json::json;
 
 use super::{
     args::Args,
-    events::{Batch, Event, Metadata},
+    events::{EventBatch, FeedEvent, Metadata},
     signals,
 };
 use crate::{
     Cursor, Gap,
     cli::{
         Failure, Outcome,
-        client::{self, Client, Frame, Received, Sender},
+        client::{self, Client, Incoming, Received, Sender},
         terminal,
     },
     pubsub::subject,
@@ -41,8 +41,8 @@ const KEEP_ALIVE: Duration = Duration::from_millis(100);
 /// A node that is silent for so long is pinged, and after as long again it is given up.
 const SILENCE: Duration = Duration::from_secs(3);
 
-pub struct Feed {
-    batches: Receiver<Batch>,
+pub struct NodeFeed {
+    batches: Receiver<EventBatch>,
     /// The size of the batch that is being handled, and where that goes afterwards.
     in_hand: Cell<Option<usize>>,
     handled_bytes: mpsc::Sender<usize>,
@@ -50,15 +50,15 @@ pub struct Feed {
     thread: JoinHandle<Outcome>,
 }
 
-impl Feed {
+impl NodeFeed {
     pub fn start(args: Args, place: Option<Cursor>) -> Self {
         let ((to_handler, batches), (handled_bytes, from_handler)) = (mpsc::channel(), mpsc::channel());
         let connection = Arc::default();
-        let mut follower = Follower {
+        let mut follower = FeedThread {
             is_replay: args.is_replay(),
             has_subscribed: place.is_some(),
             connection: Arc::clone(&connection),
-            batch: Batch::default(),
+            batch: EventBatch::default(),
             ahead_bytes: 0,
             received: 0,
             args,
@@ -76,7 +76,7 @@ impl Feed {
     }
 
     /// The next batch, once the last is handled. When the feed is disconnected, [`Self::finish`] says why.
-    pub fn next(&self, patience: Duration) -> Result<Batch, RecvTimeoutError> {
+    pub fn next(&self, patience: Duration) -> Result<EventBatch, RecvTimeoutError> {
         self.in_hand.take().into_iter().for_each(|bytes| _ = self.handled_bytes.send(bytes));
         self.batches.recv_timeout(patience).inspect(|batch| self.in_hand.set(Some(batch.size())))
     }
@@ -94,22 +94,22 @@ impl Feed {
     }
 }
 
-struct Follower {
+struct FeedThread {
     args: Args,
     /// Whether it reads the history, and then its place after all that it has received.
     is_replay: bool,
     place: Option<Cursor>,
-    batch: Batch,
-    to_handler: mpsc::Sender<Batch>,
+    batch: EventBatch,
+    to_handler: mpsc::Sender<EventBatch>,
     from_handler: Receiver<usize>,
     ahead_bytes: usize,
-    /// Until [`Feed::leave`] takes it.
+    /// Until [`NodeFeed::leave`] takes it.
     connection: Arc<Mutex<Option<Sender>>>,
     received: u64,
     has_subscribed: bool,
 }
 
-impl Follower {
+impl FeedThread {
     /// The first node must answer, unless there is a place to go on from.
     fn follow(&mut self) -> Outcome {
         let (mut connected, mut has_complained) = (self.args.server.connect_from(0), false);
@@ -170,13 +170,14 @@ impl Follower {
                 client.await_input()?;
             }
             let frame = client.next()?;
-            // A message shows that too, and may take long to handle.
-            is_in_force |= !matches!(&frame, Frame::Message(message) if message.sid == GAP_SID);
+            // A message proves that the subscription is in force, as the `PONG` does. Handling it may take long, so
+            // that is announced first.
+            is_in_force |= !matches!(&frame, Incoming::Message(message) if message.sid == GAP_SID);
             self.announce_once(is_in_force, &mut is_announced);
             match frame {
-                Frame::Pong if lock(&self.connection).is_none() => break,
-                Frame::Pong => {}
-                Frame::Message(message) => self.take(&message)?,
+                Incoming::Pong if lock(&self.connection).is_none() => break,
+                Incoming::Pong => {}
+                Incoming::Message(message) => self.take(&message)?,
             }
             self.announce_once(is_in_force, &mut is_announced);
         }
@@ -185,7 +186,7 @@ impl Follower {
 
     fn announce_once(&mut self, is_in_force: bool, is_announced: &mut bool) {
         if !*is_announced && is_in_force && (self.place.is_some() || !self.is_replay) {
-            self.batch.events.push(Event::Subscribed);
+            self.batch.events.push(FeedEvent::Subscribed);
             (*is_announced, self.has_subscribed) = (true, true);
         }
     }
@@ -197,13 +198,13 @@ impl Follower {
                 if let Some((place, gap)) = self.place.as_mut().zip(gap) {
                     place.advance(gap.sender, gap.last, 0);
                 }
-                self.batch.events.push(Event::Gap(gap));
+                self.batch.events.push(FeedEvent::Gap(gap));
             }
             subject::CURSOR if self.is_replay => {
                 let place: Cursor = String::from_utf8_lossy(message.payload)
                     .parse()
                     .map_err(|fault| format!("the node has sent an unusable cursor: {fault}"))?;
-                self.batch.events.push(Event::Place(self.place.insert(place).clone()));
+                self.batch.events.push(FeedEvent::Place(self.place.insert(place).clone()));
             }
             _ => {
                 let metadata = Metadata::split(message.headers, self.is_replay);
@@ -230,8 +231,9 @@ impl Follower {
         while self.ahead_bytes > if self.args.queue.is_some() { 0 } else { AHEAD_BYTES } {
             match self.from_handler.recv_timeout(KEEP_ALIVE) {
                 Ok(bytes) => self.ahead_bytes -= bytes,
-                // The node's pings wait behind the messages. Any operation shows life, and this one does nothing, where a
-                // `PONG` would vouch for them. Reading finds any fault.
+                // The node's pings are stuck behind unread messages, so it needs another sign of life. This operation
+                // does nothing, whereas a `PONG` would tell it that the messages are handled. A failure shows at the
+                // next read.
                 Err(RecvTimeoutError::Timeout) => drop(sender.send(b"UNSUB none\r\n")),
                 Err(RecvTimeoutError::Disconnected) => return Err(Failure::OutputClosed),
             }

@@ -8,10 +8,10 @@ use std::{
 use super::{
     args::Args,
     bookmark::MAX_BUFFERED,
-    events::{Batch, Event, Message},
+    events::{EventBatch, FeedEvent, Message},
     exec, line,
     pipe::Pipe,
-    progress::{Progress, Step},
+    progress::{CursorMove, HandledCursor},
     signals,
 };
 use crate::{
@@ -23,8 +23,8 @@ const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Handler<'a> {
     args: &'a Args,
-    /// Only with a cursor file. So is the pipe, where standard output is one.
-    progress: Option<Progress>,
+    /// These two are set only with a cursor file, and `pipe` only if standard output is one.
+    progress: Option<HandledCursor>,
     pipe: Option<Pipe>,
     /// Whole lines only, so that no end of this process leaves half a one, and where each ends.
     buffer: Vec<u8>,
@@ -35,28 +35,29 @@ pub struct Handler<'a> {
 }
 
 impl<'a> Handler<'a> {
-    pub fn new(args: &'a Args, progress: Option<Progress>) -> Outcome<Self> {
+    pub fn new(args: &'a Args, progress: Option<HandledCursor>) -> Outcome<Self> {
         let pipe = if progress.is_some() && args.exec.is_none() { Pipe::of_output()? } else { None };
         let on_screen = io::stdout().is_terminal();
         Ok(Self { args, progress, pipe, buffer: Vec::new(), ends: Vec::new(), on_screen, given: 0 })
     }
 
-    pub fn take(&mut self, batch: &Batch, event: &Event) -> Outcome {
+    pub fn take(&mut self, batch: &EventBatch, event: &FeedEvent) -> Outcome {
         match event {
-            Event::Subscribed => {
+            FeedEvent::Subscribed => {
                 // Whoever waits for this line may rely on the file from then on.
                 self.save()?;
                 terminal::note(&format!("subscribed to {}", self.args.subject));
             }
-            Event::Message(stored) => self.take_message(&batch.message(stored))?,
-            &Event::Gap(gap) => self.take_gap(gap)?,
-            Event::Place(place) => {
-                // The first place waits for no reader, since without it the next run would start from then.
+            FeedEvent::Message(stored) => self.take_message(&batch.message(stored))?,
+            &FeedEvent::Gap(gap) => self.take_gap(gap)?,
+            FeedEvent::Place(place) => {
+                // The first cursor is saved without waiting for the reader. Without a file, the next run would start
+                // from its own present.
                 let is_first = self.progress.as_ref().is_some_and(|progress| progress.place.is_none());
                 if is_first {
                     self.flush()?;
                 }
-                self.plan(if is_first { 0 } else { self.given }, Step::To(place.clone()));
+                self.plan(if is_first { 0 } else { self.given }, CursorMove::To(place.clone()));
             }
         }
         let is_full = self.buffer.len() >= OUTPUT_BUFFER_BYTES || self.ends.len() as u64 >= MAX_BUFFERED;
@@ -71,7 +72,7 @@ impl<'a> Handler<'a> {
         }
         self.count_one();
         if let Some(known) = message.metadata {
-            self.plan(self.given, Step::Past(known.sender, known.seq, known.turn));
+            self.plan(self.given, CursorMove::Past(known.sender, known.seq, known.turn));
         }
         if self.args.exec.is_some() { self.save() } else { Ok(()) }
     }
@@ -82,7 +83,7 @@ impl<'a> Handler<'a> {
             true => line::write_message(&mut json, message).map(|()| &json[..])?,
             false => message.payload,
         };
-        // To end is safe only if something brings the message again.
+        // Exiting on a failure is safe only with a cursor, which brings the message again.
         Ok(match self.progress {
             Some(_) => {
                 exec::run(command, message, input).map_err(|fault| fault + "; the next run begins with it")
@@ -105,7 +106,7 @@ impl<'a> Handler<'a> {
         if let Some(gap) =
             gap.filter(|_| self.progress.as_ref().is_some_and(|progress| progress.place.is_some()))
         {
-            self.plan(self.given, Step::Past(gap.sender, gap.last, 0));
+            self.plan(self.given, CursorMove::Past(gap.sender, gap.last, 0));
         }
         Ok(())
     }
@@ -115,7 +116,7 @@ impl<'a> Handler<'a> {
         self.ends.extend(self.args.exec.is_none().then_some(self.buffer.len()));
     }
 
-    fn plan(&mut self, after: u64, step: Step) {
+    fn plan(&mut self, after: u64, step: CursorMove) {
         if let Some(progress) = &mut self.progress {
             progress.plan(after, step);
         }
@@ -129,7 +130,7 @@ impl<'a> Handler<'a> {
 
     fn save(&mut self) -> Outcome {
         self.settle()?;
-        self.progress.iter().try_for_each(Progress::await_saved)
+        self.progress.iter().try_for_each(HandledCursor::await_saved)
     }
 
     pub fn flush(&mut self) -> Outcome {
@@ -150,8 +151,8 @@ impl<'a> Handler<'a> {
         self.settle()?;
         // The reader may only have passed lines on, as in `sub | jq | head`, and have died of the next program's end.
         if matches!(finished, Err(Failure::OutputClosed)) && !signals::has_come() {
-            self.progress.iter().try_for_each(Progress::step_back)?;
+            self.progress.iter().try_for_each(HandledCursor::step_back)?;
         }
-        self.progress.iter().try_for_each(Progress::await_saved).and(finished)
+        self.progress.iter().try_for_each(HandledCursor::await_saved).and(finished)
     }
 }

@@ -10,7 +10,7 @@ use crate::{Gap, SenderId, cli::terminal};
 
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
-enum Line<'a> {
+enum JsonLine<'a> {
     Gap(Gap),
     #[serde(rename = "gap")]
     UnknownGap {
@@ -26,12 +26,12 @@ enum Line<'a> {
         #[serde(skip_serializing_if = "Vec::is_empty")]
         headers: Vec<(&'a str, &'a str)>,
         #[serde(flatten)]
-        payload: Payload<'a>,
+        payload: JsonPayload<'a>,
     },
 }
 
 #[derive(Serialize)]
-enum Payload<'a> {
+enum JsonPayload<'a> {
     #[serde(rename = "payload")]
     Text(&'a str),
     #[serde(rename = "payload_base64")]
@@ -42,7 +42,7 @@ pub fn write_message(out: &mut Vec<u8>, message: &Message<'_>) -> io::Result<()>
     let (metadata, headers) = (message.metadata, String::from_utf8_lossy(message.headers));
     let headers =
         headers.lines().filter_map(|line| line.split_once(':')).map(|(name, value)| (name, value.trim()));
-    let line = Line::Message {
+    let line = JsonLine::Message {
         subject: message.subject,
         sender: metadata.map(|metadata| metadata.sender),
         seq: metadata.map(|metadata| metadata.seq),
@@ -50,12 +50,12 @@ pub fn write_message(out: &mut Vec<u8>, message: &Message<'_>) -> io::Result<()>
         reply: message.reply,
         headers: headers.collect(),
         payload: str::from_utf8(message.payload)
-            .map_or_else(|_| Payload::Binary(STANDARD.encode(message.payload)), Payload::Text),
+            .map_or_else(|_| JsonPayload::Binary(STANDARD.encode(message.payload)), JsonPayload::Text),
     };
     terminal::push_json(out, &line)
 }
 
 /// `None` is a gap of unknown size.
 pub fn write_gap(out: &mut Vec<u8>, gap: Option<Gap>) -> io::Result<()> {
-    terminal::push_json(out, &gap.map_or(Line::UnknownGap { unknown: true }, Line::Gap))
+    terminal::push_json(out, &gap.map_or(JsonLine::UnknownGap { unknown: true }, JsonLine::Gap))
 }

@@ -14,7 +14,7 @@ mod signals;
 use std::{sync::mpsc::RecvTimeoutError, time::Duration};
 
 pub(super) use self::args::Args;
-use self::{feed::Feed, handler::Handler, progress::Progress};
+use self::{feed::NodeFeed, handler::Handler, progress::HandledCursor};
 use super::{Failure, Outcome};
 
 /// After a signal, how long the output and the disk are waited for. A command is waited for until a second signal.
@@ -23,13 +23,13 @@ const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 const IDLE_CHECK: Duration = Duration::from_millis(50);
 
 pub(super) fn run(args: Args) -> Outcome {
-    let progress = args.cursor.as_deref().map(|path| Progress::open(path, &args.subject)).transpose()?;
+    let progress = args.cursor.as_deref().map(|path| HandledCursor::open(path, &args.subject)).transpose()?;
     if args.cursor.is_some() || args.exec.is_some() || args.queue.is_some() {
         signals::defer(args.exec.is_none().then_some(EXIT_PATIENCE))?;
     }
     let place = progress.as_ref().and_then(|progress| progress.place.clone());
     let mut handler = Handler::new(&args, progress)?;
-    let outcome = handle(Feed::start(args.clone(), place), &mut handler, args.queue.is_some());
+    let outcome = handle(NodeFeed::start(args.clone(), place), &mut handler, args.queue.is_some());
     let outcome = worst(outcome, handler.finish());
     if matches!(outcome, Ok(()) | Err(Failure::OutputClosed)) {
         signals::obey();
@@ -45,7 +45,7 @@ fn worst(first: Outcome, second: Outcome) -> Outcome {
     }
 }
 
-fn handle(feed: Feed, handler: &mut Handler<'_>, is_in_group: bool) -> Outcome {
+fn handle(feed: NodeFeed, handler: &mut Handler<'_>, is_in_group: bool) -> Outcome {
     // No other member of a group gets what this one was given, so after a signal it handles that first.
     let must_stop = || {
         if signals::has_come() && is_in_group {

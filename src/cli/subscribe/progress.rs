@@ -10,28 +10,28 @@ use std::{
 use super::bookmark::{self, Bookmark};
 use crate::{Cursor, SenderId, cli::Outcome};
 
-/// How much work a step back undoes, at least.
+/// How much work `step_back` undoes, at least.
 const STEP_BACK: Duration = Duration::from_secs(1);
 
-pub enum Step {
+pub enum CursorMove {
     /// Past a message or a gap: its sender, its last number and its turn.
     Past(SenderId, u64, u64),
     To(Cursor),
 }
 
-pub struct Progress {
+pub struct HandledCursor {
     pub place: Option<Cursor>,
     /// Each with the number of messages that must be handled before it is taken.
-    steps: VecDeque<(u64, Step)>,
+    steps: VecDeque<(u64, CursorMove)>,
     handled: u64,
-    /// Two places from which handling went on, `STEP_BACK` or more apart, and when that was for the later.
+    /// Two earlier cursors for `step_back`, at least `STEP_BACK` apart, and when the later was noted.
     earlier: [Option<Cursor>; 2],
     earlier_at: Option<Instant>,
     bookmark: Bookmark,
     _lock: File,
 }
 
-impl Progress {
+impl HandledCursor {
     pub fn open(path: &Path, filter: &str) -> Outcome<Self> {
         let (lock, place) = (bookmark::lock(path)?, Cursor::load(path)?);
         let fits = place.iter().try_for_each(|place| place.check_filter(filter));
@@ -48,9 +48,12 @@ impl Progress {
         })
     }
 
-    pub fn plan(&mut self, after: u64, step: Step) {
-        // A place stands for the steps before it, which would pile up behind a message that is not handled.
-        while matches!(step, Step::To(_)) && self.steps.back().is_some_and(|&(earlier, _)| earlier == after) {
+    pub fn plan(&mut self, after: u64, step: CursorMove) {
+        // A whole cursor replaces the moves before it, which would otherwise pile up behind a message that is not
+        // handled.
+        while matches!(step, CursorMove::To(_))
+            && self.steps.back().is_some_and(|&(earlier, _)| earlier == after)
+        {
             self.steps.pop_back();
         }
         self.steps.push_back((after, step));
@@ -65,10 +68,10 @@ impl Progress {
         let due = self.steps.partition_point(|&(after, _)| after <= handled);
         for (_, step) in self.steps.drain(..due) {
             match step {
-                Step::Past(sender, seq, turn) => {
+                CursorMove::Past(sender, seq, turn) => {
                     self.place.iter_mut().for_each(|place| place.advance(sender, seq, turn))
                 }
-                Step::To(place) => self.place = Some(place),
+                CursorMove::To(place) => self.place = Some(place),
             }
         }
         self.place.iter().try_for_each(|place| self.bookmark.move_to(place, handled))

@@ -33,7 +33,7 @@ pub fn defer(patience: Option<Duration>) -> Outcome {
     Ok(())
 }
 
-/// As it is under `nohup`. A handler would undo that.
+/// Whether SIGHUP is ignored, as under `nohup`. Installing a handler would undo that.
 fn is_hangup_ignored() -> bool {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask =

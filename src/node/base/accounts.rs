@@ -4,7 +4,7 @@ use std::{collections::HashMap, hint::black_box, sync::Arc};
 
 use super::token::{Digest, Secret, Token, digest_of, without_line_break};
 
-/// bcrypt passes over whatever comes after this.
+/// bcrypt ignores the bytes of a secret beyond this length.
 pub const MAX_BCRYPT_BYTES: usize = 72;
 
 /// For each bcrypt hash, the secret that has been found to fit it.
@@ -29,7 +29,7 @@ impl Offer {
 #[derive(Clone, Default)]
 pub struct Login {
     offers: Vec<Offer>,
-    /// The same for all clients that offer the same.
+    /// A digest of the credentials, so clients with equal ones share one bcrypt check.
     pub id: Digest,
 }
 
@@ -80,7 +80,7 @@ impl Accounts {
         self.secrets.get(&offer.user).map_or(&[], Vec::as_slice)
     }
 
-    /// Whether it takes no bcrypt to admit the login. With both a token and users, either will do.
+    /// Whether the login is known to be good without running bcrypt. With both a token and users, either will do.
     pub fn admits(&self, login: &Login, proofs: &Proofs) -> bool {
         let fits = |offer: &Offer| {
             self.secrets_for(offer).iter().any(|secret| match secret {
@@ -96,7 +96,7 @@ impl Accounts {
         login.offers.iter().any(|offer| offer.suits_bcrypt() && rounds(self.secrets_for(offer)) > 0)
     }
 
-    /// Whether it has a hash that cannot be tried with what the login offers.
+    /// Whether the account has a hash, and the offered secret is too long for bcrypt or holds a NUL.
     pub fn is_beyond_bcrypt(&self, login: &Login) -> bool {
         login.offers.iter().any(|offer| !offer.suits_bcrypt() && rounds(self.secrets_for(offer)) > 0)
     }

@@ -15,8 +15,8 @@ use crate::{
     wording::Dialect,
 };
 
-/// A certificate is a problem in the last tenth of its life, by when any automatic renewal is overdue. But not sooner
-/// than this before its end.
+/// Expiry becomes a problem in the last tenth of a certificate's life, when any automatic renewal is overdue. The
+/// notice is never longer than this.
 const LONGEST_NOTICE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct Tls {

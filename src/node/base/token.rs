@@ -6,7 +6,7 @@ use ring::digest::{SHA256, digest};
 
 use crate::input;
 
-/// Comparing two of these takes a time that says nothing of their texts.
+/// Secrets are compared by their SHA-256, so the time that a comparison takes reveals nothing of them.
 pub type Digest = [u8; 32];
 
 pub(super) fn digest_of(text: &str) -> Digest {

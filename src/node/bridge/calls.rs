@@ -7,8 +7,8 @@ use std::{
 };
 
 use super::{
-    event::{Delivered, Message, Span},
-    names::Names,
+    event::{Delivered, Message, MessageSpan},
+    names::SenderNames,
     pending::{Pending, Promise, next_id},
 };
 use crate::{
@@ -35,7 +35,7 @@ impl Call {
     }
 }
 
-struct Open {
+struct OpenCall {
     key: SubscriptionKey,
     deadline: Time,
     promise: Promise<Message>,
@@ -43,10 +43,10 @@ struct Open {
 
 #[derive(Default)]
 pub struct Calls {
-    open: BTreeMap<u64, Open>,
+    open: BTreeMap<u64, OpenCall>,
     deadlines: BTreeSet<(Time, u64)>,
-    /// What this turn has brought for each: an answer, or else word that nobody listens.
-    arrived: Vec<(u64, Option<(Batch, Span)>)>,
+    /// The answers of this turn, by call. `None` means "no responders".
+    arrived: Vec<(u64, Option<(Batch, MessageSpan)>)>,
 }
 
 impl Calls {
@@ -59,7 +59,7 @@ impl Calls {
             sid: Arc::default(),
             with_metadata: false,
         });
-        self.open.insert(id, Open { key, deadline: now + timeout, promise });
+        self.open.insert(id, OpenCall { key, deadline: now + timeout, promise });
         self.deadlines.insert((now + timeout, id));
     }
 
@@ -69,21 +69,21 @@ impl Calls {
 
     pub fn write(&mut self, id: u64, message: &Routed<'_>) {
         let answer = |Source { batch, index, bytes, .. }| {
-            (batch.clone(), Span::new(batch, index, bytes, &message.envelope))
+            (batch.clone(), MessageSpan::new(batch, index, bytes, &message.envelope))
         };
         self.arrived.push((id, message.source.map(answer)));
     }
 
     /// Returns its promise, if the call was open.
     pub(super) fn remove(&mut self, engine: &mut Engine, id: u64) -> Option<Promise<Message>> {
-        let Open { key, deadline, promise } = self.open.remove(&id)?;
+        let OpenCall { key, deadline, promise } = self.open.remove(&id)?;
         self.deadlines.remove(&(deadline, id));
         engine.table.unsubscribe(key);
         Some(promise)
     }
 
     /// Ends the calls that have their answer, and those whose time is up.
-    pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core, names: &mut Names) {
+    pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core, names: &mut SenderNames) {
         for (id, answer) in std::mem::take(&mut self.arrived) {
             let Some(mut promise) = self.remove(engine, id) else { continue };
             promise.keep(answer.ok_or(Error::NoResponders).map(|(batch, span)| {

@@ -37,9 +37,10 @@ pub enum Event {
 /// lives for as long as any of them does.
 #[derive(Clone)]
 pub struct Message {
-    /// Counted apart from the buffer itself, whose count the node's thread also writes to.
+    /// This has a reference count of its own, so that the application does not contend with the node's thread for
+    /// that of the buffer.
     pub(crate) delivered: Arc<Delivered>,
-    pub(crate) span: Span,
+    pub(crate) span: MessageSpan,
 }
 
 /// A batch, with what the node knew of its sender.
@@ -62,14 +63,14 @@ impl BatchHandle for Delivered {
 
 /// Where a message lies in its batch.
 #[derive(Clone, Copy)]
-pub(crate) struct Span {
+pub(crate) struct MessageSpan {
     index: u32,
     start: u32,
     payload: u32,
     end: u32,
 }
 
-impl Span {
+impl MessageSpan {
     /// `message` must be the one at `index` of the batch, and `envelope` what it decodes to.
     #[inline]
     pub(crate) fn new(batch: &Batch, index: usize, message: &[u8], envelope: &Envelope) -> Self {

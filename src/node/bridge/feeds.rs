@@ -9,8 +9,8 @@ use super::{
     calls::Calls,
     channel::{Channel, End, Events, Note},
     event::{Delivered, Event, SnapshotRequest},
-    names::Names,
-    workers::Workers,
+    names::SenderNames,
+    workers::LibraryWorkers,
 };
 use crate::{
     node::base::Error,
@@ -30,7 +30,8 @@ use crate::{
 pub const HUNGRY_BYTES: usize = 1 << 20;
 const CURSOR_BYTES_PER_SENDER: usize = 32;
 
-/// Hears once a member of a queue group is in force, or a subscription to the history has its place. Or else why not.
+/// Called once a member of a queue group is in force, or a subscription to the history has its first cursor, or with
+/// the reason why not.
 pub type Joined = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub struct Feed {
@@ -41,8 +42,9 @@ pub struct Feed {
     last_progress: Time,
     /// Whether its publishers must wait for it.
     is_behind: bool,
-    /// Whether it reads the history, and who waits for it to have its place.
+    /// Whether it reads the history.
     is_replay: bool,
+    /// Called once it has its first cursor.
     placed: Option<Joined>,
     end: End,
 }
@@ -96,11 +98,11 @@ pub struct Feeds {
     feeds: BTreeMap<u64, (SubscriptionKey, Feed)>,
     /// Those that have something unread. A turn looks at no others, so idle ones cost nothing.
     active: BTreeSet<u64>,
-    pub workers: Workers,
+    pub workers: LibraryWorkers,
     /// The members of queue groups that the other nodes have yet to hear of.
     joining: Vec<(Revision, Joined)>,
     pub calls: Calls,
-    names: Names,
+    names: SenderNames,
     pub slow_consumers: u64,
 }
 
@@ -159,7 +161,7 @@ impl Feeds {
         }
     }
 
-    /// Hands out the members of queue groups that have come into force.
+    /// Tells the application of those members of queue groups that the other nodes now know of.
     pub fn confirm(&mut self, hub: &mut Hub) {
         self.joining
             .extract_if(.., |(revision, _)| hub.is_in_force(*revision))
@@ -219,8 +221,9 @@ impl Feeds {
         true
     }
 
-    /// Hands over what this turn brought, and cuts off those who have much to read and no longer do. An edge node
-    /// pauses no other node's publishers, so it also cuts off one that would hold up delivery.
+    /// Hands over what this turn has brought, and cuts off subscriptions that are far behind and no longer read. An
+    /// edge node cannot pause the publishers of other nodes, so it also cuts off one whose backlog would stop
+    /// delivery.
     pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core) {
         self.calls.flush(engine, now, core, &mut self.names);
         let mut stuck = Vec::new();

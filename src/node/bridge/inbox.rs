@@ -29,7 +29,8 @@ use crate::{
     wire::{Group, Key},
 };
 
-/// Publishers wait once this much is queued. The loop works off as much again.
+/// Publishers wait once this much is queued. The event loop holds up to as much again, in the buffer that it has
+/// swapped out.
 const MAX_QUEUED_BYTES: usize = 256 << 10;
 
 /// What other threads ask of the loop, apart from publishing.
@@ -60,12 +61,12 @@ pub enum Command {
 /// What is to be done once a message has its sequence number.
 pub(crate) enum Receipt {
     Seq(Promise<u64>),
-    /// It is the request of the call with this number, which is to hear if nobody listens.
+    /// The message is the request of the call with this number, which is told if there are no responders.
     Watch(u64),
 }
 
 #[derive(Default)]
-struct Queue {
+struct InboxState {
     messages: Spool,
     /// Messages ever queued. Commands carry this count, which says where they belong among the messages.
     accepted: u64,
@@ -78,7 +79,7 @@ struct Queue {
 
 /// The side that other threads hold.
 pub struct Inbox {
-    queue: Mutex<Queue>,
+    queue: Mutex<InboxState>,
     /// Publishers begin to listen to these while `queue` is locked, so none misses the change that it waits for.
     room: Event,
     pauses_changed: Event,
@@ -149,7 +150,7 @@ impl StateSink for Inbox {
 pub struct Intake {
     inbox: Arc<Inbox>,
     messages: Spool,
-    /// Messages handed to the core, and messages known to have been queued.
+    /// How many messages have gone to the core, and how many had been queued at the last `collect`.
     handed: u64,
     accepted: u64,
     receipts: VecDeque<(u64, Receipt)>,
@@ -184,8 +185,8 @@ impl Intake {
         self.accepted - self.handed
     }
 
-    /// Takes the commands, and the messages if the last ones are done. One lock covers both, so
-    /// no message is seen before a command that preceded it.
+    /// Takes the commands, and the next buffer of messages if the last one is used up. One lock covers both, so no
+    /// message is seen before a command that preceded it.
     pub fn collect(&mut self) -> Vec<(u64, Command)> {
         let mut queue = lock(&self.inbox.queue);
         let makes_room = self.messages.is_empty();
@@ -245,7 +246,7 @@ impl Intake {
 
 impl Drop for Intake {
     fn drop(&mut self) {
-        let closed = Queue { refusing: true, closed: true, ..Queue::default() };
+        let closed = InboxState { refusing: true, closed: true, ..InboxState::default() };
         let _last = mem::replace(&mut *lock(&self.inbox.queue), closed);
         self.inbox.room.notify(usize::MAX);
         self.inbox.pauses_changed.notify(usize::MAX);

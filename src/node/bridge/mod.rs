@@ -13,7 +13,7 @@ mod workers;
 pub(super) use self::{
     calls::Call,
     channel::{Events, Note},
-    event::{Delivered, Span},
+    event::{Delivered, MessageSpan},
     feeds::HUNGRY_BYTES,
     inbox::Receipt,
 };

@@ -6,13 +6,13 @@ use rustc_hash::FxHashMap;
 
 use crate::{protocol::Core, wire::SenderId};
 
-/// Beyond this it starts afresh, which forgets the senders that have gone.
+/// At this size the cache is cleared, which drops the names of departed senders.
 const MAX_NAMES: usize = 4096;
 
 #[derive(Default)]
-pub struct Names(FxHashMap<SenderId, Arc<str>>);
+pub struct SenderNames(FxHashMap<SenderId, Arc<str>>);
 
-impl Names {
+impl SenderNames {
     pub fn of(&mut self, core: &Core, sender: SenderId) -> Option<Arc<str>> {
         if let Some(name) = self.0.get(&sender) {
             return Some(Arc::clone(name));

@@ -21,7 +21,7 @@ use crate::{
 /// A member is silent once it has left a job unread for so long, and until it asks for the next.
 const SILENT_AFTER: Duration = Duration::from_secs(2);
 
-struct Worker {
+struct LibraryWorker {
     channel: Arc<Channel>,
     gauge: Gauge,
     /// When it last asked for an event, or had none to ask for.
@@ -30,17 +30,18 @@ struct Worker {
 }
 
 #[derive(Default)]
-pub struct Workers {
+pub struct LibraryWorkers {
     /// By their numbers. Each stays until the application drops it, also if its subscription ends sooner.
-    workers: BTreeMap<u64, Worker>,
+    workers: BTreeMap<u64, LibraryWorker>,
     /// Those that have jobs or are busy.
     watched: BTreeSet<u64>,
     next_review: Time,
 }
 
-impl Workers {
+impl LibraryWorkers {
     pub fn add(&mut self, channel: Arc<Channel>) {
-        let worker = Worker { channel, gauge: Gauge::default(), last_seen: Time::NEVER, is_silent: false };
+        let worker =
+            LibraryWorker { channel, gauge: Gauge::default(), last_seen: Time::NEVER, is_silent: false };
         self.workers.insert(worker.channel.id, worker);
     }
 
@@ -75,7 +76,7 @@ impl Workers {
     }
 }
 
-impl Worker {
+impl LibraryWorker {
     /// Returns whether it is still to be watched.
     fn review(&mut self, hub: &mut Hub, peering: &Peering<'_>) -> bool {
         let (now, bytes) = (peering.now(), self.channel.bytes.load(Relaxed));

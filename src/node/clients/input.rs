@@ -14,9 +14,9 @@ const MAX_CHARGED_BYTES: usize = 32 << 20;
 
 /// The memory that input buffers have taken from the common budget.
 #[derive(Default)]
-pub struct Budget(usize);
+pub struct InputBudget(usize);
 
-impl Budget {
+impl InputBudget {
     pub fn is_tight(&self) -> bool {
         self.0 > MAX_CHARGED_BYTES / 2
     }
@@ -48,9 +48,9 @@ impl Input {
         self.buffer.len() > FREE_BYTES
     }
 
-    /// Makes room for an operation of `needed` bytes: all of it or none, so that clients with
-    /// half a message each cannot block one another. Returns false if the budget is spent.
-    pub fn make_room(&mut self, needed: usize, budget: &mut Budget) -> bool {
+    /// Makes room for a whole operation of `needed` bytes, or for none of it, so that clients with half a message
+    /// each cannot deadlock. Returns false if the budget is spent.
+    pub fn make_room(&mut self, needed: usize, budget: &mut InputBudget) -> bool {
         let size = match (budget.is_tight(), self.was_filled) {
             (true, _) => needed.max(FREE_BYTES),
             (false, true) => needed.max((2 * self.buffer.len()).min(STREAMING_BYTES)).max(self.buffer.len()),
@@ -62,16 +62,16 @@ impl Input {
     }
 
     /// Gives back the memory that holds nothing.
-    pub fn shrink(&mut self, budget: &mut Budget) {
+    pub fn shrink(&mut self, budget: &mut InputBudget) {
         self.resize(self.unread().len(), budget);
     }
 
-    pub fn discard(&mut self, budget: &mut Budget) {
+    pub fn discard(&mut self, budget: &mut InputBudget) {
         self.start = self.end;
         self.shrink(budget);
     }
 
-    fn resize(&mut self, size: usize, budget: &mut Budget) {
+    fn resize(&mut self, size: usize, budget: &mut InputBudget) {
         let unread = self.unread().len();
         if size != self.buffer.len() {
             budget.0 = budget.0 - charge(self.buffer.len()) + charge(size);

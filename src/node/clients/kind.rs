@@ -3,7 +3,7 @@
 use crate::pubsub::subject::{self, DURABLE, HISTORY, WITH_METADATA};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind<'a> {
+pub enum FilterKind<'a> {
     Plain,
     WithMetadata,
     History,
@@ -11,7 +11,7 @@ pub enum Kind<'a> {
     Durable(&'a str),
 }
 
-impl<'a> Kind<'a> {
+impl<'a> FilterKind<'a> {
     /// Splits a valid filter into the kind and the filter proper.
     pub fn of(filter: &'a [u8]) -> Result<(Self, &'a [u8]), &'static str> {
         let after = |prefix: &str| filter.strip_prefix(prefix.as_bytes());

@@ -27,7 +27,7 @@ struct Checked {
 
 pub struct Logins {
     pub accounts: Arc<Accounts>,
-    /// With these two, a crowd of clients that offer the same costs one check, be it right or wrong.
+    /// These two cache the results, so many clients with the same credentials cost one check, be they right or wrong.
     proofs: Proofs,
     refused: HashSet<Digest>,
     running: HashSet<Digest>,

@@ -11,9 +11,9 @@ use crate::{
 pub const MAX_OVERFLOW_BYTES: usize = 256 << 20;
 const CHUNK_BYTES: usize = 64 << 10;
 
-/// The account of all clients' overflows.
+/// The totals over all clients' overflows.
 #[derive(Default)]
-pub struct Ledger {
+pub struct OverflowTotals {
     pub bytes: usize,
     pub messages: u64,
     /// The number of the latest chunk, and the numbers of those that still hold messages.
@@ -21,7 +21,7 @@ pub struct Ledger {
     open: BTreeSet<u64>,
 }
 
-impl Ledger {
+impl OverflowTotals {
     /// Whether it can take all that a client's input buffer may hold.
     pub fn has_room(&self) -> bool {
         self.bytes + 3 * MAX_PAYLOAD_BYTES <= MAX_OVERFLOW_BYTES
@@ -51,7 +51,7 @@ impl Overflow {
         self.chunks.iter().map(|(_, chunk)| chunk.len()).sum()
     }
 
-    pub fn push(&mut self, envelope: &Envelope, ledger: &mut Ledger) {
+    pub fn push(&mut self, envelope: &Envelope, ledger: &mut OverflowTotals) {
         let size = Spool::size_of(envelope);
         if self.chunks.back().is_none_or(|(_, chunk)| chunk.room() < size) {
             // Messages of one size fill it exactly.
@@ -74,7 +74,7 @@ impl Overflow {
     }
 
     /// Forgets the first message, and returns its size.
-    pub fn pop(&mut self, ledger: &mut Ledger) -> usize {
+    pub fn pop(&mut self, ledger: &mut OverflowTotals) -> usize {
         let Some((number, chunk)) = self.chunks.front_mut() else { return 0 };
         let size = chunk.pop();
         ledger.messages -= 1;

@@ -10,10 +10,12 @@ use crate::{
     pubsub::{Connect, MAX_PAYLOAD_BYTES},
 };
 
-/// When the node reads on to let a write end, and when it must assume that the write will fail.
+/// After the first of these, the node reads a paused client so that its write can end. After the second, it must
+/// assume that the write fails.
 const READ_ON_AFTER: Duration = Duration::from_secs(40);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(55);
-/// A socket that holds less than this has its window open, and one that stays so for this long blocks nobody.
+/// A socket that holds less than this has an open TCP window. Once that has lasted for `OPEN_TIME`, no write is
+/// blocked.
 const FEW_BYTES: usize = 8 << 10;
 const OPEN_TIME: Duration = Duration::from_secs(5);
 /// After a reconnect, Go writes all that it has kept in one call: 8 MiB and a message.
@@ -44,7 +46,7 @@ pub enum Urgency {
     TooLate,
 }
 
-pub struct Patience {
+pub struct WriteTimer {
     /// The most that the client's own socket holds.
     pub send_buffer: usize,
     /// How many bytes had arrived by when. The write that may be blocked now began after the first of these.
@@ -52,7 +54,7 @@ pub struct Patience {
     open_since: Option<Time>,
 }
 
-impl Patience {
+impl WriteTimer {
     pub fn new(now: Time, send_buffer: usize) -> Self {
         Self { send_buffer, arrivals: [(now, 0)].into(), open_since: Some(now) }
     }
@@ -106,7 +108,7 @@ mod tests {
 
     /// What has been read by each second from a client that floods, if the node reads `usual` bytes of its own accord.
     fn flood(in_socket: u64, usual: impl Fn(u64) -> u64) -> Vec<u64> {
-        let (mut patience, mut read) = (Patience::new(at(0), 4 << 20), 0);
+        let (mut patience, mut read) = (WriteTimer::new(at(0), 4 << 20), 0);
         let second = |second| {
             read += usual(second);
             let mut urgency = patience.review(at(second), read, in_socket as usize);
@@ -145,7 +147,7 @@ mod tests {
     #[test]
     fn only_a_socket_that_stays_full_runs_out_of_time() {
         let last = |in_socket: fn(u64) -> usize| {
-            let mut patience = Patience::new(at(0), 4 << 20);
+            let mut patience = WriteTimer::new(at(0), 4 << 20);
             (0..=55).map(|second| patience.review(at(second), second, in_socket(second))).last()
         };
         assert_eq!(last(|_| 100), Some(Urgency::None));

@@ -9,11 +9,11 @@ use super::{
     admission::Admission,
     connection::Connection,
     logins::Logins,
-    overflow::Ledger,
-    session::{Parts, UNAUTHORIZED},
-    shared::{ClientRequest, Shared},
+    overflow::OverflowTotals,
+    session::{NodeParts, UNAUTHORIZED},
+    shared::{ClientRequest, PortState},
     turns::Turns,
-    workers::{Circumstances, Workers},
+    workers::{ClientWorkers, ConnectionFacts},
 };
 use crate::{
     metrics::Exposition,
@@ -46,9 +46,9 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Clients {
     admission: Admission,
     connections: Slab<Connection>,
-    shared: Shared,
+    shared: PortState,
     turns: Turns,
-    workers: Workers,
+    workers: ClientWorkers,
     with_output: Vec<usize>,
     /// The memory for what clients have yet to read, as of the last flush.
     backlog_bytes: usize,
@@ -58,7 +58,8 @@ pub struct Clients {
     can_write_more: bool,
     /// Whether a connection's password has yet to be checked against a new hash.
     has_doubtful_logins: bool,
-    /// Those whose authority may have left `--tls-ca`. One is checked in each turn, as that costs half a handshake.
+    /// The clients whose authority may have left `--tls-ca`. Only one is checked in each turn, as that costs half a
+    /// handshake.
     doubtful_certificates: Vec<ClientId>,
     next_tend: Time,
     next_review: Time,
@@ -80,9 +81,9 @@ impl Clients {
         Self {
             admission: Admission::new(listener, config, (accounts.needs_login(), tls), identity),
             connections: Slab::new(),
-            shared: Shared::new(Logins::new(accounts, inbox), config.ping_interval),
+            shared: PortState::new(Logins::new(accounts, inbox), config.ping_interval),
             turns: Turns::default(),
-            workers: Workers::default(),
+            workers: ClientWorkers::default(),
             with_output: Vec::new(),
             backlog_bytes: 0,
             is_edge: config.edge,
@@ -193,7 +194,7 @@ impl Clients {
         self.update_info(notice);
     }
 
-    /// Whether a client may yet move by itself.
+    /// Whether a client that understands the lame-duck notice is still connected.
     pub fn has_notified_clients(&self) -> bool {
         self.connections
             .iter()
@@ -209,12 +210,12 @@ impl Clients {
     }
 
     /// The messages that have been accepted from paused clients, and are not with the core yet.
-    pub fn overflow(&self) -> &Ledger {
+    pub fn overflow(&self) -> &OverflowTotals {
         &self.shared.overflow
     }
 
     #[cfg(test)]
-    pub(super) fn overflow_mut(&mut self) -> &mut Ledger {
+    pub(super) fn overflow_mut(&mut self) -> &mut OverflowTotals {
         &mut self.shared.overflow
     }
 
@@ -223,7 +224,7 @@ impl Clients {
         self.turns.is_closed = true;
     }
 
-    fn for_each(&mut self, mut act: impl FnMut(&mut Connection, &mut Shared)) {
+    fn for_each(&mut self, mut act: impl FnMut(&mut Connection, &mut PortState)) {
         for (_, connection) in &mut self.connections {
             act(connection, &mut self.shared);
             if connection.is_closing() || connection.has_unwritten() {
@@ -290,7 +291,7 @@ impl Clients {
         }
         self.review_next_certificate(&mut hub.engine, now.time);
         let Self { connections, shared, with_output, .. } = self;
-        // Before any reading, which would let in bytes from behind a tear.
+        // This comes before any reading, which could let in bytes that follow a failed write.
         if now.time >= self.next_review {
             let was_frozen = now.time >= self.next_review + TEND_INTERVAL;
             self.next_review = now.time + TEND_INTERVAL;
@@ -302,7 +303,7 @@ impl Clients {
             };
             self.turns.urgent = connections.iter_mut().filter_map(urgent).collect();
         }
-        let (mut parts, next_serial) = (Parts { core, hub, now }, self.admission.accepted + 1);
+        let (mut parts, next_serial) = (NodeParts { core, hub, now }, self.admission.accepted + 1);
         self.turns
             .serve(connections, shared, &mut parts, next_serial, |served| served.note_output(with_output));
         self.shared.unsubscribe_ended(&mut hub.engine);
@@ -361,7 +362,7 @@ impl Clients {
     pub fn review_workers(&mut self, hub: &mut Hub, peering: &Peering<'_>) {
         self.workers.review(hub, peering, |slot, hub| {
             let Connection { session, wait, .. } = &mut self.connections[slot];
-            let circumstances = Circumstances {
+            let circumstances = ConnectionFacts {
                 id: session.id,
                 is_held: wait.is_for_node(),
                 is_dismissed: session.is_dismissed,
@@ -392,7 +393,8 @@ impl Clients {
         if now >= self.next_tend {
             self.tend(now);
         }
-        // The poller reports room only once there is much of it, too late for a slow reader.
+        // The poller reports a socket as writable only once much of its buffer is free. That is too late to see a
+        // slow reader's progress, so such sockets are tried on a timer.
         let is_probing = now >= self.next_probe;
         let (is_crowded, is_full) = (self.room() < MAX_BACKLOG_BYTES / 3, self.room() == 0);
         let served = self.with_output.len();

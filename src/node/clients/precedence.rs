@@ -9,11 +9,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use crate::protocol::Time;
 
-/// No client gives up sooner.
+/// No stock client reconnects after a shorter pause.
 pub const LONG_PAUSE: Duration = Duration::from_millis(200);
 /// An empty socket is filled again within this time, if the client has more.
 const REFILL_TIME: Duration = Duration::from_millis(50);
-/// Each ends after some megabytes, so only a client that keeps connecting gets near this.
+/// A grant ends after some megabytes, so only a client that keeps reconnecting gets near this limit.
 const MAX_GRANTS: usize = 64;
 
 #[derive(Default)]
@@ -22,8 +22,8 @@ pub struct Precedence {
     paused: Option<(Time, u64)>,
     /// The bytes of its operations so far.
     served: u64,
-    /// It goes before the clients from each of these serial numbers on, until so many bytes are served. Every grant ends
-    /// by itself, so a flood cannot keep the others out for ever.
+    /// For each entry, this connection is served before the clients with that serial number or a higher one, until
+    /// `served` reaches the value. So every grant ends, and a flood cannot keep the others out for ever.
     grants: BTreeMap<u64, u64>,
 }
 

@@ -24,7 +24,7 @@ type Stamps = Vec<Option<(u64, u64, i64, i64)>>;
 
 /// Sends [`Command::Tls`] whenever the files have changed, and are good. Its thread ends when it is dropped.
 pub struct Renewal {
-    _leash: Sender<()>,
+    _stop_signal: Sender<()>,
 }
 
 impl Renewal {
@@ -35,12 +35,12 @@ impl Renewal {
         if first.is_empty() || first.contains(&None) {
             return Ok(None);
         }
-        let (config, inbox, (_leash, released)) = (config.clone(), Arc::clone(inbox), mpsc::channel());
+        let (config, inbox, (_stop_signal, stopped)) = (config.clone(), Arc::clone(inbox), mpsc::channel());
         let thread = thread::Builder::new().name("rumord-tls".into());
         thread
-            .spawn(move || watch(&config, first, &inbox, &released))
+            .spawn(move || watch(&config, first, &inbox, &stopped))
             .map_err(Error::io("cannot start a thread"))?;
-        Ok(Some(Self { _leash }))
+        Ok(Some(Self { _stop_signal }))
     }
 }
 
@@ -50,14 +50,14 @@ fn stamps(config: &Config) -> Stamps {
     files.map(|file| file.map(|file| (file.dev(), file.ino(), file.ctime(), file.ctime_nsec()))).collect()
 }
 
-fn watch(config: &Config, mut seen: Stamps, inbox: &Inbox, released: &Receiver<()>) {
-    // While the files are not the ones in force: for how many looks they have been as they are.
+fn watch(config: &Config, mut seen: Stamps, inbox: &Inbox, stopped: &Receiver<()>) {
+    // Set while the files differ from those in force: for how many looks they have not changed.
     let mut steady = None;
-    while released.recv_timeout(LOOK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+    while stopped.recv_timeout(LOOK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
         let now = stamps(config);
         steady = if now == seen { steady.map(|looks: u32| (looks + 1) % LOOKS_PER_RETRY) } else { Some(0) };
         seen = now;
-        // Not at once, since a chain that is half written may look whole.
+        // The files must be unchanged for one look, since a chain that is half written may look whole.
         if steady == Some(1) {
             match Tls::load(config) {
                 Ok(tls) => {

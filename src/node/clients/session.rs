@@ -5,7 +5,9 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::{kind::Kind, overflow::Overflow, services::parse_start, shared::Shared, workers::Worker};
+use super::{
+    kind::FilterKind, overflow::Overflow, services::parse_start, shared::PortState, workers::ClientWorker,
+};
 use crate::{
     node::{
         base::{Login, MAX_BCRYPT_BYTES},
@@ -22,12 +24,12 @@ use crate::{
 
 pub const UNAUTHORIZED: &str = "Authorization Violation";
 
-/// As much as one read brings.
+/// The overflow is released at the pace at which a socket is read.
 const RELEASE_BYTES_PER_TURN: usize = 128 << 10;
 
 /// What a connection's input waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wait {
+pub enum InputWait {
     /// Bytes from the client.
     Socket,
     /// Only its next turn.
@@ -46,7 +48,7 @@ pub enum Wait {
     Memory,
 }
 
-impl Wait {
+impl InputWait {
     /// Whether it is the node that holds the input up.
     pub fn is_for_node(self) -> bool {
         !matches!(self, Self::Socket | Self::Turn)
@@ -56,7 +58,7 @@ impl Wait {
 /// Why an operation was not carried out.
 pub enum Halt {
     /// Offer the operation again.
-    Wait(Wait),
+    Wait(InputWait),
     /// The client is told, and the connection goes on.
     Refuse(String),
     /// The client is told, and the connection ends.
@@ -64,7 +66,7 @@ pub enum Halt {
 }
 
 /// The parts of the node that operations act on.
-pub struct Parts<'a> {
+pub struct NodeParts<'a> {
     pub core: &'a mut Core,
     pub hub: &'a mut Hub,
     pub now: Now,
@@ -77,7 +79,7 @@ pub struct Session {
     pub login: Login,
     pub authorized: bool,
     pub backlog: Backlog,
-    pub worker: Worker,
+    pub worker: ClientWorker,
     pub overflow: Overflow,
     /// Whether what it publishes goes to `overflow`.
     pub is_overflowing: bool,
@@ -90,7 +92,7 @@ pub struct Session {
     info_number: u64,
     /// Until its first `PONG`, a stock client expects nothing else.
     has_had_pong: bool,
-    /// What the next `PONG` vouches for, since it has subscribed.
+    /// The revision of its subscriptions that the other nodes must know of before the next `PONG`.
     unconfirmed: Option<Revision>,
     has_unsaved_durable: bool,
     /// Where its next subscription to the history starts, if it has said, or what was wrong with that.
@@ -98,7 +100,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(id: ClientId, is_tls: bool, shared: &Shared) -> Self {
+    pub fn new(id: ClientId, is_tls: bool, shared: &PortState) -> Self {
         Self {
             id,
             authorized: !shared.logins.accounts.needs_login(),
@@ -109,7 +111,7 @@ impl Session {
     }
 
     #[inline]
-    pub fn handle(&mut self, op: Op, shared: &mut Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
+    pub fn handle(&mut self, op: Op, shared: &mut PortState, parts: &mut NodeParts<'_>) -> Result<(), Halt> {
         if matches!(op, Op::Connect(_)) {
             self.publishing.older = parts.core.counters().published;
         }
@@ -138,9 +140,9 @@ impl Session {
         Ok(())
     }
 
-    fn connect(&mut self, mut options: Connect, shared: &mut Shared, now: Time) -> Result<(), Halt> {
+    fn connect(&mut self, mut options: Connect, shared: &mut PortState, now: Time) -> Result<(), Halt> {
         let login = Login::new(options.auth_token.take(), options.user.take(), options.pass.take());
-        self.authorized = shared.logins.judge(&login).ok_or(Halt::Wait(Wait::Login))?;
+        self.authorized = shared.logins.judge(&login).ok_or(Halt::Wait(InputWait::Login))?;
         if !self.authorized
             && shared.logins.accounts.is_beyond_bcrypt(&login)
             && shared.complaints.allows(now, 10)
@@ -162,12 +164,12 @@ impl Session {
         }
     }
 
-    fn ping(&mut self, shared: &Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
+    fn ping(&mut self, shared: &PortState, parts: &mut NodeParts<'_>) -> Result<(), Halt> {
         self.await_subscriptions(parts.hub)?;
         self.has_unsaved_durable =
             self.has_unsaved_durable && !parts.hub.replayer.durables.are_safe(parts.core);
         if self.has_unsaved_durable {
-            return Err(Halt::Wait(Wait::Disk));
+            return Err(Halt::Wait(InputWait::Disk));
         }
         self.has_had_pong = true;
         self.backlog.send(b"PONG\r\n");
@@ -177,7 +179,7 @@ impl Session {
 
     fn await_subscriptions(&mut self, hub: &mut Hub) -> Result<(), Halt> {
         self.unconfirmed.take_if(|revision| hub.is_in_force(*revision));
-        if self.unconfirmed.is_some() { Err(Halt::Wait(Wait::Members)) } else { Ok(()) }
+        if self.unconfirmed.is_some() { Err(Halt::Wait(InputWait::Members)) } else { Ok(()) }
     }
 
     /// Whether it understands an `INFO` in the middle of a connection.
@@ -186,7 +188,7 @@ impl Session {
     }
 
     /// Sends the latest `INFO`, if it has not had that.
-    pub fn update_info(&mut self, shared: &Shared) {
+    pub fn update_info(&mut self, shared: &PortState) {
         let (number, line) = &shared.update;
         if self.takes_updates() && self.has_had_pong && !self.is_dismissed && self.info_number != *number {
             self.info_number = *number;
@@ -198,8 +200,8 @@ impl Session {
     fn publish(
         &mut self,
         envelope: Envelope,
-        shared: &mut Shared,
-        parts: &mut Parts<'_>,
+        shared: &mut PortState,
+        parts: &mut NodeParts<'_>,
     ) -> Result<(), Halt> {
         let hub = &mut *parts.hub;
         if envelope.header_bytes > 0 && !self.options.headers {
@@ -236,7 +238,7 @@ impl Session {
     }
 
     /// Gives the core one turn's share of the overflow. Returns how many bytes that was, and what the rest waits for.
-    pub fn release(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> (usize, Wait) {
+    pub fn release(&mut self, shared: &mut PortState, parts: &mut NodeParts<'_>) -> (usize, InputWait) {
         let mut released = 0;
         while let Some(envelope) = self.overflow.first().filter(|_| released < RELEASE_BYTES_PER_TURN) {
             match self.hand_over(&envelope, shared, parts) {
@@ -246,23 +248,28 @@ impl Session {
             }
             released += self.overflow.pop(&mut shared.overflow);
         }
-        (released, Wait::Turn)
+        (released, InputWait::Turn)
     }
 
     #[inline]
-    fn hand_over(&self, envelope: &Envelope, shared: &Shared, parts: &mut Parts<'_>) -> Result<(), Halt> {
-        let Parts { core, hub, now } = parts;
+    fn hand_over(
+        &self,
+        envelope: &Envelope,
+        shared: &PortState,
+        parts: &mut NodeParts<'_>,
+    ) -> Result<(), Halt> {
+        let NodeParts { core, hub, now } = parts;
         // What has been accepted must leave before the node does.
         let is_last_chance = shared.is_stopping && !self.overflow.is_empty();
         if hub.pauses().holds_back(envelope.subject) && !is_last_chance {
             let is_own = hub.engine.table.is_paused_for(Subscriber::Client(self.id), envelope.subject);
-            return Err(Halt::Wait(Wait::Subscriber { is_own }));
+            return Err(Halt::Wait(InputWait::Subscriber { is_own }));
         }
         if self.id.serial >= shared.first_barred {
-            return Err(Halt::Wait(Wait::Core));
+            return Err(Halt::Wait(InputWait::Core));
         }
         let seq = hub.publish(core, *now, envelope).map_err(|refusal| match refusal {
-            Refusal::Busy | Refusal::Leaving => Halt::Wait(Wait::Core),
+            Refusal::Busy | Refusal::Leaving => Halt::Wait(InputWait::Core),
             refusal => forbidden("Publish", envelope.subject, &refusal.to_string()),
         })?;
         if !self.options.echo {
@@ -277,7 +284,7 @@ impl Session {
         Ok(())
     }
 
-    fn acknowledge(&self, ack: Ack<'_>, envelope: &Envelope, shared: &mut Shared, hub: &mut Hub) {
+    fn acknowledge(&self, ack: Ack<'_>, envelope: &Envelope, shared: &mut PortState, hub: &mut Hub) {
         // That is how the stock clients' JetStream calls say "not done".
         if !matches!(envelope.payload().first_chunk(), Some(b"-NAK" | b"+WPI")) {
             hub.replayer.durables.acknowledge(ack);
@@ -288,7 +295,7 @@ impl Session {
         }
     }
 
-    fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut Shared) -> Result<(), Halt> {
+    fn request(&self, service: &[u8], envelope: &Envelope, shared: &mut PortState) -> Result<(), Halt> {
         match Question::parse(service, envelope.payload(), self.publishing) {
             Some(question) if subject::check_subject(envelope.reply).is_ok() => {
                 shared.requests.push((ReplyTo { client: self.id, subject: envelope.reply.into() }, question));
@@ -304,8 +311,8 @@ impl Session {
         filter: &[u8],
         queue: Option<&[u8]>,
         sid: &[u8],
-        shared: &mut Shared,
-        Parts { core, hub, now }: &mut Parts<'_>,
+        shared: &mut PortState,
+        NodeParts { core, hub, now }: &mut NodeParts<'_>,
     ) -> Result<(), Halt> {
         let refuse = |reason: &str| forbidden("Subscription", filter, reason);
         match subject::check_filter(filter).and(subject::check_word(sid)) {
@@ -313,7 +320,7 @@ impl Session {
             Err(_) => return Err(Halt::Refuse("Invalid Subject".into())),
             Ok(()) => {}
         }
-        let (kind, inner) = Kind::of(filter).map_err(refuse)?;
+        let (kind, inner) = FilterKind::of(filter).map_err(refuse)?;
         kind.check(inner, queue.is_some(), self.options.headers).map_err(refuse)?;
         if self.sids.contains_key(sid) {
             return Ok(());
@@ -323,26 +330,26 @@ impl Session {
             filter: inner.into(),
             group: queue.map(Group::named),
             sid: sid.into(),
-            with_metadata: kind == Kind::WithMetadata,
+            with_metadata: kind == FilterKind::WithMetadata,
         };
         if !(hub.engine.table.has_room_for(&terms) && hub.has_room_for_group(&terms)) {
             return Err(refuse("maximum subscriptions exceeded"));
         }
         let sid = Arc::clone(&terms.sid);
         let subscribed = match kind {
-            Kind::Plain | Kind::WithMetadata => {
+            FilterKind::Plain | FilterKind::WithMetadata => {
                 let (key, revision) = hub.subscribe(terms);
                 self.unconfirmed = self.unconfirmed.max(Some(revision));
                 Ok(key)
             }
-            Kind::History => {
+            FilterKind::History => {
                 let start = self
                     .start
                     .take()
                     .unwrap_or_else(|| Err(format!("publish to {START} first, to say where to start")));
                 start.and_then(|start| hub.replayer.subscribe((core, *now, &mut hub.engine), terms, start))
             }
-            Kind::Durable(name) => {
+            FilterKind::Durable(name) => {
                 // Its last reader may have gone in this very turn.
                 shared.unsubscribe_ended(&mut hub.engine);
                 self.has_unsaved_durable = true;
@@ -353,7 +360,7 @@ impl Session {
         Ok(())
     }
 
-    pub fn unsubscribe_all(&mut self, shared: &mut Shared) {
+    pub fn unsubscribe_all(&mut self, shared: &mut PortState) {
         shared.ended.extend(self.sids.drain().map(|(_, key)| key));
     }
 }

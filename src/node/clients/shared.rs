@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{input::Budget, logins::Logins, overflow::Ledger, patience};
+use super::{input::InputBudget, logins::Logins, overflow::OverflowTotals, patience};
 use crate::{
     node::{
         base::{Error, Throttle},
@@ -13,15 +13,15 @@ use crate::{
 
 pub type ClientRequest = (ReplyTo, Result<(Question, Duration), Error>);
 
-pub struct Shared {
+pub struct PortState {
     pub logins: Logins,
     pub ping_interval: Duration,
     /// The clients with this serial number or a higher one may not publish now.
     pub first_barred: u64,
     /// How many more steps of TLS handshakes this turn may take.
     pub handshakes_left: usize,
-    pub budget: Budget,
-    pub overflow: Ledger,
+    pub budget: InputBudget,
+    pub overflow: OverflowTotals,
     /// The most that a client's own socket holds.
     pub send_buffer: usize,
     /// Set once the node has dismissed its clients, to stop.
@@ -37,15 +37,15 @@ pub struct Shared {
     pub failed_handshakes: u64,
 }
 
-impl Shared {
+impl PortState {
     pub fn new(logins: Logins, ping_interval: Duration) -> Self {
         Self {
             logins,
             ping_interval,
             first_barred: 0,
             handshakes_left: 0,
-            budget: Budget::default(),
-            overflow: Ledger::default(),
+            budget: InputBudget::default(),
+            overflow: OverflowTotals::default(),
             send_buffer: patience::send_buffer_bytes(),
             is_stopping: false,
             requests: Vec::new(),
@@ -58,7 +58,7 @@ impl Shared {
         }
     }
 
-    /// Must follow whatever can close a connection, or the engine would write to its empty slot.
+    /// This must follow anything that can close a connection, or the engine would write to its empty slot.
     pub fn unsubscribe_ended(&mut self, engine: &mut Engine) {
         self.ended.drain(..).for_each(|key| drop(engine.table.unsubscribe(key)));
     }

@@ -12,8 +12,8 @@ use slab::Slab;
 use super::{
     connection::Connection,
     precedence::LONG_PAUSE,
-    session::{Parts, Wait},
-    shared::Shared,
+    session::{InputWait, NodeParts},
+    shared::PortState,
 };
 use crate::{
     protocol::{Core, Time},
@@ -33,14 +33,15 @@ pub struct Turns {
     for_hub: Vec<usize>,
     for_retry: Vec<usize>,
     for_login: Vec<usize>,
-    /// Those that go before others.
+    /// The connections that are served before younger ones; see `precedence`.
     with_precedence: BTreeSet<usize>,
     /// Those that are read though they are paused, and whether one of them has more at hand.
     pub urgent: BTreeSet<usize>,
     can_read_on: bool,
-    /// What the hub had to say when those who wait for it were last served.
+    /// The pauses and the confirmed revision when `for_hub` was last served. A change in either wakes those
+    /// connections.
     seen: (Arc<Pauses>, Option<Revision>),
-    /// Whether one of those who wait for the core may publish once it has room.
+    /// Whether any connection in `for_core` may publish once the core has room, and need not wait for an older one.
     has_unbarred: bool,
     /// Since when the core has had no room for them.
     full_since: Option<Time>,
@@ -49,21 +50,21 @@ pub struct Turns {
 }
 
 impl Turns {
-    pub fn add(&mut self, slot: usize, wait: Wait) {
+    pub fn add(&mut self, slot: usize, wait: InputWait) {
         match wait {
-            Wait::Socket => {}
-            Wait::Turn => self.for_turn.push(slot),
-            Wait::Core => self.for_core.push_back(slot),
-            Wait::Subscriber { .. } | Wait::Members => self.for_hub.push(slot),
-            Wait::Memory | Wait::Disk => self.for_retry.push(slot),
-            Wait::Login => self.for_login.push(slot),
+            InputWait::Socket => {}
+            InputWait::Turn => self.for_turn.push(slot),
+            InputWait::Core => self.for_core.push_back(slot),
+            InputWait::Subscriber { .. } | InputWait::Members => self.for_hub.push(slot),
+            InputWait::Memory | InputWait::Disk => self.for_retry.push(slot),
+            InputWait::Login => self.for_login.push(slot),
         }
     }
 
     pub fn note_readable(&mut self, slot: usize, connection: &mut Connection) {
-        if connection.readable && connection.wait == Wait::Socket {
-            connection.wait = Wait::Turn;
-            self.add(slot, Wait::Turn);
+        if connection.readable && connection.wait == InputWait::Socket {
+            connection.wait = InputWait::Turn;
+            self.add(slot, InputWait::Turn);
         }
     }
 
@@ -78,7 +79,7 @@ impl Turns {
 
     /// Gives those who wait for a subscriber another turn.
     pub fn wake_paused(&mut self, connections: &mut Slab<Connection>) {
-        self.for_hub.iter().for_each(|&slot| connections[slot].wait = Wait::Turn);
+        self.for_hub.iter().for_each(|&slot| connections[slot].wait = InputWait::Turn);
         self.for_turn.append(&mut self.for_hub);
     }
 
@@ -108,8 +109,8 @@ impl Turns {
     pub fn serve(
         &mut self,
         connections: &mut Slab<Connection>,
-        shared: &mut Shared,
-        parts: &mut Parts<'_>,
+        shared: &mut PortState,
+        parts: &mut NodeParts<'_>,
         next_serial: u64,
         mut served: impl FnMut(&mut Connection),
     ) {
@@ -127,10 +128,10 @@ impl Turns {
         shared.first_barred = self.first_barred(connections, now);
         shared.handshakes_left = HANDSHAKES_PER_TURN;
 
-        let mut serve_one = |turns: &mut Self, slot: usize, parts: &mut Parts<'_>| {
+        let mut serve_one = |turns: &mut Self, slot: usize, parts: &mut NodeParts<'_>| {
             let connection = &mut connections[slot];
             connection.serve(shared, parts);
-            if matches!(connection.wait, Wait::Core | Wait::Subscriber { .. }) {
+            if matches!(connection.wait, InputWait::Core | InputWait::Subscriber { .. }) {
                 connection.precedence.note_paused(now, next_serial);
             }
             turns.add(slot, connection.wait);
@@ -147,7 +148,7 @@ impl Turns {
         self.can_read_on = false;
         self.urgent.retain(|&slot| {
             let wait = connections[slot].read_on(shared, parts);
-            self.can_read_on |= wait == Some(Wait::Turn);
+            self.can_read_on |= wait == Some(InputWait::Turn);
             served(&mut connections[slot]);
             wait.is_some()
         });
@@ -166,7 +167,7 @@ impl Turns {
     ) -> Vec<usize> {
         for &slot in &self.for_hub {
             let connection = &mut connections[slot];
-            connection.wait = Wait::Turn;
+            connection.wait = InputWait::Turn;
             if let Some(over) = connection.precedence.long_pause(now).filter(|&over| over < next_serial) {
                 connection.grant_precedence(over);
                 self.with_precedence.insert(slot);
@@ -188,7 +189,7 @@ impl Turns {
         }
     }
 
-    /// The same after the node itself has stood still.
+    /// After the node's own process was frozen, each connection with input goes before all younger ones.
     pub fn thaw(&mut self, connections: &mut Slab<Connection>) {
         for (slot, connection) in connections.iter_mut().filter(|(_, connection)| connection.has_input()) {
             connection.grant_precedence(connection.session.id.serial + 1);
@@ -205,7 +206,7 @@ impl Turns {
             let connection = &mut connections[slot];
             let over = connection.precedence.review(now, connection.drained_since());
             // Nobody waits for one that cannot go on itself.
-            if matches!(connection.wait, Wait::Socket | Wait::Turn | Wait::Core) {
+            if matches!(connection.wait, InputWait::Socket | InputWait::Turn | InputWait::Core) {
                 first = over.map_or(first, |over| over.min(first));
             }
             over.is_some()

@@ -20,7 +20,7 @@ const PROOF_TIME: Duration = Duration::from_secs(1);
 /// What the kernel may hold for a worker and not have sent. It would take megabytes, which could not be recalled.
 pub const MAX_UNSENT_BYTES: u32 = 64 << 10;
 
-struct Probe {
+struct JobPing {
     /// Which of the connection's `PING`s it is, and how many jobs had been written before it.
     number: u64,
     jobs: u64,
@@ -28,7 +28,7 @@ struct Probe {
 }
 
 /// What a review needs to know of the connection.
-pub struct Circumstances {
+pub struct ConnectionFacts {
     pub id: ClientId,
     /// Whether the node keeps its input waiting, in which a `PONG` may be.
     pub is_held: bool,
@@ -37,11 +37,11 @@ pub struct Circumstances {
 
 /// Any client's part in queue groups.
 #[derive(Default)]
-pub struct Worker {
+pub struct ClientWorker {
     gauge: Gauge,
     pings: u64,
     pongs: u64,
-    probe: Option<Probe>,
+    probe: Option<JobPing>,
     proven_jobs: u64,
     unproven_since: Option<Time>,
     is_silent: bool,
@@ -49,7 +49,8 @@ pub struct Worker {
     has_left: bool,
     /// Whether it has asked for a certain number of jobs. It would wait for ever for one that was recalled.
     pub has_limit: bool,
-    /// Whether it was in no group when it hung up, and whether its connection was reset, as it is by unread bytes.
+    /// Whether it had left its groups when it closed the connection, and whether the connection was reset, which a
+    /// close with unread bytes causes.
     pub has_hung_up_in_order: bool,
     pub was_reset: bool,
     pub has_had_jobs: bool,
@@ -59,24 +60,24 @@ pub struct Worker {
 
 /// The workers that need looking at.
 #[derive(Default)]
-pub struct Workers {
+pub struct ClientWorkers {
     /// The slots of those that have jobs, unwritten or unproven, or are busy.
     watched: Vec<usize>,
     next_review: Time,
     /// What is left of those whose connections have ended.
-    ended: Vec<(Worker, Backlog, SocketAddr)>,
+    ended: Vec<(ClientWorker, Backlog, SocketAddr)>,
 }
 
-impl Workers {
+impl ClientWorkers {
     #[inline]
-    pub fn note_job(&mut self, slot: usize, worker: &mut Worker) {
+    pub fn note_job(&mut self, slot: usize, worker: &mut ClientWorker) {
         if !mem::replace(&mut worker.is_watched, true) {
             worker.has_had_jobs = true;
             self.watched.push(slot);
         }
     }
 
-    pub fn note_ended(&mut self, slot: usize, worker: Worker, backlog: Backlog, peer: SocketAddr) {
+    pub fn note_ended(&mut self, slot: usize, worker: ClientWorker, backlog: Backlog, peer: SocketAddr) {
         if worker.has_had_jobs {
             self.watched.retain(|&watched| watched != slot);
             self.ended.push((worker, backlog, peer));
@@ -95,7 +96,7 @@ impl Workers {
         }
     }
 
-    /// `review` calls [`Worker::review`] for a slot.
+    /// `review` calls [`ClientWorker::review`] for a slot.
     pub fn review(
         &mut self,
         hub: &mut Hub,
@@ -110,7 +111,7 @@ impl Workers {
     }
 }
 
-impl Worker {
+impl ClientWorker {
     /// Every `PING` must be sent through this, since a `PONG` does not say which it answers.
     pub fn ping(&mut self, backlog: &mut Backlog) {
         self.pings += 1;
@@ -128,7 +129,7 @@ impl Worker {
     pub fn review(
         &mut self,
         backlog: &mut Backlog,
-        Circumstances { id, is_held, is_dismissed }: Circumstances,
+        ConnectionFacts { id, is_held, is_dismissed }: ConnectionFacts,
         hub: &mut Hub,
         peering: &Peering<'_>,
     ) -> bool {
@@ -139,7 +140,7 @@ impl Worker {
             Some(probe) => self.is_silent |= peering.watched(probe.sent) >= PROOF_TIME,
             None if is_unproven && now >= *self.unproven_since.get_or_insert(now) + PROOF_TIME => {
                 self.ping(backlog);
-                self.probe = Some(Probe { number: self.pings, jobs: backlog.written_jobs(), sent: now });
+                self.probe = Some(JobPing { number: self.pings, jobs: backlog.written_jobs(), sent: now });
                 self.unproven_since = None;
             }
             None => {}

@@ -29,7 +29,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Finds the addresses of a host. Tests bring their own.
 pub type Lookup = Box<dyn Fn(&Host) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
 
-struct Shared {
+struct Lookups {
     lookup: Lookup,
     bound: SocketAddr,
     inbox: Arc<Inbox>,
@@ -40,15 +40,15 @@ struct Shared {
 
 /// Sends [`Command::Seeds`] whenever the answers change. Its threads end when it is dropped.
 pub struct Resolver {
-    shared: Arc<Shared>,
-    leashes: Vec<Sender<()>>,
+    shared: Arc<Lookups>,
+    stop_signals: Vec<Sender<()>>,
 }
 
 impl Resolver {
     pub fn start(seeds: Vec<Host>, bound: SocketAddr, inbox: Arc<Inbox>, lookup: Lookup) -> io::Result<Self> {
         let shared =
-            Shared { lookup, bound, inbox, joined: AtomicBool::new(false), answers: Mutex::default() };
-        let mut resolver = Self { shared: Arc::new(shared), leashes: Vec::new() };
+            Lookups { lookup, bound, inbox, joined: AtomicBool::new(false), answers: Mutex::default() };
+        let mut resolver = Self { shared: Arc::new(shared), stop_signals: Vec::new() };
         resolver.set_seeds(seeds).map(|()| resolver)
     }
 
@@ -73,13 +73,12 @@ impl Resolver {
         shared.report(&answers);
         drop(answers);
 
-        self.leashes.clear();
+        self.stop_signals.clear();
         for share in names.chunks(names.len().div_ceil(MAX_THREADS).max(1)) {
-            let (shared, share, (leash, released)) = (Arc::clone(shared), share.to_vec(), mpsc::channel());
-            thread::Builder::new()
-                .name("rumord-dns".into())
-                .spawn(move || shared.watch(&share, &released))?;
-            self.leashes.push(leash);
+            let (shared, share, (stop_signal, stopped)) =
+                (Arc::clone(shared), share.to_vec(), mpsc::channel());
+            thread::Builder::new().name("rumord-dns".into()).spawn(move || shared.watch(&share, &stopped))?;
+            self.stop_signals.push(stop_signal);
         }
         Ok(())
     }
@@ -89,8 +88,8 @@ impl Resolver {
     }
 }
 
-impl Shared {
-    fn watch(&self, names: &[Host], released: &Receiver<()>) {
+impl Lookups {
+    fn watch(&self, names: &[Host], stopped: &Receiver<()>) {
         let (mut pause, mut failing) = (FIRST_PAUSE, BTreeSet::new());
         loop {
             for name in names {
@@ -110,7 +109,7 @@ impl Shared {
                     Err(_) => {}
                 }
             }
-            if released.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
+            if stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
             pause = (pause * 2).min(if self.joined.load(Relaxed) {

@@ -16,7 +16,7 @@ use crate::{
         base::Error,
         bridge::{
             Channel, Command, Delivered, End, Event, Events, Feed, HUNGRY_BYTES, Inbox, Joined, Message,
-            Note, Pending, Span,
+            MessageSpan, Note, Pending,
         },
     },
     protocol::{Cursor, Start},
@@ -41,7 +41,7 @@ pub struct Subscription {
     group: Option<Group>,
     /// The batch that is being read, and where its unread messages lie.
     batch: Option<Arc<Delivered>>,
-    spans: VecDeque<Span>,
+    spans: VecDeque<MessageSpan>,
     read: u64,
     /// For a subscription to the history: its cursor before the last message that it has returned.
     place: Option<Cursor>,
@@ -225,7 +225,7 @@ impl Subscription {
                     let batch = &selection.handle.batch;
                     let spans = selection
                         .messages()
-                        .map(|(index, bytes, envelope)| Span::new(batch, index, bytes, &envelope));
+                        .map(|(index, bytes, envelope)| MessageSpan::new(batch, index, bytes, &envelope));
                     self.spans.extend(spans);
                     self.batch = Some(Arc::new(selection.handle));
                 }

@@ -10,7 +10,7 @@ use std::{
 use mio::{Interest, Registry, net::TcpStream};
 use slab::Slab;
 
-use super::names::Names;
+use super::names::AllowedHosts;
 use crate::{
     net::{Listener, is_loopback},
     node::base::{Config, Source},
@@ -50,29 +50,29 @@ pub trait Site {
     fn metrics_text(&self) -> String;
 }
 
-enum Phase {
+enum HttpPhase {
     Reading(Vec<u8>),
     Writing(Vec<u8>, usize),
     /// Closing with input unread would reset the connection, and could destroy the response.
     Draining,
 }
 
-struct Connection {
+struct HttpConnection {
     socket: TcpStream,
-    phase: Phase,
+    phase: HttpPhase,
     deadline: Time,
 }
 
 pub struct Http {
     pub listener: Listener,
-    names: Names,
-    connections: Slab<Connection>,
+    names: AllowedHosts,
+    connections: Slab<HttpConnection>,
     ready: Vec<usize>,
 }
 
 impl Http {
     pub fn new(listener: Listener, config: &Config) -> Self {
-        Self { listener, names: Names::of(config), connections: Slab::new(), ready: Vec::new() }
+        Self { listener, names: AllowedHosts::of(config), connections: Slab::new(), ready: Vec::new() }
     }
 
     pub fn handle_ready(&mut self, key: usize) {
@@ -109,8 +109,8 @@ impl Http {
             }
             let token = Source::Http(self.connections.vacant_key()).into();
             if registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE).is_ok() {
-                let (phase, deadline) = (Phase::Reading(Vec::new()), now + CONNECTION_LIFETIME);
-                self.connections.insert(Connection { socket, phase, deadline });
+                let (phase, deadline) = (HttpPhase::Reading(Vec::new()), now + CONNECTION_LIFETIME);
+                self.connections.insert(HttpConnection { socket, phase, deadline });
             }
         }
     }
@@ -122,30 +122,30 @@ impl Http {
     }
 }
 
-impl Connection {
+impl HttpConnection {
     /// Goes on until the socket would block. Any other result ends the connection.
-    fn advance(&mut self, names: &Names, site: &impl Site) -> io::Result<()> {
+    fn advance(&mut self, names: &AllowedHosts, site: &impl Site) -> io::Result<()> {
         let mut buffer = [0; MAX_REQUEST_BYTES];
         loop {
             match &mut self.phase {
-                Phase::Reading(request) => {
+                HttpPhase::Reading(request) => {
                     match self.socket.read(&mut buffer[request.len()..])? {
                         0 => return Ok(()),
                         read => request.extend_from_slice(&buffer[request.len()..][..read]),
                     }
                     let is_remote = !is_loopback(self.socket.local_addr()?);
                     if let Some(response) = respond(request, names, is_remote, site) {
-                        self.phase = Phase::Writing(response, 0);
+                        self.phase = HttpPhase::Writing(response, 0);
                     }
                 }
-                Phase::Writing(response, written) if *written < response.len() => {
+                HttpPhase::Writing(response, written) if *written < response.len() => {
                     *written += self.socket.write(&response[*written..])?;
                 }
-                Phase::Writing(..) => {
+                HttpPhase::Writing(..) => {
                     self.socket.shutdown(Shutdown::Write)?;
-                    self.phase = Phase::Draining;
+                    self.phase = HttpPhase::Draining;
                 }
-                Phase::Draining => {
+                HttpPhase::Draining => {
                     let most = 64 * MAX_REQUEST_BYTES as u64;
                     return io::copy(&mut (&self.socket).take(most), &mut io::sink()).map(drop);
                 }
@@ -155,7 +155,7 @@ impl Connection {
 }
 
 /// The whole response, once the request's head is complete or beyond hope.
-fn respond(input: &[u8], names: &Names, is_remote: bool, site: &impl Site) -> Option<Vec<u8>> {
+fn respond(input: &[u8], names: &AllowedHosts, is_remote: bool, site: &impl Site) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     let (status, kind, body) = match request.parse(input) {

@@ -10,9 +10,9 @@ use crate::node::base::Config;
 /// Nobody can register a name in these domains.
 const PRIVATE_DOMAINS: [&str; 5] = [".localhost", ".localdomain", ".local", ".internal", ".svc"];
 
-pub struct Names(Vec<String>);
+pub struct AllowedHosts(Vec<String>);
 
-impl Names {
+impl AllowedHosts {
     pub fn of(config: &Config) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         // The seeds often name this node too, and whoever gave them controls those names.

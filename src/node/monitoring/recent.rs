@@ -16,7 +16,7 @@ const INTERVAL: Duration = Duration::from_secs(2);
 
 /// The counters at one moment, and the latency since the reading before.
 #[derive(Serialize)]
-struct Reading {
+struct Datapoint {
     #[serde(skip)]
     at: Time,
     #[serde(skip)]
@@ -36,7 +36,7 @@ struct Reading {
 pub struct Recent {
     /// Since the last reading.
     pub latency: Histogram,
-    readings: VecDeque<Reading>,
+    readings: VecDeque<Datapoint>,
 }
 
 /// The dropped datagrams since the start, by reason.
@@ -58,7 +58,7 @@ impl Recent {
         let (latency, counters) = (mem::take(&mut self.latency), core.counters());
         let quantile = |share| (latency.count() > 0).then(|| latency.quantile(share));
         self.readings.retain(|reading| now < reading.at + SPAN);
-        self.readings.push_back(Reading {
+        self.readings.push_back(Datapoint {
             at: now,
             drops: drops(counters, injected_drops),
             published: counters.published,
@@ -79,7 +79,7 @@ impl Recent {
         struct Dated<'a> {
             seconds_ago: f64,
             #[serde(flatten)]
-            reading: &'a Reading,
+            reading: &'a Datapoint,
         }
         let readings = self
             .readings

@@ -23,7 +23,8 @@ pub enum Question {
     Status,
     Metrics,
     Ready,
-    /// A client has its publishing with it. The library's is known by the messages that go before the request.
+    /// For a client, this has what it has published. For the library, that follows from the messages that were queued
+    /// before the request.
     Confirm(Needed, Option<Publishing>),
     Forget(Vec<String>),
     Snapshot,
@@ -70,7 +71,7 @@ pub struct Request {
     pub asker: Asker,
 }
 
-struct Waiting {
+struct WaitingRequest {
     request: Request,
     /// It starts once this many of the library's messages are with the core.
     after: u64,
@@ -80,8 +81,8 @@ struct Waiting {
     deadline: Time,
 }
 
-impl Waiting {
-    /// Whether it has only waited for what is so by now.
+impl WaitingRequest {
+    /// Whether it asks for readiness, and the node is now ready.
     fn is_fulfilled(&self, core: &Core) -> bool {
         matches!(self.request.question, Question::Ready) && core.is_ready()
     }
@@ -90,7 +91,7 @@ impl Waiting {
 /// Requests that wait for the core to take them, and those that it works on.
 pub struct Requests {
     dialect: Arc<Dialect>,
-    waiting: Vec<Waiting>,
+    waiting: Vec<WaitingRequest>,
     running: BTreeMap<Ticket, (Asker, Option<Asked>)>,
     verdicts: Verdicts,
     pub answered: Vec<(Asker, Result<Answer, Error>)>,
@@ -111,7 +112,7 @@ impl Requests {
         if self.waiting.len() + self.running.len() >= MAX_WAITING {
             return self.answered.push((request.asker, Err(Error::Busy)));
         }
-        self.waiting.push(Waiting {
+        self.waiting.push(WaitingRequest {
             asked: now,
             deadline: now + request.timeout.min(MAX_TIMEOUT),
             request,
@@ -121,8 +122,9 @@ impl Requests {
     }
 
     pub fn deadline(&self, core: &Core) -> Time {
-        let due =
-            |waiting: &Waiting| if waiting.is_fulfilled(core) { Time::LONG_AGO } else { waiting.deadline };
+        let due = |waiting: &WaitingRequest| {
+            if waiting.is_fulfilled(core) { Time::LONG_AGO } else { waiting.deadline }
+        };
         self.waiting.iter().map(due).min().unwrap_or(Time::NEVER)
     }
 

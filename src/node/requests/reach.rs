@@ -17,7 +17,7 @@ pub(crate) struct ReachReport {
     pub reach: f64,
     pub all_reached: f64,
     pub latency_ms: Quantiles,
-    pub intervals: Intervals,
+    pub intervals: ReachIntervals,
     pub histograms: Histograms,
     pub negative_latencies: u64,
     pub missed: Vec<Missed>,
@@ -26,9 +26,9 @@ pub(crate) struct ReachReport {
     pub loss: Option<f64>,
 }
 
-/// Receivers of one probe share its luck, so the sample is the probe.
+/// The receivers of one probe are not independent, so each probe counts as one sample.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Intervals {
+pub(crate) struct ReachIntervals {
     pub push_reach: Estimate,
     pub reach: Estimate,
     pub all_reached: Estimate,
@@ -72,7 +72,7 @@ impl ReachReport {
         let others = survey.members.len();
         let share = |&count: &usize| if others == 0 { 1.0 } else { count as f64 / others as f64 };
         let estimate = |counts: &[usize]| Estimate::of_shares(&counts.iter().map(share).collect::<Vec<_>>());
-        let intervals = Intervals {
+        let intervals = ReachIntervals {
             push_reach: estimate(&pushed),
             reach: estimate(&reached),
             all_reached: Estimate::wilson(

@@ -1,4 +1,4 @@
-//! Which messages an asker's next confirmation is about: those since its last one had a final answer.
+//! Which messages a caller's next confirmation covers: those since its last confirmation that had a final answer.
 
 use std::collections::BTreeMap;
 
@@ -25,7 +25,8 @@ pub struct Asked {
 pub struct Verdicts(BTreeMap<Option<u64>, (Asked, bool)>);
 
 impl Verdicts {
-    /// `last` is the node's latest message. One who was told of a loss hears of it again, until it publishes anew.
+    /// `last` is the node's latest message. After a failure the same messages are covered again, and so fail again,
+    /// until the caller publishes more.
     pub fn ask(&self, asker: Option<u64>, Publishing { older, own }: Publishing, last: u64) -> Asked {
         let after = match self.0.get(&asker) {
             None => older,

@@ -6,8 +6,8 @@ use crate::protocol::Time;
 
 /// A subscriber with this backlog is cut off if it stops reading.
 pub const LONG_BACKLOG_BYTES: usize = 8 << 20;
-/// One with this backlog has its publishers paused, until it is back at the second. A program with one thread can
-/// publish so much before it must read.
+/// A subscriber with this backlog has its publishers paused, until it is down to `RESUME_BYTES`. So a program with
+/// one thread can publish this much before it must read.
 const PAUSE_BYTES: usize = 40 << 20;
 pub const RESUME_BYTES: usize = PAUSE_BYTES - (512 << 10);
 /// Messages go on coming for a while after a pause has begun. At this limit, delivery stops on the whole node.

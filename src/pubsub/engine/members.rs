@@ -15,15 +15,15 @@ const FORMER_GROUPS: usize = 1 << 16;
 
 /// A subscriber with such subscriptions. They share its backlog, and so its load.
 #[derive(Default)]
-pub(super) struct Worker {
+pub(super) struct WorkerLoad {
     pub load: Workload,
     pub keys: BTreeSet<usize>,
 }
 
 #[derive(Default)]
-pub(super) struct Members {
+pub(super) struct LocalMembers {
     pub matcher: Matcher<(Group, usize)>,
-    pub workers: FxHashMap<Subscriber, Worker>,
+    pub workers: FxHashMap<Subscriber, WorkerLoad>,
     /// How many members have been looked at for a job.
     #[cfg(test)]
     pub steps: usize,
@@ -31,7 +31,7 @@ pub(super) struct Members {
     former_groups: [FxHashSet<Group>; 2],
 }
 
-impl Members {
+impl LocalMembers {
     /// Returns the load that the member starts with.
     pub fn add(&mut self, key: usize, group: Group, terms: &Terms) -> Workload {
         self.matcher.tree_mut().insert(&terms.filter, (group, key));

@@ -12,7 +12,7 @@ use super::{
     refused::Refused,
     sharing::Sharing,
     sinks::{ClientId, Routed, Sinks, Source, Subscriber, Terms},
-    table::{Subscription, SubscriptionKey, Table},
+    table::{SubscriptionKey, Table, TableEntry},
 };
 use crate::{
     protocol::Batch,
@@ -101,7 +101,7 @@ impl Engine {
         is_group: impl Fn(Group) -> bool,
         sinks: &mut impl Sinks,
     ) -> bool {
-        debug_assert!(self.unfinished.is_none(), "batches are written in their order");
+        assert!(self.unfinished.is_none(), "batches are written in their order");
         (self.table.count() == 0 && !self.table.has_had_queues && self.durables.is_none())
             || self.deliver_from(batch, 0, is_group, sinks)
     }
@@ -227,7 +227,7 @@ impl Engine {
     /// The clients that subscribe to live messages, and that [`announce`](Self::announce) would not tell of a gap.
     pub fn clients_deaf_to_gaps(&self) -> Vec<ClientId> {
         let Table { subscriptions, matcher, .. } = &self.table;
-        let client_of = |subscription: &Subscription| match subscription.terms.subscriber {
+        let client_of = |subscription: &TableEntry| match subscription.terms.subscriber {
             Subscriber::Client(client) if !subscription.is_replay => Some(client),
             _ => None,
         };

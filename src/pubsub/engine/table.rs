@@ -5,7 +5,7 @@ use std::mem;
 use slab::Slab;
 
 use super::{
-    members::Members,
+    members::LocalMembers,
     sinks::{Routed, Sinks, Subscriber, Terms},
 };
 use crate::{
@@ -16,7 +16,8 @@ use crate::{
 const MAX_SUBSCRIPTIONS: usize = 500_000;
 /// Reached first only by filters that are very long or deep.
 const MAX_TABLE_BYTES: usize = 512 << 20;
-/// Further subscriptions that are behind pause nobody, and in the end hold up their whole node.
+/// The most subscriptions that can pause their publishers at once. Any others fill their backlogs, which in the end
+/// stops delivery on this node.
 const MAX_PAUSING: usize = 1024;
 
 /// Names a subscription until it is removed, and may then name another.
@@ -28,7 +29,7 @@ pub enum Change {
     Removed(Interest),
 }
 
-pub(super) struct Subscription {
+pub(super) struct TableEntry {
     pub terms: Terms,
     delivered: u64,
     limit: u64,
@@ -41,7 +42,7 @@ pub(super) struct Subscription {
     pub last_turn: u64,
 }
 
-/// What writing a message has done to a subscription. It is dealt with once the matcher can be changed.
+/// What writing a message has done to a subscription. It is applied once the matcher is no longer borrowed.
 pub(super) enum Aftermath {
     Spent(SubscriptionKey),
     Behind(SubscriptionKey),
@@ -49,10 +50,10 @@ pub(super) enum Aftermath {
 
 #[derive(Default)]
 pub struct Table {
-    pub(super) subscriptions: Slab<Subscription>,
+    pub(super) subscriptions: Slab<TableEntry>,
     /// Finds those that are in no group.
     pub(super) matcher: Matcher<SubscriptionKey>,
-    pub(super) members: Members,
+    pub(super) members: LocalMembers,
     pub(super) aftermath: Vec<Aftermath>,
     /// Until they are passed on to the other nodes.
     pub changes: Vec<Change>,
@@ -95,7 +96,7 @@ impl Table {
             None => self.matcher.tree_mut().insert(&terms.filter, key),
         }
         self.changes.extend(busy_interest(&terms, load).map(Change::Added));
-        let subscription = Subscription {
+        let subscription = TableEntry {
             terms,
             delivered: 0,
             limit: u64::MAX,
@@ -114,7 +115,7 @@ impl Table {
     }
 
     pub fn unsubscribe(&mut self, key: SubscriptionKey) -> Terms {
-        let Subscription { terms, is_pausing, is_replay, load, .. } = self.subscriptions.remove(key);
+        let TableEntry { terms, is_pausing, is_replay, load, .. } = self.subscriptions.remove(key);
         self.ended_replays.extend(is_replay.then_some(key));
         self.bytes -= cost(&terms);
         self.changes.extend(terms.queue_interest().map(Change::Removed));
@@ -198,7 +199,7 @@ impl Table {
     }
 }
 
-impl Subscription {
+impl TableEntry {
     /// Gives it a message. It must get no other before the aftermath is settled.
     #[inline]
     pub fn take(

@@ -66,7 +66,8 @@ pub struct Durable {
     /// When it was made, if that was in this run.
     made: Option<Time>,
     is_connected: bool,
-    /// It begins with a message. It outlasts its reader, since a client may unsubscribe first and acknowledge then.
+    /// What has been sent and not acknowledged. Its first entry is always a message. It outlasts the reader, since a
+    /// client may unsubscribe first and acknowledge afterwards.
     sent: VecDeque<Sent>,
     unacknowledged: usize,
     unacknowledged_bytes: usize,

@@ -26,7 +26,7 @@ const PAUSE_PER_SENDER: Duration = Duration::from_micros(50);
 /// What any reading counts for, on top of its messages.
 const BYTES_PER_READING: usize = 256;
 
-pub struct Parts<'a, S> {
+pub struct ReplayContext<'a, S> {
     pub core: &'a mut Core,
     pub now: Now,
     pub engine: &'a mut Engine,
@@ -35,7 +35,7 @@ pub struct Parts<'a, S> {
 }
 
 /// A batch whose messages from `first` on have yet to be handed on.
-struct Unfinished {
+struct PartialBatch {
     batch: Batch,
     first: usize,
     /// Whether they have come too late for the order, and so become gaps.
@@ -49,7 +49,7 @@ pub struct Replay {
     subscriber: Subscriber,
     filter: String,
     matcher: Matcher<()>,
-    unfinished: Option<Unfinished>,
+    unfinished: Option<PartialBatch>,
     /// The place that the subscriber was last told or has given, and when that was.
     told: (Option<Cursor>, Time),
     has_moved: bool,
@@ -108,7 +108,7 @@ impl Replay {
     }
 
     /// Reads about `budget` bytes at most. Returns how much of that is left.
-    pub fn advance(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, mut budget: usize) -> usize {
+    pub fn advance(&mut self, parts: &mut ReplayContext<'_, impl ReplaySinks>, mut budget: usize) -> usize {
         self.has_more = true;
         while budget > 0 && self.has_room(parts.durables) && parts.sinks.is_hungry(self.subscriber) {
             if let Some(unfinished) = self.unfinished.take() {
@@ -125,10 +125,10 @@ impl Replay {
             (self.has_moved, budget) = (true, budget.saturating_sub(BYTES_PER_READING));
             match reading {
                 Reading::Messages { batch, first } => {
-                    self.unfinished = Some(Unfinished { batch, first, is_late: false })
+                    self.unfinished = Some(PartialBatch { batch, first, is_late: false })
                 }
                 Reading::TooLate { batch, first } => {
-                    self.unfinished = Some(Unfinished { batch, first, is_late: true })
+                    self.unfinished = Some(PartialBatch { batch, first, is_late: true })
                 }
                 Reading::Gap(gap) => self.notify(parts, Notice::Gap(gap)),
                 Reading::UnknownGap => {
@@ -142,7 +142,7 @@ impl Replay {
         budget
     }
 
-    fn tell_place(&mut self, parts: &mut Parts<'_, impl ReplaySinks>) {
+    fn tell_place(&mut self, parts: &mut ReplayContext<'_, impl ReplaySinks>) {
         if parts.now.time < self.next_place() {
             return;
         }
@@ -156,8 +156,8 @@ impl Replay {
 
     fn hand_on(
         &mut self,
-        parts: &mut Parts<'_, impl ReplaySinks>,
-        Unfinished { batch, first, is_late }: Unfinished,
+        parts: &mut ReplayContext<'_, impl ReplaySinks>,
+        PartialBatch { batch, first, is_late }: PartialBatch,
     ) {
         let mut next = first;
         for bytes in batch.messages.iter().skip(first) {
@@ -178,7 +178,8 @@ impl Replay {
                 Subscriber::Client(_) => self.write_to_client(parts, &batch, index, envelope),
             }
         }
-        self.unfinished = (next < batch.messages.len()).then_some(Unfinished { batch, first: next, is_late });
+        self.unfinished =
+            (next < batch.messages.len()).then_some(PartialBatch { batch, first: next, is_late });
     }
 
     /// The message, if a plain subscription with the same filter would get it.
@@ -192,7 +193,7 @@ impl Replay {
 
     fn write_to_client(
         &mut self,
-        parts: &mut Parts<'_, impl ReplaySinks>,
+        parts: &mut ReplayContext<'_, impl ReplaySinks>,
         batch: &Batch,
         index: usize,
         envelope: Envelope<'_>,
@@ -225,7 +226,7 @@ impl Replay {
         }
     }
 
-    fn notify(&mut self, parts: &mut Parts<'_, impl ReplaySinks>, notice: Notice) {
+    fn notify(&mut self, parts: &mut ReplayContext<'_, impl ReplaySinks>, notice: Notice) {
         if self.is_spent {
             return;
         }
@@ -252,7 +253,7 @@ impl Replay {
 
 /// Returns whether the subscription has had as many messages as it wanted.
 fn write_durably(
-    parts: &mut Parts<'_, impl ReplaySinks>,
+    parts: &mut ReplayContext<'_, impl ReplaySinks>,
     key: SubscriptionKey,
     ack: Ack<'_>,
     turn: u64,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{
     durables::Durables,
     notice::ReplaySinks,
-    replay::{Parts, Replay},
+    replay::{Replay, ReplayContext},
 };
 use crate::{
     protocol::{Core, Now, Start, Time},
@@ -67,7 +67,7 @@ impl Replayer {
         Ok(key)
     }
 
-    /// Must come before a key that the table has given up could be used again here.
+    /// This must run before a new subscription is opened, since the table may reuse the key of one that has ended.
     pub fn close_ended(&mut self, core: &mut Core, engine: &mut Engine) {
         for replay in engine.table.ended_replays.drain(..).filter_map(|key| self.replays.remove(&key)) {
             core.close_reader(replay.reader);
@@ -99,7 +99,7 @@ impl Replayer {
             return;
         }
         let Self { replays, durables, next, .. } = self;
-        let (mut parts, mut budget) = (Parts { core, now, engine, durables, sinks }, BYTES_PER_TURN);
+        let (mut parts, mut budget) = (ReplayContext { core, now, engine, durables, sinks }, BYTES_PER_TURN);
         for keys in [*next..usize::MAX, 0..*next] {
             for (&key, replay) in replays.range_mut(keys) {
                 if budget > 0 {

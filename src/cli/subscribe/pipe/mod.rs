@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use self::{far_end::FarEnd, readers::Doing};
+use self::{far_end::FarEnd, readers::Activity};
 use super::signals;
 use crate::cli::{Outcome, terminal};
 
@@ -80,7 +80,7 @@ impl Pipe {
         let (began, first_write) = (Instant::now(), *self.first_write.get_or_insert_with(Instant::now));
         while !self.note_reading()? && !signals::has_come() {
             // A parent may mean to read only once this process has ended.
-            if self.read == 0 && first_write.elapsed() > PATIENCE && self.readers() != Doing::Work {
+            if self.read == 0 && first_write.elapsed() > PATIENCE && self.readers() != Activity::Work {
                 break;
             }
             thread::sleep((began.elapsed() / 4).clamp(PAUSES.0, PAUSES.1));
@@ -88,23 +88,24 @@ impl Pipe {
         Ok(())
     }
 
-    fn readers(&self) -> Doing {
-        self.far_end.name().map_or(Doing::Waiting, |name| readers::doing(&name))
+    fn readers(&self) -> Activity {
+        self.far_end.name().map_or(Activity::Waiting, |name| readers::doing(&name))
     }
 
     /// Waits until the reader has handled the last lines too, or it is clear that this will not be known.
     pub fn finish(&mut self) -> Outcome {
         let (mut last_work, mut last_doubt) = (Instant::now(), Instant::now());
         while self.handled < self.written {
-            // In this order, a reader that has gone cannot pass for one that is out of sight.
+            // The pipe is checked before and after the look at its readers, so that one that has exited cannot pass
+            // for one that is hidden from /proc.
             let (was_empty, doing) = (self.note_reading()?, self.readers());
             self.note_reading()?;
             match doing {
-                Doing::Waiting if was_empty && last_doubt.elapsed() >= WAITING_TIME => {
+                Activity::Waiting if was_empty && last_doubt.elapsed() >= WAITING_TIME => {
                     self.handled = self.written
                 }
-                Doing::Waiting if was_empty => {}
-                Doing::Work => (last_work, last_doubt) = (Instant::now(), Instant::now()),
+                Activity::Waiting if was_empty => {}
+                Activity::Work => (last_work, last_doubt) = (Instant::now(), Instant::now()),
                 _ if last_work.elapsed() < PATIENCE => last_doubt = Instant::now(),
                 _ => {
                     terminal::note(&format!(

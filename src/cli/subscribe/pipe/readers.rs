@@ -11,7 +11,7 @@ const READING: [&str; 3] = ["pipe_read", "pipe_wait", "unix_stream"];
 const POLLING: [&str; 3] = ["poll", "select", "io_cqring"];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Doing {
+pub enum Activity {
     /// They wait for input, or none of them is in sight.
     Waiting,
     Work,
@@ -19,7 +19,7 @@ pub enum Doing {
     Unclear,
 }
 
-struct Reader {
+struct ReadingProcess {
     is_parent: bool,
     /// Whether a thread is blocked in reading from this very pipe.
     reads: bool,
@@ -28,19 +28,19 @@ struct Reader {
 }
 
 /// `name` is where their descriptors link to.
-pub fn doing(name: &Path) -> Doing {
+pub fn doing(name: &Path) -> Activity {
     let readers = Vec::from_iter(entries(Path::new("/proc")).filter_map(|process| look_at(&process, name)));
     // A shell's child inherits the pipe, so one that polls may well be the work on a line.
     if readers.iter().any(|reader| reader.reads) || readers.iter().all(|reader| reader.may_wait) {
-        Doing::Waiting
+        Activity::Waiting
     } else if readers.iter().any(|reader| reader.may_wait || reader.is_parent) {
-        Doing::Unclear
+        Activity::Unclear
     } else {
-        Doing::Work
+        Activity::Work
     }
 }
 
-fn look_at(process: &Path, name: &Path) -> Option<Reader> {
+fn look_at(process: &Path, name: &Path) -> Option<ReadingProcess> {
     let is_parent = number_of(process).filter(|&id| id != std::process::id())? == parent_id();
     // Both ends of a pipe have one name, but the link's mode tells them apart.
     let is_read_end = |link: &PathBuf| {
@@ -51,7 +51,7 @@ fn look_at(process: &Path, name: &Path) -> Option<Reader> {
         Vec::from_iter(entries(&process.join("fd")).filter(is_read_end).filter_map(|link| number_of(&link)));
     descriptors.first()?;
 
-    let mut reader = Reader { is_parent, reads: false, may_wait: false };
+    let mut reader = ReadingProcess { is_parent, reads: false, may_wait: false };
     for thread in entries(&process.join("task")) {
         let read = |file| fs::read_to_string(thread.join(file)).unwrap_or_default();
         let (function, call) = (read("wchan"), read("syscall"));

@@ -1,4 +1,5 @@
-//! Keeps a paused client's writes from timing out: it is read on into the overflow, or else dropped before a write tears.
+//! Keeps a paused client's writes from timing out. The node reads its messages into the overflow. If that is full, it
+//! disconnects the client before a write can fail halfway.
 
 use std::mem;
 
@@ -7,8 +8,8 @@ use crate::{
     node::clients::{
         overflow::MAX_OVERFLOW_BYTES,
         patience::{self, Urgency},
-        session::{Parts, Wait},
-        shared::Shared,
+        session::{InputWait, NodeParts},
+        shared::PortState,
     },
     protocol::Time,
 };
@@ -18,7 +19,7 @@ impl Connection {
         !self.is_read_on && (self.wait.is_for_node() || !self.session.overflow.is_empty())
     }
 
-    /// Whether a write of its may be blocked, and would then fail.
+    /// Whether the client has a write time-out that a pause could run into.
     fn can_time_out(&self) -> bool {
         !(self.whole_bytes.is_some()
             || self.is_ignored
@@ -27,11 +28,11 @@ impl Connection {
     }
 
     /// Returns whether it must be read though it is paused. If it is too late for that, it is dropped.
-    pub fn review_patience(&mut self, was_frozen: bool, shared: &mut Shared, now: Time) -> bool {
+    pub fn review_patience(&mut self, was_frozen: bool, shared: &mut PortState, now: Time) -> bool {
         if !self.can_time_out() {
             return false;
         }
-        // Input that is read as it comes blocks nobody.
+        // A client whose input is read as it arrives cannot be blocked in a write.
         let was_held = mem::take(&mut self.was_held) || self.is_held() || was_frozen;
         let in_socket = if was_held { self.transport.in_socket() } else { 0 };
         let urgency = self.patience.review(now, self.input.total, in_socket);
@@ -43,11 +44,12 @@ impl Connection {
     }
 
     /// Takes one turn of reading into the overflow. Returns what the next waits for, if one is needed.
-    pub fn read_on(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Option<Wait> {
+    pub fn read_on(&mut self, shared: &mut PortState, parts: &mut NodeParts<'_>) -> Option<InputWait> {
         self.is_read_on = false;
-        // The others are read as usual, or cannot be.
-        let is_paused =
-            matches!(self.wait, Wait::Core | Wait::Subscriber { .. }) || !self.session.overflow.is_empty();
+        // A connection that is not paused is read as usual, or waits for something that the overflow cannot help
+        // with.
+        let is_paused = matches!(self.wait, InputWait::Core | InputWait::Subscriber { .. })
+            || !self.session.overflow.is_empty();
         if is_paused && self.can_time_out() && shared.overflow.has_room() && !shared.is_stopping {
             self.session.is_overflowing = true;
             let wait = self.serve_input(shared, parts);
@@ -64,8 +66,8 @@ impl Connection {
     }
 
     /// Makes the client reconnect. What has arrived by now is still served when the pause ends.
-    fn drop_publisher(&mut self, shared: &mut Shared, now: Time) {
-        // TLS finds a tear by itself.
+    fn drop_publisher(&mut self, shared: &mut PortState, now: Time) {
+        // Under TLS, a partial write fails the record's check, so all input that decrypts can be trusted.
         let arrived = self.input.total + self.transport.in_socket() as u64;
         self.whole_bytes = Some(if self.transport.is_tls() { u64::MAX } else { arrived });
         shared.dropped_publishers += 1;

@@ -11,12 +11,12 @@ use std::{
 use super::{
     admission::Newcomer,
     input::{FREE_BYTES, Input},
-    patience::Patience,
+    patience::WriteTimer,
     precedence::Precedence,
-    session::{Halt, Parts, Session, UNAUTHORIZED, Wait},
-    shared::Shared,
+    session::{Halt, InputWait, NodeParts, Session, UNAUTHORIZED},
+    shared::PortState,
     transport::{TlsFault, Transport},
-    workers::{MAX_UNSENT_BYTES, Workers},
+    workers::{ClientWorkers, MAX_UNSENT_BYTES},
 };
 use crate::{
     node::base::Tls,
@@ -32,15 +32,15 @@ use crate::{
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
 const SLICES_PER_WRITE: usize = 64;
 const WRITES_PER_TURN: usize = 16;
-/// Copies of one message beyond this cost their clients the connection.
+/// Once the copies of one message take this much memory, the clients that are due further ones are cut off.
 const MAX_BYTES_PER_MESSAGE: usize = 64 << 20;
 const DISCARD_PER_TURN: u64 = 1 << 20;
 const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_UNANSWERED_PINGS: u32 = 2;
 /// How long half a large message may hold memory that other clients need.
 const PAYLOAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// A client with one thread cannot read while the node keeps it from writing, so it gets this much longer. Not for
-/// ever, since two such clients may be waiting for each other.
+/// A client with one thread cannot read while the node blocks its write, so it gets this much longer before it counts
+/// as stuck. The limit is finite, since two such clients may be waiting for each other.
 const PATIENCE_WHILE_PAUSED: Duration = Duration::from_secs(25);
 /// How long a client has to read its last error, and a slow consumer to come back and find that it is cut off.
 const LINGER: Duration = Duration::from_secs(2);
@@ -52,16 +52,16 @@ pub struct Connection {
     pub peer: SocketAddr,
     input: Input,
     pub session: Session,
-    pub wait: Wait,
+    pub wait: InputWait,
     pub precedence: Precedence,
-    patience: Patience,
-    /// Whether the node has kept it waiting since its patience was last reviewed.
+    patience: WriteTimer,
+    /// Whether the node has left its input unread since `review_patience` last ran.
     was_held: bool,
     /// Whether its input is read as it comes, into the overflow.
     is_read_on: bool,
-    /// Set once a write of its may fail: how much of its input is known to be whole.
+    /// Set once a write of the client may have timed out halfway: how many bytes of input arrived before that.
     whole_bytes: Option<u64>,
-    /// The poller reports edges, so what it last said is kept until a call says otherwise.
+    /// The poller is edge-triggered, so readiness is remembered until a read or write would block.
     pub readable: bool,
     pub writable: bool,
     pub hung_up: bool,
@@ -78,22 +78,28 @@ pub struct Connection {
     /// When the node last kept it from writing, for the sake of somebody else.
     last_paused: Time,
     pings: u32,
-    /// Set once it only delivers its last words, and whether its input is then thrown away.
+    /// Set once the connection is closing: the deadline for writing its remaining output.
     closing_by: Option<Time>,
+    /// Whether its input is thrown away.
     is_ignored: bool,
 }
 
 impl Connection {
-    pub fn new(Newcomer { transport, peer, id }: Newcomer, slot: usize, shared: &Shared, now: Time) -> Self {
+    pub fn new(
+        Newcomer { transport, peer, id }: Newcomer,
+        slot: usize,
+        shared: &PortState,
+        now: Time,
+    ) -> Self {
         tracing::debug!("client {id} connected from {peer}");
         Self {
             session: Session::new(ClientId { slot, serial: id }, transport.is_tls(), shared),
             transport,
             peer,
             input: Input::default(),
-            wait: Wait::Socket,
+            wait: InputWait::Socket,
             precedence: Precedence::default(),
-            patience: Patience::new(now, shared.send_buffer),
+            patience: WriteTimer::new(now, shared.send_buffer),
             was_held: false,
             is_read_on: false,
             whole_bytes: None,
@@ -128,15 +134,15 @@ impl Connection {
     }
 
     pub fn has_input(&self) -> bool {
-        self.wait != Wait::Socket || self.transport.in_socket() > 0
+        self.wait != InputWait::Socket || self.transport.in_socket() > 0
     }
 
     /// If all that the client has sent is dealt with: since when.
     pub fn drained_since(&self) -> Option<Time> {
-        (self.wait == Wait::Socket).then_some(self.last_heard)
+        (self.wait == InputWait::Socket).then_some(self.last_heard)
     }
 
-    /// Lets what it has sent so far go before the clients from the serial number `over` on.
+    /// Has its input so far served before that of the clients with a serial number from `over` on.
     pub fn grant_precedence(&mut self, over: u64) {
         let received = self.session.overflow.len() + self.input.unread().len() + self.transport.in_socket();
         self.precedence.grant(over, received + self.patience.send_buffer);
@@ -144,7 +150,7 @@ impl Connection {
 
     /// Whether it has taken no output for so long that nobody is to wait for it.
     pub fn is_stuck(&mut self, now: Time) -> bool {
-        if matches!(self.wait, Wait::Core | Wait::Subscriber { is_own: false }) {
+        if matches!(self.wait, InputWait::Core | InputWait::Subscriber { is_own: false }) {
             self.last_paused = now;
         }
         has_stopped_reading(
@@ -163,7 +169,7 @@ impl Connection {
     }
 
     #[inline]
-    pub fn note_job(&mut self, workers: &mut Workers) {
+    pub fn note_job(&mut self, workers: &mut ClientWorkers) {
         if !self.session.worker.has_had_jobs {
             self.transport.limit_unsent(MAX_UNSENT_BYTES);
         }
@@ -179,7 +185,7 @@ impl Connection {
     }
 
     /// Takes one turn, and notes what the next waits for. What is in the overflow goes first.
-    pub fn serve(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) {
+    pub fn serve(&mut self, shared: &mut PortState, parts: &mut NodeParts<'_>) {
         if self.session.overflow.is_empty() {
             self.wait = self.serve_input(shared, parts);
         } else {
@@ -193,11 +199,11 @@ impl Connection {
     }
 
     /// Reads at most once, and carries out the operations at hand.
-    fn serve_input(&mut self, shared: &mut Shared, parts: &mut Parts<'_>) -> Wait {
+    fn serve_input(&mut self, shared: &mut PortState, parts: &mut NodeParts<'_>) -> InputWait {
         let (mut has_read, mut has_published, now) = (false, false, parts.now.time);
         while !self.is_ignored {
             if self.session.backlog.copied_len() > MAX_OUTPUT_BYTES {
-                return Wait::Memory;
+                return InputWait::Memory;
             }
             let (op, length) = match pubsub::parse(self.input.unread()) {
                 Ok(Parsed::Op(op, length)) => (op, length),
@@ -209,14 +215,14 @@ impl Connection {
                     self.close(shared, now + LINGER);
                     break;
                 }
-                Ok(Parsed::Needs(_)) if !self.readable => return Wait::Socket,
-                Ok(Parsed::Needs(_)) if has_read => return Wait::Turn,
+                Ok(Parsed::Needs(_)) if !self.readable => return InputWait::Socket,
+                Ok(Parsed::Needs(_)) if has_read => return InputWait::Turn,
                 Ok(Parsed::Needs(_)) if self.transport.is_handshaking() && shared.handshakes_left == 0 => {
-                    return Wait::Turn;
+                    return InputWait::Turn;
                 }
                 Ok(Parsed::Needs(needed)) => {
                     if !self.input.make_room(needed, &mut shared.budget) {
-                        return Wait::Memory;
+                        return InputWait::Memory;
                     }
                     has_read = true;
                     self.read(shared, now);
@@ -234,7 +240,7 @@ impl Connection {
             let is_request = matches!(&op, Op::Publish(envelope) if subject::is_system(envelope.subject) && !envelope.reply.is_empty());
             let is_publish = matches!(op, Op::Publish(_));
             if has_published && !is_publish {
-                return Wait::Turn;
+                return InputWait::Turn;
             }
             has_published |= is_publish;
             match self.session.handle(op, shared, parts) {
@@ -251,13 +257,13 @@ impl Connection {
                 self.precedence.note_served(length);
             }
             if is_request {
-                return Wait::Turn;
+                return InputWait::Turn;
             }
         }
         self.discard_input()
     }
 
-    fn read(&mut self, shared: &mut Shared, now: Time) {
+    fn read(&mut self, shared: &mut PortState, now: Time) {
         shared.handshakes_left -= usize::from(self.transport.is_handshaking());
         let most = self.whole_bytes.map_or(u64::MAX, |whole| whole - self.input.total);
         match self.input.read((&mut self.transport).take(most)) {
@@ -284,18 +290,18 @@ impl Connection {
         }
     }
 
-    /// Closing with input unread would reset the connection, and could destroy our last words.
-    fn discard_input(&mut self) -> Wait {
+    /// Closing with input unread would reset the connection, and the client could lose our last error.
+    fn discard_input(&mut self) -> InputWait {
         match io::copy(&mut (&self.transport.socket).take(DISCARD_PER_TURN), &mut io::sink()) {
-            Ok(DISCARD_PER_TURN) => return Wait::Turn,
+            Ok(DISCARD_PER_TURN) => return InputWait::Turn,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             _ => self.input_ended = true,
         }
-        Wait::Socket
+        InputWait::Socket
     }
 
     /// Writes what the socket takes.
-    pub fn flush(&mut self, shared: &mut Shared, now: Time) {
+    pub fn flush(&mut self, shared: &mut PortState, now: Time) {
         self.last_progress = self.last_progress.min(now);
         for _ in 0..WRITES_PER_TURN {
             if !self.writable || !self.has_unwritten() {
@@ -333,12 +339,12 @@ impl Connection {
     }
 
     /// Enforces the time limits, and frees the memory of a client at rest.
-    pub fn tend(&mut self, shared: &mut Shared, now: Time) {
+    pub fn tend(&mut self, shared: &mut PortState, now: Time) {
         if now.since(self.last_progress) >= IDLE_AFTER && self.session.backlog.is_empty() {
             self.session.backlog.shrink();
         }
-        if self.wait != Wait::Socket {
-            // We are the ones who keep it waiting.
+        if self.wait != InputWait::Socket {
+            // The node is not reading the client, so its silence is not its fault.
             self.last_heard = now;
         }
         if !self.session.backlog.is_empty() && self.last_progress > self.last_heard {
@@ -371,7 +377,7 @@ impl Connection {
     }
 
     /// Drops a slow consumer without a word, as a stock server does: an `-ERR` would close its client for good.
-    pub fn cut_off(&mut self, shared: &mut Shared, now: Time) {
+    pub fn cut_off(&mut self, shared: &mut PortState, now: Time) {
         shared.slow_consumers += 1;
         self.complain("Slow Consumer", shared, now);
         self.session.backlog.abandon();
@@ -380,20 +386,20 @@ impl Connection {
 
     /// Ends the output after what waits in it, which makes a stock client reconnect. Until the client has seen that it
     /// may go on publishing, so its input is served to the end.
-    pub fn dismiss(&mut self, shared: &mut Shared, by: Time) {
+    pub fn dismiss(&mut self, shared: &mut PortState, by: Time) {
         self.session.is_dismissed = true;
         self.session.unsubscribe_all(shared);
         self.closing_by.get_or_insert(by);
     }
 
-    fn complain(&self, text: &str, shared: &mut Shared, now: Time) {
+    fn complain(&self, text: &str, shared: &mut PortState, now: Time) {
         if shared.complaints.allows(now, 10) {
             tracing::warn!("closing the client at {}: {text}", self.peer);
         }
     }
 
     /// Closes it unless `tls` admits it too. A handshake that is under way would still go by the old authorities.
-    pub fn review_certificate(&mut self, tls: &Tls, shared: &mut Shared, now: Time) {
+    pub fn review_certificate(&mut self, tls: &Tls, shared: &mut PortState, now: Time) {
         if self.is_ignored {
             return;
         }
@@ -404,7 +410,7 @@ impl Connection {
         }
     }
 
-    pub fn fail(&mut self, text: &str, shared: &mut Shared, now: Time) {
+    pub fn fail(&mut self, text: &str, shared: &mut PortState, now: Time) {
         self.complain(text, shared, now);
         self.session.backlog.send_error(text);
         self.close(shared, now + LINGER);
@@ -416,7 +422,7 @@ impl Connection {
         self.transport.end_output();
     }
 
-    pub fn close(&mut self, shared: &mut Shared, by: Time) {
+    pub fn close(&mut self, shared: &mut PortState, by: Time) {
         self.session.is_dismissed = true;
         self.session.unsubscribe_all(shared);
         self.input.discard(&mut shared.budget);
