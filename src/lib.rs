@@ -53,6 +53,7 @@ mod pubsub;
 mod sim;
 mod stored;
 mod sync;
+mod turn;
 mod wire;
 mod wording;
 

@@ -1,7 +1,6 @@
 //! One node's side of publish and subscribe: all that lies between its users and the protocol's core.
 //!
-//! A turn calls [`Hub::listen`] after the core has had its datagrams, then publishes and delivers, and ends with
-//! [`Hub::advance`].
+//! `turn` has the order in which a node calls its steps.
 
 use std::{sync::Arc, time::Duration};
 

@@ -26,8 +26,8 @@ const BYTES_PER_SECOND_OF_OPENING: u64 = 1 << 30;
 
 /// Reports each job with [`Command::Archived`].
 pub struct ArchiveThreads {
-    writer: Worker<ArchiveWrite>,
-    reader: Worker<ArchiveRead>,
+    pub writer: Worker<ArchiveWrite>,
+    pub reader: Worker<ArchiveRead>,
 }
 
 /// For a node without `--retain-disk`, which may have lost that flag by mistake.
@@ -72,12 +72,6 @@ impl ArchiveThreads {
             reader: Worker::start("rumord-read", move |job| read(reader.run(job)))?,
         };
         Ok((threads, opened))
-    }
-
-    /// Hands out the jobs that are due.
-    pub fn serve(&self, core: &mut Core) {
-        core.poll_archive_write().into_iter().for_each(|job| self.writer.send(job));
-        core.poll_archive_read().into_iter().for_each(|job| self.reader.send(job));
     }
 
     /// Writes what is left, at the end of the run.

@@ -1,10 +1,11 @@
 //! The event loop.
 
+mod event_loop;
 mod heap;
+mod host;
 mod outlet;
 mod report;
 mod shutdown;
 mod start;
-mod turn;
 
-pub use self::turn::Driver;
+pub use self::event_loop::Driver;

@@ -1,27 +1,23 @@
-//! Takes deliveries from the core to the subscribers, for as long as their backlogs have room.
+//! The subscribers of a real node, and what they are told besides messages.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use crate::{
     node::{
         base::{Error, Throttle},
-        bridge::{Event, Feeds, Inbox, SnapshotRequest},
+        bridge::{Event, Feeds},
         clients::{Clients, to_json},
-        monitoring::Telemetry,
         requests::{Answer, ReplyTo},
     },
-    protocol::{Core, Delivery, Gap, Member, Now, Time},
+    protocol::{Core, Gap, Member, Time},
     pubsub::{
         Hub, Notice, ReplaySinks,
         engine::{Routed, Sinks, Subscriber, Terms, Written},
         subject,
     },
+    turn,
 };
 
-/// Small enough that what is written to a client is still in the processor's cache.
-const BYTES_PER_TURN: usize = 320 << 10;
-/// What any delivery counts for, on top of its messages.
-const BYTES_PER_DELIVERY: usize = 64;
 /// How soon a full subscription of the library is looked at again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 const GAP_WARNINGS_PER_WINDOW: u32 = 100;
@@ -71,7 +67,7 @@ pub struct Outlet {
     pub hub: Hub,
     pub subscribers: Subscribers,
     /// Whether the core may have more than the last turn took.
-    more: bool,
+    pub more: bool,
     gap_warnings: Throttle,
 }
 
@@ -87,77 +83,25 @@ impl Outlet {
     }
 
     pub fn deadline(&self, core: &Core, now: Time) -> Time {
-        let own = match (self.more, self.room()) {
-            (false, _) => Time::NEVER,
-            _ if self.hub.engine.refused.is_asking() => Time::NEVER,
-            (true, 0) => now + RETRY_INTERVAL,
-            (true, _) => Time::LONG_AGO,
-        };
-        let replays = self.hub.replayer.deadline(&self.hub.engine, &self.subscribers);
-        own.min(self.subscribers.clients.deadline(core, &self.hub))
-            .min(self.hub.deadline(core))
-            .min(replays)
-            .min(self.hub.gap_warnings.deadline())
+        let has_room = self.room() > 0;
+        let retry = if self.more && !has_room { now + RETRY_INTERVAL } else { Time::NEVER };
+        turn::deadline(core, Some((&self.hub, &self.subscribers)), self.more && has_room)
+            .min(retry)
+            .min(self.subscribers.clients.deadline(core, &self.hub))
             .min(self.subscribers.feeds.calls.deadline())
             .min(self.subscribers.feeds.workers.deadline())
     }
 
-    fn room(&self) -> usize {
+    pub fn room(&self) -> usize {
         self.subscribers.clients.room().min(self.subscribers.feeds.room())
     }
 
-    pub fn deliver(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
-        // First, since what this turn delivers has had no chance to be read.
-        self.subscribers.feeds.workers.review(&mut self.hub, &core.peering(now));
-        self.subscribers.clients.review_workers(&mut self.hub, &core.peering(now));
-        self.take_deliveries(core, now, telemetry, inbox);
-        if let Some((text, clients)) = self.hub.gap_warnings.poll(now.time, &self.hub.engine) {
-            clients.into_iter().for_each(|client| self.subscribers.clients.send_error(client, &text));
-        }
-        self.hub.advance(core, now, &mut self.subscribers);
-        self.hub.replayer.advance((core, now, &mut self.hub.engine), &mut self.subscribers);
-        self.subscribers.feeds.confirm(&mut self.hub);
-    }
-
-    fn take_deliveries(&mut self, core: &mut Core, now: Now, telemetry: &mut Telemetry, inbox: &Arc<Inbox>) {
-        self.hub.engine.note_own_delivered(core.own_delivered());
-        let mut budget = self.room().min(BYTES_PER_TURN);
-        self.more = true;
-        if budget == 0 || !self.hub.resume(&mut self.subscribers) {
-            return;
-        }
-        while budget > 0 {
-            match core.poll_delivery(now) {
-                Some(Delivery::Batch(batch)) => {
-                    telemetry.record_delivery(&batch, now);
-                    budget = budget.saturating_sub(BYTES_PER_DELIVERY + batch.messages.bytes().len());
-                    if !self.hub.deliver(batch, &mut self.subscribers) {
-                        return;
-                    }
-                }
-                Some(Delivery::Gap(gap)) => {
-                    self.announce_gap(gap, now.time);
-                    budget = budget.saturating_sub(BYTES_PER_DELIVERY);
-                }
-                Some(Delivery::SnapshotPoint(id)) => {
-                    if !self.subscribers.feeds.request_snapshot(|| SnapshotRequest::new(id, inbox.clone())) {
-                        core.record_snapshot(now, id, None);
-                    }
-                }
-                None => {
-                    self.more = false;
-                    return;
-                }
-            }
-        }
-    }
-
-    fn announce_gap(&mut self, gap: Gap, now: Time) {
+    pub fn announce_gap(&mut self, gap: Gap, now: Time) {
         if self.gap_warnings.allows(now, GAP_WARNINGS_PER_WINDOW) {
             let Gap { sender, first, last } = gap;
             tracing::warn!("gap: messages {first} to {last} of sender {sender} can no longer be had");
         }
-        self.hub.note_gap(gap);
+
         self.subscribers.feeds.announce(|| Event::Gap(gap));
         self.announce_to_clients(subject::GAPS, &gap);
     }

@@ -1,6 +1,6 @@
 //! What a node says about itself.
 
-use super::{outlet::Outlet, shutdown::Phase, turn::Driver};
+use super::{event_loop::Driver, outlet::Outlet, shutdown::Phase};
 use crate::{
     node::{
         monitoring::Site,

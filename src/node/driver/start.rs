@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mio::{Poll, Waker};
 
-use super::{heap::Heap, outlet::Outlet, shutdown::Phase, turn::Driver};
+use super::{event_loop::Driver, heap::Heap, outlet::Outlet, shutdown::Phase};
 use crate::{
     net::Listener,
     node::{

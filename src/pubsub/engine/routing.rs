@@ -80,11 +80,6 @@ impl Engine {
         }
     }
 
-    /// Whether [`resume`](Self::resume) has something to do, given room.
-    pub fn can_resume(&self) -> bool {
-        self.unfinished.is_some() && !self.refused.is_asking()
-    }
-
     /// How many of a sender's messages have been routed, if the core has handed out so many.
     pub fn routed(&self, sender: SenderId, delivered: u64) -> u64 {
         let unfinished = self.unfinished.as_ref().filter(|(batch, _)| batch.sender == sender);

@@ -1,6 +1,6 @@
 //! Runs the jobs of the nodes' archives, and brings faults upon their disks.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use rand::{RngExt, seq::IteratorRandom};
 
@@ -10,7 +10,7 @@ use super::{
     health::Health,
 };
 use crate::{
-    protocol::{Archive, Core, Now, Settings},
+    protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Now, Settings},
     sync::lock,
 };
 
@@ -83,20 +83,20 @@ impl World {
         }
     }
 
-    pub(super) fn begin_archive_jobs(&mut self, run: usize, core: &mut Core) {
-        let Some(archiving) = &mut self.runs[run].archiving else { return };
-        let delay = if let Health::Takes(delay) = lock(&archiving.drive.faults).health {
-            delay
-        } else {
-            Duration::ZERO
-        };
-        let write = core.poll_archive_write().map(|job| assert!(archiving.write.replace(job).is_none()));
-        let read = core.poll_archive_read().map(|job| assert!(archiving.read.replace(job).is_none()));
-        for (is_write, delay) in
-            [write.map(|()| (true, delay)), read.map(|()| (false, delay / 4))].into_iter().flatten()
-        {
-            self.schedule(self.now + delay, Happening::Archived(run, is_write));
-        }
+    pub(super) fn begin_archive_write(&mut self, run: usize, job: ArchiveWrite) {
+        let archiving =
+            self.runs[run].archiving.as_mut().expect("only a run with an archive has jobs for one");
+        assert!(archiving.write.replace(job).is_none(), "one write is under way at most");
+        let end = self.now + archiving.drive.write_time();
+        self.schedule(end, Happening::Archived(run, true));
+    }
+
+    pub(super) fn begin_archive_read(&mut self, run: usize, job: ArchiveRead) {
+        let archiving =
+            self.runs[run].archiving.as_mut().expect("only a run with an archive has jobs for one");
+        assert!(archiving.read.replace(job).is_none(), "one read is under way at most");
+        let end = self.now + archiving.drive.write_time() / 4;
+        self.schedule(end, Happening::Archived(run, false));
     }
 
     pub(super) fn end_archive_job(&mut self, run: usize, is_write: bool) {

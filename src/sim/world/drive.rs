@@ -4,6 +4,7 @@ use std::{
     io::{self, ErrorKind},
     ops::Range,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use super::health::Health;
@@ -40,6 +41,10 @@ pub struct Archiving {
 impl Drive {
     pub fn used(&self) -> usize {
         self.files.lock().values().map(Vec::len).sum()
+    }
+
+    pub fn write_time(&self) -> Duration {
+        if let Health::Takes(delay) = lock(&self.faults).health { delay } else { Duration::ZERO }
     }
 
     /// Whether a change goes ahead. The error comes with the share of it that lands all the same.

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use crate::{
     protocol::{Core, Now, Peering, Refusal},
     pubsub::{
-        Envelope, Hub, Recall, Revision,
+        Envelope, Hub, Notice, Recall, ReplaySinks, Revision,
         engine::{ClientId, Routed, Sinks, Subscriber, SubscriptionKey, Terms, Written},
     },
     sim::history::Job,
@@ -164,4 +164,15 @@ impl Sinks for Inbox {
     }
 
     fn note_spent(&mut self, _: &Terms) {}
+}
+
+/// Followers read from the core directly, so the hub has no subscription to the history.
+impl ReplaySinks for Inbox {
+    fn is_hungry(&self, _: Subscriber) -> bool {
+        true
+    }
+
+    fn notify(&mut self, _: u64, _: Notice) {
+        unreachable!("only the library's subscriptions to the history get notices")
+    }
 }

@@ -1,12 +1,13 @@
-//! What a node's event loop and its application do, in place of the real ones.
+//! A simulated node's part in each step of a turn, with its application.
 
 use std::{hash::Hash, net::SocketAddr};
 
-use super::{Datagram, Happening, Run, World, host_at};
+use super::{Datagram, Happening, Run, World, host_at, services::Inbox};
 use crate::{
-    protocol::{Batch, Core, Delivery, Event, Gap, Now, Refusal, Sample, Time},
-    pubsub::Envelope,
+    protocol::{Batch, Core, Event, Gap, Now, Refusal, Sample, SnapshotId},
+    pubsub::{Envelope, Hub, engine::ClientId},
     sim::history::{Act, MessageId},
+    turn::{self, DiskJob, Host},
     wire::SenderId,
     wording::{Dialect, Style},
 };
@@ -20,63 +21,136 @@ fn payload(message: MessageId, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// One run, while it takes its turns. Virtual time stands still meanwhile.
+struct Simulated<'a> {
+    world: &'a mut World,
+    run: usize,
+    core: &'a mut Core,
+    now: Now,
+}
+
+/// The node has met a fatal error.
+struct Stopped;
+
+impl Host for Simulated<'_> {
+    type Subscribers = Inbox;
+    type Error = Stopped;
+
+    fn parts(&mut self) -> (&mut Core, Option<(&mut Hub, &mut Inbox)>) {
+        let services = self.world.runs[self.run].services.as_deref_mut();
+        (self.core, services.map(|services| (&mut services.hub, &mut services.inbox)))
+    }
+
+    fn now(&self) -> Now {
+        self.now
+    }
+
+    /// The world hands each datagram over as it arrives, just before the turn that it brings about.
+    fn receive(&mut self) {}
+
+    fn take_input(&mut self, now: Now) -> Result<(), Stopped> {
+        self.world.offer_backlog(self.run, self.core, now);
+        Ok(())
+    }
+
+    fn send(&mut self, _: Now) -> Result<(), Stopped> {
+        self.world.transmit(self.run, self.core);
+        Ok(())
+    }
+
+    fn begin_deliveries(&mut self, _: Now) -> usize {
+        if self.world.runs[self.run].reading { usize::MAX } else { 0 }
+    }
+
+    fn note_batch(&mut self, now: Now, batch: &Batch) {
+        let Self { world, run, .. } = self;
+        (now.time.0, *run, batch.sender, batch.first_seq, batch.messages.len()).hash(&mut world.trace);
+        let acts = world.acts_of(batch);
+        world.deliveries += acts.len() as u64;
+        world.history.diaries[*run].acts.extend(acts.into_iter().map(|act| (now.time, act)));
+    }
+
+    fn announce_gap(&mut self, now: Now, gap: Gap) {
+        (now.time.0, self.run, gap.sender, gap.first, gap.last).hash(&mut self.world.trace);
+        let act = self.world.act_of_gap(gap);
+        self.world.history.diaries[self.run].acts.push((now.time, act));
+    }
+
+    fn record_snapshot(&mut self, now: Now, id: SnapshotId) {
+        // The application's state is its place in its diary.
+        let place = self.world.history.diaries[self.run].acts.len();
+        self.core.record_snapshot(now, id, Some(place.to_le_bytes().to_vec().into()));
+    }
+
+    fn warn_clients(&mut self, now: Now, _: &str, clients: Vec<ClientId>) {
+        let told = self.world.history.diaries[self.run].gaps_told.as_mut();
+        if let Some(warnings) = told.and_then(|told| told.warnings.as_mut()) {
+            warnings.extend((!clients.is_empty()).then_some(now.time));
+        }
+    }
+
+    fn end_deliveries(&mut self, now: Now) {
+        self.world.note_receipts(self.run, self.core, now);
+        self.world.serve_followers(self.run, self.core, now);
+    }
+
+    fn handle_event(&mut self, _: Now, event: Event) -> Result<(), Stopped> {
+        let is_fatal = matches!(event, Event::Fatal(_));
+        self.world.note_event(self.run, event);
+        if is_fatal { Err(Stopped) } else { Ok(()) }
+    }
+
+    fn record(&mut self, sample: Sample) {
+        if let Sample::Fanout { peers, messages } = sample {
+            self.world.fanouts.record(peers.into(), messages);
+        }
+    }
+
+    fn has_directory(&self) -> bool {
+        let settings = self.core.settings();
+        settings.retain_disk > 0 || settings.voters.contains(&settings.name)
+    }
+
+    fn begin_disk_job(&mut self, job: DiskJob) {
+        let Self { world, run, .. } = self;
+        match job {
+            DiskJob::Votes(state) => world.begin_write(*run, state),
+            DiskJob::Count(count) => {
+                drop(world.counts.insert(world.runs[*run].directory.clone(), count.to_bytes()))
+            }
+            DiskJob::ArchiveWrite(job) => world.begin_archive_write(*run, job),
+            DiskJob::ArchiveRead(job) => world.begin_archive_read(*run, job),
+        }
+    }
+}
+
 impl World {
-    /// One turn of a node's event loop.
+    /// Has a node take turns until it has nothing left to do at this instant.
     pub(super) fn turn(&mut self, run: usize) {
         let Some(mut core) = self.runs[run].core.take() else { return };
         let (now, _span) = (self.clocks(self.runs[run].wall_offset), self.enter_span(run));
-        let mut rounds = 0;
-        let deadline = loop {
-            self.runs[run].services.iter_mut().for_each(|services| services.hub.listen(&mut core, now));
-            self.offer_backlog(run, &mut core, now);
-            core.advance(now);
-            self.take_deliveries(run, &mut core, now);
-            self.advance_services(run, &mut core, now);
-            self.serve_followers(run, &mut core, now);
-            self.begin_archive_jobs(run, &mut core);
-            let Run { backlog, services, reading, .. } = &self.runs[run];
+        let mut turns = 0;
+        while let Ok(has_more) = turn::take(&mut Simulated { world: self, run, core: &mut core, now }) {
+            let Run { backlog, services, reading, wake, .. } = &mut self.runs[run];
+            let subjects = services.as_ref().map(|services| (&services.hub, &services.inbox));
+            let deadline = turn::deadline(&core, subjects, has_more && *reading);
             let is_paused = || services.as_ref().is_some_and(|services| services.is_paused(run));
-            let can_resume =
-                *reading && services.as_ref().is_some_and(|services| services.hub.engine.can_resume());
-            let can_go_on = can_resume || (core.can_publish() && !backlog.is_empty() && !is_paused());
-            let deadline = services
-                .iter()
-                .map(|services| services.hub.deadline(&core).min(services.hub.gap_warnings.deadline()))
-                .fold(core.deadline().min(core.archive_deadline()), Time::min);
-            if deadline > self.now && !can_go_on {
-                break deadline;
+            let has_input = core.can_publish() && !backlog.is_empty() && !is_paused();
+            if deadline > self.now && !has_input {
+                if deadline < *wake {
+                    *wake = deadline;
+                    self.schedule(deadline, Happening::Wake(run));
+                }
+                break;
             }
-            rounds += 1;
-            assert!(
-                rounds < 100_000,
-                "{} is busy for ever without any input",
-                self.history.diaries[run].name
-            );
-        };
-        self.transmit(run, &mut core);
-        if let Some(state) = core.poll_persist() {
-            self.begin_write(run, state);
-        }
-        let settings = core.settings();
-        if (settings.retain_disk > 0 || settings.voters.contains(&settings.name))
-            && let Some(count) = core.poll_count()
-        {
-            self.counts.insert(self.runs[run].directory.clone(), count.to_bytes());
+            turns += 1;
+            assert!(turns < 100_000, "{} is busy for ever without any input", self.history.diaries[run].name);
         }
         self.audit(run, &mut core);
         self.note_problems(run, &core);
-        while let Some(sample) = core.poll_sample() {
-            if let Sample::Fanout { peers, messages } = sample {
-                self.fanouts.record(peers.into(), messages);
-            }
-        }
-        if deadline < self.runs[run].wake {
-            self.runs[run].wake = deadline;
-            self.schedule(deadline, Happening::Wake(run));
-        }
-        let stops = self.take_events(run, &mut core);
         self.runs[run].core = Some(core);
-        if stops {
+        let diary = &self.history.diaries[run];
+        if diary.has_left || diary.error.is_some() {
             self.crash(run);
         }
     }
@@ -112,41 +186,6 @@ impl World {
         if self.has_services && all > before {
             // It may be a copy of another's.
             self.runs[run].largest = self.runs.iter().map(|other| other.largest).max().unwrap_or(0);
-        }
-    }
-
-    fn take_deliveries(&mut self, run: usize, core: &mut Core, now: Now) {
-        while self.runs[run].reading
-            && self.runs[run]
-                .services
-                .as_mut()
-                .is_none_or(|services| services.hub.resume(&mut services.inbox))
-            && let Some(delivery) = core.poll_delivery(now)
-        {
-            let acts = match delivery {
-                Delivery::Batch(batch) => {
-                    (self.now.0, run, batch.sender, batch.first_seq, batch.messages.len())
-                        .hash(&mut self.trace);
-                    let acts = self.acts_of(&batch);
-                    self.deliveries += acts.len() as u64;
-                    if let Some(services) = &mut self.runs[run].services {
-                        services.hub.deliver(batch, &mut services.inbox);
-                    }
-                    acts
-                }
-                Delivery::Gap(gap) => {
-                    (self.now.0, run, gap.sender, gap.first, gap.last).hash(&mut self.trace);
-                    self.runs[run].services.iter_mut().for_each(|services| services.hub.note_gap(gap));
-                    vec![self.act_of_gap(gap)]
-                }
-                Delivery::SnapshotPoint(id) => {
-                    // The application's state is its place in its diary.
-                    let place = self.history.diaries[run].acts.len();
-                    core.record_snapshot(now, id, Some(place.to_le_bytes().to_vec().into()));
-                    continue;
-                }
-            };
-            self.history.diaries[run].acts.extend(acts.into_iter().map(|act| (self.now, act)));
         }
     }
 
@@ -211,35 +250,30 @@ impl World {
         }
     }
 
-    /// Returns whether the node stops.
-    fn take_events(&mut self, run: usize, core: &mut Core) -> bool {
-        let mut stops = false;
-        while let Some(event) = core.poll_event() {
-            let diary = &mut self.history.diaries[run];
-            match &event {
-                Event::Joined => drop(diary.joined.get_or_insert(self.now)),
-                Event::Member(member) => {
-                    diary.joined.get_or_insert(self.now);
-                    if self.keeps_details {
-                        let (view, is_live) =
-                            (diary.views.entry(member.sender).or_default(), member.state.is_live());
-                        let others = diary.peers.at(self.now).copied().unwrap_or(0)
-                            - usize::from(view.is_on(self.now));
-                        view.set(self.now, &is_live);
-                        diary.peers.set(self.now, &(others + usize::from(is_live)));
-                    }
+    fn note_event(&mut self, run: usize, event: Event) {
+        let diary = &mut self.history.diaries[run];
+        match &event {
+            Event::Joined => drop(diary.joined.get_or_insert(self.now)),
+            Event::Member(member) => {
+                diary.joined.get_or_insert(self.now);
+                if self.keeps_details {
+                    let (view, is_live) =
+                        (diary.views.entry(member.sender).or_default(), member.state.is_live());
+                    let others =
+                        diary.peers.at(self.now).copied().unwrap_or(0) - usize::from(view.is_on(self.now));
+                    view.set(self.now, &is_live);
+                    diary.peers.set(self.now, &(others + usize::from(is_live)));
                 }
-                Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
-                Event::Confirmed(ticket, outcome) => self.note_confirmed(run, *ticket, outcome),
-                Event::Left => diary.has_left = true,
-                Event::Fatal(error) => diary.error = Some(error.word(&Dialect::of(Style::Flag))),
-                _ => {}
             }
-            stops |= matches!(event, Event::Left | Event::Fatal(_));
-            if self.keeps_details || !matches!(event, Event::Member(_)) {
-                self.runs[run].events.push((self.now, event));
-            }
+            Event::Snapshot(_, Ok(parts)) => self.history.snapshots.push(parts.clone()),
+            Event::Confirmed(ticket, outcome) => self.note_confirmed(run, *ticket, outcome),
+            Event::Left => diary.has_left = true,
+            Event::Fatal(error) => diary.error = Some(error.word(&Dialect::of(Style::Flag))),
+            _ => {}
         }
-        stops
+
+        if self.keeps_details || !matches!(event, Event::Member(_)) {
+            self.runs[run].events.push((self.now, event));
+        }
     }
 }

@@ -69,16 +69,9 @@ impl World {
         }
     }
 
-    /// The hub's part of a turn, after the deliveries.
-    pub(super) fn advance_services(&mut self, run: usize, core: &mut Core, now: Now) {
+    /// Enters in the history what the hub has brought the run's client in this turn.
+    pub(super) fn note_receipts(&mut self, run: usize, core: &mut Core, now: Now) {
         let Some(services) = &mut self.runs[run].services else { return };
-        services.hub.advance(core, now, &mut services.inbox);
-        let warned = services.hub.gap_warnings.poll(now.time, &services.hub.engine);
-        if let Some(warnings) =
-            self.history.diaries[run].gaps_told.as_mut().and_then(|told| told.warnings.as_mut())
-        {
-            warnings.extend(warned.filter(|(_, clients)| !clients.is_empty()).map(|_| now.time));
-        }
         let receipts = services.inbox.received.drain(..);
         self.history.receipts.extend(receipts.map(|(job, group, is_copy)| Receipt {
             job,
