@@ -1,4 +1,8 @@
 //! Decides what goes into the archive: all that is delivered, and what a backfill fetches for the holes in that.
+//!
+//! Entries from delivery go to the *live lane*. Where it has a hole that a peer may fill, a backfill writes to a lane of
+//! its own, which readers come to first. Nothing counts as durable before its write has ended: each write carries a
+//! [`Commit`], which moves from `next` to `writing` and, if the write succeeds, to `done`.
 
 use std::{collections::BTreeMap, io, mem, time::Duration};
 
@@ -6,7 +10,7 @@ use rustc_hash::FxHashMap;
 use tracing::debug;
 
 use super::{
-    archive::{Extent, Lane, Opened, Step, Write},
+    archive::{Change, Extent, Lane, Opened, Write},
     disk::Disk,
     fetch::{Fetch, Fetched, Remote},
     position::{Position, Verdict},
@@ -44,10 +48,12 @@ pub struct Archiver {
     /// Where the archive ends, with all that is queued for it.
     end: Position,
     backfill: Option<(Position, Fetch)>,
-    /// What there has been no room for, and whether some of that has yet to be fetched again.
+    /// How far each stream was left out while the disk did not work and the queue was full. These become holes for a
+    /// backfill.
     dropped: BTreeMap<SenderId, Checkpoint>,
+    /// Whether some of what was left out has yet to be backfilled.
     has_dropped: bool,
-    /// Without a disk: when what was fetched at the start is let go.
+    /// When a node without a disk drops the history that it fetched at its start.
     expiry: Time,
     next: Commit,
     writing: Commit,
@@ -84,7 +90,8 @@ impl Archiver {
             archiver.backfill = Some((position_at(backfilled), Fetch::new(now, holes, true)));
             archiver.disk.is_backfilling = true;
         } else if settings.order.has_turns() || (opened.ends.is_empty() && settings.replay > Duration::ZERO) {
-            // A hole that shows only later could not be put in its place in a common sequence.
+            // In a common sequence, what the node has missed must come before all that it delivers from now on. A
+            // backfill that began only at the first hole would come after some of that.
             archiver.begin_backfill(now);
         }
         archiver.end.is_seeking = false;
@@ -95,7 +102,7 @@ impl Archiver {
         self.disk.synced_tail.is_some()
     }
 
-    /// Whether delivery may go on. It waits for a disk that is merely slow, and so do the origins in the end.
+    /// Whether delivery may go on. It waits for a disk that works but is slow, and flow control then slows the origins.
     pub fn has_room(&self) -> bool {
         !self.disk.is_writable || self.disk.unwritten_bytes() < self.max_lag_bytes
     }
@@ -135,12 +142,14 @@ impl Archiver {
             }
         }
         self.next.tail_end = tail.end();
-        // Without a disk, the entries only tell the backfill what it must bring.
+        // A node without a disk needs the entries only to find the holes for its backfill, so it stops collecting them
+        // after that.
         if !self.is_on_disk() && self.backfill.is_none() {
             tail.unsaved = None;
         }
     }
 
+    /// Appends an entry to the live lane, behind a hole for whatever its stream lacks before it.
     fn add(&mut self, now: Time, entry: Entry) {
         let (sender, index) = (entry.sender(), entry.end().mark.index);
         loop {
@@ -162,7 +171,7 @@ impl Archiver {
         }
         if self.is_on_disk() {
             // A backfill may have brought the entry already, and readers and origins still wait to hear that it is durable.
-            self.disk.nudge();
+            self.disk.request_write();
             self.next.indexes.insert(sender, index);
         }
     }
@@ -180,7 +189,7 @@ impl Archiver {
         if self.backfill.is_none() {
             debug!("history: a backfill begins");
             self.backfill = Some((self.end.clone(), Fetch::new(now, [], true)));
-            self.disk.push(Step::BeginBackfill);
+            self.disk.push(Change::BeginBackfill);
             self.disk.is_backfilling = true;
         }
     }
@@ -204,14 +213,14 @@ impl Archiver {
                     position.pass(&entry);
                     self.disk.append(Lane::Backfill, entry);
                 }
-                // The live lane has the holes that are left.
+                // The holes that no peer could fill need no entry here, since the live lane has one for each.
                 Fetched::Done(left) => {
                     debug!(holes_left = left.len(), "history: the backfill ends");
                     for (&sender, &mark) in &position.marks {
                         self.end.marks.entry(sender).and_modify(|end| *end = mark.max(*end)).or_insert(mark);
                     }
                     self.backfill = None;
-                    self.disk.push(Step::EndBackfill);
+                    self.disk.push(Change::EndBackfill);
                     return false;
                 }
             }
@@ -221,7 +230,7 @@ impl Archiver {
 
     /// Returns the revision that [`saved_durables`](Self::saved_durables) reaches once they are durable.
     pub fn save_durables(&mut self, bytes: Vec<u8>) -> u64 {
-        self.disk.push(Step::SaveDurables(bytes));
+        self.disk.push(Change::SaveDurables(bytes));
         self.next.durables_revision += 1;
         self.next.durables_revision
     }
@@ -235,7 +244,8 @@ impl Archiver {
         self.has_dropped &= !has_no_backfill;
         let Commit { tail_end, durables_revision, .. } = self.next;
         let mut indexes = mem::take(&mut self.writing.indexes);
-        // A confirmation vouches for all earlier messages too.
+        // A synced index vouches for all the records before it. So none moves while records that were left out are
+        // missing.
         if !self.has_dropped {
             indexes.extend(self.next.indexes.drain());
         }
@@ -243,7 +253,7 @@ impl Archiver {
         self.disk.begin_write(now)
     }
 
-    pub fn end_write(&mut self, now: Time, failure: Option<(io::Error, Vec<Step>)>, extent: Extent) {
+    pub fn end_write(&mut self, now: Time, failure: Option<(io::Error, Vec<Change>)>, extent: Extent) {
         if !self.disk.end_write(now, failure, extent) {
             return;
         }
@@ -251,6 +261,7 @@ impl Archiver {
             self.done.indexes.entry(sender).and_modify(|done| *done = index.max(*done)).or_insert(index);
         }
         self.done.durables_revision = self.writing.durables_revision;
+        assert!(self.disk.synced_tail <= Some(self.writing.tail_end), "what is durable stays so");
         self.disk.synced_tail = self.disk.synced_tail.map(|_| self.writing.tail_end);
         self.disk.is_backfilling = !self.writing.has_no_backfill || self.backfill.is_some();
     }
@@ -266,7 +277,7 @@ impl Archiver {
         self.end.forget_beyond_limit(is_known);
         if now >= self.expiry && self.backfill.is_none() {
             self.expiry = Time::NEVER;
-            self.disk.push(Step::Clear);
+            self.disk.push(Change::Clear);
         }
     }
 }

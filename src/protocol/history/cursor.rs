@@ -1,10 +1,15 @@
 //! A position as an application keeps it, good on any node of the cluster.
 //!
-//! A sender that a cursor does not name is new to it. So it would have to name every sender that ever was, since some disk
-//! may still have its messages. Instead it *retires* those that it has had in full and that its node no longer keeps. The
-//! latest of them stay named, as *anchors*, and stand for all that ended before them. Nodes date the ends a little
-//! differently, so there is a margin on both sides. And a node may know an old sender that the cursor has never met, as
-//! after a long partition, so the cursor counts the messages that it has retired: if the node counts more, that is a gap.
+//! A cursor counts the messages that it has had of each sender, and a sender that it does not name is new to it. Every
+//! start of a node makes a sender, and some disk may keep its messages for ever, so such a list would only grow.
+//!
+//! A cursor therefore *retires* the senders that it has read in full and whose messages its node no longer keeps. The
+//! latest of them stay named, as *anchors*. A node that resolves the cursor takes every unnamed sender that ended before
+//! the last anchor for retired. Two things could make that wrong, and each has its guard:
+//!
+//! - Nodes date the end of a stream a little differently. [`MARGIN`] covers that.
+//! - The node may know an old sender that the cursor has never met, as after a long partition. So the cursor also keeps
+//!   the total of the messages that it has retired. If the node counts more, the reader gets a gap of unknown size.
 
 use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
 
@@ -16,9 +21,12 @@ use crate::{
 };
 
 const ANCHORS: usize = 16;
+/// Beyond so many unknown senders, those whose gap has been reported are dropped.
 const MAX_FORGOTTEN: usize = 64;
-/// A sender is retired only if it ended so long before the last anchor. It is taken for retired if it ended up to half
-/// as long after, which is less than any retention, so no sender that came after the cursor can be.
+/// A sender is retired only if it ended so long before the last anchor, and a node takes it for retired if it ended up
+/// to half as long after that anchor. So the two nodes' dates may differ without a message coming twice. And since an
+/// anchor has left retention, which lasts at least this long, no sender that began after the cursor was made is taken
+/// for retired.
 const MARGIN: Duration = Duration::from_secs(1);
 
 /// A place in the cluster's messages, good on any of its nodes.
@@ -74,14 +82,15 @@ pub struct Resolved {
 }
 
 impl Cursor {
-    /// The cursor at a position. Senders that ended before `kept_since` are not in this node's archive.
+    /// The cursor at a position. Only senders that ended before `kept_since` may be retired, since this node keeps
+    /// nothing of them.
     pub(super) fn new(
         cluster: u32,
         (position, turn, forgotten): (&Position, u64, &[SenderId]),
         senders: Senders<'_>,
         kept_since: Time,
     ) -> Self {
-        let (mut marks, mut over) = (BTreeMap::new(), Vec::new());
+        let (mut marks, mut finished) = (BTreeMap::new(), Vec::new());
         for &sender in position.marks.keys().filter(|&&sender| sender != SenderId::CUTS) {
             let (had, end, is_known) =
                 (position.whole_messages(sender), senders.end(sender), senders.knows(sender));
@@ -89,11 +98,11 @@ impl Cursor {
             marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
             let is_closed = is_known && senders.hold_back.log.get(sender).is_none();
             if is_closed && had == end.mark.messages && end.date < kept_since {
-                over.push((end.date, sender));
+                finished.push((end.date, sender));
             }
         }
-        over.sort_unstable();
-        let (older, anchors) = over.split_at(over.len().saturating_sub(ANCHORS));
+        finished.sort_unstable();
+        let (older, anchors) = finished.split_at(finished.len().saturating_sub(ANCHORS));
         let threshold = anchors.last().map_or(Time::LONG_AGO, |&(date, _)| date);
         let retired = older.iter().take_while(|&&(date, _)| date + MARGIN <= threshold);
         let retired_messages = retired
@@ -103,7 +112,8 @@ impl Cursor {
             anchors.iter().for_each(|&(_, sender)| {
                 _ = marks.entry(sender).and_modify(|mark| mark.1 = Standing::Anchor)
             });
-            // Old senders that it has yet to reach must not pass for retired.
+            // An old sender that the reader has yet to reach would be taken for retired, so it is named with a count of
+            // 0.
             let unread = senders.all().filter(|&sender| {
                 !position.marks.contains_key(&sender)
                     && before(senders, sender, threshold + MARGIN).messages > 0
@@ -139,7 +149,7 @@ impl Cursor {
     }
 
     /// Whether it names a sender that this node does not know, and has yet to report a gap for that.
-    pub(super) fn has_news_for(&self, senders: Senders<'_>) -> bool {
+    pub(super) fn names_unreported_sender(&self, senders: Senders<'_>) -> bool {
         self.unknown(senders).any(|(_, standing)| standing != Standing::Forgotten)
     }
 
@@ -168,18 +178,20 @@ impl Cursor {
             }
         }
 
-        // Each restart of a whole cluster without disks adds a lot of forgotten senders, so the older lots go at last.
-        let is_news = self.has_news_for(senders);
-        let is_crowded = is_news && self.unknown_senders(senders) > MAX_FORGOTTEN;
+        // Each restart of a whole cluster without disks adds forgotten senders. To bound the cursor, those of earlier
+        // restarts are dropped once there are too many.
+        let has_unreported = self.names_unreported_sender(senders);
+        let is_crowded = has_unreported && self.unknown_senders(senders) > MAX_FORGOTTEN;
         let (dropped, forgotten): (Vec<_>, Vec<_>) =
             self.unknown(senders).partition(|&(_, standing)| is_crowded && standing == Standing::Forgotten);
         dropped.iter().for_each(|(sender, _)| _ = position.marks.remove(sender));
         Resolved {
             position,
-            // A cluster that has forgotten may have begun its sequence anew.
-            turn: if is_news { 0 } else { self.fields.turn },
+            // A cluster that has forgotten senders may count its turns from 0 again, and all its messages would seem
+            // too late.
+            turn: if has_unreported { 0 } else { self.fields.turn },
             forgotten: forgotten.into_iter().map(|(sender, _)| sender).collect(),
-            has_unknown_gap: is_news || retired_messages > self.fields.retired_messages,
+            has_unknown_gap: has_unreported || retired_messages > self.fields.retired_messages,
         }
     }
 
@@ -195,13 +207,14 @@ impl Cursor {
     }
 }
 
-/// When a sender had published so many messages, if it has published no more since.
+/// The date of a sender's end, if it ended with so many messages. An anchor that has published more since dates
+/// nothing, so that gives the earliest date.
 fn date_of(senders: Senders<'_>, sender: SenderId, messages: u64) -> Time {
     let Checkpoint { mark, date } = senders.end(sender);
     if mark.messages == messages { date } else { Time::LONG_AGO }
 }
 
-/// Where a stream stood at a date, as far as that is known. One that was closed and has opened again knows it exactly.
+/// Where a stream stood at a date. If that is not known, it is the beginning, so that nothing is taken for retired.
 fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
     let end = Some(senders.end(sender)).filter(|end| end.date <= date);
     end.or_else(|| Some(senders.hold_back.log.get(sender)?.past(date)?.0))

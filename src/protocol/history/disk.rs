@@ -1,4 +1,4 @@
-//! The protocol's end of the archive: the jobs that wait for it, and whether it does them.
+//! The protocol's side of the archive: the queues of writes and reads, and whether the disk keeps up with them.
 
 use std::{
     collections::VecDeque,
@@ -9,7 +9,7 @@ use std::{
 
 use rustc_hash::FxHashMap;
 
-use super::archive::{Chunk, Extent, Lane, Question, Read, Step, Write};
+use super::archive::{Change, Chunk, Extent, Lane, Question, Read, Write};
 use crate::protocol::{
     delivery::Entry,
     log::cost,
@@ -17,20 +17,22 @@ use crate::protocol::{
     time::{Clock, Time},
 };
 
-/// Writes begin no more often than this, so that one sync serves many entries, unless so much waits.
+/// Writes begin no more often than this, so that one sync serves many entries.
 const COMMIT_INTERVAL: Duration = Duration::from_millis(5);
+/// Once so much waits, a write begins at once.
 const COMMIT_BYTES: usize = 1 << 20;
 /// A disk that takes longer over a job is taken to hang, and nothing waits for it any more.
 const HANG_TIME: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A full disk fails only now and then, since old history makes room. It stays a problem for this long after that.
 const FULL_TIME: Duration = Duration::from_secs(30);
+/// After a failed read, the disk counts as unreadable for this long.
 const FAILED_READ_TIME: Duration = Duration::from_secs(5);
 /// Beyond this, peers' requests are dropped, as a full socket would drop them.
 const MAX_QUESTIONS_FOR_REPAIR: usize = 64;
 
 pub struct Disk {
-    steps: Vec<Step>,
+    changes: Vec<Change>,
     /// The cost of the entries that wait, and of those that are being written.
     queued_bytes: usize,
     writing_bytes: usize,
@@ -42,7 +44,7 @@ pub struct Disk {
     questions: VecDeque<Question>,
     reading_since: Option<Time>,
     read_failure: Option<(io::Error, Time)>,
-    /// The chunks that walks wait for, once they have come.
+    /// By walk: the chunk that it has asked for, or `None` until that has been read.
     chunks: FxHashMap<u64, Option<Chunk>>,
 
     /// As of the last [`review`](Self::review).
@@ -51,7 +53,7 @@ pub struct Disk {
     pub extent: Extent,
     /// Raised whenever the archive has changed.
     pub version: u64,
-    /// Whether readers come to a backfill that is unfinished.
+    /// Whether the archive has an unfinished backfill. Readers wait there, or they would get later messages first.
     pub is_backfilling: bool,
     /// On a real disk: the entries of the tail before this one are durable.
     pub synced_tail: Option<u64>,
@@ -60,7 +62,7 @@ pub struct Disk {
 impl Disk {
     pub fn new(extent: Extent, is_real: bool) -> Self {
         Self {
-            steps: Vec::new(),
+            changes: Vec::new(),
             queued_bytes: 0,
             writing_bytes: 0,
             writing_since: None,
@@ -110,41 +112,41 @@ impl Disk {
     }
 
     pub fn is_busy(&self) -> bool {
-        !self.steps.is_empty() || self.writing_since.is_some()
+        !self.changes.is_empty() || self.writing_since.is_some()
     }
 
     pub fn append(&mut self, lane: Lane, entry: Entry) {
         self.queued_bytes +=
             if let Entry::Record { record, .. } = &entry { cost(record) } else { size_of::<Entry>() };
-        // The two lanes are independent between other steps, and each step costs a sync.
-        let mut appends = self.steps.iter_mut().rev().map_while(|step| match step {
-            Step::Append(lane, entries) => Some((*lane, entries)),
+        // The two lanes are independent between other changes, and each change costs a sync.
+        let mut appends = self.changes.iter_mut().rev().map_while(|change| match change {
+            Change::Append(lane, entries) => Some((*lane, entries)),
             _ => None,
         });
         match appends.find(|(other, _)| *other == lane) {
             Some((_, entries)) => entries.push(entry),
-            None => self.steps.push(Step::Append(lane, vec![entry])),
+            None => self.changes.push(Change::Append(lane, vec![entry])),
         }
     }
 
-    pub fn push(&mut self, step: Step) {
-        if matches!(step, Step::SaveDurables(_)) {
-            self.steps.retain(|step| !matches!(step, Step::SaveDurables(_)));
+    pub fn push(&mut self, change: Change) {
+        if matches!(change, Change::SaveDurables(_)) {
+            self.changes.retain(|change| !matches!(change, Change::SaveDurables(_)));
         }
-        self.steps.push(step);
+        self.changes.push(change);
     }
 
-    /// Has a write made even if there is nothing to append.
-    pub fn nudge(&mut self) {
-        if self.steps.is_empty() {
-            self.steps.push(Step::Append(Lane::Live, Vec::new()));
+    /// Asks for a write even if there is nothing to append, since only the end of a write moves what counts as durable.
+    pub fn request_write(&mut self) {
+        if self.changes.is_empty() {
+            self.changes.push(Change::Append(Lane::Live, Vec::new()));
         }
     }
 
     /// When the next write is due.
     pub fn deadline(&self) -> Time {
         match self.queued_bytes {
-            _ if self.steps.is_empty() || self.writing_since.is_some() => Time::NEVER,
+            _ if self.changes.is_empty() || self.writing_since.is_some() => Time::NEVER,
             COMMIT_BYTES.. if self.write_failure.is_none() => Time::LONG_AGO,
             _ => self.next_write,
         }
@@ -153,11 +155,16 @@ impl Disk {
     pub fn begin_write(&mut self, now: Time) -> Write {
         (self.writing_since, self.next_write) = (Some(now), now + COMMIT_INTERVAL);
         self.writing_bytes += mem::take(&mut self.queued_bytes);
-        Write(mem::take(&mut self.steps))
+        Write(mem::take(&mut self.changes))
     }
 
     /// Returns whether all of it is done.
-    pub fn end_write(&mut self, now: Time, failure: Option<(io::Error, Vec<Step>)>, extent: Extent) -> bool {
+    pub fn end_write(
+        &mut self,
+        now: Time,
+        failure: Option<(io::Error, Vec<Change>)>,
+        extent: Extent,
+    ) -> bool {
         let written_bytes = mem::take(&mut self.writing_bytes);
         (self.writing_since, self.write_failure, self.extent) = (None, None, extent);
         self.version += 1;
@@ -165,7 +172,8 @@ impl Disk {
         if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
             self.last_full = now;
         }
-        self.steps.splice(..0, undone);
+        // What has failed goes before what was queued meanwhile, so the files keep the order of delivery.
+        self.changes.splice(..0, undone);
         self.queued_bytes += written_bytes;
         (self.write_failure, self.next_write) = (Some(error), now + RETRY_PAUSE);
         false

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{
-    archive::{Answer, Opened, Outcome, Question, Read, Step, Write},
+    archive::{Answer, Change, Opened, Outcome, Question, Read, Write},
     archiver::Archiver,
     cursor::Cursor,
     download::Downloads,
@@ -350,7 +350,7 @@ impl History {
         let archiver =
             self.archiver.as_mut().filter(|archiver| is_last || clock.now >= archiver.disk.deadline())?;
         if is_last {
-            archiver.disk.push(Step::Seal);
+            archiver.disk.push(Change::Seal);
         }
         Some(archiver.begin_write(clock.now))
     }

@@ -20,8 +20,9 @@ pub struct Position {
     /// of a large message.
     pub marks: FxHashMap<SenderId, Mark>,
     wants_controls: bool,
-    /// What is older than this may be missing. Until the first record that is not, `is_seeking`, and nothing is wanted.
+    /// What is older than this may be missing without a gap.
     since: Time,
+    /// Whether records from before `since` are passed over too. That ends with the first record that is not.
     pub is_seeking: bool,
 }
 
@@ -105,7 +106,8 @@ impl Position {
         if hole.end.date < self.since { Verdict::Unwanted(hole) } else { Verdict::Lacking(hole) }
     }
 
-    /// Has it name a sender that has published no message yet, so that its cursor names some.
+    /// Notes a sender that has published no message yet. A cursor that named no sender could not tell later that the
+    /// cluster has forgotten it.
     pub fn note_had(&mut self, entry: &Entry) {
         if entry.end().mark.messages == 0 {
             self.marks.entry(entry.sender()).or_default();

@@ -1,4 +1,8 @@
 //! Gives an application the messages that follow its place, or an exact gap for them.
+//!
+//! Entries come from this node's `walk`, and from a `fetch` while the walk stands at a hole. Both judge each entry by the
+//! reader's one position, which only `take` moves past an entry. So no message is returned twice, whichever source has it
+//! first, and the position passes a missing message only as a hole, which becomes a gap if the reader is owed it.
 
 use std::time::Duration;
 
@@ -20,11 +24,11 @@ use crate::{
     wire::{Kind, Mark, Messages, Record, SenderId},
 };
 
-/// Entries that give the application nothing, in one call.
+/// One call passes over at most so many entries that give the application nothing.
 const MAX_STEPS: usize = 256;
-/// A cursor may come from a node that is ahead of this one. So long is a sender in it waited for, before it counts as
-/// forgotten.
-const NEWS_TIME: Duration = Duration::from_secs(3);
+/// A cursor may come from a node that knows of senders sooner than this one. The reader waits this long to hear of such
+/// a sender, and then takes it for forgotten.
+const UNKNOWN_SENDER_TIME: Duration = Duration::from_secs(3);
 
 /// Where a subscription to the history begins.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -74,18 +78,20 @@ enum Pause {
 }
 
 pub struct Reader {
-    /// Until this node can tell what it means.
+    /// The cursor to start from, until this node knows enough of the cluster's senders to make a position of it.
     unresolved: Option<Cursor>,
     opened: Time,
     position: Position,
     /// The senders of which it has returned a message. A hole in their streams is a gap, however old it is.
     begun: FxHashSet<SenderId>,
+    /// The turn of the last message that it has returned. A message with an earlier one is too late.
     turn: u64,
     forgotten: Vec<SenderId>,
     walk: Walk,
-    /// With whether it is for what comes before the tail.
+    /// The fetch that is under way, and whether its holes lie just before the tail.
     fetch: Option<(Fetch, bool)>,
-    /// That of a fetch which has ended so that the disk could be tried again, until an entry comes.
+    /// Since when the peers have been asked in vain, if a fetch was closed to try the disk again. The next fetch goes
+    /// on counting from here, so a disk that fails again and again cannot put off the gap for ever.
     in_vain_since: Option<Time>,
     /// Entries that come before any from the walk or the fetch.
     pending: Vec<Entry>,
@@ -158,8 +164,9 @@ impl Reader {
 
     pub fn poll(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Option<Reading> {
         if let Some(cursor) = &self.unresolved {
-            let may_hear_more = !remote.is_informed || remote.env.clock.watched(self.opened) < NEWS_TIME;
-            if (may_hear_more && cursor.has_news_for(local.senders))
+            let may_hear_more =
+                !remote.is_informed || remote.env.clock.watched(self.opened) < UNKNOWN_SENDER_TIME;
+            if (may_hear_more && cursor.names_unreported_sender(local.senders))
                 || (!remote.is_informed && cursor.has_retired())
             {
                 return None;
@@ -174,7 +181,8 @@ impl Reader {
         }
         for _ in 0..MAX_STEPS {
             let reading = match self.next_entry(local, remote) {
-                // Its place is known now, and the application is to have that before the first message.
+                // The first record gives a reader that starts at a time its place. It is put back, so that the
+                // application can get that cursor before the first message.
                 Ok(first @ Entry::Record { .. }) if self.position.is_seeking => {
                     self.position.is_seeking = false;
                     self.pending.push(first);
@@ -208,7 +216,7 @@ impl Reader {
                     Fetched::Entry(entry) => return Ok(entry),
                     Fetched::Wait => return Err(Pause::Wait),
                     Fetched::Done(left) => {
-                        self.walk.takes_floor = *is_before_tail && !left.is_empty();
+                        self.walk.accepts_holes_once = *is_before_tail && !left.is_empty();
                         (self.pending, self.fetch) = (left.into_iter().map(Entry::Hole).collect(), None);
                         continue;
                     }
@@ -248,7 +256,7 @@ impl Reader {
         }
     }
 
-    /// The application has `had` so many of the sender's messages.
+    /// Makes a reading of a record. The application has `had` so many of its sender's messages, which are left out.
     fn unpack(&mut self, record: &Record, turn: u64, had: u64) -> Option<Reading> {
         let (header, messages) = match record.header.kind {
             Kind::Messages(_) => (record.header, record.messages()?),

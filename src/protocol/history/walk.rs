@@ -1,5 +1,9 @@
-//! Goes through this node's own history from a position: in the archive for as long as the tail begins too late, and then
-//! in the tail.
+//! Goes through this node's own history from a position: first the archive, and then the tail.
+//!
+//! Retention drops the tail's oldest entries all the time. The *floor* says where each stream stands just before the first
+//! entry that is left. A walk enters the tail only once its position has reached the floor, and leaves it again if it falls
+//! behind. So no entry is skipped unseen: what lies between the position and the floor comes from the archive or from a
+//! peer, or else is handed to the caller as a hole.
 
 use std::collections::VecDeque;
 
@@ -11,7 +15,7 @@ use super::{
 };
 use crate::protocol::delivery::{Entry, Hole};
 
-/// Entries passed over in one call.
+/// One call passes over at most so many entries, so that a long search does not hold up the event loop.
 const MAX_STEPS: usize = 4096;
 
 /// This node's history.
@@ -21,20 +25,20 @@ pub struct Local<'a> {
 }
 
 impl Local<'_> {
-    /// Whether a disk may have what the walks find lacking.
+    /// Whether the node has a disk that it cannot read just now. What a walk lacks may be on it.
     pub fn has_unreadable_disk(&self) -> bool {
         self.disk.as_ref().is_some_and(|disk| !disk.is_readable)
     }
 }
 
 pub enum Next {
-    /// The next record, or a hole that the position must take. The caller moves past it.
+    /// The next record, or a hole that is lost or not wanted. The caller moves its position past it.
     Entry(Entry),
-    /// This node lacks what comes next, and a peer may have it. The caller moves past these one way or the other.
+    /// This node lacks what comes next, and a peer may have it. The caller fetches the holes, or gives them up.
     Lack(Lack),
     /// What comes next is being fetched into the archive.
     Backfilling,
-    /// For the disk.
+    /// The disk has yet to finish a read or a write.
     Wait,
     /// It has worked for long enough, and wants to be called again.
     Yield,
@@ -46,7 +50,7 @@ pub struct Lack {
     pub holes: Vec<Hole>,
     /// Whether more may be lacking than the holes show, up to the beginning of the tail.
     pub is_vague: bool,
-    /// Whether it is the tail that begins too late.
+    /// Whether the holes lie between the position and the floor, and not inside the archive.
     pub is_before_tail: bool,
 }
 
@@ -64,16 +68,19 @@ pub struct Walk {
     buffer: VecDeque<Entry>,
     /// The position has had all of the tail before this entry.
     tail_at: u64,
-    /// A hole in the tail, which counts as part of its floor.
+    /// A hole that was met inside the tail. It is sought like the holes before the floor.
     tail_hole: Option<Hole>,
-    /// The archive's version when it was last asked, whether it was backfilling then, and whether it had no more.
-    asked: (u64, bool),
+    /// The state of the archive when it was last asked for a chunk.
+    asked_version: u64,
+    was_backfilling: bool,
+    /// Whether that chunk was the last, and did not bring the position to the floor. To ask again is then useless until the
+    /// archive has changed.
     is_exhausted: bool,
     /// Whether something may belong between the position and the tail, though no hole shows it.
     pub is_vague: bool,
-    /// Whether the tail's floor is to be taken once as it is. It moves on while the peers are asked, so a reader that
-    /// asked each time would never get to read.
-    pub takes_floor: bool,
+    /// Whether the next holes before the floor are given up without asking the peers. The floor rises while the peers
+    /// are asked, so a reader that asked after every failed fetch would always find new holes, and never read.
+    pub accepts_holes_once: bool,
 }
 
 impl Walk {
@@ -84,10 +91,11 @@ impl Walk {
             buffer: VecDeque::new(),
             tail_at: 0,
             tail_hole: None,
-            asked: (0, false),
+            asked_version: 0,
+            was_backfilling: false,
             is_exhausted: false,
             is_vague: false,
-            takes_floor: false,
+            accepts_holes_once: false,
         }
     }
 
@@ -125,6 +133,7 @@ impl Walk {
             Verdict::Had => self.buffer.pop_front().inspect(|entry| position.note_had(entry)).and(None),
             Verdict::Next => self.buffer.pop_front().map(Next::Entry),
             Verdict::Lacking(hole) if !hole.is_lost => {
+                // Holes that follow each other are fetched together.
                 let row = self.buffer.iter().skip(1).take_while(|entry| matches!(entry, Entry::Hole(_)));
                 let holes =
                     [hole].into_iter().chain(row.filter_map(|entry| open_hole(position, entry))).collect();
@@ -134,9 +143,11 @@ impl Walk {
         }
     }
 
+    /// Chooses the source: the tail if the position has reached the floor, else the archive, else the peers.
     fn decide(&mut self, local: &mut Local<'_>, position: &Position) -> Option<Next> {
         let disk = local.disk.as_deref().filter(|disk| disk.is_readable);
-        let is_unchanged = self.is_exhausted && disk.is_some_and(|disk| disk.version == self.asked.0);
+        let is_unchanged = self.is_exhausted && disk.is_some_and(|disk| disk.version == self.asked_version);
+        // What is lacking may be on its way into the archive, so the peers are not asked for it yet.
         match disk.filter(|disk| is_unchanged && disk.is_writable) {
             Some(disk) if disk.is_backfilling => return Some(Next::Backfilling),
             Some(disk) if disk.is_busy() => return Some(Next::Wait),
@@ -151,16 +162,17 @@ impl Walk {
             self.source = Source::Archive(None);
             return None;
         }
-        if is_lacking && !std::mem::take(&mut self.takes_floor) {
+        if is_lacking && !std::mem::take(&mut self.accepts_holes_once) {
             return Some(Next::Lack(Lack {
                 holes,
                 is_vague: std::mem::take(&mut self.is_vague),
                 is_before_tail: true,
             }));
         }
+        // The holes come before the tail, so the caller reports its gaps in their place in the order.
         self.buffer
             .extend(holes.into_iter().map(|hole| Entry::Hole(Hole { is_lost: true, ..hole })).chain(floor));
-        (self.source, self.tail_hole, self.takes_floor) = (Source::Tail, None, false);
+        (self.source, self.tail_hole, self.accepts_holes_once) = (Source::Tail, None, false);
         self.tail_at = self.tail_at.max(local.senders.hold_back.tail.first());
         None
     }
@@ -177,9 +189,10 @@ impl Walk {
         if let Some(chunk) = disk.take_chunk(self.id) {
             self.buffer = chunk.entries.into();
             self.is_exhausted = chunk.next.is_none();
-            self.is_vague &= !self.is_exhausted || self.asked.1;
+            // An archive that was read to its end has shown all that it has, unless a backfill was still adding to it.
+            self.is_vague &= !self.is_exhausted || self.was_backfilling;
             self.source = if self.is_exhausted { Source::Undecided } else { Source::Archive(chunk.next) };
-            // It may have caught up with the tail, and must not wait for the archive then.
+            // A position that has reached the floor needs nothing more from the archive, and must not wait for it.
             self.is_exhausted &= self.is_vague || self.is_before_tail(local, position);
             return None;
         }
@@ -189,7 +202,7 @@ impl Walk {
             return None;
         }
         if !disk.is_asked_by(self.id) {
-            self.asked = (disk.version, disk.is_backfilling);
+            (self.asked_version, self.was_backfilling) = (disk.version, disk.is_backfilling);
             disk.ask(Question::Walk { walk: self.id, position: position.clone(), from });
         }
         Some(Next::Wait)
@@ -208,6 +221,7 @@ impl Walk {
         if self.tail_at >= synced.unwrap_or(tail.end()) {
             return Some(Next::End);
         }
+        // Retention has overtaken the walk if this entry is gone, and the floor decides anew where to read.
         let Some(entry) = tail.get(log, self.tail_at) else {
             assert!(self.tail_at < tail.first(), "an entry of the tail goes with its record");
             self.source = Source::Undecided;

@@ -23,14 +23,14 @@ use crate::{
     wire::{Features, Head, Header, Kind, SenderId},
 };
 
-/// A record from this long before the node's start is passed over like a gap. Dates are not exact, so one of its causes
-/// may yet be delivered.
+/// A dependency from up to this long before the node's start is treated like a lost one. It is not delivered here, but
+/// dates are not exact, so one of its own causes may be, and that must still come first.
 const START_DOUBT: Duration = Duration::from_secs(2);
 
 pub struct Causal {
     me: SenderId,
     ready: Fifo,
-    /// A stream, the index that it must reach, and the stream that waits for that.
+    /// Each is a stream, the index that its cursor must reach, and the stream whose next record depends on that.
     waiting: BTreeSet<(SenderId, u64, SenderId)>,
     /// Streams that have lost records, and have delivered no message since.
     after_gap: FxHashSet<SenderId>,
@@ -73,8 +73,9 @@ impl Causal {
         }
     }
 
-    /// The records in a gap named causes that those after them, or depending on them, do not repeat. Lamport time
-    /// stands in for those causes: such a record is delivered once nothing earlier is known to wait.
+    /// Lost records named causes that the records after them, or depending on them, do not repeat. But every cause has
+    /// an earlier Lamport time than its effect. So such a record is delivered once no stream is known to have, or to
+    /// lack, a record with an earlier time.
     fn next_after_gap(&mut self, hold_back: &HoldBack) -> Option<SenderId> {
         let next_time = |sender| hold_back.next(sender).map(|next| next.record.header.time);
         self.held_after_gap.retain(|&sender, &mut time| next_time(sender) == Some(time));

@@ -33,8 +33,8 @@ impl Stage for Unordered {
                 found => break found.flatten(),
             }
         };
-        // The cursors keep up with what has been handed over. Origins go by them, so if they waited until nothing else
-        // did, a busy node would seem to stand still.
+        // A cursor moves as soon as its next record has been handed over, and before any later arrival is. Flow control
+        // goes by the cursors, so if they moved only when nothing else waited, a busy node would seem to stand still.
         let is_due = |next: &&Stored| earliest.is_none_or(|earliest| next.arrived < earliest.arrived);
         match (self.cursors.front(facts.hold_back).filter(is_due).map(|next| &next.record), earliest) {
             (Some(record), _) if goes_early(record) => Step::Consume(record.header.sender),

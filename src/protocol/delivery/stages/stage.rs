@@ -1,4 +1,4 @@
-//! What an order must do, and what it may.
+//! The interface between delivery and an order.
 
 use crate::{
     protocol::{
@@ -86,11 +86,11 @@ pub trait Stage {
     /// The application has got a message of this sender's.
     fn note_message(&mut self, _sender: SenderId) {}
 
-    /// Records have been given up, at this stage's word or for another cause.
+    /// Records have been given up, by this stage's `PassOver` or for another cause.
     fn note_skip(&mut self, _: &Skip) {}
 
-    /// If no holder of a sender's records can be out of reach: how many live members must say that they lack
-    /// one before it is given up.
+    /// How many live members must say that they lack one of a sender's records before it is given up. `None` if a
+    /// holder may be out of reach, so that the usual search applies.
     fn denials_needed(&self, _sender: SenderId) -> Option<usize> {
         None
     }

@@ -20,11 +20,11 @@ pub const DURABLES_FILE: &str = "durables";
 /// It is there while a backfill is unfinished, and holds its chapter.
 pub const BACKFILL_FILE: &str = "backfill";
 
-/// It names only what is durable, so no reader gets an entry that a crash could take back.
+/// The writer enters a block here only after its sync, so no reader gets an entry that a crash could take back.
 #[derive(Default)]
 pub struct Catalog {
     pub segments: BTreeMap<Key, Segment>,
-    /// Where the streams ended in the files that have made room.
+    /// Where the streams ended in the files that were deleted to make room.
     pub floor: Arc<Ends>,
     /// The chapter of the backfill that is under way.
     pub backfill: Option<u32>,

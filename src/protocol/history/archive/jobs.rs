@@ -20,7 +20,7 @@ pub enum Lane {
     Backfill,
 }
 
-pub enum Step {
+pub enum Change {
     Append(Lane, Vec<Entry>),
     /// Leaves room for a backfill before whatever the live lane gets from now on. Readers stop there until it ends.
     BeginBackfill,
@@ -31,8 +31,8 @@ pub enum Step {
     Clear,
 }
 
-/// A job for the writing thread. It is done once all its steps are durable.
-pub struct Write(pub Vec<Step>);
+/// A job for the writing thread. It is done once all its changes are durable.
+pub struct Write(pub Vec<Change>);
 
 /// A job for the reading thread.
 pub struct Read(pub Question);
@@ -48,9 +48,9 @@ pub enum Question {
 pub struct Outcome(pub Answer);
 
 pub enum Answer {
-    /// With a failure come the steps that are not done.
+    /// With a failure come the changes that are not done.
     Written {
-        failure: Option<(io::Error, Vec<Step>)>,
+        failure: Option<(io::Error, Vec<Change>)>,
         extent: Extent,
     },
     Walk {

@@ -24,6 +24,6 @@ pub use self::{
     open::{Archive, OpenError},
 };
 pub(super) use self::{
-    jobs::{Answer, Chunk, Extent, Lane, Question, Step},
+    jobs::{Answer, Change, Chunk, Extent, Lane, Question},
     segment::Key,
 };

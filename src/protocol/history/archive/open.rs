@@ -11,7 +11,7 @@ use super::{
     catalog::{BACKFILL_FILE, Catalog, DURABLES_FILE, FLOOR_FILE, Shared},
     files::Files,
     jobs::Opened,
-    reader::Reader,
+    reader::Searcher,
     segment::{Key, Segment, VERSION},
     state::{self, Loaded},
     writer::Writer,
@@ -30,7 +30,7 @@ use crate::{
 /// The two ends of an archive, each for one thread.
 pub struct Archive {
     pub writer: Writer,
-    pub reader: Reader,
+    pub reader: Searcher,
 }
 
 #[derive(Debug)]
@@ -113,12 +113,13 @@ impl Archive {
         });
         let limit =
             if settings.retain_disk > 0 { settings.retain_disk } else { settings.retain_bytes as u64 };
-        Ok((Self { writer: Writer::new(Arc::clone(&shared), limit), reader: Reader::new(shared) }, opened))
+        Ok((Self { writer: Writer::new(Arc::clone(&shared), limit), reader: Searcher::new(shared) }, opened))
     }
 }
 
-/// The archive's clock, in microseconds. It goes on from the `latest` date in it. Only the wall clock can say for how long
-/// the node was down, and whatever that says, all that is in the archive is from before now.
+/// The present date on the archive's clock, in microseconds. Only the wall clock can say for how long the node was
+/// down. If that has gone back, the date still follows the `latest` in the archive, so no stored record seems to be
+/// from this run.
 fn date_now((latest, wall_zero): (i64, Option<i64>), now: Now) -> i64 {
     let by_wall = wall_zero.map_or(0, |wall_zero| (now.wall_micros as i64).saturating_sub(wall_zero));
     by_wall.max(latest.saturating_add(1).saturating_mul(1000)).min(i64::MAX / 4)

@@ -27,13 +27,13 @@ const CHUNK_BYTES: u64 = 512 << 10;
 const MAX_REPAIR_PAGES: usize = 64;
 const INDEXES_CACHED: usize = 4;
 
-pub struct Reader {
+pub struct Searcher {
     shared: Arc<Shared>,
-    /// Of the sealed files that were read last.
+    /// The indexes of the sealed files that were read last.
     indexes: VecDeque<(Key, Arc<Vec<Page>>)>,
 }
 
-impl Reader {
+impl Searcher {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
         Self { shared, indexes: VecDeque::new() }
     }
@@ -82,7 +82,8 @@ impl Reader {
                 }
                 let (mut entries, is_whole) = self.read(key, page)?;
                 chunk.entries.append(&mut entries);
-                // After a sound page these mean nothing. After a damaged one they say what is missing.
+                // The page's ends follow as holes. A position that has had all the page's entries covers them, so they
+                // show only what damage has cost.
                 chunk.entries.extend(holes(&page.ends, position, zero));
                 chunk.damaged = chunk.damaged.or((!is_whole).then_some(key));
                 bytes += page.range.end - page.range.start;
@@ -90,7 +91,8 @@ impl Reader {
                     break;
                 }
             }
-            // The summary names more than the pages do if damage has cost the index too.
+            // If damage has cost the index too, the summary may name records that no page has. They become holes, or
+            // the walk would come back to this file for ever.
             if bytes == 0 {
                 passed.merge(&segment.summary.ends);
             }
@@ -163,7 +165,7 @@ impl Reader {
     }
 }
 
-/// A file that has just made room, or that somebody has deleted, has nothing in it.
+/// The writer or an operator may have deleted a file since it was looked up. It then counts as empty.
 fn unless_gone<T: Default>(outcome: io::Result<T>) -> io::Result<T> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(T::default()) } else { Err(error) })
 }

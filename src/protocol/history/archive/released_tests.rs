@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fs, sync::Arc};
 use serde_json::{Value, json};
 
 use super::{
-    Answer, Archive, Files, Lane, MemoryFiles, Opened, Outcome, Question, Read, Step, Write,
+    Answer, Archive, Change, Files, Lane, MemoryFiles, Opened, Outcome, Question, Read, Write,
     block::{self, Kind},
 };
 use crate::{
@@ -199,11 +199,11 @@ fn a_new_run_adds_segments_of_its_own_and_leaves_all_other_files_in_version_1() 
         let before = files.lock().clone();
         let (mut archive, opened) = open(&files, order);
         let entry = entries(&mut archive).pop().unwrap();
-        let append = |lane| Step::Append(lane, vec![entry.clone()]);
-        let durables = Step::SaveDurables(opened.durables.unwrap());
-        let steps =
-            vec![append(Lane::Live), Step::BeginBackfill, append(Lane::Backfill), durables, Step::Seal];
-        assert!(matches!(archive.writer.run(Write(steps)), Outcome(Answer::Written { failure: None, .. })));
+        let append = |lane| Change::Append(lane, vec![entry.clone()]);
+        let durables = Change::SaveDurables(opened.durables.unwrap());
+        let changes =
+            vec![append(Lane::Live), Change::BeginBackfill, append(Lane::Backfill), durables, Change::Seal];
+        assert!(matches!(archive.writer.run(Write(changes)), Outcome(Answer::Written { failure: None, .. })));
 
         let after = files.lock().clone();
         assert_eq!(after.len(), before.len() + 3);

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::{
-    Answer, Archive, Files, Lane, MemoryFiles, OpenError, Opened, Outcome, Question, Read, Step, Write,
+    Answer, Archive, Change, Files, Lane, MemoryFiles, OpenError, Opened, Outcome, Question, Read, Write,
     block::{self, Kind},
 };
 use crate::{
@@ -46,17 +46,20 @@ fn refusal(files: Arc<MemoryFiles>, settings: &Settings) -> String {
     error.word(&Dialect::of(Style::Flag))
 }
 
-fn take(archive: &mut Archive, step: Step) {
-    assert!(matches!(archive.writer.run(Write(vec![step])), Outcome(Answer::Written { failure: None, .. })));
+fn take(archive: &mut Archive, change: Change) {
+    assert!(matches!(
+        archive.writer.run(Write(vec![change])),
+        Outcome(Answer::Written { failure: None, .. })
+    ));
 }
 
 /// A directory with messages 1 to `count`, each from a write of its own.
 fn directory(count: u64, size: usize, is_sealed: bool) -> Arc<MemoryFiles> {
     let files = Arc::default();
     let (mut archive, _) = open(&files);
-    (1..=count).for_each(|seq| take(&mut archive, Step::Append(Lane::Live, vec![entry(seq, size)])));
+    (1..=count).for_each(|seq| take(&mut archive, Change::Append(Lane::Live, vec![entry(seq, size)])));
     if is_sealed {
-        take(&mut archive, Step::Seal);
+        take(&mut archive, Change::Seal);
     }
     files
 }
@@ -133,15 +136,15 @@ fn the_oldest_files_make_room_and_leave_a_hole() {
 fn a_backfill_is_read_before_what_came_live_meanwhile() {
     let files = directory(1, 20, false);
     let (mut archive, _) = open(&files);
-    take(&mut archive, Step::BeginBackfill);
-    take(&mut archive, Step::Append(Lane::Live, vec![entry(4, 20)]));
-    take(&mut archive, Step::Append(Lane::Backfill, vec![entry(2, 20)]));
+    take(&mut archive, Change::BeginBackfill);
+    take(&mut archive, Change::Append(Lane::Live, vec![entry(4, 20)]));
+    take(&mut archive, Change::Append(Lane::Backfill, vec![entry(2, 20)]));
     assert_eq!(read_all(&files, 20), [true; 2]);
 
     let (mut archive, opened) = open(&files);
     assert_eq!(opened.backfilled.unwrap()[0].1.mark.messages, 2);
-    take(&mut archive, Step::Append(Lane::Backfill, vec![entry(3, 20)]));
-    take(&mut archive, Step::EndBackfill);
+    take(&mut archive, Change::Append(Lane::Backfill, vec![entry(3, 20)]));
+    take(&mut archive, Change::EndBackfill);
     assert_eq!(read_all(&files, 20), [true; 4]);
 }
 
@@ -164,7 +167,7 @@ fn another_clusters_directory_and_a_later_version_are_refused_and_left_alone() {
 #[test]
 fn the_durable_subscriptions_outlive_damage_to_one_copy() {
     let files = Arc::default();
-    take(&mut open(&files).0, Step::SaveDurables(b"places".to_vec()));
+    take(&mut open(&files).0, Change::SaveDurables(b"places".to_vec()));
     files.lock().get_mut("durables").unwrap()[20] ^= 1;
     assert_eq!(open(&files).1.durables.unwrap(), b"places");
     files.lock().get_mut("durables").unwrap().pop();

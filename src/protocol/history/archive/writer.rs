@@ -9,7 +9,7 @@ use super::{
     block::{self, Kind},
     catalog::{BACKFILL_FILE, DURABLES_FILE, FLOOR_FILE, Shared},
     entries,
-    jobs::{Answer, Lane, Outcome, Step, Write},
+    jobs::{Answer, Change, Lane, Outcome, Write},
     segment::{Key, PAGE_BYTES},
     state,
 };
@@ -23,19 +23,21 @@ use crate::{
     stored::{self, history::Ends},
 };
 
-/// A file is this share of the archive, so that little goes at a time. The largest is scanned in a moment after a crash.
+/// A full archive has so many segments, so that making room deletes little at a time.
 const SEGMENTS: u64 = 16;
+/// A segment that a crash has left open is scanned at the next start, which must be quick.
 const MAX_SEGMENT_BYTES: u64 = 32 << 20;
-/// However small the files are, as after a crash loop, there are no more than so many for each that would be full.
+/// A file counts for at least this share of a full segment. That bounds their number when each start leaves a tiny one.
 const MAX_FILES_PER_SEGMENT: u64 = 64;
-/// A block begins by saying again where the streams have come to in the block before it, and after so many bytes or
-/// milliseconds, in all blocks since then. If those are damaged and the file has no index, that is how their loss shows.
+/// A block begins with holes that restate where the streams end in the block before it. After so many bytes or
+/// milliseconds, they cover all blocks since the last such full restatement. Without them, a damaged block with a
+/// sender's last records would leave no trace in a file that has no index yet.
 const RESTATE_BYTES: u64 = 16 << 10;
 const RESTATE_MILLIS: i64 = 1000;
 
-/// The end of one lane.
+/// Where the next entry of one lane goes.
 #[derive(Default)]
-struct Pen {
+struct LaneEnd {
     /// Its file, which may not be there yet.
     key: Key,
     length: u64,
@@ -50,7 +52,7 @@ pub struct Writer {
     limit: u64,
     segment_bytes: u64,
     /// By [`Lane`].
-    pens: [Pen; 2],
+    lane_ends: [LaneEnd; 2],
     buffer: Vec<u8>,
 }
 
@@ -61,56 +63,57 @@ impl Writer {
             let catalog = shared.catalog();
             (Vec::from_iter(catalog.segments.keys().copied()), catalog.backfill.unwrap_or(0))
         };
-        let pen = |chapter| {
+        let end = |chapter| {
             let number = keys.iter().rfind(|key| key.chapter == chapter).map_or(0, |last| last.number + 1);
-            Pen { key: Key { chapter, number }, ..Pen::default() }
+            LaneEnd { key: Key { chapter, number }, ..LaneEnd::default() }
         };
-        let pens = [pen(keys.last().map_or(0, |last| last.chapter).max(backfill + 1)), pen(backfill)];
+        let lane_ends = [end(keys.last().map_or(0, |last| last.chapter).max(backfill + 1)), end(backfill)];
         let segment_bytes = (limit / SEGMENTS).min(MAX_SEGMENT_BYTES);
-        let writer = Self { shared, limit, segment_bytes, pens, buffer: Vec::new() };
+        let writer = Self { shared, limit, segment_bytes, lane_ends, buffer: Vec::new() };
         keys.into_iter().for_each(|key| writer.seal(key));
         writer
     }
 
-    pub fn run(&mut self, Write(mut steps): Write) -> Outcome {
-        let failed = steps.iter_mut().enumerate().find_map(|(at, step)| Some((at, self.take(step).err()?)));
+    pub fn run(&mut self, Write(mut changes): Write) -> Outcome {
+        let failed =
+            changes.iter_mut().enumerate().find_map(|(at, change)| Some((at, self.take(change).err()?)));
         // The newest entries are worth more than the oldest, but a disk that something else is filling must not take all.
         if failed.as_ref().is_some_and(|(_, error)| {
             matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
         }) && self.shared.catalog().extent(self.shared.zero).bytes > self.segment_bytes.min(PAGE_BYTES) * 2
         {
-            // The write has failed already, and says why.
+            // The caller gets the write's error, so a second one would add nothing.
             let _ = self.evict_oldest();
         }
-        let failure = failed.map(|(at, error)| (error, steps.split_off(at)));
+        let failure = failed.map(|(at, error)| (error, changes.split_off(at)));
         Outcome(Answer::Written { failure, extent: self.shared.catalog().extent(self.shared.zero) })
     }
 
-    /// A step that fails is left with what remains to be done.
-    fn take(&mut self, step: &mut Step) -> io::Result<()> {
-        match step {
-            Step::Append(lane, entries) => {
+    /// A change that fails is left with what remains to be done.
+    fn take(&mut self, change: &mut Change) -> io::Result<()> {
+        match change {
+            Change::Append(lane, entries) => {
                 while !entries.is_empty() {
                     let written = self.append(*lane, entries)?;
                     entries.drain(..written);
                 }
             }
-            Step::BeginBackfill => {
-                let chapter = self.pens[Lane::Live as usize].key.chapter + 1;
+            Change::BeginBackfill => {
+                let chapter = self.lane_ends[Lane::Live as usize].key.chapter + 1;
                 state::save(&self.shared, BACKFILL_FILE, &stored::encode(&chapter))?;
                 self.end_file(Lane::Live);
-                self.pens = [chapter + 1, chapter]
-                    .map(|chapter| Pen { key: Key { chapter, number: 0 }, ..Pen::default() });
+                self.lane_ends = [chapter + 1, chapter]
+                    .map(|chapter| LaneEnd { key: Key { chapter, number: 0 }, ..LaneEnd::default() });
                 self.shared.catalog().backfill = Some(chapter);
             }
-            Step::EndBackfill => {
+            Change::EndBackfill => {
                 self.end_file(Lane::Backfill);
                 self.shared.files.remove(BACKFILL_FILE)?;
                 self.shared.catalog().backfill = None;
             }
-            Step::SaveDurables(bytes) => state::save(&self.shared, DURABLES_FILE, bytes)?,
-            Step::Seal => [Lane::Live, Lane::Backfill].into_iter().for_each(|lane| self.end_file(lane)),
-            Step::Clear => while self.evict_oldest()? {},
+            Change::SaveDurables(bytes) => state::save(&self.shared, DURABLES_FILE, bytes)?,
+            Change::Seal => [Lane::Live, Lane::Backfill].into_iter().for_each(|lane| self.end_file(lane)),
+            Change::Clear => while self.evict_oldest()? {},
         }
         Ok(())
     }
@@ -119,9 +122,9 @@ impl Writer {
     fn append(&mut self, lane: Lane, entries: &[Entry]) -> io::Result<usize> {
         self.make_room()?;
         let (Shared { files, label, zero, .. }, out) = (&*self.shared, &mut self.buffer);
-        let pen = &mut self.pens[lane as usize];
-        let (offset, mut blocks, mut written) = (pen.length, Vec::new(), 0);
-        let synced = self.shared.catalog().segments.get(&pen.key).map_or(0, |segment| segment.file_bytes);
+        let end = &mut self.lane_ends[lane as usize];
+        let (offset, mut blocks, mut written) = (end.length, Vec::new(), 0);
+        let synced = self.shared.catalog().segments.get(&end.key).map_or(0, |segment| segment.file_bytes);
         assert_eq!(offset, synced, "a write begins where its file ends, or it would cut off what is durable");
         out.clear();
         if offset == 0 {
@@ -129,13 +132,13 @@ impl Writer {
         }
         while written < entries.len() && (written == 0 || offset + (out.len() as u64) < self.segment_bytes) {
             let (start, first) = (out.len(), written);
-            let restated = pen.restate(offset + start as u64, &entries[first], *zero);
+            let restated = end.restate(offset + start as u64, &entries[first], *zero);
             let room = PAGE_BYTES.min(self.segment_bytes) as usize;
             block::put(out, offset, Kind::Entries, |out| {
                 restated.iter().for_each(|hole| entries::put(hole, *zero, out));
                 while written < entries.len() && (written == first || out.len() - start < room) {
                     entries::put(&entries[written], *zero, out);
-                    pen.last_block.note(&entries[written], *zero);
+                    end.last_block.note(&entries[written], *zero);
                     written += 1;
                 }
             });
@@ -143,24 +146,25 @@ impl Writer {
         }
         // The next try writes over whatever this one has left, so it does not rely on a sync that has failed.
         files
-            .write(&pen.key.to_string(), offset, out)
-            .inspect_err(|_| (pen.last_block, pen.unstated) = Default::default())?;
-        pen.length += out.len() as u64;
+            .write(&end.key.to_string(), offset, out)
+            .inspect_err(|_| (end.last_block, end.unstated) = Default::default())?;
+        end.length += out.len() as u64;
 
         let mut catalog = self.shared.catalog();
-        let segment = catalog.segments.entry(pen.key).or_default();
+        let segment = catalog.segments.entry(end.key).or_default();
         blocks.into_iter().for_each(|(range, within)| segment.note_block(range, &entries[within], *zero));
         drop(catalog);
-        if pen.length >= self.segment_bytes {
+        if end.length >= self.segment_bytes {
             self.end_file(lane);
         }
         Ok(written)
     }
 
     fn end_file(&mut self, lane: Lane) {
-        let key = self.pens[lane as usize].key;
+        let key = self.lane_ends[lane as usize].key;
         self.seal(key);
-        self.pens[lane as usize] = Pen { key: Key { number: key.number + 1, ..key }, ..Pen::default() };
+        self.lane_ends[lane as usize] =
+            LaneEnd { key: Key { number: key.number + 1, ..key }, ..LaneEnd::default() };
     }
 
     /// A file that cannot be sealed keeps its index in memory, and is tried again at the next start.
@@ -195,10 +199,11 @@ impl Writer {
             forget_oldest(floor);
             (key, stored::encode(floor))
         };
-        for pen in self.pens.iter_mut().filter(|pen| pen.key == key) {
-            *pen = Pen { key: Key { number: key.number + 1, ..key }, ..Pen::default() };
+        for end in self.lane_ends.iter_mut().filter(|end| end.key == key) {
+            *end = LaneEnd { key: Key { number: key.number + 1, ..key }, ..LaneEnd::default() };
         }
-        // The floor goes first, so that a crash cannot make the node forget senders. A full disk has no room for it then.
+        // The floor is saved before the file is removed, so that a crash in between cannot make the node forget
+        // senders. A full disk has room for it only afterwards, so it gets a second try.
         let saved = state::save(&self.shared, FLOOR_FILE, &floor);
         self.shared.files.remove(&key.to_string())?;
         saved.or_else(|_| state::save(&self.shared, FLOOR_FILE, &floor)).map(|()| true)
@@ -213,7 +218,7 @@ fn forget_oldest(floor: &mut Ends) {
     }
 }
 
-impl Pen {
+impl LaneEnd {
     /// The holes that begin a block at `offset`, before its `first` entry. To a reader who has had the blocks before it
     /// they mean nothing.
     fn restate(&mut self, offset: u64, first: &Entry, zero: Time) -> Vec<Entry> {

@@ -46,17 +46,20 @@ const VIEW_OVERHEAD: usize = 12;
 struct Run {
     rank: u16,
     standing: Standing,
-    /// How far it was heard, which outlasts its stream if it is silent for long.
+    /// The Lamport time up to which it was heard. The log closes a stream that is silent for long, so it is kept here
+    /// too.
     heard: u64,
     since: Time,
     /// When a view last listed it as not closed.
     last_open: Time,
-    /// Whether a view of its has come: ever, and since any of its records were lost.
+    /// Whether it has ever sent a view.
     has_sent_view: bool,
+    /// Whether it has sent one since any of its records were lost. A lost view may have named a run that the group must
+    /// wait for.
     has_current_view: bool,
     /// The index of its head when it was last asked for a view because of such a loss.
     asked_through: u64,
-    /// Whether a view of its has listed this node.
+    /// Whether one of its views has listed this node.
     knows_me: bool,
     /// Who has said that it is replaced.
     confirmed_by: BTreeSet<SenderId>,
@@ -261,8 +264,9 @@ impl Group {
     fn has_successor(&self, Facts { clock, peers, .. }: Facts<'_>, id: SenderId, run: &Run) -> bool {
         let known = peers.roster.get(id);
         let is_gone = known.map_or(clock.watched(run.since) >= UNKNOWN_TIME, |peer| !peer.state.is_live());
-        // Of two runs that started within moments, the dates cannot tell the later. Nor can the first verdict: it
-        // may be on the later one, across a partition. So the successor must outlive it for a while.
+        // If two runs started within moments of each other, their dates cannot tell which is the later. Nor does it
+        // help that one is taken for dead, since that may be the later one, across a partition. So in such a case a run
+        // is replaced only once it has been gone for a while.
         let follows = |old: &Peer, new: &Peer| match clock.watched(old.since) >= UNKNOWN_TIME {
             true => old.started < new.started + DATING_ERROR,
             false => old.started + DATING_ERROR < new.started,

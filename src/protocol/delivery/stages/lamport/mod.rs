@@ -38,13 +38,16 @@ pub struct Lamport {
     pending: BTreeSet<SenderId>,
     /// The last record in the order so far.
     last: Stamp<SenderId>,
-    /// The latest time that others wait to hear this node pass, and the latest it has spoken at.
+    /// The latest Lamport time of another member's message. The others can deliver it only once this node has sent a
+    /// record with a time as late.
     awaited: u64,
+    /// The Lamport time of this node's latest record.
     spoken: u64,
     next_ack: Time,
-    /// When the views are to be acknowledged that have come since this node last spoke.
+    /// When to acknowledge the views that have come since this node's latest record.
     view_ack: Time,
-    /// All have been heard up to here. It is worked out again only when a record is later.
+    /// Every member has been heard up to this time. A stream's times only rise, so no earlier message can still come
+    /// from a run that the group waits for. It is worked out again only when a record is later.
     horizon: u64,
 }
 

@@ -96,7 +96,7 @@ impl Stage for Total {
         hold_back.next(SenderId::CUTS).map_or(Step::Wait, |_| Step::Consume(SenderId::CUTS))
     }
 
-    /// A cut shows how far its senders have come, so repair can begin before the cut is in turn.
+    /// A cut shows how far its senders have come, so repair can begin before delivery has reached that cut.
     fn handle_control(
         &mut self,
         facts: Facts<'_>,
@@ -114,7 +114,8 @@ impl Stage for Total {
         stretches.iter().filter(|stretch| cut::is_of_a_node(stretch)).filter(is_dated).map(hint).collect()
     }
 
-    /// By the cut's number, and then by the stretch. No cut has room for as many as this counts down from.
+    /// Turns rise with the cut's number, and within a cut as its stretches are used up. A cut fits one datagram, so it
+    /// has far fewer than 1024 stretches, and its turns stay above those of the cut before it.
     fn turn(&self, _: &Record) -> u64 {
         self.cut.number.saturating_add(1).saturating_mul(1024).saturating_sub(self.cut.stretches.len() as u64)
     }

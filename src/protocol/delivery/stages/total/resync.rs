@@ -31,14 +31,17 @@ const RESYNC_TIME: Duration = Duration::from_secs(2);
 const PROFILE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Resync {
-    /// By then the voters have waited out an outage and a hole in a departed sender's stream, or have closed it.
+    /// How long a departed sender's records wait for a cut. The voters may first wait for a majority to hold them, and
+    /// then search for a hole among them. After both, they have ordered the records or closed the stream.
     patience: Duration,
     /// Streams whose cursor is known to be in step with the cuts.
     in_step: FxHashSet<SenderId>,
     /// Whether a request is to be published.
     pub is_due: bool,
-    /// When the last request was made, and its index in this node's stream, or one before it.
+    /// When the last request was made.
     asked: Time,
+    /// The index of the last request in this node's stream, or a lower one if other records went first. The leader
+    /// orders a request like any record, so its delivery shows that the leader has seen it.
     request_index: u64,
 }
 

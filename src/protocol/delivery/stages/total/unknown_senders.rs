@@ -1,4 +1,5 @@
-//! The stretches that a voter knows only from its disk. It publishes them with an unknown age.
+//! Decides whether to wait for records that a cut names, and that this node has never heard of. A voter publishes a
+//! stretch with an unknown age if it knows that stretch only from its disk.
 //!
 //! After a restart of the whole cluster nobody has their records, and a search for them would stop delivery for
 //! the whole search time. After a restart of only the voters, somebody may have them, and they may be owed. A node
@@ -45,9 +46,10 @@ pub enum Ruling {
 pub struct UnknownSenders {
     /// The last cut that this node found on its own disk.
     inherited: u64,
-    /// Whether the sequence has reached a live sender. Nothing after that is from before a restart.
+    /// Whether a live sender's record has been delivered. The cuts after that were decided in this life of the cluster.
     has_reached_the_present: bool,
-    /// Whether the first stretch has been sought. If it still has no stream, the log has no room for it.
+    /// Whether repair has been asked for the cut's first stretch. It is asked only once: if that opened no stream, the
+    /// log has no room for one, and the stretch is left out.
     has_sought: bool,
     /// The senders under rule 4.
     met: FxHashSet<SenderId>,
@@ -66,7 +68,8 @@ impl UnknownSenders {
         self.has_sought = false;
     }
 
-    /// Under rule 4 nobody is out of reach, so the search ends once those who are asked have said no.
+    /// Under rule 4 no member is out of reach, so the search ends once the live ones have said that they lack the
+    /// records.
     pub fn denials_needed(&self, sender: SenderId) -> Option<usize> {
         self.met.contains(&sender).then_some(0)
     }
