@@ -84,7 +84,7 @@ dialect! {
     tls_cert "tls-cert"  tls_key "tls-key"  tls_ca "tls-ca"  insecure "insecure"
     spread "spread"  fanout "fanout"  no_repair "no-repair"  mtu "mtu"
     retain "retain"  retain_bytes "retain-bytes"  socket_buffer "socket-buffer"  max_clients "max-clients"
-    ping_interval "ping-interval"  inject_loss "inject-loss"
+    ping_interval "ping-interval"  inject_loss "inject-loss"  log_file "log-file"
 }
 
 impl Dialect {

@@ -76,8 +76,10 @@ fn serve(args: Args, draft: &Draft, mut signals: Signals, log: &NodeLog) -> Outc
     // Each client takes a descriptor. If this is refused, the node just takes fewer clients.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let open =
-        |path| LogFile::open(path).map_err(|error| format!("cannot write --log-file {path:?}: {error}"));
+    let open = |path| {
+        LogFile::open(path)
+            .map_err(|error| format!("cannot write {} {path:?}: {error}", config.dialect.log_file))
+    };
     let log_file = draft.log_file.as_deref().map(open).transpose()?;
     let node = Node::start(config)?;
     // Only now, so that whoever starts the node sees why that fails.
@@ -108,8 +110,9 @@ fn announce(node: &Node, draft: &Draft) -> Outcome {
     );
     if draft.config.inject_loss > 0.0 {
         tracing::warn!(
-            "dropping a share of {} of the received datagrams, as --inject-loss asks",
-            draft.config.inject_loss
+            "dropping a share of {} of the received datagrams, as {} asks",
+            draft.config.inject_loss,
+            draft.config.dialect.inject_loss
         );
     }
     match draft.print_addrs {

@@ -30,6 +30,7 @@ use crate::{
         },
     },
     wire::SenderId,
+    wording::Name,
 };
 
 /// Once two thirds of the memory for backlogs is in use, a client counts as behind with this little.
@@ -45,6 +46,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Clients {
     admission: Admission,
+    max_clients_setting: Name,
     connections: Slab<Connection>,
     shared: PortState,
     turns: Turns,
@@ -80,6 +82,7 @@ impl Clients {
     ) -> Self {
         Self {
             admission: Admission::new(listener, config, (accounts.needs_login(), tls), identity),
+            max_clients_setting: config.dialect.max_clients,
             connections: Slab::new(),
             shared: PortState::new(Logins::new(accounts, inbox), config.ping_interval),
             turns: Turns::default(),
@@ -121,7 +124,10 @@ impl Clients {
                     self.next_tend = self.next_tend.min(now + self.tend_interval());
                 }
                 Err(fault) if self.shared.complaints.allows(now, 1) => {
-                    tracing::warn!("cannot take another client: {fault}; see --max-clients and `ulimit -n`");
+                    tracing::warn!(
+                        "cannot take another client: {fault}; see {} and `ulimit -n`",
+                        self.max_clients_setting
+                    );
                 }
                 Err(_) => {}
             }

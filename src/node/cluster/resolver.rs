@@ -125,7 +125,7 @@ impl Lookups {
         addrs.sort_unstable();
         if addrs.is_empty() {
             let fault =
-                format!("it has no address in the family of --bind {}; bind [::] to use both", self.bound);
+                format!("it has no address in the family of the bound {}; bind [::] to use both", self.bound);
             return Err(io::Error::other(fault));
         }
         Ok(addrs)

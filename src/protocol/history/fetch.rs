@@ -79,7 +79,7 @@ struct Round {
 pub struct Fetch {
     needs: BTreeMap<SenderId, Hole>,
     /// Whether it must also read some peer's history to its end.
-    pub is_vague: bool,
+    pub may_lack_more: bool,
     round: Option<Round>,
     attempt: Option<Attempt>,
     next_round: Time,
@@ -92,10 +92,10 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub fn new(now: Time, holes: impl IntoIterator<Item = Hole>, is_vague: bool) -> Self {
+    pub fn new(now: Time, holes: impl IntoIterator<Item = Hole>, may_lack_more: bool) -> Self {
         let mut fetch = Self {
             needs: BTreeMap::new(),
-            is_vague,
+            may_lack_more,
             round: None,
             attempt: None,
             next_round: now,
@@ -146,7 +146,7 @@ impl Fetch {
                 need.remove();
             }
             let fetched = match self.attempt {
-                _ if self.needs.is_empty() && !self.is_vague => Some(Fetched::Done(Vec::new())),
+                _ if self.needs.is_empty() && !self.may_lack_more => Some(Fetched::Done(Vec::new())),
                 Some(_) => self.read(remote, position),
                 None => self.choose_peer(remote, position),
             };
@@ -181,7 +181,7 @@ impl Fetch {
                 if matches!(end, Downloaded::Refused) {
                     self.in_vain_since = now;
                 }
-                self.is_vague &= !is_current;
+                self.may_lack_more &= !is_current;
                 self.close(remote);
                 return None;
             }
@@ -192,7 +192,7 @@ impl Fetch {
         // Where no sender's messages depend on another's, the peer's holes in the other streams are no reason to leave it.
         let is_beside_the_point = |sender| {
             !remote.order.links_senders()
-                && !self.is_vague
+                && !self.may_lack_more
                 && self.needs.get(&sender).is_none_or(|need| position.covers(sender, need.end.mark))
         };
         let next = match position.judge(&entry) {

@@ -174,7 +174,8 @@ impl Reader {
             let resolved = cursor.resolve(local.senders);
             self.position.marks = resolved.position.marks;
             (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
-            self.walk.is_vague = self.has_turns && local.senders.hold_back.tail.may_begin_after(self.turn);
+            self.walk.may_lack_more =
+                self.has_turns && local.senders.hold_back.tail.may_begin_after(self.turn);
             if resolved.has_unknown_gap {
                 return Some(Reading::UnknownGap);
             }
@@ -209,7 +210,7 @@ impl Reader {
             {
                 fetch.close(remote);
                 self.in_vain_since = Some(fetch.in_vain_since);
-                self.walk.is_vague |= fetch.is_vague;
+                self.walk.may_lack_more |= fetch.may_lack_more;
             }
             if let Some((fetch, is_before_tail)) = &mut self.fetch {
                 match fetch.poll(remote, &self.position) {
@@ -225,7 +226,7 @@ impl Reader {
             match self.walk.next(local, &mut self.position) {
                 Next::Entry(entry) => return Ok(entry),
                 Next::Lack(lack) => {
-                    let mut fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.is_vague);
+                    let mut fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.may_lack_more);
                     fetch.is_beside_disk = lack.is_before_tail && local.has_unreadable_disk();
                     fetch.in_vain_since = self.in_vain_since.unwrap_or(fetch.in_vain_since);
                     self.fetch = Some((fetch, lack.is_before_tail));

@@ -49,7 +49,7 @@ pub enum Next {
 pub struct Lack {
     pub holes: Vec<Hole>,
     /// Whether more may be lacking than the holes show, up to the beginning of the tail.
-    pub is_vague: bool,
+    pub may_lack_more: bool,
     /// Whether the holes lie between the position and the floor, and not inside the archive.
     pub is_before_tail: bool,
 }
@@ -77,7 +77,7 @@ pub struct Walk {
     /// archive has changed.
     is_exhausted: bool,
     /// Whether something may belong between the position and the tail, though no hole shows it.
-    pub is_vague: bool,
+    pub may_lack_more: bool,
     /// Whether the next holes before the floor are given up without asking the peers. The floor rises while the peers
     /// are asked, so a reader that asked after every failed fetch would always find new holes, and never read.
     pub accepts_holes_once: bool,
@@ -94,7 +94,7 @@ impl Walk {
             asked_version: 0,
             was_backfilling: false,
             is_exhausted: false,
-            is_vague: false,
+            may_lack_more: false,
             accepts_holes_once: false,
         }
     }
@@ -137,7 +137,7 @@ impl Walk {
                 let row = self.buffer.iter().skip(1).take_while(|entry| matches!(entry, Entry::Hole(_)));
                 let holes =
                     [hole].into_iter().chain(row.filter_map(|entry| open_hole(position, entry))).collect();
-                Some(Next::Lack(Lack { holes, is_vague: false, is_before_tail: false }))
+                Some(Next::Lack(Lack { holes, may_lack_more: false, is_before_tail: false }))
             }
             Verdict::Lacking(hole) | Verdict::Unwanted(hole) => Some(Next::Entry(Entry::Hole(hole))),
         }
@@ -157,7 +157,7 @@ impl Walk {
         let floor = local.senders.floor().chain(self.tail_hole).map(Entry::Hole);
         let floor = Vec::from_iter(floor.filter(|entry| !matches!(position.judge(entry), Verdict::Had)));
         let holes = Vec::from_iter(floor.iter().filter_map(|entry| open_hole(position, entry)));
-        let is_lacking = self.is_vague || !holes.is_empty();
+        let is_lacking = self.may_lack_more || !holes.is_empty();
         if is_lacking && disk.is_some() && !is_unchanged {
             self.source = Source::Archive(None);
             return None;
@@ -165,7 +165,7 @@ impl Walk {
         if is_lacking && !std::mem::take(&mut self.accepts_holes_once) {
             return Some(Next::Lack(Lack {
                 holes,
-                is_vague: std::mem::take(&mut self.is_vague),
+                may_lack_more: std::mem::take(&mut self.may_lack_more),
                 is_before_tail: true,
             }));
         }
@@ -190,10 +190,10 @@ impl Walk {
             self.buffer = chunk.entries.into();
             self.is_exhausted = chunk.next.is_none();
             // An archive that was read to its end has shown all that it has, unless a backfill was still adding to it.
-            self.is_vague &= !self.is_exhausted || self.was_backfilling;
+            self.may_lack_more &= !self.is_exhausted || self.was_backfilling;
             self.source = if self.is_exhausted { Source::Undecided } else { Source::Archive(chunk.next) };
             // A position that has reached the floor needs nothing more from the archive, and must not wait for it.
-            self.is_exhausted &= self.is_vague || self.is_before_tail(local, position);
+            self.is_exhausted &= self.may_lack_more || self.is_before_tail(local, position);
             return None;
         }
         if !disk.is_readable {
