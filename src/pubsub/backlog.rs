@@ -196,7 +196,7 @@ impl Backlog {
 
     fn unpack(&mut self, selection: &Selection<DeferredBatch>) {
         let DeferredBatch { pinned, sid, with_metadata } = &selection.handle;
-        for (index, _, envelope) in selection.messages() {
+        selection.for_each(|index, _, envelope| {
             if let Some(group) = selection.group {
                 self.begin_job(UnwrittenJob { group, batch: Arc::clone(pinned), index: index as u32 });
             }
@@ -204,7 +204,7 @@ impl Backlog {
                 true => self.copy_with_metadata(sid, &pinned.batch, index, envelope),
                 false => self.copy(sid, envelope, pinned.share(envelope.body).as_ref()),
             };
-        }
+        });
     }
 
     /// Drops everything but the rest of an operation that is partly written.
@@ -227,12 +227,12 @@ impl Backlog {
         let mut rest = mem::take(&mut self.rest);
         while let Some(entry) = rest.pop() {
             if let Queued::Messages(jobs @ Selection { group: Some(group), .. }) = entry {
-                let job = |(index, ..): (usize, _, _)| UnwrittenJob {
+                let job = |index: usize| UnwrittenJob {
                     group,
                     batch: Arc::clone(&jobs.handle.pinned),
                     index: index as u32,
                 };
-                self.dropped_jobs.extend(jobs.messages().map(job));
+                jobs.for_each(|index, _, _| self.dropped_jobs.push(job(index)));
             }
         }
     }

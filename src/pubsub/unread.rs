@@ -34,15 +34,21 @@ pub struct Selection<H> {
 }
 
 impl<H: BatchHandle> Selection<H> {
-    /// Each message with its index in the batch, encoded and decoded.
+    /// Visits each message with its index in the batch, encoded and decoded. An iterator measured slower.
     #[inline]
-    pub fn messages(&self) -> impl Iterator<Item = (usize, &[u8], Envelope<'_>)> {
-        let (first, bits) = (self.first as usize, self.bits);
-        let span =
-            self.handle.batch().messages.iter().enumerate().skip(first).take(bits.ilog2() as usize + 1);
-        span.filter(move |(index, _)| bits >> (index - first) & 1 == 1).map(|(index, bytes)| {
-            (index, bytes, Envelope::decode(bytes).expect("it was decoded when it was routed"))
-        })
+    pub fn for_each(&self, mut visit: impl FnMut(usize, &[u8], Envelope<'_>)) {
+        let mut bits = self.bits;
+        for (index, bytes) in self.handle.batch().messages.iter().enumerate() {
+            if index >= self.first as usize {
+                if bits & 1 == 1 {
+                    visit(index, bytes, Envelope::decode(bytes).expect("it was decoded when it was routed"));
+                }
+                bits >>= 1;
+                if bits == 0 {
+                    return;
+                }
+            }
+        }
     }
 
     fn jobs(&self) -> usize {
@@ -185,12 +191,15 @@ impl<H: BatchHandle, N> Unread<H, N> {
         }
         self.entries.retain_mut(|entry| {
             let Queued::Messages(selection @ Selection { group: Some(_), .. }) = entry else { return true };
-            let mut taken = 0u64;
-            for (index, _, job) in selection.messages().take(left) {
-                let is_taken = selection.group.is_some_and(|group| takes(group, job));
-                taken |= u64::from(is_taken) << (index - selection.first as usize);
+            if left == 0 {
+                return true;
             }
-            left = left.saturating_sub(selection.jobs());
+            let mut taken = 0u64;
+            selection.for_each(|index, _, job| {
+                let is_taken = left > 0 && selection.group.is_some_and(|group| takes(group, job));
+                taken |= u64::from(is_taken) << (index - selection.first as usize);
+                left = left.saturating_sub(1);
+            });
             self.jobs -= taken.count_ones() as usize;
             selection.bits &= !taken;
             if selection.bits == 0 {
@@ -267,7 +276,7 @@ mod tests {
             while let Some(entry) = unread.pop() {
                 match entry {
                     Queued::Note(index, _) => read.push((index, 2)),
-                    Queued::Messages(some) => read.extend(some.messages().map(|(.., one)| (one.payload()[0], some.handle.1))),
+                    Queued::Messages(some) => some.for_each(|_, _, one| read.push((one.payload()[0], some.handle.1))),
                 }
             }
             prop_assert_eq!((read, unread.bytes(), unread.jobs()), (pushed, 0, 0));

@@ -223,10 +223,9 @@ impl Subscription {
             match entry {
                 Queued::Messages(selection) => {
                     let batch = &selection.handle.batch;
-                    let spans = selection
-                        .messages()
-                        .map(|(index, bytes, envelope)| MessageSpan::new(batch, index, bytes, &envelope));
-                    self.spans.extend(spans);
+                    selection.for_each(|index, bytes, envelope| {
+                        self.spans.push_back(MessageSpan::new(batch, index, bytes, &envelope))
+                    });
                     self.batch = Some(Arc::new(selection.handle));
                 }
                 Queued::Note(Note::Place(place), _) => self.place = Some(place),
