@@ -35,11 +35,11 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 pub(super) struct Figure {
     pub title: String,
     pub notes: Vec<String>,
-    pub panels: Vec<Panel>,
+    pub panels: Vec<ChartPanel>,
     pub columns: usize,
 }
 
-pub(super) struct Panel {
+pub(super) struct ChartPanel {
     pub title: String,
     pub x: Axis,
     pub y: Axis,
@@ -144,7 +144,7 @@ impl Figure {
     }
 }
 
-impl Panel {
+impl ChartPanel {
     fn draw(&self, area: &Area<'_>) -> Drawn {
         let mut builder = ChartBuilder::on(area);
         if !self.title.is_empty() {

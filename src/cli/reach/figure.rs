@@ -10,7 +10,7 @@ use std::{
 use crate::{
     Member, Order,
     cli::{
-        chart::{Axis, COLOURS, Figure, Panel, Series, Stroke, count_outline, latency_outline},
+        chart::{Axis, COLOURS, ChartPanel, Figure, Series, Stroke, count_outline, latency_outline},
         terminal::escape,
     },
     metrics::{Histogram, Histograms, format_micros},
@@ -127,7 +127,7 @@ pub(super) fn draw(measured: &ReachReport, node: &StatusReport) -> Figure {
         );
         let (xs, shares): (Vec<_>, Vec<_>) =
             all.iter().flat_map(|series| series.points.iter().copied()).unzip();
-        Panel { title: title.into(), x: x(xs), y: Axis::percent("share, %", shares), series: all }
+        ChartPanel { title: title.into(), x: x(xs), y: Axis::percent("share, %", shares), series: all }
     };
     let panels = vec![
         panel("Latency", |all| &all.latency_micros, latency_outline, |ms| Axis::log("ms, log scale", ms)),

@@ -8,7 +8,7 @@ use std::path::Path;
 use plotters::style::BLACK;
 
 use crate::{
-    cli::chart::{Axis, COLOURS, Figure, Panel, Series, Stroke, latency_outline},
+    cli::chart::{Axis, COLOURS, ChartPanel, Figure, Series, Stroke, latency_outline},
     sim::Report,
 };
 
@@ -111,7 +111,7 @@ impl<'a> PlotLayout<'a> {
         let values = self.panels.last().map_or(1, |&setting| group(&[setting], self.reports).len());
         let columns = if values <= 4 { values } else { 3 };
         let mut panels =
-            plots.into_iter().map(|(title, series)| Panel { title, x: x.clone(), y: y.clone(), series });
+            plots.into_iter().map(|(title, series)| ChartPanel { title, x: x.clone(), y: y.clone(), series });
         for page in 1.. {
             let panels = Vec::from_iter(panels.by_ref().take(MAX_PANELS));
             if panels.is_empty() {

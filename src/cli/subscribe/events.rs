@@ -28,7 +28,7 @@ impl Metadata {
     }
 }
 
-pub struct Message<'a> {
+pub struct MessageView<'a> {
     pub subject: &'a str,
     pub reply: Option<&'a str>,
     pub metadata: Option<Metadata>,
@@ -78,10 +78,10 @@ impl EventBatch {
         self.events.push(FeedEvent::Message(MessageRanges { words, bytes, metadata }));
     }
 
-    pub fn message(&self, stored: &MessageRanges) -> Message<'_> {
+    pub fn message(&self, stored: &MessageRanges) -> MessageView<'_> {
         let [subject, reply] = stored.words.clone().map(|range| &self.words[range]);
         let [headers, payload] = stored.bytes.clone().map(|range| &self.bytes[range]);
         let reply = Some(reply).filter(|reply| !reply.is_empty());
-        Message { subject, reply, metadata: stored.metadata, headers, payload }
+        MessageView { subject, reply, metadata: stored.metadata, headers, payload }
     }
 }

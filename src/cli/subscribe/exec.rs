@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{events::Message, signals};
+use super::{events::MessageView, signals};
 use crate::cli::terminal;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -18,7 +18,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const SIGNAL_CHECK: Duration = Duration::from_millis(50);
 
 /// The error says how it has failed, and for which message.
-pub fn run(command: &OsStr, message: &Message<'_>, input: &[u8]) -> Result<(), String> {
+pub fn run(command: &OsStr, message: &MessageView<'_>, input: &[u8]) -> Result<(), String> {
     let (sender, seq) =
         message.metadata.map(|known| (known.sender.to_string(), known.seq.to_string())).unzip();
     // With `MSG_`, none of them looks to a node like a setting or a slip of one.
@@ -46,7 +46,7 @@ pub fn run(command: &OsStr, message: &Message<'_>, input: &[u8]) -> Result<(), S
 }
 
 /// Runs it again and again, until it succeeds or a signal comes.
-pub fn insist(command: &OsStr, message: &Message<'_>, input: &[u8]) -> Result<(), String> {
+pub fn insist(command: &OsStr, message: &MessageView<'_>, input: &[u8]) -> Result<(), String> {
     let mut pause = FIRST_PAUSE;
     while let Err(fault) = run(command, message, input) {
         if !signals::has_come() {

@@ -8,7 +8,7 @@ use std::{
 use super::{
     args::Args,
     bookmark::MAX_BUFFERED,
-    events::{EventBatch, FeedEvent, Message},
+    events::{EventBatch, FeedEvent, MessageView},
     exec, line,
     pipe::Pipe,
     progress::{CursorMove, HandledCursor},
@@ -64,7 +64,7 @@ impl<'a> Handler<'a> {
         if is_full { self.flush() } else { Ok(()) }
     }
 
-    fn take_message(&mut self, message: &Message<'_>) -> Outcome {
+    fn take_message(&mut self, message: &MessageView<'_>) -> Outcome {
         match &self.args.exec {
             Some(command) => self.run(command, message)?,
             None if self.args.json => line::write_message(&mut self.buffer, message)?,
@@ -77,7 +77,7 @@ impl<'a> Handler<'a> {
         if self.args.exec.is_some() { self.save() } else { Ok(()) }
     }
 
-    fn run(&self, command: &OsStr, message: &Message<'_>) -> Outcome {
+    fn run(&self, command: &OsStr, message: &MessageView<'_>) -> Outcome {
         let mut json = Vec::new();
         let input = match self.args.json {
             true => line::write_message(&mut json, message).map(|()| &json[..])?,

@@ -5,7 +5,7 @@ use std::io;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::Serialize;
 
-use super::events::Message;
+use super::events::MessageView;
 use crate::{Gap, SenderId, cli::terminal};
 
 #[derive(Serialize)]
@@ -38,7 +38,7 @@ enum JsonPayload<'a> {
     Binary(String),
 }
 
-pub fn write_message(out: &mut Vec<u8>, message: &Message<'_>) -> io::Result<()> {
+pub fn write_message(out: &mut Vec<u8>, message: &MessageView<'_>) -> io::Result<()> {
     let (metadata, headers) = (message.metadata, String::from_utf8_lossy(message.headers));
     let headers =
         headers.lines().filter_map(|line| line.split_once(':')).map(|(name, value)| (name, value.trim()));

@@ -5,8 +5,8 @@ use std::{io, path::Path, sync::Arc, time::Duration};
 use tracing::warn;
 
 use super::{
-    directory::Directory,
-    worker::{Worker, open_in_time},
+    directory::DataDirectory,
+    worker::{DiskThread, open_in_time},
 };
 use crate::{
     node::{
@@ -26,8 +26,8 @@ const BYTES_PER_SECOND_OF_OPENING: u64 = 1 << 30;
 
 /// Reports each job with [`Command::Archived`].
 pub struct ArchiveThreads {
-    pub writer: Worker<ArchiveWrite>,
-    pub reader: Worker<ArchiveRead>,
+    pub writer: DiskThread<ArchiveWrite>,
+    pub reader: DiskThread<ArchiveRead>,
 }
 
 /// For a node without `--retain-disk`, which may have lost that flag by mistake.
@@ -55,7 +55,7 @@ impl ArchiveThreads {
         let (Archive { mut writer, mut reader }, opened) =
             open_in_time(data_dir.unwrap_or(Path::new("")), dialect, patience, move || {
                 let files: Arc<dyn Files> = match path {
-                    Some(path) => Arc::new(Directory::open(&path)?),
+                    Some(path) => Arc::new(DataDirectory::open(&path)?),
                     None => Arc::new(MemoryFiles::default()),
                 };
                 Archive::open(files, &settings, now).map_err(|error| match error {
@@ -68,8 +68,8 @@ impl ArchiveThreads {
             .map(Arc::clone)
             .map(|inbox| move |outcome| drop(inbox.send(Command::Archived(outcome))));
         let threads = Self {
-            writer: Worker::start("rumord-write", move |job| written(writer.run(job)))?,
-            reader: Worker::start("rumord-read", move |job| read(reader.run(job)))?,
+            writer: DiskThread::start("rumord-write", move |job| written(writer.run(job)))?,
+            reader: DiskThread::start("rumord-read", move |job| read(reader.run(job)))?,
         };
         Ok((threads, opened))
     }

@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     directory::create_durably,
-    worker::{Worker, open_in_time},
+    worker::{DiskThread, open_in_time},
 };
 use crate::{disk, node::base::Error, protocol::StoredCount, sync::lock, wording::Dialect};
 
@@ -20,7 +20,7 @@ const OPEN_TIME: Duration = Duration::from_secs(7);
 pub struct CountStore {
     /// The latest, until it is on the disk. No other waits, however slow that is.
     unwritten: Arc<Mutex<Option<StoredCount>>>,
-    writer: Worker<()>,
+    writer: DiskThread<()>,
 }
 
 impl CountStore {
@@ -55,7 +55,7 @@ impl CountStore {
             }
             is_failing = outcome.is_err();
         };
-        Ok((Self { unwritten, writer: Worker::start("rumord-count", write)? }, stored))
+        Ok((Self { unwritten, writer: DiskThread::start("rumord-count", write)? }, stored))
     }
 
     pub fn write(&self, count: StoredCount) {

@@ -22,13 +22,13 @@ const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(100);
 /// stop, and the history must not be the cause of that.
 const RESERVE_BYTES: u64 = 16 << 20;
 
-pub struct Directory {
+pub struct DataDirectory {
     path: PathBuf,
     handle: File,
     _lock: File,
 }
 
-impl Directory {
+impl DataDirectory {
     /// Makes and locks it.
     pub fn open(path: &Path) -> io::Result<Self> {
         let lock = create_durably(path).and_then(|()| disk::private().open(path.join(LOCK_FILE)))?;
@@ -55,7 +55,7 @@ impl Directory {
     }
 }
 
-impl Files for Directory {
+impl Files for DataDirectory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         let describe = |entry: fs::DirEntry| {
             Ok((entry.file_name().to_string_lossy().into_owned(), entry.metadata()?.len()))

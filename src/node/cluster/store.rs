@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    directory::Directory,
-    worker::{Worker, open_in_time},
+    directory::DataDirectory,
+    worker::{DiskThread, open_in_time},
 };
 use crate::{
     node::{
@@ -26,7 +26,7 @@ const OPEN_TIME: Duration = Duration::from_secs(7);
 /// Writes states in the order given, and reports each with [`Command::Persisted`].
 pub struct Store {
     pub dir: PathBuf,
-    writer: Worker<Vec<u8>>,
+    writer: DiskThread<Vec<u8>>,
 }
 
 impl Store {
@@ -34,7 +34,7 @@ impl Store {
     pub fn open(dir: &Path, dialect: &Dialect, inbox: Arc<Inbox>) -> Result<(Self, Option<Vec<u8>>), Error> {
         let path = dir.to_owned();
         let (directory, state) = open_in_time(dir, dialect, OPEN_TIME, move || {
-            let directory = Directory::open(&path)?;
+            let directory = DataDirectory::open(&path)?;
             match directory.read(STATE_FILE, 0..u64::MAX) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok((directory, None)),
                 state => Ok((directory, Some(state?))),
@@ -43,7 +43,7 @@ impl Store {
         // A node that has stopped no longer votes.
         let write =
             move |state: Vec<u8>| drop(inbox.send(Command::Persisted(directory.replace(STATE_FILE, &state))));
-        Ok((Self { dir: dir.to_owned(), writer: Worker::start("rumord-store", write)? }, state))
+        Ok((Self { dir: dir.to_owned(), writer: DiskThread::start("rumord-store", write)? }, state))
     }
 
     pub fn write(&self, state: Vec<u8>) {

@@ -34,13 +34,13 @@ pub fn open_in_time<T: Send + 'static>(
     })
 }
 
-pub struct Worker<Job> {
+pub struct DiskThread<Job> {
     jobs: Option<Sender<Job>>,
     /// It is disconnected once the thread has ended.
     ended: Receiver<()>,
 }
 
-impl<Job: Send + 'static> Worker<Job> {
+impl<Job: Send + 'static> DiskThread<Job> {
     /// Whatever `work` owns is dropped on the thread. So a lock in it is held for as long as a write may still land.
     pub fn start(name: &str, work: impl FnMut(Job) + Send + 'static) -> Result<Self, Error> {
         let ((sender, jobs), (running, ended)) = (mpsc::channel(), mpsc::channel());
@@ -59,7 +59,7 @@ impl<Job: Send + 'static> Worker<Job> {
     }
 }
 
-impl<Job> Drop for Worker<Job> {
+impl<Job> Drop for DiskThread<Job> {
     /// Lets the last job end, so that the directory is free for the next node.
     fn drop(&mut self) {
         self.jobs = None;

@@ -25,6 +25,9 @@ use crate::{
     wire::{Group, SenderId},
 };
 
+/// An entry of the queue, with the bytes that it counted for.
+type SizedEntry = (Queued<Delivered, Note>, usize);
+
 /// The messages that match one filter, with gaps and changes of membership.
 ///
 /// Read it with [`recv`](Self::recv) and its kin, in a `for` loop, or as a `Stream`.
@@ -240,8 +243,7 @@ impl Subscription {
         }
     }
 
-    /// The next entry of the queue, with the bytes that it counted for.
-    fn next_entry(&mut self) -> Result<Option<(Queued<Delivered, Note>, usize)>, Error> {
+    fn next_entry(&mut self) -> Result<Option<SizedEntry>, Error> {
         let pop = |unread: &mut Events| {
             let before = unread.bytes();
             unread.pop().map(|entry| (entry, before - unread.bytes()))
