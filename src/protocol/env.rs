@@ -2,12 +2,13 @@
 
 use rand::rngs::Xoshiro256PlusPlus;
 
-use super::{monitor::Monitor, outbox::Outbox, time::Clock};
+use super::{link::Links, monitor::Monitor, outbox::Outbox, time::Clock};
 
 pub struct Env {
     pub clock: Clock,
     /// The only source of randomness, so that one seed of the simulator gives one course of events.
     pub rng: Xoshiro256PlusPlus,
     pub outbox: Outbox,
+    pub links: Links,
     pub monitor: Monitor,
 }

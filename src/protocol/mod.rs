@@ -20,10 +20,12 @@ mod delivery;
 mod detour;
 mod diagnosis;
 mod env;
+mod exchange;
 mod flow;
 mod hashing;
 mod history;
 mod inquiry;
+mod link;
 mod log;
 mod monitor;
 pub mod names;
@@ -36,11 +38,13 @@ mod pinned;
 mod problem;
 mod recent_gaps;
 mod repair;
+mod roll_call;
 mod samples;
 mod settings;
 mod spread;
 mod status;
 mod symptom;
+mod table;
 mod time;
 mod voters;
 mod warning;
@@ -52,10 +56,12 @@ pub use self::{
         Archive, Cursor, CursorError, Files, MemoryFiles, OpenError, Opened, Outcome as ArchiveOutcome,
         Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,
     },
+    link::{Channel, Links},
     log::cost as record_cost,
     output::*,
     peers::MAX_MEMBERS,
     problem::{Problem, ProblemKind},
+    roll_call::{Pace, RollCall},
     samples::Sample,
     settings::{
         DEFAULT_MTU, MAX_FANOUT, MAX_MESSAGE_BYTES, MIN_MTU, MTU_RANGE, Order, Setting, Settings,

@@ -19,7 +19,7 @@ use super::{
     output::Transmit,
     settings::DEFAULT_MTU,
 };
-use crate::wire::{self, Cargo, Carrier, Codec, Frame, Prefix, Record, Relayed, SenderId};
+use crate::wire::{self, Cargo, Carrier, Codec, Frame, Prefix, Record, Relayed, Rows, SenderId};
 
 /// The kernel's limits for one send with segmentation offload.
 const MAX_SEGMENTS: usize = 64;
@@ -171,15 +171,11 @@ impl Outbox {
         self.queue_with_detour(path, Parcel::Frames(frame.to_bytes()), Place::BeforeRecords);
     }
 
-    /// Queues `items` in as many frames as it takes to keep each within a datagram.
-    pub fn send_list<T: serde::Serialize>(
-        &mut self,
-        path: Option<Path>,
-        items: Vec<T>,
-        frame: fn(Vec<T>) -> Frame,
-    ) {
-        for part in wire::split_to_fit(items, self.sizes.frame - wire::MAX_LIST_FRAME_BYTES) {
-            self.send(path, &frame(part));
+    /// Queues rows in as many frames as it takes to keep each within a datagram.
+    pub fn send_rows(&mut self, path: impl Into<Option<Path>>, Rows { table, are_rumors, rows }: Rows) {
+        let path = path.into();
+        for rows in wire::split_to_fit(rows, self.sizes.frame - wire::MAX_ROWS_FRAME_BYTES) {
+            self.send(path, &Frame::Rows(Rows { table, are_rumors, rows }));
         }
     }
 

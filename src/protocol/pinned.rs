@@ -1,15 +1,15 @@
-//! What nodes of all releases must compute alike, and the reports that they send in pages.
+//! What nodes of all releases must compute alike, and the reports that they send.
 //! `wire::pinned` has the rules.
 
 use std::{net::SocketAddr, time::Duration};
 
 use super::{
     Core, FixedRoster, NodeSnapshot, Now, Order, Settings, Sighting,
-    hashing::Buckets,
     peers::{Peer, Roster},
+    table::{Buckets, Table},
 };
 use crate::wire::{
-    self, Age, Control, Entry, Frame, Key, MemberState, Record, SenderId, Spares,
+    self, Age, Control, Entry, Frame, Key, MemberState, Profile, Record, SenderId, Spares,
     pinned::{A, A_HEX, B, B_HEX, hex, pin, pin_variants},
 };
 
@@ -64,7 +64,16 @@ fn roster() -> Roster {
             _ => MemberState::Alive,
         };
         let (id, incarnation, name) = (member(number), 70_000 + number as u32, number.to_string());
-        let entry = Entry { id, incarnation, state, addr: addr(1), pinned: false, age: Age::default(), name };
+        let entry = Entry {
+            id,
+            incarnation,
+            state,
+            addr: addr(1),
+            pinned: false,
+            age: Age::default(),
+            name,
+            profile: Profile::default(),
+        };
         roster.put(Peer::new(entry, Now::default().time));
     }
     roster

@@ -4,7 +4,7 @@ use std::{fmt, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Key, Traits, is_valid_name};
+use crate::wire::{self, Key, MAX_PROFILE_BYTES, Traits, is_valid_name};
 
 /// The largest message: a payload of 1 MiB, and room for its subjects.
 pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
@@ -12,6 +12,8 @@ pub const MAX_MESSAGE_BYTES: usize = (1 << 20) + (16 << 10);
 pub const DEFAULT_MTU: usize = 1232;
 pub const MIN_MTU: usize = 512;
 pub const MTU_RANGE: std::ops::RangeInclusive<usize> = MIN_MTU..=65_000;
+/// The most that a datagram with a greeting has besides the name and the profile of its sender.
+const GREETING_OVERHEAD: usize = 216;
 pub const MAX_FANOUT: usize = 32;
 const MAX_VOTERS: usize = 9;
 const MAX_GROUP: usize = 256;
@@ -169,6 +171,10 @@ pub enum SettingsError {
     AwaitedEdge,
     Fanout(usize),
     Mtu(usize),
+    /// A greeting with the node's name and profile would not fit a datagram, by so many bytes.
+    LongNames {
+        excess: usize,
+    },
     ShortRetain,
     SmallRetainBytes,
     SmallRetainDisk,
@@ -284,6 +290,9 @@ impl Settings {
         )?;
         require((1..=MAX_FANOUT).contains(&self.fanout), Fanout(self.fanout))?;
         require(MTU_RANGE.contains(&self.mtu), Mtu(self.mtu))?;
+        let room = (self.mtu.min(DEFAULT_MTU) - GREETING_OVERHEAD).min(MAX_PROFILE_BYTES);
+        let excess = (self.name.len() + wire::encoded_len(&self.traits())).saturating_sub(room);
+        require(excess == 0, LongNames { excess })?;
         require(self.retain >= MIN_RETAIN, ShortRetain)?;
         require(self.retain_bytes >= MIN_RETAIN_BYTES, SmallRetainBytes)?;
         require(self.retain_disk == 0 || self.retain_disk >= MIN_RETAIN_DISK, SmallRetainDisk)?;

@@ -22,10 +22,10 @@ pub struct Member {
     pub addr: SocketAddr,
     /// Whether it is thought to be running.
     pub state: MemberState,
-    /// What it can do that the first release cannot. Empty until word of that has come.
+    /// What it can do. Every member of this wire version can do the same.
     #[serde(default)]
     pub features: Vec<String>,
-    /// Its `--zone`, if it has one and word of that has come.
+    /// Its `--zone`, if it has one.
     #[serde(default)]
     pub zone: Option<String>,
     /// Whether it was started with `--edge`.
@@ -40,6 +40,11 @@ pub struct Member {
     /// The latest round trip to it, if one was measured. Filled only in a [`Status`].
     #[serde(default)]
     pub round_trip_micros: Option<u64>,
+}
+
+impl Member {
+    pub(super) const FEATURES: [&str; 5] =
+        ["voter-reports", "trees", "causal-frontier", "interests", "history"];
 }
 
 /// A node's view of itself and its cluster.

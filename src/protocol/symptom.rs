@@ -80,6 +80,8 @@ pub enum Symptom {
         version: u8,
         nodes: Vec<String>,
     },
+    /// The member at this address has sent what only a later release understands.
+    LaterRelease(SocketAddr),
     DiskStalled {
         dir: String,
     },
@@ -198,7 +200,7 @@ impl Symptom {
             Self::AddressLost(_) => ProblemKind::AddressLost,
             Self::Certificate { .. } => ProblemKind::CertificateExpiry,
             Self::TooManyMembers | Self::TooManySenders | Self::TooManyInterests => ProblemKind::TableFull,
-            Self::WireMismatch { .. } => ProblemKind::WireMismatch,
+            Self::WireMismatch { .. } | Self::LaterRelease(_) => ProblemKind::WireMismatch,
             Self::DiskFull { .. } => ProblemKind::DiskFull,
             Self::DiskFailing { .. } => ProblemKind::DiskFailing,
             Self::HistoryStalled => ProblemKind::HistoryStalled,

@@ -38,6 +38,7 @@ pub enum Warning {
 pub enum DropCause {
     Unusable(DropReason),
     Version(u8),
+    LaterRelease,
     Key { is_sealed: bool, has_key: bool },
     Cluster { theirs: Option<String>, ours: String },
     Order { theirs: Option<Order>, ours: Order },

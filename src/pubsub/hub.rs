@@ -11,7 +11,7 @@ use super::{
     gap_warnings::GapWarnings,
     interests::{Directory, Pages, Pauses, Pusher},
     matcher::Matcher,
-    queries::{Goal, Queries, Request, roster_hash},
+    queries::{Goal, Queries, Request},
     replays::Replayer,
     responders::Unanswered,
     symptoms,
@@ -19,8 +19,11 @@ use super::{
 };
 use crate::{
     metrics::Exposition,
-    protocol::{Batch, Core, Gap, Now, Peering, Refusal, Time},
-    wire::{Frame, Group, MAX_QUERY_BLOCKS, Purpose, Query, QueryAnswer, SenderId, Workload},
+    protocol::{Batch, Channel, Core, Gap, Now, Peering, Refusal, Time},
+    wire::{
+        Frame, Group, MAX_QUERY_BLOCKS, Purpose, Question, Reply, Response, SenderId, Service, Subscriptions,
+        Workload,
+    },
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -78,8 +81,8 @@ impl Hub {
             gap_warnings: GapWarnings::default(),
             me: core.id(),
             is_edge: core.is_edge(),
-            pages: Pages::new(core.max_frame_bytes()),
-            pusher: Pusher::new(),
+            pages: Pages::new(),
+            pusher: Pusher::default(),
             directory: Directory::default(),
             assigner: Assigner::default(),
             queries: Queries::default(),
@@ -258,23 +261,28 @@ impl Hub {
         self.take_changes();
         self.watch_durables(&mut peering);
         self.engine.refused.review(&peering);
+        for Channel { peer, .. } in peering.links().take_active(Service::Interests) {
+            self.directory.read_pages(peering.links(), peer);
+            self.pusher.resume(peering.links(), &self.pages, peer);
+        }
         while let Some((from, frame)) = peering.poll_frame() {
             match frame {
-                Frame::Interests(part) => self.directory.handle_part(&mut peering, from, part),
-                Frame::InterestAck(revision) => {
-                    self.pusher.handle_ack(&mut peering, &self.pages, from, revision)
+                Frame::Ask { nonce, question: Question::Subscriptions(blocks) } => {
+                    let answer = answer(&self.engine, &self.pages, &self.directory, &peering, from, &blocks);
+                    peering.respond(from, nonce, Reply::Subscriptions(answer));
                 }
-                Frame::Query(query) => {
-                    let answer = answer(&self.engine, &self.pages, &self.directory, &peering, from, &query);
-                    peering.send(from, &Frame::QueryAnswer(answer));
+                Frame::Ask { nonce, question: Question::Refusals(block) } => {
+                    peering.respond(from, nonce, self.assigner.refusals.answer(block))
                 }
-                Frame::QueryAnswer(answer) => {
-                    self.queries.handle_answer(&mut peering, from, &answer, self.directory.revision_of(from))
+                Frame::Response(Response { nonce, reply: Reply::Refusals(blocks), .. }) => {
+                    self.engine.refused.handle_answer(&peering, from, nonce, blocks)
                 }
-                Frame::AskRefusals { nonce, block } => {
-                    peering.send(from, &Frame::Refusals(self.assigner.refusals.answer(nonce, block)))
-                }
-                Frame::Refusals(answer) => self.engine.refused.handle_answer(&peering, from, answer),
+                Frame::Response(response) => self.queries.handle_answer(
+                    &mut peering,
+                    from,
+                    &response,
+                    self.directory.revision_of(from),
+                ),
                 _ => unreachable!("the core keeps no other frames for the subscriptions"),
             }
         }
@@ -290,17 +298,18 @@ impl Hub {
         let mut peering = core.peering(now);
         self.pusher.advance(&mut peering, &self.pages);
         self.engine.refused.advance(&mut peering);
-        self.begin_queries(&peering);
+        self.begin_queries(&mut peering);
         let Self { queries, engine, pages, directory, me, .. } = self;
         for outcome in queries
-            .advance(&mut peering, |peering, query| answer(engine, pages, directory, peering, *me, query))
+            .advance(&mut peering, |peering, blocks| answer(engine, pages, directory, peering, *me, blocks))
         {
             self.conclude(outcome, sinks);
         }
         if now.time >= self.next_sweep {
             self.next_sweep = now.time + SWEEP_INTERVAL;
             self.assigner.sweep(&mut peering, &self.directory.queues);
-            self.directory.sweep(&peering);
+            self.directory.sweep(&mut peering);
+            self.pusher.sweep();
             self.engine.matched.sweep(now.time, |id| peering.state_of(id).is_some());
             let symptoms = symptoms::gather(&peering, &mut self.directory);
             peering.set_symptoms(symptoms);
@@ -329,17 +338,17 @@ impl Hub {
             && tellings().count() < MAX_TELLINGS
     }
 
-    fn begin_queries(&mut self, peering: &Peering<'_>) {
+    fn begin_queries(&mut self, peering: &mut Peering<'_>) {
         if self.must_tell() {
-            self.queries.begin(peering.now(), Goal::Told(self.pages.revision()));
+            self.queries.begin(peering, Goal::Told(self.pages.revision()));
         }
-        self.unanswered.advance(peering.now(), &mut self.queries);
+        self.unanswered.advance(peering, &mut self.queries);
         if let Some(met) = peering.met_cluster()
             && !self.assigner.is_informed()
             && !self.queries.goals().any(|goal| matches!(goal, Goal::Learned))
             && (!peering.is_alone() || peering.now() >= met + LONELY_TIME)
         {
-            self.queries.begin(peering.now(), Goal::Learned);
+            self.queries.begin(peering, Goal::Learned);
         }
     }
 
@@ -379,16 +388,13 @@ fn answer(
     directory: &Directory,
     peering: &Peering<'_>,
     asker: SenderId,
-    query: &Query,
-) -> QueryAnswer {
-    QueryAnswer {
-        nonce: query.nonce,
-        roster: roster_hash(peering, !query.blocks.is_empty()),
+    blocks: &[u64],
+) -> Subscriptions {
+    Subscriptions {
         own_revision: pages.revision(),
         copy_revision: directory.revision_of(asker),
         delivered: engine.routed(asker, peering.delivered(asker)),
-        matched: query
-            .blocks
+        matched: blocks
             .iter()
             .take(MAX_QUERY_BLOCKS)
             .map(|&block| engine.matched.block(asker, block))

@@ -10,21 +10,15 @@ use std::{
     time::Duration,
 };
 
-use rustc_hash::FxHashSet;
-
 use super::engine::Subscriber;
 use crate::{
-    protocol::{Attendance, Peering, Time},
-    wire::{self, Frame, QueryAnswer, SenderId},
+    protocol::{Attendance, Pace, Peering, RollCall, Time},
+    wire::{Question, Reply, Response, SenderId, Subscriptions},
 };
 
-/// So many members are asked at once, which is about what a small socket buffer holds of their answers.
-const MAX_WAVE: usize = 256;
 /// About requests, a few members are asked first. As a rule one of them has a subscription, which ends the query.
 const FIRST_WAVE_FOR_REQUESTS: usize = 4;
 const RESPONDERS_REMEMBERED: usize = 16;
-/// A member whose profile has not come by then is taken to be of the first release, which never answers.
-const PROFILE_TIME: Duration = Duration::from_millis(250);
 
 /// A request whose asker wants to hear if nobody listens.
 pub struct Request {
@@ -59,19 +53,16 @@ impl Goal {
 
 struct Query {
     goal: Goal,
-    began: Time,
-    next_wave: Time,
-    wave: usize,
-    /// How many of the latest wave have yet to give the answer.
-    awaited: usize,
-    done: FxHashSet<SenderId>,
+    call: RollCall,
+    /// When its patience ends, unless the process is frozen before.
+    expires: Time,
 }
 
 #[derive(Default)]
 pub struct Queries {
     /// By their nonces.
     running: BTreeMap<u32, Query>,
-    nonces: u32,
+
     /// The members at which requests have lately matched, the latest first.
     responders: VecDeque<SenderId>,
     /// How many questions about requests have gone out since this was last reset.
@@ -84,14 +75,17 @@ impl Queries {
     }
 
     pub fn deadline(&self) -> Time {
-        self.running.values().map(|query| query.next_wave).min().unwrap_or(Time::NEVER)
+        self.running.values().map(Query::deadline).min().unwrap_or(Time::NEVER)
     }
 
-    pub fn begin(&mut self, now: Time, goal: Goal) {
-        self.nonces = self.nonces.wrapping_add(1);
-        let wave = if goal.is_about_requests() { FIRST_WAVE_FOR_REQUESTS } else { MAX_WAVE };
-        let query = Query { goal, began: now, next_wave: now, wave, awaited: 0, done: FxHashSet::default() };
-        self.running.insert(self.nonces, query);
+    pub fn begin(&mut self, peering: &mut Peering<'_>, goal: Goal) {
+        let first_wave =
+            if goal.is_about_requests() { FIRST_WAVE_FOR_REQUESTS } else { Pace::QUICK.first_wave };
+        let mut call = peering.roll_call(Pace { first_wave, ..Pace::QUICK });
+        while self.running.contains_key(&call.nonce) {
+            call.nonce = call.nonce.wrapping_add(1);
+        }
+        self.running.insert(call.nonce, Query { expires: call.began + goal.patience(), goal, call });
     }
 
     /// `copy_revision` is how current this node's copy of the member's interests is.
@@ -99,31 +93,30 @@ impl Queries {
         &mut self,
         peering: &mut Peering<'_>,
         from: SenderId,
-        answer: &QueryAnswer,
+        response: &Response,
         copy_revision: u64,
     ) {
-        let Some(query) = self.running.get_mut(&answer.nonce) else { return };
+        let (Some(query), Reply::Subscriptions(answer)) =
+            (self.running.get_mut(&response.nonce), &response.reply)
+        else {
+            return;
+        };
         let open_before = query.open_requests();
         let is_met = query.is_met_by(answer, copy_revision);
-        if !is_met && query.open_requests() > 0 && peering.watched(query.began) >= peering.timeout(from) {
-            // The push has missed it, and comparing notes may take longer than the query lasts.
+        if !is_met && query.open_requests() > 0 && peering.watched(query.call.began) >= peering.timeout(from)
+        {
+            // The push has missed it, and comparing tables may take longer than the query lasts.
             peering.tell_head(from);
         }
-        if is_met
-            && answer.roster == roster_hash(peering, query.goal.is_about_requests())
-            && query.done.insert(from)
-        {
-            query.awaited = query.awaited.saturating_sub(1);
-            if query.awaited == 0 {
-                (query.next_wave, query.wave) = (peering.now(), (query.wave * 4).min(MAX_WAVE));
-            }
-        }
+        let (has_same_roster, has_same_count) = peering.agrees_with(response);
+        let agrees = has_same_roster && (has_same_count || !query.goal.is_about_requests());
+        query.call.note_reply(peering.now(), from, is_met && agrees);
         if query.open_requests() < open_before {
             self.responders.retain(|&other| other != from);
             self.responders.push_front(from);
             self.responders.truncate(RESPONDERS_REMEMBERED);
             if query.open_requests() == 0 {
-                self.running.remove(&answer.nonce);
+                self.running.remove(&response.nonce);
             }
         }
     }
@@ -133,53 +126,43 @@ impl Queries {
     pub fn advance(
         &mut self,
         peering: &mut Peering<'_>,
-        own_answer: impl Fn(&Peering<'_>, &wire::Query) -> QueryAnswer,
+        own_answer: impl Fn(&Peering<'_>, &[u64]) -> Subscriptions,
     ) -> Vec<(Goal, bool)> {
         let now = peering.now();
         let due = Vec::from_iter(
-            self.running.iter().filter(|(_, query)| now >= query.next_wave).map(|(&nonce, _)| nonce),
+            self.running.iter().filter(|(_, query)| now >= query.deadline()).map(|(&nonce, _)| nonce),
         );
         let mut ended = Vec::new();
         for nonce in due {
             let query = self.running.get_mut(&nonce).expect("it has just been found");
             let blocks =
                 if let Goal::Unmatched { blocks, .. } = &query.goal { blocks.clone() } else { Vec::new() };
-            let question = wire::Query { nonce, blocks };
-            let attendance = query.goal.is_about_requests().then(|| query.check_attendance(peering));
-            let is_met_here =
-                !query.goal.is_about_requests() || query.is_met_by(&own_answer(peering, &question), 0);
-            let wave = query.next_members(peering, &self.responders);
-            let (age, is_for_requests) = (peering.watched(query.began), query.goal.is_about_requests());
-            let is_in_cluster =
-                peering.met_cluster().is_some() && attendance.is_none_or(|all| all == Attendance::Full);
-            let is_met = is_met_here && is_in_cluster && wave.is_empty();
-            let is_futile = is_for_requests
-                && (query.open_requests() == 0 || wave.iter().any(|&id| query.has_given_up_on(peering, id)));
-            if is_met || is_futile || age >= query.goal.patience() {
+            let is_for_requests = query.goal.is_about_requests();
+            let is_attended = !is_for_requests || query.check_attendance(peering) == Attendance::Full;
+            let is_met_here = !is_for_requests || query.is_met_by(&own_answer(peering, &blocks), 0);
+            let likely = self.responders.iter().copied().filter(|&id| peering.is_live(id));
+            let members = likely.chain(peering.others().filter(|id| !self.responders.contains(id)));
+            let missing = Vec::from_iter(members.filter(|&id| !query.call.is_done(id)));
+
+            let is_met = is_met_here && is_attended && peering.met_cluster().is_some() && missing.is_empty();
+            let left = query.goal.patience().saturating_sub(peering.watched(query.call.began));
+            if is_met || left.is_zero() || (is_for_requests && query.open_requests() == 0) {
                 ended.extend(self.running.remove(&nonce).map(|query| (query.goal, is_met)));
                 continue;
             }
-            let timeout =
-                wave.iter().map(|&id| peering.timeout(id)).max().unwrap_or(Duration::from_millis(2));
-            // A member that has once answered late, as after a freeze, must not use up all the patience in one wave.
-            let timeout = timeout.min(query.goal.patience() / 4);
-            query.next_wave = now + timeout.max(age / 16).min(query.goal.patience() - age);
-            query.awaited = wave.len();
-            self.questions += if is_for_requests { wave.len() as u32 } else { 0 };
-            let frame = Frame::Query(question);
-            wave.into_iter().for_each(|id| peering.send(id, &frame));
+            query.expires = now + left;
+            let asked = peering.ask(&mut query.call, missing, Question::Subscriptions(blocks)).unwrap_or(0);
+            self.questions += if is_for_requests { asked as u32 } else { 0 };
         }
         ended
     }
 }
 
-/// What two nodes must agree on for an answer to count.
-pub fn roster_hash(peering: &Peering<'_>, is_about_requests: bool) -> [u8; 4] {
-    let count = if is_about_requests { peering.count_hash() } else { [0; 4] };
-    (u32::from_le_bytes(peering.roster_hash()) ^ u32::from_le_bytes(count)).to_le_bytes()
-}
-
 impl Query {
+    fn deadline(&self) -> Time {
+        self.call.deadline().min(self.expires)
+    }
+
     fn open_requests(&self) -> usize {
         if let Goal::Unmatched { requests, .. } = &self.goal { requests.len() } else { 0 }
     }
@@ -195,7 +178,7 @@ impl Query {
         attendance
     }
 
-    fn is_met_by(&mut self, answer: &QueryAnswer, copy_revision: u64) -> bool {
+    fn is_met_by(&mut self, answer: &Subscriptions, copy_revision: u64) -> bool {
         match &mut self.goal {
             Goal::Learned => copy_revision >= answer.own_revision,
             Goal::Told(revision) => answer.copy_revision >= *revision,
@@ -207,19 +190,5 @@ impl Query {
                 requests.last().is_none_or(|last| last.seq <= answer.delivered)
             }
         }
-    }
-
-    fn has_given_up_on(&self, peering: &Peering<'_>, id: SenderId) -> bool {
-        !peering.knows_interests(id) && peering.watched(self.began) >= PROFILE_TIME
-    }
-
-    /// The next wave. A member of the first release has no interests and uses none, but it may have subscriptions.
-    fn next_members(&self, peering: &Peering<'_>, responders: &VecDeque<SenderId>) -> Vec<SenderId> {
-        let likely = responders.iter().copied().filter(|&id| peering.is_live(id));
-        let members = likely.chain(peering.others().filter(|id| !responders.contains(id)));
-        let is_needed = |&id: &SenderId| {
-            !self.done.contains(&id) && (self.goal.is_about_requests() || !self.has_given_up_on(peering, id))
-        };
-        members.filter(is_needed).take(self.wave).collect()
     }
 }

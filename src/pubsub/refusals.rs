@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::wire::{MAX_REFUSED_BLOCKS, Refusals};
+use crate::wire::{MAX_REFUSED_BLOCKS, Reply};
 
 /// About 2 MiB. Beyond it the oldest are forgotten.
 const MAX_BLOCKS: usize = 1 << 16;
@@ -51,8 +51,8 @@ impl OwnRefusals {
         self.copied.add(seq);
     }
 
-    pub fn answer(&self, nonce: u32, first_block: u64) -> Refusals {
+    pub fn answer(&self, first_block: u64) -> Reply {
         let blocks = self.refused.0.range(first_block..).take(MAX_REFUSED_BLOCKS);
-        Refusals { nonce, blocks: blocks.map(|(&block, &bits)| (block, bits)).collect() }
+        Reply::Refusals(blocks.map(|(&block, &bits)| (block, bits)).collect())
     }
 }

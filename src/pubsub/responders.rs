@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, mem, time::Duration};
 
 use super::queries::{Goal, Queries, Request};
-use crate::{protocol::Time, wire::MAX_QUERY_BLOCKS};
+use crate::{
+    protocol::{Peering, Time},
+    wire::MAX_QUERY_BLOCKS,
+};
 
 /// By then a request has reached the members, as a rule, and they need to be asked only once.
 const FIRST_WAIT: Duration = Duration::from_millis(5);
@@ -45,7 +48,8 @@ impl Unanswered {
         }
     }
 
-    pub fn advance(&mut self, now: Time, queries: &mut Queries) {
+    pub fn advance(&mut self, peering: &mut Peering<'_>, queries: &mut Queries) {
+        let now = peering.now();
         if now < self.due {
             return;
         }
@@ -64,7 +68,7 @@ impl Unanswered {
                 }
                 requests.extend(self.waiting.pop_front());
             }
-            queries.begin(now, Goal::Unmatched { blocks, requests });
+            queries.begin(peering, Goal::Unmatched { blocks, requests });
         }
         self.waiting.clear();
         let asked_about = queries.goals().flat_map(|goal| match goal {

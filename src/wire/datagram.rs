@@ -51,12 +51,14 @@ pub enum Mismatch {
     Order(u8),
     /// The size of its largest record.
     Record(u16),
+    /// It is a member, and has sent a frame of a later release that must not be skipped.
+    Frame,
 }
 
 impl Mismatch {
     pub fn reason(&self) -> DropReason {
         match self {
-            Self::Version { .. } => DropReason::Version,
+            Self::Version { .. } | Self::Frame => DropReason::Version,
             Self::Key { .. } => DropReason::Key,
             Self::Cluster(_) => DropReason::Cluster,
             Self::Order(_) => DropReason::Order,

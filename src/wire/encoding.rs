@@ -16,9 +16,49 @@ pub fn encoded_len<T: serde::Serialize + ?Sized>(value: &T) -> usize {
         .expect("wire types always encode")
 }
 
-/// Reads a wire type. Bytes after it are ignored, so that later releases can add fields.
+/// Reads a wire type, and ignores the bytes after it.
 pub fn decode<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
+}
+
+/// Reads a type that may grow at its end. Fields of a later release are ignored, and those that an earlier one has left
+/// out read as zero, false, empty or none.
+pub fn decode_extensible<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    T::deserialize(&mut postcard::Deserializer::from_flavor(ZeroPadded { bytes, zeros: MAX_ABSENT_BYTES }))
+        .ok()
+}
+
+/// Without a limit, a few bytes could claim a list of any length.
+const MAX_ABSENT_BYTES: usize = 32;
+
+struct ZeroPadded<'a> {
+    bytes: &'a [u8],
+    zeros: usize,
+}
+
+impl<'a> postcard::de_flavors::Flavor<'a> for ZeroPadded<'a> {
+    type Remainder = ();
+    type Source = &'a [u8];
+
+    fn pop(&mut self) -> postcard::Result<u8> {
+        if let Some(&byte) = self.bytes.split_off_first() {
+            return Ok(byte);
+        }
+        self.zeros = self.zeros.checked_sub(1).ok_or(postcard::Error::DeserializeUnexpectedEnd)?;
+        Ok(0)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.bytes.len())
+    }
+
+    fn try_take_n(&mut self, count: usize) -> postcard::Result<&'a [u8]> {
+        self.bytes.split_off(..count).ok_or(postcard::Error::DeserializeUnexpectedEnd)
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
 }
 
 /// Splits a list into parts whose items encode to at most `room` bytes.

@@ -5,15 +5,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, Call, DropReason, Entry, Feedback, Greeting, Holding, InterestPart, Mark, Piece, Profile, Pull,
-    Query, QueryAnswer, Refusals, Relayed, RequestPart, Seat, SenderId, Stamp, decode, encode_onto,
-    encoded_len,
+    Age, BUCKETS, DropReason, Feedback, Greeting, Hash, Mark, Question, Receipt, Relayed, Response, Rows,
+    Segment, SenderId, Stamp, TableId, decode, decode_extensible, encode_onto, encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
-pub const KNOWN_TYPES: u8 = 56;
+pub const KNOWN_TYPES: u8 = 27;
+/// A later release gives a frame a type from here on if a node that skipped it would go wrong.
+pub const FIRST_ESSENTIAL_TYPE: u8 = 0x80;
 const RECORD_TYPE: u8 = 0;
-const STRIPED_TYPE: u8 = 29;
 const LENGTH_BYTES: usize = 2;
 /// The most that a frame adds to its record.
 pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
@@ -21,8 +21,6 @@ pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
 const MAX_PREFIX_BYTES: usize = MAX_CARRIER_BYTES + 4;
 /// The most that a frame adds to the items of its one list.
 pub const MAX_LIST_FRAME_BYTES: usize = LENGTH_BYTES + 1 + 1 + 3;
-/// The parts that a table is cut into for comparing.
-pub const BUCKETS: usize = 32;
 
 /// Why a copy of a record was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,18 +35,62 @@ pub enum Route {
 
 /// What changes about a record from hop to hop. The record's bytes fill the rest of the frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "(Way, u8, Age)", into = "(Way, u8, Age)")]
 pub struct Carrier {
     pub route: Route,
     pub hops: u8,
     pub age: Age,
-    /// Set for a push along a tree, which travels as [`Frame::Striped`].
-    #[serde(skip)]
+    /// Set for a push along a tree.
     pub branch: Option<Branch>,
+}
+
+/// A route and a branch in one byte, since every record has them.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) enum Way {
+    Push,
+    Repair,
+    Fetch,
+    Leaf,
+    Members([u8; 4]),
+    Zones([u8; 4]),
+    Shortcut,
+}
+
+impl From<Carrier> for (Way, u8, Age) {
+    #[inline]
+    fn from(Carrier { route, hops, age, branch }: Carrier) -> Self {
+        let way = match (branch, route) {
+            (None, Route::Push) => Way::Push,
+            (None, Route::Repair) => Way::Repair,
+            (None, Route::Fetch) => Way::Fetch,
+            (Some(Branch::Leaf), _) => Way::Leaf,
+            (Some(Branch::Members(end)), _) => Way::Members(end),
+            (Some(Branch::Zones(end)), _) => Way::Zones(end),
+            (Some(Branch::Shortcut), _) => Way::Shortcut,
+        };
+        (way, hops, age)
+    }
+}
+
+impl From<(Way, u8, Age)> for Carrier {
+    #[inline]
+    fn from((way, hops, age): (Way, u8, Age)) -> Self {
+        let (route, branch) = match way {
+            Way::Push => (Route::Push, None),
+            Way::Repair => (Route::Repair, None),
+            Way::Fetch => (Route::Fetch, None),
+            Way::Leaf => (Route::Push, Some(Branch::Leaf)),
+            Way::Members(end) => (Route::Push, Some(Branch::Members(end))),
+            Way::Zones(end) => (Route::Push, Some(Branch::Zones(end))),
+            Way::Shortcut => (Route::Push, Some(Branch::Shortcut)),
+        };
+        Self { route, hops, age, branch }
+    }
 }
 
 /// The members that the receiver of a striped record is to pass it on to. An *arc* begins behind the receiver, and ends
 /// before the position given, which is a little-endian number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Branch {
     /// None.
     Leaf,
@@ -67,15 +109,6 @@ pub struct Head {
     pub mark: Mark,
     /// At most the record's true age.
     pub age: Age,
-}
-
-/// A set that nodes keep alike by comparing hashes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Table {
-    Members,
-    Heads,
-    /// The final heads of senders that are long gone.
-    Tombstones,
 }
 
 /// Asks for records.
@@ -115,49 +148,22 @@ pub struct Past {
     pub exact: bool,
 }
 
-/// A reader's report to an origin.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Credit {
-    /// It has delivered up to this index,
-    pub delivered: u64,
-    /// holds all records up to this one,
-    pub held: u64,
-    /// and has room for this many bytes after the delivered ones.
-    pub window: u32,
-}
-
-/// A report that one node collects from all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Topic {
-    Survey(u64),
-    Snapshot(u64),
-}
-
-/// Part of a report.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page {
-    pub topic: Topic,
-    /// The CRC of the whole report, which tells versions of it apart.
-    pub crc: u32,
-    pub total: u32,
-    pub offset: u32,
-    pub bytes: bytes::Bytes,
-}
-
-/// Part of the reliable byte stream between two voters.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Segment {
-    /// Raised when the sender gives up on what it had queued, and starts again at offset 0.
-    pub session: u32,
-    pub offset: u64,
-    pub bytes: bytes::Bytes,
-}
-
 /// Everything that one node can say to another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Frame {
     Record(Carrier),
+
+    // Meeting.
     Greeting(Greeting),
+    /// The name of the sender's cluster, of which the header has only a hash. It comes with a first greeting and with the
+    /// refusal of one, so that both sides of a mismatch can tell their operators.
+    Cluster(String),
+    /// Asks to be greeted at this port of the address that it comes from, which is not its sender's usual one.
+    Knock {
+        port: u16,
+    },
+
+    // Members and paths.
     Ping(u32),
     Ack(u32),
     /// Asks to ping `target` and to pass its answer on.
@@ -165,22 +171,31 @@ pub enum Frame {
         target: SenderId,
         nonce: u32,
     },
-    /// Changes of the roster, to be passed on.
-    Rumors(Vec<Entry>),
-    /// Part of the roster.
-    Members(Vec<Entry>),
-    /// One hash for each [`Table`].
-    Summary([[u8; 4]; 3]),
+    /// Tests whether datagrams of `size` bytes cross a path both ways. It and its answer are padded to that.
+    Echo {
+        size: u16,
+        is_answer: bool,
+    },
+    Relayed(Relayed),
+    /// Asks a relay to push every record to the sender for a few seconds, whatever the rings say.
+    PushToMe,
+
+    // Tables.
+    /// A hash for each table, in the order of [`TableId`].
+    Summary(Vec<Hash>),
     /// Asks for the rows in the buckets that differ; with `mutual`, for the other side's hashes too.
     Compare {
-        table: Table,
+        table: TableId,
         mutual: bool,
-        hashes: Box<[[u8; 4]; BUCKETS]>,
+        hashes: Box<[Hash; BUCKETS]>,
     },
+    Rows(Rows),
+
+    // Repair.
     /// Heads that moved lately. The receiver answers with those it knows better.
     News(Vec<Head>),
-    Heads(Vec<Head>),
-    Tombstones(Vec<Head>),
+    /// Announces records that are too bulky to push.
+    Offer(Head),
     Nack(Nack),
     Answer(Answer),
     /// Asks where a stream stood `age` ago.
@@ -194,44 +209,8 @@ pub enum Frame {
         nonce: u32,
         past: Option<Past>,
     },
-    /// Announces records that are too bulky to push.
-    Offer(Head),
-    /// Asks for a credit, and names the asking origin's head.
-    Poll(Head),
-    Credit(Credit),
-    AskPage {
-        topic: Topic,
-        offset: u32,
-    },
-    Page(Page),
-    Segment(Segment),
-    /// All bytes of a voter's session before `offset` have arrived.
-    Received {
-        session: u32,
-        offset: u64,
-    },
-    /// The next three do for the members' profiles what `Summary`, `Compare` and `Members` do for
-    /// the roster. The first release would find a new [`Table`] malformed, but skips new frames.
-    ProfileSummary([u8; 4]),
-    CompareProfiles {
-        mutual: bool,
-        hashes: Box<[[u8; 4]; BUCKETS]>,
-    },
-    Profiles(Vec<Profile>),
-    Relayed(Relayed),
-    /// Asks a relay to push every record to the sender for a few seconds, whatever the rings say.
-    PushToMe,
-    /// Tests whether datagrams of `size` bytes cross a path both ways. It and its answer are padded to that.
-    Echo {
-        size: u16,
-        is_answer: bool,
-    },
-    /// A record that is pushed along a tree. Its bytes fill the rest of the frame.
-    Striped {
-        hops: u8,
-        age: Age,
-        branch: Branch,
-    },
+
+    // Flow control.
     /// How many datagrams with records the sender has sent to the receiver before this one: little-endian, and
     /// wrapping around.
     Tally([u8; 2]),
@@ -239,52 +218,17 @@ pub enum Frame {
     Feedback(Feedback),
     /// Tells a reader that it alone is holding an origin back, and should fetch records at its own pace.
     FallBehind,
-    Interests(InterestPart),
-    /// The sender's copy of the receiver's interests is current up to this revision.
-    InterestAck(u64),
-    Query(Query),
-    QueryAnswer(QueryAnswer),
-    /// The next three do for the watermarks what `Summary`, `Compare` and `Heads` do for the heads.
-    WatermarkSummary([u8; 4]),
-    CompareWatermarks {
-        mutual: bool,
-        hashes: Box<[[u8; 4]; BUCKETS]>,
-    },
-    Watermarks(Vec<Head>),
-    AskHistory(RequestPart),
-    Pull(Pull),
-    Piece(Piece),
-    /// The asker wants no more of this session.
-    StopUpload(u32),
-    /// The sender has no such session, or no room for it.
-    NoUpload(u32),
-    /// The name of the sender's cluster, of which the header has only a hash. It comes with a first greeting and with the
-    /// refusal of one, so that both sides of a mismatch can tell their operators.
-    Cluster(String),
-    /// The next four do for the count what `Summary`, `Compare`, `Members` and `Rumors` do for the roster.
-    CountSummary {
-        sum: [u8; 4],
-        call: Call,
-    },
-    CompareCount {
-        mutual: bool,
-        hashes: Box<[[u8; 4]; BUCKETS]>,
-    },
-    Seats(Vec<Seat>),
-    SeatRumors(Vec<Seat>),
-    /// Asks how much the receiver has of the stream whose head this is, which is the asker's own.
-    AskHolding(Head),
-    Holding(Holding),
-    /// Asks an origin which of its requests, from this block on, it has answered with "no responders".
-    AskRefusals {
+
+    // The link.
+    Segment(Segment),
+    Receipt(Receipt),
+
+    // Roll calls.
+    Ask {
         nonce: u32,
-        block: u64,
+        question: Question,
     },
-    Refusals(Refusals),
-    /// Asks to be greeted at this port of the address that it comes from, which is not its sender's usual one.
-    Knock {
-        port: u16,
-    },
+    Response(Response),
 }
 
 impl Frame {
@@ -292,18 +236,7 @@ impl Frame {
     pub fn is_question(&self) -> bool {
         matches!(
             self,
-            Self::Nack(_)
-                | Self::AskPast { .. }
-                | Self::Poll(_)
-                | Self::AskPage { .. }
-                | Self::Segment(_)
-                | Self::AskFeedback(_)
-                | Self::Query(_)
-                | Self::AskHistory(_)
-                | Self::Pull(_)
-                | Self::CountSummary { call: Call::Ask(_), .. }
-                | Self::AskHolding(_)
-                | Self::AskRefusals { .. }
+            Self::Nack(_) | Self::AskPast { .. } | Self::AskFeedback(_) | Self::Segment(_) | Self::Ask { .. }
         )
     }
 
@@ -313,16 +246,9 @@ impl Frame {
             self,
             Self::Answer(_)
                 | Self::TellPast { .. }
-                | Self::Credit(_)
-                | Self::Page(_)
-                | Self::Received { .. }
                 | Self::Feedback(_)
-                | Self::QueryAnswer(_)
-                | Self::Piece(_)
-                | Self::NoUpload(_)
-                | Self::CountSummary { call: Call::Answer(_), .. }
-                | Self::Holding(_)
-                | Self::Refusals(_)
+                | Self::Receipt(_)
+                | Self::Response(_)
         )
     }
 
@@ -354,11 +280,8 @@ impl Prefix {
     pub fn new(carrier: Carrier, record_len: usize) -> Self {
         let mut bytes = [0; MAX_PREFIX_BYTES];
         let room = &mut bytes[LENGTH_BYTES..];
-        let fields = match carrier.branch {
-            None => postcard::to_slice(&(RECORD_TYPE, carrier), room),
-            Some(branch) => postcard::to_slice(&(STRIPED_TYPE, carrier.hops, carrier.age, branch), room),
-        };
-        let fields = fields.expect("a carrier fits its prefix").len();
+        let fields =
+            postcard::to_slice(&(RECORD_TYPE, carrier), room).expect("a carrier fits its prefix").len();
         bytes[..LENGTH_BYTES].copy_from_slice(&((fields + record_len) as u16).to_le_bytes());
         Self { bytes, len: (LENGTH_BYTES + fields) as u8 }
     }
@@ -368,13 +291,20 @@ impl Prefix {
     }
 }
 
-/// A frame that could not be read. Those after it are lost too.
+/// Why a frame could not be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Malformed;
+pub enum Unreadable {
+    Malformed,
+    /// It is from a later release, and must not be skipped.
+    Essential,
+}
 
-impl From<Malformed> for DropReason {
-    fn from(Malformed: Malformed) -> Self {
-        Self::Malformed
+impl From<Unreadable> for DropReason {
+    fn from(unreadable: Unreadable) -> Self {
+        match unreadable {
+            Unreadable::Malformed => Self::Malformed,
+            Unreadable::Essential => Self::Version,
+        }
     }
 }
 
@@ -389,32 +319,30 @@ impl<'a> RawFrame<'a> {
     pub fn record(self) -> Option<(Carrier, &'a [u8])> {
         match self.0.split_first()? {
             (&RECORD_TYPE, fields) => postcard::take_from_bytes(fields).ok(),
-            (&STRIPED_TYPE, fields) => {
-                let ((hops, age, branch), record) = postcard::take_from_bytes(fields).ok()?;
-                Some((Carrier { route: Route::Push, hops, age, branch: Some(branch) }, record))
-            }
             _ => None,
         }
     }
 
-    pub fn decode(self) -> Result<Frame, Malformed> {
-        decode(self.0).ok_or(Malformed)
+    pub fn decode(self) -> Result<Frame, Unreadable> {
+        decode_extensible(self.0).ok_or(Unreadable::Malformed)
     }
 }
 
 /// Splits a datagram into its frames.
-pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<RawFrame<'_>, Malformed>> {
+pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Result<RawFrame<'_>, Unreadable>> {
     std::iter::from_fn(move || {
         loop {
             let (length, rest) = std::mem::take(&mut bytes).split_first_chunk()?;
             let Some((frame, rest)) = rest.split_at_checked(u16::from_le_bytes(*length).into()) else {
-                return Some(Err(Malformed));
+                return Some(Err(Unreadable::Malformed));
             };
             // An empty frame begins the padding.
-            let is_known = *frame.first()? < KNOWN_TYPES;
+            let kind = *frame.first()?;
             bytes = rest;
-            if is_known {
-                return Some(Ok(RawFrame(frame)));
+            match kind {
+                ..KNOWN_TYPES => return Some(Ok(RawFrame(frame))),
+                FIRST_ESSENTIAL_TYPE.. => return Some(Err(Unreadable::Essential)),
+                _ => {}
             }
         }
     })

@@ -1,12 +1,9 @@
-//! How one node reads another's history: it sends a request, and pulls the answer in numbered pieces.
+//! How one node reads another's history: it sends a request on the link, and the answer comes in parts.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Age, Mark, SenderId};
-
-/// The most that the frame of a [`RequestPart`] or a [`Piece`] adds to its bytes.
-pub const MAX_PIECE_FRAME_BYTES: usize = 2 + 1 + 5 + 5 + 3 + 2;
 
 /// What the asker has had. It is answered with all that follows, in the order of delivery.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,33 +17,15 @@ pub struct HistoryRequest {
     pub is_seeking: bool,
 }
 
-/// A part of an encoded [`HistoryRequest`].
+/// A part of the answer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RequestPart {
-    pub session: u32,
-    pub number: u16,
-    pub count: u16,
-    pub bytes: Bytes,
-}
-
-/// Asks for pieces.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pull {
-    pub session: u32,
-    /// The asker has all the pieces before this one.
-    pub received: u32,
-    /// First numbers and counts.
-    pub ranges: Vec<(u32, u16)>,
-}
-
-/// A part of the answer, which is a row of [`PackedEntry`].
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    pub session: u32,
-    pub number: u32,
+pub struct HistoryPart {
+    /// The number that came with the request.
+    pub request: u32,
+    /// A row of whole entries.
+    pub entries: Bytes,
     /// Set on the last.
     pub ending: Option<Ending>,
-    pub bytes: Bytes,
 }
 
 /// Why an answer ends where it does.
@@ -56,6 +35,8 @@ pub enum Ending {
     Current,
     /// Its node is fetching what follows itself.
     Backfilling,
+    /// Its node has no room for the request now.
+    Busy,
 }
 
 /// One step of a history, in an answer. Dates are milliseconds from a time that the context gives.

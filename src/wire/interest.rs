@@ -3,11 +3,6 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// The most that an [`InterestPart`]'s frame adds to its bytes.
-pub const MAX_INTEREST_FRAME_BYTES: usize = 2 + 1 + 10 + 10 + 5 + 1 + 1 + 2;
-/// With so many blocks, a [`Query`] and its answer fit the smallest datagram.
-pub const MAX_QUERY_BLOCKS: usize = 32;
-
 /// A queue group: the first eight bytes of the SHA-256 of its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Group(pub [u8; 8]);
@@ -57,54 +52,12 @@ impl Workload {
     pub const ALL: [Self; 6] = [Self::Free, Self::Slow, Self::Silent, Self::Stuck, Self::Behind, Self::Full];
 }
 
-/// One page of a node's table of interests, each with the number of subscriptions that have it.
-pub type InterestPage = Vec<(Interest, u32)>;
-
-/// An encoded [`InterestPage`], or a piece of one that is too long for a datagram.
+/// One page of a node's table of interests, as it is since its latest change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct InterestPart {
-    /// The table's revision at the page's latest change.
+pub struct InterestPage {
+    /// The table's revision at that change.
     pub revision: u64,
-    /// No page has its latest change between these two. So a copy that is current up to here becomes so up to there.
-    pub after: u64,
-    pub page: u32,
-    /// Which piece it is, from 0.
-    pub piece: u8,
-    pub is_last: bool,
-    pub bytes: Bytes,
+    pub number: u32,
+    /// Each is an [`Interest`] with the number of subscriptions that have it. One of a later release is skipped.
+    pub rows: Vec<Bytes>,
 }
-
-/// Asks a member where it stands. An origin puts the same question to all.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Query {
-    pub nonce: u32,
-    /// Blocks of the asker's sequence numbers. Block `n` has the 64 from `64 × n` on.
-    pub blocks: Vec<u64>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QueryAnswer {
-    pub nonce: u32,
-    /// The hash of its live members, and of its count too if the query has blocks. If that differs from the asker's, one
-    /// of them has yet to hear of somebody.
-    pub roster: [u8; 4],
-    /// The revisions of its own table of interests, and of its copy of the asker's.
-    pub own_revision: u64,
-    pub copy_revision: u64,
-    /// It has delivered the asker's messages up to this one.
-    pub delivered: u64,
-    /// For each block, from the lowest bit: the requests that matched a subscription there, or may have.
-    pub matched: Vec<u64>,
-}
-
-/// The requests that an origin has answered with "no responders".
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Refusals {
-    pub nonce: u32,
-    /// Blocks as in a [`Query`], in order, each with a bit for every refused request. With fewer than
-    /// [`MAX_REFUSED_BLOCKS`], there are no later ones.
-    pub blocks: Vec<(u64, u64)>,
-}
-
-/// So many fit the smallest datagram.
-pub const MAX_REFUSED_BLOCKS: usize = 20;

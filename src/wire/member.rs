@@ -4,7 +4,7 @@ use std::{fmt, net::SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Age, SenderId};
+use super::{Age, Profile, SenderId};
 
 /// The longest node or cluster name, in bytes.
 pub const MAX_NAME_BYTES: usize = 255;
@@ -37,7 +37,7 @@ impl fmt::Display for MemberState {
     }
 }
 
-/// One line of a roster.
+/// One row of a roster. Nodes pass on only the fields that they know, so it grows in its profile.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub id: SenderId,
@@ -50,6 +50,7 @@ pub struct Entry {
     /// How long ago it started.
     pub age: Age,
     pub name: String,
+    pub profile: Profile,
 }
 
 /// A challenge that only somebody who receives at `addr` can send back. The issuer keeps no state.
@@ -70,6 +71,8 @@ pub struct Greeting {
     pub record_limit: u16,
     /// Where the sender sees the receiver.
     pub seen_at: SocketAddr,
+    /// How long the greeting that this one answers lay in the socket. That time is no part of the round trip.
+    pub waited: Age,
     pub challenge: Option<Cookie>,
     /// The other side's challenge, and who answers it.
     pub proof: Option<(Cookie, Entry)>,

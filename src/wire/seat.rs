@@ -33,11 +33,3 @@ pub enum SeatState {
     /// The same on an operator's word, so nothing else waits for it either.
     Forgotten,
 }
-
-/// The part that a summary of the count has in a roll call, with the call's nonce.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Call {
-    None,
-    Ask(u32),
-    Answer(u32),
-}

@@ -111,12 +111,28 @@ fn sealing_hides_the_frames() {
 }
 
 #[test]
-fn unknown_frames_and_trailing_fields_are_skipped() {
+fn unknown_frames_and_trailing_fields_are_skipped_unless_a_frame_is_essential() {
     let known = Frame::Cluster("a".into());
-    let unknown = [3, 0, KNOWN_TYPES, 0xff, 0xff];
-    let bytes = [&unknown[..], &known.to_padded_bytes(20), &[9, 0, 2]].concat();
+    let (unknown, essential) = ([3, 0, KNOWN_TYPES, 0xff, 0xff], [1, 0, FIRST_ESSENTIAL_TYPE]);
+    let longer = [5, 0, 2, 1, b'a', 0xff, 0xff];
+    let bytes = [&unknown[..], &longer, &essential, &[9, 0, 2]].concat();
     let read: Vec<_> = frames(&bytes).map(|frame| frame?.decode()).collect();
-    assert_eq!(read, [Ok(known), Err(Malformed)]);
+    assert_eq!(read, [Ok(known), Err(Unreadable::Essential), Err(Unreadable::Malformed)]);
+}
+
+#[test]
+fn a_later_release_can_add_fields_and_variants() {
+    let earlier = Stamp { micros: 301, sent: 302 };
+    let later = (earlier, Some(7u8), "text", vec![303u64]);
+    assert_eq!(decode_extensible(&encode(&later)), Some(earlier));
+    assert_eq!(decode_extensible(&encode(&earlier)), Some((earlier, None::<u8>, "", Vec::<u64>::new())));
+    assert_eq!(decode_extensible(&[0x70, 1, 2]), Some(Question::Unknown));
+    assert_eq!(decode_extensible(&[0x70, 1, 2]), Some(Reply::Unknown));
+
+    let rows = Rows::of(TableId::Unknown, [&later, &later]);
+    assert_eq!(Vec::from_iter(rows.decode::<Stamp>()), [earlier; 2]);
+    // Absent bytes are no way to claim a long list.
+    assert_eq!(decode_extensible::<Vec<u64>>(&encode(&u64::from(u32::MAX))), None);
 }
 
 #[test]

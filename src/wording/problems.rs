@@ -105,6 +105,9 @@ impl Symptom {
                                        does not learn of new ones; use wildcards"
                     .into()
             }
+            Self::LaterRelease(addr) => format!(
+                "the member at {addr} runs a later release, and uses what this one lacks; upgrade this node"
+            ),
             Self::WireMismatch { version, nodes } => format!(
                 "this node has wire version {}, and {} wire version {version}, so they form no cluster; stop every node, \
                  and start them all with the same release (CHANGELOG.md has the steps)",

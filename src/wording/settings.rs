@@ -38,6 +38,10 @@ impl SettingsError {
             Self::Mtu(given) => {
                 format!("{mtu} must be from {} to {}, not {given}", MTU_RANGE.start(), MTU_RANGE.end())
             }
+            Self::LongNames { excess } => format!(
+                "{}, {} and the client port's address are too long for one datagram; shorten them by {excess} bytes, or raise {mtu}",
+                dialect.name, dialect.zone
+            ),
             Self::ShortRetain => format!("{retain} must be at least 1s"),
             Self::SmallRetainBytes => format!("{retain_bytes} must be at least 64KiB"),
             Self::SmallRetainDisk => format!("{retain_disk} is a size, and must be at least 1MiB"),

@@ -50,6 +50,9 @@ impl DropCause {
             Self::Version(theirs) => {
                 format!("that node has wire version {theirs}, and this one {}; {SAME}", wire::VERSION)
             }
+            Self::LaterRelease => {
+                "that member runs a later release, and uses what this one lacks; upgrade this node".into()
+            }
             Self::Key { is_sealed, has_key } => {
                 let seen = match (is_sealed, has_key) {
                     (false, _) => "that node has no key, and this one has",

@@ -110,7 +110,7 @@ impl Core {
     pub fn handle_archive(&mut self, now: Now, outcome: Outcome) {
         self.env.clock.set(now);
         self.is_advance_due = true;
-        self.confirmations.note_disk();
+        self.inquiries.confirmations.note_disk();
         if let Some((asker, nack, records)) = self.history.handle_outcome(&mut self.env, outcome) {
             // The request's ages count from its arrival, which was about now.
             self.env.clock.arrival = self.env.clock.now;

@@ -5,12 +5,15 @@ mod history;
 mod inbound;
 mod new;
 mod peering;
+mod questions;
+mod records;
 mod rejections;
 mod relayed;
 mod report;
 mod requests;
 mod sending;
 mod symptoms;
+mod tables;
 mod turn;
 
 pub use self::{new::FixedRoster, peering::Peering, turn::Core};

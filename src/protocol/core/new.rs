@@ -10,20 +10,21 @@ use rand::{
 use super::turn::{Core, Phase};
 use crate::{
     protocol::{
-        congestion::Inflow,
         count::Count,
         delivery::Deliverer,
         diagnosis::Diagnosis,
         env::Env,
-        flow::{Grants, Lag, Pacer, Window},
+        exchange::{AntiEntropy, CatchUp},
+        flow::Flow,
         history::History,
-        inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
+        inquiry::Inquiries,
+        link::Links,
         monitor::Monitor,
         origin::Origin,
         outbox::Outbox,
         peers::{Membership, Paths, Peer, Peers, Reordering, Roster, Rtt},
         recent_gaps::RecentGaps,
-        repair::{AntiEntropy, Repair},
+        repair::{Repair, news::News},
         settings::{Settings, SettingsError},
         spread::Spreader,
         time::{Clock, Now, Time},
@@ -63,8 +64,9 @@ fn newborn(id: SenderId, settings: &Settings, now: Time) -> Peer {
         pinned: settings.advertise.is_some(),
         age: Age::default(),
         name: settings.name.clone(),
+        profile: Profile::new(0, settings.traits()),
     };
-    Peer { profile: Some(Profile::own(id, 0, settings.traits())), ..Peer::new(entry, now) }
+    Peer::new(entry, now)
 }
 
 impl Core {
@@ -109,6 +111,7 @@ impl Core {
             clock: Clock::new(now),
             rng: Xoshiro256PlusPlus::from_rng(secrets),
             outbox: Outbox::new(id, codec, settings.mtu),
+            links: Links::default(),
             monitor: Monitor::default(),
         };
         let met_cluster = (!settings.expects_seeds).then_some(now.time);
@@ -120,6 +123,8 @@ impl Core {
             reordering: Reordering::default(),
             met_cluster,
             is_stranded: settings.expects_seeds,
+            is_caught_up: !settings.expects_seeds,
+            is_certain: false,
             roster_agreed: Time::LONG_AGO,
         };
         let voter = Voter::new(&mut settings, now.time, id)?;
@@ -131,21 +136,14 @@ impl Core {
             spreader: Spreader::new(&settings, now.time),
             deferred: None,
             repair: Repair::new(&settings, deliverer.start_question()),
+            news: News::new(settings.repair),
             anti_entropy: AntiEntropy::new(settings.repair, now.time, &mut env.rng),
-            pacer: Pacer::new(now.time, id.0 as u32),
-            inflow: Inflow::new(),
-            lag: Lag::new(),
-            window: Window::new(&settings),
-            grants: Grants::new(&settings),
+            catch_up: CatchUp::new(met_cluster),
+            flow: Flow::new(&settings, now.time, id),
             deliverer,
             history: History::new(&settings),
             voter,
-            confirmations: Confirmations::new(settings.expects_seeds),
-            surveys: Surveys::new(settings.repair),
-            sightings: Sightings::default(),
-            snapshots: Snapshots::default(),
-            recorder: Recorder::default(),
-            pages: Pages::default(),
+            inquiries: Inquiries::new(&settings),
             diagnosis: Diagnosis::default(),
             recent_gaps: RecentGaps::default(),
             peering_frames: VecDeque::new(),

@@ -7,12 +7,14 @@ use super::turn::Core;
 use crate::{
     protocol::{
         count::Attendance,
+        link::Links,
         peers::{Peer, Role, layout::after},
-        repair::profiles,
+        roll_call::{Pace, RollCall},
         symptom::Symptom,
+        table::Table,
         time::{Now, Time},
     },
-    wire::{Features, Frame, MemberState, SenderId},
+    wire::{Frame, MemberState, Question, Reply, Response, Rows, SenderId, TableId},
 };
 
 /// More frames than this in one turn are dropped, as a full socket would drop them.
@@ -35,11 +37,6 @@ impl Core {
         }
     }
 
-    /// The size of the largest frame.
-    pub fn max_frame_bytes(&self) -> usize {
-        self.env.outbox.sizes.frame
-    }
-
     /// Whether the node must never slow another's publishers.
     pub fn is_edge(&self) -> bool {
         self.settings.edge
@@ -60,7 +57,7 @@ impl Core {
 
     /// Has the other nodes stop offering this one's client port.
     pub fn withdraw_client_addr(&mut self) {
-        profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.client_addr = "");
+        self.revise_profile(|traits| traits.client_addr = "");
     }
 }
 
@@ -115,11 +112,6 @@ impl Peering<'_> {
         self.0.peers.roster.last_departure()
     }
 
-    /// The same on nodes that have the same count.
-    pub fn count_hash(&self) -> [u8; 4] {
-        self.0.count.summary()
-    }
-
     /// Says whether this node has durable subscriptions, which get what is published while it is away.
     pub fn set_has_durables(&mut self, has_durables: bool) {
         self.0.count.set_has_durables(has_durables);
@@ -132,11 +124,6 @@ impl Peering<'_> {
 
     pub fn roster_version(&self) -> u64 {
         self.0.roster_version()
-    }
-
-    /// The same on nodes that count the same members as live.
-    pub fn roster_hash(&self) -> [u8; 4] {
-        self.0.peers.roster.buckets().summary()
     }
 
     /// The other live members, in an order that differs from node to node.
@@ -180,11 +167,6 @@ impl Peering<'_> {
         self.0.peers.roster.get(id).map_or(Time::NEVER, |peer| peer.started)
     }
 
-    /// False for a member of the first release, and for one whose profile has yet to come.
-    pub fn knows_interests(&self, id: SenderId) -> bool {
-        self.0.peers.roster.get(id).is_some_and(|peer| peer.features().has(Features::INTERESTS))
-    }
-
     /// Safe to print.
     pub fn name_of(&self, id: SenderId) -> String {
         self.0.peers.roster.name_of(id)
@@ -204,15 +186,33 @@ impl Peering<'_> {
         self.0.peering_frames.pop_front()
     }
 
-    pub fn send(&mut self, to: SenderId, frame: &Frame) {
-        self.0.env.outbox.send(self.0.peers.roster.path(to), frame);
+    pub fn links(&mut self) -> &mut Links {
+        &mut self.0.env.links
+    }
+
+    pub fn roll_call(&mut self, pace: Pace) -> RollCall {
+        RollCall::new(&mut self.0.env, pace)
+    }
+
+    /// As [`RollCall::ask`].
+    pub fn ask(&mut self, call: &mut RollCall, members: Vec<SenderId>, question: Question) -> Option<usize> {
         self.0.is_advance_due = true;
+        call.ask(&mut self.0.env, &self.0.peers, members, question)
+    }
+
+    pub fn respond(&mut self, to: SenderId, nonce: u32, reply: Reply) {
+        self.0.respond(to, nonce, reply);
+    }
+
+    /// Whether a member counts the same members as live as this node, and whether it has the same count.
+    pub fn agrees_with(&self, response: &Response) -> (bool, bool) {
+        (response.roster == self.0.peers.roster.buckets().summary(), response.count == self.0.count.summary())
     }
 
     /// Tells a member how far this node has published, so that it fetches what it lacks.
     pub fn tell_head(&mut self, to: SenderId) {
         let head = self.0.deliverer.log().head(self.now(), self.me());
-        self.send(to, &Frame::Heads(Vec::from_iter(head)));
+        self.0.env.outbox.send_rows(self.0.peers.roster.path(to), Rows::of(TableId::Heads, head));
     }
 
     /// Replaces what this layer wants an operator to look into.

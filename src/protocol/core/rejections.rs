@@ -26,10 +26,13 @@ impl Core {
             caller.into_iter().for_each(|id| refuse(&mut env.outbox, Path { addr: from, id }, size));
             if let Some(membership) = membership {
                 membership.seeker.note_mismatch(env.clock.now, from, cause);
-                if let Mismatch::Version { version, sender, to } = *mismatch {
-                    let (now, versions) = (env.clock.now, &mut membership.other_versions);
-                    versions.handle_datagram(now, &mut env.outbox, (sender, from), version, to == peers.me);
-                }
+                membership.other_versions.note_mismatch(
+                    env.clock.now,
+                    &mut env.outbox,
+                    peers.me,
+                    from,
+                    mismatch,
+                );
             }
         }
         env.monitor.warn_of(env.clock.now, reason.into(), || Warning::Dropped { from, cause: cause() });
@@ -42,6 +45,7 @@ fn cause_of(rejection: &Rejection, ours: &Settings) -> DropCause {
     };
     match *mismatch {
         Mismatch::Version { version, .. } => DropCause::Version(version),
+        Mismatch::Frame => DropCause::LaterRelease,
         Mismatch::Key { is_sealed } => DropCause::Key { is_sealed, has_key: !ours.keys.is_empty() },
         Mismatch::Cluster(ref theirs) => {
             DropCause::Cluster { theirs: theirs.clone(), ours: ours.cluster.clone() }

@@ -43,6 +43,11 @@ impl Core {
         self.diagnosis.iter()
     }
 
+    #[cfg(test)]
+    pub fn departed_senders(&self) -> usize {
+        self.deliverer.log().tombstones().count()
+    }
+
     /// The bytes in each buffer.
     pub fn memory(&self) -> Memory {
         Memory {
@@ -72,7 +77,7 @@ impl Core {
             held_bytes: memory.held + memory.assembling,
             queued_bytes: memory.queued,
             is_load_heavy: self.spreader.load.was_heavy(),
-            is_lagging: self.lag.is_lagging(),
+            is_lagging: self.flow.lag.is_lagging(),
         }
     }
 
@@ -104,7 +109,7 @@ impl Core {
         senders
             .sort_by_cached_key(|progress| (progress.name.as_deref().map(names::sort_key), progress.sender));
 
-        let blockers = self.window.blockers(self.env.clock.now).filter(|_| self.origin.has_drafts());
+        let blockers = self.flow.window.blockers(self.env.clock.now).filter(|_| self.origin.has_drafts());
         let slowed_by = names::sorted(blockers.map(|id| self.peers.roster.name_of(id)));
         Status {
             name: self.settings.name.clone(),

@@ -15,7 +15,7 @@ use crate::{
         time::Now,
         warning::Warning,
     },
-    wire::{Control, Frame, Holding, SenderId},
+    wire::{Control, SenderId},
 };
 
 /// How long a leaving node waits for the others to hold what it has accepted.
@@ -72,7 +72,7 @@ impl Core {
         timeout: Duration,
     ) -> Result<Ticket, Refusal> {
         self.begin_request(now)?;
-        if !self.confirmations.has_room() {
+        if !self.inquiries.confirmations.has_room() {
             return Err(Refusal::Busy);
         }
         Ok(self.begin_confirmation(after, Some(needed), timeout))
@@ -92,7 +92,8 @@ impl Core {
             return Err(Refusal::Busy);
         }
         let ticket = self.next_ticket();
-        self.surveys
+        self.inquiries
+            .surveys
             .begin(
                 self.env.clock.now,
                 &mut self.env.rng,
@@ -105,7 +106,7 @@ impl Core {
 
     /// Ends a survey whose answer nobody waits for. Other requests end by themselves in time.
     pub fn cancel(&mut self, ticket: Ticket) {
-        self.surveys.cancel(ticket);
+        self.inquiries.surveys.cancel(ticket);
     }
 
     /// Takes a consistent snapshot of the cluster: see [`Event::Snapshot`].
@@ -115,9 +116,7 @@ impl Core {
             return Err(Refusal::Unordered);
         }
         let ticket = self.next_ticket();
-        self.snapshots
-            .begin(self.env.clock.now, &mut self.env.rng, &self.peers, ticket, timeout)
-            .map(|()| ticket)
+        self.inquiries.snapshots.begin(&mut self.env, &self.peers, ticket, timeout).map(|()| ticket)
     }
 
     /// Answers a snapshot point. `state` is the application's, with all deliveries before the point
@@ -125,7 +124,7 @@ impl Core {
     pub fn record_snapshot(&mut self, now: Now, id: SnapshotId, state: Option<Bytes>) {
         self.env.clock.set(now);
         self.is_advance_due = true;
-        if self.recorder.record(id.0, self.origin.accepted(), state) {
+        if self.inquiries.recorder.record(id.0, self.origin.accepted(), state) {
             self.origin.enqueue(Draft::control(&self.env.clock, &Control::Marker(id.0)));
         }
     }
@@ -151,21 +150,8 @@ impl Core {
     fn begin_confirmation(&mut self, after: u64, needed: Option<Needed>, timeout: Duration) -> Ticket {
         let (ticket, subject) =
             (self.next_ticket(), ConfirmSubject { after, seq: self.origin.accepted(), needed });
-        self.confirmations.begin(self.env.clock.now, &self.peers, ticket, subject, timeout);
+        self.inquiries.confirmations.begin(&mut self.env, &self.peers, ticket, subject, timeout);
         ticket
-    }
-
-    /// Answers an origin that waits for a confirmation.
-    pub(super) fn tell_holding(&mut self, origin: SenderId) {
-        let Some(stream) = self.deliverer.log().get(origin) else { return };
-        let holding = Holding {
-            held: stream.held().index,
-            passed: stream.passed,
-            lost: stream.lost(),
-            disk: self.history.disk_state(origin),
-            count: self.count.summary(),
-        };
-        self.env.outbox.send(self.peers.roster.path(origin), &Frame::Holding(holding));
     }
 
     pub(super) fn settle_confirmations(&mut self) {
@@ -176,7 +162,7 @@ impl Core {
             origin: &self.origin,
             disk: self.history.disk_state(self.peers.me),
         };
-        for (ticket, outcome) in self.confirmations.advance(&mut self.env, &facts) {
+        for (ticket, outcome) in self.inquiries.confirmations.advance(&mut self.env, &facts) {
             if self.phase != Phase::Leaving(ticket) {
                 self.env.monitor.emit(Event::Confirmed(ticket, outcome));
                 continue;

@@ -34,21 +34,22 @@ impl Core {
         let is_paced = !is_leaving || self.origin.queued_bytes() > MAX_LAST_BURST;
         let uses_trees = self.spreader.uses_trees(now, &self.peers, self.origin.queued_bytes());
         let mut allowance =
-            self.pacer.begin_turn(now, &self.peers, self.deliverer.log(), &self.spreader.load);
+            self.flow.pacer.begin_turn(now, &self.peers, self.deliverer.log(), &self.spreader.load);
         let is_cut_short = loop {
             let may_send = self.origin.has_drafts()
                 && self.deliverer.may_send()
-                && (is_leaving || self.window.is_open(&mut self.env, &self.peers, &self.deliverer.hold_back));
+                && (is_leaving
+                    || self.flow.window.is_open(&mut self.env, &self.peers, &self.deliverer.hold_back));
             if !may_send || (allowance <= 0.0 && is_paced) {
                 break may_send;
             }
             let before = self.spreader.load.total;
             let on_shortcuts = self.send_next_draft(uses_trees);
             let bytes = (self.spreader.load.total - before) as usize + on_shortcuts;
-            self.pacer.note_sent(&mut self.env, &self.peers, &self.spreader.load, bytes);
+            self.flow.pacer.note_sent(&mut self.env, &self.peers, &self.spreader.load, bytes);
             allowance -= bytes as f64;
         };
-        self.pacer.end_turn(&mut self.env, &self.peers, &mut self.spreader.load, is_cut_short);
+        self.flow.pacer.end_turn(&mut self.env, &self.peers, &mut self.spreader.load, is_cut_short);
     }
 
     /// Returns the bytes that it has sent on shortcuts.
@@ -58,7 +59,7 @@ impl Core {
         for carrier in self.origin.shed_deps(&self.env.clock, &draft, &mut deps) {
             self.originate(Stored::own(carrier, self.env.clock.now), Start::Rings);
         }
-        let stripe = (uses_trees && draft.can_be_striped()).then(|| self.pacer.stripe());
+        let stripe = (uses_trees && draft.can_be_striped()).then(|| self.flow.pacer.stripe());
         // With more waiting, it is bytes that count and not hops.
         let is_quick = |nodes: &&[_]| {
             !self.origin.has_drafts() && nodes.iter().all(|&id| shortcuts::can_reach(&self.peers, id))
@@ -112,6 +113,6 @@ impl Core {
             Start::Rings => spreader.forward(env, peers, stored, peers.me, None),
             Start::Tree => spreader.begin_stripe(env, peers, stored),
         };
-        self.sightings.note(&env.clock, stored, fanout);
+        self.inquiries.sightings.note(&env.clock, stored, fanout);
     }
 }

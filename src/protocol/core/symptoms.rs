@@ -37,7 +37,7 @@ impl Core {
     fn find_publishing_stall(&self) -> Option<Symptom> {
         let clock = &self.env.clock;
         self.origin.standstill().filter(|standstill| standstill.is_stall(clock))?;
-        let slowest = self.window.blockers(clock.now).map(|id| self.peers.roster.name_of(id)).min();
+        let slowest = self.flow.window.blockers(clock.now).map(|id| self.peers.roster.name_of(id)).min();
         Some(Symptom::PublishingStalled(match slowest {
             _ if !self.deliverer.may_send() => {
                 PublishingWait::Order(self.deliverer.order_wait(clock, &self.peers))

@@ -4,19 +4,19 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
 use crate::{
     protocol::{
-        congestion::Inflow,
         count::Count,
         delivery::{Deliverer, Output},
         diagnosis::Diagnosis,
         env::Env,
-        flow::{Grants, Lag, Pacer, Window},
+        exchange::{AntiEntropy, CatchUp},
+        flow::Flow,
         history::History,
-        inquiry::{Confirmations, Pages, Recorder, Sightings, Snapshots, Surveys},
+        inquiry::Inquiries,
         origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
         recent_gaps::RecentGaps,
-        repair::{AntiEntropy, Repair, profiles},
+        repair::{Repair, news::News},
         samples::Sample,
         settings::Settings,
         spread::{Spreader, shortcuts::Deferred},
@@ -25,7 +25,7 @@ use crate::{
         voters::Voter,
         warning::Fatal,
     },
-    wire::{Call, Frame, Header, Key, SenderId},
+    wire::{Frame, Header, Key, SenderId},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -68,21 +68,14 @@ pub struct Core {
     pub(super) spreader: Spreader,
     pub(super) deferred: Option<Deferred>,
     pub(super) repair: Repair,
+    pub(super) news: News,
     pub(super) anti_entropy: AntiEntropy,
-    pub(super) pacer: Pacer,
-    pub(super) inflow: Inflow,
-    pub(super) lag: Lag,
-    pub(super) window: Window,
-    pub(super) grants: Grants,
+    pub(super) catch_up: CatchUp,
+    pub(super) flow: Flow,
     pub(super) deliverer: Deliverer,
     pub(super) history: History,
     pub(super) voter: Option<Voter>,
-    pub(super) confirmations: Confirmations,
-    pub(super) surveys: Surveys,
-    pub(super) sightings: Sightings,
-    pub(super) snapshots: Snapshots,
-    pub(super) recorder: Recorder,
-    pub(super) pages: Pages,
+    pub(super) inquiries: Inquiries,
     pub(super) diagnosis: Diagnosis,
     pub(super) recent_gaps: RecentGaps,
     /// What has come for the subscription layer, and what that has to complain of.
@@ -138,7 +131,7 @@ impl Core {
         if self.phase == Phase::Gone {
             return Time::NEVER;
         }
-        if self.is_advance_due || self.grants.is_due() || self.deliverer.log().has_changed() {
+        if self.is_advance_due || self.deliverer.log().has_changed() {
             return self.env.clock.now;
         }
         let deadlines = [
@@ -146,18 +139,19 @@ impl Core {
             self.count.deadline(),
             self.voter.as_ref().map_or(Time::NEVER, Voter::deadline),
             if self.origin.has_drafts() {
-                self.window.deadline().min(self.pacer.deadline()).min(self.origin.deadline())
+                self.flow.deadline().min(self.origin.deadline())
             } else {
                 Time::NEVER
             },
             self.deferred.as_ref().map_or(Time::NEVER, Deferred::deadline),
             self.repair.deadline(),
+            self.news.deadline(),
             self.anti_entropy.deadline(),
             self.deliverer.deadline(),
             self.history.deadline(self.env.clock.now),
-            self.confirmations.deadline(),
-            self.surveys.deadline(),
-            self.snapshots.deadline(),
+            self.inquiries.deadline(),
+            self.catch_up.deadline(),
+            self.env.links.deadline(),
         ];
         deadlines.into_iter().fold(self.next_sweep, Time::min).max(self.env.clock.now)
     }
@@ -173,20 +167,16 @@ impl Core {
         if let Some(membership) = &mut self.membership {
             membership.advance(&mut self.env, &mut self.peers);
         }
+        self.read_long_responses();
         self.notice_cluster();
+        self.catch_up.advance(&mut self.env, &mut self.peers);
         if self.env.clock.now >= self.next_sweep {
             self.sweep();
         }
         self.keep_count();
         // What has arrived is looked at before anything is sent: it may call for an acknowledgement or a NACK.
         self.pass_on_changes();
-        self.surveys.advance(
-            &mut self.env,
-            &self.peers,
-            &mut self.origin,
-            &self.sightings,
-            self.deliverer.log(),
-        );
+        self.inquiries.advance(&mut self.env, &self.peers, &mut self.origin, self.deliverer.log());
         self.send_own_records();
         self.deliverer.run_repair(&mut self.env, &mut self.peers, &mut self.repair);
         self.review_lag();
@@ -196,19 +186,12 @@ impl Core {
         self.history.advance(&mut self.env, &self.peers, &mut self.deliverer.hold_back);
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
-        let partner = self.anti_entropy.advance(&mut self.env, &self.peers, self.deliverer.log());
-        if let Some(partner) = partner.filter(|_| self.membership.is_some()) {
-            self.count.send_summary(&mut self.env.outbox, &self.peers.roster, partner, Call::None);
-        }
-        self.grants.advance(
-            self.env.clock.now,
-            &mut self.env.outbox,
-            &self.peers.roster,
-            &self.deliverer.hold_back,
-            |origin| self.history.synced(origin),
-        );
-        self.snapshots.advance(&mut self.env, &self.peers, &self.recorder);
+        self.news.advance(&mut self.env, &self.peers, self.deliverer.log());
+        self.run_exchange();
         self.settle_confirmations();
+        let way_to = |id| Some((self.peers.roster.path(id)?, self.peers.timeout(id)));
+        self.env.links.advance(self.env.clock.now, &mut self.env.outbox, way_to);
+
         // Paths are checked last, when it is known whom this turn has asked something.
         match &mut self.membership {
             Some(membership) => membership.note_sending(&mut self.env, &mut self.peers),
@@ -225,7 +208,7 @@ impl Core {
         }
         while let Some(sender) = self.deliverer.poll_changed(&self.env.clock, &self.peers) {
             self.repair.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
-            self.anti_entropy.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
+            self.news.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
             if let Some(voter) = &mut self.voter {
                 voter.notice(sender);
             }
@@ -236,19 +219,16 @@ impl Core {
         self.next_sweep = self.env.clock.now + SWEEP_INTERVAL;
         self.deliverer.sweep(&self.env.clock, &mut self.env.monitor, &self.peers);
         self.history.sweep(&self.env.clock, &self.deliverer.hold_back);
-        let log = self.deliverer.log();
-        self.grants.sweep(self.env.clock.now, log);
-        self.window.sweep(&self.peers.roster, log.get(self.peers.me));
-        self.pacer.sweep(self.env.clock.now);
+        self.flow.sweep(&mut self.env, &self.peers, self.deliverer.log());
         self.repair.sweep();
         self.count.sweep();
-        self.confirmations.sweep(&self.peers.roster);
+        self.inquiries.sweep(self.env.clock.now, &self.peers.roster);
+        self.env.links.sweep(|id| Some(self.peers.roster.get(id)?.state));
         self.peers.reordering.sweep(self.spreader.load.is_heavy(self.env.clock.now));
-        self.inflow.sweep(|id| self.peers.roster.get(id).is_some());
-        self.env.outbox.outflow.sweep(|id| self.peers.roster.get(id).is_some());
+
         let is_secluded = self.env.outbox.detours.len() * 3 >= self.peers.roster.live_count();
-        profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.is_secluded = is_secluded);
-        self.recorder.sweep(self.env.clock.now);
+        self.revise_profile(|traits| traits.is_secluded = is_secluded);
+
         if let Some(Membership { pathfinder, .. }) = &mut self.membership {
             pathfinder.sweep(&self.env.clock, &mut self.env.outbox, &mut self.peers);
             let silent_voters = self.voter.iter().flat_map(|voter| voter.silent_peers(&self.env.clock));
@@ -257,7 +237,7 @@ impl Core {
             }
         }
         if self.lack_of_majority().is_some() {
-            self.confirmations.note_minority(self.origin.accepted());
+            self.inquiries.confirmations.note_minority(self.origin.accepted());
         }
         self.diagnose();
     }
@@ -267,14 +247,14 @@ impl Core {
         let overworked = self.repair.overworked_since().map(|since| self.env.clock.watched(since));
         if self.membership.is_some()
             && self.settings.repair
-            && let Some(is_lagging) = self.lag.review(
+            && let Some(is_lagging) = self.flow.lag.review(
                 self.env.clock.now,
                 overworked,
-                &self.inflow.losses,
+                &self.flow.inflow.losses,
                 self.deliverer.log().intake,
             )
         {
-            profiles::revise(&mut self.env.outbox, &mut self.peers, |traits| traits.is_lagging = is_lagging);
+            self.revise_profile(|traits| traits.is_lagging = is_lagging);
         }
     }
 
@@ -341,8 +321,8 @@ impl Core {
         if !self.history.take_new_entries(&self.env.clock, &mut self.deliverer.hold_back) {
             return None;
         }
-        if let Some(snapshot) = self.snapshots.poll_unbegun() {
-            self.recorder.begin(self.env.clock.now, &self.peers, snapshot);
+        if let Some(snapshot) = self.inquiries.snapshots.poll_unbegun() {
+            self.inquiries.recorder.begin(self.env.clock.now, &self.peers, snapshot);
             return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));
         }
         loop {
@@ -351,9 +331,7 @@ impl Core {
                 self.is_advance_due = true;
             }
             let (now, waiting) = (self.env.clock.now, self.deliverer.log().waiting_bytes());
-            let output = self.deliverer.poll(&self.env.clock, &mut self.env.monitor, &self.peers, |stored| {
-                self.grants.note_taken(now, &self.peers, stored)
-            });
+            let output = self.deliverer.poll(&self.env.clock, &mut self.env.monitor, &self.peers);
             // Its own undelivered records may be what has kept this node from sending.
             self.is_advance_due |= self.origin.has_drafts() && self.deliverer.log().waiting_bytes() < waiting;
             match output {
@@ -361,23 +339,23 @@ impl Core {
                 None => return None,
                 Some(Output::Batch(batch)) => {
                     self.env.monitor.counters.delivered += batch.messages.len() as u64;
-                    self.recorder.note_batch(&batch);
+                    self.inquiries.recorder.note_batch(&batch);
                     return Some(Delivery::Batch(batch));
                 }
                 Some(Output::Gap(gap)) => {
                     let counters = &mut self.env.monitor.counters;
                     counters.gaps += 1;
                     counters.gap_messages = counters.gap_messages.saturating_add(gap.len());
-                    self.recorder.note_gap(&gap);
+                    self.inquiries.recorder.note_gap(&gap);
                     self.recent_gaps.note(now, None);
                     return Some(Delivery::Gap(gap));
                 }
                 Some(Output::Marker { sender, snapshot, sent }) => {
-                    let is_first = !self.recorder.knows(snapshot);
+                    let is_first = !self.inquiries.recorder.knows(snapshot);
                     if is_first {
-                        self.recorder.begin(self.env.clock.now, &self.peers, snapshot);
+                        self.inquiries.recorder.begin(self.env.clock.now, &self.peers, snapshot);
                     }
-                    self.recorder.note_marker(snapshot, sender, sent);
+                    self.inquiries.recorder.note_marker(snapshot, sender, sent);
                     if is_first {
                         return Some(Delivery::SnapshotPoint(SnapshotId(snapshot)));
                     }

@@ -8,15 +8,16 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::{majority::Electorate, roll_call::RollCall, seats::Seats};
+use super::{majority::Electorate, seats::Seats};
 use crate::{
     protocol::{
         env::Env,
         peers::Peers,
+        roll_call::{Pace, RollCall},
         settings::Settings,
         time::{Clock, Time},
     },
-    wire::{Seat, SeatState, SenderId},
+    wire::{Question, Seat, SeatState, SenderId},
 };
 
 const DEPUTIES: usize = 2;
@@ -24,6 +25,9 @@ const DEPUTIES: usize = 2;
 const FEW_NEWCOMERS: usize = 4;
 /// After a roll call that has changed nothing, and before each deputy's turn.
 const PAUSE: Duration = Duration::from_millis(250);
+
+/// Silence can cost a member its seat, so it gets some time.
+const PACE: Pace = Pace { min_pause: Pace::PATIENT.min_pause, tries: 4, ..Pace::QUICK };
 
 pub struct Chair {
     /// For how long an absent member is counted, and for how long its durable subscriptions are expected back.
@@ -33,7 +37,8 @@ pub struct Chair {
     absent: FxHashMap<SenderId, Time>,
     /// Whether a newcomer that waits has brought its seat here itself.
     pub is_sponsor: bool,
-    pub call: Option<RollCall>,
+    /// The roll call under way, and the members that were live at its start.
+    call: Option<(RollCall, Vec<SenderId>)>,
     /// `NEVER` unless a change is due, and it is for this node to make.
     next_call: Time,
     not_before: Time,
@@ -58,7 +63,7 @@ impl Chair {
     }
 
     pub fn deadline(&self) -> Time {
-        self.call.as_ref().map_or(self.next_call, |call| call.next_wave)
+        self.call.as_ref().map_or(self.next_call, |(call, _)| call.deadline())
     }
 
     /// Notes who is absent, and plans a roll call if a change is due and this node has the chair. Returns whether one may
@@ -89,19 +94,33 @@ impl Chair {
         has_newcomers || !self.absent.is_empty()
     }
 
+    /// Notes a member's reply to the roll call. It `agrees` if it has the same count as this node.
+    pub fn handle_reply(&mut self, now: Time, from: SenderId, nonce: u32, agrees: bool) {
+        if let Some((call, _)) = self.call.as_mut().filter(|(call, _)| call.nonce == nonce) {
+            call.note_reply(now, from, agrees);
+        }
+    }
+
     /// Goes on with the roll call, and returns the changes once it has found a majority.
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, electorate: &Electorate<'_>) -> Vec<Seat> {
         let seats = electorate.seats;
         if self.call.is_none() && env.clock.now >= self.next_call {
-            self.call = Some(RollCall::new(env, peers));
+            self.call = Some((RollCall::new(env, PACE), peers.others().collect()));
         }
-        let Some(call) = self.call.take_if(|call| call.advance(env, peers, seats.buckets.summary())) else {
+        let is_over = |(call, members): &mut (RollCall, Vec<SenderId>)| {
+            env.clock.now >= call.deadline()
+                && call.ask(env, peers, members.iter().copied(), Question::Presence).is_none()
+        };
+        let Some((call, _)) = self.call.take_if(is_over) else {
             return Vec::new();
         };
         // Another chair may have made the change meanwhile, and then no further call is planned.
         self.not_before = env.clock.now + PAUSE;
         self.next_call = self.next_call.max(self.not_before);
-        let agreed = |id| call.agreed.contains(&id);
+        let agreed = |id| id == peers.me || call.is_done(id);
+        // A run that this node has yet to hear of is not known to be down.
+        let is_missed =
+            |run| call.is_silent(run) || peers.roster.get(run).is_some_and(|peer| !peer.state.is_live());
         // A member that has not agreed to the founding of a count may know of one that exists.
         let is_founding = seats.in_state(SeatState::Counted).next().is_none();
         let is_stale = env.clock.woke > call.began;
@@ -113,7 +132,7 @@ impl Chair {
         // Each newcomer replaces a silent member, or nodes that crash one by one would soon outnumber their successors.
         // One that was only slow asks to be admitted again.
         let mut silent = Vec::from_iter(
-            seats.taken().filter(|seat| seat.state <= SeatState::Counted && call.has_missed(peers, seat.run)),
+            seats.taken().filter(|seat| seat.state <= SeatState::Counted && is_missed(seat.run)),
         );
         silent.sort_by_key(|seat| self.absent.get(&seat.run).copied().unwrap_or(Time::NEVER));
         silent.truncate(admitted.clone().count());

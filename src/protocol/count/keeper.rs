@@ -18,9 +18,10 @@ use crate::{
         peers::{Peers, Roster, Rumors},
         settings::Settings,
         symptom::Symptom,
+        table::Table,
         time::Time,
     },
-    wire::{BUCKETS, Call, Frame, MemberState, Seat, SeatState, SenderId},
+    wire::{MemberState, Rows, Seat, SeatState, SenderId, TableId},
 };
 
 /// Work that goes through the whole table waits this long for each seat before it is done again.
@@ -43,7 +44,7 @@ pub struct Count {
     key: SeatKey,
     has_durables: bool,
     seats: Seats,
-    chair: Chair,
+    pub chair: Chair,
     rumors: Rumors,
     /// What the last review went by: the roster's version, the table's revision, and `Peers::is_stranded`.
     reviewed: (u64, u64, bool),
@@ -51,7 +52,7 @@ pub struct Count {
     /// Whether the passing of time may call for a change.
     is_unsettled: bool,
     next_review: Time,
-    next_compare: Time,
+
     stored_revision: u64,
 }
 
@@ -72,7 +73,7 @@ impl Count {
             is_review_due: false,
             is_unsettled: false,
             next_review: Time::LONG_AGO,
-            next_compare: Time::LONG_AGO,
+
             stored_revision: 0,
         }
     }
@@ -100,7 +101,7 @@ impl Count {
             StoredCount {
                 cluster: self.cluster.clone(),
                 owner: self.name.clone(),
-                seats: self.seats.keys().filter_map(|key| self.seats.get(key).cloned()).collect(),
+                seats: self.seats.keys().into_iter().filter_map(|key| self.seats.get(key).cloned()).collect(),
             }
         })
     }
@@ -137,7 +138,7 @@ impl Count {
         }
         // News goes ahead of a roll call, so that its answers can agree.
         let seats = &self.seats;
-        self.rumors.advance(env, peers, |key| seats.get(key).cloned(), Frame::SeatRumors);
+        self.rumors.advance(env, peers, TableId::Seats, seats);
         let electorate = Electorate { voters: &self.voters, seats, roster: &peers.roster };
         self.chair.advance(env, peers, &electorate).into_iter().for_each(|seat| self.write(seat));
         self.is_review_due |= self.reviewed != facts(&self.seats);
@@ -157,8 +158,8 @@ impl Count {
         let after_goodbye = |seat: &Seat| {
             let peer = roster.get(seat.run).filter(|peer| peer.state == MemberState::Left)?;
             // Without a disk, its durable subscriptions have ended with it.
-            let may_have_disk = peer.profile.is_none() || peer.traits().has_disk;
-            let after = Seat { has_durables: seat.has_durables && may_have_disk, ..seat.clone() };
+
+            let after = Seat { has_durables: seat.has_durables && peer.traits().has_disk, ..seat.clone() };
             let state = match seat.state {
                 SeatState::Counted | SeatState::Left => SeatState::Left,
                 _ => retired(&after),
@@ -212,9 +213,13 @@ impl Count {
         Electorate { voters: &self.voters, seats: &self.seats, roster }
     }
 
+    pub fn table(&self) -> &impl Table {
+        &self.seats
+    }
+
     /// The same on nodes that have the same count.
     pub fn summary(&self) -> [u8; 4] {
-        self.seats.buckets.summary()
+        self.seats.buckets().summary()
     }
 
     /// The seats of the members that may have a subscriber, and are not live.
@@ -247,67 +252,13 @@ impl Count {
     }
 }
 
-/// Comparing it with the others'.
+/// What the others say of it.
 impl Count {
-    pub fn send_summary(&self, outbox: &mut Outbox, roster: &Roster, to: SenderId, call: Call) {
-        outbox.send(roster.path(to), &Frame::CountSummary { sum: self.summary(), call });
-    }
-
-    /// Returns whether a member that has answered a question has the same count. If not, the two are compared, unless
-    /// another answer has just led to that.
-    pub fn agrees_with(&mut self, env: &mut Env, roster: &Roster, member: SenderId, sum: [u8; 4]) -> bool {
-        if sum != self.summary() && env.clock.now >= self.next_compare {
-            self.next_compare = env.clock.now + self.pause();
-            self.send_hashes(&mut env.outbox, roster, member, true);
-        }
-        sum == self.summary()
-    }
-
-    pub fn handle_summary(
-        &mut self,
-        env: &mut Env,
-        roster: &Roster,
-        from: SenderId,
-        sum: [u8; 4],
-        call: Call,
-    ) {
-        match call {
-            Call::None if sum == self.summary() => {}
-            Call::None => self.send_hashes(&mut env.outbox, roster, from, true),
-            Call::Ask(nonce) => self.send_summary(&mut env.outbox, roster, from, Call::Answer(nonce)),
-            Call::Answer(nonce) => {
-                let agrees = self.agrees_with(env, roster, from, sum);
-                self.chair.call.iter_mut().for_each(|call| call.handle_answer(from, nonce, agrees));
-            }
-        }
-    }
-
-    fn send_hashes(&self, outbox: &mut Outbox, roster: &Roster, to: SenderId, mutual: bool) {
-        let hashes = Box::new(self.seats.buckets.hashes());
-        outbox.send(roster.path(to), &Frame::CompareCount { mutual, hashes });
-    }
-
-    pub fn handle_compare(
-        &self,
-        env: &mut Env,
-        roster: &Roster,
-        from: SenderId,
-        mutual: bool,
-        theirs: &[[u8; 4]; BUCKETS],
-    ) {
-        let keys = self.seats.buckets.rows_that_differ(&mut env.rng, self.seats.keys(), theirs);
-        let seats = keys.into_iter().filter_map(|key| self.seats.get(key).cloned()).collect();
-        env.outbox.send_list(roster.path(from), seats, Frame::Seats);
-        if mutual {
-            self.send_hashes(&mut env.outbox, roster, from, false);
-        }
-    }
-
     /// Returns whether any of them was news. What a node says of its own seat is passed on as a rumor too.
-    pub fn handle_seats(&mut self, from: SenderId, seats: Vec<Seat>, are_rumors: bool) -> bool {
+    pub fn merge(&mut self, from: SenderId, rows: &Rows) -> bool {
         let before = self.seats.revision;
-        for seat in seats {
-            let is_rumor = are_rumors || seat.run == from;
+        for seat in rows.decode::<Seat>() {
+            let is_rumor = rows.are_rumors || seat.run == from;
             self.chair.is_sponsor |= (seat.run, seat.state) == (from, SeatState::Waiting);
             self.seats.merge(seat).filter(|_| is_rumor).into_iter().for_each(|key| self.rumors.start(key));
         }

@@ -9,7 +9,7 @@
 mod chair;
 mod keeper;
 mod majority;
-mod roll_call;
+
 mod seats;
 mod stored;
 

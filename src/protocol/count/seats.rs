@@ -3,8 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    protocol::{hashing::Buckets, peers::MAX_MEMBERS},
-    wire::{Group, Seat, SeatState, SenderId, is_valid_name},
+    protocol::{
+        peers::MAX_MEMBERS,
+        table::{Buckets, Table},
+        time::Time,
+    },
+    wire::{self, Group, Seat, SeatState, SenderId, is_valid_name},
 };
 
 /// The seats that were given up stay in the table, or a node that has been away would bring them back. Every node keeps the
@@ -23,7 +27,7 @@ pub struct Seats {
     taken: BTreeMap<SeatKey, Seat>,
     vacant: BTreeMap<SeatKey, Seat>,
     vacant_by_epoch: BTreeSet<(u64, SeatKey)>,
-    pub buckets: Buckets,
+    buckets: Buckets,
     /// The highest in any row so far.
     pub epoch: u64,
     /// Raised by every change.
@@ -51,10 +55,6 @@ impl Seats {
 
     pub fn in_state(&self, state: SeatState) -> impl Iterator<Item = &Seat> + Clone {
         self.taken().filter(move |seat| seat.state == state)
-    }
-
-    pub fn keys(&self) -> impl Iterator<Item = SeatKey> {
-        self.taken.keys().chain(self.vacant.keys()).copied()
     }
 
     /// Takes in a row if it is news and there is room, and then returns its key.
@@ -96,6 +96,20 @@ impl Seats {
     }
 }
 
+impl Table for Seats {
+    fn buckets(&self) -> &Buckets {
+        &self.buckets
+    }
+
+    fn keys(&self) -> Vec<SeatKey> {
+        self.taken.keys().chain(self.vacant.keys()).copied().collect()
+    }
+
+    fn row(&self, _: Time, key: SeatKey) -> Option<Vec<u8>> {
+        self.get(key).map(wire::encode)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
@@ -127,6 +141,6 @@ mod tests {
             seats
         });
         assert_eq!(first.buckets, second.buckets);
-        assert_eq!((first.taken().len(), first.keys().count()), (100, 100 + MAX_VACANT));
+        assert_eq!((first.taken().len(), first.keys().len()), (100, 100 + MAX_VACANT));
     }
 }

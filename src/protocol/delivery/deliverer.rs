@@ -6,8 +6,7 @@ use super::{
     assembler::{Assembler, Assembly},
     hold_back::HoldBack,
     loss::{Cause, Losses, Unfinished, has_left_orphans},
-    stages,
-    stages::{Facts, PassOver, Stage, Step},
+    stages::{self, Facts, PassOver, Stage, Step},
     stalls::{self, Stalls, Wait},
     start::{Hint, LedgerFacts, Starts},
 };
@@ -235,14 +234,8 @@ impl Deliverer {
 
 /// What goes out to the application.
 impl Deliverer {
-    /// The next thing in order. `on_taken` sees each record that the stage delivers, even one too old to hand over.
-    pub fn poll(
-        &mut self,
-        clock: &Clock,
-        monitor: &mut Monitor,
-        peers: &Peers,
-        mut on_taken: impl FnMut(&Stored),
-    ) -> Option<Output> {
+    /// The next thing in order.
+    pub fn poll(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Option<Output> {
         let now = clock.now;
         loop {
             if let Some(gap) = self.poll_gap() {
@@ -259,6 +252,7 @@ impl Deliverer {
                 Step::Deliver(sender) => self.take(now, sender)?,
                 Step::DeliverEarly(stored) => {
                     self.starts.note_early(&self.hold_back.log, &stored);
+                    self.hold_back.log.note_early(&stored);
                     stored
                 }
                 _ => {
@@ -266,7 +260,7 @@ impl Deliverer {
                     return None;
                 }
             };
-            on_taken(&stored);
+
             if self.starts.should_hand_over(&stored)
                 && let Some(output) = self.unpack(now, &stored)
             {

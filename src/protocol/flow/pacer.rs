@@ -119,7 +119,7 @@ impl Pacer {
     }
 
     /// Begins a turn of sending, and returns how many bytes it may take. With nobody to give feedback there is no limit:
-    /// the readers then guard themselves, with credit or by lagging.
+    /// the readers then guard themselves by lagging.
     pub fn begin_turn(&mut self, now: Time, peers: &Peers, log: &Log, load: &Load) -> f64 {
         if !self.panel.fill(peers) {
             (self.answered, self.tokens) = (self.sent, MIN_BURST_BYTES);

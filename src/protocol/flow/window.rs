@@ -1,24 +1,21 @@
-//! The origin's side: how far it may send, and which readers it has stopped waiting for.
+//! How far an origin may send, and which readers it has stopped waiting for.
 
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::{
-    grants::INITIAL_WINDOW,
-    reader::{LONG_SILENCE, Look, MAX_STEP, Reader},
-};
+use super::receiver::{LONG_SILENCE, Look, MAX_STEP, MIN_WINDOW, Receiver};
 use crate::{
     protocol::{
         delivery::HoldBack,
         env::Env,
         log::{Log, Stream},
         monitor::{Monitor, Subject},
-        peers::{Peers, Role, Roster, Rtt},
+        peers::{Peers, Roster, Rtt},
         settings::Settings,
         time::Time,
     },
-    wire::{Credit, Frame, SenderId},
+    wire::{Frame, Holding, Question, SenderId},
 };
 
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -28,17 +25,19 @@ const MAX_OWN_LAG: usize = 4 << 20;
 
 pub struct Window {
     has_repair: bool,
+    fanout: usize,
+    receive_buffer: usize,
     hold_bytes: usize,
     retain_bytes: usize,
     retain_disk: u64,
     /// How long the retention must last a node that is cut off from all others.
     isolation_time: Duration,
-    readers: FxHashMap<SenderId, Reader>,
+    readers: FxHashMap<SenderId, Receiver>,
     /// No reader objects to sending up to here. Readers are looked at again only when it is reached.
     ceiling: u64,
-    /// While the ceiling cannot be raised: when to try again, even if no credit has come.
+    /// While the ceiling cannot be raised: when to try again, even if no reader has answered.
     retry: Option<Time>,
-    credited: bool,
+    has_news: bool,
     /// The offset at which this node last had a peer.
     shared: u64,
 }
@@ -47,14 +46,16 @@ impl Window {
     pub fn new(settings: &Settings) -> Self {
         Self {
             has_repair: settings.repair,
+            fanout: settings.fanout,
+            receive_buffer: settings.receive_buffer,
             hold_bytes: settings.hold_bytes,
             retain_bytes: settings.retain_bytes,
             retain_disk: settings.retain_disk,
             isolation_time: settings.spans().isolation,
             readers: FxHashMap::default(),
-            ceiling: INITIAL_WINDOW / 2,
+            ceiling: MIN_WINDOW,
             retry: None,
-            credited: false,
+            has_news: false,
             shared: 0,
         }
     }
@@ -68,24 +69,36 @@ impl Window {
         self.readers.iter().filter(move |(_, reader)| reader.is_in_the_way(now)).map(|(&id, _)| id)
     }
 
-    pub fn handle_credit(&mut self, own: &Stream, from: SenderId, credit: Credit) {
-        self.readers.entry(from).or_insert_with(|| Reader::new(own)).handle_credit(own, credit);
-        self.credited = true;
+    pub fn handle_holding(&mut self, own: &Stream, from: SenderId, holding: Holding) {
+        self.readers.entry(from).or_insert_with(|| Receiver::new(own)).handle_holding(own, holding);
+        self.has_news = true;
     }
 
-    /// Whether another record may be sent now. Asks the readers that say no for credit.
+    /// The window that this node gives each origin.
+    ///
+    /// Without repair, every copy must fit the socket's buffer, of which the kernel's bookkeeping takes up to half.
+    pub fn own_window(&self, now: Time, roster: &Roster, log: &Log) -> u32 {
+        if self.has_repair {
+            return MIN_WINDOW as u32;
+        }
+        let copies = self.fanout.min(roster.live_count().saturating_sub(1)).max(1);
+        let for_all = (self.receive_buffer / 2 / copies).min(self.retain_bytes / 4).min(1 << 30);
+        (for_all / log.active_origins(now, LONG_SILENCE)).max(MIN_WINDOW as usize) as u32
+    }
+
+    /// Whether another record may be sent now. Asks the readers that say no how far they have come.
     pub fn is_open(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack) -> bool {
         let Some(own) = hold_back.log.get(peers.me) else { return true };
         let offset = own.cost_through_held();
-        let allowed = (self.hold_bytes / 2 / peers.roster.live_count().max(1))
-            .clamp(INITIAL_WINDOW as usize / 2, MAX_OWN_LAG);
+        let allowed =
+            (self.hold_bytes / 2 / peers.roster.live_count().max(1)).clamp(MIN_WINDOW as usize, MAX_OWN_LAG);
         if offset - own.cost_through(hold_back.delivered(peers.me).index) >= allowed as u64 {
             self.retry = None;
             return false;
         }
-        if offset >= self.ceiling && (self.credited || self.retry.is_none_or(|retry| retry <= env.clock.now))
+        if offset >= self.ceiling && (self.has_news || self.retry.is_none_or(|retry| retry <= env.clock.now))
         {
-            self.credited = false;
+            self.has_news = false;
             self.ceiling = if peers.roster.live_count() > 1 {
                 self.ask_readers(env, peers, &hold_back.log, own)
             } else {
@@ -112,15 +125,15 @@ impl Window {
             log,
             own,
             retain_bytes: self.retain_bytes,
+            has_repair: self.has_repair,
             step,
             poll_interval: poll_interval(&peers.rtt),
         };
         let (mut ceiling, mut polls, mut left_behind) = (offset + step, Vec::new(), None);
         for id in peers.others().filter(|&id| !peers.roster.is_edge(id)) {
-            let reader = self.readers.entry(id).or_insert_with(|| Reader::new(own));
-            let (was_left_behind, lives_on_credit) =
-                (reader.is_left_behind, !self.has_repair || peers.role(id) == Some(Role::Released));
-            if reader.review(&look, peers.timeout(id), lives_on_credit) && polls.len() < MAX_POLLS {
+            let reader = self.readers.entry(id).or_insert_with(|| Receiver::new(own));
+            let was_left_behind = reader.is_left_behind;
+            if reader.review(&look, peers.timeout(id)) && polls.len() < MAX_POLLS {
                 reader.note_poll(clock.now);
                 polls.push(id);
             }
@@ -128,7 +141,9 @@ impl Window {
             ceiling = ceiling.min(reader.limit());
         }
         if let Some(head) = log.head(env.clock.now, peers.me) {
-            polls.into_iter().for_each(|id| env.outbox.send(peers.roster.path(id), &Frame::Poll(head)));
+            // Any reply will do, so the question needs no nonce.
+            let question = Frame::Ask { nonce: 0, question: Question::Holding(head) };
+            polls.into_iter().for_each(|id| env.outbox.send(peers.roster.path(id), &question));
         }
         if let Some(name) = left_behind.map(|id| peers.roster.name_of(id)) {
             env.monitor.warn(env.clock.now, Subject::LeftBehind, || {

@@ -22,7 +22,7 @@ use crate::{
         symptom::Symptom,
         time::{Clock, Time},
     },
-    wire::{Ending, Features, SenderId},
+    wire::{Ending, SenderId},
 };
 
 const MAX_CANDIDATES: usize = 12;
@@ -37,8 +37,7 @@ pub struct Remote<'a> {
     pub env: &'a mut Env,
     pub peers: &'a Peers,
     pub downloads: &'a mut Downloads,
-    /// Whether this node has had time to hear of all members and senders.
-    pub is_informed: bool,
+
     /// How long a peer that may yet be able to help is waited for.
     pub search_time: Duration,
     pub order: Order,
@@ -55,7 +54,7 @@ pub enum Fetched {
 /// The reading of one peer's history.
 struct Attempt {
     peer: SenderId,
-    session: u32,
+    download: u32,
     /// It has been unpacked, and the position has yet to get past it.
     entry: Option<Entry>,
     /// For how many more records its holes are taken.
@@ -131,7 +130,7 @@ impl Fetch {
         self.attempt
             .take()
             .into_iter()
-            .for_each(|attempt| remote.downloads.close(remote.env, remote.peers, attempt.session));
+            .for_each(|attempt| remote.downloads.close(&mut remote.env.links, attempt.download));
     }
 
     pub fn poll(&mut self, remote: &mut Remote<'_>, position: &Position) -> Fetched {
@@ -167,7 +166,7 @@ impl Fetch {
         let entry = match attempt
             .entry
             .take()
-            .map_or_else(|| remote.downloads.poll(now, attempt.session), Downloaded::Entry)
+            .map_or_else(|| remote.downloads.poll(remote.env, attempt.download), Downloaded::Entry)
         {
             Downloaded::Entry(entry) => entry,
             Downloaded::Wait => return Some(Fetched::Wait),
@@ -176,9 +175,10 @@ impl Fetch {
                 // Two backfills must not wait for each other, but nothing waits for a reader.
                 let may_get_it =
                     matches!(end, Downloaded::Ended(Ending::Backfilling)) && position.is_of_messages();
-                round.is_open |=
-                    is_current || may_get_it || matches!(end, Downloaded::Failed | Downloaded::Refused);
-                if matches!(end, Downloaded::Refused) {
+                round.is_open |= is_current
+                    || may_get_it
+                    || matches!(end, Downloaded::Failed | Downloaded::Ended(Ending::Busy));
+                if matches!(end, Downloaded::Ended(Ending::Busy)) {
                     self.in_vain_since = now;
                 }
                 self.may_lack_more &= !is_current;
@@ -236,7 +236,7 @@ impl Fetch {
         let waited = clock.watched(self.in_vain_since);
         let may_wait = waited < remote.search_time.max(MIN_SEARCH);
         let is_in_doubt =
-            round.is_open || self.is_beside_disk || !remote.is_informed || may_be_out_of_reach(clock, peers);
+            round.is_open || self.is_beside_disk || !peers.is_certain || may_be_out_of_reach(clock, peers);
 
         let (peer, lenient) = match (round.candidates.pop(), round.best) {
             (Some(peer), _) => (peer, 0),
@@ -260,12 +260,12 @@ impl Fetch {
             }
         };
         debug!(%peer, lenient, needs = self.needs.len(), "history: asking a peer");
-        let session = remote.downloads.open(remote.env, peer, position);
-        if session.is_none() {
+        let download = remote.downloads.open(remote.env, peer, position);
+        if download.is_none() {
             (round.is_open, self.in_vain_since) = (true, remote.env.clock.now);
         }
         self.attempt =
-            session.map(|session| Attempt { peer, session, entry: None, lenient, has_stopped: false });
+            download.map(|download| Attempt { peer, download, entry: None, lenient, has_stopped: false });
         None
     }
 }
@@ -273,11 +273,7 @@ impl Fetch {
 /// The likeliest last: those with a disk, those that were there before this node, those in its zone, and the oldest.
 fn candidates(peers: &Peers) -> Vec<SenderId> {
     let (layout, started) = (peers.roster.layout(), peers.roster.get(peers.me).map(|me| me.started));
-    let able = peers
-        .others()
-        .filter_map(|id| peers.roster.get(id))
-        .filter(|peer| peer.features().has(Features::HISTORY));
-    let mut able = Vec::from_iter(able);
+    let mut able = Vec::from_iter(peers.others().filter_map(|id| peers.roster.get(id)));
     able.sort_by_cached_key(|peer| {
         let (traits, is_far) = (peer.traits(), layout.zone_of(peer.id) != layout.zone_of(peers.me));
         (traits.is_edge, !traits.has_disk, Some(peer.started) > started, is_far, peer.started)

@@ -9,17 +9,16 @@ use super::{
     download::Downloads,
     fetch::Remote,
     reader::{Opening, Reader, Reading, Start},
-    readiness::Readiness,
     senders::Senders,
     upload::Uploads,
     walk::Local,
-    watermarks::Watermarks,
 };
 use crate::{
     protocol::{
         delivery::{HoldBack, Hole},
         env::Env,
-        log::{Checkpoint, Stored},
+        exchange::FINDING_TIME,
+        log::{Checkpoint, Log, Stored, Tombstones},
         monitor::Subject,
         output::Refusal,
         peers::Peers,
@@ -29,7 +28,7 @@ use crate::{
         time::{Clock, Time},
         warning::Warning,
     },
-    wire::{self, DiskState, Frame, Nack, SenderId},
+    wire::{self, DiskState, Head, Nack, SenderId},
 };
 
 /// Of all readers together. Clients say what is in a cursor, so it needs a limit of its own.
@@ -50,8 +49,12 @@ pub struct History {
     search_time: Duration,
     data_dir: String,
     archiver: Option<Archiver>,
-    watermarks: Watermarks,
-    readiness: Readiness,
+    /// How far each stream goes on any member's disk, as of that member's start. After a restart of the whole cluster that
+    /// is all that anybody knows of the earlier senders. It is kept apart from the log's heads and tombstones: its dates
+    /// bridge an outage by the wall clock, which must never decide what a plain subscriber is owed.
+    watermarks: Tombstones,
+    /// Whether the node is likely to know where all the streams stand. Nothing is read before, so that a first cursor is whole.
+    is_settled: bool,
     readers: BTreeMap<ReaderId, Reader>,
     downloads: Downloads,
     uploads: Uploads,
@@ -68,8 +71,8 @@ impl History {
             search_time: settings.spans().search,
             data_dir: settings.data_dir.clone().unwrap_or_default(),
             archiver: None,
-            watermarks: Watermarks::default(),
-            readiness: Readiness::default(),
+            watermarks: Tombstones::default(),
+            is_settled: false,
             readers: BTreeMap::new(),
             downloads: Downloads::default(),
             uploads: Uploads::default(),
@@ -80,18 +83,18 @@ impl History {
 
     pub fn use_archive(&mut self, settings: &Settings, now: Time, hold_back: &mut HoldBack, opened: &Opened) {
         assert_eq!(hold_back.tail.end(), 0, "the archive must get every entry");
-        opened.ends.iter().for_each(|&(sender, end)| _ = self.watermarks.raise(sender, end));
+        opened.ends.iter().for_each(|&(sender, end)| _ = self.raise_watermark(sender, end));
         hold_back.tail.unsaved = Some(Vec::new());
         self.archiver = Some(Archiver::new(settings, opened, now));
     }
 
     fn senders<'a>(&'a self, hold_back: &'a HoldBack) -> Senders<'a> {
-        Senders { hold_back, watermarks: &self.watermarks.table }
+        Senders { hold_back, watermarks: &self.watermarks }
     }
 
     /// Whether anything here waits for the node to get to know its cluster.
-    fn is_impatient(&self) -> bool {
-        !self.readiness.is_informed() && (!self.readers.is_empty() || self.archiver.is_some())
+    pub fn is_impatient(&self, peers: &Peers) -> bool {
+        !peers.is_certain && (!self.readers.is_empty() || self.archiver.is_some())
     }
 
     pub fn deadline(&self, now: Time) -> Time {
@@ -100,35 +103,35 @@ impl History {
             .values()
             .filter_map(Reader::fetch)
             .chain(self.archiver.iter().flat_map(Archiver::fetch));
-        let deadlines = [
-            if self.is_due { now } else { Time::NEVER },
-            self.downloads.deadline(),
-            self.watermarks.deadline(self.is_impatient()),
-        ];
-        fetches.map(|fetch| fetch.deadline(now)).chain(deadlines).fold(Time::NEVER, Time::min)
+        fetches.map(|fetch| fetch.deadline(now)).fold(if self.is_due { now } else { Time::NEVER }, Time::min)
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, hold_back: &mut HoldBack) {
-        self.readiness.review(&env.clock, peers, &hold_back.log, self.order);
-        if env.clock.now >= self.watermarks.deadline(self.is_impatient()) {
-            self.watermarks.send_summary(env, peers);
-        }
+        self.is_settled = self.is_settled || self.has_settled(&env.clock, peers, &hold_back.log);
+        self.uploads.take_requests(
+            env,
+            &mut self.walks,
+            hold_back.tail.end(),
+            self.archiver.as_mut().map(|archiver| &mut archiver.disk),
+        );
+
         self.take_new_entries(&env.clock, hold_back);
         let Self { archiver, downloads, search_time, .. } = self;
-        let mut remote = Remote {
-            env,
-            peers,
-            downloads,
-            is_informed: self.readiness.is_informed(),
-            search_time: *search_time,
-            order: self.order,
-        };
-        self.is_due = self.readiness.is_settled()
-            && archiver.as_mut().is_some_and(|archiver| archiver.backfill(&mut remote));
-        let senders = Senders { hold_back, watermarks: &self.watermarks.table };
+        let mut remote = Remote { env, peers, downloads, search_time: *search_time, order: self.order };
+        self.is_due =
+            self.is_settled && archiver.as_mut().is_some_and(|archiver| archiver.backfill(&mut remote));
+        let senders = Senders { hold_back, watermarks: &self.watermarks };
         let mut local = Local { senders, disk: archiver.as_mut().map(|archiver| &mut archiver.disk) };
-        self.is_due |= self.uploads.advance(env, &peers.roster, &mut local);
+        self.is_due |= self.uploads.advance(env, &mut local);
         self.downloads.advance(env, peers);
+    }
+
+    fn has_settled(&self, clock: &Clock, peers: &Peers, log: &Log) -> bool {
+        // The messages of a sender that is heard of late are read late. Turns show that, but nothing shows a cause that is late.
+        let knows_senders = if self.order == Order::Causal { peers.is_certain } else { peers.is_caught_up };
+        // A node that finds no cluster must still read its own history.
+        clock.now >= clock.started + FINDING_TIME
+            || (knows_senders && log.iter().all(|(_, stream)| stream.is_started()))
     }
 
     /// Hands the archive what has been delivered. Returns whether delivery may go on.
@@ -143,9 +146,8 @@ impl History {
 
     /// Due about once a second.
     pub fn sweep(&mut self, clock: &Clock, hold_back: &HoldBack) {
-        let senders = Senders { hold_back, watermarks: &self.watermarks.table };
-        self.readiness
-            .note_senders(clock.now, hold_back.log.tombstones().count() + self.watermarks.table.count());
+        let senders = Senders { hold_back, watermarks: &self.watermarks };
+
         self.readers.values_mut().for_each(|reader| reader.sweep(senders));
         if let Some(archiver) = &mut self.archiver {
             archiver.sweep(
@@ -156,39 +158,30 @@ impl History {
         }
     }
 
-    pub fn handle_frame(
+    pub fn watermarks(&self) -> &Tombstones {
+        &self.watermarks
+    }
+
+    /// Returns whether that was news.
+    fn raise_watermark(&mut self, sender: SenderId, end: Checkpoint) -> bool {
+        let is_news = sender > SenderId::CUTS
+            && end.date > self.watermarks.horizon()
+            && end.mark.index > self.watermarks.get(sender).map_or(0, |known| known.mark.index);
+        if is_news {
+            self.watermarks.insert(sender, end);
+        }
+        is_news
+    }
+
+    pub fn merge_watermark(
         &mut self,
-        env: &mut Env,
-        peers: &Peers,
+        clock: &Clock,
         hold_back: &mut HoldBack,
-        from: SenderId,
-        frame: Frame,
+        Head { sender, mark, age }: Head,
     ) {
-        let Some(path) = peers.roster.path(from) else { return };
-        match frame {
-            Frame::WatermarkSummary(sum) => self.watermarks.handle_summary(env, &peers.roster, from, sum),
-            Frame::CompareWatermarks { mutual, hashes } => {
-                self.watermarks.handle_compare(env, &peers.roster, from, mutual, &hashes)
-            }
-            Frame::Watermarks(heads) => {
-                for head in heads {
-                    let end = Checkpoint::at(head.mark, env.clock.date(head.age));
-                    if self.watermarks.raise(head.sender, end)
-                        && self.senders(hold_back).beyond_log(head.sender).is_some()
-                    {
-                        hold_back.tail.note_hole(&hold_back.log, Hole::open(head.sender, end));
-                    }
-                }
-            }
-            Frame::AskHistory(part) => {
-                self.walks += 1;
-                self.uploads.handle_request(env, path, part, (self.walks, hold_back.tail.end()));
-            }
-            Frame::Pull(pull) => self.uploads.handle_pull(env, path, pull),
-            Frame::StopUpload(session) => self.uploads.handle_stop(from, session),
-            Frame::Piece(piece) => self.downloads.handle_piece(&env.clock, from, piece),
-            Frame::NoUpload(session) => self.downloads.handle_refusal(from, session),
-            _ => unreachable!("no other frame is about the history"),
+        let end = Checkpoint::at(mark, clock.date(age));
+        if self.raise_watermark(sender, end) && self.senders(hold_back).beyond_log(sender).is_some() {
+            hold_back.tail.note_hole(&hold_back.log, Hole::open(sender, end));
         }
     }
 
@@ -248,17 +241,10 @@ impl History {
         (env, peers, hold_back): (&mut Env, &Peers, &HoldBack),
         act: impl FnOnce(&mut BTreeMap<ReaderId, Reader>, &mut Local<'_>, &mut Remote<'_>) -> T,
     ) -> T {
-        let Self { archiver, downloads, readers, watermarks, readiness, search_time, .. } = self;
-        let senders = Senders { hold_back, watermarks: &watermarks.table };
+        let Self { archiver, downloads, readers, watermarks, search_time, .. } = self;
+        let senders = Senders { hold_back, watermarks };
         let mut local = Local { senders, disk: archiver.as_mut().map(|archiver| &mut archiver.disk) };
-        let mut remote = Remote {
-            env,
-            peers,
-            downloads,
-            is_informed: readiness.is_informed(),
-            search_time: *search_time,
-            order: self.order,
-        };
+        let mut remote = Remote { env, peers, downloads, search_time: *search_time, order: self.order };
         act(readers, &mut local, &mut remote)
     }
 
@@ -271,7 +257,7 @@ impl History {
     ) -> Option<Reading> {
         // A hole begins its backfill before any reader comes to it.
         self.take_new_entries(&env.clock, hold_back);
-        self.readiness.is_settled().then_some(())?;
+        self.is_settled.then_some(())?;
         self.with_sources((env, peers, hold_back), |readers, local, remote| {
             readers.get_mut(&id)?.poll(local, remote)
         })
@@ -285,7 +271,7 @@ impl History {
 
     pub fn cursor(&self, hold_back: &HoldBack, id: ReaderId) -> Option<Cursor> {
         let kept_since = self.archiver.as_ref().map_or(Time::NEVER, |archiver| archiver.disk.extent.since);
-        let reader = self.readers.get(&id).filter(|_| self.readiness.is_settled())?;
+        let reader = self.readers.get(&id).filter(|_| self.is_settled)?;
         reader.cursor(self.cluster, self.senders(hold_back), kept_since)
     }
 
@@ -301,11 +287,6 @@ impl History {
 impl History {
     fn on_disk(&self) -> Option<&Archiver> {
         self.archiver.as_ref().filter(|archiver| archiver.is_on_disk())
-    }
-
-    /// The index up to which a stream is as durable as it gets here.
-    pub fn synced(&self, sender: SenderId) -> u64 {
-        self.on_disk().map_or(u64::MAX, |archiver| archiver.synced(sender))
     }
 
     /// How it stands with a stream, if there is one.

@@ -30,11 +30,10 @@ mod keeper;
 mod packing;
 mod position;
 mod reader;
-mod readiness;
+
 mod senders;
 mod upload;
 mod walk;
-mod watermarks;
 
 pub use self::{
     archive::{Archive, Files, MemoryFiles, OpenError, Opened, Outcome, Read, Write},

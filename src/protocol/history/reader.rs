@@ -165,9 +165,9 @@ impl Reader {
     pub fn poll(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Option<Reading> {
         if let Some(cursor) = &self.unresolved {
             let may_hear_more =
-                !remote.is_informed || remote.env.clock.watched(self.opened) < UNKNOWN_SENDER_TIME;
+                !remote.peers.is_certain || remote.env.clock.watched(self.opened) < UNKNOWN_SENDER_TIME;
             if (may_hear_more && cursor.names_unreported_sender(local.senders))
-                || (!remote.is_informed && cursor.has_retired())
+                || (!remote.peers.is_certain && cursor.has_retired())
             {
                 return None;
             }

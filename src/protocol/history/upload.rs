@@ -1,197 +1,143 @@
-//! Serves this node's history to peers. They set the pace, so nothing is made or sent before it is asked for.
+//! Serves this node's history to peers. Nothing is read before the link has room for it.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
 use super::{
-    download::{FIRST_PIECES, MAX_SPAN, PATIENCE},
+    disk::Disk,
+    download::PATIENCE,
     packing,
-    position::{MAX_SENDERS, Position},
+    position::Position,
     walk::{Local, Next, Walk},
 };
 use crate::{
     protocol::{
-        delivery::Entry,
+        delivery::{Entry, Hole},
         env::Env,
-        outbox::{Outbox, Path},
-        peers::Roster,
-        time::{Clock, Time},
+        link::Channel,
+        time::Time,
     },
-    wire::{self, Ending, Frame, MAX_PIECE_FRAME_BYTES, Piece, Pull, RequestPart, SenderId},
+    wire::{self, Ending, HistoryPart, Service},
 };
 
 const MAX_UPLOADS: usize = 16;
-/// A sender and a mark take at most 26 bytes.
-const MAX_REQUEST_BYTES: usize = 26 * MAX_SENDERS + 64;
-const PIECES_PER_TURN: usize = 128;
+/// The peer reads no entry of a part before it has all of it.
+const PART_BYTES: usize = 16 << 10;
+const PARTS_PER_TURN: usize = 8;
 
-enum State {
-    /// The parts of the request so far, and their bytes.
-    Asking(BTreeMap<u16, Bytes>, usize),
-    Answering(Box<Answering>),
-}
-
-struct Answering {
+struct Upload {
+    request: u32,
     position: Position,
     walk: Walk,
-    /// What the dates count from, and the end of the tail at that time.
+    /// What the dates count from, and the end of the tail at that time. The answer goes up to there.
     zero: Time,
     tail_end: u64,
-    /// Entries that are in no piece yet, and why there will be no more.
-    packed: Vec<u8>,
-    ending: Option<Ending>,
-    /// The pieces that the peer may not have, the number of the next to be made, and the first that is not asked for.
-    pieces: VecDeque<Piece>,
-    made: u32,
-    wanted: u32,
+    /// Holes that the walk has given at once, and that have found no room in a part yet.
+    holes: VecDeque<Hole>,
+    has_ended: bool,
 }
 
-/// By peer and session, with when that was last heard of.
 #[derive(Default)]
-pub struct Uploads(BTreeMap<(SenderId, u32), (State, Time)>);
+pub struct Uploads(BTreeMap<Channel, Upload>);
 
 impl Uploads {
-    /// `walk` is a number that no other walk has. The answer goes up to the `tail_end`.
-    pub fn handle_request(
+    /// Begins an upload for each request that has come. Each takes the next number of the `walks`.
+    pub fn take_requests(
         &mut self,
         env: &mut Env,
-        from: Path,
-        part: RequestPart,
-        (walk, tail_end): (u64, u64),
+        walks: &mut u64,
+        tail_end: u64,
+        mut disk: Option<&mut Disk>,
     ) {
-        let (key, now) = ((from.id, part.session), env.clock.now);
-        if self.0.len() >= MAX_UPLOADS && !self.0.contains_key(&key) {
-            return env.outbox.send(from, &Frame::NoUpload(part.session));
-        }
-        let (state, heard) = self.0.entry(key).or_insert((State::Asking(BTreeMap::new(), 0), now));
-        *heard = now;
-        match state {
-            // Its first pieces have been lost.
-            State::Answering(answering) if part.number == 0 => {
-                answering.send_again(&mut env.outbox, from, 0, FIRST_PIECES)
+        for asking in env.links.take_active(Service::HistoryRequests) {
+            let last = std::iter::from_fn(|| env.links.receive(asking)).last();
+            let Some((request, wanted)) = last.and_then(|message| message.decode()) else { continue };
+            let channel = Channel { service: Service::History, ..asking };
+            if let Some((earlier, disk)) = self.0.remove(&channel).zip(disk.as_mut()) {
+                disk.forget(earlier.walk.id());
             }
-            State::Answering(_) => {}
-            State::Asking(parts, bytes) => {
-                if part.number < part.count && *bytes < MAX_REQUEST_BYTES && !parts.contains_key(&part.number)
-                {
-                    *bytes += part.bytes.len();
-                    parts.insert(part.number, part.bytes);
-                }
-                let is_whole = parts.len() == usize::from(part.count);
-                let bytes = is_whole.then(|| Vec::from_iter(std::mem::take(parts).into_values().flatten()));
-                if let Some(request) = bytes.and_then(|bytes| wire::decode(&bytes)) {
-                    *state = State::Answering(Box::new(Answering {
-                        position: Position::from_request(request, &env.clock),
-                        walk: Walk::new(walk),
-                        zero: now,
-                        tail_end,
-                        packed: Vec::new(),
-                        ending: None,
-                        pieces: VecDeque::new(),
-                        made: 0,
-                        wanted: FIRST_PIECES,
-                    }));
-                }
+            env.links.open(channel);
+            if self.0.len() == MAX_UPLOADS {
+                let refusal = HistoryPart { request, entries: Bytes::new(), ending: Some(Ending::Busy) };
+                env.links.send(channel, &wire::encode(&refusal));
+                continue;
             }
+            *walks += 1;
+            let (position, walk) = (Position::from_request(wanted, &env.clock), Walk::new(*walks));
+            self.0.insert(
+                channel,
+                Upload {
+                    request,
+                    position,
+                    walk,
+                    zero: env.clock.now,
+                    tail_end,
+                    holes: VecDeque::new(),
+                    has_ended: false,
+                },
+            );
         }
     }
 
-    pub fn handle_pull(&mut self, env: &mut Env, from: Path, Pull { session, received, ranges }: Pull) {
-        let Some((State::Answering(answering), heard)) = self.0.get_mut(&(from.id, session)) else {
-            return env.outbox.send(from, &Frame::NoUpload(session));
-        };
-        *heard = env.clock.now;
-        answering.pieces.drain(..answering.pieces.partition_point(|piece| piece.number < received));
-        let most =
-            answering.pieces.front().map_or(answering.made, |first| first.number).saturating_add(MAX_SPAN);
-        let mut budget = MAX_SPAN;
-        for (first, count) in ranges {
-            let count = budget.min(count.into());
-            budget -= count;
-            let end = first.saturating_add(count).min(most);
-            answering.send_again(&mut env.outbox, from, first, end);
-            answering.wanted = answering.wanted.max(end);
-        }
-    }
-
-    /// The upload is removed at the next turn.
-    pub fn handle_stop(&mut self, from: SenderId, session: u32) {
-        self.0.entry((from, session)).and_modify(|(_, heard)| *heard = Time::LONG_AGO);
-    }
-
-    /// Makes and sends the pieces that are asked for. Returns whether there is more to do at once.
-    pub fn advance(&mut self, env: &mut Env, roster: &Roster, local: &mut Local<'_>) -> bool {
+    /// Sends what there is room for. Returns whether there is more to do at once.
+    pub fn advance(&mut self, env: &mut Env, local: &mut Local<'_>) -> bool {
         let mut has_more = false;
-        self.0.retain(|&(peer, session), (state, heard)| {
-            let path = roster.path(peer).filter(|_| is_recent(&env.clock, *heard));
-            match (state, path) {
-                (State::Answering(answering), Some(path)) => {
-                    has_more |= answering.make(env, local, path, session)
-                }
-                (State::Answering(answering), None) => {
-                    local.disk.iter_mut().for_each(|disk| disk.forget(answering.walk.id()))
-                }
-                (State::Asking(..), _) => {}
+        self.0.retain(|&channel, upload| {
+            let is_silent = env.clock.watched(env.links.receipts(channel).heard.max(upload.zero)) >= PATIENCE;
+            let is_over =
+                is_silent || !env.links.is_open(channel) || (upload.has_ended && env.links.is_idle(channel));
+            if is_over {
+                env.links.close(channel);
+                local.disk.iter_mut().for_each(|disk| disk.forget(upload.walk.id()));
+            } else {
+                has_more |= (0..PARTS_PER_TURN).all(|_| upload.send_part(env, local, channel));
             }
-            path.is_some()
+            !is_over
         });
         has_more
     }
 }
 
-fn is_recent(clock: &Clock, heard: Time) -> bool {
-    clock.now < heard + PATIENCE
-}
-
-impl Answering {
-    fn send_again(&self, outbox: &mut Outbox, to: Path, first: u32, end: u32) {
-        let from_first = self.pieces.range(self.pieces.partition_point(|piece| piece.number < first)..);
-        from_first
-            .take_while(|piece| piece.number < end)
-            .for_each(|piece| outbox.send_bulk(to, &Frame::Piece(piece.clone())));
-    }
-
-    fn make(&mut self, env: &mut Env, local: &mut Local<'_>, to: Path, session: u32) -> bool {
-        let room = env.outbox.sizes.frame - MAX_PIECE_FRAME_BYTES;
-        for _ in 0..PIECES_PER_TURN {
-            while self.made < self.wanted && self.packed.len() < room && self.ending.is_none() {
-                if self.walk.has_reached(self.tail_end) {
-                    self.ending = Some(Ending::Current);
-                    break;
-                }
-                match self.walk.next(local, &mut self.position) {
-                    Next::Entry(entry) => self.pack(entry),
-                    // Silence keeps the peer in doubt, where holes would have it give up.
-                    Next::Lack(_) if local.has_unreadable_disk() => return false,
-                    Next::Lack(lack) => lack.holes.into_iter().for_each(|hole| self.pack(Entry::Hole(hole))),
-                    Next::Backfilling => self.ending = Some(Ending::Backfilling),
-                    Next::End if self.walk.has_reached(self.tail_end) => {}
-                    Next::Wait | Next::End => return false,
-                    Next::Yield => return true,
-                }
+impl Upload {
+    /// Returns whether another could follow at once.
+    fn send_part(&mut self, env: &mut Env, local: &mut Local<'_>, channel: Channel) -> bool {
+        let room = if self.has_ended { 0 } else { env.links.room(channel).min(PART_BYTES) };
+        let (mut entries, mut ending, mut may_go_on) = (Vec::new(), None, room > 0);
+        while may_go_on && ending.is_none() && entries.len() < room {
+            if let Some(hole) = self.holes.pop_front() {
+                self.pack(Entry::Hole(hole), &mut entries);
+                continue;
             }
-            if self.made >= self.wanted {
-                return false;
+            if self.walk.has_reached(self.tail_end) {
+                ending = Some(Ending::Current);
+                break;
             }
-            let bytes = Bytes::from_iter(self.packed.drain(..self.packed.len().min(room)));
-            let piece = Piece {
-                session,
-                number: self.made,
-                ending: self.ending.filter(|_| self.packed.is_empty()),
-                bytes,
-            };
-            env.monitor.counters.history_bytes_sent += piece.bytes.len() as u64;
-            env.outbox.send_bulk(to, &Frame::Piece(piece.clone()));
-            // Nothing is made after the last.
-            self.made = if piece.ending.is_some() { u32::MAX } else { self.made + 1 };
-            self.pieces.push_back(piece);
+            match self.walk.next(local, &mut self.position) {
+                Next::Entry(entry) => self.pack(entry, &mut entries),
+                // Silence keeps the peer in doubt, where holes would have it give up.
+                Next::Lack(_) if local.has_unreadable_disk() => may_go_on = false,
+                Next::Lack(lack) => self.holes.extend(lack.holes),
+                Next::Backfilling => ending = Some(Ending::Backfilling),
+                Next::End if self.walk.has_reached(self.tail_end) => {}
+                Next::Wait | Next::End => may_go_on = false,
+                Next::Yield => break,
+            }
         }
-        true
+
+        if !entries.is_empty() || ending.is_some() {
+            self.has_ended = ending.is_some();
+            env.monitor.counters.history_bytes_sent += entries.len() as u64;
+            env.links.send(
+                channel,
+                &wire::encode(&HistoryPart { request: self.request, entries: entries.into(), ending }),
+            );
+        }
+        may_go_on
     }
 
-    fn pack(&mut self, entry: Entry) {
-        packing::pack(&entry, self.zero, &mut self.packed);
+    fn pack(&mut self, entry: Entry, out: &mut Vec<u8>) {
+        packing::pack(&entry, self.zero, out);
         self.position.pass(&entry);
     }
 }

@@ -3,7 +3,6 @@
 
 use std::time::Duration;
 
-use rand::seq::IndexedRandom;
 use rustc_hash::FxHashMap;
 
 use crate::{
@@ -16,17 +15,13 @@ use crate::{
         outbox::Outbox,
         output::{Needed, Shortfall, Ticket, Unconfirmed},
         peers::{Peers, Roster},
+        roll_call::{Pace, RollCall},
         time::Time,
     },
-    wire::{DiskState, Frame, Holding, SenderId},
+    wire::{DiskState, Holding, Question, SenderId},
 };
 
 const MAX_WAITING: usize = 4096;
-const MAX_POLLS: usize = 64;
-const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
-const MAX_POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// A node that has just joined may not know all the members yet.
-const ROSTER_TIME: Duration = Duration::from_millis(250);
 
 /// What a confirmation is about.
 #[derive(Clone, Copy)]
@@ -58,26 +53,25 @@ pub struct Facts<'a> {
 }
 
 pub struct Confirmations {
-    expects_seeds: bool,
     waiting: Vec<Confirmation>,
     /// What each member last said while it had the same count as this node. An answer with another count is ignored,
     /// since that member may know of others that the majority must be taken of.
     holdings: FxHashMap<SenderId, Holding>,
     /// The last message that this node had accepted while it reached no majority.
     unshared: u64,
-    next_poll: Time,
+    /// Runs while any confirmation waits.
+    call: Option<RollCall>,
     next_expiry: Time,
     has_news: bool,
 }
 
 impl Confirmations {
-    pub fn new(expects_seeds: bool) -> Self {
+    pub fn new() -> Self {
         Self {
-            expects_seeds,
             waiting: Vec::new(),
             holdings: FxHashMap::default(),
             unshared: 0,
-            next_poll: Time::NEVER,
+            call: None,
             next_expiry: Time::NEVER,
             has_news: false,
         }
@@ -87,13 +81,25 @@ impl Confirmations {
         self.waiting.len() < MAX_WAITING
     }
 
-    pub fn begin(&mut self, now: Time, peers: &Peers, ticket: Ticket, subject: Subject, timeout: Duration) {
+    pub fn begin(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        ticket: Ticket,
+        subject: Subject,
+        timeout: Duration,
+    ) {
+        let (now, pushed) = (env.clock.now, env.clock.now + peers.push_time());
         self.waiting.push(Confirmation { ticket, subject, index: None, began: now, expires: now + timeout });
-        self.next_poll = self.next_poll.min(now + peers.push_time());
+        self.call
+            .get_or_insert_with(|| RollCall::new(env, Pace::QUICK).not_before(pushed))
+            .renew(now, pushed);
         self.has_news = true;
     }
 
-    pub fn handle_holding(&mut self, from: SenderId, holding: Holding) {
+    pub fn handle_holding(&mut self, now: Time, from: SenderId, holding: Holding) {
+        // No reply is enough for good, since the next confirmation needs another.
+        self.call.iter_mut().for_each(|call| call.note_reply(now, from, false));
         self.holdings.insert(from, holding);
         self.has_news = true;
     }
@@ -104,7 +110,7 @@ impl Confirmations {
     }
 
     pub fn deadline(&self) -> Time {
-        self.next_poll.min(self.next_expiry)
+        self.call.as_ref().map_or(Time::NEVER, RollCall::deadline).min(self.next_expiry)
     }
 
     /// This node reaches no majority, and has `accepted` so many messages.
@@ -124,8 +130,7 @@ impl Confirmations {
         if !std::mem::take(&mut self.has_news) && now < self.deadline() {
             return ended;
         }
-        let knows_cluster =
-            !self.expects_seeds || facts.peers.met_cluster.is_some_and(|met| now.since(met) >= ROSTER_TIME);
+
         self.waiting.retain_mut(|confirmation| {
             if facts.origin.completed() >= confirmation.subject.seq {
                 confirmation.index.get_or_insert(facts.origin.end().index);
@@ -136,36 +141,30 @@ impl Confirmations {
             if !has_expired && !tally.live().all(|id| tally.has_come(id)) {
                 return true;
             }
-            let outcome = tally.judge(&env.outbox, knows_cluster);
+            let outcome = tally.judge(&env.outbox);
             let waits = !has_expired && outcome.as_ref().is_err_and(|failure| !failure.is_final());
             ended.extend((!waits).then_some((confirmation.ticket, outcome)));
             waits
         });
         self.next_expiry = self.waiting.iter().map(|waiting| waiting.expires).fold(Time::NEVER, Time::min);
-        self.poll_members(env, facts);
+        self.ask_members(env, facts);
         ended
     }
 
-    fn poll_members(&mut self, env: &mut Env, facts: &Facts<'_>) {
-        let Some(newest) = self.waiting.last() else {
-            self.next_poll = Time::NEVER;
+    fn ask_members(&mut self, env: &mut Env, facts: &Facts<'_>) {
+        let Some(furthest) = self.waiting.iter().max_by_key(|waiting| waiting.index) else {
+            self.call = None;
             return;
         };
-        let (now, peers) = (env.clock.now, facts.peers);
-        if now < self.next_poll {
-            return;
-        }
-        let patience = (now.since(newest.began) / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
-        self.next_poll = now + patience.max(peers.rtt.timeout());
-        let furthest = self.waiting.iter().max_by_key(|waiting| waiting.index).unwrap_or(newest);
-        let Some(head) = facts.log.head(now, peers.me).filter(|_| furthest.index.is_some()) else { return };
+        let Some(call) = self.call.as_mut().filter(|call| env.clock.now >= call.deadline()) else { return };
         let tally =
             Tally { confirmation: furthest, facts, holdings: &self.holdings, unshared: self.unshared };
-        let lacking =
-            Vec::from_iter(peers.others().filter(|&id| !tally.has_come(id) || tally.is_unsynced(id)));
-        for &id in lacking.sample(&mut env.rng, MAX_POLLS) {
-            env.outbox.send(peers.roster.path(id), &Frame::AskHolding(head));
-        }
+        let lacking = facts.peers.others().filter(|&id| !tally.has_come(id) || tally.is_unsynced(id));
+        match facts.log.head(env.clock.now, facts.peers.me).filter(|_| furthest.index.is_some()) {
+            Some(head) => call.ask(env, facts.peers, lacking, Question::Holding(head)),
+            // The messages are not in the stream yet.
+            None => call.ask(env, facts.peers, [], Question::Presence),
+        };
     }
 }
 
@@ -222,12 +221,12 @@ impl Tally<'_> {
         self.live().filter(move |&id| !self.has_come(id) || (self.is_unsynced(id) && !is_excused(id)))
     }
 
-    fn judge(&self, outbox: &Outbox, knows_cluster: bool) -> Result<usize, Unconfirmed> {
+    fn judge(&self, outbox: &Outbox) -> Result<usize, Unconfirmed> {
         let Facts { peers, count, .. } = self.facts;
         let (roster, holders) = (&peers.roster, self.live().filter(|&id| self.holds(id)).count());
         let lacking = names::sorted(self.lacking().map(|id| roster.name_of(id)));
         let Some(needed) = self.confirmation.subject.needed else {
-            return self.judge_handover(knows_cluster, lacking).map(|()| holders);
+            return self.judge_handover(lacking).map(|()| holders);
         };
 
         let electorate = count.electorate(roster);
@@ -240,7 +239,7 @@ impl Tally<'_> {
         };
         let is_there = |id| roster.is_live(id) && (self.has_come(id) || peers.is_reachable(outbox, id));
         let shortfall = match needed {
-            _ if peers.is_stranded || !knows_cluster => Some(Shortfall::Stranded),
+            _ if peers.is_stranded || !peers.is_caught_up => Some(Shortfall::Stranded),
             Needed::Majority => electorate.lack_of_majority(is_there).map(Shortfall::Minority),
             Needed::Copies(least) => {
                 let in_reach = self.live().filter(|&id| is_there(id)).count();
@@ -258,9 +257,9 @@ impl Tally<'_> {
     }
 
     /// An empty list of live members that lack the messages is not always a success.
-    fn judge_handover(&self, knows_cluster: bool, mut lacking: Vec<String>) -> Result<(), Unconfirmed> {
+    fn judge_handover(&self, mut lacking: Vec<String>) -> Result<(), Unconfirmed> {
         let peers = self.facts.peers;
-        if !knows_cluster {
+        if !peers.is_caught_up {
             lacking.push("the cluster, which this node has not found".into());
         } else if peers.others().next().is_none() {
             // If all fell silent at once, it is this node that is cut off.

@@ -5,22 +5,21 @@ use std::{
     time::Duration,
 };
 
-use rand::{Rng, RngExt};
+use rand::RngExt;
 
-use super::{collect::Collection, recorder::Recorder};
+use super::recorder::Recorder;
 use crate::{
     protocol::{
         env::Env,
-        outbox::Outbox,
         output::{Event, NodeSnapshot, Refusal, Ticket},
         peers::{Peers, Roster},
+        roll_call::{Pace, RollCall},
         time::Time,
     },
-    wire::{self, Page, SenderId, Topic},
+    wire::{self, Question, SenderId},
 };
 
 const MAX_SNAPSHOTS: usize = 8;
-const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 struct Snapshot {
     ticket: Ticket,
@@ -28,7 +27,7 @@ struct Snapshot {
     expires: Time,
     /// The members at the start, this node included, with their names and parts.
     members: BTreeMap<SenderId, (String, Option<NodeSnapshot>)>,
-    collection: Collection,
+    call: RollCall,
     failure: Option<String>,
 }
 
@@ -37,14 +36,12 @@ pub struct Snapshots {
     snapshots: Vec<Snapshot>,
     /// Snapshots whose point this node has yet to put into its own deliveries.
     unbegun: VecDeque<u64>,
-    next_check: Time,
 }
 
 impl Snapshots {
     pub fn begin(
         &mut self,
-        now: Time,
-        rng: &mut impl Rng,
+        env: &mut Env,
         peers: &Peers,
         ticket: Ticket,
         timeout: Duration,
@@ -54,23 +51,15 @@ impl Snapshots {
                 "this node is taking {MAX_SNAPSHOTS} snapshots; wait for one to end"
             )));
         }
-        let id = rng.random();
+        let (id, now) = (env.rng.random(), env.clock.now);
         let members = peers
             .roster
             .live()
             .iter()
             .map(|&member| (member, (peers.roster.name_of(member), None)))
             .collect();
-        let mut collection = Collection::new(Topic::Snapshot(id));
-        peers.others().for_each(|member| collection.add(member, now + peers.push_time() * 2));
-        self.snapshots.push(Snapshot {
-            ticket,
-            id,
-            expires: now + timeout,
-            members,
-            collection,
-            failure: None,
-        });
+        let call = RollCall::new(env, Pace::PATIENT).not_before(now + peers.push_time() * 2);
+        self.snapshots.push(Snapshot { ticket, id, expires: now + timeout, members, call, failure: None });
         self.unbegun.push_back(id);
         Ok(())
     }
@@ -82,27 +71,15 @@ impl Snapshots {
     pub fn deadline(&self) -> Time {
         self.snapshots
             .iter()
-            .map(|snapshot| snapshot.collection.deadline().min(self.next_check))
+            .map(|snapshot| snapshot.call.deadline().min(snapshot.expires))
             .min()
             .unwrap_or(Time::NEVER)
     }
 
-    pub fn handle_page(
-        &mut self,
-        now: Time,
-        outbox: &mut Outbox,
-        peers: &Peers,
-        from: SenderId,
-        page: &Page,
-    ) {
-        let Some(snapshot) =
-            self.snapshots.iter_mut().find(|snapshot| snapshot.collection.topic == page.topic)
-        else {
-            return;
-        };
-        let Some(bytes) = snapshot.collection.handle_page(now, outbox, peers, from, page) else { return };
-        if !snapshot.take_part(from, wire::decode(&bytes)) {
-            snapshot.collection.add(from, now + CHECK_INTERVAL);
+    pub fn handle_report(&mut self, now: Time, from: SenderId, nonce: u32, report: &[u8]) {
+        if let Some(snapshot) = self.snapshots.iter_mut().find(|snapshot| snapshot.call.nonce == nonce) {
+            let is_enough = snapshot.take_part(from, wire::decode_extensible(report));
+            snapshot.call.note_reply(now, from, is_enough);
         }
     }
 
@@ -110,9 +87,12 @@ impl Snapshots {
         if env.clock.now < self.deadline() {
             return;
         }
-        self.next_check = env.clock.now + CHECK_INTERVAL;
+
         self.snapshots.retain_mut(|snapshot| {
-            snapshot.collection.advance(env.clock.now, &mut env.outbox, peers);
+            if env.clock.now >= snapshot.call.deadline() {
+                let others = snapshot.members.keys().copied().filter(|&member| member != peers.me);
+                snapshot.call.ask(env, peers, others, Question::Snapshot(snapshot.id));
+            }
             if snapshot.missing().any(|(member, _)| member == peers.me) {
                 snapshot.take_part(peers.me, recorder.report(&peers.roster, snapshot.id));
             }

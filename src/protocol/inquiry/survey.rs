@@ -8,19 +8,18 @@ use std::{
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
-use super::collect::Collection;
 use crate::{
     protocol::{
         env::Env,
         log::{Log, Stored},
         origin::{Draft, Origin},
-        outbox::Outbox,
         output::{Event, Refusal, Sighting, Survey, Ticket},
         peers::Peers,
+        roll_call::{Pace, RollCall},
         status::Member,
         time::{Clock, Time},
     },
-    wire::{self, Control, Page, SenderId, Topic},
+    wire::{self, Control, Question, SenderId},
 };
 
 const MAX_PROBES: usize = 10_000;
@@ -34,17 +33,11 @@ const SETTLE_TIME: Duration = Duration::from_millis(200);
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Report {
     sightings: Vec<Option<Sighting>>,
-    /// How many copies the push has brought, unless some probes have left retention. The first release ends before this.
+    /// How many copies the push has brought, unless some probes have left retention.
     pushed_copies: Option<u64>,
 }
 
 impl Report {
-    fn decode(bytes: &[u8]) -> Self {
-        let without_copies =
-            || Self { sightings: wire::decode(bytes).unwrap_or_default(), pushed_copies: None };
-        wire::decode(bytes).unwrap_or_else(without_copies)
-    }
-
     fn sent_copies(&self) -> u64 {
         self.sightings.iter().flatten().map(|sighting| u64::from(sighting.fanout)).sum()
     }
@@ -127,7 +120,10 @@ struct Ongoing {
     /// When the next probe goes; after the last, when the survey ends.
     due: Time,
     members: BTreeMap<SenderId, (Member, Option<Report>)>,
-    collection: Collection,
+    /// Begins after the last probe.
+    call: Option<RollCall>,
+    /// The members that lacked probes, and when repair should have brought those.
+    incomplete: BTreeMap<SenderId, Time>,
 }
 
 pub struct Surveys {
@@ -161,7 +157,7 @@ impl Surveys {
         let members =
             peers.others().filter_map(|id| Some((id, (peers.roster.get(id)?.member(), None)))).collect();
         let id = rng.random();
-        let collection = Collection::new(Topic::Survey(id));
+
         self.ongoing.push(Ongoing {
             ticket,
             id,
@@ -171,7 +167,8 @@ impl Surveys {
             patience,
             due: now,
             members,
-            collection,
+            call: None,
+            incomplete: BTreeMap::new(),
         });
         Ok(())
     }
@@ -183,30 +180,21 @@ impl Surveys {
     pub fn deadline(&self) -> Time {
         self.ongoing
             .iter()
-            .map(|survey| survey.due.min(survey.collection.deadline()))
+            .map(|survey| survey.call.as_ref().map_or(Time::NEVER, RollCall::deadline).min(survey.due))
             .min()
             .unwrap_or(Time::NEVER)
     }
 
-    pub fn handle_page(
-        &mut self,
-        now: Time,
-        outbox: &mut Outbox,
-        peers: &Peers,
-        from: SenderId,
-        page: &Page,
-    ) {
-        let Some(survey) = self.ongoing.iter_mut().find(|survey| survey.collection.topic == page.topic)
-        else {
-            return;
-        };
-        let Some(bytes) = survey.collection.handle_page(now, outbox, peers, from, page) else { return };
-        let mut report = Report::decode(&bytes);
-        report.sightings.resize(survey.probes, None);
-        if self.has_repair && report.sightings.contains(&None) {
-            survey.collection.add(from, now + SETTLE_TIME);
+    pub fn handle_report(&mut self, now: Time, from: SenderId, nonce: u32, report: &[u8]) {
+        for survey in &mut self.ongoing {
+            let call = survey.call.as_mut().filter(|call| call.nonce == nonce);
+            let Some((call, (_, answer))) = call.zip(survey.members.get_mut(&from)) else { continue };
+            let report = answer.insert(wire::decode_extensible(report).unwrap_or_default());
+            report.sightings.resize(survey.probes, None);
+            let is_incomplete = self.has_repair && report.sightings.contains(&None);
+            survey.incomplete.extend(is_incomplete.then_some((from, now + SETTLE_TIME)));
+            call.note_reply(now, from, !is_incomplete);
         }
-        survey.members.entry(from).and_modify(|(_, answer)| *answer = Some(report));
     }
 
     pub fn advance(
@@ -218,13 +206,12 @@ impl Surveys {
         log: &Log,
     ) {
         for survey in &mut self.ongoing {
-            survey.send_probes(&env.clock, &mut env.rng, peers, origin);
-            survey.collection.advance(env.clock.now, &mut env.outbox, peers);
+            survey.send_probes(env, peers, origin);
+            survey.ask_members(env, peers);
         }
         let now = env.clock.now;
-        for survey in self.ongoing.extract_if(.., |survey| {
-            survey.sent == survey.probes && (survey.collection.is_done() || now >= survey.due)
-        }) {
+        for survey in self.ongoing.extract_if(.., |survey| survey.sent == survey.probes && now >= survey.due)
+        {
             let own = sightings.report(survey.id, log);
             let loss = loss(survey.members.values().map(|(_, report)| report.as_ref()).chain([Some(&own)]));
             let origin_fanout = own.sightings.iter().flatten().map(|own| own.fanout).collect();
@@ -240,33 +227,28 @@ impl Surveys {
 }
 
 impl Ongoing {
-    fn send_probes(&mut self, clock: &Clock, rng: &mut impl Rng, peers: &Peers, origin: &mut Origin) {
-        while self.sent < self.probes && self.due <= clock.now {
+    fn ask_members(&mut self, env: &mut Env, peers: &Peers) {
+        let now = env.clock.now;
+        let Some(call) = self.call.as_mut().filter(|call| now >= call.deadline()) else { return };
+        self.incomplete.retain(|_, settled| now < *settled);
+        let members = self.members.keys().copied().filter(|member| !self.incomplete.contains_key(member));
+        if call.ask(env, peers, members, Question::Survey(self.id)).is_none() && self.incomplete.is_empty() {
+            self.due = now;
+        }
+    }
+
+    fn send_probes(&mut self, env: &mut Env, peers: &Peers, origin: &mut Origin) {
+        while self.sent < self.probes && self.due <= env.clock.now {
             let probe = Control::Probe { survey: self.id, number: self.sent as u16 };
             // On rings of its own, each probe is an independent sample.
-            origin.enqueue(Draft::control(clock, &probe).with_shuffle(rng.random()));
+            origin.enqueue(Draft::control(&env.clock, &probe).with_shuffle(env.rng.random()));
             self.sent += 1;
             self.due = self.due + self.interval;
             if self.sent == self.probes {
-                let settled = clock.now + SETTLE_TIME + peers.push_time() * 4;
-                self.members.keys().for_each(|&member| self.collection.add(member, settled));
+                let settled = env.clock.now + SETTLE_TIME + peers.push_time() * 4;
+                self.call = Some(RollCall::new(env, Pace::PATIENT).not_before(settled));
                 self.due = settled + self.patience;
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn this_release_and_the_first_read_each_others_reports() {
-        let sightings = vec![None, Some(Sighting { pushed: true, hops: 1, fanout: 3, latency_micros: 5 })];
-        let (first, ours) =
-            (wire::encode(&sightings), Report { sightings: sightings.clone(), pushed_copies: Some(2) });
-        assert_eq!(wire::encode(&ours), [&first[..], &[1, 2]].concat());
-        let theirs = Report::decode(&first);
-        assert_eq!((theirs.sightings, theirs.pushed_copies), (sightings, None));
     }
 }

@@ -28,6 +28,8 @@ pub struct Stream {
     cost_through_held: u64,
     /// The last message that `held` has jumped over.
     pub passed: u64,
+    /// The highest index that has been delivered out of turn.
+    pub furthest_early: u64,
     /// The latest range that was written off, and the date of its last record, or later.
     lost: Range<Mark>,
     lost_date: Time,
@@ -50,6 +52,7 @@ impl Stream {
             held: Mark::default(),
             cost_through_held: 0,
             passed: 0,
+            furthest_early: 0,
             lost: Range::default(),
             lost_date: now,
             head: Mark::default(),

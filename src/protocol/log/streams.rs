@@ -16,12 +16,12 @@ use super::{
 };
 use crate::{
     protocol::{
-        hashing::Buckets,
         output::Custody,
         samples::{Sample, Samples},
+        table::{Buckets, Table},
         time::Time,
     },
-    wire::{Age, Head, Mark, SenderId, Spares},
+    wire::{self, Age, Head, Mark, SenderId, Spares},
 };
 
 /// Counts of records since the start, over all streams.
@@ -88,10 +88,6 @@ impl Log {
 
     pub fn tombstones(&self) -> &Tombstones {
         &self.tombstones
-    }
-
-    pub fn heads(&self) -> &Buckets {
-        &self.heads
     }
 
     pub fn retained_bytes(&self) -> usize {
@@ -247,6 +243,13 @@ impl Log {
         }
     }
 
+    /// Notes a record that has been delivered ahead of its stream's cursor.
+    pub fn note_early(&mut self, stored: &Stored) {
+        if let Some(stream) = self.streams.get_mut(&stored.record.header.sender) {
+            stream.furthest_early = stream.furthest_early.max(stored.record.index());
+        }
+    }
+
     /// Dates a stream's records `now`, as if they had just been published.
     pub fn redate(&mut self, now: Time, sender: SenderId) {
         if let Some(stream) = self.streams.get_mut(&sender) {
@@ -328,6 +331,21 @@ impl Log {
         });
         streams.shrink_to(streams.len() * 4);
         closed
+    }
+}
+
+/// The heads of the open streams.
+impl Table for Log {
+    fn buckets(&self) -> &Buckets {
+        &self.heads
+    }
+
+    fn keys(&self) -> Vec<SenderId> {
+        self.streams.keys().copied().collect()
+    }
+
+    fn row(&self, now: Time, sender: SenderId) -> Option<Vec<u8>> {
+        Some(wire::encode(&self.head(now, sender)?))
     }
 }
 

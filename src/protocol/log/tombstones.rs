@@ -3,16 +3,15 @@
 
 use std::collections::BTreeSet;
 
-use rand::Rng;
 use rustc_hash::FxHashMap;
 
 use super::checkpoints::Checkpoint;
 use crate::{
     protocol::{
-        hashing::Buckets,
-        time::{Clock, Time},
+        table::{Buckets, Table},
+        time::Time,
     },
-    wire::{BUCKETS, Head, SenderId},
+    wire::{self, Age, Head, SenderId},
 };
 
 pub const MAX_TOMBSTONES: usize = 65_536;
@@ -54,22 +53,6 @@ impl Tombstones {
         self.ends.len()
     }
 
-    pub fn buckets(&self) -> &Buckets {
-        &self.buckets
-    }
-
-    /// The answer to a peer that has sent the hashes of its own table.
-    pub fn rows_that_differ(
-        &self,
-        rng: &mut impl Rng,
-        clock: &Clock,
-        theirs: &[[u8; 4]; BUCKETS],
-    ) -> Vec<Head> {
-        let head =
-            |sender| self.get(sender).map(|end| Head { sender, mark: end.mark, age: clock.age(end.date) });
-        self.buckets.rows_that_differ(rng, self.senders(), theirs).into_iter().filter_map(head).collect()
-    }
-
     pub fn horizon(&self) -> Time {
         self.horizon
     }
@@ -92,5 +75,20 @@ impl Tombstones {
         self.by_date.remove(&(end.date, sender));
         self.buckets.toggle(sender, end.mark.index);
         Some(end)
+    }
+}
+
+impl Table for Tombstones {
+    fn buckets(&self) -> &Buckets {
+        &self.buckets
+    }
+
+    fn keys(&self) -> Vec<SenderId> {
+        self.senders().collect()
+    }
+
+    fn row(&self, now: Time, sender: SenderId) -> Option<Vec<u8>> {
+        let end = self.get(sender)?;
+        Some(wire::encode(&Head { sender, mark: end.mark, age: Age::of(now.since(end.date)) }))
     }
 }

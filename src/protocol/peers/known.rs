@@ -22,6 +22,10 @@ pub struct Peers {
     /// Whether it has seeds other than itself and has met no member, or most members have another wire version. It cannot
     /// know then how large its cluster is.
     pub is_stranded: bool,
+    /// Whether it has the tables of its cluster, and whether it is sure that there is no older one to learn from. Once true,
+    /// each stays so. `exchange::catch_up` has the rules.
+    pub is_caught_up: bool,
+    pub is_certain: bool,
     /// When a peer last showed that it counts the same members as live.
     pub roster_agreed: Time,
 }
@@ -38,6 +42,17 @@ impl Peers {
 
     pub fn pick(&self, rng: &mut impl Rng) -> Option<SenderId> {
         self.sample(rng, 1).pop()
+    }
+
+    /// A random member, or the neighbour that leads to it. So a path that joins two parts of the cluster is picked as
+    /// often as all the members behind it.
+    pub fn pick_partner(&self, rng: &mut impl Rng, outbox: &Outbox) -> Option<SenderId> {
+        let member = self.pick(rng)?;
+        if !self.paths.is_broken(member) {
+            return Some(member);
+        }
+        let relay = outbox.detours.get(&member).map(|detour| detour.relays[0]);
+        relay.or_else(|| self.sample_neighbours(rng, 1).pop())
     }
 
     /// The live members whose paths work, as far as is known.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use crate::wire::{Features, MemberState, SenderId, Traits};
+use crate::wire::{MemberState, SenderId, Traits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -14,8 +14,7 @@ pub enum Role {
     Leaf,
     /// It relays nothing.
     Edge,
-    /// A member of the first release, or one whose profile has not come. It knows only rings.
-    Released,
+
     /// It is pushed nothing, and fetches at its own pace.
     Lagging,
 }
@@ -44,21 +43,18 @@ pub struct Layout {
     /// The members that keep their history on disk, sorted.
     pub with_disks: Vec<SenderId>,
     /// How many members have each role.
-    counts: [usize; 5],
-    /// What every member can do.
-    pub common: Features,
+    counts: [usize; 4],
 }
 
 impl Layout {
     /// The members must come in the order of their ids.
-    pub fn new(members: &[(SenderId, MemberState, Features, Traits<'_>)]) -> Self {
+    pub fn new(members: &[(SenderId, MemberState, Traits<'_>)]) -> Self {
         // If most lag, nobody is left to fetch from. They are pushed to again, and the origins go at their pace.
         let (lagging, core) = (members.iter().filter(|(.., traits)| !traits.is_edge))
             .fold((0, 0), |(lagging, all), (.., traits)| (lagging + usize::from(traits.is_lagging), all + 1));
-        let mut layout = Self { common: Features::OWN, ..Self::default() };
-        for &(id, state, features, traits) in members {
+        let mut layout = Self::default();
+        for &(id, state, traits) in members {
             let role = match traits {
-                _ if !features.has(Features::TREES) => Role::Released,
                 Traits { is_lagging: true, is_edge, .. } if is_edge || lagging * 2 <= core => Role::Lagging,
                 Traits { is_edge: true, .. } => Role::Edge,
                 Traits { is_secluded, .. } if is_secluded || state == MemberState::Suspect => Role::Leaf,
@@ -66,7 +62,6 @@ impl Layout {
             };
             layout.add(id, Seat { zone: crc32fast::hash(traits.zone.as_bytes()), role });
             layout.with_disks.extend(traits.has_disk.then_some(id));
-            layout.common.0 &= features.0;
         }
         layout
     }
@@ -80,7 +75,7 @@ impl Layout {
                 zone.relays.push(id);
                 self.relays.push(id);
             }
-            Role::Leaf | Role::Edge | Role::Released => zone.leaves.push(id),
+            Role::Leaf | Role::Edge => zone.leaves.push(id),
             Role::Lagging => {}
         }
     }

@@ -10,8 +10,13 @@ use rustc_hash::FxHashMap;
 
 use super::{layout::Layout, rings::Rings};
 use crate::{
-    protocol::{hashing::Buckets, outbox::Path, status::Member, time::Time},
-    wire::{Age, Entry, Features, MemberState, Profile, SenderId, Traits, is_valid_name},
+    protocol::{
+        outbox::Path,
+        status::Member,
+        table::{Buckets, Table},
+        time::Time,
+    },
+    wire::{self, Age, Entry, MemberState, Profile, SenderId, Traits, is_valid_name},
 };
 
 const SHUFFLES_CACHED: usize = 4;
@@ -35,13 +40,12 @@ pub struct Peer {
     pub since: Time,
     /// When it last proved its address to this node.
     pub proved: Time,
-    /// What it has announced of itself, once that has come.
-    pub profile: Option<Profile>,
+    pub profile: Profile,
 }
 
 impl Peer {
     pub fn new(entry: Entry, now: Time) -> Self {
-        let Entry { id, incarnation, state, addr, pinned, age, name } = entry;
+        let Entry { id, incarnation, state, addr, pinned, age, name, profile } = entry;
         Self {
             id,
             name,
@@ -53,7 +57,7 @@ impl Peer {
             started: now - age.span(),
             since: now,
             proved: Time::LONG_AGO,
-            profile: None,
+            profile,
         }
     }
 
@@ -72,15 +76,12 @@ impl Peer {
             pinned,
             age: Age::of(now.since(self.started)),
             name: self.name.clone(),
+            profile: self.profile.clone(),
         }
     }
 
-    pub fn features(&self) -> Features {
-        self.profile.as_ref().map(Profile::features).unwrap_or_default()
-    }
-
     pub fn traits(&self) -> Traits<'_> {
-        self.profile.as_ref().map(Profile::traits).unwrap_or_default()
+        self.profile.traits()
     }
 
     pub fn member(&self) -> Member {
@@ -91,7 +92,7 @@ impl Peer {
             sender,
             addr,
             state,
-            features: self.features().names(),
+            features: Member::FEATURES.map(String::from).into(),
             zone: is_valid_name(zone).then(|| zone.into()),
             edge,
             lagging,
@@ -103,17 +104,15 @@ impl Peer {
 
 /// All members, the node itself included. Clones share their memory until one of them changes.
 #[derive(Clone, Default)]
-pub struct Roster(Arc<Table>);
+pub struct Roster(Arc<Members>);
 
 #[derive(Default)]
-struct Table {
+struct Members {
     peers: FxHashMap<SenderId, Peer>,
     /// Sorted.
     live: Vec<SenderId>,
-    /// Over the live members and their incarnations.
+    /// Over the live members, with their incarnations and the revisions of their profiles.
     buckets: Buckets,
-    /// Over the live members that have a profile, and its revision.
-    profile_buckets: Buckets,
     /// Raised whenever a live member comes, goes, moves, falls under suspicion or changes its profile.
     version: u64,
     last_departure: Option<Time>,
@@ -121,14 +120,14 @@ struct Table {
     layout: OnceLock<Layout>,
 }
 
-impl Clone for Table {
+impl Clone for Members {
     fn clone(&self) -> Self {
-        let Self { peers, live, buckets, profile_buckets, version, last_departure, .. } = self;
+        let Self { peers, live, buckets, version, last_departure, .. } = self;
         Self {
             peers: peers.clone(),
             live: live.clone(),
             buckets: buckets.clone(),
-            profile_buckets: profile_buckets.clone(),
+
             version: *version,
             last_departure: *last_departure,
             rings: Mutex::default(),
@@ -175,14 +174,6 @@ impl Roster {
         self.0.live.len()
     }
 
-    pub fn buckets(&self) -> &Buckets {
-        &self.0.buckets
-    }
-
-    pub fn profile_buckets(&self) -> &Buckets {
-        &self.0.profile_buckets
-    }
-
     pub fn version(&self) -> u64 {
         self.0.version
     }
@@ -195,9 +186,7 @@ impl Roster {
     pub fn layout(&self) -> &Layout {
         self.0.layout.get_or_init(|| {
             let live = self.live().iter().filter_map(|&id| self.get(id));
-            Layout::new(&Vec::from_iter(
-                live.map(|peer| (peer.id, peer.state, peer.features(), peer.traits())),
-            ))
+            Layout::new(&Vec::from_iter(live.map(|peer| (peer.id, peer.state, peer.traits()))))
         })
     }
 
@@ -253,19 +242,21 @@ impl Roster {
     pub fn put(&mut self, peer: Peer) {
         let table = Arc::make_mut(&mut self.0);
         let (id, since) = (peer.id, peer.since);
-        let live = |peer: &Peer| peer.state.is_live().then_some(peer.incarnation);
-        let revision = |peer: &Peer| Some(peer.profile.as_ref().filter(|_| peer.state.is_live())?.revision);
-        let standing = |peer: &Peer| {
-            peer.state.is_live().then_some((peer.addr, peer.fallback, peer.state, revision(peer)))
+        let version = |peer: &Peer| {
+            peer.state
+                .is_live()
+                .then_some(u64::from(peer.profile.revision) << 32 | u64::from(peer.incarnation))
         };
-        let (after, revised, stands) = (live(&peer), revision(&peer), standing(&peer));
+        let standing = |peer: &Peer| {
+            peer.state.is_live().then_some((peer.addr, peer.fallback, peer.state, peer.profile.revision))
+        };
+        let (after, stands) = (version(&peer), standing(&peer));
         let old = table.peers.insert(id, peer);
-        for revision in old.as_ref().and_then(revision).into_iter().chain(revised) {
-            table.profile_buckets.toggle(id, revision.into());
-        }
-        for incarnation in old.as_ref().and_then(live).into_iter().chain(after) {
-            table.buckets.toggle(id, incarnation.into());
-        }
+        old.as_ref()
+            .and_then(version)
+            .into_iter()
+            .chain(after)
+            .for_each(|version| table.buckets.toggle(id, version));
         if old.as_ref().and_then(standing) != stands {
             table.version += 1;
             table.layout = OnceLock::new();
@@ -287,5 +278,19 @@ impl Roster {
         let peers = &mut Arc::make_mut(&mut self.0).peers;
         peers.remove(&id);
         peers.shrink_to(peers.len() * 4);
+    }
+}
+
+impl Table for Roster {
+    fn buckets(&self) -> &Buckets {
+        &self.0.buckets
+    }
+
+    fn keys(&self) -> Vec<SenderId> {
+        self.0.peers.keys().copied().collect()
+    }
+
+    fn row(&self, now: Time, id: SenderId) -> Option<Vec<u8>> {
+        Some(wire::encode(&self.get(id)?.entry(now)))
     }
 }

@@ -32,8 +32,7 @@ pub fn draw(peers: &Peers, fanout: usize, Turn { shuffle, is_origin, has_detours
                 && zone.is_none_or(|zone| layout.zone_of(id) == Some(zone))
         })
     };
-    let minds_zones =
-        (2..=MAX_ZONES).contains(&layout.zones.len()) && layout.count(Role::Released) == 0 && !has_detours;
+    let minds_zones = (2..=MAX_ZONES).contains(&layout.zones.len()) && !has_detours;
     let home = layout.zone_of(peers.me).filter(|_| minds_zones);
     let mut drawn = Vec::new();
     for &zone in layout.zones.keys().filter(|&&zone| is_origin && home.is_some_and(|home| home != zone)) {

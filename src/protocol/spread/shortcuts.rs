@@ -14,7 +14,7 @@ use crate::{
         peers::{Peers, Role},
         time::Time,
     },
-    wire::{Branch, Carrier, Features, Route, SenderId},
+    wire::{Branch, Carrier, Route, SenderId},
 };
 
 /// The push is put off for this long, or until so many bytes wait.
@@ -64,7 +64,5 @@ impl Deferred {
 }
 
 pub fn can_reach(peers: &Peers, to: SenderId) -> bool {
-    peers.roster.get(to).is_some_and(|peer| peer.features().has(Features::INTERESTS))
-        && peers.role(to).is_some_and(|role| role != Role::Lagging)
-        && !peers.paths.is_broken(to)
+    peers.role(to).is_some_and(|role| role != Role::Lagging) && !peers.paths.is_broken(to)
 }

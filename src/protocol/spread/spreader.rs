@@ -26,7 +26,7 @@ use crate::{
 #[derive(Clone, Copy)]
 struct Child {
     path: Path,
-    route: Route,
+
     branch: Option<Branch>,
 }
 
@@ -117,8 +117,9 @@ impl Spreader {
             self.to_offer.insert(header.sender, (header.shuffle, from));
         }
         let (hops, age, mut sent) = (stored.hops.saturating_add(1), env.clock.age(stored.date), 0);
-        for Child { path, route, branch } in self.draw(&mut env.rng, peers, way, header.sender, from) {
-            let parcel = || Parcel::of_record(Carrier { route, hops, age, branch }, &stored.record);
+        for Child { path, branch } in self.draw(&mut env.rng, peers, way, header.sender, from) {
+            let parcel =
+                || Parcel::of_record(Carrier { route: Route::Push, hops, age, branch }, &stored.record);
             sent += u32::from(offered || env.outbox.push_record(path, parcel()));
         }
         if header.kind.messages() > 0 {
@@ -188,15 +189,10 @@ impl Spreader {
                 drawn.push((id, matches!(way, Way::Tree { .. }).then_some(Branch::Leaf)));
             }
         }
-        let child = |(id, branch): (_, Option<_>)| {
-            let path = peers.roster.path(id)?;
-            Some(match branch.is_some() && peers.role(id) == Some(Role::Released) {
-                // It knows no trees, and would flood a push again.
-                true => Child { path, route: Route::Repair, branch: None },
-                false => Child { path, route: Route::Push, branch },
-            })
-        };
-        drawn.into_iter().filter_map(child).collect()
+        drawn
+            .into_iter()
+            .filter_map(|(id, branch)| Some(Child { path: peers.roster.path(id)?, branch }))
+            .collect()
     }
 
     fn draw_without_tree(&self, rng: &mut impl Rng, peers: &Peers, turn: Turn) -> Vec<SenderId> {

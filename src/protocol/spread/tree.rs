@@ -30,9 +30,10 @@ pub struct Tree<'a> {
 /// Whether a tree would cost its relays less than rings do. It does not if each has to serve many who relay only on rings.
 pub fn is_worthwhile(peers: &Peers) -> bool {
     let layout = peers.roster.layout();
-    let others = layout.count(Role::Leaf) + layout.count(Role::Released);
+
     let relays = layout.relays.len() - usize::from(peers.role(peers.me) == Some(Role::Relay));
-    others <= relays * (DEGREE - 1) && !peers.roster.get(peers.me).is_some_and(|me| me.traits().is_secluded)
+    layout.count(Role::Leaf) <= relays * (DEGREE - 1)
+        && !peers.roster.get(peers.me).is_some_and(|me| me.traits().is_secluded)
 }
 
 impl Tree<'_> {

@@ -37,10 +37,8 @@ impl Voter {
                 .filter_map(|claimant| claimant.report)
                 .map(|report| report.votes);
             let has_them = |votes: Votes| votes.accepted.1 >= seen;
-            // A voter that sends no reports must be taken on trust.
-            let is_known = self.consenting(&peers.roster).all(|claimant| claimant.report.is_some());
-            (is_known && !votes.chain([self.claimants.votes]).any(has_them))
-                .then_some(Wait::Cuts(seen, since))
+
+            (!votes.chain([self.claimants.votes]).any(has_them)).then_some(Wait::Cuts(seen, since))
         });
         self.wait.is_none()
     }
@@ -78,7 +76,7 @@ impl Voter {
         };
         // Later ones are not waited for, or a node that keeps restarting could keep this one out for ever.
         let is_unsettled = |claimant: &Claimant| {
-            let is_there = peers.roster.is_live(claimant.id()) && claimant.link.silence(clock) < PATIENCE;
+            let is_there = peers.roster.is_live(claimant.id()) && claimant.silence(clock) < PATIENCE;
             is_there
                 && claimant.since <= since + PATIENCE
                 && matches!(claimant.their_verdict, None | Some(Verdict::Duplicate))

@@ -12,11 +12,12 @@ use super::{
 };
 use crate::{
     protocol::{
-        outbox::Outbox,
+        env::Env,
+        link::Links,
         peers::{Peers, Roster},
-        time::{Clock, Time},
+        time::Clock,
     },
-    wire::{Frame, Mark, SenderId},
+    wire::{Mark, SenderId, Service},
 };
 
 /// Links are kept beyond a node's death, so that one that was wrongly declared dead resumes on its old link.
@@ -67,12 +68,8 @@ impl Claimants {
         self.iter().filter(|claimant| claimant.is_partner)
     }
 
-    pub fn deadline(&self) -> Time {
-        self.iter().map(|claimant| claimant.link.deadline()).min().unwrap_or(Time::NEVER)
-    }
-
     /// Opens a link to each live node that has a voter's name, this node's own name included.
-    pub fn follow_roster(&mut self, clock: &Clock, peers: &Peers) {
+    pub fn follow_roster(&mut self, env: &mut Env, peers: &Peers) {
         if std::mem::replace(&mut self.roster_version, peers.roster.version()) == peers.roster.version() {
             return;
         }
@@ -85,38 +82,40 @@ impl Claimants {
             .collect();
         newcomers.sort_unstable();
         for (_, id, rank) in newcomers {
-            if self.make_room(&peers.roster, rank) {
-                self.claimants.push(Claimant::new(id, rank, clock));
+            if self.make_room(&mut env.links, &peers.roster, rank) {
+                self.claimants.push(Claimant::new(id, rank, &env.clock));
             }
         }
     }
 
     /// Drops the oldest link to a departed node, if need be.
-    fn make_room(&mut self, roster: &Roster, rank: usize) -> bool {
+    fn make_room(&mut self, links: &mut Links, roster: &Roster, rank: usize) -> bool {
         let has_departed =
             |claimant: &Claimant| !roster.is_live(claimant.id()) && self.seats[rank] != Some(claimant.id());
         let oldest = self.iter().position(|claimant| claimant.rank == rank && has_departed(claimant));
-        self.iter().filter(|claimant| claimant.rank == rank).count() < MAX_CLAIMANTS_PER_NAME
-            || oldest.map(|at| self.claimants.remove(at)).is_some()
+        if self.iter().filter(|claimant| claimant.rank == rank).count() < MAX_CLAIMANTS_PER_NAME {
+            return true;
+        }
+        // If it comes back after all, it must begin a new session, since its report and its list are forgotten here.
+        oldest.inspect(|&at| links.refuse(self.claimants.remove(at).channel)).is_some()
     }
 
-    /// Handles a link's frame, and returns what came of it, each with the rank of a voter.
-    pub fn handle(
-        &mut self,
-        clock: &Clock,
-        outbox: &mut Outbox,
-        roster: &Roster,
-        from: SenderId,
-        frame: Frame,
-    ) -> Vec<(usize, Heard)> {
-        let Some(at) = self.iter().position(|claimant| claimant.id() == from) else { return Vec::new() };
+    /// Reads the notes that have come, and returns what came of them, each with the rank of a voter.
+    pub fn listen(&mut self, env: &mut Env, roster: &Roster) -> Vec<(usize, Heard)> {
+        self.claimants
+            .iter_mut()
+            .for_each(|claimant| claimant.receipts = env.links.receipts(claimant.channel));
         let mut heard = Vec::new();
-        for note in self.claimants[at].handle(clock.now, outbox, roster, frame) {
-            match self.claimants[at].hear(note) {
-                Some(what) => heard.push((self.claimants[at].rank, what)),
-                // The next note may be a vote, which counts only if this one has made the two partners.
-                None => heard
-                    .extend(self.review(clock, roster).into_iter().map(|rank| (rank, Heard::Reconnected))),
+        for channel in env.links.take_active(Service::Votes) {
+            let Some(at) = self.iter().position(|claimant| claimant.channel == channel) else { continue };
+            while let Some(message) = env.links.receive(channel) {
+                match message.decode().and_then(|note| self.claimants[at].hear(note)) {
+                    Some(what) => heard.push((self.claimants[at].rank, what)),
+                    // The next note may be a vote, which counts only if this one has made the two partners.
+                    None => heard.extend(
+                        self.review(&env.clock, roster).into_iter().map(|rank| (rank, Heard::Reconnected)),
+                    ),
+                }
             }
         }
         heard
@@ -141,31 +140,28 @@ impl Claimants {
                 && claimant.is_agreed()
                 && self.role == Role::Voting
                 && claimant.role() == Role::Voting;
-            if is_partner {
-                self.state.lock().remember(
-                    claimant.rank,
-                    claimant.id(),
-                    claimant.report.map(|report| report.votes),
-                );
+            if let Some(report) = claimant.report.filter(|_| is_partner) {
+                self.state.lock().remember(claimant.rank, claimant.id(), report.votes);
             }
             claimant.tell(
                 Report { votes: self.votes, role: self.role, verdict: claimant.verdict },
                 &self.voters,
                 false,
             );
-            joined.extend(claimant.set_partner(is_partner, &self.voters).then_some(claimant.rank));
+            joined.extend(claimant.set_partner(is_partner).then_some(claimant.rank));
         }
         joined
     }
 
     fn judge(&self, clock: &Clock, roster: &Roster, claimant: &Claimant) -> Option<Verdict> {
-        if claimant.hello.as_ref()?.voters != self.voters {
+        let (voters, report) = claimant.voters.as_ref().zip(claimant.report)?;
+        if *voters != self.voters {
             return Some(Verdict::OtherVoters);
         }
         if claimant.rank == self.me {
             return Some(Verdict::Duplicate);
         }
-        if let Some(fault) = judge_directory(&self.state.lock(), claimant) {
+        if let Some(fault) = judge_directory(&self.state.lock(), claimant, report.votes) {
             return Some(fault);
         }
         let seated = self.iter().find(|seated| self.seats[claimant.rank] == Some(seated.id()));
@@ -179,17 +175,17 @@ impl Claimants {
         } else {
             // A restart is no duplicate: both must have confirmed a note that was sent after both had started.
             let both_known = claimant.since.max(seated.since);
-            (seated.link.confirmed() > both_known && claimant.link.confirmed() >= both_known)
+            (seated.receipts.confirmed > both_known && claimant.receipts.confirmed >= both_known)
                 .then_some(Verdict::Duplicate)
         }
     }
 
     /// Asks the live claimants that get no heartbeats for a sign of life.
-    pub fn prod(&mut self, roster: &Roster) {
+    pub fn prod(&mut self, links: &Links, roster: &Roster) {
         self.claimants
             .iter_mut()
             .filter(|claimant| !claimant.is_partner && roster.is_live(claimant.id()))
-            .for_each(|claimant| claimant.prod(self.me));
+            .for_each(|claimant| claimant.prod(links));
     }
 
     /// Queues a note for the partner at `rank`. A vote goes once all that this voter has done is on disk.
@@ -202,17 +198,14 @@ impl Claimants {
     }
 
     /// Sends what the state stored up to `stored` allows. Returns the ranks of partners whose link began afresh.
-    pub fn flush(&mut self, clock: &Clock, outbox: &mut Outbox, peers: &Peers, stored: u64) -> Vec<usize> {
+    pub fn flush(&mut self, links: &mut Links, roster: &Roster, stored: u64) -> Vec<usize> {
         let mut restarted = Vec::new();
         for claimant in &mut self.claimants {
             let report = Report { votes: self.votes, role: self.role, verdict: claimant.verdict };
-            if claimant.release(clock, report, &self.voters, stored) && claimant.is_partner {
+            if !roster.is_live(claimant.id()) && self.seats[claimant.rank] != Some(claimant.id()) {
+                claimant.hang_up(links);
+            } else if claimant.release(links, report, &self.voters, stored) && claimant.is_partner {
                 restarted.push(claimant.rank);
-            }
-            if peers.roster.is_live(claimant.id()) || self.seats[claimant.rank] == Some(claimant.id()) {
-                claimant.link.flush(clock.now, outbox, peers);
-            } else {
-                claimant.link.pause();
             }
         }
         restarted
@@ -227,17 +220,13 @@ impl Claimants {
 }
 
 /// What is wrong with a claimant's directory, as far as this voter can tell.
-fn judge_directory(state: &State, claimant: &Claimant) -> Option<Verdict> {
-    let Some(Report { votes, .. }) = claimant.report else {
-        let has_voted = state.seen[claimant.rank].is_some_and(|first| first != claimant.id());
-        return (has_voted && claimant.hello.as_ref()?.blank).then_some(Verdict::Forgetful);
-    };
+fn judge_directory(state: &State, claimant: &Claimant, votes: Votes) -> Option<Verdict> {
     let remembered = state.remembered(claimant.rank);
     let lineage = state.ledger.lineage().or(remembered.lineage);
     if votes.lineage.zip(lineage).is_some_and(|(theirs, ours)| theirs != ours) {
         return Some(Verdict::Foreign);
     }
-    // Of a voter that sent no reports, only the fact that it had a directory is remembered.
+    // A state without an appendix remembers only that a voter had a directory.
     let was_seen_before =
         remembered.is_blank() && state.seen[claimant.rank].is_some_and(|first| first != claimant.id());
     (votes.is_behind(&remembered) || (was_seen_before && votes.is_blank())).then_some(Verdict::Forgetful)

@@ -4,7 +4,6 @@ use omnipaxos::{
     ClusterConfig, OmniPaxos, ServerConfig,
     messages::{
         Message,
-        ballot_leader_election::{BLEMessage, HeartbeatMsg, HeartbeatRequest},
         sequence_paxos::{self, PaxosMsg},
     },
     storage::Snapshot,
@@ -19,15 +18,6 @@ use super::{
 /// Voters are known by their rank in the sorted list; the library counts from 1.
 fn pid(rank: usize) -> u64 {
     rank as u64 + 1
-}
-
-/// A heartbeat that belongs to no round of the election, which counts from 1.
-pub fn heartbeat(from: usize, to: usize) -> PaxosMessage {
-    Message::BLE(BLEMessage {
-        from: pid(from),
-        to: pid(to),
-        msg: HeartbeatMsg::Request(HeartbeatRequest { round: 0 }),
-    })
 }
 
 pub struct Consensus {

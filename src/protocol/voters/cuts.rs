@@ -13,7 +13,7 @@ use crate::{
         delivery::{HoldBack, LedgerFacts},
         log::{Log, Stored, Stream},
         peers::{Roster, shuffle_at},
-        repair::SUMMARY_INTERVAL,
+        table::SUMMARY_INTERVAL,
         time::Clock,
     },
     wire::{Age, Control, Header, Kind, Mark, Nack, Record, SenderId, Spares, Stretch},

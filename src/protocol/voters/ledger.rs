@@ -18,8 +18,7 @@ const MAX_SENDERS: usize = 4096;
 
 /// A random number that the voters agree on once, and that tells their log from any other cluster's.
 ///
-/// It stands in the log as an empty stretch of a sender that does not exist. So it is decided like any
-/// cut, and a voter of the first release keeps it and passes it on without knowing of it.
+/// It stands in the log as an empty stretch of a sender that does not exist. So it is decided like any cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lineage(pub u64);
 

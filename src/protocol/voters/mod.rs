@@ -9,10 +9,9 @@ mod claimant;
 mod claimants;
 mod consensus;
 mod cuts;
-#[cfg(test)]
-mod first_release_tests;
+
 mod ledger;
-mod link;
+
 mod note;
 #[cfg(test)]
 mod pinned;

@@ -11,18 +11,13 @@ pub type PaxosMessage = Message<Cut>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Note {
-    /// Sent once in every session: the voter list, and whether the sender has no stored state.
-    Hello {
-        voters: Vec<String>,
-        blank: bool,
-    },
-    /// The receiver has voted before, and has forgotten it. For voters that send no reports.
-    Amnesia,
+    /// The first of every session, and sent again whenever it changes.
+    Report(Report),
+    /// The second of every session: the sender's list of voters.
+    Hello(Vec<String>),
     Paxos(Box<PaxosMessage>),
     /// How far the sender holds these streams.
     Holds(Vec<(SenderId, Mark)>),
-    /// Sent before the hello, and again whenever it changes.
-    Report(Report),
 }
 
 /// What a voter has on its disk, and what it makes of the receiver.

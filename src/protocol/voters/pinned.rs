@@ -1,7 +1,5 @@
-//! The bytes of the voters' notes, as released, with the messages of omnipaxos inside them.
+//! The bytes of the voters' notes, with the messages of omnipaxos inside them.
 //! `wire::pinned` has the rules.
-
-use std::time::Duration;
 
 use omnipaxos::{
     ClusterConfig,
@@ -14,16 +12,9 @@ use serde_json::json;
 
 use super::{
     ledger::{Cut, Ledger, Lineage},
-    link::Link,
     note::{Note, Report, Role, Verdict, Votes},
 };
-use crate::{
-    protocol::pinned::{content, next_datagram, node},
-    wire::{
-        self, Frame, Segment,
-        pinned::{A, A_HEX, B, B_HEX, MARK, MARK_HEX, RUN_HEX, bytes, pin_variants, stretch},
-    },
-};
+use crate::wire::pinned::{A, A_HEX, B, B_HEX, MARK, MARK_HEX, RUN_HEX, pin_variants, stretch};
 
 const N: Ballot = Ballot { config_id: 1001, n: 1002, priority: 1003, pid: 1004 };
 const N_HEX: &str = "e907 ea07 eb07 ec07";
@@ -121,9 +112,8 @@ fn every_note_has_these_bytes() {
     let votes = Votes { lineage: Some(Lineage(9001)), promise: N, accepted: (OLD, 9002) };
     let report = Report { votes, role: Role::Stalled, verdict: Some(Verdict::Forgetful) };
     let mut notes = vec![
-        (Note::Report(report), format!("04 01 a946 {N_HEX} {OLD_HEX} aa46 02 01 03")),
-        (Note::Hello { voters, blank: true }, "00 02 04 65617374 04 77657374 01".into()),
-        (Note::Amnesia, "01".into()),
+        (Note::Report(report), format!("00 01 a946 {N_HEX} {OLD_HEX} aa46 02 01 03")),
+        (Note::Hello(voters), "01 02 04 65617374 04 77657374".into()),
         (Note::Holds(vec![(A, MARK), (B, MARK)]), format!("03 02 {A_HEX} {MARK_HEX} {B_HEX} {MARK_HEX}")),
     ];
     for (message, hex) in library_messages() {
@@ -139,18 +129,4 @@ fn every_note_has_these_bytes() {
         (Forgetful, "03"),
         (Duplicate, "04"),
     ]);
-}
-
-#[test]
-fn a_link_puts_four_bytes_of_length_before_each_note() {
-    let notes = [vec![0xee; 258], vec![0x01]];
-    let stream = bytes(&format!("02010000 {} 01000000 01", "ee".repeat(258)));
-    let pinned = Segment { session: 0, offset: 0, bytes: stream.into() };
-    let (mut node, mut link) = (node(|_| ()), Link::new(B, Duration::ZERO));
-    notes.iter().for_each(|note| link.queue(note));
-    link.flush(node.env.clock.now, &mut node.env.outbox, &node.peers);
-    let datagram = next_datagram(&mut node);
-    let sent: Vec<_> = wire::frames(content(&datagram)).map(|frame| frame?.decode()).collect();
-    assert_eq!(sent, [Ok(Frame::Segment(pinned.clone()))]);
-    assert_eq!(link.handle_segment(&mut node.env.outbox, &node.peers.roster, pinned), notes);
 }

@@ -115,12 +115,12 @@ impl State {
         self.appendix.as_ref().map(|appendix| appendix.remembered[rank]).unwrap_or_default()
     }
 
-    /// Notes that the run `id` votes at `rank`, and what is on its disk if it says that.
-    pub fn remember(&mut self, rank: usize, id: SenderId, votes: Option<Votes>) {
-        if self.seen[rank].is_none() && votes.is_none_or(|votes| !votes.is_blank()) {
+    /// Notes that the run `id` votes at `rank`, and what is on its disk.
+    pub fn remember(&mut self, rank: usize, id: SenderId, votes: Votes) {
+        if self.seen[rank].is_none() && !votes.is_blank() {
             (self.seen[rank], self.has_news) = (Some(id), true);
         }
-        if let Some((votes, appendix)) = votes.zip(self.appendix.as_mut()) {
+        if let Some(appendix) = &mut self.appendix {
             // A promise beyond this voter's own is one that no leader has built on here. The leader's
             // directory lacks it too, and must still do as a replacement.
             let votes = Votes { promise: votes.promise.min(self.promise.unwrap_or_default()), ..votes };

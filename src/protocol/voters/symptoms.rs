@@ -25,15 +25,14 @@ const UNREACHABLE_TIME: Duration = Duration::from_secs(6);
 impl Voter {
     /// The voters that have confirmed nothing of what they were sent for a while.
     pub fn silent_peers(&self, clock: &Clock) -> impl Iterator<Item = SenderId> {
-        self.claimants.iter().filter(|claimant| claimant.link.silence(clock) >= SILENCE).map(Claimant::id)
+        self.claimants.iter().filter(|claimant| claimant.silence(clock) >= SILENCE).map(Claimant::id)
     }
 
     pub fn symptoms(&self, clock: &Clock, roster: &Roster, log: &Log) -> Vec<Symptom> {
         // A run that has ended stays in the roster for a few seconds, and soon looks out of date.
         let live = self.claimants.iter().filter(|claimant| claimant.answers(clock, roster));
         let mut found: Vec<_> = live.filter_map(|claimant| self.symptom_of(roster, claimant)).collect();
-        let silent =
-            self.claimants.iter().filter(|claimant| claimant.link.silence(clock) >= UNREACHABLE_TIME);
+        let silent = self.claimants.iter().filter(|claimant| claimant.silence(clock) >= UNREACHABLE_TIME);
         let alive = silent
             .filter_map(|claimant| roster.get(claimant.id()))
             .filter(|member| member.state == MemberState::Alive);

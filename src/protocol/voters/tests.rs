@@ -93,7 +93,7 @@ fn what_is_remembered_of_the_others_is_stored_after_the_fields_of_format_one() {
     assert!(!state.take_over(1, SenderId(9)), "a state of the first release counts as the voter's own");
     let votes = Votes { lineage: Some(Lineage(300)), ..state.votes() };
     state.seen[2] = Some(SenderId(8));
-    state.remember(2, SenderId(8), Some(votes));
+    state.remember(2, SenderId(8), votes);
     (state.seen[2], state.has_news) = (None, false);
 
     let stored = state.to_bytes();
@@ -111,7 +111,7 @@ fn the_leaders_state_does_for_a_voter_that_stood_for_election_unheard() {
     let mut leader = shared.lock();
     leader.take_over(1, SenderId(9));
     let unheard = Votes { promise: Ballot::with(1, 4, 0, 3), ..leader.votes() };
-    leader.remember(2, SenderId(8), Some(unheard));
+    leader.remember(2, SenderId(8), unheard);
     assert!(leader.votes().is_behind(&unheard) && !leader.votes().is_behind(&leader.remembered(2)));
 }
 

@@ -19,14 +19,12 @@ use crate::{
         delivery::{HoldBack, MAX_TOMBSTONES_ORDERED},
         env::Env,
         log::{Log, Stream},
-        outbox::Outbox,
         peers::{Peers, Roster},
-        repair::anti_entropy,
         settings::{Settings, SettingsError},
         time::{Clock, Time},
         warning::Fatal,
     },
-    wire::{Frame, SenderId},
+    wire::SenderId,
 };
 
 /// A dead leader is replaced within three of these.
@@ -137,12 +135,17 @@ impl Voter {
         self.consensus.leader().filter(|_| self.claimants.role == Role::Voting)
     }
 
+    /// An applicant has little time to learn how many cuts there are, so one lost answer must not hide them.
+    pub fn is_impatient(&self) -> bool {
+        self.claimants.role == Role::Applicant
+    }
+
     pub fn leads(&self) -> bool {
         self.leader_rank() == Some(self.rank)
     }
 
     pub fn deadline(&self) -> Time {
-        self.next_tick.min(self.claimants.deadline())
+        self.next_tick
     }
 
     pub fn poll_persist(&mut self, now: Time) -> Option<Vec<u8>> {
@@ -181,17 +184,16 @@ impl Voter {
         }
     }
 
+    /// Whether it reads a node's notes. A receipt for them tells that node that a voter is listening.
+    pub fn listens_to(&mut self, env: &mut Env, peers: &Peers, id: SenderId) -> bool {
+        self.claimants.follow_roster(env, peers);
+        self.claimants.iter().any(|claimant| claimant.id() == id)
+    }
+
     /// An error is a reason for the node to stop.
-    pub fn handle(
-        &mut self,
-        clock: &Clock,
-        outbox: &mut Outbox,
-        peers: &Peers,
-        from: SenderId,
-        frame: Frame,
-    ) -> Result<(), Fatal> {
-        self.claimants.follow_roster(clock, peers);
-        for (rank, heard) in self.claimants.handle(clock, outbox, &peers.roster, from, frame) {
+    fn listen(&mut self, env: &mut Env, peers: &Peers) -> Result<(), Fatal> {
+        self.claimants.follow_roster(env, peers);
+        for (rank, heard) in self.claimants.listen(env, &peers.roster) {
             match heard {
                 Heard::Reconnected => self.reconnected(rank),
                 Heard::Paxos(message) if self.consensus.contradicts(&message) => return Err(Fatal::Forked),
@@ -216,7 +218,7 @@ impl Voter {
     /// The first part of the turn. [`decided_cuts`](Self::decided_cuts) and [`send`](Self::send) follow.
     /// An error is a reason for the node to stop.
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, log: &Log) -> Result<(), Fatal> {
-        self.claimants.follow_roster(&env.clock, peers);
+        self.listen(env, peers)?;
         if let Some(reason) = self.refusal(&env.clock, &peers.roster, log) {
             return Err(reason);
         }
@@ -236,7 +238,7 @@ impl Voter {
         for (rank, message) in self.consensus.take_outgoing() {
             self.claimants.send(rank, &Note::Paxos(Box::new(message)));
         }
-        for rank in self.claimants.flush(&env.clock, &mut env.outbox, peers, self.stored) {
+        for rank in self.claimants.flush(&mut env.links, &peers.roster, self.stored) {
             self.reconnected(rank);
         }
     }
@@ -256,14 +258,8 @@ impl Voter {
     fn tick(&mut self, env: &mut Env, peers: &Peers, log: &Log) {
         self.next_tick = env.clock.now + HEARTBEAT.max(peers.rtt.timeout() * 2);
         self.review_claimants(&env.clock, &peers.roster);
-        self.claimants.prod(&peers.roster);
+        self.claimants.prod(&env.links, &peers.roster);
         self.claimants.forget_holdings(|sender| Some(log.tombstones().get(sender)?.mark));
-        // An applicant has little time to learn how many cuts there are, so one lost answer must not hide them.
-        if self.claimants.role == Role::Applicant
-            && let Some(peer) = peers.pick(&mut env.rng)
-        {
-            anti_entropy::send_summary(&mut env.outbox, &peers.roster, log, peer);
-        }
         // Even alone, a tick of the election can raise the promise, which an applicant must not do.
         if self.claimants.role == Role::Voting {
             self.consensus.tick();

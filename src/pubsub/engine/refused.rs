@@ -8,9 +8,9 @@ use std::{ops::RangeInclusive, time::Duration};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{Batch, Peering, Time},
+    protocol::{Batch, Pace, Peering, RollCall, Time},
     pubsub::envelope::Envelope,
-    wire::{Frame, MAX_REFUSED_BLOCKS, Refusals, SenderId},
+    wire::{MAX_REFUSED_BLOCKS, Question, SenderId},
 };
 
 /// For how long deliveries wait for an origin. One that has known this node for so long has asked it about its requests.
@@ -24,21 +24,20 @@ struct Known {
     refused: Vec<(u64, u64)>,
 }
 
-struct Question {
+struct Inquiry {
     origin: SenderId,
     block: u64,
     /// The date of the batch that waits.
     published: Time,
-    began: Option<Time>,
-    next_try: Time,
+    /// Begins at the end of the turn.
+    call: Option<RollCall>,
 }
 
 #[derive(Default)]
 pub struct Refused {
     known: FxHashMap<SenderId, Known>,
-    question: Option<Question>,
-    /// That of the latest question.
-    nonce: u32,
+    question: Option<Inquiry>,
+
     /// The roster's version, and when the node last woke, as of the last review.
     reviewed: (u64, Time),
 }
@@ -56,14 +55,7 @@ impl Refused {
             return false;
         }
         if self.question.is_none() {
-            self.nonce = self.nonce.wrapping_add(1);
-            self.question = Some(Question {
-                origin,
-                block,
-                published: batch.published,
-                began: None,
-                next_try: Time::LONG_AGO,
-            });
+            self.question = Some(Inquiry { origin, block, published: batch.published, call: None });
         }
         true
     }
@@ -79,7 +71,9 @@ impl Refused {
     }
 
     pub fn deadline(&self) -> Time {
-        self.question.as_ref().map_or(Time::NEVER, |question| question.next_try)
+        self.question
+            .as_ref()
+            .map_or(Time::NEVER, |question| question.call.as_ref().map_or(Time::LONG_AGO, RollCall::deadline))
     }
 
     /// Forgets the word of origins that have been out of touch since. Due before deliveries.
@@ -94,11 +88,12 @@ impl Refused {
         &mut self,
         peering: &Peering<'_>,
         from: SenderId,
-        Refusals { nonce, blocks }: Refusals,
+        nonce: u32,
+        blocks: Vec<(u64, u64)>,
     ) {
-        if let Some(question) =
-            self.question.take_if(|question| (question.origin, self.nonce) == (from, nonce))
-        {
+        if let Some(question) = self.question.take_if(|question| {
+            question.origin == from && question.call.as_ref().is_some_and(|call| call.nonce == nonce)
+        }) {
             self.settle(peering, &question, blocks);
         }
     }
@@ -106,8 +101,10 @@ impl Refused {
     /// Asks, or gives up. An origin that has gone cannot say, and its requests are then delivered like any message.
     pub fn advance(&mut self, peering: &mut Peering<'_>) {
         let now = peering.now();
-        let Some(mut question) = self.question.take_if(|question| now >= question.next_try) else { return };
-        let (origin, waited) = (question.origin, peering.watched(*question.began.get_or_insert(now)));
+        let is_due = now >= self.deadline();
+        let Some(mut question) = self.question.take_if(|_| is_due) else { return };
+        let call = question.call.get_or_insert_with(|| peering.roll_call(Pace::QUICK));
+        let (origin, waited) = (question.origin, peering.watched(call.began));
         let is_worth_waiting = match peering.is_live(origin) {
             true => question.published < peering.met(origin) + PATIENCE,
             // After a partition, the members are met again one by one.
@@ -116,12 +113,11 @@ impl Refused {
         if !is_worth_waiting || waited >= PATIENCE {
             return self.settle(peering, &question, Vec::new());
         }
-        peering.send(origin, &Frame::AskRefusals { nonce: self.nonce, block: question.block });
-        question.next_try = now + peering.timeout(origin).clamp(waited / 8, PATIENCE / 4);
+        peering.ask(call, vec![origin], Question::Refusals(question.block));
         self.question = Some(question);
     }
 
-    fn settle(&mut self, peering: &Peering<'_>, question: &Question, mut refused: Vec<(u64, u64)>) {
+    fn settle(&mut self, peering: &Peering<'_>, question: &Inquiry, mut refused: Vec<(u64, u64)>) {
         refused.truncate(MAX_REFUSED_BLOCKS);
         let last =
             refused.get(MAX_REFUSED_BLOCKS - 1).map_or(u64::MAX, |&(block, _)| block.max(question.block));

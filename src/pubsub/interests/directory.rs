@@ -1,31 +1,29 @@
 //! The interests of all nodes, this one included.
 
-use std::{collections::BTreeMap, mem};
+use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::{pauses::PauseTable, queues::Queues};
+use super::{pages::Entries, pauses::PauseTable, queues::Queues};
 use crate::{
-    protocol::Peering,
+    protocol::{Channel, Links, Peering},
     pubsub::{subject, tree::SubjectTree},
-    wire::{self, Frame, Interest, InterestPage, InterestPart, Purpose, SenderId},
+    wire::{self, Interest, InterestPage, Purpose, SenderId, Service},
 };
 
 /// An estimate, over all nodes. A page that would add to that much is not taken.
 const MAX_BYTES: usize = 256 << 20;
 /// What one node's having an interest costs, besides the filter.
 const ENTRY_BYTES: usize = 128;
-/// The longest filter fits, with room to spare.
-const MAX_PAGE_BYTES: usize = 2 * subject::MAX_SUBJECT_BYTES;
 
 /// Another node's table.
 #[derive(Default)]
 struct Replica {
     /// It has every page whose latest change is no later.
     revision: u64,
-    pages: FxHashMap<u32, InterestPage>,
-    /// The pieces so far of the page with this revision.
-    partial: (u64, BTreeMap<u8, InterestPart>),
+    pages: FxHashMap<u32, Entries>,
+    /// The next page, if there was no room for it. The later ones wait on the link.
+    refused: Option<InterestPage>,
 }
 
 #[derive(Default)]
@@ -67,28 +65,40 @@ impl Directory {
         self.bytes = self.bytes.saturating_add_signed(new_filters * filter_bytes + new_entries * entry_bytes);
     }
 
-    pub fn handle_part(&mut self, peering: &mut Peering<'_>, from: SenderId, part: InterestPart) {
-        let replica = self.replicas.entry(from).or_default();
-        let (number, revision, mut is_due) = (part.page, part.revision, part.is_last);
-        if (part.after..part.revision).contains(&replica.revision)
-            && let Some(page) = replica.assemble(part)
-        {
-            self.replace_page(from, number, revision, page);
-            is_due = true;
-        }
-        if is_due {
-            peering.send(from, &Frame::InterestAck(self.revision_of(from)));
+    /// Takes in the pages that a member has sent. They come in the order of their revisions.
+    pub fn read_pages(&mut self, links: &mut Links, from: SenderId) {
+        let mut refused = self.replicas.get_mut(&from).and_then(|replica| replica.refused.take());
+        let channel = Channel::only(Service::Interests, from);
+        while let Some(page) = refused.take().map(Some).or_else(|| Some(links.receive(channel)?.decode())) {
+            // A new session begins with the pages that this copy has already.
+            let Some(page) = page.filter(|page: &InterestPage| page.revision > self.revision_of(from)) else {
+                continue;
+            };
+            if !self.replace_page(from, &page) {
+                self.replicas.entry(from).or_default().refused = Some(page);
+                return;
+            }
         }
     }
 
-    fn replace_page(&mut self, node: SenderId, number: u32, revision: u64, page: InterestPage) {
+    /// Returns whether there was room.
+    fn replace_page(
+        &mut self,
+        node: SenderId,
+        &InterestPage { revision, number, ref rows }: &InterestPage,
+    ) -> bool {
+        let is_sound = |(interest, count): &(Interest, u32)| {
+            *count > 0 && subject::check_filter(&interest.filter).is_ok()
+        };
+        let page =
+            Entries::from_iter(rows.iter().filter_map(|row| wire::decode_extensible(row)).filter(is_sound));
         let is_full = self.is_full();
         let replica = self.replicas.entry(node).or_default();
         let old = replica.pages.get(&number).map_or(&[][..], Vec::as_slice);
         let is_new = |(interest, _): &(Interest, u32)| old.iter().all(|(other, _)| other != interest);
         if is_full && (page.len() > old.len() || page.iter().any(is_new)) {
             self.has_refused = true;
-            return;
+            return false;
         }
         replica.revision = revision;
         let old = if page.is_empty() {
@@ -100,37 +110,28 @@ impl Directory {
         // The new counts go first, so that an interest that stays is never missing.
         self.count_page(node, &page, 1);
         self.count_page(node, &old, -1);
+        true
     }
 
-    fn count_page(&mut self, node: SenderId, page: &InterestPage, sign: i64) {
+    fn count_page(&mut self, node: SenderId, page: &Entries, sign: i64) {
         self.bytes = self.bytes.saturating_add_signed(sign as isize * (wire::encoded_len(page) - 1) as isize);
         page.iter().for_each(|(interest, count)| self.count(node, interest, sign * i64::from(*count)));
     }
 
-    /// Drops the tables of the runs that have ended. A node that is only out of reach keeps its own.
-    pub fn sweep(&mut self, peering: &Peering<'_>) {
+    /// Tries the refused pages again, and drops the tables of the runs that have ended.
+    /// A node that is only out of reach keeps its own.
+    pub fn sweep(&mut self, peering: &mut Peering<'_>) {
+        for id in Vec::from_iter(
+            self.replicas.iter().filter(|(_, replica)| replica.refused.is_some()).map(|(&id, _)| id),
+        ) {
+            self.read_pages(peering.links(), id);
+        }
         let ended =
             Vec::from_iter(self.replicas.keys().copied().filter(|&id| peering.state_of(id).is_none()));
         for id in ended {
+            peering.links().refuse(Channel::only(Service::Interests, id));
             let pages = self.replicas.remove(&id).into_iter().flat_map(|replica| replica.pages.into_values());
             pages.for_each(|page| self.count_page(id, &page, -1));
         }
-    }
-}
-
-impl Replica {
-    /// The page, once all its pieces have come.
-    fn assemble(&mut self, part: InterestPart) -> Option<InterestPage> {
-        let (revision, pieces) = &mut self.partial;
-        let bytes: usize = pieces.values().map(|piece| piece.bytes.len()).sum();
-        if mem::replace(revision, part.revision) != part.revision || bytes > MAX_PAGE_BYTES {
-            pieces.clear();
-        }
-        pieces.insert(part.piece, part);
-        pieces.values().last().filter(|last| last.is_last && usize::from(last.piece) + 1 == pieces.len())?;
-        let bytes = Vec::from_iter(mem::take(pieces).into_values().flat_map(|piece| piece.bytes));
-        let mut page: InterestPage = wire::decode(&bytes)?;
-        page.retain(|(interest, count)| *count > 0 && subject::check_filter(&interest.filter).is_ok());
-        Some(page)
     }
 }

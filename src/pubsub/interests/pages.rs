@@ -1,20 +1,24 @@
-//! This node's own interests, in pages that each fit a datagram.
+//! This node's own interests, in pages of about a datagram.
 //!
 //! A page that changes is sent again whole, so a removal needs no tombstone.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::wire::{self, Interest, InterestPage, MAX_INTEREST_FRAME_BYTES};
+use crate::wire::{self, Interest};
 
 /// What a node may ask every other node to keep for its queue groups.
 const MAX_INTERESTS: usize = 1 << 17;
 const MAX_BYTES: usize = 8 << 20;
+const PAGE_BYTES: usize = 1000;
 /// The most that a count takes, behind an interest or before a page's list.
 const COUNT_BYTES: usize = 3;
 
+/// Interests, each with the number of subscriptions that have it.
+pub type Entries = Vec<(Interest, u32)>;
+
 #[derive(Default)]
 struct Page {
-    entries: InterestPage,
+    entries: Entries,
     bytes: usize,
     revision: u64,
 }
@@ -27,8 +31,6 @@ struct Place {
 }
 
 pub struct Pages {
-    /// The bytes of a page that one frame carries.
-    pub room: usize,
     pages: Vec<Page>,
     places: HashMap<Interest, Place>,
     /// The numbers of the pages, by their latest changes and by the room that is left in them.
@@ -42,9 +44,8 @@ fn size(interest: &Interest) -> usize {
 }
 
 impl Pages {
-    pub fn new(frame_bytes: usize) -> Self {
+    pub fn new() -> Self {
         Self {
-            room: frame_bytes - MAX_INTEREST_FRAME_BYTES,
             pages: Vec::new(),
             places: HashMap::new(),
             by_revision: BTreeMap::new(),
@@ -68,7 +69,7 @@ impl Pages {
     }
 
     /// The pages that have changed since a revision, the earliest first: each one's revision, number and entries.
-    pub fn after(&self, revision: u64) -> impl Iterator<Item = (u64, u32, &InterestPage)> {
+    pub fn after(&self, revision: u64) -> impl Iterator<Item = (u64, u32, &Entries)> {
         let changed = self.by_revision.range(revision.saturating_add(1)..);
         changed.map(|(&revision, &number)| (revision, number as u32, &self.pages[number].entries))
     }
@@ -78,7 +79,7 @@ impl Pages {
             return self.edit(place.page, |page| *count_in(page, interest) += 1);
         }
         // An empty page takes even an interest that is too long for it.
-        let fitting = self.by_room.range((size(interest).min(self.room - COUNT_BYTES), 0)..).next();
+        let fitting = self.by_room.range((size(interest).min(PAGE_BYTES - COUNT_BYTES), 0)..).next();
         let number = fitting.map_or(self.pages.len(), |&(_, number)| number);
         self.pages.resize_with(self.pages.len().max(number + 1), Page::default);
         self.edit(number, |page| {
@@ -104,7 +105,7 @@ impl Pages {
 
     fn edit(&mut self, number: usize, change: impl FnOnce(&mut Page)) {
         let (revision, page) = (self.revision() + 1, &mut self.pages[number]);
-        let room_in = |page: &Page| (self.room - COUNT_BYTES).saturating_sub(page.bytes);
+        let room_in = |page: &Page| (PAGE_BYTES - COUNT_BYTES).saturating_sub(page.bytes);
         self.by_revision.remove(&page.revision);
         self.by_room.remove(&(room_in(page), number));
         self.bytes -= page.bytes;
@@ -133,9 +134,9 @@ mod tests {
 
         #[test]
         fn a_copy_that_takes_the_changed_pages_has_every_count(steps in vec((0..12usize, 0..4u8), 0..200)) {
-            let (mut pages, mut counts) = (Pages::new(200), [0; 12]);
+            let (mut pages, mut counts) = (Pages::new(), [0; 12]);
             let (mut copy, mut current) = (BTreeMap::new(), 0);
-            let interest = |at: usize| Interest { filter: vec![b'a'; at * at * 2].into(), purpose: Purpose::Pause };
+            let interest = |at: usize| Interest { filter: vec![b'a'; at * at * 10].into(), purpose: Purpose::Pause };
             for (at, step) in steps {
                 if step == 0 || counts[at] == 0 {
                     pages.add(&interest(at));
@@ -148,7 +149,7 @@ mod tests {
                     continue;
                 }
                 for (revision, number, entries) in pages.after(current) {
-                    prop_assert!(entries.len() == 1 || wire::encoded_len(entries) <= pages.room);
+                    prop_assert!(entries.len() == 1 || wire::encoded_len(entries) <= PAGE_BYTES);
                     copy.insert(number, entries.clone());
                     current = revision;
                 }

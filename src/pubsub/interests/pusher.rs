@@ -1,110 +1,80 @@
-//! Sends this node's changed pages to every live member, until each has acknowledged them.
+//! Sends this node's changed pages to every live member, on the link.
 //!
 //! They go directly and not by gossip: the owner must know who has them, and a pause must not queue behind the very
 //! traffic that it is to stop.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use bytes::Bytes;
-
 use super::pages::Pages;
 use crate::{
-    protocol::{Peering, Time},
-    wire::{self, Frame, InterestPart, SenderId},
+    protocol::{Channel, Links, Peering, Time},
+    wire::{self, InterestPage, SenderId, Service},
 };
 
-/// Pages on their way to one member.
-const WINDOW: usize = 8;
 /// Changes that come sooner than this for each member are sent together, which limits the frames a second.
 const PAUSE_PER_MEMBER: Duration = Duration::from_micros(100);
-const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-struct Follower {
-    /// The revisions that it has acknowledged, and that it has been sent.
-    acked: u64,
-    sent: u64,
-    retry: Time,
-    /// When it was first sent something since it last made progress.
-    silent_since: Option<Time>,
-}
-
 pub struct Pusher {
-    followers: BTreeMap<SenderId, Follower>,
-    /// The table's revision, the roster's version and the process's last waking, as of the latest round.
-    seen: (u64, u64, Time),
-    earliest_round: Time,
-    next_retry: Time,
+    /// For each live member, the revision up to which its present session has the pages.
+    sent: BTreeMap<SenderId, u64>,
+    /// The table's revision and the roster's version as of the latest round, and the process's last waking.
+    seen: (u64, u64),
+    woke: Option<Time>,
+    earliest_round: Option<Time>,
 }
 
 impl Pusher {
-    pub fn new() -> Self {
-        Self {
-            followers: BTreeMap::new(),
-            seen: (0, 0, Time::LONG_AGO),
-            earliest_round: Time::LONG_AGO,
-            next_retry: Time::NEVER,
-        }
+    pub fn deadline(&self, pages: &Pages, roster_version: u64) -> Time {
+        let has_news = pages.revision() > 0 && (pages.revision(), roster_version) != self.seen;
+        if has_news { self.earliest_round.unwrap_or(Time::LONG_AGO) } else { Time::NEVER }
     }
 
-    pub fn deadline(&self, pages: &Pages, roster_version: u64) -> Time {
-        let has_news =
-            pages.revision() > 0 && (pages.revision(), roster_version) != (self.seen.0, self.seen.1);
-        if has_news { self.earliest_round } else { self.next_retry.max(self.earliest_round) }
+    /// A sweep has the next turn look at every member, in case the link had no room for one.
+    pub fn sweep(&mut self) {
+        self.seen = (0, 0);
     }
 
     pub fn advance(&mut self, peering: &mut Peering<'_>, pages: &Pages) {
-        let (now, has_woken) = (peering.now(), peering.woke() != self.seen.2);
-        if !has_woken && now < self.deadline(pages, peering.roster_version()) {
+        if peering.now() < self.deadline(pages, peering.roster_version()) {
             return;
         }
         // A member that took this node for dead may have dropped its copy. So may any, after a freeze here.
-        self.followers.retain(|&id, _| peering.is_live(id) && !has_woken);
-        peering.others().for_each(|id| _ = self.followers.entry(id).or_default());
-        self.seen = (pages.revision(), peering.roster_version(), peering.woke());
-        self.earliest_round = now + PAUSE_PER_MEMBER * self.followers.len() as u32;
-        self.next_retry = Time::NEVER;
-        for (&id, follower) in
-            self.followers.iter_mut().filter(|(_, follower)| follower.acked < pages.revision())
-        {
-            if follower.acked >= follower.sent || now >= follower.retry {
-                follower.send(id, peering, pages);
+        let has_woken = self.woke.replace(peering.woke()) != Some(peering.woke());
+        self.sent.retain(|&id, _| peering.is_live(id) && !has_woken);
+        for id in Vec::from_iter(peering.others()) {
+            if !self.sent.contains_key(&id) {
+                peering.links().close(Channel::only(Service::Interests, id));
+                self.sent.insert(id, 0);
             }
-            self.next_retry = self.next_retry.min(follower.retry);
+            self.send_to(peering.links(), pages, id);
+        }
+        self.seen = (pages.revision(), peering.roster_version());
+        self.earliest_round = Some(peering.now() + PAUSE_PER_MEMBER * self.sent.len() as u32);
+    }
+
+    /// Goes on with a member whose channel may have more room, or may have ended.
+    pub fn resume(&mut self, links: &mut Links, pages: &Pages, id: SenderId) {
+        let is_behind = self.sent.get(&id).is_some_and(|&sent| sent < self.seen.0);
+        if is_behind || !links.is_open(Channel::only(Service::Interests, id)) {
+            self.send_to(links, pages, id);
         }
     }
 
-    pub fn handle_ack(&mut self, peering: &mut Peering<'_>, pages: &Pages, from: SenderId, revision: u64) {
-        let Some(follower) = self.followers.get_mut(&from) else { return };
-        if revision > follower.acked {
-            follower.silent_since = None;
+    fn send_to(&mut self, links: &mut Links, pages: &Pages, id: SenderId) {
+        let Some(sent) = self.sent.get_mut(&id) else { return };
+        let channel = Channel::only(Service::Interests, id);
+        if !links.is_open(channel) {
+            links.open(channel);
+            *sent = 0;
         }
-        // It is believed even if it goes back. At worst that was an old datagram, and some pages go twice.
-        follower.acked = revision.min(pages.revision());
-        if follower.acked < pages.revision() {
-            if follower.acked >= follower.sent {
-                follower.send(from, peering, pages);
+        for (revision, number, entries) in pages.after(*sent) {
+            if links.room(channel) == 0 {
+                break;
             }
-            self.next_retry = self.next_retry.min(follower.retry);
-        }
-    }
-}
-
-impl Follower {
-    fn send(&mut self, id: SenderId, peering: &mut Peering<'_>, pages: &Pages) {
-        let silence = peering.now().since(*self.silent_since.get_or_insert(peering.now()));
-        // A member of the first release never answers, so a silent one gets little.
-        let window = if silence.is_zero() { WINDOW } else { 1 };
-        self.retry = peering.now() + peering.timeout(id).max(silence / 8).min(MAX_RETRY_INTERVAL);
-        self.sent = self.acked;
-        for (revision, page, entries) in pages.after(self.acked).take(window) {
-            let (after, mut rest) = (self.sent, Bytes::from(wire::encode(entries)));
-            for piece in 0..rest.len().div_ceil(pages.room) as u8 {
-                let bytes = rest.split_to(rest.len().min(pages.room));
-                let part = InterestPart { revision, after, page, piece, is_last: rest.is_empty(), bytes };
-                peering.send(id, &Frame::Interests(part));
-            }
-            self.sent = revision;
+            let rows = entries.iter().map(|entry| wire::encode(entry).into()).collect();
+            links.send(channel, &wire::encode(&InterestPage { revision, number, rows }));
+            *sent = revision;
         }
     }
 }

@@ -372,8 +372,9 @@ fn a_cluster_at_rest_calls_no_roll() {
         world.run_for(secs(5));
         let tape = world.record();
         world.run_for(secs(2));
-        let is_call =
-            |frame: &wire::Frame| matches!(frame, wire::Frame::CountSummary { call: wire::Call::Ask(_), .. });
+        let is_call = |frame: &wire::Frame| {
+            matches!(frame, wire::Frame::Ask { question: wire::Question::Presence, .. })
+        };
         assert!(!tape.take().iter().flat_map(frames_of).any(|frame| is_call(&frame)), "seed {seed}");
     }
 }

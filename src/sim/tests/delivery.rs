@@ -162,26 +162,26 @@ fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
     // By this dating, all five are from before the node's start. But it has delivered the second.
     let mark = wire::Mark { index: 5, messages: 5 };
     let head = wire::Head { sender: stranger, mark, age: wire::Age::of(secs(3600)) };
-    world.forge(1, 0, &wire::Frame::Heads(vec![head]).to_bytes());
+    world.forge(1, 0, &head_frame(head));
     world.expect(secs(30), "there is a gap", |world| !world.gaps(0).is_empty());
     assert!(matches!(world.gaps(0)[..], [Act::Gap { first: 3, last: 5, .. }]));
 }
 
 #[test]
-fn without_repair_only_the_rosters_are_compared() {
+fn without_repair_only_the_rosters_and_the_counts_are_compared() {
     let settings = |host| Settings { repair: false, order: Order::None, ..node(host) };
     let mut world = cluster(2, Conditions::default(), settings);
     world.withhold(carries_record);
     world.publish(0, [10]);
     let tape = world.record();
-    world.forge(1, 0, &wire::Frame::Summary([[0xff; 4]; 3]).to_bytes());
+    world.forge(1, 0, &wire::Frame::Summary(vec![[0xff; 4]; 5]).to_bytes());
     world.run_for(secs(3));
     let frames: Vec<_> = tape.borrow().iter().flat_map(frames_of).collect();
     let compared = frames.iter().filter_map(|frame| match frame {
         wire::Frame::Compare { table, .. } => Some(*table),
         _ => None,
     });
-    assert_eq!(Vec::from_iter(compared), [wire::Table::Members; 2]);
+    assert_eq!(Vec::from_iter(compared), [wire::TableId::Members, wire::TableId::Seats].repeat(2));
 }
 
 #[test]

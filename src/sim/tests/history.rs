@@ -343,7 +343,7 @@ fn a_reader_waits_for_a_peer_that_is_backfilling() {
     let brief = |settings| Settings { retain: secs(2), ..settings };
     let mut world = cluster(1, Conditions::default(), |host| brief(node(host)));
     // The holder gets no answer about the time before its start, and its own messages stand behind that.
-    let is_request = |frame: &wire::Frame| matches!(frame, wire::Frame::AskHistory(_));
+    let is_request = |frame: &wire::Frame| matches!(frame, wire::Frame::Segment(segment) if segment.session.service == wire::Service::HistoryRequests);
     world.withhold(move |datagram| datagram.from == address(1) && frames_of(datagram).iter().any(is_request));
     let holder = world.start(Settings { replay: secs(60), ..brief(on_disk(1)) }, &[0]);
     world.run_for(secs(1));

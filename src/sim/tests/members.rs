@@ -60,9 +60,8 @@ fn a_goodbye_survives_the_loss_of_two_datagrams() {
     let mut world = cluster(2, Conditions::default(), node);
     let mut goodbyes = 0;
     world.tap = Some(Box::new(move |datagram| {
-        let is_goodbye = frames_of(datagram).iter().any(|frame| {
-            matches!(frame, wire::Frame::Rumors(entries) if entries.iter().any(|entry| entry.state == MemberState::Left))
-        });
+        let entries: Vec<wire::Entry> = rows_of(datagram, wire::TableId::Members);
+        let is_goodbye = entries.iter().any(|entry| entry.state == MemberState::Left);
         goodbyes += usize::from(is_goodbye);
         !is_goodbye || goodbyes > 2
     }));

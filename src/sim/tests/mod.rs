@@ -1,5 +1,6 @@
 //! The protocol in scenarios, each judged by the checker as well as by its own question.
 
+mod catching_up;
 mod checker;
 mod confirmations;
 mod delivery;
@@ -94,14 +95,12 @@ fn cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Sett
     world
 }
 
-/// The same in the network's zones, once all know each other's profiles.
+/// The same in the network's zones, once they have settled.
 fn settled_cluster(size: usize, conditions: Conditions, settings: impl Fn(usize) -> Settings) -> World {
     let mut world =
         cluster(size, conditions, |host| Settings { zone: conditions.zone_of(host), ..settings(host) });
-    world.expect(secs(30), "the profiles spread", |world| {
-        world
-            .running()
-            .all(|(_, core)| core.status().members.iter().all(|member| !member.features.is_empty()))
+    world.expect(secs(30), "the nodes are certain", |world| {
+        world.running().all(|(_, core)| core.peers.is_certain)
     });
     world
 }
@@ -266,6 +265,20 @@ fn opened(datagram: &Datagram) -> Vec<u8> {
 
 fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
     wire::frames(&opened(datagram)).map(|frame| frame.unwrap().decode().unwrap()).collect()
+}
+
+/// The rows of a table in a datagram's frames.
+fn rows_of<Row: serde::de::DeserializeOwned>(datagram: &Datagram, table: wire::TableId) -> Vec<Row> {
+    let tables = frames_of(datagram).into_iter().flat_map(|frame| match frame {
+        wire::Frame::Rows(rows) => vec![rows],
+        wire::Frame::Response(wire::Response { reply: wire::Reply::Tables(_, tables), .. }) => tables,
+        _ => Vec::new(),
+    });
+    tables.filter(|rows| rows.table == table).flat_map(|rows| Vec::from_iter(rows.decode())).collect()
+}
+
+fn head_frame(head: wire::Head) -> Vec<u8> {
+    wire::Frame::Rows(wire::Rows::of(wire::TableId::Heads, [head])).to_bytes()
 }
 
 /// The headers of the records in a datagram.

@@ -86,7 +86,7 @@ fn a_large_message_after_a_gap_waits_for_a_cause_that_is_heard_of_between_its_fr
     world.run_for(secs(10));
     let mark = wire::Mark { index: 1, messages: 1 };
     let head = wire::Head { sender: world.core(2).id(), mark, age: wire::Age::of(secs(10)) };
-    world.forge(2, 0, &wire::Frame::Heads(vec![head]).to_bytes());
+    world.forge(2, 0, &head_frame(head));
     world.expect(secs(1), "run 0 reports the gap", |world| !world.gaps(0).is_empty());
 
     world.publish(2, [2000]);

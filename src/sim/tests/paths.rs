@@ -79,7 +79,7 @@ fn a_path_that_works_in_one_direction_only_is_gone_around() {
     let mut world = cluster(3, Conditions::default(), node);
     world.network.blocked.insert((2, 0));
     assert!(world.publish_confirmed(0, Needed::Majority, secs(5)).is_ok());
-    assert_eq!(world.via(0, "n2"), ["n1"]);
+    world.expect(secs(1), "the status shows the way", |world| world.via(0, "n2") == ["n1"]);
 }
 
 #[test]

@@ -1,65 +1,62 @@
 //! What members announce of themselves.
 
 use super::*;
-use crate::wire::{Frame, Profile};
+use crate::wire::{Entry, Frame, Profile, Rows, TableId};
 
-fn features(world: &World, at: usize, of: usize) -> Vec<String> {
+fn zone(world: &World, at: usize, of: usize) -> Option<String> {
     let members = world.core(at).status().members;
-    members.into_iter().find(|member| member.sender == world.core(of).id()).unwrap().features
+    members.into_iter().find(|member| member.sender == world.core(of).id()).unwrap().zone
 }
 
 #[test]
-fn all_learn_the_features_of_all_under_loss_and_then_stop_telling_them() {
-    let mut world = cluster(40, lossy(0.1), node);
-    let knows_all = |core: &Core| {
-        core.status().members.iter().all(|member| {
-            member.features == ["voter-reports", "trees", "causal-frontier", "interests", "history"]
-        })
-    };
-    world.expect(secs(10), "all know", |world| world.running().all(|(_, core)| knows_all(core)));
+fn a_member_is_never_known_without_its_profile_and_the_tables_come_to_rest() {
+    let mut world = cluster(40, lossy(0.1), |host| Settings { zone: Some("eu".into()), ..node(host) });
     // Neither a death nor a return leaves the tables apart.
     world.crash(7);
     world.freeze(8);
     world.run_for(secs(15));
     world.thaw(8);
     world.run_for(secs(15));
-    assert!(world.running().all(|(_, core)| knows_all(core)));
+    let lacks_zone = |event: &Event| matches!(event, Event::Member(member) if member.zone.is_none());
+    assert!(!(0..40).flat_map(|run| world.events(run)).any(lacks_zone));
+
     world.network.conditions = Conditions::default();
     world.run_for(secs(10));
     let tape = world.record();
     world.run_for(secs(10));
-    assert!(
-        !tape.borrow().iter().flat_map(frames_of).any(|frame| matches!(frame, Frame::CompareProfiles { .. }))
-    );
+    assert!(!tape.borrow().iter().flat_map(frames_of).any(|frame| matches!(frame, Frame::Compare { .. })));
 }
 
 #[test]
-fn a_member_that_announces_nothing_has_no_features() {
-    let mut world = World::new(1, Conditions::default());
-    world.tap = Some(Box::new(|datagram| {
-        datagram.from != address(2)
-            || !frames_of(datagram).iter().any(|frame| matches!(frame, Frame::Profiles(_)))
-    }));
-    for host in 0..3 {
-        world.start(node(host), &[0]);
+fn nodes_with_the_longest_names_meet_and_longer_ones_are_refused() {
+    let long = |host, mtu, zone| Settings {
+        name: format!("{host:x<255}"),
+        zone: Some("z".repeat(zone)),
+        mtu,
+        ..node(host)
+    };
+    for (mtu, longest) in [(1232, 255), (512, 35)] {
+        let world = cluster(3, Conditions::default(), |host| long(host, mtu, longest));
+        assert_eq!(zone(&world, 1, 2).unwrap().len(), longest);
     }
-    world.run_for(secs(10));
-    assert_eq!([1, 2].map(|of| features(&world, 0, of).len()), [5, 0]);
+    assert_eq!(long(0, 512, 36).check(), Err(crate::protocol::SettingsError::LongNames { excess: 1 }));
 }
 
 #[test]
 fn a_later_releases_profile_is_passed_on_whole_and_an_older_or_oversized_one_is_not() {
     let mut world = cluster(3, Conditions::default(), node);
-    let id = world.core(2).id();
-    let profile = |revision, body: &[u8]| Profile { id, revision, body: body.to_vec().into() };
-    // Only a feature that this release does not know, and then a field that it does not know.
-    let later = profile(2, b"\x40rack");
+    let entry = world.core(2).peers.roster.get(world.core(2).id()).unwrap().entry(world.now);
+    let profile = |revision, body: &[u8]| Profile { revision, body: body.to_vec().into() };
+    // A zone and the other traits, and then a field that this release does not know.
+    let later = profile(2, b"\x02eu\0\0\0\0\0rack");
     let tape = world.record();
-    for profile in [later.clone(), profile(1, b"\x01"), profile(3, &[1; 401])] {
-        world.forge(2, 0, &Frame::Profiles(vec![profile]).to_bytes());
+    for profile in [later.clone(), profile(1, b"\x02us"), profile(3, &[1; 801])] {
+        let rows = Rows::of(TableId::Members, [Entry { profile, ..entry.clone() }]);
+        world.forge(2, 0, &Frame::Rows(rows).to_bytes());
     }
-    world.run_for(secs(10));
-    assert_eq!([0, 1, 2].map(|at| features(&world, at, 2).len()), [0, 0, 5]);
-    let passes_it_on = |frame| matches!(frame, Frame::Profiles(profiles) if profiles.contains(&later));
-    assert!(tape.borrow().iter().flat_map(frames_of).any(passes_it_on));
+    world.run_for(millis(10));
+    assert_eq!([0, 1, 2].map(|at| zone(&world, at, 2)), [Some("eu".into()), Some("eu".into()), None]);
+    let passed_on =
+        Vec::from_iter(tape.borrow().iter().flat_map(|datagram| rows_of(datagram, TableId::Members)));
+    assert!(passed_on.iter().any(|entry: &Entry| entry.profile == later));
 }

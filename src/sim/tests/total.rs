@@ -221,28 +221,23 @@ fn a_message_is_ordered_although_the_other_voters_have_given_it_up_and_closed_it
 }
 
 #[test]
-fn a_reader_gives_up_a_dead_senders_message_only_if_a_voter_is_of_the_first_release() {
-    // The voter never hears of the message, and its profile is kept from the reader for good or for a while.
-    for (silence, gives_up) in [(secs(20), true), (secs(9), false)] {
-        let settings = |host| Settings { retain: secs(1), ..total(1)(host) };
-        let mut world = cluster(3, Conditions::default(), settings);
-        world.crash(0);
-        world.publish(1, [10]);
-        world.run_for(millis(100));
-        world.crash(1);
-        world.run_for(secs(10));
-        let dead = world.history.diaries[1].sender;
-        let tells = move |frame: &wire::Frame| match frame {
-            wire::Frame::Heads(heads) => heads.iter().any(|head| Some(head.sender) == dead),
-            other => matches!(other, wire::Frame::Profiles(_)),
-        };
-        world.tap = Some(Box::new(move |datagram| !frames_of(datagram).iter().any(tells)));
-        world.start(settings(0), &[2]);
-        world.run_for(millis(100));
-        world.publish(2, [10]);
-        world.run_for(silence);
-        assert_eq!(!world.gaps(2).is_empty(), gives_up);
-    }
+fn a_reader_does_not_give_up_a_dead_senders_message_that_the_voter_has_yet_to_hear_of() {
+    let settings = |host| Settings { retain: secs(1), ..total(1)(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    world.crash(0);
+    world.publish(1, [10]);
+    world.run_for(millis(100));
+    world.crash(1);
+    world.run_for(secs(10));
+    let dead = world.history.diaries[1].sender;
+    world.withhold(move |datagram| {
+        rows_of(datagram, wire::TableId::Heads).iter().any(|head: &wire::Head| Some(head.sender) == dead)
+    });
+    world.start(settings(0), &[2]);
+    world.run_for(millis(100));
+    world.publish(2, [10]);
+    world.run_for(secs(20));
+    assert_eq!(world.gaps(2), []);
 }
 
 #[test]

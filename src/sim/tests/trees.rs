@@ -1,7 +1,6 @@
 //! Which way records travel: on rings or on trees, and within and between zones.
 
 use super::*;
-use crate::wire::Route;
 
 /// The copies that the other nodes receive of each message, on average, while run 0 publishes at this rate.
 fn copies(world: &mut World, per_second: u32, span: Duration) -> f64 {
@@ -131,36 +130,6 @@ fn a_relay_that_dies_or_freezes_under_load_delays_nobody_for_a_second() {
             assert!(waits.len() == 6000 && *longest < secs(1), "run {run} waited {longest:?}");
         }
     }
-}
-
-#[test]
-fn a_member_of_the_first_release_is_a_leaf_and_gets_its_copy_as_repair() {
-    let mut world = World::new(1, Conditions::default());
-    let tape = Tape::default();
-    let to_old = Rc::clone(&tape);
-    // Like one, it announces nothing.
-    world.tap = Some(Box::new(move |datagram| {
-        to_old.borrow_mut().extend((datagram.to == address(5)).then(|| datagram.clone()));
-        datagram.from != address(5)
-            || !frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Profiles(_)))
-    }));
-    for host in 0..6 {
-        world.start(always_loaded(host), &[0]);
-    }
-    world.run_for(secs(10));
-    world.publish_steadily(10, secs(1));
-    world.expect_promises(Order::Fifo);
-    let routes = tape
-        .borrow()
-        .iter()
-        .flat_map(frames_of)
-        .filter_map(|frame| match frame {
-            wire::Frame::Record(carrier) => Some(carrier.route),
-            wire::Frame::Striped { .. } => Some(Route::Push),
-            _ => None,
-        })
-        .collect::<Vec<_>>();
-    assert_eq!((routes, world.core(5).counters().repair_requests), (vec![Route::Repair; 10], 0));
 }
 
 #[test]

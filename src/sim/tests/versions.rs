@@ -76,3 +76,17 @@ fn recordings_and_other_clusters_are_no_old_nodes() {
     run_beside_old_nodes(&mut world, &[2], secs(5));
     assert!(world.core(0).is_ready() && world.kinds_of_problem(0).is_empty());
 }
+
+#[test]
+fn a_frame_of_a_later_release_is_skipped_unless_it_is_essential() {
+    for (kind, is_problem) in [(wire::KNOWN_TYPES, false), (wire::FIRST_ESSENTIAL_TYPE, true)] {
+        let mut world = cluster(2, Conditions::default(), node);
+        world.forge(1, 0, &[2, 0, kind, 7]);
+        world.run_for(secs(5));
+        assert_eq!(
+            world.problem(0, "wire_mismatch").is_some_and(|text| text.contains("10.0.0.1:")),
+            is_problem
+        );
+        assert!(world.core(0).is_ready());
+    }
+}

@@ -222,8 +222,7 @@ fn a_single_voter_is_refused_by_what_the_other_nodes_have_seen() {
     world.expect_refusals("backup", &total(1)(0), 1, "holds an older state");
     // It keeps asking, so that the loss of the first answers does not let it in.
     for _ in 0..12 {
-        let tells = |frame: &wire::Frame| matches!(frame, wire::Frame::Heads(_));
-        world.tap = Some(Box::new(move |datagram| !frames_of(datagram).iter().any(tells)));
+        world.withhold(|datagram| !rows_of::<wire::Head>(datagram, wire::TableId::Heads).is_empty());
         let run = world.misstart("empty", total(1)(0), 1);
         world.run_for(millis(1600));
         world.tap = None;
@@ -423,7 +422,7 @@ fn readers_say_within_ten_seconds_that_live_voters_order_nothing() {
 fn two_voters_that_have_neither_a_path_nor_a_detour_say_so() {
     let mut world = voted(1, 3);
     world.network.blocked.extend([(0, 1), (1, 0)]);
-    // Members of the first release pass nothing on.
+
     world.withhold(|datagram| {
         frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Relayed(_)))
     });

@@ -39,7 +39,8 @@ pub fn pin_variants<T: Serialize + DeserializeOwned + Debug>(pins: &[(T, impl As
     let mut variants: &[&str] = &[];
     T::deserialize(VariantNames(&mut variants)).unwrap_err();
     assert!(!variants.is_empty(), "{} is no enum", type_name::<T>());
-    for (tag, name) in variants.iter().enumerate() {
+    // `Unknown` stands for the variants of later releases, and is never sent.
+    for (tag, name) in variants.iter().enumerate().filter(|&(_, &name)| name != "Unknown") {
         assert!(pinned.contains(&tag), "{}::{name} has no pin; add one", type_name::<T>());
     }
 }

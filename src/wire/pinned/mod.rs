@@ -1,4 +1,4 @@
-//! The bytes of wire format 1, as released. If a pin fails, nodes of two releases cannot talk: mend
+//! The bytes of wire version 2. If a pin fails, nodes of two releases cannot talk: mend
 //! the code, and never the pin. A new variant gets a new pin.
 //!
 //! Spaces in the hex part the fields. Neighbouring fields differ, and numbers take several bytes, so

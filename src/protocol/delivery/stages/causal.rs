@@ -20,7 +20,7 @@ use crate::{
         monitor::Monitor,
         time::Clock,
     },
-    wire::{Features, Head, Header, Kind, SenderId},
+    wire::{Head, Header, Kind, SenderId},
 };
 
 /// A dependency from up to this long before the node's start is treated like a lost one. It is not delivered here, but
@@ -40,9 +40,6 @@ pub struct Causal {
     held_after_gap: BTreeMap<SenderId, u64>,
     /// What this node's next record must name: the last index of each stream.
     frontier: BTreeMap<SenderId, u64>,
-    /// Whether every member takes care after a gap in what a record depends on. The first release does not, and must
-    /// be told every cause.
-    prunes: bool,
 }
 
 impl Causal {
@@ -55,7 +52,6 @@ impl Causal {
             held_after_gap: BTreeMap::new(),
             lost_through: FxHashMap::default(),
             frontier: BTreeMap::new(),
-            prunes: false,
         }
     }
 
@@ -89,10 +85,10 @@ impl Causal {
 }
 
 impl Stage for Causal {
-    fn next(&mut self, Facts { clock, peers, hold_back }: Facts<'_>) -> Step {
+    fn next(&mut self, Facts { clock, hold_back, .. }: Facts<'_>) -> Step {
         while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
             let (sender, deps) = (record.header.sender, record.deps());
-            self.prunes = peers.roster.layout().common.has(Features::CAUSAL_FRONTIER);
+
             let unmet = deps.iter().map(|&dep| Hint::of(dep, *date, sender)).find(|dep| {
                 hold_back.delivered(dep.sender).index < dep.reached.mark.index
                     && hold_back.log.is_news(dep.sender, dep.reached)
@@ -123,7 +119,7 @@ impl Stage for Causal {
     fn note_taken(&mut self, hold_back: &HoldBack, stored: &Stored) {
         let Header { sender, kind, .. } = stored.record.header;
         // A control may carry the causes of the message behind it, and then stands for them as a message would.
-        let deps = if self.prunes && sender != self.me { stored.record.deps() } else { Vec::new() };
+        let deps = if sender != self.me { stored.record.deps() } else { Vec::new() };
         if sender != self.me && (kind != Kind::Control || !deps.is_empty()) {
             self.frontier.insert(sender, stored.record.index());
         }

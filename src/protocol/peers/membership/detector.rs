@@ -21,7 +21,7 @@ use crate::{
         },
         time::{Clock, Time},
     },
-    wire::{Frame, SenderId},
+    wire::{Frame, Rows, SenderId, TableId},
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
@@ -187,7 +187,7 @@ impl Detector {
                 && let Some(peer) = peers.roster.get(id)
             {
                 // Whoever hears that it is suspected answers with a higher incarnation.
-                outbox.send(peers.roster.path(id), &Frame::Members(vec![peer.entry(clock.now)]));
+                outbox.send_rows(peers.roster.path(id), Rows::of(TableId::Members, [peer.entry(clock.now)]));
             }
         }
         self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { clock.now + CALL_INTERVAL };

@@ -98,14 +98,18 @@ impl Membership {
             }
         }
         self.handshake.answer(
-            env.clock.now,
+            &env.clock,
             &mut env.outbox,
             peers,
             source,
             &greeting,
             (!proved).then_some(received),
         );
-        !was_live && peers.roster.is_live(source.id)
+        let is_new = !was_live && peers.roster.is_live(source.id);
+        if let Some((cookie, _)) = greeting.proof.filter(|_| is_new) {
+            peers.rtt.record(env.clock.arrival.since(Time(cookie.issued) + greeting.waited.span()));
+        }
+        is_new
     }
 
     /// Takes in a node that has answered, from `source`, a challenge made at `challenged`.
@@ -129,7 +133,10 @@ impl Membership {
         }
         entry.incarnation = entry.incarnation.max(known.map_or(0, |peer| peer.incarnation));
         entry.addr = if entry.pinned { in_scope_of(source, entry.addr) } else { source };
-        let (id, addr, profile) = (entry.id, entry.addr, known.and_then(|peer| peer.profile.clone()));
+        if let Some(peer) = known.filter(|peer| peer.profile.revision > entry.profile.revision) {
+            entry.profile = peer.profile.clone();
+        }
+        let (id, addr) = (entry.id, entry.addr);
         // A NAT may still lead the pinned address to an earlier run. The way by which the proof has come does work.
         let (is_broken, is_in_use) =
             (peers.paths.is_broken(id), known.is_some_and(|peer| peer.path().addr == source));
@@ -149,7 +156,6 @@ impl Membership {
         }
         if !peers.roster.is_live(id) {
             self.rumors.start(id);
-            peers.rtt.record(clock.arrival.since(challenged));
         }
         self.seeker.met(addr, id);
         self.other_versions.met(source);
@@ -158,13 +164,7 @@ impl Membership {
             clock.now,
             monitor,
             peers,
-            Peer {
-                proved: challenged,
-                since: clock.now,
-                profile,
-                fallback,
-                ..Peer::new(entry, clock.arrival)
-            },
+            Peer { proved: challenged, since: clock.now, fallback, ..Peer::new(entry, clock.arrival) },
         );
 
         // Two nodes cannot listen on one address, and this one was there after the challenge. So any other

@@ -12,13 +12,13 @@ use crate::{
     protocol::{
         outbox::{Outbox, Path},
         peers::known::Peers,
-        time::Time,
+        time::{Clock, Time},
     },
-    wire::{self, Cookie, Entry, Frame, Greeting, SenderId},
+    wire::{self, Age, Cookie, Frame, Greeting, SenderId},
 };
 
 const AMPLIFICATION_LIMIT: usize = 3;
-/// A challenge is padded to this, so that the largest answer is within the limit.
+/// A challenge is padded to this, so that the usual answer is within the limit.
 const MIN_CHALLENGE_BYTES: usize = 140;
 const COOKIE_LIFE: Duration = Duration::from_secs(10);
 const MAX_ROUNDS: u8 = 5;
@@ -60,8 +60,9 @@ impl Handshake {
             self.greeted_until = now + GREETING_PAUSE;
         }
         if self.greeted.len() < MAX_GREETED && !self.greeted.contains(&path.addr) {
-            let challenge = Some(self.cookie(path.addr, now.0));
-            if send(outbox, path, 0, challenge, None, received) {
+            let greeting =
+                Greeting { challenge: Some(self.cookie(path.addr, now.0)), ..blank_greeting(outbox, path) };
+            if send(outbox, path, greeting, MIN_CHALLENGE_BYTES, received) {
                 self.greeted.insert(path.addr);
             }
         }
@@ -71,7 +72,7 @@ impl Handshake {
     /// That is said by giving the size of its datagram as `unproved`.
     pub fn answer(
         &self,
-        now: Time,
+        clock: &Clock,
         outbox: &mut Outbox,
         peers: &Peers,
         path: Path,
@@ -79,10 +80,16 @@ impl Handshake {
         unproved: Option<usize>,
     ) {
         let (Some(theirs), Some(me)) = (greeting.challenge, peers.roster.get(peers.me)) else { return };
-        if greeting.round < MAX_ROUNDS {
-            let proof = Some((theirs, me.entry(now)));
-            let challenge = unproved.map(|_| self.cookie(path.addr, now.0));
-            send(outbox, path, greeting.round + 1, challenge, proof, unproved);
+        if greeting.round >= MAX_ROUNDS {
+            return;
+        }
+        let challenge = unproved.map(|_| self.cookie(path.addr, clock.now.0));
+        let (round, waited) = (greeting.round + 1, clock.age(clock.arrival));
+        let answer = Greeting { round, waited, challenge, ..blank_greeting(outbox, path) };
+        let with_proof = Greeting { proof: Some((theirs, me.entry(clock.now))), ..answer.clone() };
+        // A proof with long names waits until the other side has proved itself. This leaves room for any proof of that.
+        if !send(outbox, path, with_proof, challenge.map_or(0, |_| MIN_CHALLENGE_BYTES), unproved) {
+            send(outbox, path, answer, outbox.sizes.base / AMPLIFICATION_LIMIT, unproved);
         }
     }
 }
@@ -95,20 +102,24 @@ pub fn refuse(outbox: &mut Outbox, caller: Path, received: usize) {
     outbox.send_directly(caller, frames);
 }
 
-fn send(
-    outbox: &mut Outbox,
-    path: Path,
-    round: u8,
-    challenge: Option<Cookie>,
-    proof: Option<(Cookie, Entry)>,
-    received: Option<usize>,
-) -> bool {
-    let greeting =
-        Greeting { round, record_limit: outbox.sizes.record as u16, seen_at: path.addr, challenge, proof };
+fn blank_greeting(outbox: &Outbox, to: Path) -> Greeting {
+    let record_limit = outbox.sizes.record as u16;
+    Greeting {
+        round: 0,
+        record_limit,
+        seen_at: to.addr,
+        waited: Age::default(),
+        challenge: None,
+        proof: None,
+    }
+}
+
+/// Sends a greeting that is padded to `least` bytes, unless it is too long an answer to `received` ones.
+fn send(outbox: &mut Outbox, path: Path, greeting: Greeting, least: usize, received: Option<usize>) -> bool {
     let overhead = outbox.codec.overhead();
     let allowed = received.map_or(usize::MAX, |bytes| (bytes * AMPLIFICATION_LIMIT).saturating_sub(overhead));
-    let least = if challenge.is_some() { MIN_CHALLENGE_BYTES.min(allowed) } else { 0 };
-    let mut frame = Frame::Greeting(greeting).to_padded_bytes(least);
+
+    let mut frame = Frame::Greeting(greeting).to_padded_bytes(least.min(allowed));
     if path.id == SenderId::ANYONE {
         frame.extend(outbox.codec.cluster_frame());
     }

@@ -24,7 +24,6 @@ use self::{
     seeker::Seeker,
     upkeep::Upkeep,
 };
-pub use self::{handshake::refuse, rumors::Rumors, upkeep::MAX_MEMBERS};
 use super::{
     known::Peers,
     pathfinder::Pathfinder,
@@ -40,14 +39,19 @@ use crate::{
         symptom::Symptom,
         time::{Clock, Time},
     },
-    wire::{Entry, Frame, MemberState, SenderId, is_valid_name},
+    wire::{
+        Entry, Frame, MAX_PROFILE_BYTES, MemberState, Profile, Rows, SenderId, TableId, Traits, is_valid_name,
+    },
 };
+
+pub use self::{handshake::refuse, rumors::Rumors, upkeep::MAX_MEMBERS};
 
 /// A leaving node sends this many goodbyes at most. With few members, each gets several.
 const GOODBYES: usize = 32;
 const GOODBYE_COPIES: usize = 3;
-/// A node is cut off once so many probes in a row have failed, which takes longer than a verdict on one member.
-const DEAF_PROBES: u32 = 12;
+/// A node is cut off once so many probes in a row have failed, which takes as long as a verdict on one member.
+/// With more, it could take over ten seconds to become a problem.
+const DEAF_PROBES: u32 = 9;
 
 pub struct Membership {
     handshake: Handshake,
@@ -107,8 +111,7 @@ impl Membership {
         if env.clock.now >= self.seeker.deadline() {
             self.call_the_missing(env, peers);
         }
-        let now = env.clock.now;
-        self.rumors.advance(env, peers, |id| Some(peers.roster.get(id)?.entry(now)), Frame::Rumors);
+        self.rumors.advance(env, peers, TableId::Members, &peers.roster);
     }
 
     fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
@@ -154,28 +157,27 @@ impl Membership {
         stranded.chain(cut_off).chain(self.pathfinder.narrow.symptoms(roster))
     }
 
-    /// Handles a frame of the failure detector or the roster. Returns whether it named new members.
-    pub fn handle(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) -> bool {
-        let before = peers.roster.count();
+    /// Handles a frame of the failure detector, or of a path's checks.
+    pub fn handle_frame(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) {
+        let Env { clock, rng, outbox, .. } = env;
         match frame {
             Frame::Ping(nonce) => self.handle_ping(env, peers, from, nonce, None),
             Frame::Ack(nonce) => self.handle_ack(env, peers, from, nonce, None),
-            Frame::PingFor { target, nonce } => self.detector.handle_ping_for(
-                &mut env.rng,
-                &mut env.outbox,
-                &peers.roster,
-                from,
-                target,
-                nonce,
-            ),
-            Frame::Rumors(entries) => {
-                entries.into_iter().for_each(|entry| self.hear(env, peers, from, entry, true))
+            Frame::PingFor { target, nonce } => {
+                self.detector.handle_ping_for(rng, outbox, &peers.roster, from, target, nonce)
             }
-            Frame::Members(entries) => {
-                entries.into_iter().for_each(|entry| self.hear(env, peers, from, entry, false))
+            Frame::Echo { size, is_answer } => {
+                self.pathfinder.narrow.handle_echo(clock.now, outbox, peers, from, size, is_answer)
             }
-            _ => {}
+            Frame::PushToMe => peers.paths.note_push_request(clock.now, from),
+            _ => unreachable!("no other frame is about members or paths"),
         }
+    }
+
+    /// Merges rows of a peer's roster. Returns whether they named new members.
+    pub fn merge(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, rows: &Rows) -> bool {
+        let before = peers.roster.count();
+        rows.decode().for_each(|entry| self.hear(env, peers, from, entry, rows.are_rumors));
         peers.roster.count() > before
     }
 
@@ -184,11 +186,16 @@ impl Membership {
         if entry.id == peers.me {
             return self.hear_of_self(env.clock.now, &mut env.outbox, peers, teller, &entry);
         }
+        if !is_sound(&entry) {
+            return;
+        }
         let id = entry.id;
-        let known = peers.roster.get(id);
-        if known.is_some_and(|peer| peer.incarnation == entry.incarnation && peer.state == entry.state)
-            || !is_sound(&entry)
+        if let Some(peer) = peers.roster.get(id).filter(|peer| peer.profile.revision < entry.profile.revision)
         {
+            self.set_profile(peers, Peer { profile: entry.profile.clone(), ..peer.clone() });
+        }
+        let known = peers.roster.get(id);
+        if known.is_some_and(|peer| peer.incarnation == entry.incarnation && peer.state == entry.state) {
             return;
         }
         entry.addr = address_from_here(&peers.roster, teller, &entry);
@@ -239,6 +246,25 @@ impl Membership {
         }
     }
 
+    /// Changes what this node announces of itself.
+    pub fn revise_profile(&mut self, peers: &mut Peers, change: impl FnOnce(&mut Traits<'_>)) {
+        let Some(me) = peers.roster.get(peers.me) else { return };
+        let mut traits = me.traits();
+        change(&mut traits);
+        if traits != me.traits() {
+            debug!(?traits, "profile: revised");
+            let profile = Profile::new(me.profile.revision.saturating_add(1), traits);
+            self.set_profile(peers, Peer { profile, ..me.clone() });
+        }
+    }
+
+    /// A profile decides who is pushed to, so a new one is passed on at once.
+    fn set_profile(&mut self, peers: &mut Peers, revised: Peer) {
+        self.rumors.start(revised.id);
+        self.rumors.hurry();
+        peers.roster.put(revised);
+    }
+
     fn hear_of_self(
         &mut self,
         now: Time,
@@ -257,7 +283,8 @@ impl Membership {
             peers.roster.put(me.clone());
             self.rumors.start(peers.me);
         }
-        outbox.send(peers.roster.path(teller), &Frame::Rumors(vec![me.entry(now)]));
+        outbox
+            .send_rows(peers.roster.path(teller), Rows::of(TableId::Members, [me.entry(now)]).into_rumors());
     }
 
     /// Suspects a member that failed this node's own probe.
@@ -317,7 +344,7 @@ impl Membership {
     pub fn say_goodbye(&mut self, env: &mut Env, peers: &mut Peers) {
         let Some(me) = peers.roster.get(peers.me) else { return };
         let me = Peer { state: MemberState::Left, ..me.clone() };
-        let goodbye = Frame::Rumors(vec![me.entry(env.clock.now)]);
+        let goodbye = Frame::Rows(Rows::of(TableId::Members, [me.entry(env.clock.now)]).into_rumors());
         // Nothing can be sent again later, so each copy gets a datagram of its own.
         let told = peers.sample_neighbours(&mut env.rng, GOODBYES);
         for &peer in told.iter().cycle().take((told.len() * GOODBYE_COPIES).min(GOODBYES)) {
@@ -328,7 +355,7 @@ impl Membership {
 }
 
 fn is_sound(entry: &Entry) -> bool {
-    entry.id > SenderId::CUTS && is_valid_name(&entry.name)
+    entry.id > SenderId::CUTS && is_valid_name(&entry.name) && entry.profile.body.len() <= MAX_PROFILE_BYTES
 }
 
 /// A loopback address from another host means that host.

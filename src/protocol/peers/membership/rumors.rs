@@ -5,8 +5,8 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{env::Env, peers::known::Peers, time::Time},
-    wire::{Frame, SenderId},
+    protocol::{env::Env, peers::known::Peers, table::Table, time::Time},
+    wire::{SenderId, TableId},
 };
 
 const ROUNDS: u8 = 3;
@@ -39,21 +39,15 @@ impl Rumors {
     }
 
     /// Sends the rows that are due, as they are now.
-    pub fn advance<Row: Clone + serde::Serialize>(
-        &mut self,
-        env: &mut Env,
-        peers: &Peers,
-        row_of: impl Fn(SenderId) -> Option<Row>,
-        frame: fn(Vec<Row>) -> Frame,
-    ) {
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, id: TableId, table: &impl Table) {
         if env.clock.now < self.deadline() {
             return;
         }
         self.next_round = env.clock.now + ROUND_INTERVAL;
         let batch: Vec<_> = self.queue.drain(..self.queue.len().min(MAX_PER_ROUND)).collect();
-        let rows = Vec::from_iter(batch.iter().copied().filter_map(row_of));
+        let rows = table.rows(id, env.clock.now, &batch).into_rumors();
         for peer in peers.sample_neighbours(&mut env.rng, PEERS_PER_ROUND) {
-            env.outbox.send_list(peers.roster.path(peer), rows.clone(), frame);
+            env.outbox.send_rows(peers.roster.path(peer), rows.clone());
         }
         for id in batch {
             if let Some(left @ 2..) = self.rounds_left.remove(&id) {

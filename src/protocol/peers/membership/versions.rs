@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use super::seeker::{FOUNDING_TIME, INTERVAL};
 use crate::{
     protocol::{names, outbox::Outbox, symptom::Symptom, time::Time},
-    wire::SenderId,
+    wire::{Mismatch, SenderId},
 };
 
 const MAX_NODES: usize = 1024;
@@ -19,45 +19,59 @@ struct Sighting {
 }
 
 #[derive(Default)]
-pub struct OtherVersions(BTreeMap<SenderId, Sighting>);
+pub struct OtherVersions {
+    nodes: BTreeMap<SenderId, Sighting>,
+    /// A member that has sent a frame which this release does not know and must not skip, and when.
+    later_member: Option<(SocketAddr, Time)>,
+}
 
 impl OtherVersions {
-    /// Notes a datagram of another `version`, and probes its sender unless it is the answer to a probe.
-    pub fn handle_datagram(
+    /// Notes a datagram that was dropped. One of another version leads to a probe, unless it is the answer to one.
+    pub fn note_mismatch(
         &mut self,
         now: Time,
         outbox: &mut Outbox,
-        (sender, addr): (SenderId, SocketAddr),
-        version: u8,
-        is_for_me: bool,
+        me: SenderId,
+        addr: SocketAddr,
+        mismatch: &Mismatch,
     ) {
-        if !is_for_me {
-            if self.0.get(&sender).is_none_or(|seen| now >= seen.at + INTERVAL) {
-                outbox.send_version_probe(addr, version);
+        match *mismatch {
+            Mismatch::Version { version, sender, to } if to != me => {
+                if self.nodes.get(&sender).is_none_or(|seen| now >= seen.at + INTERVAL) {
+                    outbox.send_version_probe(addr, version);
+                }
             }
-        } else if self.0.len() < MAX_NODES || self.0.contains_key(&sender) {
-            self.0.insert(sender, Sighting { addr, version, at: now });
+            Mismatch::Version { version, sender, .. }
+                if self.nodes.len() < MAX_NODES || self.nodes.contains_key(&sender) =>
+            {
+                self.nodes.insert(sender, Sighting { addr, version, at: now });
+            }
+            Mismatch::Frame => self.later_member = Some((addr, now)),
+            _ => {}
         }
     }
 
     /// Notes that a node of this version has proved itself at `addr`, so whatever ran there has ended.
     pub fn met(&mut self, addr: SocketAddr) {
-        self.0.retain(|_, seen| seen.addr != addr);
+        self.nodes.retain(|_, seen| seen.addr != addr);
     }
 
     /// Forgets the nodes that have fallen silent.
     pub fn sweep(&mut self, now: Time) {
-        self.0.retain(|_, seen| now < seen.at + FOUNDING_TIME);
+        self.nodes.retain(|_, seen| now < seen.at + FOUNDING_TIME);
+        self.later_member.take_if(|(_, at)| now >= *at + FOUNDING_TIME);
     }
 
     /// Whether the cluster is theirs. One host that an upgrade has missed does not stop the `live` members here.
     pub fn outnumber(&self, live: usize) -> bool {
-        self.0.len() >= live.max(1)
+        self.nodes.len() >= live.max(1)
     }
 
     pub fn symptom(&self) -> Option<Symptom> {
-        let version = self.0.values().next()?.version;
-        let of_version = self.0.values().filter(|seen| seen.version == version);
+        let Some(&Sighting { version, .. }) = self.nodes.values().next() else {
+            return self.later_member.map(|(addr, _)| Symptom::LaterRelease(addr));
+        };
+        let of_version = self.nodes.values().filter(|seen| seen.version == version);
         let nodes = names::sorted(of_version.map(|seen| seen.addr.to_string()));
         Some(Symptom::WireMismatch { version, nodes })
     }

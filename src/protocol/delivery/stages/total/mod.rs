@@ -136,7 +136,7 @@ impl Stage for Total {
 
     fn sweep(&mut self, facts: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
         self.unknown_senders.sweep(&facts.hold_back.log);
-        self.resync.sweep(facts, &self.voters, self.awaited())
+        self.resync.sweep(facts, self.awaited())
     }
 
     fn take_controls(&mut self, _: Facts<'_>, _: &mut Monitor) -> Vec<Control> {

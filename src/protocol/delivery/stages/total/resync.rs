@@ -15,7 +15,6 @@ use crate::{
             stages::stage::{Facts, PassOver},
         },
         log::Checkpoint,
-        peers::Peer,
         settings::{Settings, Spans},
         time::Time,
     },
@@ -27,8 +26,6 @@ use crate::{
 pub const MAX_TOMBSTONES_ORDERED: usize = 2048;
 /// A stream that no cut has named for this long may have missed its turn.
 const RESYNC_TIME: Duration = Duration::from_secs(2);
-/// By then a member's profile has come, if it has one, or the member has been found dead.
-const PROFILE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Resync {
     /// How long a departed sender's records wait for a cut. The voters may first wait for a majority to hold them, and
@@ -69,7 +66,7 @@ impl Resync {
 
     /// Makes a request if one is needed, and returns the records that no request can help. The order waits for
     /// the stream `awaited`.
-    pub fn sweep(&mut self, facts: Facts<'_>, voters: &[String], awaited: Option<SenderId>) -> Vec<PassOver> {
+    pub fn sweep(&mut self, facts: Facts<'_>, awaited: Option<SenderId>) -> Vec<PassOver> {
         let (Facts { peers, hold_back, .. }, now) = (facts, facts.clock.now);
         self.in_step.retain(|&sender| hold_back.log.get(sender).is_some());
         // One request at a time: without a leader they would pile up.
@@ -86,7 +83,9 @@ impl Resync {
             let deadline = stream.moved + self.patience;
             if hold_back.next(sender).is_some() && !peers.roster.is_live(sender) && deadline <= now {
                 let was_answered = self.request_index > 0 && deadline <= self.asked && awaited.is_none();
-                if was_answered && may_be_left_out(facts, voters) {
+                // A leader orders a closed stream when it is asked to, unless it has closed too many since. Only then may a
+                // node give such records up by itself; otherwise others could deliver them later.
+                if was_answered && hold_back.log.tombstones().count() > MAX_TOMBSTONES_ORDERED {
                     let through = Checkpoint::at(stream.head, now);
                     hopeless.push(PassOver { sender, through, cause: Cause::NeverOrdered });
                 } else {
@@ -100,14 +99,4 @@ impl Resync {
         }
         hopeless
     }
-}
-
-/// A leader orders a closed stream when it is asked to, unless it is of the first release or has closed too
-/// many since. Only then may a node give such records up by itself; otherwise others could deliver them later.
-fn may_be_left_out(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[String]) -> bool {
-    let is_old_voter = |peer: &Peer| {
-        let is_settled = peer.state.is_live() && clock.watched(peer.since) >= PROFILE_TIME;
-        is_settled && peer.profile.is_none() && voters.contains(&peer.name)
-    };
-    hold_back.log.tombstones().count() > MAX_TOMBSTONES_ORDERED || peers.roster.iter().any(is_old_voter)
 }

@@ -24,7 +24,7 @@ use crate::{
         delivery::{hold_back::HoldBack, stages::stage::Facts, start::Hint},
         log::{Checkpoint, Log},
         peers::{Peer, Roster},
-        repair::SUMMARY_INTERVAL,
+        table::SUMMARY_INTERVAL,
     },
     wire::{Age, SenderId, Stretch},
 };

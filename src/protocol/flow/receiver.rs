@@ -4,21 +4,22 @@
 
 use std::time::Duration;
 
-use super::grants::INITIAL_WINDOW;
 use crate::{
     protocol::{
         log::{Log, Stream},
         time::{Clock, Time},
     },
-    wire::Credit,
+    wire::Holding,
 };
 
+/// What an origin may send to a reader that has not said how far it has come, and the least window that one gives.
+pub const MIN_WINDOW: u64 = 16 << 10;
 /// How far through retention a reader may be behind: before it is asked how far it has come, before it slows the origin,
 /// and at the end of a long silence.
 const POLL_DEPTH: f64 = 0.25;
 const MAX_DEPTH: f64 = 0.75;
 const MAX_SILENT_DEPTH: f64 = 0.95;
-/// After this, the origin sends on past a silent reader's credit, as far as retention can make up for.
+/// After this, the origin sends on past a silent reader's window, as far as retention can make up for.
 const SHORT_SILENCE: Duration = Duration::from_millis(250);
 /// After these, it stops waiting for a reader that is silent, or that answers and delivers nothing.
 pub const LONG_SILENCE: Duration = Duration::from_secs(3);
@@ -28,7 +29,7 @@ const EARLY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A slow reader lets a little through at a time, and counts as in the way for this long after each stop.
 const BLAME_TIME: Duration = Duration::from_secs(1);
 /// The most that an origin sends between two looks at its readers.
-pub const MAX_STEP: u64 = 8 * INITIAL_WINDOW;
+pub const MAX_STEP: u64 = 16 * MIN_WINDOW;
 
 /// What one look at the readers goes by.
 pub struct Look<'a> {
@@ -36,12 +37,13 @@ pub struct Look<'a> {
     pub log: &'a Log,
     pub own: &'a Stream,
     pub retain_bytes: usize,
+    pub has_repair: bool,
     /// How much the origin will send before it looks again.
     pub step: u64,
     pub poll_interval: Duration,
 }
 
-pub struct Reader {
+pub struct Receiver {
     /// The offset that it has delivered to, and the one that it may be sent to.
     delivered: u64,
     limit: u64,
@@ -58,12 +60,12 @@ pub struct Reader {
     pub is_left_behind: bool,
 }
 
-impl Reader {
+impl Receiver {
     pub fn new(own: &Stream) -> Self {
         let offset = own.cost_through_held();
         Self {
             delivered: offset,
-            limit: offset + INITIAL_WINDOW / 2,
+            limit: offset + MIN_WINDOW,
             delivered_index: own.held().index,
             has_reported: false,
             polled: Time::LONG_AGO,
@@ -82,22 +84,22 @@ impl Reader {
         !self.is_left_behind && now < self.last_blocked + BLAME_TIME
     }
 
-    pub fn handle_credit(&mut self, own: &Stream, credit: Credit) {
+    pub fn handle_holding(&mut self, own: &Stream, holding: Holding) {
         self.silent_since = None;
         // A first report may well be behind the guess, as when the reader is back from across a partition.
-        if credit.delivered > if self.has_reported { self.delivered_index } else { 0 } {
+        if holding.delivered > if self.has_reported { self.delivered_index } else { 0 } {
             let offset = own.cost_through_held();
             // It is waited for again from here, not from where it fell behind.
             if std::mem::take(&mut self.is_left_behind) || self.limit < offset {
                 self.limit = offset;
             }
-            let delivered = own.cost_through(credit.delivered);
+            let delivered = own.cost_through(holding.delivered);
             // A reader that is far behind lets the origin go at half its own pace, so it catches up.
             self.limit += delivered.saturating_sub(self.delivered).min(MAX_STEP) / 2;
-            (self.delivered, self.delivered_index) = (delivered, credit.delivered);
+            (self.delivered, self.delivered_index) = (delivered, holding.delivered);
             (self.has_reported, self.blocking) = (true, None);
         }
-        self.limit = self.limit.max(self.delivered + u64::from(credit.window));
+        self.limit = self.limit.max(self.delivered + u64::from(holding.window));
     }
 
     /// How far through retention the oldest record is that it may still need.
@@ -117,8 +119,8 @@ impl Reader {
     }
 
     /// Raises the limit as far as retention allows, and notes whether the reader is in the way. Returns whether to ask it
-    /// how far it has come. It takes up to `timeout` to answer, and may be one that `lives_on_credit`.
-    pub fn review(&mut self, look: &Look<'_>, timeout: Duration, lives_on_credit: bool) -> bool {
+    /// how far it has come. It takes up to `timeout` to answer.
+    pub fn review(&mut self, look: &Look<'_>, timeout: Duration) -> bool {
         let (now, offset, depth) = (look.clock.now, look.own.cost_through_held(), self.depth(look));
         let silence = self
             .silent_since
@@ -126,21 +128,23 @@ impl Reader {
         // The rest of the retention is made to last for as long as a silent reader is waited for.
         let most =
             MAX_DEPTH + (MAX_SILENT_DEPTH - MAX_DEPTH) * silence.div_duration_f64(LONG_SILENCE).min(1.0);
-        if depth < most && (!lives_on_credit || silence >= SHORT_SILENCE) {
+        if depth < most && (look.has_repair || silence >= SHORT_SILENCE) {
             let room = ((most - depth) * look.retain_bytes as f64) as u64;
             self.limit = self.limit.max(offset + room.min(2 * look.step));
         }
         if self.limit() > offset {
             self.blocking = None;
             let is_in_doubt =
-                (depth >= POLL_DEPTH || !self.has_reported) && self.unconfirmed(look) >= INITIAL_WINDOW / 4;
-            return is_in_doubt && !lives_on_credit && now >= self.polled + EARLY_POLL_INTERVAL.max(timeout);
+                (depth >= POLL_DEPTH || !self.has_reported) && self.unconfirmed(look) >= MIN_WINDOW / 2;
+            // Without repair, only its next answer opens the window further.
+            let is_closing = !look.has_repair && self.limit() <= offset + look.step;
+            let interval = if is_closing { look.poll_interval } else { EARLY_POLL_INTERVAL.max(timeout) };
+            return (is_in_doubt || is_closing) && now >= self.polled + interval;
         }
         let since = *self.blocking.get_or_insert(now);
         self.last_blocked = now;
         self.is_left_behind = silence >= LONG_SILENCE || look.clock.watched(since) >= LONG_STALL;
-        // Credit that comes unasked may be on its way.
-        now >= if lives_on_credit { since.max(self.polled) } else { self.polled } + look.poll_interval
+        now >= self.polled + look.poll_interval
     }
 
     pub fn note_poll(&mut self, now: Time) {
