@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     client::open,
     connection::{Connection, Incoming, word},
-    load::{Result, Seat},
+    load::Result,
 };
 
 pub const ROLE: &str = "requests";
