@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Types from here on belong to later releases, and are skipped.
-pub const KNOWN_TYPES: u8 = 27;
+pub const KNOWN_TYPES: u8 = 25;
 /// A later release gives a frame a type from here on if a node that skipped it would go wrong.
 pub const FIRST_ESSENTIAL_TYPE: u8 = 0x80;
 const RECORD_TYPE: u8 = 0;
@@ -19,8 +19,8 @@ const LENGTH_BYTES: usize = 2;
 pub const MAX_CARRIER_BYTES: usize = LENGTH_BYTES + 1 + 1 + 1 + 6;
 /// A striped record needs more than that only if it is over 16 s old. It is then left to repair if it does not fit.
 const MAX_PREFIX_BYTES: usize = MAX_CARRIER_BYTES + 4;
-/// The most that a frame adds to the items of its one list.
-pub const MAX_LIST_FRAME_BYTES: usize = LENGTH_BYTES + 1 + 1 + 3;
+/// What a frame adds to its fields.
+pub const FRAME_BYTES: usize = LENGTH_BYTES + 1;
 
 /// Why a copy of a record was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -166,12 +166,7 @@ pub enum Frame {
     // Members and paths.
     Ping(u32),
     Ack(u32),
-    /// Asks to ping `target` and to pass its answer on.
-    PingFor {
-        target: SenderId,
-        nonce: u32,
-    },
-    /// Tests whether datagrams of `size` bytes cross a path both ways. It and its answer are padded to that.
+    /// Tests whether datagrams of `size` bytes cross a path. It is padded to that, and so is its answer up to the base size.
     Echo {
         size: u16,
         is_answer: bool,
@@ -192,8 +187,6 @@ pub enum Frame {
     Rows(Rows),
 
     // Repair.
-    /// Heads that moved lately. The receiver answers with those it knows better.
-    News(Vec<Head>),
     /// Announces records that are too bulky to push.
     Offer(Head),
     Nack(Nack),

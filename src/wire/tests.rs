@@ -50,7 +50,7 @@ proptest! {
         prop_assert!(Record::new(header, &[], &[], &mut Spares::default()).bytes().len() <= MAX_HEADER_BYTES);
         let record = Record::new(header, &deps, &body, &mut Spares::default());
         let carrier = Carrier { route: Route::Push, hops, age: at.age, branch: None };
-        let news = Frame::News(deps.clone());
+        let news = Frame::Rows(Rows::of(TableId::Heads, &deps));
         let prefix = Prefix::new(carrier, record.bytes().len());
         let mut bytes = datagram(sealed, &[prefix.as_bytes(), record.bytes(), &news.to_bytes(), &[0; 7]].concat());
 

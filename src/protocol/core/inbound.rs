@@ -123,13 +123,12 @@ impl Core {
             | Frame::Cluster(_)
             | Frame::Knock { .. }
             | Frame::Relayed(_) => {}
-            Frame::Ping(_) | Frame::Ack(_) | Frame::PingFor { .. } | Frame::Echo { .. } | Frame::PushToMe => {
+            Frame::Ping(_) | Frame::Ack(_) | Frame::Echo { .. } | Frame::PushToMe => {
                 let Some(membership) = membership else { return };
                 membership.handle_frame(env, peers, from.id, frame);
             }
             Frame::Summary(_) | Frame::Compare { .. } | Frame::Rows(_) => self.handle_exchange(from, frame),
-            Frame::News(_)
-            | Frame::Offer(_)
+            Frame::Offer(_)
             | Frame::Nack(_)
             | Frame::Answer(_)
             | Frame::AskPast { .. }

@@ -56,7 +56,7 @@ impl Core {
             reply,
         };
         let Env { outbox, links, .. } = &mut self.env;
-        if wire::encoded_len(&response) + wire::MAX_LIST_FRAME_BYTES <= outbox.sizes.frame {
+        if wire::encoded_len(&response) + wire::FRAME_BYTES <= outbox.sizes.frame {
             return outbox.send(self.peers.roster.path(to), &Frame::Response(response));
         }
         // It gets a session of its own, whose beginning dates the ages in it.

@@ -2,11 +2,7 @@
 
 use super::Core;
 use crate::{
-    protocol::{
-        log::Stored,
-        outbox::Path,
-        repair::{news, serve},
-    },
+    protocol::{log::Stored, outbox::Path, repair::serve},
     wire::{self, Branch, Carrier, DropReason, Frame, Header, Record, Route, SenderId},
 };
 
@@ -82,15 +78,12 @@ impl Core {
     }
 
     pub(super) fn handle_repair(&mut self, from: Path, frame: Frame) {
-        match frame {
-            Frame::News(ref heads) => self.note_heads(from.id, heads.iter().copied()),
-            Frame::Offer(head) => self.note_heads(from.id, [head]),
-            _ => {}
+        if let Frame::Offer(head) = frame {
+            self.note_heads(from.id, [head]);
         }
         let Self { env, peers, deliverer, repair, .. } = self;
         let (now, log) = (env.clock.now, deliverer.log());
         match frame {
-            Frame::News(heads) => news::answer_news(now, &mut env.outbox, peers, log, from.id, &heads),
             Frame::Offer(head) => {
                 repair.notice(now, peers, log, head.sender);
                 repair.handle_offer(now, from.id, head);

@@ -11,6 +11,7 @@ use crate::{
         log::Log,
         outbox::Path,
         peers::Peers,
+        repair::news,
         voters::Voter,
     },
     wire::{Frame, Hash, Head, Rows, SenderId, TableId, Traits},
@@ -59,7 +60,10 @@ impl Core {
                 may_have_more = self.membership.as_mut().is_some_and(|it| it.merge(env, peers, from, rows))
             }
             TableId::Seats => may_have_more = self.count.merge(from, rows),
-            TableId::Heads => self.note_heads(from, rows.decode()),
+            TableId::Heads => {
+                self.note_heads(from, rows.decode());
+                news::answer(&mut self.env, &self.peers, self.deliverer.log(), from, rows);
+            }
             TableId::Tombstones => rows.decode().for_each(|end| {
                 deliverer.note_tombstone(
                     &env.clock,

@@ -5,15 +5,17 @@ use std::{collections::VecDeque, time::Duration};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    protocol::{env::Env, log::Log, outbox::Outbox, peers::Peers, time::Time},
-    wire::{Frame, Head, MAX_LIST_FRAME_BYTES, Rows, SenderId, TableId},
+    protocol::{env::Env, log::Log, peers::Peers, table::Table, time::Time},
+    wire::{
+        Head, Rows, SenderId, TableId, {self},
+    },
 };
 
 const MIN_NEWS_INTERVAL: Duration = Duration::from_millis(20);
 /// How often a head is told; the pause doubles while nothing else happens.
 const NEWS_ROUNDS: u8 = 5;
 const MAX_NEWS_AGE: Duration = Duration::from_secs(5);
-const LONGEST_HEAD_BYTES: usize = 8 + 9 + 9 + 6;
+const LONGEST_HEAD_BYTES: usize = 1 + 8 + 9 + 9 + 6;
 
 pub struct News {
     has_repair: bool,
@@ -60,11 +62,14 @@ impl News {
         if env.clock.now < self.next_news {
             return;
         }
-        let fit = (env.outbox.sizes.frame - MAX_LIST_FRAME_BYTES) / LONGEST_HEAD_BYTES;
+        let fit = (env.outbox.sizes.frame - wire::MAX_ROWS_FRAME_BYTES) / LONGEST_HEAD_BYTES;
         let batch: Vec<_> = self.news.drain(..self.news.len().min(fit)).collect();
-        let heads = Vec::from_iter(batch.iter().filter_map(|&sender| log.head(env.clock.now, sender)));
-        if let Some(peer) = peers.pick_partner(&mut env.rng, &env.outbox).filter(|_| !heads.is_empty()) {
-            env.outbox.send(peers.roster.path(peer), &Frame::News(heads));
+
+        if let Some(peer) = peers.pick_partner(&mut env.rng, &env.outbox) {
+            env.outbox.send_rows(
+                peers.roster.path(peer),
+                log.rows(TableId::Heads, env.clock.now, &batch).into_rumors(),
+            );
         }
         self.quiet_rounds += u32::from(self.news.is_empty());
         for sender in batch {
@@ -83,12 +88,15 @@ fn news_interval(peers: &Peers) -> Duration {
     MIN_NEWS_INTERVAL.max(peers.push_time())
 }
 
-/// Answers a peer's news with the heads that it is behind on.
-pub fn answer_news(now: Time, outbox: &mut Outbox, peers: &Peers, log: &Log, from: SenderId, heads: &[Head]) {
+/// If a peer's heads are rumors, answers with those that it is behind on.
+pub fn answer(env: &mut Env, peers: &Peers, log: &Log, from: SenderId, heads: &Rows) {
     // A head that is very young is probably on its way there.
-    let better = |theirs: &Head| {
-        log.head(now, theirs.sender)
+    let better = |theirs: Head| {
+        log.head(env.clock.now, theirs.sender)
             .filter(|ours| ours.mark > theirs.mark && ours.age.span() >= news_interval(peers))
     };
-    outbox.send_rows(peers.roster.path(from), Rows::of(TableId::Heads, heads.iter().filter_map(better)));
+    if heads.are_rumors {
+        env.outbox
+            .send_rows(peers.roster.path(from), Rows::of(TableId::Heads, heads.decode().filter_map(better)));
+    }
 }

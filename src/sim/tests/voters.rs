@@ -419,13 +419,16 @@ fn readers_say_within_ten_seconds_that_live_voters_order_nothing() {
 }
 
 #[test]
-fn two_voters_that_have_neither_a_path_nor_a_detour_say_so() {
+fn two_voters_between_which_only_pings_pass_say_so() {
     let mut world = voted(1, 3);
     world.network.blocked.extend([(0, 1), (1, 0)]);
-
-    world.withhold(|datagram| {
-        frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Relayed(_)))
-    });
+    // The others pass on pings, which keep the two alive for each other, and nothing else.
+    let is_ping = |frame: Result<wire::RawFrame<'_>, _>| {
+        matches!(frame.and_then(wire::RawFrame::decode), Ok(wire::Frame::Ping(_) | wire::Frame::Ack(_)))
+    };
+    world.withhold(move |datagram| {
+frames_of(datagram).iter().any(|frame| matches!(frame, wire::Frame::Relayed(relayed) if !wire::frames(&relayed.bytes).all(is_ping)))
+});
     world.expect(secs(10), "both name the other", |world| {
         [(0, "n1 at"), (1, "n0 at")]
             .iter()

@@ -3,10 +3,7 @@
 //! Suspicion travels by gossip, but a verdict does not. Each node pings a suspect itself before it
 //! calls it dead, so a node that is deaf, frozen or back from a partition cannot kill anyone.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use rand::{Rng, RngExt};
 
@@ -14,18 +11,14 @@ use crate::{
     protocol::{
         env::Env,
         outbox::Outbox,
-        peers::{
-            known::Peers,
-            pathfinder::{Pathfinder, stamp},
-            roster::Roster,
-        },
+        peers::{known::Peers, pathfinder::Pathfinder},
         time::{Clock, Time},
     },
-    wire::{Frame, Rows, SenderId, TableId},
+    wire::{Rows, SenderId, TableId},
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
-/// A probe has three tries: alone, and twice with helpers.
+/// A probe has three tries: alone, and twice with scouts through helpers.
 const TRIES: u8 = 3;
 /// If several members fall silent at once, this node may have lost its paths. It then takes the time to find detours.
 /// A member behind a detour gets as many, since each link on the way adds its loss.
@@ -37,11 +30,9 @@ const SUSPICION: Duration = Duration::from_secs(4);
 /// Nodes that only heard of a suspicion leave it to gossip until this long before its end.
 const LAST_CALL: Duration = Duration::from_secs(2);
 const CALL_INTERVAL: Duration = Duration::from_millis(250);
-const MAX_ERRANDS: usize = 256;
 
 struct Probe {
     target: SenderId,
-    nonce: u32,
     sent: Time,
     tries: u8,
     due: Time,
@@ -51,13 +42,6 @@ struct Suspicion {
     since: Time,
     /// Whether this node calls the suspect from the start.
     eager: bool,
-}
-
-/// A ping made for another node.
-struct Errand {
-    nonce: u32,
-    client: SenderId,
-    client_nonce: u32,
 }
 
 /// What the detector has found out.
@@ -71,7 +55,6 @@ pub struct Detector {
     probes: Vec<Probe>,
     suspicions: BTreeMap<SenderId, Suspicion>,
     next_call: Time,
-    errands: VecDeque<Errand>,
 }
 
 impl Detector {
@@ -81,7 +64,6 @@ impl Detector {
             probes: Vec::new(),
             suspicions: BTreeMap::new(),
             next_call: Time::NEVER,
-            errands: VecDeque::new(),
         }
     }
 
@@ -102,37 +84,9 @@ impl Detector {
         self.suspicions.remove(&id);
     }
 
-    pub fn handle_ping_for(
-        &mut self,
-        rng: &mut impl Rng,
-        outbox: &mut Outbox,
-        roster: &Roster,
-        client: SenderId,
-        target: SenderId,
-        client_nonce: u32,
-    ) {
-        if self.errands.len() == MAX_ERRANDS {
-            self.errands.pop_front();
-        }
-        let nonce = stamp::other_nonce(rng);
-        self.errands.push_back(Errand { nonce, client, client_nonce });
-        outbox.send(roster.path(target), &Frame::Ping(nonce));
-    }
-
     /// Notes that a member has answered a ping that was `sent` then.
     pub fn note_alive(&mut self, id: SenderId, sent: Time) {
         self.probes.retain(|probe| probe.target != id || sent < probe.sent);
-    }
-
-    /// Takes in an answer that a helper has passed on, or that is to be passed on.
-    pub fn handle_ack(&mut self, outbox: &mut Outbox, roster: &Roster, nonce: u32) {
-        if let Some(at) = self.probes.iter().position(|probe| probe.nonce == nonce) {
-            self.probes.swap_remove(at);
-        } else if let Some(at) = self.errands.iter().position(|errand| errand.nonce == nonce)
-            && let Some(errand) = self.errands.remove(at)
-        {
-            outbox.send(roster.path(errand.client), &Frame::Ack(errand.client_nonce));
-        }
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, pathfinder: &mut Pathfinder) -> Vec<Finding> {
@@ -140,13 +94,7 @@ impl Detector {
         if env.clock.now >= self.next_probe {
             self.next_probe = env.clock.now + PROBE_INTERVAL;
             if let Some(target) = peers.pick(&mut env.rng) {
-                self.probes.push(Probe {
-                    target,
-                    nonce: stamp::other_nonce(&mut env.rng),
-                    sent: env.clock.now,
-                    tries: 0,
-                    due: env.clock.now,
-                });
+                self.probes.push(Probe { target, sent: env.clock.now, tries: 0, due: env.clock.now });
             }
         }
         self.probes.retain_mut(|probe| {
@@ -161,7 +109,16 @@ impl Detector {
                     return false;
                 }
                 pathfinder.check(env.clock.now, probe.target);
-                probe.try_again(env, peers);
+                let helpers = if probe.tries == 0 {
+                    Vec::new()
+                } else {
+                    peers.sample_neighbours(&mut env.rng, HELPERS + 1)
+                };
+                for helper in helpers.into_iter().filter(|&id| id != probe.target).take(HELPERS) {
+                    pathfinder.scout_through(env, peers, helper, probe.target);
+                }
+                probe.tries += 1;
+                probe.due = env.clock.now + MIN_TRY_TIME.max(peers.timeout(probe.target));
             }
             true
         });
@@ -191,24 +148,5 @@ impl Detector {
             }
         }
         self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { clock.now + CALL_INTERVAL };
-    }
-}
-
-impl Probe {
-    fn try_again(&mut self, env: &mut Env, peers: &Peers) {
-        if self.tries > 0 {
-            let helpers = peers
-                .sample_neighbours(&mut env.rng, HELPERS + 1)
-                .into_iter()
-                .filter(|&id| id != self.target);
-            for helper in helpers.take(HELPERS) {
-                env.outbox.send(
-                    peers.roster.path(helper),
-                    &Frame::PingFor { target: self.target, nonce: self.nonce },
-                );
-            }
-        }
-        self.tries += 1;
-        self.due = env.clock.now + MIN_TRY_TIME.max(peers.timeout(self.target));
     }
 }

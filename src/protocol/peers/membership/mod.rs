@@ -159,17 +159,11 @@ impl Membership {
 
     /// Handles a frame of the failure detector, or of a path's checks.
     pub fn handle_frame(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) {
-        let Env { clock, rng, outbox, .. } = env;
         match frame {
             Frame::Ping(nonce) => self.handle_ping(env, peers, from, nonce, None),
             Frame::Ack(nonce) => self.handle_ack(env, peers, from, nonce, None),
-            Frame::PingFor { target, nonce } => {
-                self.detector.handle_ping_for(rng, outbox, &peers.roster, from, target, nonce)
-            }
-            Frame::Echo { size, is_answer } => {
-                self.pathfinder.narrow.handle_echo(clock.now, outbox, peers, from, size, is_answer)
-            }
-            Frame::PushToMe => peers.paths.note_push_request(clock.now, from),
+            Frame::Echo { size, is_answer } => self.pathfinder.handle_echo(env, peers, from, size, is_answer),
+            Frame::PushToMe => peers.paths.note_push_request(env.clock.now, from),
             _ => unreachable!("no other frame is about members or paths"),
         }
     }

@@ -37,10 +37,7 @@ impl Membership {
         back: Option<&Detour>,
     ) {
         self.failed_probes = 0;
-        let Some(sent) = stamp::read(env.clock.now, nonce) else {
-            self.pathfinder.wide.handle_ack(&mut env.outbox, from, nonce);
-            return self.detector.handle_ack(&mut env.outbox, &peers.roster, nonce);
-        };
+        let Some(sent) = stamp::read(env.clock.now, nonce) else { return };
         // A node that has no path here cannot come back by the handshake. Its answer to a scout stands in for that.
         match peers.roster.get(from).filter(|peer| peer.state == MemberState::Dead) {
             Some(dead) if back.is_some() && sent >= dead.since => {

@@ -242,6 +242,19 @@ impl Pathfinder {
         }
     }
 
+    pub fn handle_echo(&mut self, env: &mut Env, peers: &Peers, from: SenderId, size: u16, is_answer: bool) {
+        match is_answer {
+            _ if usize::from(size) <= env.outbox.sizes.base => {
+                self.narrow.handle_echo(env.clock.now, &mut env.outbox, peers, from, size, is_answer)
+            }
+            true => self.wide.handle_answer(&mut env.outbox, from),
+            // The way back need not carry as much.
+            false => {
+                env.outbox.send_singly(peers.roster.path(from), &Frame::Echo { size, is_answer: true }, 0)
+            }
+        }
+    }
+
     /// Forgets a member that has departed.
     pub fn forget(&mut self, peers: &mut Peers, id: SenderId) {
         self.scouts.sought.remove(&id);
@@ -285,7 +298,7 @@ impl Pathfinder {
         self.scouts.sought.remove(&to);
     }
 
-    /// Sends a scout to a node that `helper` counts as live, and that this one does not.
+    /// Pings a node through `helper`.
     pub fn scout_through(&self, env: &mut Env, peers: &Peers, helper: SenderId, to: SenderId) {
         let Some(peer) = peers.roster.get(helper).filter(|_| helper != to) else { return };
         let mut way = env

@@ -78,7 +78,7 @@ impl NarrowPaths {
         }
     }
 
-    pub fn handle_echo(
+    pub(super) fn handle_echo(
         &mut self,
         now: Time,
         outbox: &mut Outbox,
@@ -89,7 +89,6 @@ impl NarrowPaths {
     ) {
         let (bytes, base) = (usize::from(size), outbox.sizes.base);
         match self.0.get_mut(&from) {
-            _ if bytes > base => {}
             _ if !is_answer => {
                 outbox.send_singly(peers.roster.path(from), &Frame::Echo { size, is_answer: true }, bytes);
                 // The member's base size has not passed, so this node's operator should hear of it too.

@@ -1,8 +1,6 @@
-//! The nonces of pings. An even one is the time of sending, so its answer needs no table, however late it comes.
+//! The nonce of a ping is the time of its sending, so its answer needs no table, however late it comes.
 
 use std::time::Duration;
-
-use rand::{Rng, RngExt};
 
 use crate::protocol::time::Time;
 
@@ -10,16 +8,11 @@ use crate::protocol::time::Time;
 const LIFE: Duration = Duration::from_secs(10);
 
 pub fn of(now: Time) -> u32 {
-    (now.0 as u32) << 1
+    now.0 as u32
 }
 
-/// A nonce for a ping whose sender keeps its own notes.
-pub fn other_nonce(rng: &mut impl Rng) -> u32 {
-    rng.random::<u32>() | 1
-}
-
-/// When the ping with this nonce was sent, if it is a recent stamp.
+/// When the ping with this nonce was sent, if that was lately.
 pub fn read(now: Time, nonce: u32) -> Option<Time> {
-    let age = Duration::from_micros((of(now).wrapping_sub(nonce) >> 1).into());
-    (nonce.is_multiple_of(2) && age < LIFE).then(|| now - age)
+    let age = Duration::from_micros(of(now).wrapping_sub(nonce).into());
+    (age < LIFE).then(|| now - age)
 }

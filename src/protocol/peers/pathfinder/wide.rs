@@ -1,13 +1,12 @@
 //! Finds the paths that carry an `--mtu` above the base size.
 //!
 //! A router that drops a datagram for its size may tell nobody. So, as in RFC 8899, large datagrams go only to a member
-//! that has lately answered a ping of that size. If its path narrows, they stop within seconds, and repair does the rest.
+//! that has lately answered an echo of that size. If its path narrows, they stop within seconds, and repair does the rest.
 
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::stamp;
 use crate::{
     protocol::{env::Env, outbox::Outbox, peers::roster::Roster, time::Time},
     wire::{Frame, SenderId},
@@ -18,9 +17,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_LIFE: Duration = Duration::from_millis(2500);
 
 struct Trial {
-    nonce: u32,
     sent: Time,
-    /// When the last ping was sent that got an answer.
+    /// When the last echo was sent that got an answer.
     passed: Time,
 }
 
@@ -30,17 +28,20 @@ pub struct WidePaths(FxHashMap<SenderId, Trial>);
 impl WidePaths {
     /// Notes that there was enough for a member to fill a large datagram.
     pub fn note_demand(&mut self, env: &mut Env, roster: &Roster, id: SenderId) {
-        let trial =
-            self.0.entry(id).or_insert(Trial { nonce: 0, sent: Time::LONG_AGO, passed: Time::LONG_AGO });
+        let trial = self.0.entry(id).or_insert(Trial { sent: Time::LONG_AGO, passed: Time::LONG_AGO });
         if env.clock.now >= trial.sent + INTERVAL {
-            (trial.nonce, trial.sent) = (stamp::other_nonce(&mut env.rng), env.clock.now);
-            env.outbox.send_singly(roster.path(id), &Frame::Ping(trial.nonce), env.outbox.sizes.mtu);
+            trial.sent = env.clock.now;
+            let size = env.outbox.sizes.mtu;
+            env.outbox.send_singly(
+                roster.path(id),
+                &Frame::Echo { size: size as u16, is_answer: false },
+                size,
+            );
         }
     }
 
-    /// Takes in an answer that has come directly.
-    pub fn handle_ack(&mut self, outbox: &mut Outbox, from: SenderId, nonce: u32) {
-        if let Some(trial) = self.0.get_mut(&from).filter(|trial| trial.nonce == nonce) {
+    pub(super) fn handle_answer(&mut self, outbox: &mut Outbox, from: SenderId) {
+        if let Some(trial) = self.0.get_mut(&from) {
             trial.passed = trial.sent;
             outbox.wide_paths.get_or_insert_default().insert(from);
         }
