@@ -7,7 +7,7 @@ const MEMORY: f64 = 4096.0;
 /// Loss far above this is a surge however long it lasts.
 const MAX_USUAL: f64 = 0.2;
 
-pub struct Losses {
+pub struct LossMeter {
     /// Counts since the start.
     pub received: u64,
     pub lost: u64,
@@ -18,7 +18,7 @@ pub struct Losses {
     past: (f64, f64),
 }
 
-impl Losses {
+impl LossMeter {
     pub fn new() -> Self {
         // A link is taken to be sound until a few blocks say otherwise.
         Self { received: 0, lost: 0, surges: 0, block: (0, 0), past: (f64::from(BLOCK) * 4.0, 0.0) }
@@ -48,7 +48,7 @@ mod tests {
     #[test]
     fn steady_loss_soon_stops_surging_and_a_leap_above_it_is_seen() {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let mut surges = |losses: &mut Losses, datagrams: usize, share: f64| {
+        let mut surges = |losses: &mut LossMeter, datagrams: usize, share: f64| {
             let before = losses.surges;
             for _ in 0..datagrams {
                 let lost = u32::from(rng.random_bool(share));
@@ -57,7 +57,7 @@ mod tests {
             losses.surges - before
         };
         for usual in [0.0, 0.005, 0.01, 0.1, 0.2] {
-            let mut losses = Losses::new();
+            let mut losses = LossMeter::new();
             surges(&mut losses, 2000, usual);
             assert_eq!(surges(&mut losses, 200_000, usual), 0, "at {usual}");
             assert!(surges(&mut losses, 256, usual * 2.0 + 0.25) > 0, "at {usual}");

@@ -9,6 +9,6 @@ mod tallies;
 
 pub use self::{
     controller::{Controller, MAX_DELAY, Signs},
-    losses::Losses,
+    losses::LossMeter,
     tallies::{Inflow, Outflow},
 };

@@ -4,7 +4,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::losses::Losses;
+use super::losses::LossMeter;
 use crate::wire::{Frame, SenderId};
 
 /// At least this many datagrams pass between two tallies.
@@ -35,7 +35,7 @@ impl Outflow {
 }
 
 #[derive(Default)]
-struct Count {
+struct Arrivals {
     /// The peer's latest tally.
     told: Option<u16>,
     /// The datagrams that have come since, with any surplus from before.
@@ -44,13 +44,13 @@ struct Count {
 
 /// The receiver's side.
 pub struct Inflow {
-    counts: FxHashMap<SenderId, Count>,
-    pub losses: Losses,
+    counts: FxHashMap<SenderId, Arrivals>,
+    pub losses: LossMeter,
 }
 
 impl Inflow {
     pub fn new() -> Self {
-        Self { counts: FxHashMap::default(), losses: Losses::new() }
+        Self { counts: FxHashMap::default(), losses: LossMeter::new() }
     }
 
     pub fn note_received(&mut self, from: SenderId) {
@@ -68,7 +68,8 @@ impl Inflow {
         }
         let sent = sent.max(0) as u32;
         self.losses.note(count.received.min(sent), sent.saturating_sub(count.received));
-        *count = Count { told: Some(tally), received: count.received.saturating_sub(sent).min(MAX_SURPLUS) };
+        *count =
+            Arrivals { told: Some(tally), received: count.received.saturating_sub(sent).min(MAX_SURPLUS) };
     }
 
     pub fn sweep(&mut self, is_member: impl Fn(SenderId) -> bool) {

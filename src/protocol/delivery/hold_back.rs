@@ -23,7 +23,7 @@ const NEAR_CURSOR: u64 = 64;
 
 /// The last record that was delivered or passed over.
 #[derive(Clone, Copy)]
-struct Cursor {
+struct Delivered {
     at: Checkpoint,
     lamport_time: u64,
 }
@@ -32,7 +32,7 @@ pub struct HoldBack {
     pub log: Log,
     pub tail: Tail,
     /// One for each stream that has started.
-    cursors: FxHashMap<SenderId, Cursor>,
+    cursors: FxHashMap<SenderId, Delivered>,
     max_waiting_bytes: usize,
 }
 
@@ -86,7 +86,7 @@ impl HoldBack {
         debug_assert!(
             stored.record.index() <= stream.held().index && stream.held().index <= stream.head.index
         );
-        *cursor = Cursor {
+        *cursor = Delivered {
             at: stored.checkpoint(),
             lamport_time: cursor.lamport_time.max(stored.record.last_time()),
         };
@@ -99,7 +99,7 @@ impl HoldBack {
         let Some(stream) = self.log.get(sender) else { return };
         let at = Checkpoint::at(to, stream.head_date);
         let cursor =
-            self.cursors.entry(sender).or_insert(Cursor { at: Checkpoint::BEGINNING, lamport_time: 0 });
+            self.cursors.entry(sender).or_insert(Delivered { at: Checkpoint::BEGINNING, lamport_time: 0 });
         debug_assert_eq!(
             cursor.at.mark.index,
             stream.held().index,

@@ -124,22 +124,22 @@ impl Losses {
         }
         let missed_since = self.missed_since(stream, search);
         let has_waited_in_full =
-            clock.watched(missed_since) >= self.search_time(&peers.roster, search.canvass().origin);
+            clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates().origin);
         let has_waited_briefly =
-            denials_needed.is_some() && clock.watched(search.canvass().began) >= SHORT_SEARCH;
+            denials_needed.is_some() && clock.watched(search.candidates().began) >= SHORT_SEARCH;
         let roster = &peers.roster;
         let are_orphans = clock.watched(missed_since.min(search.known_since())) >= ORPHAN_SEARCH
-            && has_left_orphans(roster, search.canvass().origin);
+            && has_left_orphans(roster, search.candidates().origin);
         // When the time is up, all are asked once more: a peer may have got the records since it said no.
         if !(has_waited_in_full || has_waited_briefly || are_orphans) {
-            search.canvass_mut().end_second_round();
-        } else if !search.canvass().is_second_round() && !search.has_fallback() {
-            search.canvass_mut().begin_second_round(clock.now);
+            search.candidates_mut().end_second_round();
+        } else if !search.candidates().is_second_round() && !search.has_fallback() {
+            search.candidates_mut().begin_second_round(clock.now);
         }
-        let canvass = search.canvass();
-        let has_second_round_failed = canvass.is_second_round() && canvass.have_enough_denied(peers);
-        let have_holders_denied = denials_needed.is_some_and(|needed| canvass.denials(roster) >= needed)
-            || (are_orphans && canvass.have_all_denied(peers));
+        let candidates = search.candidates();
+        let has_second_round_failed = candidates.is_second_round() && candidates.have_enough_denied(peers);
+        let have_holders_denied = denials_needed.is_some_and(|needed| candidates.denials(roster) >= needed)
+            || (are_orphans && candidates.have_all_denied(peers));
         has_second_round_failed && (has_waited_in_full || have_holders_denied)
     }
 
@@ -160,10 +160,10 @@ impl Losses {
     /// When the wait began. One wait serves for all the holes that were there during it. Otherwise each would take as long again,
     /// and the records after them would expire meanwhile.
     fn missed_since(&self, stream: &Stream, search: &Search) -> Time {
-        let earlier_wait = self.waited_since.get(&search.canvass().origin).zip(search.index());
+        let earlier_wait = self.waited_since.get(&search.candidates().origin).zip(search.index());
         let missed_since =
             earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
-        search.canvass().began.min(missed_since)
+        search.candidates().began.min(missed_since)
     }
 
     /// Gives up the hole that `search` is for, if the time has come. Returns whether it did.
@@ -176,7 +176,7 @@ impl Losses {
         search: &HoleSearch,
         is_hopeless: bool,
     ) -> bool {
-        let sender = search.canvass.origin;
+        let sender = search.candidates.origin;
         // The cursor must be at the hole, so that the gap comes between the right deliveries.
         let Some(stream) = hold_back.log.get(sender).filter(|_| hold_back.next(sender).is_none()) else {
             return false;
@@ -184,7 +184,7 @@ impl Losses {
         // No gap may take in a record that this node or a peer has.
         let hole_end = search.resumes.into_iter().fold(stream.hole_end(), Mark::min);
         let have_all_spoken =
-            clock.watched(search.known_since()) >= MIN_SEARCH && search.canvass.have_enough_denied(peers);
+            clock.watched(search.known_since()) >= MIN_SEARCH && search.candidates.have_enough_denied(peers);
         let (end, cause) = match search.expired_through.filter(|_| have_all_spoken) {
             Some(expired) => (Checkpoint { mark: expired.mark.min(hole_end), ..expired }, Cause::Expired),
             None if !is_hopeless => return false,
@@ -201,7 +201,7 @@ impl Losses {
         self.skip(clock, starts, hold_back, sender, end, cause);
         if search.expired_through.is_none() {
             let since = self.waited_since.entry(sender).or_insert(Time::NEVER);
-            *since = search.canvass.began.min(*since);
+            *since = search.candidates.began.min(*since);
         }
         true
     }

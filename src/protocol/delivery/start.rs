@@ -212,7 +212,7 @@ impl Starts {
         search: &StartSearch,
         is_hopeless: bool,
     ) -> Option<Checkpoint> {
-        let best = search.lower_bound.filter(|_| search.canvass.have_enough_denied(peers));
+        let best = search.lower_bound.filter(|_| search.candidates.have_enough_denied(peers));
         // A gap that is too wide is better than a silent loss. But without repair, what the push has not
         // brought is never owed.
         let last_resort =

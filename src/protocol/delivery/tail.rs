@@ -66,7 +66,7 @@ impl Entry {
 }
 
 /// An entry whose record is left in the log.
-enum Step {
+enum Slot {
     Taken { sender: SenderId, index: u64, turn: u64 },
     Hole(Hole),
 }
@@ -75,7 +75,7 @@ enum Step {
 #[derive(Default)]
 pub struct Tail {
     /// Each with the count of records that retention had taken in by then. It goes once so many have been evicted.
-    steps: VecDeque<(u64, Step)>,
+    slots: VecDeque<(u64, Slot)>,
     first: u64,
     holes: usize,
     /// The turn of the first message that this node has delivered, and whether any hole is from before its start.
@@ -91,14 +91,14 @@ impl Tail {
     }
 
     pub fn end(&self) -> u64 {
-        self.first + self.steps.len() as u64
+        self.first + self.slots.len() as u64
     }
 
     /// `None` if it has left retention, or is yet to come.
     pub fn get(&self, log: &Log, number: u64) -> Option<Entry> {
-        match self.steps.get(usize::try_from(number.checked_sub(self.first)?).ok()?)?.1 {
-            Step::Hole(hole) => Some(Entry::Hole(hole)),
-            Step::Taken { sender, index, turn } => {
+        match self.slots.get(usize::try_from(number.checked_sub(self.first)?).ok()?)?.1 {
+            Slot::Hole(hole) => Some(Entry::Hole(hole)),
+            Slot::Taken { sender, index, turn } => {
                 let Stored { record, date, .. } = log.get(sender)?.get(index)?;
                 Some(Entry::Record { record: record.clone(), date: *date, turn })
             }
@@ -120,7 +120,7 @@ impl Tail {
         if let Some(unsaved) = &mut self.unsaved {
             unsaved.push(Entry::Record { record: stored.record.clone(), date: stored.date, turn });
         }
-        self.steps.push_back((log.released(), Step::Taken { sender, index, turn }));
+        self.slots.push_back((log.released(), Slot::Taken { sender, index, turn }));
         self.trim(log);
     }
 
@@ -131,17 +131,17 @@ impl Tail {
         self.unsaved.iter_mut().for_each(|unsaved| unsaved.push(Entry::Hole(hole)));
         self.has_started_late |= !hole.is_lost;
         self.holes += 1;
-        self.steps.push_back((log.released() + 1, Step::Hole(hole)));
+        self.slots.push_back((log.released() + 1, Slot::Hole(hole)));
         self.trim(log);
     }
 
     fn trim(&mut self, log: &Log) {
         while self
-            .steps
+            .slots
             .front()
             .is_some_and(|&(released, _)| released <= log.evicted() || self.holes > MAX_HOLES)
         {
-            self.holes -= usize::from(matches!(self.steps.pop_front(), Some((_, Step::Hole(_)))));
+            self.holes -= usize::from(matches!(self.slots.pop_front(), Some((_, Slot::Hole(_)))));
             self.first += 1;
         }
     }
@@ -149,6 +149,6 @@ impl Tail {
     /// Due after the log has evicted by age.
     pub(super) fn sweep(&mut self, log: &Log) {
         self.trim(log);
-        self.steps.shrink_to(self.steps.len() * 4);
+        self.slots.shrink_to(self.slots.len() * 4);
     }
 }

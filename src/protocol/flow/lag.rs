@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use crate::protocol::{congestion::Losses, log::Intake, time::Time};
+use crate::protocol::{congestion::LossMeter, log::Intake, time::Time};
 
 /// A node lags once its repair has had more to fetch than it could for this long.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -59,7 +59,7 @@ impl Lag {
         self.is_lagging
     }
 
-    fn is_flooded(&mut self, now: Time, inflow: &Losses) -> bool {
+    fn is_flooded(&mut self, now: Time, inflow: &LossMeter) -> bool {
         let Span { began, received, lost, follows_flood } = self.span;
         if now < began + FLOOD_SPAN {
             return false;
@@ -75,7 +75,7 @@ impl Lag {
         &mut self,
         now: Time,
         overworked: Option<Duration>,
-        inflow: &Losses,
+        inflow: &LossMeter,
         intake: Intake,
     ) -> Option<bool> {
         let (is_called_for, is_flooded) =

@@ -16,8 +16,8 @@ use crate::{
 const SIZE: usize = 12;
 /// The typical delay is the median of this many answers.
 const RECENT: usize = 5;
-/// A reader is the bottleneck if it had a part in each of the latest congestions, a bit for each.
-const STRIKES: u8 = 0b1111;
+/// A reader is the bottleneck if it has reported congestion before each of the last four cuts of the window.
+const LAST_FOUR_CUTS: u8 = 0b1111;
 /// A link with a shorter queue has room to spare.
 const IDLE_QUEUE: Duration = Duration::from_millis(2);
 
@@ -26,7 +26,7 @@ struct Witness {
     /// Its previous feedback, and what that said.
     previous: Option<(Feedback, Signs)>,
     /// Whether it has reported congestion since each of the latest cuts, with the newest in the lowest bit.
-    blame: u8,
+    congested: u8,
 }
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl Panel {
                     && self.witnesses.len() < SIZE
                     && self.witnesses.iter().all(|witness| witness.id != id)
                 {
-                    self.witnesses.push(Witness { id, previous: None, blame: 0 });
+                    self.witnesses.push(Witness { id, previous: None, congested: 0 });
                 }
             }
         }
@@ -111,7 +111,8 @@ impl Panel {
         }
     }
 
-    /// What feedback says, whose round trip spent `queueing` in the network's queues. `None` if no witness sent it.
+    /// Turns feedback into signs of congestion. Its round trip has spent `queueing` in the network's queues. Returns `None` if
+    /// its sender is not on the panel.
     pub fn read(&mut self, from: SenderId, feedback: Feedback, queueing: Duration) -> Option<Signs> {
         let witness = self.witnesses.iter_mut().find(|witness| witness.id == from)?;
         let delay = queueing + Duration::from_micros(feedback.waited_micros.into());
@@ -128,21 +129,22 @@ impl Panel {
         self.typical =
             Signs { queueing: median(|signs| signs.queueing), delay: median(|signs| signs.delay), ..alone };
 
-        // One late answer is a hiccup. A queue delays the answers before it too, of this witness or of the others.
+        // A real queue has delayed earlier answers too, of this witness or of the others. So a delay counts only as far as those
+        // show it, and one late answer cuts nothing.
         let signs = Signs {
             queueing: queueing.min(earlier.queueing.max(self.typical.queueing)),
             delay: delay.min(earlier.delay.max(self.typical.delay)),
             has_lost: feedback.lost.wrapping_sub(before.lost) as i16 > 0,
             has_surged: feedback.surges.wrapping_sub(before.surges) as i8 > 0,
         };
-        // A link that is far too thin needs no second chance.
+        // A queue that is far longer than the others' shows the bottleneck at once.
         let long_queue = if signs.has_surged { MAX_DELAY / 2 } else { MAX_DELAY * 2 };
         let is_flooded = signs.queueing >= long_queue.max(self.typical.queueing * 4);
         if signs.is_congestion() {
-            witness.blame = match self.typical.queueing < IDLE_QUEUE {
-                _ if is_flooded => STRIKES,
-                true => witness.blame | 1,
-                // Among links that are all nearly full, the fullest is not the bottleneck.
+            witness.congested = match self.typical.queueing < IDLE_QUEUE {
+                _ if is_flooded => LAST_FOUR_CUTS,
+                true => witness.congested | 1,
+                // If all links have queues, it would not help to leave the fullest out. So its count starts afresh.
                 false => 1,
             };
         }
@@ -152,12 +154,15 @@ impl Panel {
 
     /// Notes a cut of the window. Returns the readers that have kept causing those, while most others had no trouble.
     pub fn note_cut(&mut self) -> Vec<SenderId> {
-        let troubled = self.witnesses.iter().filter(|witness| witness.blame & STRIKES != 0).count();
+        let troubled =
+            self.witnesses.iter().filter(|witness| witness.congested & LAST_FOUR_CUTS != 0).count();
         let are_few = troubled * 2 <= self.witnesses.len();
         let mut bottlenecks = Vec::new();
         for witness in &mut self.witnesses {
-            bottlenecks.extend((are_few && witness.blame & STRIKES == STRIKES).then_some(witness.id));
-            witness.blame <<= 1;
+            bottlenecks.extend(
+                (are_few && witness.congested & LAST_FOUR_CUTS == LAST_FOUR_CUTS).then_some(witness.id),
+            );
+            witness.congested <<= 1;
         }
         bottlenecks
     }

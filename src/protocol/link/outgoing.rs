@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 use super::incoming::LENGTH_BYTES;
 use crate::{
     protocol::{
-        congestion::{Controller, Losses, Signs},
+        congestion::{Controller, LossMeter, Signs},
         time::{Clock, Time},
     },
     wire::{MAX_SEGMENT_FRAME_BYTES, MAX_SEGMENTS_AHEAD, Received, Segment, SessionId},
@@ -63,7 +63,7 @@ pub struct Outgoing {
     /// When a segment may have to be sent again.
     pub retry: Time,
     controller: Controller,
-    losses: Losses,
+    losses: LossMeter,
     least_round_trip: Duration,
     queueing: Duration,
 }
@@ -83,7 +83,7 @@ impl Outgoing {
             last_activity: Time::LONG_AGO,
             retry: Time::NEVER,
             controller: Controller::new(),
-            losses: Losses::new(),
+            losses: LossMeter::new(),
             least_round_trip: Duration::MAX,
             queueing: Duration::ZERO,
         }

@@ -20,7 +20,7 @@ pub enum Role {
 }
 
 #[derive(Clone, Copy)]
-pub struct Seat {
+pub struct Placement {
     /// The position of its zone on the ring of zones.
     pub zone: u32,
     pub role: Role,
@@ -36,7 +36,7 @@ pub struct Zone {
 
 #[derive(Default)]
 pub struct Layout {
-    seats: FxHashMap<SenderId, Seat>,
+    placements: FxHashMap<SenderId, Placement>,
     pub zones: BTreeMap<u32, Zone>,
     /// The relays of all zones, sorted.
     pub relays: Vec<SenderId>,
@@ -60,17 +60,17 @@ impl Layout {
                 Traits { is_secluded, .. } if is_secluded || state == MemberState::Suspect => Role::Leaf,
                 _ => Role::Relay,
             };
-            layout.add(id, Seat { zone: crc32fast::hash(traits.zone.as_bytes()), role });
+            layout.add(id, Placement { zone: crc32fast::hash(traits.zone.as_bytes()), role });
             layout.with_disks.extend(traits.has_disk.then_some(id));
         }
         layout
     }
 
-    fn add(&mut self, id: SenderId, seat: Seat) {
-        self.seats.insert(id, seat);
-        self.counts[seat.role as usize] += 1;
-        let zone = self.zones.entry(seat.zone).or_default();
-        match seat.role {
+    fn add(&mut self, id: SenderId, placement: Placement) {
+        self.placements.insert(id, placement);
+        self.counts[placement.role as usize] += 1;
+        let zone = self.zones.entry(placement.zone).or_default();
+        match placement.role {
             Role::Relay => {
                 zone.relays.push(id);
                 self.relays.push(id);
@@ -81,11 +81,11 @@ impl Layout {
     }
 
     pub fn role(&self, id: SenderId) -> Option<Role> {
-        self.seats.get(&id).map(|seat| seat.role)
+        self.placements.get(&id).map(|placement| placement.role)
     }
 
     pub fn zone_of(&self, id: SenderId) -> Option<u32> {
-        self.seats.get(&id).map(|seat| seat.zone)
+        self.placements.get(&id).map(|placement| placement.zone)
     }
 
     pub fn count(&self, role: Role) -> usize {

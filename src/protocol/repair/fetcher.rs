@@ -8,10 +8,10 @@ use std::{collections::BTreeMap, time::Duration};
 use tracing::debug;
 
 use super::{
-    canvass::Canvass,
+    candidates::Candidates,
     flight::{FetchWindow, Flight},
-    gleaning::Gleaning,
     job::{IDLE_PAUSE, Job},
+    later_holes::LaterHoles,
     search::Search,
 };
 use crate::{
@@ -97,7 +97,7 @@ impl Repair {
             Job::new(
                 now,
                 stream,
-                Search::new(Canvass::new(sender, self.asks_only_origin, now), stream),
+                Search::new(Candidates::new(sender, self.asks_only_origin, now), stream),
                 overdue_at,
             )
         });
@@ -198,7 +198,7 @@ impl Repair {
             // The search may have been waiting to see what a prefetch brings.
             if job.prefetch.end_flights(now, peers, &mut self.window)
                 && job.flight.is_none()
-                && job.search.canvass().failures == 0
+                && job.search.candidates().failures == 0
             {
                 job.due = now;
             }
@@ -241,7 +241,7 @@ impl Repair {
         self.window.note_end(now, peers, &flight);
         let Flight { peer, asked_through, asked, received, answer, .. } = flight;
         debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), expired_through = answer.and_then(|answer| answer.expired).map(|(mark, _)| mark.index), "repair: a question has ended");
-        let gleaning = job.gleaning.take().filter(|gleaning| gleaning.peer == peer);
+        let later_holes = job.later_holes.take().filter(|later_holes| later_holes.peer == peer);
         if log.get(sender).is_some_and(|stream| job.search.is_current(stream)) {
             let is_denied = answer.is_some_and(|answer| match &mut job.search {
                 Search::Start(_) => true,
@@ -249,10 +249,11 @@ impl Repair {
             });
             let pause = job.search.fail(&peers.rtt, is_denied.then_some(peer));
             // A search for the start must go on asking the others.
-            if is_denied && job.search.index().is_some() && job.search.canvass().have_enough_denied(peers) {
-                job.gleaning = Gleaning::after(gleaning, &flight);
+            if is_denied && job.search.index().is_some() && job.search.candidates().have_enough_denied(peers)
+            {
+                job.later_holes = LaterHoles::after(later_holes, &flight);
             }
-            job.due = if job.gleaning.is_some() { now } else { now + pause };
+            job.due = if job.later_holes.is_some() { now } else { now + pause };
             job.offer = None;
             job.fruitless = if is_denied { job.fruitless } else { Some(peer) };
         }
@@ -260,7 +261,7 @@ impl Repair {
 
     /// The peers whose records have failed to come for long enough that they may be too large for the path.
     pub fn take_fruitless_peers(&mut self, now: Time) -> Vec<SenderId> {
-        let stuck = self.jobs.values_mut().filter(|job| now >= job.search.canvass().began + STUCK_TIME);
+        let stuck = self.jobs.values_mut().filter(|job| now >= job.search.candidates().began + STUCK_TIME);
         stuck.filter_map(|job| job.fruitless.take()).collect()
     }
 
@@ -271,7 +272,7 @@ impl Repair {
 
     /// Whether something of a stream is sought, and peers that may know better have yet to answer.
     pub fn awaits_answers(&self, peers: &Peers, sender: SenderId) -> bool {
-        self.jobs.get(&sender).is_some_and(|job| !job.search.canvass().have_enough_denied(peers))
+        self.jobs.get(&sender).is_some_and(|job| !job.search.candidates().have_enough_denied(peers))
     }
 
     /// The search for what a stream lacks first. If it lacks nothing, its job ends.
@@ -287,7 +288,7 @@ impl Repair {
         let job = self.jobs.get_mut(&sender)?;
         if !job.search.is_current(stream) {
             job.search.renew(now, stream);
-            (job.due, job.gleaning) = (now, None);
+            (job.due, job.later_holes) = (now, None);
         }
         Some(&mut job.search)
     }

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use crate::{
     protocol::{
-        congestion::{Controller, Losses, Signs},
+        congestion::{Controller, LossMeter, Signs},
         peers::Peers,
         settings::DEFAULT_MTU,
         time::Time,
@@ -73,7 +73,7 @@ impl Flight {
 /// It counts records, and takes each for a full datagram.
 pub struct FetchWindow {
     controller: Controller,
-    losses: Losses,
+    losses: LossMeter,
     in_flight: usize,
     /// When it was last full.
     filled: Time,
@@ -89,7 +89,7 @@ impl FetchWindow {
     pub fn new() -> Self {
         Self {
             controller: Controller::new(),
-            losses: Losses::new(),
+            losses: LossMeter::new(),
             in_flight: 0,
             filled: Time::LONG_AGO,
             queueing: Duration::ZERO,

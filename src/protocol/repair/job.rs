@@ -7,7 +7,7 @@ use tracing::debug;
 
 use super::{
     flight::{FetchWindow, Flight},
-    gleaning::{Gleaning, choose_ranges},
+    later_holes::{LaterHoles, choose_ranges},
     prefetch::{Prefetch, open_ranges, pick_source},
     search::Search,
 };
@@ -38,7 +38,7 @@ pub struct Job {
     /// The last peer that neither filled the hole nor said that it cannot.
     pub fruitless: Option<SenderId>,
     pub search: Search,
-    pub gleaning: Option<Gleaning>,
+    pub later_holes: Option<LaterHoles>,
     /// The search has one question in flight.
     pub flight: Option<Flight>,
     pub prefetch: Prefetch,
@@ -53,19 +53,19 @@ impl Job {
             offer: None,
             fruitless: None,
             search,
-            gleaning: None,
+            later_holes: None,
             flight: None,
             prefetch: Prefetch::default(),
         }
     }
 
     fn sender(&self) -> SenderId {
-        self.search.canvass().origin
+        self.search.candidates().origin
     }
 
     /// Whether peers tend to have what is missing. If not, asking for more than the search does would be a waste.
     pub fn prefetches(&self) -> bool {
-        self.search.index().is_some() && self.search.canvass().is_hopeful()
+        self.search.index().is_some() && self.search.candidates().is_hopeful()
     }
 
     pub fn deadline(&self, now: Time) -> Time {
@@ -121,9 +121,9 @@ impl Job {
                 let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
                 open_ranges(stream, taken, through, window.flight_size())
             }
-            search => choose_ranges(&mut env.rng, holes, search.canvass().was_denied(), self.gleaning),
+            search => choose_ranges(&mut env.rng, holes, search.candidates().was_denied(), self.later_holes),
         };
-        let source = offerer.or(self.gleaning.map(|gleaning| gleaning.peer));
+        let source = offerer.or(self.later_holes.map(|later_holes| later_holes.peer));
         let Some(peer) = source.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
             self.due = now + self.search.fail(&peers.rtt, None).max(IDLE_PAUSE);
             return;
@@ -146,7 +146,7 @@ impl Job {
         };
         window.note_departure(&mut flight);
         self.flight = Some(flight);
-        self.due = now + self.search.canvass().timeout(peers.timeout(peer)) + window.queueing();
+        self.due = now + self.search.candidates().timeout(peers.timeout(peer)) + window.queueing();
     }
 
     /// Asks a peer for at most `most` of the records in `ranges`.
@@ -177,17 +177,17 @@ impl Job {
         peers: &Peers,
         informant: Option<SenderId>,
     ) -> Option<SenderId> {
-        let (layout, canvass) = (peers.roster.layout(), self.search.canvass());
+        let (layout, candidates) = (peers.roster.layout(), self.search.candidates());
         let is_fit = |&id: &SenderId| {
             layout.zone_of(id) == layout.zone_of(peers.me)
                 && !matches!(layout.role(id), Some(Role::Edge | Role::Lagging))
         };
         let first = match informant {
-            Some(_) if canvass.was_denied() => pick_source(rng, peers, self.sender(), false),
+            Some(_) if candidates.was_denied() => pick_source(rng, peers, self.sender(), false),
             Some(id) if !is_fit(&id) => pick_source(rng, peers, self.sender(), true).or(informant),
             _ => informant,
         };
-        canvass.choose_peer(rng, peers, self.search.preferred_peer(first))
+        candidates.choose_peer(rng, peers, self.search.preferred_peer(first))
     }
 
     /// Asks for more holes up to the index `room`, and returns whether there were any.

@@ -2,11 +2,11 @@
 //!
 //! Repair only asks and reports. When to give up, and where a stream starts, is for `delivery` to decide.
 
-mod canvass;
+mod candidates;
 mod fetcher;
 mod flight;
-mod gleaning;
 mod job;
+mod later_holes;
 pub mod news;
 mod prefetch;
 mod search;

@@ -26,7 +26,7 @@ const MAX_DENIALS: usize = 256;
 const PATIENT_TRIES: u32 = 4;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
-pub struct Canvass {
+pub struct Candidates {
     /// The sender of the stream in question.
     pub origin: SenderId,
     /// With `--spread direct`, no other node answers for a stream.
@@ -41,7 +41,7 @@ pub struct Canvass {
     second_round_began: Option<Time>,
 }
 
-impl Canvass {
+impl Candidates {
     pub(super) fn new(origin: SenderId, asks_only_origin: bool, began: Time) -> Self {
         Self {
             origin,
@@ -54,7 +54,7 @@ impl Canvass {
         }
     }
 
-    /// A canvass for something else in the same stream.
+    /// Begins afresh, for something else in the same stream.
     pub(super) fn anew(&self, began: Time) -> Self {
         Self::new(self.origin, self.asks_only_origin, began)
     }
@@ -116,7 +116,7 @@ impl Canvass {
         (base * (1 << (self.failures / 2).min(10))).min(MAX_PAUSE.max(base))
     }
 
-    /// Counts a try that brought nothing, and returns the pause before the next. A canvass that `is_ending`, or is
+    /// Counts a try that brought nothing, and returns the pause before the next. A search that `is_ending`, or is
     /// in its second round, only needs enough denials to be sure, so it makes no pause until it has them.
     pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>, is_ending: bool) -> Duration {
         self.failures = self.failures.saturating_add(1);
