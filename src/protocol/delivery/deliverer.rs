@@ -245,7 +245,7 @@ impl Deliverer {
             let step = self.next_step(clock, monitor, peers);
             // A gap goes before whatever follows it. The stage names the same `Deliver` again afterwards.
             if self.losses.has_skips() {
-                debug_assert!(!matches!(step, Step::DeliverEarly(_)), "the record would be lost");
+                assert!(!matches!(step, Step::DeliverEarly(_)), "the record would be lost");
                 continue;
             }
             let stored = match step {
@@ -298,7 +298,7 @@ impl Deliverer {
 
     fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
         let stored = self.hold_back.take(now, sender);
-        debug_assert!(stored.is_some(), "a stage names only a stream whose next record is here");
+        assert!(stored.is_some(), "a stage names only a stream whose next record is here");
         stored.inspect(|stored| {
             self.hold_back.tail.note_taken(&self.hold_back.log, stored, self.stage.turn(&stored.record));
             self.stage.note_taken(&self.hold_back, stored);

@@ -83,8 +83,9 @@ impl HoldBack {
     pub(super) fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
         let (cursor, stream) = self.cursors.get_mut(&sender).zip(self.log.get(sender))?;
         let stored = stream.get(cursor.at.mark.index + 1)?.clone();
-        debug_assert!(
-            stored.record.index() <= stream.held().index && stream.held().index <= stream.head.index
+        assert!(
+            stored.record.index() <= stream.held().index && stream.held().index <= stream.head.index,
+            "no record is delivered from beyond a hole"
         );
         *cursor = Delivered {
             at: stored.checkpoint(),
@@ -100,7 +101,7 @@ impl HoldBack {
         let at = Checkpoint::at(to, stream.head_date);
         let cursor =
             self.cursors.entry(sender).or_insert(Delivered { at: Checkpoint::BEGINNING, lamport_time: 0 });
-        debug_assert_eq!(
+        assert_eq!(
             cursor.at.mark.index,
             stream.held().index,
             "no record may be left waiting behind a cursor"
@@ -122,7 +123,7 @@ impl HoldBack {
             self.cursors.remove(&sender);
         }
         self.cursors.shrink_to(self.cursors.len() * 4);
-        debug_assert!(self.log.iter().all(|(sender, stream)| {
+        assert!(self.log.iter().all(|(sender, stream)| {
             self.delivered(sender).index <= stream.held().index && stream.held().index <= stream.head.index
         }));
     }

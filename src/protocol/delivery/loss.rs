@@ -218,7 +218,7 @@ impl Losses {
     ) {
         let (from, to) = (hold_back.delivered(sender), end.mark);
         let Some(stream) = hold_back.log.get(sender).filter(|_| to.index > from.index) else { return };
-        debug_assert!(stream.is_started(), "only a stream that has started can lose records");
+        assert!(stream.is_started(), "only a stream that has started can lose records");
         let (end, head) = (Checkpoint::at(to, end.date.min(stream.latest_date(to.index))), stream.head);
         // Records from just before the start are handed over if they come, since dates are not exact. But they
         // are not owed, so losing them makes no gap unless an earlier one was handed over.

@@ -45,7 +45,7 @@ impl Ahead {
     /// Adds a record that is not here.
     pub fn insert(&mut self, stored: Stored) {
         let index = stored.record.index();
-        debug_assert!(self.get(index).is_none());
+        assert!(self.get(index).is_none(), "a record is stored once");
         match self.0.range_mut(..index).next_back() {
             Some((first, block)) if first + block.len() as u64 == index => block.push(stored),
             _ => drop(self.0.insert(index, vec![stored])),

@@ -209,7 +209,7 @@ impl Stream {
     }
 
     pub(super) fn start(&mut self, at: Checkpoint) {
-        debug_assert!(!self.is_started(), "a stream starts once");
+        assert!(!self.is_started(), "a stream starts once");
         self.checkpoints.push(at);
     }
 
@@ -242,7 +242,7 @@ impl Stream {
 
     /// Moves `held` on to `to`, past whatever is missing. Returns the records up to there that were beyond a hole.
     pub(super) fn jump(&mut self, to: Mark) -> Vec<Stored> {
-        debug_assert!(to.index >= self.held.index, "`held` never goes back");
+        assert!(to.index >= self.held.index, "`held` never goes back");
         let dropped = self.ahead.take_before(to.index + 1);
         (self.held, self.passed) = (to, to.messages);
         self.close_up();

@@ -173,7 +173,7 @@ impl Log {
 
     /// Notes where a stream ended that is not open here.
     pub fn set_tombstone(&mut self, sender: SenderId, end: Checkpoint) {
-        debug_assert!(self.get(sender).is_none(), "a sender has a stream or a tombstone, never both");
+        assert!(self.get(sender).is_none(), "a sender has a stream or a tombstone, never both");
         self.tombstones.insert(sender, end);
     }
 
@@ -208,7 +208,10 @@ impl Log {
         let (sender, index) = (stored.record.header.sender, stored.record.index());
         self.mark_changed(sender);
         let stream = self.streams.get_mut(&sender)?;
-        debug_assert!(!stream.has_seen(index) && index <= stream.head.index);
+        assert!(
+            !stream.has_seen(index) && index <= stream.head.index,
+            "a record is new, and no later than the head"
+        );
         self.waiting_bytes += stored.cost();
         self.intake.stored += 1;
         if let Some(custody) = &mut self.custody {
@@ -225,7 +228,7 @@ impl Log {
     /// Stops missing anything up to `to`. The records up to there that were beyond a hole are dropped.
     pub fn jump(&mut self, now: Time, sender: SenderId, to: Mark) {
         let Some(stream) = self.streams.get_mut(&sender) else { return };
-        debug_assert!(to.index <= stream.head.index, "`held` never passes the head");
+        assert!(to.index <= stream.head.index, "`held` never passes the head");
         stream.moved = now;
         for stored in stream.jump(to) {
             self.waiting_bytes -= stored.cost();
@@ -301,7 +304,7 @@ impl Log {
             self.retention.pop().expect("every retained byte belongs to a retained record");
         let stored = self.streams.get_mut(&kept.sender).and_then(|stream| stream.evict());
         let stored = stored.expect("a stream stays open while it has records");
-        debug_assert_eq!(stored.record.index(), kept.index, "records are released in their order");
+        assert_eq!(stored.record.index(), kept.index, "records are released in their order");
         self.retained_bytes -= stored.cost();
         if !is_counted {
             count_copies(&mut self.samples, &stored);
