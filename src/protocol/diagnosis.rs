@@ -10,6 +10,7 @@ use super::{
     monitor::Monitor,
     output::Event,
     problem::ProblemKind,
+    recent_gaps::RecentGaps,
     symptom::Symptom,
     time::{Clock, Time},
 };
@@ -41,6 +42,11 @@ impl Standstill {
 
 #[derive(Default)]
 pub struct Diagnosis {
+    pub recent_gaps: RecentGaps,
+    /// What the layers around the protocol have found: the subscriptions, the client port and the host.
+    pub of_subscriptions: Vec<Symptom>,
+    pub of_port: Option<Symptom>,
+    pub is_address_lost: bool,
     /// Since when there have been symptoms of each kind.
     since: BTreeMap<ProblemKind, Time>,
     /// The problems, each with the time at which it was last logged.

@@ -69,6 +69,6 @@ pub use self::{
     },
     status::*,
     symptom::*,
-    time::{Now, Time},
+    time::{Now, SWEEP_INTERVAL, Time},
     warning::{DropCause, Fatal, Warning},
 };

@@ -114,7 +114,8 @@ pub struct Settings {
     pub repair: bool,
     /// The largest UDP payload.
     pub mtu: usize,
-    /// How long delivered messages are kept for repair.
+    /// How long delivered messages are kept for repair. Nothing can be made up for after that, so it is also how long a node
+    /// waits for a missing record, a departed member, a majority for a departed sender's records, or its own reconnection.
     pub retain: Duration,
     /// How much is kept for repair.
     pub retain_bytes: usize,
@@ -146,21 +147,6 @@ pub struct Settings {
     pub stall_reserve: usize,
     /// The `HOST:PORT` of its client port, if other nodes are to offer that to their clients.
     pub client_addr: Option<String>,
-}
-
-/// The five spans of time that `--retain` sets. They are equal today, but each has its own reason.
-#[derive(Clone, Copy)]
-pub struct Spans {
-    /// How long a delivered record is kept, so that others can fetch it.
-    pub retention: Duration,
-    /// How long a record that nobody in reach has is waited for, in case a partition heals.
-    pub search: Duration,
-    /// How long a departed member stays in the roster, so that its address is called and its name is known.
-    pub departed_members: Duration,
-    /// How long the last records of a departed sender wait for a majority of the voters to hold them.
-    pub majority: Duration,
-    /// How long an origin that is cut off from all others makes the room in its retention last.
-    pub isolation: Duration,
 }
 
 /// Settings that cannot work, by themselves or with what is in the node's directory.
@@ -271,11 +257,6 @@ impl Settings {
     /// Whether the node needs an archive: on its disk, or else in memory.
     pub fn has_archive(&self) -> bool {
         self.retain_disk > 0 || self.replay > Duration::ZERO
-    }
-
-    pub(super) fn spans(&self) -> Spans {
-        let all = self.retain;
-        Spans { retention: all, search: all, departed_members: all, majority: all, isolation: all }
     }
 
     /// Refuses values out of range and settings that contradict each other.

@@ -50,7 +50,9 @@ impl Sub<Duration> for Time {
     }
 }
 
-/// Some timer is due every second, so a longer pause between calls means that the process was frozen.
+/// How often each part forgets what is over, and looks for what is stuck.
+pub const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// A sweep is due every second, so a longer pause between calls means that the process was frozen.
 const FREEZE: Duration = Duration::from_millis(1250);
 
 /// The caller's two clocks.

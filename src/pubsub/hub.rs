@@ -19,14 +19,13 @@ use super::{
 };
 use crate::{
     metrics::Exposition,
-    protocol::{Batch, Channel, Core, Gap, Now, Peering, Refusal, Time},
+    protocol::{Batch, Channel, Core, Gap, Now, Peering, Refusal, SWEEP_INTERVAL, Time},
     wire::{
         Frame, Group, MAX_QUERY_BLOCKS, Purpose, Question, Reply, Response, SenderId, Service, Subscriptions,
         Workload,
     },
 };
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Members look for a restarted node, so one that is still alone after this long has no cluster to learn from.
 const LONELY_TIME: Duration = Duration::from_secs(10);
 /// So long after its start, a node's subscribers wait for it to find its cluster. Until it has, a request to them could

@@ -60,7 +60,7 @@ impl Core {
                 format!("gap: {reader} may have missed messages of senders that the cluster has forgotten")
             }
         });
-        self.recent_gaps.note(now, Some(reader));
+        self.diagnosis.recent_gaps.note(now, Some(reader));
     }
 
     pub fn close_reader(&mut self, reader: ReaderId) {

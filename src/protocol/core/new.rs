@@ -23,7 +23,6 @@ use crate::{
         origin::Origin,
         outbox::Outbox,
         peers::{Membership, Paths, Peer, Peers, Reordering, Roster, Rtt},
-        recent_gaps::RecentGaps,
         repair::{Repair, news::News},
         settings::{Settings, SettingsError},
         spread::Spreader,
@@ -145,11 +144,9 @@ impl Core {
             voter,
             inquiries: Inquiries::new(&settings),
             diagnosis: Diagnosis::default(),
-            recent_gaps: RecentGaps::default(),
+
             peering_frames: VecDeque::new(),
-            peering_symptoms: Vec::new(),
-            is_address_lost: false,
-            port_symptom: None,
+
             phase: if settings.expects_seeds { Phase::Seeking } else { Phase::Running },
             tickets: 0,
             is_advance_due: true,

@@ -217,6 +217,6 @@ impl Peering<'_> {
 
     /// Replaces what this layer wants an operator to look into.
     pub fn set_symptoms(&mut self, symptoms: Vec<Symptom>) {
-        self.0.peering_symptoms = symptoms;
+        self.0.diagnosis.of_subscriptions = symptoms;
     }
 }

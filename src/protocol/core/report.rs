@@ -21,7 +21,7 @@ impl Core {
     pub fn is_ready(&self) -> bool {
         let is_shut_out =
             self.membership.as_ref().is_some_and(|membership| membership.is_shut_out(&self.peers.roster));
-        self.phase == Phase::Running && !is_shut_out && !self.is_address_lost
+        self.phase == Phase::Running && !is_shut_out && !self.diagnosis.is_address_lost
     }
 
     pub fn settings(&self) -> &Settings {

@@ -10,10 +10,11 @@ impl Core {
     pub(super) fn diagnose(&mut self) {
         let stalls = self.deliverer.find_stall(&self.env.clock, &self.peers).into_iter();
         let stalls = stalls.chain(self.find_publishing_stall()).chain(self.history.stall(&self.env.clock));
-        let stalls = stalls.chain(self.recent_gaps.symptom(self.env.clock.now)).collect();
+        let stalls = stalls.chain(self.diagnosis.recent_gaps.symptom(self.env.clock.now)).collect();
         let (clock, roster) = (&self.env.clock, &self.peers.roster);
-        let mut symptoms =
-            Vec::from_iter(self.is_address_lost.then_some(Symptom::AddressLost(self.settings.bound)));
+        let mut symptoms = Vec::from_iter(
+            self.diagnosis.is_address_lost.then_some(Symptom::AddressLost(self.settings.bound)),
+        );
         symptoms.extend(self.full_table());
         symptoms.extend(self.membership.iter().flat_map(|membership| membership.symptoms(clock, roster)));
         symptoms.extend(self.deliverer.symptoms(clock, &self.peers));
@@ -22,7 +23,7 @@ impl Core {
         // A node that looks for its seeds says so already.
         symptoms.extend(self.lack_of_majority().filter(|_| self.phase != Phase::Seeking));
         symptoms.extend(self.history.symptom(clock));
-        symptoms.extend(self.peering_symptoms.iter().chain(&self.port_symptom).cloned());
+        symptoms.extend(self.diagnosis.of_subscriptions.iter().chain(&self.diagnosis.of_port).cloned());
         self.diagnosis.update(clock, &mut self.env.monitor, symptoms, stalls);
     }
 

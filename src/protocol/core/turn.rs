@@ -1,6 +1,6 @@
 //! One node's protocol state, and the turn in which its parts run.
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr};
 
 use crate::{
     protocol::{
@@ -15,20 +15,18 @@ use crate::{
         origin::Origin,
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
-        recent_gaps::RecentGaps,
         repair::{Repair, news::News},
         samples::Sample,
         settings::Settings,
         spread::{Spreader, shortcuts::Deferred},
         symptom::Symptom,
-        time::{Now, Time},
+        time::{Now, SWEEP_INTERVAL, Time},
         voters::Voter,
         warning::Fatal,
     },
     wire::{Frame, Header, Key, SenderId},
 };
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Of what a node accepted before it found the cluster, this much is pushed; repair brings the rest.
 const MAX_FIRST_PUSH: usize = 1 << 20;
 
@@ -77,12 +75,10 @@ pub struct Core {
     pub(super) voter: Option<Voter>,
     pub(super) inquiries: Inquiries,
     pub(super) diagnosis: Diagnosis,
-    pub(super) recent_gaps: RecentGaps,
-    /// What has come for the subscription layer, and what that has to complain of.
+
+    /// What has come for the subscription layer.
     pub(super) peering_frames: VecDeque<(SenderId, Frame)>,
-    pub(super) peering_symptoms: Vec<Symptom>,
-    pub(super) is_address_lost: bool,
-    pub(super) port_symptom: Option<Symptom>,
+
     pub(super) phase: Phase,
     pub(super) tickets: u64,
     /// Whether something has happened since the last `advance` that it must look at.
@@ -113,12 +109,12 @@ impl Core {
 
     /// Says whether the host has lost the address that the node is bound to.
     pub fn set_address_lost(&mut self, is_lost: bool) {
-        self.is_address_lost = is_lost;
+        self.diagnosis.is_address_lost = is_lost;
     }
 
     /// Says what is wrong with the client port, if anything.
     pub fn set_port_symptom(&mut self, symptom: Option<Symptom>) {
-        self.port_symptom = symptom;
+        self.diagnosis.of_port = symptom;
     }
 
     /// Replaces the keys of a node that was started with some.
@@ -226,14 +222,11 @@ impl Core {
         self.env.links.sweep(|id| Some(self.peers.roster.get(id)?.state));
         self.peers.reordering.sweep(self.spreader.load.is_heavy(self.env.clock.now));
 
-        let is_secluded = self.env.outbox.detours.len() * 3 >= self.peers.roster.live_count();
-        self.revise_profile(|traits| traits.is_secluded = is_secluded);
-
-        if let Some(Membership { pathfinder, .. }) = &mut self.membership {
-            pathfinder.sweep(&self.env.clock, &mut self.env.outbox, &mut self.peers);
+        if let Some(membership) = &mut self.membership {
+            membership.sweep(&mut self.env, &mut self.peers);
             let silent_voters = self.voter.iter().flat_map(|voter| voter.silent_peers(&self.env.clock));
             for id in self.repair.take_fruitless_peers(self.env.clock.now).into_iter().chain(silent_voters) {
-                pathfinder.narrow.sound(self.env.clock.now, &self.peers, id);
+                membership.pathfinder.narrow.sound(self.env.clock.now, &self.peers, id);
             }
         }
         if self.lack_of_majority().is_some() {
@@ -347,7 +340,7 @@ impl Core {
                     counters.gaps += 1;
                     counters.gap_messages = counters.gap_messages.saturating_add(gap.len());
                     self.inquiries.recorder.note_gap(&gap);
-                    self.recent_gaps.note(now, None);
+                    self.diagnosis.recent_gaps.note(now, None);
                     return Some(Delivery::Gap(gap));
                 }
                 Some(Output::Marker { sender, snapshot, sent }) => {

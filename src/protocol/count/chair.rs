@@ -52,7 +52,7 @@ pub fn retired(seat: &Seat) -> SeatState {
 impl Chair {
     pub fn new(settings: &Settings) -> Self {
         Self {
-            counted_time: settings.spans().departed_members,
+            counted_time: settings.retain,
             durables_time: settings.disk_search,
             absent: FxHashMap::default(),
             is_sponsor: false,

@@ -39,7 +39,7 @@ pub struct HoldBack {
 impl HoldBack {
     pub fn new(settings: &Settings) -> Self {
         Self {
-            log: Log::new(settings.spans().retention, settings.retain_bytes),
+            log: Log::new(settings.retain, settings.retain_bytes),
             tail: Tail::default(),
             cursors: FxHashMap::default(),
             max_waiting_bytes: settings.hold_bytes,

@@ -92,8 +92,8 @@ impl Losses {
     pub fn new(settings: &Settings) -> Self {
         Self {
             has_repair: settings.repair,
-            search_time: settings.spans().search,
-            disk_search_time: settings.disk_search.max(settings.spans().search),
+            search_time: settings.retain,
+            disk_search_time: settings.disk_search.max(settings.retain),
             behind_partition: FxHashMap::default(),
             skips: VecDeque::new(),
             unfinished: Vec::new(),

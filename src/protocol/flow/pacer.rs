@@ -13,7 +13,7 @@ use crate::{
         congestion::{Controller, MAX_DELAY, Signs},
         env::Env,
         log::Log,
-        peers::Peers,
+        peers::{MAX_SAMPLE, Peers},
         spread::Load,
         time::Time,
     },
@@ -34,8 +34,6 @@ const MIN_QUESTION_BYTES: f64 = 12e3;
 const QUESTION_INTERVAL: Duration = Duration::from_millis(20);
 /// An origin that is held back for this long is under load, however low its rate.
 const STRAIN_TIME: Duration = Duration::from_millis(500);
-/// A later answer says that a process was frozen, not what the network is like.
-const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 /// An origin counts as active for this long after its last record.
 const ACTIVE_TIME: Duration = Duration::from_secs(1);
 
@@ -223,7 +221,7 @@ impl Pacer {
         let took = Duration::from_micros((env.clock.arrival.0 as u32).wrapping_sub(micros).into());
         let (asked, waited) =
             (env.clock.arrival - took, Duration::from_micros(feedback.waited_micros.into()));
-        if took > MAX_ROUND_TRIP || waited > took || !peers.roster.is_live(from) {
+        if took > MAX_SAMPLE || waited > took || !peers.roster.is_live(from) {
             return;
         }
         let queueing = peers.paths.note_round_trip(from, asked, took - waited);

@@ -51,7 +51,7 @@ impl Window {
             hold_bytes: settings.hold_bytes,
             retain_bytes: settings.retain_bytes,
             retain_disk: settings.retain_disk,
-            isolation_time: settings.spans().isolation,
+            isolation_time: settings.retain,
             readers: FxHashMap::default(),
             ceiling: MIN_WINDOW,
             retry: None,

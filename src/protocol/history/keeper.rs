@@ -68,7 +68,7 @@ impl History {
         Self {
             cluster: crc32fast::hash(&wire::encode(&(&settings.cluster, settings.order))),
             order: settings.order,
-            search_time: settings.spans().search,
+            search_time: settings.retain,
             data_dir: settings.data_dir.clone().unwrap_or_default(),
             archiver: None,
             watermarks: Tombstones::default(),

@@ -18,5 +18,5 @@ pub use self::{
     reordering::Reordering,
     rings::shuffle_at,
     roster::{Peer, Roster},
-    rtt::Rtt,
+    rtt::{MAX_SAMPLE, Rtt},
 };

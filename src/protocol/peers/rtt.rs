@@ -5,7 +5,7 @@ use std::time::Duration;
 const UNMEASURED: Duration = Duration::from_millis(20);
 const MIN_TIMEOUT: Duration = Duration::from_millis(2);
 /// A longer sample says that a process was frozen, not what the network is like.
-pub(super) const MAX_SAMPLE: Duration = Duration::from_secs(2);
+pub const MAX_SAMPLE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Rtt {

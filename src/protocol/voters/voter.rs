@@ -101,7 +101,7 @@ impl Voter {
         let (inherited, state) = (state.ledger.last(), SharedState::new(state));
         Ok(Some(Self {
             data_dir: settings.data_dir.clone(),
-            majority_time: settings.spans().majority,
+            majority_time: settings.retain,
             ring_period: settings.ring_period,
             rank,
             consensus: Consensus::new(rank, state.clone()),

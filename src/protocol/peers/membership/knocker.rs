@@ -3,14 +3,14 @@
 //! A NAT keeps such an entry for as long as it is used, and calls do use it. A *knock* leaves from a new port, so it gets
 //! a new entry. The node then calls back, which opens a way that works in both directions.
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
 
+use super::seeker::INTERVAL;
 use crate::{
     protocol::{env::Env, peers::known::Peers, time::Time},
     wire::Frame,
 };
 
-const INTERVAL: Duration = Duration::from_secs(1);
 /// Each knock costs the NAT an entry, and one knock is enough. So about this many members take part in a round.
 const KNOCKERS: usize = 8;
 /// So large that a whole challenge may be sent in answer.

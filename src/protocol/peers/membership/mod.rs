@@ -78,7 +78,7 @@ impl Membership {
             detector: Detector::new(now, rng),
             pathfinder: Pathfinder::new(),
             rumors: Rumors::default(),
-            upkeep: Upkeep::new(settings.spans().departed_members),
+            upkeep: Upkeep::new(settings.retain),
             heard: now,
             failed_probes: 0,
         }
@@ -105,17 +105,26 @@ impl Membership {
                 }
             }
         }
-        for addr in self.upkeep.advance(&env.clock, &mut env.monitor, peers) {
-            self.seeker.lose(addr);
-        }
+
         if env.clock.now >= self.seeker.deadline() {
             self.call_the_missing(env, peers);
         }
         self.rumors.advance(env, peers, TableId::Members, &peers.roster);
     }
 
-    fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
+    /// Due about once a second.
+    pub fn sweep(&mut self, env: &mut Env, peers: &mut Peers) {
+        self.upkeep
+            .sweep(&env.clock, &mut env.monitor, peers)
+            .into_iter()
+            .for_each(|addr| self.seeker.lose(addr));
         self.other_versions.sweep(env.clock.now);
+        self.pathfinder.sweep(&env.clock, &mut env.outbox, peers);
+        let is_secluded = env.outbox.detours.len() * 3 >= peers.roster.live_count();
+        self.revise_profile(peers, |traits| traits.is_secluded = is_secluded);
+    }
+
+    fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
         let mut silent = self.seeker.advance(env, &peers.roster);
         for &addr in &silent {
             // A seed may be silent because it has yet to be upgraded.

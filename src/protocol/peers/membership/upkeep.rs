@@ -11,7 +11,7 @@ use crate::{
             known::Peers,
             roster::{Peer, Roster},
         },
-        time::{Clock, Time},
+        time::{Clock, SWEEP_INTERVAL, Time},
         warning::Warning,
     },
     wire::{MemberState, SenderId},
@@ -19,7 +19,6 @@ use crate::{
 
 /// Members in the roster, departed ones included.
 pub const MAX_MEMBERS: usize = 16_384;
-const INTERVAL: Duration = Duration::from_secs(1);
 /// Departed members stay in the roster for at least this long, however short the retention.
 const MIN_DEPARTED_TIME: Duration = Duration::from_secs(30);
 /// By now the earlier run of a restarted node would have been suspected.
@@ -29,7 +28,7 @@ const MAX_FORGOTTEN: usize = 65_536;
 #[derive(Default)]
 pub struct Upkeep {
     departed_time: Duration,
-    next: Time,
+
     /// Until then the roster may hold a clash that has not been reported.
     check_names_until: Time,
     /// Ids that hearsay alone cannot bring back, and the order to drop them in.
@@ -43,7 +42,7 @@ impl Upkeep {
     }
 
     pub fn note_change(&mut self, now: Time) {
-        self.check_names_until = now + NAME_CLASH_TIME + INTERVAL * 2;
+        self.check_names_until = now + NAME_CLASH_TIME + SWEEP_INTERVAL * 2;
     }
 
     pub fn has_forgotten(&self, id: SenderId) -> bool {
@@ -63,11 +62,7 @@ impl Upkeep {
     }
 
     /// Returns the addresses of the dead members that it has removed.
-    pub fn advance(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &mut Peers) -> Vec<SocketAddr> {
-        if clock.now < self.next {
-            return Vec::new();
-        }
-        self.next = clock.now + INTERVAL;
+    pub fn sweep(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &mut Peers) -> Vec<SocketAddr> {
         if clock.now < self.check_names_until {
             warn_of_name_clash(clock, monitor, &peers.roster);
         }

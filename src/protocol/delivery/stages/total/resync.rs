@@ -15,7 +15,7 @@ use crate::{
             stages::stage::{Facts, PassOver},
         },
         log::Checkpoint,
-        settings::{Settings, Spans},
+        settings::Settings,
         time::Time,
     },
     wire::SenderId,
@@ -44,9 +44,8 @@ pub struct Resync {
 
 impl Resync {
     pub fn new(settings: &Settings) -> Self {
-        let Spans { majority, search, .. } = settings.spans();
         Self {
-            patience: majority + search,
+            patience: settings.retain * 2,
             in_step: FxHashSet::default(),
             is_due: false,
             asked: Time::default(),
