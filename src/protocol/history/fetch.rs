@@ -1,8 +1,9 @@
-//! Gets from the peers' histories what this node's lacks.
+//! Fills the holes in this node's history from the peers' histories.
 //!
-//! It asks one peer after another for all that follows a position, and follows each only up to its first hole, since another
-//! may have more. Once a whole round has brought nothing, it takes the holes of the peer that resumes earliest, for a
-//! stretch. What nobody has is left to the caller.
+//! In a *round*, it asks one peer after another for all that follows a position. It reads each answer only up to that peer's
+//! own first hole, since another peer may have the records there. If a whole round brings nothing, no peer can fill that
+//! hole. It then reads on from the peer whose history resumes earliest, and accepts its holes for a while. Holes that are
+//! still open after that are left to the caller.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -29,7 +30,7 @@ const MAX_CANDIDATES: usize = 12;
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
 const MAX_ROUND_PAUSE: Duration = Duration::from_secs(1);
 const MIN_SEARCH: Duration = Duration::from_secs(10);
-/// After so many records, the other peers get their chance at the next hole again.
+/// A peer's holes are accepted for this many of its records. At its next hole, the others are asked again.
 const LENIENT_RECORDS: usize = 1024;
 
 /// The peers' histories.
@@ -55,23 +56,23 @@ pub enum Fetched {
 struct Attempt {
     peer: SenderId,
     download: u32,
-    /// It has been unpacked, and the position has yet to get past it.
+    /// An entry that has been read from the download, and that must be looked at again.
     entry: Option<Entry>,
-    /// For how many more records its holes are taken.
+    /// For how many more records the peer's holes are accepted.
     lenient: usize,
-    /// Whether it has met a hole, and only looks for where the peer resumes.
+    /// Whether the peer's history has shown a hole. The attempt then reads on only to learn where that history resumes.
     has_stopped: bool,
 }
 
 /// What has come of asking each candidate once.
 #[derive(Default)]
 struct Round {
-    /// Those that are left, the next one last.
+    /// The peers that have yet to be asked, the next one last.
     candidates: Vec<SenderId>,
     has_progressed: bool,
     /// Whether a peer has not answered, or has yet to deliver what is needed itself.
     is_open: bool,
-    /// The date at which a peer resumes after its holes, and that peer.
+    /// Of the peers that had a hole, the one whose history resumes earliest, with that date.
     best: Option<(Time, SenderId)>,
 }
 
@@ -83,7 +84,7 @@ pub struct Fetch {
     attempt: Option<Attempt>,
     next_round: Time,
     last_progress: Time,
-    /// Since when it has asked in vain. The time in which it was not polled, or a peer was too busy, does not count.
+    /// Since when it has asked in vain. This starts afresh if the caller stops polling, or a peer is too busy to answer.
     pub in_vain_since: Time,
     last_poll: Time,
     /// Whether this node's own disk may have what is needed, but cannot be read.
@@ -110,7 +111,7 @@ impl Fetch {
     pub fn add(&mut self, hole: Hole) {
         let need = self.needs.entry(hole.sender).or_insert(hole);
         *need = if hole.end.mark > need.end.mark { hole } else { *need };
-        // The peers that have been asked were judged by less.
+        // The peers of this round were not asked with this hole in mind, so another round must follow before it is given up.
         self.round.iter_mut().for_each(|round| round.has_progressed = true);
     }
 
@@ -119,7 +120,7 @@ impl Fetch {
         if self.next_round > now { self.next_round } else { Time::NEVER }
     }
 
-    /// A problem, if it has asked in vain for long. One that its reader does not poll is not to blame.
+    /// A symptom if it has asked in vain for long. A fetch whose reader has stopped polling it is not asking.
     pub fn stall(&self, clock: &Clock) -> Option<Symptom> {
         let is_asking = clock.watched(self.next_round) < MAX_ROUND_PAUSE * 4;
         (is_asking && Standstill { place: 0, since: self.last_progress }.is_stall(clock))
@@ -172,7 +173,7 @@ impl Fetch {
             Downloaded::Wait => return Some(Fetched::Wait),
             end => {
                 let is_current = matches!(end, Downloaded::Ended(Ending::Current)) && !attempt.has_stopped;
-                // Two backfills must not wait for each other, but nothing waits for a reader.
+                // A reader may wait for a peer that is backfilling. A backfill must not, since that peer may be waiting for this node.
                 let may_get_it =
                     matches!(end, Downloaded::Ended(Ending::Backfilling)) && position.is_of_messages();
                 round.is_open |= is_current
@@ -186,7 +187,7 @@ impl Fetch {
                 return None;
             }
         };
-        // A hole that goes beyond the need would cost what this node has itself.
+        // A peer's hole that ends after this node's own would skip records that this node has.
         let is_needed =
             |hole: Hole| self.needs.get(&hole.sender).is_some_and(|need| hole.end.mark <= need.end.mark);
         // Where no sender's messages depend on another's, the peer's holes in the other streams are no reason to leave it.
@@ -240,7 +241,8 @@ impl Fetch {
 
         let (peer, lenient) = match (round.candidates.pop(), round.best) {
             (Some(peer), _) => (peer, 0),
-            // Under steady traffic every round brings a little, so only a round that was not in doubt follows at once.
+            // Under steady traffic every round brings a little. So if a peer left a round open, the next comes after a pause, or
+            // they would follow each other without end.
             _ if round.has_progressed || (is_in_doubt && may_wait) => {
                 let pause = if round.is_open || !round.has_progressed {
                     (waited / 4).clamp(ROUND_PAUSE, MAX_ROUND_PAUSE)
@@ -270,7 +272,8 @@ impl Fetch {
     }
 }
 
-/// The likeliest last: those with a disk, those that were there before this node, those in its zone, and the oldest.
+/// The peers to ask, with the likeliest to help last. It prefers those with a disk, then those that started before this node,
+/// then those in its zone, then the oldest.
 fn candidates(peers: &Peers) -> Vec<SenderId> {
     let (layout, started) = (peers.roster.layout(), peers.roster.get(peers.me).map(|me| me.started));
     let mut able = Vec::from_iter(peers.others().filter_map(|id| peers.roster.get(id)));
@@ -281,7 +284,7 @@ fn candidates(peers: &Peers) -> Vec<SenderId> {
     able.into_iter().take(MAX_CANDIDATES).rev().map(|peer| peer.id).collect()
 }
 
-/// Whether all that could know what came before this node are across a partition.
+/// Whether every member that started before this node is out of reach. Only those can have what came before it.
 fn may_be_out_of_reach(clock: &Clock, peers: &Peers) -> bool {
     let is_older =
         |peer: &Peer| peer.state.is_live() && peer.started + Duration::from_secs(1) < clock.started;
