@@ -52,10 +52,12 @@ impl CatchUp {
 
     pub fn advance(&mut self, env: &mut Env, peers: &mut Peers) {
         if let Some(call) = self.call.as_mut().filter(|call| env.clock.now >= call.deadline()) {
-            // A member that is frozen must not keep this node waiting, but a reply that is on its way is worth it.
-            let is_replying = |id| env.links.is_receiving(Channel::only(Service::Responses, id));
-            let is_patient = env.clock.watched(call.began) < FINDING_TIME;
-            self.met.retain(|&id| peers.roster.is_live(id) && (is_patient || is_replying(id)));
+            // A member that is frozen must not keep this node waiting, but a reply that keeps coming is worth it.
+            let waits = |id| {
+                env.clock
+                    .watched(call.began.max(env.links.last_segment(Channel::only(Service::Responses, id))))
+            };
+            self.met.retain(|&id| peers.roster.is_live(id) && waits(id) < FINDING_TIME);
             let question = Question::Tables(self.founded.map(|founded| env.clock.age(founded)));
             if call.ask(env, peers, self.met.iter().copied(), question).is_none() {
                 (self.call, self.met) = Default::default();

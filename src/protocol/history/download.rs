@@ -9,14 +9,13 @@ use crate::{
     protocol::{
         delivery::Entry,
         env::Env,
-        link::{Channel, Links},
+        link::{Channel, HISTORY_CHANNELS, Links},
         peers::Peers,
         time::Time,
     },
     wire::{self, Ending, HistoryPart, SenderId, Service},
 };
 
-const MAX_DOWNLOADS: u8 = 32;
 /// A download or an upload ends if its peer is silent for so long, or nobody reads it.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -49,7 +48,7 @@ pub struct Downloads {
 impl Downloads {
     /// Asks a peer for what follows a position. Returns the download's number, unless there are too many.
     pub fn open(&mut self, env: &mut Env, peer: SenderId, position: &Position) -> Option<u32> {
-        let number = (0..MAX_DOWNLOADS)
+        let number = (0..HISTORY_CHANNELS)
             .find(|&number| self.open.values().all(|other| other.channel.number != number))?;
         let (channel, now) = (Channel { service: Service::History, peer, number }, env.clock.now);
         let download =
@@ -65,20 +64,21 @@ impl Downloads {
     }
 
     pub fn close(&mut self, links: &mut Links, download: u32) {
-        self.open.remove(&download).into_iter().for_each(|download| download.close(links));
+        if let Some(download) = self.open.remove(&download) {
+            links.close(download.request_channel());
+            links.refuse(download.channel);
+        }
     }
 
     pub fn advance(&mut self, env: &mut Env, peers: &Peers) {
         let is_over = |download: &Download| {
             env.clock.watched(download.last_read) >= PATIENCE || !peers.roster.is_live(download.channel.peer)
         };
-        self.open.retain(|_, download| {
-            let is_over = is_over(download);
-            if is_over {
-                download.close(&mut env.links);
-            }
-            !is_over
-        });
+        for number in Vec::from_iter(
+            self.open.iter().filter(|(_, download)| is_over(download)).map(|(&number, _)| number),
+        ) {
+            self.close(&mut env.links, number);
+        }
         // An answer may begin to arrive after its download has been closed.
         for channel in env.links.take_active(Service::History) {
             if self.open.values().all(|download| download.channel != channel) {
@@ -95,11 +95,6 @@ impl Downloads {
 impl Download {
     fn request_channel(&self) -> Channel {
         Channel { service: Service::HistoryRequests, ..self.channel }
-    }
-
-    fn close(&self, links: &mut Links) {
-        links.close(self.request_channel());
-        links.refuse(self.channel);
     }
 
     fn poll(&mut self, Env { clock, links, .. }: &mut Env, request: u32) -> Downloaded {

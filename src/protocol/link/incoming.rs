@@ -10,6 +10,8 @@ use crate::{
 };
 
 pub const LENGTH_BYTES: usize = 4;
+/// What an early segment costs besides its bytes, so that empty ones are limited too.
+const SEGMENT_COST: usize = 64;
 
 pub struct Message {
     pub bytes: Bytes,
@@ -56,7 +58,7 @@ impl Incoming {
     }
 
     pub fn bytes(&self) -> usize {
-        self.unread.len() + self.early_bytes
+        self.unread.len() + self.early_bytes + self.early.len() * SEGMENT_COST
     }
 
     fn room(&self) -> usize {
@@ -65,7 +67,9 @@ impl Incoming {
 
     pub fn handle_segment(&mut self, clock: &Clock, Segment { number, stamp, bytes, .. }: Segment) {
         self.heard = clock.now;
-        if stamp.wrapping_sub(self.stamp.0) as i32 >= 0 || clock.arrival.since(self.stamp.1).as_secs() > 60 {
+        // Stamps wrap around within an hour, so one from long ago says nothing about which is later.
+        let is_old = clock.arrival.since(self.stamp.1).as_micros() > i32::MAX as u128 / 2;
+        if is_old || stamp.wrapping_sub(self.stamp.0) as i32 >= 0 {
             self.stamp = (stamp, clock.arrival);
         }
         // The next segment needs only some room, or the early ones could keep it out for ever.

@@ -17,9 +17,12 @@ use crate::{
     wire::{Frame, MAX_SEGMENT_FRAME_BYTES, MemberState, Receipt, Segment, SenderId, Service, SessionId},
 };
 
+pub const HISTORY_CHANNELS: u8 = 32;
 const SERVICES: usize = Service::Unknown as usize;
 
 struct Limits {
+    /// The most channels to one peer.
+    channels: u8,
     /// The most bytes at one end of one session, and so the longest message.
     session: usize,
     /// The most in all sessions from this node, and again in all sessions to it.
@@ -29,15 +32,15 @@ struct Limits {
 }
 
 fn limits(service: Service) -> Limits {
-    let (session, total, is_bulk) = match service {
-        Service::Votes => (1 << 20, 16 << 20, false),
-        Service::Interests => (256 << 10, 16 << 20, false),
-        Service::Responses => (8 << 20, 32 << 20, true),
-        Service::HistoryRequests => (5 << 20, 16 << 20, false),
-        Service::History => (2 << 20, 80 << 20, true),
-        Service::Unknown => unreachable!("its frames are skipped"),
+    let (channels, session, total, is_bulk) = match service {
+        Service::Votes => (1, 1 << 20, 16 << 20, false),
+        Service::Interests => (1, 256 << 10, 16 << 20, false),
+        Service::Responses => (1, 8 << 20, 32 << 20, true),
+        Service::HistoryRequests => (HISTORY_CHANNELS, 5 << 20, 16 << 20, false),
+        Service::History => (HISTORY_CHANNELS, 2 << 20, 80 << 20, true),
+        Service::Unknown => (0, 0, 0, false),
     };
-    Limits { session, total, is_bulk }
+    Limits { channels, session, total, is_bulk }
 }
 
 /// Names the channel to a peer, and the one of the same service and number from that peer.
@@ -193,7 +196,7 @@ impl Links {
         else {
             unreachable!("no other frame is about the link");
         };
-        if session.service == Service::Unknown {
+        if session.channel >= limits(session.service).channels {
             return;
         }
         let channel = Channel { service: session.service, peer, number: session.channel };
@@ -222,7 +225,9 @@ impl Links {
             }
             // To drop only the segment could leave all the room to messages that are never whole.
             ends.incoming.take_if(|_| !has_room);
-            ends.incoming.iter_mut().for_each(|end| end.handle_segment(clock, segment.clone()));
+            if let Some(end) = &mut ends.incoming {
+                end.handle_segment(clock, segment);
+            }
             ends.is_receipt_due = true;
         });
     }

@@ -12,6 +12,6 @@ mod outgoing;
 mod tests;
 
 pub use self::{
-    links::{Channel, Links},
+    links::{Channel, HISTORY_CHANNELS, Links},
     outgoing::Receipts,
 };
