@@ -1,4 +1,4 @@
-//! The codec: what goes in comes out, damage is found, and the bytes stay as released.
+//! The codec: what goes in comes out, damage is found, and the bytes stay as pinned.
 
 use proptest::{prelude::*, test_runner::RngSeed};
 

@@ -18,6 +18,7 @@ use super::{
 use crate::{
     protocol::{
         delivery::{Assembler, Assembly, Entry},
+        exchange::FINDING_TIME,
         output::{Batch, Gap},
         time::Time,
     },
@@ -26,9 +27,6 @@ use crate::{
 
 /// One call passes over at most so many entries that give the application nothing.
 const MAX_STEPS: usize = 256;
-/// A cursor may come from a node that knows of senders sooner than this one. The reader waits this long to hear of such
-/// a sender, and then takes it for forgotten.
-const UNKNOWN_SENDER_TIME: Duration = Duration::from_secs(3);
 
 /// Where a subscription to the history begins.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -164,8 +162,9 @@ impl Reader {
 
     pub fn poll(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Option<Reading> {
         if let Some(cursor) = &self.unresolved {
+            // The cursor may come from a member that has yet to find this node, and name a sender that only that one knows.
             let may_hear_more =
-                !remote.peers.is_certain || remote.env.clock.watched(self.opened) < UNKNOWN_SENDER_TIME;
+                !remote.peers.is_certain || remote.env.clock.watched(self.opened) < FINDING_TIME;
             if (may_hear_more && cursor.names_unreported_sender(local.senders))
                 || (!remote.peers.is_certain && cursor.has_retired())
             {

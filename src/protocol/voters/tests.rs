@@ -90,7 +90,7 @@ fn the_states_that_released_voters_wrote_open_whole() {
 fn what_is_remembered_of_the_others_is_stored_after_the_fields_of_format_one() {
     let (released, shared) = (include_bytes!("../../../tests/stored/e9f00aa/undecided.state"), state());
     let mut state = shared.lock();
-    assert!(!state.take_over(1, SenderId(9)), "a state of the first release counts as the voter's own");
+    assert!(!state.take_over(1, SenderId(9)), "a state without an appendix counts as the voter's own");
     let votes = Votes { lineage: Some(Lineage(300)), ..state.votes() };
     state.seen[2] = Some(SenderId(8));
     state.remember(2, SenderId(8), votes);
