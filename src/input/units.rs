@@ -21,9 +21,14 @@ const TIME_UNITS: [CustomTimeUnit<'static>; 7] = [
     CustomTimeUnit::with_default(TimeUnit::Week, &["w", "week", "weeks"]),
 ];
 
-/// Letter case, the `_` between digits and the kind of space do not matter.
+/// Letter case, the `_` between digits, the kind of space and the 0 of `0.5` do not matter.
 fn normalize(text: &str) -> String {
-    text.trim().to_lowercase().replace('_', "").replace(char::is_whitespace, " ")
+    let text = text.trim().to_lowercase().replace('_', "").replace(char::is_whitespace, " ");
+    let with_digit = |part: &str| match part.strip_suffix('.') {
+        Some(before) if !before.ends_with(|c: char| c.is_ascii_digit()) => format!("{before}0."),
+        _ => part.into(),
+    };
+    text.split_inclusive('.').map(with_digit).collect()
 }
 
 /// Reads `250ms`, `1.5s`, `5 min` or `1h30m`. A bare number is seconds.
@@ -49,8 +54,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 pub fn parse_size(text: &str) -> Result<usize, String> {
     let text = normalize(text).replace("bytes", "b").replace("byte", "b");
     let system = if text.ends_with('b') { UnitSystem::Decimal } else { UnitSystem::Binary };
-    // The parser wants a digit before the point.
-    let text = if text.starts_with('.') { format!("0{text}") } else { text };
+
     let parsed = parse_size::Config::new().with_unit_system(system).parse_size(&text);
     // It would also round `1.232` and join `1 5G`, which are slips or have thousands separators.
     let splits_a_byte = text.contains('.') && !text.contains(['k', 'm', 'g', 't']);
@@ -86,6 +90,7 @@ mod tests {
             "90s",
             "1.5m",
             "1m30s",
+            "1m.5m",
             " 1 min 30 Seconds ",
             "90000MS",
             "0.025h",
@@ -123,6 +128,8 @@ mod tests {
             "1,5s",
             "1m-1s",
             "1.5.5s",
+            ".",
+            ".s",
             "inf",
             "1e3",
             "5 months",
