@@ -112,9 +112,7 @@ impl<'a> Envelope<'a> {
     pub fn decode_assigned(message: &'a [u8]) -> Option<(Self, Assignments<'a>)> {
         let (&flags, mut rest) = message.split_first()?;
         if flags & !(HAS_REPLY | HAS_HEADERS | HAS_PARTS) != IS_VERSION_2 {
-            let stored::envelope::Envelope { subject, reply, header_bytes, body, is_copy } =
-                stored::envelope::Envelope::decode(message)?;
-            return Some((Self { subject, reply, header_bytes, body }, Assignments { bytes: &[], is_copy }));
+            return Self::decode_version_1(message);
         }
         let mut envelope = Self { subject: take_text(&mut rest)?, ..Self::default() };
         if flags & HAS_REPLY != 0 {
@@ -137,6 +135,13 @@ impl<'a> Envelope<'a> {
         }
         envelope.body = rest;
         (envelope.header_bytes <= rest.len()).then_some((envelope, assignments))
+    }
+
+    #[cold]
+    fn decode_version_1(message: &'a [u8]) -> Option<(Self, Assignments<'a>)> {
+        let stored::envelope::Envelope { subject, reply, header_bytes, body, is_copy } =
+            stored::envelope::Envelope::decode(message)?;
+        Some((Self { subject, reply, header_bytes, body }, Assignments { bytes: &[], is_copy }))
     }
 }
 

@@ -65,6 +65,18 @@ impl Messages {
         if let Layout::Assembled(bytes) = &self.0 { Some(bytes) } else { None }
     }
 
+    /// Loads a record that another thread has received into this one's cache. Otherwise each length in it is a miss that
+    /// waits for the one before, which took a tenth of a reader's time.
+    #[inline]
+    pub fn prefetch(&self) {
+        const CACHE_LINE_BYTES: usize = 64;
+        if self.len() > 1 {
+            std::hint::black_box(
+                self.bytes().iter().step_by(CACHE_LINE_BYTES).fold(0, |all, byte| all ^ byte),
+            );
+        }
+    }
+
     /// Each message, in order.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {

@@ -226,6 +226,7 @@ impl Subscription {
             match entry {
                 Queued::Messages(selection) => {
                     let batch = &selection.handle.batch;
+                    batch.messages.prefetch();
                     selection.for_each(|index, bytes, envelope| {
                         self.spans.push_back(MessageSpan::new(batch, index, bytes, &envelope))
                     });
