@@ -5,8 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, BUCKETS, DropReason, Feedback, Greeting, Hash, Mark, Question, Receipt, Relayed, Response, Rows,
-    Segment, SenderId, Stamp, TableId, decode, decode_extensible, encode_onto, encoded_len,
+    Age, BUCKETS, DropReason, Feedback, Greeting, Hash, Head, Mark, Question, Receipt, Relayed, Response,
+    Rows, Segment, SenderId, Stamp, TableId, decode, decode_extensible, encode_onto, encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
@@ -100,15 +100,6 @@ pub enum Branch {
     Zones([u8; 4]),
     /// None yet. The record has come ahead of its push, which the receiver passes on as usual.
     Shortcut,
-}
-
-/// The last record known of a sender.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Head {
-    pub sender: SenderId,
-    pub mark: Mark,
-    /// At most the record's true age.
-    pub age: Age,
 }
 
 /// Asks for records.

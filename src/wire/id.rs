@@ -4,6 +4,8 @@ use std::{fmt, num::ParseIntError, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::Age;
+
 /// One run of one node. It is drawn at random at every start, so a restart never collides with
 /// its own past. Its text form is 16 hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -64,6 +66,15 @@ pub struct Mark {
     pub index: u64,
     /// Messages begun in those records.
     pub messages: u64,
+}
+
+/// The last record known of a sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub sender: SenderId,
+    pub mark: Mark,
+    /// At most the record's true age.
+    pub age: Age,
 }
 
 /// No counter from the wire is larger, so adding a few of them cannot overflow.

@@ -39,7 +39,7 @@ pub use encoding::{decode, decode_extensible, encode, encode_onto, encoded_len, 
 pub use feedback::{Feedback, Stamp};
 pub use frame::*;
 pub use history::*;
-pub use id::{MAX_COUNTER, Mark, SenderId};
+pub use id::{Head, MAX_COUNTER, Mark, SenderId};
 pub use interest::*;
 pub use key::{Key, KeyError};
 pub use link::*;

@@ -43,10 +43,10 @@ impl Pusher {
         let has_woken = self.woke.replace(peering.woke()) != Some(peering.woke());
         self.sent.retain(|&id, _| peering.is_live(id) && !has_woken);
         for id in Vec::from_iter(peering.others()) {
-            if !self.sent.contains_key(&id) {
+            self.sent.entry(id).or_insert_with(|| {
                 peering.links().close(Channel::only(Service::Interests, id));
-                self.sent.insert(id, 0);
-            }
+                0
+            });
             self.send_to(peering.links(), pages, id);
         }
         self.seen = (pages.revision(), peering.roster_version());

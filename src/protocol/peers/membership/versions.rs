@@ -35,15 +35,13 @@ impl OtherVersions {
         addr: SocketAddr,
         mismatch: &Mismatch,
     ) {
+        let is_fresh = |sender| self.nodes.get(&sender).is_some_and(|seen| now < seen.at + INTERVAL);
+        let has_room = |sender| self.nodes.len() < MAX_NODES || self.nodes.contains_key(&sender);
         match *mismatch {
-            Mismatch::Version { version, sender, to } if to != me => {
-                if self.nodes.get(&sender).is_none_or(|seen| now >= seen.at + INTERVAL) {
-                    outbox.send_version_probe(addr, version);
-                }
+            Mismatch::Version { version, sender, to } if to != me && !is_fresh(sender) => {
+                outbox.send_version_probe(addr, version)
             }
-            Mismatch::Version { version, sender, .. }
-                if self.nodes.len() < MAX_NODES || self.nodes.contains_key(&sender) =>
-            {
+            Mismatch::Version { version, sender, to } if to == me && has_room(sender) => {
                 self.nodes.insert(sender, Sighting { addr, version, at: now });
             }
             Mismatch::Frame => self.later_member = Some((addr, now)),
