@@ -24,11 +24,10 @@ const TIME_UNITS: [CustomTimeUnit<'static>; 7] = [
 /// Letter case, the `_` between digits, the kind of space and the 0 of `0.5` do not matter.
 fn normalize(text: &str) -> String {
     let text = text.trim().to_lowercase().replace('_', "").replace(char::is_whitespace, " ");
-    let with_digit = |part: &str| match part.strip_suffix('.') {
-        Some(before) if !before.ends_with(|c: char| c.is_ascii_digit()) => format!("{before}0."),
-        _ => part.into(),
-    };
-    text.split_inclusive('.').map(with_digit).collect()
+    let is_digit = |c: char| c.is_ascii_digit();
+    let lacks_zero = |at: usize| !text[..at].ends_with(is_digit) && text[at + 1..].starts_with(is_digit);
+    let with_zero = |(at, c)| (c == '.' && lacks_zero(at)).then_some('0').into_iter().chain([c]);
+    text.char_indices().flat_map(with_zero).collect()
 }
 
 /// Reads `250ms`, `1.5s`, `5 min` or `1h30m`. A bare number is seconds.
@@ -54,7 +53,6 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 pub fn parse_size(text: &str) -> Result<usize, String> {
     let text = normalize(text).replace("bytes", "b").replace("byte", "b");
     let system = if text.ends_with('b') { UnitSystem::Decimal } else { UnitSystem::Binary };
-
     let parsed = parse_size::Config::new().with_unit_system(system).parse_size(&text);
     // It would also round `1.232` and join `1 5G`, which are slips or have thousands separators.
     let splits_a_byte = text.contains('.') && !text.contains(['k', 'm', 'g', 't']);
@@ -138,7 +136,7 @@ mod tests {
             assert!(parse_duration(text).is_err(), "{text}");
         }
         for text in
-            ["", "1.232", "1,232", "64 Mbit", "1k2", "1 5G", "k", "1.5B", "-1", "9999999999999999999GB"]
+            ["", "1.232", "1,232", "64 Mbit", "1k2", "1 5G", "k", ".k", "1.5B", "-1", "9999999999999999999GB"]
         {
             assert!(parse_size(text).is_err(), "{text}");
         }
