@@ -143,6 +143,8 @@ pub enum Step {
     },
     /// The node's link gets this many bits a second.
     Throttle(usize, u64),
+    /// A node of wire version 1, which an upgrade has missed, answers this one.
+    OldNode(usize),
     /// This share of the datagrams comes seconds late.
     Stragglers(f64),
     Disk {
@@ -259,6 +261,9 @@ impl Plan {
         let restarts = |step: &Step| if let Step::Restart { node, .. } = *step { Some(node) } else { None };
         // To get round the old entries takes a few seconds too.
         plan.nat = plan.steps.iter().find_map(restarts).filter(|_| dice.chance(1, 4) && retains_enough);
+        if dice.chance(1, 8) {
+            plan.steps.insert(dice.below(plan.steps.len()), Step::OldNode(dice.below(count)));
+        }
         plan
     }
 

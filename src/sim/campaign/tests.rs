@@ -58,6 +58,7 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Follow { .. }))) >= 20.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Drive(..)))) >= 5.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::DamageDrive(_)))) >= 3.0);
+    assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::OldNode(_)))) >= 10.0);
     assert!(percent(|plan| plan.has_power_cut) >= 3.0);
     assert!(percent(|plan| plan.nat.is_some()) >= 5.0);
     assert!(percent(|plan| plan.has_split) >= 15.0);

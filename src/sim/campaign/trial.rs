@@ -7,9 +7,9 @@ use crate::{
     protocol::{Core, Settings, Time},
     sim::{
         network::{Conditions, STRAGGLING},
-        world::{Health, Nat, World, address, host_at},
+        world::{Datagram, Health, Nat, World, address, host_at},
     },
-    wire::Workload,
+    wire::{Codec, SenderId, Workload},
 };
 
 const RESTART_TIME: Duration = Duration::from_millis(5);
@@ -245,6 +245,7 @@ impl<'a> Trial<'a> {
                 }
             }
             Step::Throttle(node, bits) => self.world.links.throttle(self.host_of(node), bits),
+            Step::OldNode(node) => self.answer_as_old_node(self.run_of(node)),
             Step::Stragglers(share) => self.world.network.stragglers = share,
             Step::Disk { voter, health } => {
                 self.world.set_disk_health(&self.plan.settings.voters[voter], health)
@@ -255,6 +256,15 @@ impl<'a> Trial<'a> {
             Step::Restore(voter) => self.restore(voter),
         }
         Ok(())
+    }
+
+    fn answer_as_old_node(&mut self, run: usize) {
+        let Some(asker) = self.world.runs[run].core.as_deref().map(Core::id) else { return };
+        let (Settings { cluster, order, keys, .. }, mut bytes) = (&self.plan.settings, Vec::new());
+        let mut codec = Codec::new(SenderId(1), cluster, *order as u8, keys.clone(), 0);
+        codec.wrap_as((1, *order as u8), asker, &mut bytes, |_| ());
+        let (from, to) = (self.new_address(), address(self.world.runs[run].host));
+        self.world.inject(self.world.now, Datagram { from, to, bytes });
     }
 
     /// Lets time pass, with the loads and the supervisor at work.
