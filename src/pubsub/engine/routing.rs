@@ -159,9 +159,12 @@ impl Engine {
         }
         self.table.settle(sinks);
         if self.table.has_had_queues {
-            let Table { subscriptions, members, .. } = &mut self.table;
-            let mut members = members.matcher.lookup_groups(envelope.subject).iter();
-            is_matched |= members.any(|&(_, key)| !is_muted(&subscriptions[key].terms, muted));
+            // A member that is passed over for another node's is still a responder.
+            if !envelope.reply.is_empty() {
+                let Table { subscriptions, members, .. } = &mut self.table;
+                let mut members = members.matcher.lookup_groups(envelope.subject).iter();
+                is_matched |= members.any(|&(_, key)| !is_muted(&subscriptions[key].terms, muted));
+            }
             for assignment in assignments.iter() {
                 let group = assignment.group_for(self.me);
                 if is_group(group) {
