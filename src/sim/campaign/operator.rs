@@ -44,8 +44,6 @@ impl Trial<'_> {
     }
 
     pub(super) fn back_up(&mut self) -> Result<(), String> {
-        // This waits until every promise holds, and a paused follower would never come to its messages.
-        self.world.followers.iter_mut().for_each(|follower| follower.is_paused = false);
         self.vote(0)?;
         (0..self.voters())
             .for_each(|voter| self.copy_directory(&format!("n{voter}"), &format!("backup of n{voter}")));

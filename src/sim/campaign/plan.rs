@@ -196,8 +196,7 @@ impl Plan {
         let nodes = (0..size).map(|node| dice.launch(node, size)).collect();
         let voters = settings.voters.len();
         let is_careless = voters > 1 && dice.chance(1, 2);
-        let mut steps: Vec<_> = is_careless.then_some(Step::Backup).into_iter().collect();
-        steps.push(Step::Weather(dice.weather()));
+        let mut steps = vec![Step::Weather(dice.weather())];
         if dice.chance(1, 8) {
             steps.extend(dice.load(size, settings.order));
         }
@@ -263,6 +262,10 @@ impl Plan {
         plan.nat = plan.steps.iter().find_map(restarts).filter(|_| dice.chance(1, 4) && retains_enough);
         if dice.chance(1, 8) {
             plan.steps.insert(dice.below(plan.steps.len()), Step::OldNode(dice.below(count)));
+        }
+        // It waits for the cluster to come to rest, so no fault may come before it.
+        if is_careless {
+            plan.steps.insert(0, Step::Backup);
         }
         plan
     }
