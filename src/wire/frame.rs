@@ -5,8 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Age, BUCKETS, DropReason, Feedback, Greeting, Hash, Head, Mark, Question, Receipt, Relayed, Response,
-    Rows, Segment, SenderId, Stamp, TableId, decode, decode_extensible, encode_onto, encoded_len,
+    Ack, Age, BUCKETS, DropReason, Feedback, Greeting, Hash, Head, Mark, Question, Receipt, Relayed,
+    Response, Rows, Segment, SenderId, Stamp, TableId, decode, decode_extensible, encode_onto, encoded_len,
 };
 
 /// Types from here on belong to later releases, and are skipped.
@@ -156,7 +156,7 @@ pub enum Frame {
 
     // Members and paths.
     Ping(u32),
-    Ack(u32),
+    Ack(Ack),
     /// Tests whether datagrams of `size` bytes cross a path. It is padded to that, and so is its answer up to the base size.
     Echo {
         size: u16,

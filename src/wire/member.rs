@@ -62,6 +62,14 @@ pub struct Cookie {
     pub mac: [u8; 8],
 }
 
+/// The answer to a ping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ack {
+    pub nonce: u32,
+    /// How long the ping lay in the socket. That time says nothing about the path.
+    pub waited: Age,
+}
+
 /// A step of the handshake by which two nodes prove their addresses to each other.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Greeting {

@@ -43,7 +43,7 @@ pub use id::{Head, MAX_COUNTER, Mark, SenderId};
 pub use interest::*;
 pub use key::{Key, KeyError};
 pub use link::*;
-pub use member::{Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState, is_valid_name};
+pub use member::{Ack, Cookie, Entry, Greeting, MAX_NAME_BYTES, MemberState, is_valid_name};
 pub use messages::Messages;
 pub use profile::{MAX_PROFILE_BYTES, Profile, Traits};
 pub use question::*;

@@ -44,7 +44,7 @@ impl Core {
         match frame {
             // Even a stranger's ping is answered: a member has passed it on, and it may be the only way to meet again.
             Frame::Ping(nonce) => membership.handle_ping(env, peers, from, nonce, Some(back)),
-            Frame::Ack(nonce) => membership.handle_ack(env, peers, from, nonce, Some(back)),
+            Frame::Ack(ack) => membership.handle_ack(env, peers, from, ack, Some(back)),
             // These are about the direct path.
             Frame::Echo { .. } | Frame::PushToMe | Frame::Tally(_) => {}
             _ if peers.roster.get(from).is_none() => return Err(DropReason::Stranger),

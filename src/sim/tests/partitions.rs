@@ -177,6 +177,30 @@ fn a_short_freeze_of_either_side_is_not_taken_for_a_long_round_trip() {
 }
 
 #[test]
+fn a_ping_that_has_waited_in_a_frozen_peer_does_not_slow_a_later_repair() {
+    // A probe comes about once a second, so one of these freezes ends just after it.
+    for tenths in 1..=12 {
+        let mut world = cluster(2, Conditions::default(), node);
+        world.freeze(0);
+        world.run_for(millis(100 * tenths));
+        // No later ping corrects the round trip, and the first question of the repair is lost.
+        world.network.blocked.insert((1, 0));
+        world.run_for(millis(300));
+        world.thaw(0);
+        world.run_for(millis(1));
+
+        world.tap = Some(Box::new(|_| false));
+        world.publish(0, [10]);
+        world.tap = None;
+        world.publish(0, [10]);
+        world.run_for(millis(30));
+        world.network.heal();
+        assert!(world.delivered(1).len() < 2);
+        world.expect(millis(200), "repair asks again soon", |world| world.delivered(1).len() == 2);
+    }
+}
+
+#[test]
 fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() {
     let settings = |host| Settings { retain: secs(2), ..node(host) };
     let mut world = cluster(2, Conditions::default(), settings);

@@ -57,7 +57,7 @@ fn all_frames() -> Vec<(Frame, String)> {
         (Frame::Cluster("eu".into()), "02 02 6575".into()),
         (Frame::Knock { port: 7946 }, "03 8a3e".into()),
         (Frame::Ping(4_000_000_001), "04 81d0acf30e".into()),
-        (Frame::Ack(4_000_000_002), "05 82d0acf30e".into()),
+        (Frame::Ack(Ack { nonce: 4_000_000_002, waited: age(301) }), "05 82d0acf30e ad02".into()),
         (Frame::Echo { size: 1201, is_answer: true }, "06 b109 01".into()),
         (Frame::Relayed(relayed), format!("07 {A_HEX} {B_HEX} 02 {B_HEX} {A_HEX} 02 ae02 03 f1f2f3")),
         (Frame::PushToMe, "08".into()),

@@ -170,7 +170,7 @@ impl Membership {
     pub fn handle_frame(&mut self, env: &mut Env, peers: &mut Peers, from: SenderId, frame: Frame) {
         match frame {
             Frame::Ping(nonce) => self.handle_ping(env, peers, from, nonce, None),
-            Frame::Ack(nonce) => self.handle_ack(env, peers, from, nonce, None),
+            Frame::Ack(ack) => self.handle_ack(env, peers, from, ack, None),
             Frame::Echo { size, is_answer } => self.pathfinder.handle_echo(env, peers, from, size, is_answer),
             Frame::PushToMe => peers.paths.note_push_request(env.clock.now, from),
             _ => unreachable!("no other frame is about members or paths"),

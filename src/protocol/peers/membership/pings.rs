@@ -8,7 +8,7 @@ use crate::{
         outbox::Path,
         peers::{known::Peers, pathfinder::stamp},
     },
-    wire::{Cargo, Entry, Frame, MemberState, SenderId},
+    wire::{Ack, Cargo, Entry, Frame, MemberState, SenderId},
 };
 
 impl Membership {
@@ -22,9 +22,10 @@ impl Membership {
         nonce: u32,
         back: Option<&Detour>,
     ) {
+        let ack = Frame::Ack(Ack { nonce, waited: env.clock.age(env.clock.arrival) });
         match back {
-            Some(back) => env.outbox.send_along(back, from, Cargo::Whole, &Frame::Ack(nonce)),
-            None => env.outbox.send_singly(peers.roster.path(from), &Frame::Ack(nonce), 0),
+            Some(back) => env.outbox.send_along(back, from, Cargo::Whole, &ack),
+            None => env.outbox.send_singly(peers.roster.path(from), &ack, 0),
         }
     }
 
@@ -33,7 +34,7 @@ impl Membership {
         env: &mut Env,
         peers: &mut Peers,
         from: SenderId,
-        nonce: u32,
+        Ack { nonce, waited }: Ack,
         back: Option<&Detour>,
     ) {
         self.failed_probes = 0;
@@ -48,7 +49,7 @@ impl Membership {
         }
         if peers.roster.is_live(from) {
             self.detector.note_alive(from, sent);
-            self.pathfinder.handle_ack(env, peers, from, sent, back.cloned());
+            self.pathfinder.handle_ack(env, peers, from, sent, waited.span(), back.cloned());
         }
     }
 

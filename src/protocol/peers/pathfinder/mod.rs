@@ -203,18 +203,25 @@ impl Pathfinder {
         }
     }
 
-    /// Takes in a live member's answer to the ping that was `sent` then. It came directly, or else by the `detour`.
+    /// Takes in a live member's answer to the ping that was `sent` then, and `waited` in its socket. It came directly, or
+    /// else by the `detour`.
     pub fn handle_ack(
         &mut self,
         env: &mut Env,
         peers: &mut Peers,
         from: SenderId,
         sent: Time,
+        waited: Duration,
         detour: Option<Detour>,
     ) {
         let (round_trip, was_broken) = (env.clock.arrival.since(sent), peers.paths.is_broken(from));
         let is_latest = sent > peers.paths.answers(from).any;
-        peers.paths.note_answer(from, sent, round_trip.min(MAX_SAMPLE), detour.is_none());
+        peers.paths.note_answer(
+            from,
+            sent,
+            round_trip.saturating_sub(waited).min(MAX_SAMPLE),
+            detour.is_none(),
+        );
         let check = self.checks.get(&from).filter(|check| check.began <= sent);
         // An answer to an earlier ping may have waited in a frozen process.
         if detour.is_none() && check.is_some_and(|check| check.pinged == sent) {
