@@ -1,6 +1,6 @@
 //! The holder's side of repair. Any node that has a record supplies it.
 
-use std::time::Duration;
+use std::{iter, time::Duration};
 
 use crate::{
     protocol::{
@@ -25,8 +25,8 @@ pub fn may_serve(spread: Spread, peers: &Peers, request: &Nack) -> bool {
     spread != Spread::Direct || request.sender == peers.me
 }
 
-/// `rebuilt` are records from elsewhere than the log, in order, and from the first one asked for on. The log's records
-/// follow them.
+/// `rebuilt` are records from elsewhere than the log, in order, and from the first one asked for on. The log may have
+/// records between them: a disk does not keep those from before its node's start.
 pub fn handle_nack(
     env: &mut Env,
     peers: &Peers,
@@ -40,10 +40,10 @@ pub fn handle_nack(
     let Nack { sender, nonce, .. } = *request;
     let route = if request.route == Route::Fetch { Route::Fetch } else { Route::Repair };
     let stream = log.get(sender).filter(|_| may_serve(spread, peers, request));
-    let stored_from = rebuilt.last().map_or(first, |last| last.record.index() + 1);
     let records_from = |first: u64| {
-        let stored = stream.into_iter().flat_map(move |stream| stream.records_from(first.max(stored_from)));
-        rebuilt.iter().filter(move |stored| stored.record.index() >= first).chain(stored)
+        let stored = stream.into_iter().flat_map(move |stream| stream.records_from(first));
+        let rebuilt = rebuilt.iter().filter(move |stored| stored.record.index() >= first);
+        union(rebuilt, stored, |stored| stored.record.index())
     };
     let held = |&(first, count): &(u64, u64)| {
         records_from(first).take_while(move |stored| stored.record.index() - first < count)
@@ -85,6 +85,20 @@ pub fn handle_nack(
     }
 }
 
+/// Joins two rows that are in order. Of two items with the same index, that of `preferred` is taken.
+fn union<T>(
+    preferred: impl Iterator<Item = T>,
+    others: impl Iterator<Item = T>,
+    index: impl Fn(&T) -> u64,
+) -> impl Iterator<Item = T> {
+    let (mut preferred, mut others) = (preferred.peekable(), others.peekable());
+    iter::from_fn(move || {
+        let Some(next) = preferred.peek().map(&index) else { return others.next() };
+        others.next_if(|other| index(other) == next);
+        others.next_if(|other| index(other) < next).or_else(|| preferred.next())
+    })
+}
+
 /// Where a stream stood `age` ago, as far as this node knows.
 pub fn past(clock: &Clock, log: &Log, sender: SenderId, age: Age) -> Option<Past> {
     let date = clock.date(age);
@@ -97,4 +111,21 @@ pub fn past(clock: &Clock, log: &Log, sender: SenderId, age: Age) -> Option<Past
             .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::BEGINNING, false) }),
     };
     found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::union;
+
+    #[test]
+    fn records_from_the_disk_do_not_hide_those_in_memory_between_them() {
+        let (disk, memory) = ([2, 5, 6, 9], [1, 3, 4, 5, 9, 10]);
+        let held = union(
+            disk.into_iter().map(|index| (index, 'd')),
+            memory.into_iter().map(|index| (index, 'm')),
+            |&(index, _)| index,
+        );
+        let held = Vec::from_iter(held.map(|(index, source)| format!("{index}{source}")));
+        assert_eq!(held.join(" "), "1m 2d 3m 4m 5d 6d 9d 10m");
+    }
 }
