@@ -26,7 +26,7 @@ pub fn may_serve(spread: Spread, peers: &Peers, request: &Nack) -> bool {
 }
 
 /// `rebuilt` are records from elsewhere than the log, in order, and from the first one asked for on. The log may have
-/// records between them: a disk does not keep those from before its node's start.
+/// records between them that the disk lacks.
 pub fn handle_nack(
     env: &mut Env,
     peers: &Peers,
