@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::network::Weather;
 use crate::{
@@ -278,6 +278,8 @@ pub struct History {
     pub contents: BTreeMap<RecordId, Contents>,
     /// Under total order, the cut that gave each record its turn.
     pub cuts: FxHashMap<RecordId, RecordId>,
+    /// The records that such a cut has given up.
+    pub given_up: FxHashSet<RecordId>,
     pub receipts: Vec<Receipt>,
     /// The jobs whose origins were told that nobody listens, each with the runs that the origin then counted as live.
     pub unmatched: Vec<(Job, Vec<usize>)>,

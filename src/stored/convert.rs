@@ -6,7 +6,7 @@ use super::{
     count,
     encoding::{decode, take},
     record,
-    stream::{Mark, Sender, Stretch},
+    stream::{LOST, Mark, Sender, Stretch},
 };
 use crate::wire::{self, Age, Record, SenderId, Spares};
 
@@ -40,13 +40,13 @@ fn age(millis: u64) -> Age {
 
 impl From<Stretch> for wire::Stretch {
     fn from(Stretch { sender, from, to, age_millis }: Stretch) -> Self {
-        Self { sender: sender.into(), from: from.into(), to: to.into(), age: age(age_millis) }
+        Self { sender: sender.into(), from: from.into(), to: to.into(), is_lost: age_millis == LOST }
     }
 }
 
 impl From<wire::Stretch> for Stretch {
-    fn from(wire::Stretch { sender, from, to, age }: wire::Stretch) -> Self {
-        let age_millis = age.span().as_millis() as u64;
+    fn from(wire::Stretch { sender, from, to, is_lost }: wire::Stretch) -> Self {
+        let age_millis = if is_lost { LOST } else { 0 };
         Self { sender: sender.into(), from: from.into(), to: to.into(), age_millis }
     }
 }
@@ -96,13 +96,13 @@ impl From<record::Control> for wire::Control {
             wire::Listing { head: head.into(), rank, standing }
         };
         match control {
-            record::Control::Empty => Self::Empty,
+            record::Control::Empty | record::Control::Resync => Self::Empty,
             record::Control::Probe { survey, number } => Self::Probe { survey, number },
             record::Control::Marker(snapshot) => Self::Marker(snapshot),
             record::Control::View { group, asks, runs } => {
                 Self::View(wire::View { group, asks, runs: runs.into_iter().map(listing).collect() })
             }
-            record::Control::Resync => Self::Resync,
+
             record::Control::Cut(stretches) => Self::Cut(stretches.into_iter().map(Into::into).collect()),
         }
     }

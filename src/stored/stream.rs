@@ -31,5 +31,9 @@ pub struct Stretch {
     pub sender: Sender,
     pub from: Mark,
     pub to: Mark,
+    /// Only [`LOST`] has a meaning now.
     pub age_millis: u64,
 }
+
+/// The age of records that the voters have given up. Release 0.1.0 wrote none over 2^40.
+pub const LOST: u64 = 1 << 41;

@@ -11,8 +11,6 @@ pub struct Age(u64);
 impl Age {
     /// About 35 years.
     const MAX: u64 = 1 << 40;
-    /// In a cut: the voter has no stream of the sender, and knows only this stretch.
-    pub const UNKNOWN: Self = Self(Self::MAX);
 
     pub fn of(span: Duration) -> Self {
         Self(span.as_millis().min(Self::MAX.into()) as u64)

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Age, Head, Mark, SenderId, encode};
+use super::{Head, Mark, SenderId, encode};
 
 /// A record for the protocol itself. Subscribers never see one, and it takes no sequence number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,8 +15,6 @@ pub enum Control {
     Marker(u64),
     /// Under Lamport order: who is in the group, as its sender knows it.
     View(View),
-    /// Under total order: asks the leader to say where every stream stands.
-    Resync,
     /// Under total order: the next stretch of the sequence.
     Cut(Vec<Stretch>),
 }
@@ -27,14 +25,15 @@ impl Control {
     }
 }
 
-/// Consecutive records of one sender. An empty stretch only says where the stream stands.
+/// Consecutive records of one sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stretch {
     pub sender: SenderId,
     pub from: Mark,
     pub to: Mark,
-    /// The age of its last record, counted from the cut's date.
-    pub age: Age,
+    /// The voters have given them up, so they are a gap on every node. That also ends a sender that has died in the
+    /// middle of a large message.
+    pub is_lost: bool,
 }
 
 /// Part of a list of the runs of group members. Every part names its sender's own run.

@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Types from here on belong to later releases, and are skipped.
-pub const KNOWN_TYPES: u8 = 25;
+pub const KNOWN_TYPES: u8 = 23;
 /// A later release gives a frame a type from here on if a node that skipped it would go wrong.
 pub const FIRST_ESSENTIAL_TYPE: u8 = 0x80;
 const RECORD_TYPE: u8 = 0;
@@ -108,8 +108,6 @@ pub struct Nack {
     pub sender: SenderId,
     pub nonce: u32,
     pub route: Route,
-    /// How long the asking node has been up: it is owed nothing older.
-    pub uptime: Age,
     /// The most records to send: the first that the receiver has in the ranges.
     pub limit: u16,
     /// First indexes and counts.
@@ -127,16 +125,6 @@ pub struct Answer {
     pub holds_after: Option<Mark>,
     /// If the first record asked for has left retention: the last that went with it, and its age.
     pub expired: Option<(Mark, Age)>,
-}
-
-/// Where a stream stood at some time in the past.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Past {
-    pub mark: Mark,
-    /// The age of the record that ends at `mark`.
-    pub age: Age,
-    /// False if the answering node lacks the next record, which may be older than asked for too.
-    pub exact: bool,
 }
 
 /// Everything that one node can say to another.
@@ -182,17 +170,6 @@ pub enum Frame {
     Offer(Head),
     Nack(Nack),
     Answer(Answer),
-    /// Asks where a stream stood `age` ago.
-    AskPast {
-        sender: SenderId,
-        nonce: u32,
-        age: Age,
-    },
-    TellPast {
-        sender: SenderId,
-        nonce: u32,
-        past: Option<Past>,
-    },
 
     // Flow control.
     /// How many datagrams with records the sender has sent to the receiver before this one: little-endian, and
@@ -218,22 +195,12 @@ pub enum Frame {
 impl Frame {
     /// Whether the receiver is expected to answer, so that silence casts doubt on the path to it.
     pub fn is_question(&self) -> bool {
-        matches!(
-            self,
-            Self::Nack(_) | Self::AskPast { .. } | Self::AskFeedback(_) | Self::Segment(_) | Self::Ask { .. }
-        )
+        matches!(self, Self::Nack(_) | Self::AskFeedback(_) | Self::Segment(_) | Self::Ask { .. })
     }
 
     /// Whether it answers one of those.
     pub fn is_answer(&self) -> bool {
-        matches!(
-            self,
-            Self::Answer(_)
-                | Self::TellPast { .. }
-                | Self::Feedback(_)
-                | Self::Receipt(_)
-                | Self::Response(_)
-        )
+        matches!(self, Self::Answer(_) | Self::Feedback(_) | Self::Receipt(_) | Self::Response(_))
     }
 
     /// The frame with its length in front.

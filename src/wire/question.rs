@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Age, Hash, Head, Rows};
+use super::{Age, Hash, Head, Mark, Rows, SenderId};
 
 /// With so many blocks, a question about subscriptions and its reply fit the smallest datagram.
 pub const MAX_QUERY_BLOCKS: usize = 32;
@@ -27,6 +27,10 @@ pub enum Question {
     Subscriptions(Vec<u64>),
     /// Which of your own requests, from this block on, have you answered with "no responders"?
     Refusals(u64),
+    /// How far had this sender's stream come that long ago, as far as you knew then?
+    Past(SenderId, Age),
+    /// Under total order: where do the streams stand after the cut of this number, or after a later one?
+    Standings(u64),
     #[serde(other)]
     Unknown,
 }
@@ -34,7 +38,7 @@ pub enum Question {
 impl Question {
     /// Whether the reply may need the link.
     pub fn is_reply_long(&self) -> bool {
-        matches!(self, Self::Tables(_) | Self::Survey(_) | Self::Snapshot(_))
+        matches!(self, Self::Tables(_) | Self::Survey(_) | Self::Snapshot(_) | Self::Standings(_))
     }
 }
 
@@ -60,8 +64,30 @@ pub enum Reply {
     /// Blocks in order, each with a bit for every refused request. With fewer than [`MAX_REFUSED_BLOCKS`], there are no
     /// later ones.
     Refusals(Vec<(u64, u64)>),
+    Past(Past),
+    /// `None` if the member has not come that far, or has lost cuts itself.
+    Standings(Option<Standings>),
     #[serde(other)]
     Unknown,
+}
+
+/// What a member knew of a stream at some time in the past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Past {
+    /// The last record that it knew of.
+    pub head: Head,
+    /// Whether the stream is its own. A voter that was running then says so of the cuts.
+    pub is_origin: bool,
+    /// Its own start mark, if that is settled.
+    pub start: Option<Mark>,
+}
+
+/// A checkpoint of total order: the mark of every stream after one cut.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standings {
+    pub cut: u64,
+    /// The senders that had a turn last come last.
+    pub marks: Vec<(SenderId, Mark)>,
 }
 
 /// How much a member has of the asker's stream.

@@ -128,11 +128,7 @@ impl Core {
                 membership.handle_frame(env, peers, from.id, frame);
             }
             Frame::Summary(_) | Frame::Compare { .. } | Frame::Rows(_) => self.handle_exchange(from, frame),
-            Frame::Offer(_)
-            | Frame::Nack(_)
-            | Frame::Answer(_)
-            | Frame::AskPast { .. }
-            | Frame::TellPast { .. } => self.handle_repair(from, frame),
+            Frame::Offer(_) | Frame::Nack(_) | Frame::Answer(_) => self.handle_repair(from, frame),
             Frame::Tally(_) | Frame::AskFeedback(_) | Frame::Feedback(_) | Frame::FallBehind => {
                 self.flow.handle_frame(env, peers, &mut self.spreader.load, from, frame)
             }

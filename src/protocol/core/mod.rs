@@ -4,6 +4,7 @@ mod counting;
 mod history;
 mod inbound;
 mod new;
+mod order;
 mod peering;
 mod questions;
 mod records;

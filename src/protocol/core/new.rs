@@ -75,7 +75,7 @@ impl Core {
         let id = SenderId(secrets.random_range(SenderId::CUTS.0 + 1..=u64::MAX));
         let mut roster = Roster::default();
         roster.put(newborn(id, &settings, now.time));
-        let mut core = Self::assemble(settings, id, roster, &mut secrets, now)?;
+        let mut core = Self::assemble(settings, id, (roster, false), &mut secrets, now)?;
         core.membership =
             Some(Membership::new(&core.settings, now.time, &mut core.env.rng, secrets.random()));
         core.env.outbox.wide_paths = Some(Default::default());
@@ -91,7 +91,7 @@ impl Core {
         now: Now,
     ) -> Result<Self, SettingsError> {
         let mut core =
-            Self::assemble(settings, id, fixed.roster.clone(), &mut StdRng::from_seed(entropy), now)?;
+            Self::assemble(settings, id, (fixed.roster.clone(), true), &mut StdRng::from_seed(entropy), now)?;
         core.peers.rtt.record(fixed.round_trip);
         Ok(core)
     }
@@ -99,7 +99,7 @@ impl Core {
     fn assemble(
         mut settings: Settings,
         id: SenderId,
-        roster: Roster,
+        (roster, is_fixed): (Roster, bool),
         secrets: &mut StdRng,
         now: Now,
     ) -> Result<Self, SettingsError> {
@@ -124,17 +124,18 @@ impl Core {
             is_stranded: settings.expects_seeds,
             is_caught_up: !settings.expects_seeds,
             is_certain: false,
-            roster_agreed: Time::LONG_AGO,
+            has_tables: false,
+            voters: settings.voters.clone(),
         };
         let voter = Voter::new(&mut settings, now.time, id)?;
-        let deliverer = Deliverer::new(&settings, id, now.time, voter.as_ref().map_or(0, Voter::inherited));
+        let deliverer = Deliverer::new(&settings, id, now.time, is_fixed);
         Ok(Self {
             membership: None,
             count: Count::new(&settings),
             origin: Origin::new(&settings, id),
             spreader: Spreader::new(&settings, now.time),
             deferred: None,
-            repair: Repair::new(&settings, deliverer.start_question()),
+            repair: Repair::new(&settings),
             news: News::new(settings.repair),
             anti_entropy: AntiEntropy::new(settings.repair, now.time, &mut env.rng),
             catch_up: CatchUp::new(met_cluster),
@@ -142,6 +143,7 @@ impl Core {
             deliverer,
             history: History::new(&settings),
             voter,
+            standings_call: None,
             inquiries: Inquiries::new(&settings),
             diagnosis: Diagnosis::default(),
 

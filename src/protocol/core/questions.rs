@@ -2,7 +2,7 @@
 
 use super::{Core, tables::tables};
 use crate::{
-    protocol::{env::Env, link::Channel, outbox::Path, table::Table},
+    protocol::{delivery::reply_to_newcomer, env::Env, link::Channel, outbox::Path, table::Table},
     wire::{self, Frame, Holding, Question, Reply, Response, SenderId, Service},
 };
 
@@ -29,6 +29,10 @@ impl Core {
             Question::Subscriptions(_) | Question::Refusals(_) => {
                 return self.keep_for_peering(from.id, Frame::Ask { nonce, question });
             }
+            Question::Past(sender, age) => {
+                Some(Reply::Past(reply_to_newcomer(&self.env.clock, &self.peers, log, sender, age)))
+            }
+            Question::Standings(cut) => Some(Reply::Standings(self.standings(cut))),
             Question::Unknown => None,
         };
         reply.into_iter().for_each(|reply| self.respond(from.id, nonce, reply));
@@ -95,6 +99,8 @@ impl Core {
                 wanted.into_iter().for_each(|rows| self.merge_rows(from.id, rows));
                 self.catch_up.note_merged(&self.env.clock, from.id, age);
             }
+            Reply::Past(past) => self.deliverer.handle_past(&mut self.env, &self.peers, from.id, nonce, past),
+            Reply::Standings(standings) => self.handle_standings(from.id, nonce, standings),
             Reply::Report(report) => self.inquiries.handle_report(now, from.id, nonce, &report),
             Reply::Subscriptions(_) | Reply::Refusals(_) => {
                 self.keep_for_peering(from.id, Frame::Response(response))

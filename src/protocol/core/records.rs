@@ -2,7 +2,7 @@
 
 use super::Core;
 use crate::{
-    protocol::{log::Stored, outbox::Path, repair::serve},
+    protocol::{log::Stored, outbox::Path},
     wire::{self, Branch, Carrier, DropReason, Frame, Header, Record, Route, SenderId},
 };
 
@@ -90,15 +90,6 @@ impl Core {
             }
             Frame::Nack(nack) => self.handle_nack(from.id, &nack),
             Frame::Answer(answer) => repair.handle_answer(&env.clock, peers, from.id, answer),
-            Frame::AskPast { sender, nonce, age } => {
-                let past = serve::past(&env.clock, log, sender, age);
-                env.outbox.send(from, &Frame::TellPast { sender, nonce, past });
-            }
-            Frame::TellPast { sender, nonce, past } => {
-                if let Some(past) = repair.handle_past(&env.clock, peers, from.id, sender, nonce, past) {
-                    deliverer.note_past(now, sender, past);
-                }
-            }
             _ => unreachable!("no other frame is about repair"),
         }
     }

@@ -39,11 +39,7 @@ impl Core {
         let Self { env, peers, count, deliverer, history, anti_entropy, .. } = self;
         let tables = tables(peers, count, deliverer.log(), history);
         match frame {
-            Frame::Summary(hashes) => {
-                if anti_entropy.handle_summary(&mut env.outbox, &tables, from, &hashes) {
-                    peers.roster_agreed = env.clock.now;
-                }
-            }
+            Frame::Summary(hashes) => anti_entropy.handle_summary(&mut env.outbox, &tables, from, &hashes),
             Frame::Compare { table, mutual, hashes } => {
                 AntiEntropy::handle_compare(env, &tables, from, table, mutual, &hashes)
             }

@@ -16,6 +16,7 @@ use crate::{
         output::{Custody, Delivery, Event, SnapshotId, Ticket, Transmit},
         peers::{Membership, Peers},
         repair::{Repair, news::News},
+        roll_call::RollCall,
         samples::Sample,
         settings::Settings,
         spread::{Spreader, shortcuts::Deferred},
@@ -73,6 +74,8 @@ pub struct Core {
     pub(super) deliverer: Deliverer,
     pub(super) history: History,
     pub(super) voter: Option<Voter>,
+    /// Under way while the order needs a checkpoint.
+    pub(super) standings_call: Option<RollCall>,
     pub(super) inquiries: Inquiries,
     pub(super) diagnosis: Diagnosis,
 
@@ -147,6 +150,7 @@ impl Core {
             self.history.deadline(self.env.clock.now),
             self.inquiries.deadline(),
             self.catch_up.deadline(),
+            self.standings_deadline(),
             self.env.links.deadline(),
         ];
         deadlines.into_iter().fold(self.next_sweep, Time::min).max(self.env.clock.now)
@@ -172,13 +176,17 @@ impl Core {
         self.keep_count();
         // What has arrived is looked at before anything is sent: it may call for an acknowledgement or a NACK.
         self.pass_on_changes();
+        self.deliverer.settle_starts(&mut self.env, &self.peers);
+        self.seek_standings();
+        self.pass_on_changes();
         self.inquiries.advance(&mut self.env, &self.peers, &mut self.origin, self.deliverer.log());
         self.send_own_records();
-        self.deliverer.run_repair(&mut self.env, &mut self.peers, &mut self.repair);
+        let leads = self.voter.as_ref().is_some_and(Voter::leads);
+        let hopeless = self.deliverer.run_repair(&mut self.env, &mut self.peers, &mut self.repair, leads);
         self.review_lag();
         // Those two have changed streams again, which a voter must know to order them in this turn.
         self.pass_on_changes();
-        self.run_voter();
+        self.run_voter(hopeless);
         self.history.advance(&mut self.env, &self.peers, &mut self.deliverer.hold_back);
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
@@ -197,11 +205,7 @@ impl Core {
 
     /// Tells every part which streams have changed, and acts on their control records.
     fn pass_on_changes(&mut self) {
-        let is_resync_asked =
-            self.deliverer.handle_controls(&self.env.clock, &mut self.env.monitor, &self.peers);
-        if let Some(voter) = self.voter.as_mut().filter(|_| is_resync_asked) {
-            voter.handle_resync();
-        }
+        self.deliverer.handle_controls(&self.env.clock, &mut self.env.monitor, &self.peers);
         while let Some(sender) = self.deliverer.poll_changed(&self.env.clock, &self.peers) {
             self.repair.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
             self.news.notice(self.env.clock.now, &self.peers, self.deliverer.log(), sender);
@@ -279,27 +283,6 @@ impl Core {
                 self.spreader.forward(&mut self.env, &self.peers, stored, me, None);
             }
         }
-    }
-
-    fn run_voter(&mut self) {
-        let Some(voter) = &mut self.voter else { return };
-        if let Err(reason) = voter.advance(&mut self.env, &self.peers, self.deliverer.log()) {
-            return self.fail(reason);
-        }
-        if let Some(ledger) = voter.ledger_facts(&self.peers.roster, self.deliverer.log()) {
-            self.deliverer.note_ledger(
-                &self.env.clock,
-                &mut self.env.monitor,
-                &self.peers,
-                &self.repair,
-                ledger,
-            );
-        }
-        let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.hold_back);
-        voter.send(&mut self.env, &self.peers, &self.deliverer.hold_back);
-        // Every voter makes the same records, and one wave is enough.
-        let start = if voter.leads() { Start::Rings } else { Start::Nowhere };
-        cuts.into_iter().for_each(|cut| self.originate(cut, start));
     }
 
     /// Stops at once, without a goodbye.

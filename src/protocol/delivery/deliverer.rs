@@ -8,7 +8,7 @@ use super::{
     loss::{Cause, Losses, Unfinished, has_left_orphans},
     stages::{self, Facts, PassOver, Stage, Step},
     stalls::{self, Stalls, Wait},
-    start::{Hint, LedgerFacts, Starts},
+    start::{Hint, Starts},
 };
 use crate::{
     protocol::{
@@ -17,12 +17,12 @@ use crate::{
         monitor::Monitor,
         output::{Batch, Gap},
         peers::Peers,
-        repair::{Repair, Search, StartQuestion},
+        repair::Repair,
         settings::Settings,
         symptom::{OrderWait, Symptom},
         time::{Clock, Time},
     },
-    wire::{Control, Head, Kind, Mark, Messages, Record, SenderId},
+    wire::{Control, Head, Kind, Mark, Messages, Past, Record, SenderId, Standings},
 };
 
 const MAX_WAITS_DESCRIBED: usize = 20;
@@ -52,13 +52,12 @@ pub struct Deliverer {
 
 /// What comes in.
 impl Deliverer {
-    /// A voter has found the cuts up to `inherited_cuts` on its disk.
-    pub fn new(settings: &Settings, me: SenderId, now: Time, inherited_cuts: u64) -> Self {
+    pub fn new(settings: &Settings, me: SenderId, now: Time, is_roster_fixed: bool) -> Self {
         Self {
             hold_back: HoldBack::new(settings),
-            starts: Starts::new(settings, now),
+            starts: Starts::new(settings, is_roster_fixed),
             losses: Losses::new(settings),
-            stage: stages::new(settings, me, now, inherited_cuts),
+            stage: stages::new(settings, me, now),
             assembler: Assembler::default(),
             stalls: Stalls::new(now),
             controls: VecDeque::new(),
@@ -67,10 +66,6 @@ impl Deliverer {
 
     pub fn log(&self) -> &Log {
         &self.hold_back.log
-    }
-
-    pub fn start_question(&self) -> StartQuestion {
-        self.starts.question()
     }
 
     /// Takes in a record from `from` and returns it, unless it is a duplicate or finds no room.
@@ -83,20 +78,14 @@ impl Deliverer {
         from: SenderId,
     ) -> Option<&mut Stored> {
         let (sender, index) = (stored.record.header.sender, stored.record.index());
-        let is_wanted =
-            self.starts.note_record(clock.now, monitor, peers, &mut self.hold_back, &stored, from);
-        if !is_wanted || self.log().get(sender)?.has_seen(index) {
+        let hint = Hint { sender, reached: stored.checkpoint(), informant: from };
+        if !self.starts.note_head(clock, monitor, peers, &mut self.hold_back, hint)
+            || self.log().get(sender)?.has_seen(index)
+        {
             return None;
         }
         if from != peers.me && index > self.hold_back.room_through(sender) {
             monitor.counters.shed += 1;
-            // Its date may be the only sign that the hole before it is too old to be owed.
-            self.note_heads(
-                clock,
-                monitor,
-                peers,
-                [Hint { sender, reached: stored.checkpoint(), informant: from }],
-            );
             return None;
         }
         if stored.record.header.kind == Kind::Control {
@@ -113,108 +102,147 @@ impl Deliverer {
         peers: &Peers,
         hints: impl IntoIterator<Item = Hint>,
     ) {
-        let Self { hold_back, starts, losses, .. } = self;
-        for hint in hints {
-            if starts.note_head(clock.now, monitor, peers, hold_back, hint) {
-                losses.skip(clock, starts, hold_back, hint.sender, hint.reached, Cause::BeforeStart);
-            }
+        for hint in hints.into_iter().filter(|hint| hint.sender != peers.me) {
+            self.starts.note_head(clock, monitor, peers, &mut self.hold_back, hint);
         }
     }
 
     /// Learns where the stream of a sender who is long gone ended.
     pub fn note_tombstone(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, end: Hint) {
-        if !self.starts.note_tombstone(peers.me, &mut self.hold_back, end) {
+        if end.sender != peers.me && !self.starts.note_tombstone(clock, &mut self.hold_back, end) {
             self.note_heads(clock, monitor, peers, [end]);
         }
     }
 
-    /// Learns from a peer that is sure of it where a stream stood when this node started.
-    pub fn note_past(&mut self, now: Time, sender: SenderId, past: Checkpoint) {
-        self.starts.start(now, &mut self.hold_back, sender, past);
+    /// Takes in a member's word on how far a stream had come when this node started.
+    pub fn handle_past(&mut self, env: &mut Env, peers: &Peers, from: SenderId, nonce: u32, past: Past) {
+        self.starts.handle_reply(env, peers, &mut self.hold_back, from, nonce, past);
     }
 
-    /// Learns from this node's own ledger, if it is the leader, how far back the cuts go.
-    pub fn note_ledger(
-        &mut self,
-        clock: &Clock,
-        monitor: &mut Monitor,
-        peers: &Peers,
-        repair: &Repair,
-        ledger: LedgerFacts,
-    ) {
-        let awaits_answers = repair.awaits_answers(peers, SenderId::CUTS);
-        self.starts.start_cuts(clock.now, monitor, peers, &mut self.hold_back, ledger, awaits_answers);
+    /// As [`Starts::note_last_cut`].
+    pub fn note_last_cut(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, last: Checkpoint) {
+        self.starts.note_last_cut(clock, monitor, peers, &mut self.hold_back, last);
     }
 
-    /// Shows the stage the control records that have been stored. Returns whether one asks the leader to resync.
-    pub fn handle_controls(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> bool {
-        let mut is_resync_asked = false;
+    /// The cut for which, or for a later one, the order needs a checkpoint.
+    pub fn wanted_standings(&self) -> Option<u64> {
+        self.stage.wanted_standings()
+    }
+
+    /// This node's checkpoint, if it has come as far as that cut.
+    pub fn standings(&self, cut: u64) -> Option<Standings> {
+        self.stage.standings(cut)
+    }
+
+    pub fn note_standings(&mut self, standings: Standings) {
+        self.stage.note_standings(standings);
+    }
+
+    /// Settles start marks. That must not wait for the application, since repair begins only then.
+    pub fn settle_starts(&mut self, env: &mut Env, peers: &Peers) {
+        self.starts.advance(env, peers, &mut self.hold_back);
+        while let Some(step) =
+            self.stage.prepare(Facts { clock: &env.clock, peers, hold_back: &self.hold_back })
+        {
+            let left = self.carry_out(&env.clock, &mut env.monitor, peers, step);
+            assert!(left.is_none(), "a stage delivers only when it is asked to");
+        }
+    }
+
+    /// Shows the stage the control records that have been stored.
+    pub fn handle_controls(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) {
         while let Some((record, date)) = self.controls.pop_front() {
             let Some(control) = record.control() else { continue };
-            is_resync_asked |= control == Control::Resync;
             let facts = Facts { clock, peers, hold_back: &self.hold_back };
             let hints = self.stage.handle_control(facts, monitor, record.header.sender, &control, date);
             self.note_heads(clock, monitor, peers, hints);
         }
-        is_resync_asked
     }
 
     /// A stream whose start, head or `held` has moved. The stage has been told.
     pub fn poll_changed(&mut self, clock: &Clock, peers: &Peers) -> Option<SenderId> {
         let sender = self.hold_back.log.poll_changed()?;
+        self.starts.notice(clock, &mut self.hold_back, sender);
+        while let Some((sender, mark)) = self.starts.missed_turns.pop() {
+            self.skip(
+                clock.now,
+                PassOver { sender, through: Checkpoint::at(mark, clock.now), cause: Cause::TurnMissed },
+            );
+        }
         self.stage.notice(Facts { clock, peers, hold_back: &self.hold_back }, sender);
         Some(sender)
     }
 
     /// Runs the repair jobs that are due. Each first has its search ended, if the time for that has come.
-    pub fn run_repair(&mut self, env: &mut Env, peers: &mut Peers, repair: &mut Repair) {
-        let now = env.clock.now;
+    ///
+    /// If this node `leads` the voters, it returns the holes that they are to give up.
+    pub fn run_repair(
+        &mut self,
+        env: &mut Env,
+        peers: &mut Peers,
+        repair: &mut Repair,
+        leads: bool,
+    ) -> Vec<(SenderId, Mark)> {
+        let (now, mut for_voters) = (env.clock.now, Vec::new());
         if now < repair.deadline() {
-            return;
+            return for_voters;
         }
         for sender in repair.begin_round(now, peers, self.log()) {
-            while self.end_search(&env.clock, peers, repair, sender) {}
+            while let Some(lost) = self.end_search(&env.clock, peers, repair, sender, leads) {
+                if matches!(lost.cause, Cause::Decided) {
+                    for_voters.push((sender, lost.through.mark));
+                    break;
+                }
+                self.skip(now, lost);
+            }
             repair.ask(env, peers, self.log(), sender, self.hold_back.room_through(sender));
         }
         repair.end_round(env, peers, self.log(), |sender| self.hold_back.room_through(sender));
+        for_voters
     }
 
-    /// Makes do without what a stream lacks first, if `start` or `loss` says so. Returns whether it did.
-    fn end_search(&mut self, clock: &Clock, peers: &Peers, repair: &mut Repair, sender: SenderId) -> bool {
+    /// What a stream lacks first, if it is to do without that.
+    fn end_search(
+        &mut self,
+        clock: &Clock,
+        peers: &Peers,
+        repair: &mut Repair,
+        sender: SenderId,
+        leads: bool,
+    ) -> Option<PassOver> {
         let Self { hold_back, starts, losses, stage, .. } = self;
         let overdue = repair.overdue(sender);
-        let Some((search, stream)) =
-            repair.search(clock.now, &hold_back.log, sender).zip(hold_back.log.get(sender))
-        else {
-            return false;
+        let (search, stream) =
+            repair.search(clock.now, &hold_back.log, sender).zip(hold_back.log.get(sender))?;
+        let ordered = stage.ordered_through(sender);
+        let is_for_voters = ordered.is_some_and(|ordered| ordered.index < search.index);
+        let is_hopeless = (leads || !is_for_voters)
+            && losses.review_search(clock, peers, stream, search, overdue, stage.denials_needed(sender));
+        let (end, cause) = losses.verdict(clock, peers, hold_back, search, is_hopeless)?;
+        let (mark, cause) = match cause {
+            // A peer lets go only of records that have had their turn.
+            Cause::Expired => (end.mark, cause),
+            _ if is_for_voters => (end.mark, Cause::Decided),
+            _ => (ordered.into_iter().fold(end.mark, Mark::min), cause),
         };
-        let is_hopeless =
-            losses.review_search(clock, peers, stream, search, overdue, stage.denials_needed(sender));
-        match search {
-            Search::Hole(hole) => losses.give_up_hole(clock, peers, starts, hold_back, hole, is_hopeless),
-            Search::Start(start) => {
-                let Some(guess) = starts.guess(clock.now, peers, stream, start, is_hopeless) else {
-                    return false;
-                };
-                starts.start(clock.now, hold_back, sender, guess);
-                *search = Search::Hole(start.go_on_after(guess.mark));
-                true
-            }
-        }
+        starts.may_lose(sender).then_some(PassOver { sender, through: Checkpoint { mark, ..end }, cause })
+    }
+
+    fn skip(&mut self, now: Time, PassOver { sender, through, cause }: PassOver) {
+        self.starts.note_begun(sender);
+        self.losses.skip(now, &mut self.hold_back, sender, through, cause);
     }
 
     /// Due about once a second.
     pub fn sweep(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) {
         let Self { hold_back, starts, losses, stage, assembler, .. } = self;
         hold_back.sweep(clock.now, peers);
-        starts.sweep(&hold_back.log);
+        starts.sweep(&hold_back.log, &peers.roster);
         losses.sweep(&hold_back.log, &peers.roster);
         for (sender, seq) in assembler.abandon_closed(&hold_back.log) {
             losses.give_up_message(sender, seq, Unfinished::SenderGone);
         }
-        for PassOver { sender, through, cause } in stage.sweep(Facts { clock, peers, hold_back }, monitor) {
-            losses.skip(clock, starts, hold_back, sender, through, cause);
-        }
+        stage.sweep(Facts { clock, peers, hold_back }, monitor);
         self.seek_unfinished(clock.now, peers);
     }
 
@@ -251,7 +279,7 @@ impl Deliverer {
             let stored = match step {
                 Step::Deliver(sender) => self.take(now, sender)?,
                 Step::DeliverEarly(stored) => {
-                    self.starts.note_early(&self.hold_back.log, &stored);
+                    self.starts.note_begun(stored.record.header.sender);
                     self.hold_back.log.note_early(&stored);
                     stored
                 }
@@ -261,9 +289,7 @@ impl Deliverer {
                 }
             };
 
-            if self.starts.should_hand_over(&stored)
-                && let Some(output) = self.unpack(now, &stored)
-            {
+            if let Some(output) = self.unpack(now, &stored) {
                 return Some(output);
             }
         }
@@ -285,19 +311,28 @@ impl Deliverer {
     /// Carries out the stage's steps, up to the first that delivers or waits.
     fn next_step(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers) -> Step {
         loop {
-            match self.stage.next(Facts { clock, peers, hold_back: &self.hold_back }) {
-                Step::Consume(sender) => drop(self.take(clock.now, sender)),
-                Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
-                Step::PassOver(PassOver { sender, through, cause }) => {
-                    self.losses.skip(clock, &self.starts, &mut self.hold_back, sender, through, cause);
-                }
-                step @ (Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait) => return step,
+            let step = self.stage.next(Facts { clock, peers, hold_back: &self.hold_back });
+            if let Some(step) = self.carry_out(clock, monitor, peers, step) {
+                return step;
             }
         }
     }
 
+    /// Gives the step back if it delivers or waits.
+    fn carry_out(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, step: Step) -> Option<Step> {
+        match step {
+            Step::Consume(sender) => drop(self.take(clock.now, sender)),
+            Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
+            Step::PassOver(lost) => self.skip(clock.now, lost),
+            Step::Begin(marks) => self.starts.note_first_marks(&mut self.hold_back, marks),
+            Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait => return Some(step),
+        }
+        None
+    }
+
     fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
         let stored = self.hold_back.take(now, sender);
+        self.starts.note_begun(sender);
         assert!(stored.is_some(), "a stage names only a stream whose next record is here");
         stored.inspect(|stored| {
             self.hold_back.tail.note_taken(&self.hold_back.log, stored, self.stage.turn(&stored.record));
@@ -350,9 +385,9 @@ impl Deliverer {
         self.stage.may_send()
     }
 
-    /// When `take_controls` is next due.
+    /// When `take_controls` or `settle_starts` is next due.
     pub fn deadline(&self) -> Time {
-        self.stage.deadline()
+        self.stage.deadline().min(self.starts.deadline())
     }
 
     pub fn take_deps(&mut self, clock: &Clock) -> Vec<Head> {

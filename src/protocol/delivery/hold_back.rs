@@ -31,7 +31,7 @@ struct Delivered {
 pub struct HoldBack {
     pub log: Log,
     pub tail: Tail,
-    /// One for each stream that has started.
+    /// One for each open stream.
     cursors: FxHashMap<SenderId, Delivered>,
     max_waiting_bytes: usize,
 }
@@ -58,7 +58,8 @@ impl HoldBack {
 
     /// The record that is next in its stream, if it is here.
     pub fn next(&self, sender: SenderId) -> Option<&Stored> {
-        self.log.get(sender)?.get(self.cursors.get(&sender)?.at.mark.index + 1)
+        let stream = self.log.get(sender).filter(|stream| stream.is_started())?;
+        stream.get(self.cursors.get(&sender)?.at.mark.index + 1)
     }
 
     /// The Lamport time up to which a sender has been heard without a hole.
@@ -95,19 +96,36 @@ impl HoldBack {
         Some(stored)
     }
 
+    /// Gives a sender a stream, which goes on from its tombstone if it has one.
+    pub(super) fn open(&mut self, now: Time, sender: SenderId) {
+        self.cursors.insert(sender, Delivered { at: Checkpoint::BEGINNING, lamport_time: 0 });
+        if let Some(end) = self.log.open(now, sender) {
+            self.raise_start(now, sender, end);
+        }
+    }
+
+    /// Moves the start mark of a stream of which nothing has been delivered, if `to` is later.
+    pub(super) fn raise_start(&mut self, now: Time, sender: SenderId, to: Checkpoint) {
+        if let Some(cursor) =
+            self.cursors.get_mut(&sender).filter(|cursor| cursor.at.mark.index < to.mark.index)
+        {
+            cursor.at = to;
+            self.log.raise_start(now, sender, to);
+            self.tail.note_hole(&self.log, super::tail::Hole::open(sender, to));
+        }
+    }
+
     /// Moves a cursor that has no next record to `to`, past whatever is missing.
-    pub(super) fn jump(&mut self, now: Time, sender: SenderId, to: Mark) {
-        let Some(stream) = self.log.get(sender) else { return };
-        let at = Checkpoint::at(to, stream.head_date);
-        let cursor =
-            self.cursors.entry(sender).or_insert(Delivered { at: Checkpoint::BEGINNING, lamport_time: 0 });
+    pub(super) fn jump(&mut self, now: Time, sender: SenderId, to: Checkpoint) {
+        let Some((cursor, stream)) = self.cursors.get_mut(&sender).zip(self.log.get(sender)) else { return };
         assert_eq!(
             cursor.at.mark.index,
             stream.held().index,
             "no record may be left waiting behind a cursor"
         );
-        cursor.at = at;
-        self.log.jump(now, sender, to);
+        cursor.at = to;
+        self.log.raise_head(now, sender, to, None);
+        self.log.jump(now, sender, to.mark);
     }
 
     /// Lets old records go, and closes the streams that have nothing left to do. Due about once a second.

@@ -1,7 +1,7 @@
 //! Giving records up, and telling the application so. No other file makes a [`Gap`].
 //!
 //! Records are given up for one of the reasons in [`Cause`]. That moves their stream's cursor, and is called a
-//! *skip*. A skip becomes a gap if it has cost messages that this node is owed. A large message that cannot be
+//! *skip*. A skip becomes a gap if it has cost messages. A large message that cannot be
 //! put together is a gap too, for one of the reasons in [`Unfinished`].
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
@@ -9,13 +9,13 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::{hold_back::HoldBack, start::Starts, tail::Hole};
+use super::{hold_back::HoldBack, tail::Hole};
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stream},
         output::Gap,
         peers::{Peers, Roster},
-        repair::{HoleSearch, Search},
+        repair::Search,
         settings::Settings,
         time::{Clock, Time},
     },
@@ -31,21 +31,19 @@ const SHORT_SEARCH: Duration = Duration::from_secs(2);
 /// member that this node has not met yet, and for the origin's last datagrams.
 const ORPHAN_SEARCH: Duration = Duration::from_secs(5);
 
-/// Why records are given up. It goes to the debug log; whether there is a gap depends on their dates alone.
+/// Why records are given up.
 #[derive(Clone, Copy, Debug)]
 pub enum Cause {
-    /// They are from before this node's start.
-    BeforeStart,
     /// A peer has evicted them or given them up, and no other that was asked has them.
     Expired,
     /// No peer has them, or knows that they have expired, and the search has lasted as long as it may.
     Unavailable,
     /// With `--no-repair`: the push has not brought them in time.
     NotPushed,
-    /// Total order: their turn was in a cut that this node has lost, or that came before its start.
+    /// Total order: their turn was in a cut that this node has not followed.
     TurnMissed,
-    /// Total order: the voters will never give them a turn.
-    NeverOrdered,
+    /// Total order: the voters have given them up.
+    Decided,
     /// Lamport order: they are the last of a replaced run, and later messages have been delivered already.
     TooLate,
 }
@@ -67,10 +65,6 @@ pub struct Skip {
     pub to: Mark,
     /// The stream's head at the time.
     pub head: Mark,
-    /// False for records from before this node's start, which make no gap.
-    is_owed: bool,
-    /// Whether they are owed or nearly so. They may then name causes that this node delivers.
-    pub is_recent: bool,
 }
 
 pub struct Losses {
@@ -120,23 +114,23 @@ impl Losses {
         denials_needed: Option<usize>,
     ) -> bool {
         if !self.has_repair {
-            return overdue >= search.index().unwrap_or(1);
+            return overdue >= search.index;
         }
         let missed_since = self.missed_since(stream, search);
         let has_waited_in_full =
-            clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates().origin);
+            clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates.origin);
         let has_waited_briefly =
-            denials_needed.is_some() && clock.watched(search.candidates().began) >= SHORT_SEARCH;
+            denials_needed.is_some() && clock.watched(search.candidates.began) >= SHORT_SEARCH;
         let roster = &peers.roster;
         let are_orphans = clock.watched(missed_since.min(search.known_since())) >= ORPHAN_SEARCH
-            && has_left_orphans(roster, search.candidates().origin);
+            && has_left_orphans(roster, search.candidates.origin);
         // When the time is up, all are asked once more: a peer may have got the records since it said no.
         if !(has_waited_in_full || has_waited_briefly || are_orphans) {
-            search.candidates_mut().end_second_round();
-        } else if !search.candidates().is_second_round() && !search.has_fallback() {
-            search.candidates_mut().begin_second_round(clock.now);
+            search.candidates.end_second_round();
+        } else if !search.candidates.is_second_round() && search.expired_through.is_none() {
+            search.candidates.begin_second_round(clock.now);
         }
-        let candidates = search.candidates();
+        let candidates = &search.candidates;
         let has_second_round_failed = candidates.is_second_round() && candidates.have_enough_denied(peers);
         let have_holders_denied = denials_needed.is_some_and(|needed| candidates.denials(roster) >= needed)
             || (are_orphans && candidates.have_all_denied(peers));
@@ -160,34 +154,31 @@ impl Losses {
     /// When the wait began. One wait serves for all the holes that were there during it. Otherwise each would take as long again,
     /// and the records after them would expire meanwhile.
     fn missed_since(&self, stream: &Stream, search: &Search) -> Time {
-        let earlier_wait = self.waited_since.get(&search.candidates().origin).zip(search.index());
+        let earlier_wait = self.waited_since.get(&search.candidates.origin);
         let missed_since =
-            earlier_wait.map_or(Time::NEVER, |(&since, index)| since.max(stream.latest_date(index)));
-        search.candidates().began.min(missed_since)
+            earlier_wait.map_or(Time::NEVER, |&since| since.max(stream.latest_date(search.index)));
+        search.candidates.began.min(missed_since)
     }
 
-    /// Gives up the hole that `search` is for, if the time has come. Returns whether it did.
-    pub fn give_up_hole(
+    /// How far the hole that `search` is for can be given up, and why, if the time has come.
+    pub fn verdict(
         &mut self,
         clock: &Clock,
         peers: &Peers,
-        starts: &Starts,
-        hold_back: &mut HoldBack,
-        search: &HoleSearch,
+        hold_back: &HoldBack,
+        search: &Search,
         is_hopeless: bool,
-    ) -> bool {
+    ) -> Option<(Checkpoint, Cause)> {
         let sender = search.candidates.origin;
         // The cursor must be at the hole, so that the gap comes between the right deliveries.
-        let Some(stream) = hold_back.log.get(sender).filter(|_| hold_back.next(sender).is_none()) else {
-            return false;
-        };
+        let stream = hold_back.log.get(sender).filter(|_| hold_back.next(sender).is_none())?;
         // No gap may take in a record that this node or a peer has.
         let hole_end = search.resumes.into_iter().fold(stream.hole_end(), Mark::min);
         let have_all_spoken =
             clock.watched(search.known_since()) >= MIN_SEARCH && search.candidates.have_enough_denied(peers);
         let (end, cause) = match search.expired_through.filter(|_| have_all_spoken) {
             Some(expired) => (Checkpoint { mark: expired.mark.min(hole_end), ..expired }, Cause::Expired),
-            None if !is_hopeless => return false,
+            None if !is_hopeless => return None,
             None if self.has_repair => {
                 // Records that became known during the search have not been waited for as long.
                 let awaited = Some(search.head).filter(|head| head.index >= search.index);
@@ -195,22 +186,17 @@ impl Losses {
             }
             None => (Checkpoint::at(hole_end, clock.now), Cause::NotPushed),
         };
-        if end.mark.index < search.index {
-            return false;
-        }
-        self.skip(clock, starts, hold_back, sender, end, cause);
         if search.expired_through.is_none() {
             let since = self.waited_since.entry(sender).or_insert(Time::NEVER);
             *since = search.candidates.began.min(*since);
         }
-        true
+        (end.mark.index >= search.index).then_some((end, cause))
     }
 
     /// Moves a started stream's cursor to `end`, and hands nothing over.
     pub fn skip(
         &mut self,
-        clock: &Clock,
-        starts: &Starts,
+        now: Time,
         hold_back: &mut HoldBack,
         sender: SenderId,
         end: Checkpoint,
@@ -220,28 +206,19 @@ impl Losses {
         let Some(stream) = hold_back.log.get(sender).filter(|_| to.index > from.index) else { return };
         assert!(stream.is_started(), "only a stream that has started can lose records");
         let (end, head) = (Checkpoint::at(to, end.date.min(stream.latest_date(to.index))), stream.head);
-        // Records from just before the start are handed over if they come, since dates are not exact. But they
-        // are not owed, so losing them makes no gap unless an earlier one was handed over.
-        let is_owed = end.date >= clock.started || starts.has_handed_over(sender, from.index);
-        let is_recent = is_owed || end.date >= starts.skippable_before();
-        debug!(%sender, records = ?(from.index + 1..=to.index), ?cause, is_owed, "loss: giving records up");
+        debug!(%sender, records = ?(from.index + 1..=to.index), ?cause, "loss: giving records up");
 
         // Up to the first hole, records are retained as if delivered, since a peer may need them. The rest are dropped.
-        while hold_back.delivered(sender).index < to.index && hold_back.take(clock.now, sender).is_some() {}
+        while hold_back.delivered(sender).index < to.index && hold_back.take(now, sender).is_some() {}
         if hold_back.delivered(sender).index < to.index {
-            hold_back.log.raise_head(clock.now, sender, end, None);
-            hold_back.jump(clock.now, sender, to);
+            hold_back.jump(now, sender, end);
         }
-        if is_recent {
-            hold_back.log.write_off(sender, from, end);
-        }
+        hold_back.log.write_off(sender, from, end);
         hold_back.log.mark_changed(sender);
-        hold_back.tail.note_hole(&hold_back.log, Hole { sender, end, is_lost: is_owed });
+        hold_back.tail.note_hole(&hold_back.log, Hole { sender, end, is_lost: true });
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
-            Some(earlier) if earlier.to == from && earlier.is_owed == is_owed => {
-                (earlier.to, earlier.is_recent) = (to, earlier.is_recent || is_recent);
-            }
-            _ => self.skips.push_back(Skip { sender, from, to, head, is_owed, is_recent }),
+            Some(earlier) if earlier.to == from => earlier.to = to,
+            _ => self.skips.push_back(Skip { sender, from, to, head }),
         }
     }
 
@@ -284,10 +261,10 @@ pub fn has_left_orphans(roster: &Roster, sender: SenderId) -> bool {
 }
 
 impl Skip {
-    /// The owed messages that this has cost, if any. They begin with the `unfinished` one, if it has cut a
+    /// The messages that this has cost, if any. They begin with the `unfinished` one, if it has cut a
     /// large message short.
     pub fn gap(&self, unfinished: Option<u64>) -> Option<Gap> {
         let (first, last) = (unfinished.unwrap_or(self.from.messages + 1), self.to.messages);
-        (self.is_owed && first <= last).then_some(Gap { sender: self.sender, first, last })
+        (first <= last).then_some(Gap { sender: self.sender, first, last })
     }
 }

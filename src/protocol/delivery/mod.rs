@@ -14,13 +14,14 @@ mod loss;
 mod stages;
 mod stalls;
 mod start;
+mod start_call;
 mod tail;
 
 pub use self::{
     assembler::{Assembler, Assembly},
     deliverer::{Deliverer, Output},
     hold_back::HoldBack,
-    stages::MAX_TOMBSTONES_ORDERED,
-    start::{Hint, LedgerFacts, MAX_STREAMS, START_MARGIN},
+    start::{Hint, MAX_STREAMS},
+    start_call::reply as reply_to_newcomer,
     tail::{Entry, Hole, Tail},
 };

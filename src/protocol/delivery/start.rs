@@ -1,45 +1,37 @@
 //! Where this node's share of each stream starts. No other file decides that.
 //!
-//! A node is owed what was published after it started. Nodes share no clock, so every record carries its age,
-//! and a node dates it by its own clock. A stream delivers nothing in order until it has started. Whichever of
-//! these the node learns first decides:
+//! A node is owed what was published after it started. So each stream has a *start mark*: every record after it is
+//! delivered or is a gap, and no other is. The mark moves only on proof that a record is older than the node, so nothing
+//! that is owed is passed over. Once the application has had anything of the stream, it never moves again.
 //!
-//! | What the node learns | The stream starts |
-//! |---|---|
-//! | The stream was open here before | where it ended then |
-//! | The sender started after this node, or its first record is owed | at its beginning |
-//! | A [`Hint`] names a record that is too old to be owed | after that record |
-//! | A peer knows where the stream stood when this node started | there |
-//! | The peers were asked, and none is sure | at their best guess |
-//! | The search is hopeless | at its beginning; without repair, at the first record that came |
-//! | For the leader and the stream of cuts: no peer has said | where its ledger begins |
+//! Such proof may also be missing because nobody has offered it. So before a stream *starts*, and delivers, the node makes
+//! a `start_call` for it. It makes another before a gap that would be the stream's first event.
 //!
-//! It never starts after a record that has been handed over out of turn. A start that is too early costs only
-//! the fetching: [`Starts::should_hand_over`] still keeps the old records back.
+//! Under total order, only the stream of cuts starts like that. Each other one starts where it stood after that cut.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tracing::debug;
 
-use super::{hold_back::HoldBack, tail::Hole};
+use super::{hold_back::HoldBack, start_call::StartCall, tail::Hole};
 use crate::{
     protocol::{
-        log::{Checkpoint, Log, Stored, Stream},
+        env::Env,
+        log::{Checkpoint, Log},
         monitor::{Monitor, Subject},
         peers::{Peers, Roster},
-        repair::{StartQuestion, StartSearch},
-        settings::Settings,
-        table::SUMMARY_INTERVAL,
-        time::Time,
+        settings::{Order, Settings},
+        time::{Clock, Time},
     },
-    wire::{Head, Header, Mark, SenderId},
+    wire::{Head, Mark, Past, SenderId},
 };
 
-/// A node takes what was published this long before its start as well, because ages are not exact.
-pub const START_MARGIN: Duration = Duration::from_millis(500);
-/// How far two datings of one event may differ.
-pub(super) const DATING_ERROR: Duration = Duration::from_millis(200);
+/// No datagram is taken to be on its way for longer, as in TCP. So a node that has been up for longer than that and a
+/// record's age knows that the record is owed, without a call.
+const DATAGRAM_LIFE: Duration = Duration::from_secs(120);
+/// Further calls wait until one of these has ended.
+const MAX_CALLS: usize = 256;
 /// The most open streams. Senders outside the roster get a smaller share, so that they cannot crowd members out.
 pub const MAX_STREAMS: usize = 32_768;
 const MAX_STREAMS_FOR_UNKNOWN: usize = 8_192;
@@ -60,142 +52,96 @@ impl Hint {
     }
 }
 
-/// What the leader's ledger says about where the stream of cuts could start.
-pub struct LedgerFacts {
-    /// The index before the oldest cut that the leader can still supply.
-    pub before_oldest: u64,
-    /// Whether the cuts name a sender that is still live, so that they cannot all be from before a restart.
-    pub is_current: bool,
-    /// Whether the leader found cuts on its disk.
-    pub is_inherited: bool,
+/// What settles the start marks of the nodes' streams.
+enum Rule {
+    /// All nodes have started together, as in a fixed roster.
+    Beginning,
+    Calls,
+    /// Total order: where the streams stood before this node's first cut, once that is known.
+    Order(Option<FxHashMap<SenderId, Mark>>),
 }
 
 pub struct Starts {
-    /// What was published before this is not handed over.
-    wanted_since: Time,
-    has_repair: bool,
-    /// For each sender, the first record that was young enough to hand over. It outlives the stream, or a
-    /// sender that is back from the dead could lose records without a gap.
-    first_handed_over: FxHashMap<SenderId, u64>,
-    /// For streams that have not started, the mark before the earliest record that was handed over out of turn.
-    earliest_taken: FxHashMap<SenderId, Mark>,
+    rule: Rule,
+    /// The senders whose start marks are final: the application has had a record or a gap, or they have said that they had
+    /// published nothing. That outlives their streams, or one that is back from the dead could lose records without a gap.
+    begun: FxHashSet<SenderId>,
+    /// The version of the roster whose members have all been called.
+    called_roster: u64,
+    /// `None` for a call that has yet to ask anybody.
+    calls: BTreeMap<SenderId, Option<StartCall>>,
+    next_call: Time,
+    /// The streams that have had their second call.
+    confirmed: FxHashSet<SenderId>,
+    /// If this node leads the voters: their last cut, before it has proposed any.
+    last_cut: Option<Mark>,
+    /// The streams that have started before a mark whose turn has passed.
+    pub missed_turns: Vec<(SenderId, Mark)>,
 }
 
+/// What the node learns of the streams.
 impl Starts {
-    pub fn new(settings: &Settings, started: Time) -> Self {
+    pub fn new(settings: &Settings, is_roster_fixed: bool) -> Self {
         Self {
-            wanted_since: started - START_MARGIN,
-            has_repair: settings.repair,
-            first_handed_over: FxHashMap::default(),
-            earliest_taken: FxHashMap::default(),
+            rule: match settings.order {
+                _ if is_roster_fixed => Rule::Beginning,
+                Order::Total => Rule::Order(None),
+                _ => Rule::Calls,
+            },
+            begun: FxHashSet::default(),
+            called_roster: 0,
+            calls: BTreeMap::new(),
+            next_call: Time::NEVER,
+            confirmed: FxHashSet::default(),
+            last_cut: None,
+            missed_turns: Vec::new(),
         }
     }
 
-    /// What was published before this need not even be fetched. It is earlier than `wanted_since`. Otherwise a
-    /// message could be skipped by one dating, while its cause is owed by another and comes after its effects.
-    pub fn skippable_before(&self) -> Time {
-        self.wanted_since - DATING_ERROR
+    /// Notes that the application has had a record of a stream, or a gap.
+    #[inline]
+    pub fn note_begun(&mut self, sender: SenderId) {
+        self.begun.insert(sender);
     }
 
-    /// What repair is to ask about a stream that has not started.
-    pub fn question(&self) -> StartQuestion {
-        StartQuestion { date: self.skippable_before(), tolerance: START_MARGIN }
-    }
-
-    /// Whether a record up to `index` has been handed over. From then on, nothing is passed over in silence.
-    pub fn has_handed_over(&self, sender: SenderId, index: u64) -> bool {
-        self.first_handed_over.get(&sender).is_some_and(|&first| first <= index)
-    }
-
-    /// Whether a record is to be handed over: it is from this node's time, or follows one that was.
-    /// The first such record of each stream is remembered.
-    pub fn should_hand_over(&mut self, stored: &Stored) -> bool {
-        let (sender, index) = (stored.record.header.sender, stored.record.index());
-        if self.has_handed_over(sender, index) {
-            return true;
-        }
-        let is_recent = stored.date >= self.wanted_since;
-        if is_recent {
-            self.first_handed_over.insert(sender, index);
-        }
-        is_recent
-    }
-
-    /// Notes a record that was taken out of turn. Its stream must not start after it, or the records between
-    /// it and the start would be lost without a gap.
-    pub fn note_early(&mut self, log: &Log, stored: &Stored) {
-        let Header { sender, after, .. } = stored.record.header;
-        if log.get(sender).is_some_and(|stream| !stream.is_started()) {
-            self.earliest_taken.entry(sender).and_modify(|mark| *mark = after.min(*mark)).or_insert(after);
-        }
-    }
-
-    /// Makes a record's stream ready for it. Returns false if the record is not wanted.
-    pub fn note_record(
-        &mut self,
-        now: Time,
-        monitor: &mut Monitor,
-        peers: &Peers,
-        hold_back: &mut HoldBack,
-        stored: &Stored,
-        from: SenderId,
-    ) -> bool {
-        let sender = stored.record.header.sender;
-        if !hold_back.log.is_news(sender, stored.checkpoint())
-            || !self.open(now, monitor, &peers.roster, hold_back, sender)
-        {
-            return false;
-        }
-        hold_back.log.raise_head(
-            now,
-            sender,
-            stored.checkpoint(),
-            Some(from).filter(|&from| from != peers.me),
-        );
-        if stored.record.index() == 1 && stored.date >= self.wanted_since {
-            self.start(now, hold_back, sender, Checkpoint::BEGINNING);
-        }
-        true
-    }
-
-    /// Takes in a hint. Returns true if it shows that the stream was started too early: nothing up to the
-    /// hint is owed, and some of that is still missing.
+    /// Takes in a hint, and opens its stream if need be. Returns whether there is one.
     pub fn note_head(
         &mut self,
-        now: Time,
+        clock: &Clock,
         monitor: &mut Monitor,
         peers: &Peers,
         hold_back: &mut HoldBack,
-        hint: Hint,
+        Hint { sender, reached, informant }: Hint,
     ) -> bool {
-        let Hint { sender, reached, informant } = hint;
-        if sender == peers.me
-            || !hold_back.log.is_news(sender, reached)
-            || !self.open(now, monitor, &peers.roster, hold_back, sender)
-        {
-            return false;
+        let is_open = hold_back.log.get(sender).is_some()
+            || (hold_back.log.is_news(sender, reached)
+                && self.open(clock, monitor, peers, hold_back, sender));
+        if is_open {
+            hold_back.log.raise_head(
+                clock.now,
+                sender,
+                reached,
+                Some(informant).filter(|&id| id != peers.me),
+            );
+            if reached.date < clock.started {
+                self.raise(clock.now, hold_back, sender, reached);
+            }
         }
-        hold_back.log.raise_head(now, sender, reached, Some(informant));
-        if reached.date >= self.skippable_before() {
-            return false;
-        }
-        self.start(now, hold_back, sender, reached);
-        let is_missing =
-            hold_back.log.get(sender).is_some_and(|stream| stream.held().index < reached.mark.index);
-        is_missing && !self.has_handed_over(sender, reached.mark.index)
+        is_open
     }
 
     /// Takes in where a stream ended, if all of it is from before this node's time. Such a stream is never
     /// opened: a newcomer to an old cluster hears of more of them than there is room for. Returns whether it was so.
     pub fn note_tombstone(
         &self,
-        me: SenderId,
+        clock: &Clock,
         hold_back: &mut HoldBack,
         Hint { sender, reached, .. }: Hint,
     ) -> bool {
         let log = &mut hold_back.log;
-        let is_unknown = log.get(sender).is_none() && sender != me && sender > SenderId::CUTS;
-        let is_old = is_unknown && reached.date < self.skippable_before() && log.is_news(sender, reached);
+        let is_unknown =
+            log.get(sender).is_none() && sender > SenderId::CUTS && !self.begun.contains(&sender);
+        let is_old = is_unknown && reached.date < clock.started && log.is_news(sender, reached);
         if is_old {
             log.set_tombstone(sender, reached);
             hold_back.tail.note_hole(log, Hole::open(sender, reached));
@@ -203,92 +149,238 @@ impl Starts {
         is_old
     }
 
-    /// Where to start a stream although no peer is sure, or `None` while the search should go on.
-    pub fn guess(
-        &self,
-        now: Time,
-        peers: &Peers,
-        stream: &Stream,
-        search: &StartSearch,
-        is_hopeless: bool,
-    ) -> Option<Checkpoint> {
-        let best = search.lower_bound.filter(|_| search.candidates.have_enough_denied(peers));
-        // A gap that is too wide is better than a silent loss. But without repair, what the push has not
-        // brought is never owed.
-        let last_resort =
-            if self.has_repair { Checkpoint::BEGINNING } else { Checkpoint::at(stream.hole_end(), now) };
-        best.or(is_hopeless.then_some(last_resort))
-    }
-
-    /// The leader starts the stream of cuts by its ledger, since after a restart of all voters no peer can say
-    /// where it starts. Unless its ledger has every cut that can be owed, it first gives the peers time to tell
-    /// of the stream, and if they do, it waits while repair `awaits_answers` from them.
-    pub fn start_cuts(
+    /// Learns, as the voters' leader, which cuts were decided before it could propose any. Those that no running member
+    /// has followed are from an earlier life of the cluster, and nobody is owed them.
+    pub fn note_last_cut(
         &mut self,
-        now: Time,
+        clock: &Clock,
         monitor: &mut Monitor,
         peers: &Peers,
         hold_back: &mut HoldBack,
-        ledger: LedgerFacts,
-        awaits_answers: bool,
+        last: Checkpoint,
     ) {
-        let LedgerFacts { before_oldest: index, is_current, is_inherited } = ledger;
-        let has_asked =
-            !awaits_answers && peers.met_cluster.is_some_and(|met| now.since(met) >= SUMMARY_INTERVAL);
-        if has_asked || (index == 0 && (is_current || !is_inherited)) {
-            // Others take this date for an answer. Of a running cluster, the forgotten cuts may be recent.
-            let date = if index > 0 && is_current { self.skippable_before() } else { Time::LONG_AGO };
-            self.open(now, monitor, &peers.roster, hold_back, SenderId::CUTS);
-            self.start(now, hold_back, SenderId::CUTS, Checkpoint::at(Mark { index, messages: 0 }, date));
+        if hold_back.log.get(SenderId::CUTS).is_none() {
+            self.open(clock, monitor, peers, hold_back, SenderId::CUTS);
+        }
+        self.last_cut = Some(last.mark);
+        self.note_head(
+            clock,
+            monitor,
+            peers,
+            hold_back,
+            Hint { sender: SenderId::CUTS, reached: last, informant: peers.me },
+        );
+        if last.mark.index == 0 {
+            self.start(clock.now, hold_back, SenderId::CUTS);
+        } else {
+            self.call(SenderId::CUTS);
         }
     }
 
-    /// Has a stream start after `at`. Only the first call counts.
-    pub fn start(&mut self, now: Time, hold_back: &mut HoldBack, sender: SenderId, at: Checkpoint) {
-        if hold_back.log.get(sender).is_none_or(Stream::is_started) {
-            return;
+    /// Under total order: learns where the streams stood before this node's first cut.
+    pub fn note_first_marks(&mut self, hold_back: &mut HoldBack, marks: FxHashMap<SenderId, Mark>) {
+        if let Rule::Order(unknown @ None) = &mut self.rule {
+            *unknown = Some(marks);
+            for sender in Vec::from_iter(hold_back.log.iter().map(|(sender, _)| sender)) {
+                hold_back.log.mark_changed(sender);
+            }
         }
-        let mark = self.earliest_taken.remove(&sender).map_or(at.mark, |earliest| earliest.min(at.mark));
-        debug!(%sender, after_message = mark.messages, "start: the stream begins");
-        hold_back.log.start(sender, Checkpoint { mark, ..at });
-        hold_back.log.raise_head(now, sender, at, None);
-        hold_back.jump(now, sender, mark);
-        hold_back.tail.note_hole(&hold_back.log, Hole::open(sender, Checkpoint { mark, ..at }));
     }
 
-    /// Makes sure that the sender has a stream, unless there are too many.
+    /// Gives a sender a stream, unless there are too many.
     fn open(
         &mut self,
-        now: Time,
+        clock: &Clock,
         monitor: &mut Monitor,
-        roster: &Roster,
+        peers: &Peers,
         hold_back: &mut HoldBack,
         sender: SenderId,
     ) -> bool {
-        if hold_back.log.get(sender).is_some() {
-            return true;
-        }
-        let member = roster.get(sender);
-        let limit =
-            if member.is_some() || sender == SenderId::CUTS { MAX_STREAMS } else { MAX_STREAMS_FOR_UNKNOWN };
+        let is_known = peers.roster.get(sender).is_some() || sender == SenderId::CUTS;
+        let limit = if is_known { MAX_STREAMS } else { MAX_STREAMS_FOR_UNKNOWN };
         if hold_back.log.iter().len() >= limit || sender == SenderId::ANYONE {
             let text = || format!("{limit} senders have open streams; ignoring more for now");
-            monitor.warn(now, Subject::StreamsFull, text);
+            monitor.warn(clock.now, Subject::StreamsFull, text);
             return false;
         }
-        if let Some(end) = hold_back.log.open(now, sender) {
-            self.start(now, hold_back, sender, end);
-        } else if member.is_some_and(|member| member.started >= self.wanted_since) {
-            self.start(now, hold_back, sender, Checkpoint::BEGINNING);
+        hold_back.open(clock.now, sender);
+        if sender == peers.me || self.begun.contains(&sender) || matches!(self.rule, Rule::Beginning) {
+            self.start(clock.now, hold_back, sender);
         }
         true
     }
 
     /// Forgets the senders that the log has forgotten.
-    pub fn sweep(&mut self, log: &Log) {
-        if self.first_handed_over.len() > log.iter().len() + log.tombstones().count() {
-            self.first_handed_over
-                .retain(|&sender, _| log.get(sender).is_some() || log.tombstones().get(sender).is_some());
+    pub fn sweep(&mut self, log: &Log, roster: &Roster) {
+        self.confirmed.retain(|&sender| log.get(sender).is_some());
+        if self.begun.len() > log.iter().len() + log.tombstones().count() + roster.live_count() {
+            self.begun.retain(|&sender| {
+                log.get(sender).is_some() || log.tombstones().get(sender).is_some() || roster.is_live(sender)
+            });
         }
+    }
+}
+
+/// Settling a start mark.
+impl Starts {
+    /// The furthest that a start mark may go, if the order has a say in it. A record that had no turn before this node's
+    /// first cut will have a later one, however old it is.
+    fn ceiling(&self, sender: SenderId) -> Option<Mark> {
+        let Rule::Order(marks) = &self.rule else { return None };
+        (sender != SenderId::CUTS)
+            .then(|| marks.as_ref().and_then(|marks| marks.get(&sender).copied()).unwrap_or_default())
+    }
+
+    /// Takes in proof that a record is from before this node's start.
+    fn raise(&self, now: Time, hold_back: &mut HoldBack, sender: SenderId, old: Checkpoint) {
+        if !self.begun.contains(&sender) {
+            let mark = self.ceiling(sender).into_iter().fold(old.mark, Mark::min);
+            hold_back.raise_start(now, sender, Checkpoint { mark, ..old });
+        }
+    }
+
+    fn start(&mut self, now: Time, hold_back: &mut HoldBack, sender: SenderId) {
+        let mark = hold_back.delivered(sender);
+        debug!(%sender, after_message = mark.messages, "start: the stream begins");
+        hold_back.log.start(now, sender);
+        self.calls.remove(&sender);
+        self.missed_turns.extend(self.ceiling(sender).filter(|&end| end > mark).map(|end| (sender, end)));
+    }
+
+    /// Looks at a stream that has changed. If it has yet to start, that is done, or a call is made for it.
+    pub fn notice(&mut self, clock: &Clock, hold_back: &mut HoldBack, sender: SenderId) {
+        if hold_back.log.get(sender).is_none_or(|stream| stream.is_started()) {
+            return;
+        }
+        let is_settled = match (self.ceiling(sender), &self.rule) {
+            (Some(_), Rule::Order(None)) => return,
+            (Some(mark), _) => {
+                // What a cut from before the start has named is from before the start too.
+                let cut = hold_back.log.get(SenderId::CUTS).map(|cuts| cuts.start_mark().date);
+                if let Some(date) = cut.filter(|&date| date < clock.started) {
+                    self.raise(clock.now, hold_back, sender, Checkpoint::at(mark, date));
+                }
+                hold_back.delivered(sender) >= mark
+            }
+            (None, _) => {
+                let first = hold_back.log.get(sender).and_then(|stream| stream.get(stream.held().index + 1));
+                sender != SenderId::CUTS
+                    && first.is_some_and(|first| first.date > clock.started + DATAGRAM_LIFE)
+            }
+        };
+        if is_settled {
+            self.start(clock.now, hold_back, sender);
+        } else if sender == SenderId::CUTS
+            || hold_back.log.get(sender).is_some_and(|stream| !stream.is_complete())
+        {
+            self.call(sender);
+        }
+    }
+
+    fn call(&mut self, sender: SenderId) {
+        self.calls.entry(sender).or_insert_with(|| {
+            self.next_call = Time::LONG_AGO;
+            None
+        });
+    }
+
+    /// Whether the records after a stream's cursor may be reported as a gap. The first call may have missed members that
+    /// know them to be old, so a gap at the start mark waits for a second.
+    pub fn may_lose(&mut self, sender: SenderId) -> bool {
+        let is_sure = self.begun.contains(&sender)
+            || self.ceiling(sender).is_some()
+            || matches!(self.rule, Rule::Beginning);
+        if !is_sure && self.confirmed.insert(sender) {
+            self.call(sender);
+        }
+        is_sure || !self.calls.contains_key(&sender)
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.next_call
+    }
+
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, hold_back: &mut HoldBack) {
+        let now = env.clock.now;
+        // The members are called before they publish, so that a first message does not wait for that.
+        if matches!(self.rule, Rule::Calls)
+            && now < env.clock.started + DATAGRAM_LIFE
+            && std::mem::replace(&mut self.called_roster, peers.roster.version()) != peers.roster.version()
+        {
+            for member in peers.others() {
+                if !self.begun.contains(&member)
+                    && hold_back.log.get(member).is_none_or(|stream| !stream.is_started())
+                {
+                    self.call(member);
+                }
+            }
+        }
+        if now < self.next_call {
+            return;
+        }
+        let mut ended = Vec::new();
+        for (&sender, call) in self.calls.iter_mut().take(MAX_CALLS) {
+            let call = call.get_or_insert_with(|| StartCall::new(env));
+            if now >= call.deadline() && call.ask(env, peers, &hold_back.log, sender) {
+                match call.earliest_start.into_iter().chain(self.last_cut).min() {
+                    // Only the leader can be the first to follow the cuts.
+                    None if sender == SenderId::CUTS
+                        && hold_back.log.get(sender).is_some_and(|cuts| !cuts.is_started()) =>
+                    {
+                        call.repeat(now)
+                    }
+                    earliest => ended.push((sender, earliest.filter(|_| sender == SenderId::CUTS))),
+                }
+            }
+        }
+        for (sender, first_followed) in ended {
+            self.calls.remove(&sender);
+            self.raise(
+                now,
+                hold_back,
+                sender,
+                hold_back.log.past(sender, env.clock.started - Duration::from_micros(1)),
+            );
+            let Some(stream) = hold_back.log.get(sender).filter(|stream| !stream.is_started()) else {
+                continue;
+            };
+            if let Some(mark) = first_followed {
+                hold_back.raise_start(
+                    now,
+                    sender,
+                    Checkpoint::at(mark, stream.latest_date(mark.index).min(now)),
+                );
+            }
+            self.start(now, hold_back, sender);
+        }
+        let deadlines =
+            self.calls.values().take(MAX_CALLS).map(|call| call.as_ref().map_or(now, StartCall::deadline));
+        self.next_call = deadlines.min().unwrap_or(Time::NEVER);
+    }
+
+    pub fn handle_reply(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        hold_back: &mut HoldBack,
+        from: SenderId,
+        nonce: u32,
+        past: Past,
+    ) {
+        let sender = past.head.sender;
+        let Some(Some(call)) = self.calls.get_mut(&sender) else { return };
+        let old = call.handle_reply(&env.clock, from, nonce, past);
+        self.next_call = self.next_call.min(call.deadline());
+        let Some(reached) = old else { return };
+        if from == sender && reached.mark.index == 0 && hold_back.log.get(sender).is_none() {
+            self.begun.insert(sender);
+        }
+        self.note_head(
+            &env.clock,
+            &mut env.monitor,
+            peers,
+            hold_back,
+            Hint { sender, reached, informant: from },
+        );
     }
 }

@@ -70,21 +70,13 @@ impl AntiEntropy {
         self.has_repair || matches!(id, TableId::Members | TableId::Seats)
     }
 
-    /// Returns whether the two count the same members as live.
-    pub fn handle_summary(
-        &self,
-        outbox: &mut Outbox,
-        tables: &Tables<'_>,
-        from: Path,
-        theirs: &[Hash],
-    ) -> bool {
+    pub fn handle_summary(&self, outbox: &mut Outbox, tables: &Tables<'_>, from: Path, theirs: &[Hash]) {
         let ours = tables.summary();
         for (id, (ours, theirs)) in TableId::ALL.into_iter().zip(ours.iter().zip(theirs)) {
             if ours != theirs && self.keeps(id) {
                 send_hashes(outbox, tables, from, id, true);
             }
         }
-        ours.first() == theirs.first()
     }
 
     /// Notes that a member has shown another hash of a table than this node has.

@@ -68,6 +68,7 @@ impl CatchUp {
             peers.is_certain = peers.is_certain || env.clock.watched(founded) >= FINDING_TIME;
         }
         peers.is_caught_up = self.founded.is_some();
+        peers.has_tables = peers.is_caught_up && self.call.is_none();
     }
 
     /// The reply to a peer whose own cluster has this age, if it has caught up.

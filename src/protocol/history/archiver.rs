@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::{Entry, Hole, START_MARGIN, Tail},
+        delivery::{Entry, Hole, Tail},
         log::Checkpoint,
         settings::Settings,
         time::Time,
@@ -68,7 +68,7 @@ impl Archiver {
             position.marks.extend(ends.iter().map(|&(sender, end)| (sender, end.mark)));
             // A new archive begins with the node, or as much earlier as `--replay` says.
             if ends.is_empty() {
-                position.since(now - settings.replay - START_MARGIN).seeking()
+                position.since(now - settings.replay - Duration::from_millis(500)).seeking()
             } else {
                 position
             }

@@ -217,7 +217,7 @@ fn date_of(senders: Senders<'_>, sender: SenderId, messages: u64) -> Time {
 /// Where a stream stood at a date. If that is not known, it is the beginning, so that nothing is taken for retired.
 fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
     let end = Some(senders.end(sender)).filter(|end| end.date <= date);
-    end.or_else(|| Some(senders.hold_back.log.get(sender)?.past(date)?.0))
+    end.or_else(|| Some(senders.hold_back.log.get(sender)?.past(date)))
         .map_or_else(Mark::default, |end| end.mark)
 }
 

@@ -34,10 +34,6 @@ use crate::{
 /// Of all readers together. Clients say what is in a cursor, so it needs a limit of its own.
 const MAX_UNKNOWN_SENDERS: usize = 1 << 20;
 const MAX_READERS: usize = 4096;
-/// A peer is given records from before this node's start only if it was running then, or nearly. Their dates rest on the
-/// wall clock, so an error in that can cost the peer a gap, but cannot make it pass over a message in silence.
-const ASKER_MARGIN: Duration = Duration::from_millis(400);
-
 /// Names a reader until it is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReaderId(u64);
@@ -131,7 +127,7 @@ impl History {
         let knows_senders = if self.order == Order::Causal { peers.is_certain } else { peers.is_caught_up };
         // A node that finds no cluster must still read its own history.
         clock.now >= clock.started + FINDING_TIME
-            || (knows_senders && log.iter().all(|(_, stream)| stream.is_started()))
+            || (knows_senders && log.iter().all(|(_, stream)| stream.is_started() || stream.is_complete()))
     }
 
     /// Hands the archive what has been delivered. Returns whether delivery may go on.
@@ -302,7 +298,7 @@ impl History {
         else {
             return false;
         };
-        let since = (clock.date(nack.uptime) - ASKER_MARGIN).min(clock.started);
+        let since = clock.started;
         archiver.disk.ask(Question::Repair { asker, nack: nack.clone(), since });
         true
     }

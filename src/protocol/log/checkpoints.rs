@@ -8,6 +8,9 @@ const RESOLUTION: Duration = Duration::from_millis(50);
 const MAX_CHECKPOINTS: usize = 32;
 
 /// A position in a stream, with the date of the record that ends there.
+///
+/// A date is never too early: it comes from ages, which leave out only the time on the network. So "published by then"
+/// is a fact, and "published after then" is not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     pub mark: Mark,
@@ -24,16 +27,19 @@ impl Checkpoint {
 }
 
 /// Oldest first. The first and the last are exact; those between thin out with age.
-#[derive(Default)]
 pub struct Checkpoints(Vec<Checkpoint>);
 
 impl Checkpoints {
-    pub fn first(&self) -> Option<&Checkpoint> {
-        self.0.first()
+    pub fn starting_at(first: Checkpoint) -> Self {
+        Self(vec![first])
     }
 
-    pub fn last(&self) -> Option<&Checkpoint> {
-        self.0.last()
+    pub fn first(&self) -> Checkpoint {
+        self.0[0]
+    }
+
+    pub fn last(&self) -> Checkpoint {
+        self.0[self.0.len() - 1]
     }
 
     pub fn push(&mut self, next: Checkpoint) {

@@ -18,8 +18,9 @@ use crate::{
 };
 
 pub struct Stream {
-    /// The first is the start, and the last is the latest eviction. Empty until the stream has started.
+    /// The first is the start mark, and the last is the latest eviction.
     checkpoints: Checkpoints,
+    is_started: bool,
     /// The records up to `held`, by index, less those that were evicted or written off.
     records: VecDeque<Stored>,
     /// The records beyond a hole. Until the stream has started, that is all of them.
@@ -46,7 +47,8 @@ pub struct Stream {
 impl Stream {
     pub(super) fn new(now: Time) -> Self {
         Self {
-            checkpoints: Checkpoints::default(),
+            checkpoints: Checkpoints::starting_at(Checkpoint::BEGINNING),
+            is_started: false,
             records: VecDeque::new(),
             ahead: Ahead::default(),
             held: Mark::default(),
@@ -63,9 +65,14 @@ impl Stream {
         }
     }
 
-    /// Whether it is settled where this node's share of the stream starts.
+    /// Whether the start mark is settled, so that the records after it may be delivered.
     pub fn is_started(&self) -> bool {
-        self.checkpoints.first().is_some()
+        self.is_started
+    }
+
+    /// This node's share of the stream follows this record. Until the stream has started, it may be a later one.
+    pub fn start_mark(&self) -> Checkpoint {
+        self.checkpoints.first()
     }
 
     /// Nothing is missing up to here.
@@ -75,7 +82,7 @@ impl Stream {
 
     /// Whether nothing that is known to exist is missing.
     pub fn is_complete(&self) -> bool {
-        self.is_started() && self.held.index >= self.head.index
+        self.held.index >= self.head.index
     }
 
     /// Whether nothing is missing, and every record has been evicted.
@@ -160,9 +167,9 @@ impl Stream {
 
     /// If record `index` has left retention or was written off here: where the gone range ends.
     pub fn gone_from(&self, index: u64) -> Option<Checkpoint> {
-        let (start, floor) = self.checkpoints.first().zip(self.checkpoints.last())?;
+        let (start, floor) = (self.checkpoints.first(), self.checkpoints.last());
         if floor.mark != start.mark && index <= floor.mark.index {
-            return Some(*floor);
+            return Some(floor);
         }
         let next = self.records_from(index).next().map(|next| next.record.header.after);
         let end = next.into_iter().fold(self.lost.end, Mark::min);
@@ -192,25 +199,32 @@ impl Stream {
         self.lost_date = to.date;
     }
 
-    /// Where the stream stood at `date`, and whether that is certain. `None` if this node joined
-    /// the stream too late to know.
-    pub fn past(&self, date: Time) -> Option<(Checkpoint, bool)> {
-        if self.head_date <= date && self.head.index > 0 {
-            return Some((Checkpoint::at(self.head, self.head_date), true));
+    /// The last record that is known to have been published by `date`.
+    pub fn past(&self, date: Time) -> Checkpoint {
+        if self.head_date <= date {
+            return Checkpoint::at(self.head, self.head_date);
         }
+        let beyond_hole = self.ahead.records_from(0).take_while(|stored| stored.date <= date).last();
         let older = self.records.partition_point(|stored| stored.date <= date);
-        let Some(last) = older.checked_sub(1) else {
-            return self
-                .checkpoints
-                .at(date)
-                .map(|found| (found, !self.records.is_empty() || self.is_complete()));
-        };
-        Some((self.records[last].checkpoint(), older < self.records.len() || self.is_complete()))
+        let here = beyond_hole.or_else(|| self.records.get(older.checked_sub(1)?));
+        here.map(Stored::checkpoint).or_else(|| self.checkpoints.at(date)).unwrap_or(Checkpoint::BEGINNING)
     }
 
-    pub(super) fn start(&mut self, at: Checkpoint) {
-        assert!(!self.is_started(), "a stream starts once");
-        self.checkpoints.push(at);
+    /// Moves the start mark on, and returns the records that are now before it. None may have been released.
+    pub(super) fn raise_start(&mut self, to: Checkpoint) -> Vec<Stored> {
+        assert!(to.mark.index > self.start_mark().mark.index, "a start mark never goes back");
+        self.checkpoints = Checkpoints::starting_at(to);
+        let mut dropped = Vec::from_iter(self.records.drain(..self.position(to.mark.index + 1)));
+        if to.mark.index > self.held.index {
+            dropped.append(&mut self.jump(to.mark));
+        }
+        self.passed = to.mark.messages;
+        dropped
+    }
+
+    pub(super) fn start(&mut self) {
+        self.is_started = true;
+        self.close_up();
     }
 
     /// Adds a record that has not been seen.
@@ -235,7 +249,9 @@ impl Stream {
     }
 
     fn close_up(&mut self) {
-        while let Some(block) = self.ahead.take_block(self.held.index + 1) {
+        while self.is_started
+            && let Some(block) = self.ahead.take_block(self.held.index + 1)
+        {
             block.into_iter().for_each(|stored| self.append(stored));
         }
     }

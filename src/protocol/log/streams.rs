@@ -135,6 +135,12 @@ impl Log {
         })
     }
 
+    /// The last record of a sender that is known to have been published by `date`.
+    pub fn past(&self, sender: SenderId, date: Time) -> Checkpoint {
+        let end = || self.tombstones.get(sender).filter(|end| end.date <= date);
+        self.get(sender).map(|stream| stream.past(date)).or_else(end).unwrap_or(Checkpoint::BEGINNING)
+    }
+
     /// Whether word of a record is worth a stream. It is not if the sender's tombstone covers it, or if it is
     /// as old as a tombstone that had to make room: it may then have been delivered already.
     pub fn is_news(&self, sender: SenderId, record: Checkpoint) -> bool {
@@ -196,11 +202,19 @@ impl Log {
         }
     }
 
-    /// Has a stream start after `at`. It must be followed by a jump to there.
-    pub fn start(&mut self, sender: SenderId, at: Checkpoint) {
+    /// Moves a stream's start mark on. The records up to there are dropped.
+    pub fn raise_start(&mut self, now: Time, sender: SenderId, to: Checkpoint) {
+        self.raise_head(now, sender, to, None);
+        self.drop_records(now, sender, |stream| stream.raise_start(to));
+    }
+
+    /// Settles a stream's start mark.
+    pub fn start(&mut self, now: Time, sender: SenderId) {
         if let Some(stream) = self.streams.get_mut(&sender) {
-            stream.start(at);
+            stream.start();
+            stream.moved = now;
         }
+        self.mark_changed(sender);
     }
 
     /// Adds a record that its stream has not seen, and whose head has reached it.
@@ -227,15 +241,19 @@ impl Log {
 
     /// Stops missing anything up to `to`. The records up to there that were beyond a hole are dropped.
     pub fn jump(&mut self, now: Time, sender: SenderId, to: Mark) {
+        self.drop_records(now, sender, |stream| stream.jump(to));
+    }
+
+    fn drop_records(&mut self, now: Time, sender: SenderId, take: impl FnOnce(&mut Stream) -> Vec<Stored>) {
         let Some(stream) = self.streams.get_mut(&sender) else { return };
-        assert!(to.index <= stream.head.index, "`held` never passes the head");
         stream.moved = now;
-        for stored in stream.jump(to) {
+        for stored in take(stream) {
             self.waiting_bytes -= stored.cost();
             if let Some(custody) = &mut self.custody {
                 custody.push(Custody::Discarded(stored.record));
             }
         }
+        assert!(stream.held().index <= stream.head.index, "`held` never passes the head");
         self.mark_changed(sender);
     }
 

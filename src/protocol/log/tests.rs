@@ -39,7 +39,7 @@ proptest! {
         steps in prop::collection::vec((0..30u8, 1..40u64), 0..200),
     ) {
         let mut stream = Stream::new(Time(0));
-        stream.start(Checkpoint::BEGINNING);
+        stream.start();
         let (mut seen, mut kept) = (BTreeSet::new(), BTreeSet::new());
         for (action, index) in steps {
             let first_hole = (1..).find(|index| !seen.contains(index)).unwrap();
@@ -82,13 +82,14 @@ proptest! {
 #[test]
 fn the_past_of_evicted_records_is_never_placed_too_late() {
     let mut stream = Stream::new(Time(0));
-    stream.start(Checkpoint::BEGINNING);
+    (stream.head, stream.head_date) = (mark(10_000), stored(10_000).date);
+    stream.start();
     for index in 1..=10_000 {
         stream.insert(stored(index));
         stream.evict();
     }
     for second in [0, 1, 5000, 9000, 9990, 10_000] {
-        let found = stream.past(Time(second * 1_000_000)).unwrap().0.mark.index as i64;
+        let found = stream.past(Time(second * 1_000_000)).mark.index as i64;
         assert!(found <= second && second - found <= 10_000 - second, "{found} for {second}");
     }
 }
@@ -97,7 +98,7 @@ fn the_past_of_evicted_records_is_never_placed_too_late() {
 fn a_missing_record_is_dated_by_the_first_thing_known_after_it() {
     let second = |second: i64| Time(second * 1_000_000);
     let mut stream = Stream::new(Time(0));
-    stream.start(Checkpoint::BEGINNING);
+    stream.start();
     stream.insert(stored(5));
     (stream.head, stream.head_date) = (mark(9), second(9));
     assert_eq!(
@@ -129,8 +130,8 @@ fn a_sender_whose_tombstone_had_to_make_room_is_news_only_with_a_later_record() 
 #[test]
 fn only_what_was_evicted_is_said_to_be_gone() {
     let mut stream = Stream::new(Time(0));
-    stream.start(stored(5).checkpoint());
-    stream.jump(mark(5));
+    stream.raise_start(stored(5).checkpoint());
+    stream.start();
     (6..=7).for_each(|index| stream.insert(stored(index)));
     // Of the records before its own start, a node knows nothing: others may well have them.
     assert_eq!(stream.gone_from(3), None);

@@ -44,11 +44,6 @@ impl Tombstones {
         self.ends.keys().copied()
     }
 
-    /// The senders and their ends, the latest first.
-    pub fn latest(&self) -> impl Iterator<Item = (SenderId, Checkpoint)> {
-        self.by_date.iter().rev().filter_map(|&(_, sender)| Some((sender, self.get(sender)?)))
-    }
-
     pub fn count(&self) -> usize {
         self.ends.len()
     }

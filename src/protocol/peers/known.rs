@@ -26,14 +26,26 @@ pub struct Peers {
     /// each stays so. `exchange::catch_up` has the rules.
     pub is_caught_up: bool,
     pub is_certain: bool,
-    /// When a peer last showed that it counts the same members as live.
-    pub roster_agreed: Time,
+    /// Whether it has caught up, and waits for no other member's tables just now.
+    pub has_tables: bool,
+    /// The voters' names.
+    pub voters: Vec<String>,
 }
 
 impl Peers {
     /// The live members other than this node.
     pub fn others(&self) -> impl Iterator<Item = SenderId> {
         self.roster.live().iter().copied().filter(|&id| id != self.me)
+    }
+
+    /// The runs that make a stream's records, and how many there should be: its sender, or the voters for their cuts.
+    pub fn origins_of(&self, sender: SenderId) -> (Vec<SenderId>, usize) {
+        if sender != SenderId::CUTS {
+            return (vec![sender], 1);
+        }
+        let is_voter =
+            |&id: &SenderId| self.roster.get(id).is_some_and(|peer| self.voters.contains(&peer.name));
+        (self.roster.live().iter().copied().filter(is_voter).collect(), self.voters.len())
     }
 
     pub fn sample(&self, rng: &mut impl Rng, count: usize) -> Vec<SenderId> {

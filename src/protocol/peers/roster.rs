@@ -208,12 +208,6 @@ impl Roster {
         })
     }
 
-    /// Whether a member may be across a partition: it is silent, and has not started again.
-    pub fn is_anyone_missing(&self) -> bool {
-        let has_successor = |old: &Peer| self.iter().any(|new| new.state.is_live() && new.name == old.name);
-        !self.out_of_reach().into_iter().all(has_successor)
-    }
-
     pub fn live_addresses(&self) -> rustc_hash::FxHashSet<SocketAddr> {
         self.iter().filter(|peer| peer.state.is_live()).map(|peer| peer.addr).collect()
     }

@@ -17,12 +17,12 @@ use super::{
 use crate::{
     protocol::{
         env::Env,
-        log::{Checkpoint, Log},
+        log::{Log, Stream},
         peers::Peers,
         settings::{Settings, Spread},
         time::{Clock, Time},
     },
-    wire::{Answer, Head, Past, SenderId},
+    wire::{Answer, Head, SenderId},
 };
 
 /// The answer comes after the records, so behind more than these it would measure the link's rate.
@@ -32,21 +32,10 @@ const GRACE_WITHOUT_REPAIR: Duration = Duration::from_secs(1);
 /// Loss alone rarely keeps a search going for this long.
 const STUCK_TIME: Duration = Duration::from_secs(1);
 
-/// What to ask the peers about a stream that has not started.
-#[derive(Clone, Copy)]
-pub struct StartQuestion {
-    /// Where did the stream stand at this time?
-    pub date: Time,
-    /// The question names the date by its age, so a slow one is answered for a later date than was meant.
-    /// An answer that takes this much longer than usual is dropped.
-    pub tolerance: Duration,
-}
-
 pub struct Repair {
     /// With `--no-repair` nothing is asked, and the jobs only find out which records are overdue.
     asks: bool,
     asks_only_origin: bool,
-    start_question: StartQuestion,
     jobs: BTreeMap<SenderId, Job>,
     next: Time,
     window: FetchWindow,
@@ -57,11 +46,10 @@ pub struct Repair {
 }
 
 impl Repair {
-    pub fn new(settings: &Settings, start_question: StartQuestion) -> Self {
+    pub fn new(settings: &Settings) -> Self {
         Self {
             asks: settings.repair,
             asks_only_origin: settings.spread == Spread::Direct,
-            start_question,
             jobs: BTreeMap::new(),
             next: Time::NEVER,
             window: FetchWindow::new(),
@@ -91,11 +79,10 @@ impl Repair {
 
     /// Notes that a stream has changed.
     pub fn notice(&mut self, now: Time, peers: &Peers, log: &Log, sender: SenderId) {
-        let Some(stream) = log.get(sender).filter(|stream| !stream.is_complete()) else { return };
+        let Some(stream) = with_hole(log, sender) else { return };
         let overdue_at = now + self.grace(peers);
         let job = self.jobs.entry(sender).or_insert_with(|| {
             Job::new(
-                now,
                 stream,
                 Search::new(Candidates::new(sender, self.asks_only_origin, now), stream),
                 overdue_at,
@@ -159,37 +146,6 @@ impl Repair {
         }
     }
 
-    /// Takes in the answer to a start question. Returns where the stream stood, if the peer is sure of it.
-    pub fn handle_past(
-        &mut self,
-        clock: &Clock,
-        peers: &mut Peers,
-        from: SenderId,
-        sender: SenderId,
-        nonce: u32,
-        past: Option<Past>,
-    ) -> Option<Checkpoint> {
-        let job = self.jobs.get_mut(&sender)?;
-        let flight = job.flight.take_if(|flight| flight.peer == from && flight.nonce == nonce)?;
-        self.window.note_end(clock.now, peers, &flight);
-        (job.due, self.next) = (clock.now, clock.now);
-        let took = clock.arrival.since(flight.sent);
-        peers.rtt.record(took);
-        if took > self.start_question.tolerance + peers.timeout(from) {
-            job.due = clock.now + job.search.fail(&peers.rtt, None);
-            return None;
-        }
-        let found = past.map(|past| Checkpoint::at(past.mark, clock.date(past.age)));
-        if past.is_some_and(|past| past.exact) {
-            return found;
-        }
-        if let Search::Start(start) = &mut job.search {
-            start.note_bound(found);
-        }
-        job.due = clock.now + job.search.fail(&peers.rtt, Some(from));
-        None
-    }
-
     /// Begins a round of work, and returns the streams whose jobs are due. For each of them the caller looks at
     /// its [`search`](Self::search) and then calls [`ask`](Self::ask). [`end_round`](Self::end_round) follows.
     pub fn begin_round(&mut self, now: Time, peers: &mut Peers, log: &Log) -> Vec<SenderId> {
@@ -198,7 +154,7 @@ impl Repair {
             // The search may have been waiting to see what a prefetch brings.
             if job.prefetch.end_flights(now, peers, &mut self.window)
                 && job.flight.is_none()
-                && job.search.candidates().failures == 0
+                && job.search.candidates.failures == 0
             {
                 job.due = now;
             }
@@ -243,14 +199,10 @@ impl Repair {
         debug!(%sender, %peer, asked, received, is_answered = answer.is_some(), expired_through = answer.and_then(|answer| answer.expired).map(|(mark, _)| mark.index), "repair: a question has ended");
         let later_holes = job.later_holes.take().filter(|later_holes| later_holes.peer == peer);
         if log.get(sender).is_some_and(|stream| job.search.is_current(stream)) {
-            let is_denied = answer.is_some_and(|answer| match &mut job.search {
-                Search::Start(_) => true,
-                Search::Hole(hole) => hole.note_answer(now, peer, answer, asked_through),
-            });
+            let is_denied =
+                answer.is_some_and(|answer| job.search.note_answer(now, peer, answer, asked_through));
             let pause = job.search.fail(&peers.rtt, is_denied.then_some(peer));
-            // A search for the start must go on asking the others.
-            if is_denied && job.search.index().is_some() && job.search.candidates().have_enough_denied(peers)
-            {
+            if is_denied && job.search.candidates.have_enough_denied(peers) {
                 job.later_holes = LaterHoles::after(later_holes, &flight);
             }
             job.due = if job.later_holes.is_some() { now } else { now + pause };
@@ -261,7 +213,7 @@ impl Repair {
 
     /// The peers whose records have failed to come for long enough that they may be too large for the path.
     pub fn take_fruitless_peers(&mut self, now: Time) -> Vec<SenderId> {
-        let stuck = self.jobs.values_mut().filter(|job| now >= job.search.candidates().began + STUCK_TIME);
+        let stuck = self.jobs.values_mut().filter(|job| now >= job.search.candidates.began + STUCK_TIME);
         stuck.filter_map(|job| job.fruitless.take()).collect()
     }
 
@@ -270,14 +222,9 @@ impl Repair {
         self.jobs.get(&sender).map_or(0, |job| job.overdue)
     }
 
-    /// Whether something of a stream is sought, and peers that may know better have yet to answer.
-    pub fn awaits_answers(&self, peers: &Peers, sender: SenderId) -> bool {
-        self.jobs.get(&sender).is_some_and(|job| !job.search.candidates().have_enough_denied(peers))
-    }
-
     /// The search for what a stream lacks first. If it lacks nothing, its job ends.
     pub fn search(&mut self, now: Time, log: &Log, sender: SenderId) -> Option<&mut Search> {
-        let Some(stream) = log.get(sender).filter(|stream| !stream.is_complete()) else {
+        let Some(stream) = with_hole(log, sender) else {
             // Prefetches that are still on their way keep their room in the window.
             match self.jobs.get_mut(&sender).filter(|job| job.prefetch.flights().next().is_some()) {
                 Some(job) => job.due = job.prefetch.deadline(),
@@ -296,18 +243,23 @@ impl Repair {
     /// Sends a job's next question, if that is due and the window allows. There is `room` up to that index.
     pub fn ask(&mut self, env: &mut Env, peers: &Peers, log: &Log, sender: SenderId, room: u64) {
         let (now, grace) = (env.clock.now, self.grace(peers));
-        let stream = log.get(sender).filter(|stream| !stream.is_complete());
+        let stream = with_hole(log, sender);
         let Some((job, stream)) = self.jobs.get_mut(&sender).zip(stream) else { return };
         debug_assert!(job.flight.is_none(), "a search has one question in flight");
         job.update_overdue(now, stream, grace);
         if !self.asks {
-            let is_overdue = job.overdue >= job.search.index().unwrap_or(1);
+            let is_overdue = job.overdue >= job.search.index;
             job.due = if is_overdue { now + IDLE_PAUSE } else { job.next_overdue.1 };
         } else if job.due <= now && self.window.room() > 0 {
-            job.ask(env, peers, stream, self.start_question.date, room, &mut self.window);
+            job.ask(env, peers, stream, room, &mut self.window);
             if job.flight.is_some() {
                 self.served = sender;
             }
         }
     }
+}
+
+/// What a stream lacks before it has started may be from before this node's time.
+fn with_hole(log: &Log, sender: SenderId) -> Option<&Stream> {
+    log.get(sender).filter(|stream| stream.is_started() && !stream.is_complete())
 }

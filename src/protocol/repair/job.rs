@@ -45,9 +45,9 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(now: Time, stream: &Stream, search: Search, overdue_at: Time) -> Self {
+    pub fn new(stream: &Stream, search: Search, overdue_at: Time) -> Self {
         Self {
-            due: if stream.is_started() { overdue_at } else { now },
+            due: overdue_at,
             overdue: 0,
             next_overdue: (stream.head.index, overdue_at),
             offer: None,
@@ -60,12 +60,12 @@ impl Job {
     }
 
     fn sender(&self) -> SenderId {
-        self.search.candidates().origin
+        self.search.candidates.origin
     }
 
     /// Whether peers tend to have what is missing. If not, asking for more than the search does would be a waste.
     pub fn prefetches(&self) -> bool {
-        self.search.index().is_some() && self.search.candidates().is_hopeful()
+        self.search.candidates.is_hopeful()
     }
 
     pub fn deadline(&self, now: Time) -> Time {
@@ -90,63 +90,48 @@ impl Job {
     }
 
     /// The offer that covers a record, the route to ask by, and the last index to ask for.
-    fn source_of(&self, index: Option<u64>, room: u64) -> (Option<SenderId>, Route, u64) {
-        match self.offer.filter(|&(_, offered)| index.is_some_and(|index| offered >= index)) {
+    fn source_of(&self, index: u64, room: u64) -> (Option<SenderId>, Route, u64) {
+        match self.offer.filter(|&(_, offered)| offered >= index) {
             Some((peer, offered)) => (Some(peer), Route::Fetch, offered.min(room)),
             None => (None, Route::Repair, self.overdue.min(room)),
         }
     }
 
-    /// Sends the search's next question: for records up to the index `room`, or where the stream stood at `start`.
+    /// Sends the search's next question, for records up to the index `room`.
     pub fn ask(
         &mut self,
         env: &mut Env,
         peers: &Peers,
         stream: &Stream,
-        start: Time,
         room: u64,
         window: &mut FetchWindow,
     ) {
-        let (now, sender) = (env.clock.now, self.sender());
-        let (offerer, route, through) = self.source_of(self.search.index(), room);
+        let (now, sender, index) = (env.clock.now, self.sender(), self.search.index);
+        let (offerer, route, through) = self.source_of(index, room);
         let mut holes = stream.holes(0..through + 1).peekable();
-        let ranges = match &self.search {
-            Search::Start(search) if !search.asks_for_records(peers) => Vec::new(),
-            Search::Hole(search) if holes.peek().is_none() || self.prefetch.is_asking_for(search.index) => {
-                let is_early = through < search.index && search.index <= room;
-                self.due = if is_early { self.next_overdue.1 } else { now + IDLE_PAUSE };
-                return;
-            }
-            _ if self.prefetches() => {
-                let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
-                open_ranges(stream, taken, through, window.flight_size())
-            }
-            search => choose_ranges(&mut env.rng, holes, search.candidates().was_denied(), self.later_holes),
+        if holes.peek().is_none() || self.prefetch.is_asking_for(index) {
+            let is_early = through < index && index <= room;
+            self.due = if is_early { self.next_overdue.1 } else { now + IDLE_PAUSE };
+            return;
+        }
+        let ranges = if self.prefetches() {
+            let taken = self.prefetch.flights().map(|flight| flight.span.clone()).collect();
+            open_ranges(stream, taken, through, window.flight_size())
+        } else {
+            choose_ranges(&mut env.rng, holes, self.search.candidates.was_denied(), self.later_holes)
         };
         let source = offerer.or(self.later_holes.map(|later_holes| later_holes.peer));
         let Some(peer) = source.or_else(|| self.choose_peer(&mut env.rng, peers, stream.informant)) else {
             self.due = now + self.search.fail(&peers.rtt, None).max(IDLE_PAUSE);
             return;
         };
-        let mut flight = if ranges.is_empty() {
-            debug!(%sender, %peer, "repair: asking where the stream stood at this node's start");
-            // The question takes a while, so it is aimed earlier by what that may be.
-            let (nonce, age) = (env.rng.random(), env.clock.age(start - peers.rtt.timeout()));
-            env.outbox.send(peers.roster.path(peer), &Frame::AskPast { sender, nonce, age });
-            Flight::new(peer, nonce, now, &[], 1)
-        } else {
-            debug!(%sender, %peer, from_and_count = ?ranges, "repair: asking for records");
-            self.send_nack(
-                env,
-                peers,
-                (peer, route),
-                ranges,
-                window.flight_size().max(SEARCH_FLIGHT).min(window.room()),
-            )
-        };
+
+        debug!(%sender, %peer, from_and_count = ?ranges, "repair: asking for records");
+        let most = window.flight_size().max(SEARCH_FLIGHT).min(window.room());
+        let mut flight = self.send_nack(env, peers, (peer, route), ranges, most);
         window.note_departure(&mut flight);
         self.flight = Some(flight);
-        self.due = now + self.search.candidates().timeout(peers.timeout(peer)) + window.queueing();
+        self.due = now + self.search.candidates.timeout(peers.timeout(peer)) + window.queueing();
     }
 
     /// Asks a peer for at most `most` of the records in `ranges`.
@@ -160,11 +145,8 @@ impl Job {
     ) -> Flight {
         let limit = ranges.iter().map(|&(_, count)| count).sum::<u64>().min(most as u64) as u16;
         let flight = Flight::new(peer, env.rng.random(), env.clock.now, &ranges, limit.into());
-        let (sender, nonce, uptime) = (self.sender(), flight.nonce, env.clock.age(env.clock.started));
-        env.outbox.send(
-            peers.roster.path(peer),
-            &Frame::Nack(Nack { sender, nonce, route, uptime, limit, ranges }),
-        );
+        let (sender, nonce) = (self.sender(), flight.nonce);
+        env.outbox.send(peers.roster.path(peer), &Frame::Nack(Nack { sender, nonce, route, limit, ranges }));
         env.monitor.counters.repair_requests += u64::from(route == Route::Repair);
         self.prefetch.frontier = self.prefetch.frontier.max(flight.span.end);
         flight
@@ -177,7 +159,7 @@ impl Job {
         peers: &Peers,
         informant: Option<SenderId>,
     ) -> Option<SenderId> {
-        let (layout, candidates) = (peers.roster.layout(), self.search.candidates());
+        let (layout, candidates) = (peers.roster.layout(), &self.search.candidates);
         let is_fit = |&id: &SenderId| {
             layout.zone_of(id) == layout.zone_of(peers.me)
                 && !matches!(layout.role(id), Some(Role::Edge | Role::Lagging))
@@ -207,7 +189,7 @@ impl Job {
         let mut taken: Vec<_> =
             self.prefetch.spans().chain(self.flight.iter().map(|flight| flight.span.clone())).collect();
         taken.push(0..stream.held().index + 2);
-        let (offerer, route, through) = self.source_of(Some(self.overdue), room);
+        let (offerer, route, through) = self.source_of(self.overdue, room);
         let ranges = open_ranges(stream, taken, through, window.flight_size());
         let Some(&(first, _)) = ranges.first() else { return false };
         let is_first_try = first >= self.prefetch.frontier;

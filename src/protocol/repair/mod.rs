@@ -12,7 +12,4 @@ mod prefetch;
 mod search;
 pub mod serve;
 
-pub use self::{
-    fetcher::{Repair, StartQuestion},
-    search::{HoleSearch, Search, StartSearch},
-};
+pub use self::{fetcher::Repair, search::Search};

@@ -1,4 +1,4 @@
-//! What an incomplete stream lacks first, and what the peers have said about it so far.
+//! The search for the first record that a stream lacks, and what the peers have said about it so far.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -6,28 +6,13 @@ use super::candidates::Candidates;
 use crate::{
     protocol::{
         log::{Checkpoint, Stream},
-        peers::{Peers, Rtt},
+        peers::Rtt,
         time::Time,
     },
     wire::{Answer, Mark, SenderId},
 };
 
-pub enum Search {
-    Start(StartSearch),
-    Hole(HoleSearch),
-}
-
-/// The search for where a stream stood when this node started.
-pub struct StartSearch {
-    pub candidates: Candidates,
-    /// The stream's head when the search began.
-    head: Mark,
-    /// The furthest mark from a peer that lacks the record after it, and so cannot tell whether the start lies there or later.
-    pub lower_bound: Option<Checkpoint>,
-}
-
-/// The search for the first record that is missing.
-pub struct HoleSearch {
+pub struct Search {
     pub candidates: Candidates,
     pub index: u64,
     /// The stream's head when the search began. Later records have not been waited for as long.
@@ -44,115 +29,42 @@ pub struct HoleSearch {
 
 impl Search {
     pub(super) fn new(candidates: Candidates, stream: &Stream) -> Self {
-        match first_missing(stream) {
-            None => Self::Start(StartSearch { candidates, head: stream.head, lower_bound: None }),
-            Some(index) => Self::Hole(HoleSearch::new(candidates, index, stream.head)),
+        Self {
+            known: (stream.head.index, candidates.began),
+            candidates,
+            index: stream.held().index + 1,
+            head: stream.head,
+            expired_through: None,
+            resumes: None,
+            lacks_through: BTreeMap::new(),
         }
-    }
-
-    /// The index that is sought, or `None` for the start.
-    pub fn index(&self) -> Option<u64> {
-        if let Self::Hole(hole) = self { Some(hole.index) } else { None }
     }
 
     /// Whether it seeks what the stream lacks first.
     pub(super) fn is_current(&self, stream: &Stream) -> bool {
-        self.index() == first_missing(stream)
+        self.index == stream.held().index + 1
     }
 
     /// Seeks whatever the stream lacks first now. If that record was known to exist during the earlier search, the time since
     /// then counts towards giving it up.
     pub(super) fn renew(&mut self, now: Time, stream: &Stream) {
-        if let Self::Hole(hole) = self
-            && hole.move_on(stream)
-        {
-            return;
-        }
-        let known = match self {
-            Self::Start(start) => (start.head.index, start.candidates.began),
-            Self::Hole(hole) => hole.known,
-        };
-        *self = Self::new(self.candidates().anew(now), stream);
-        if let Self::Hole(hole) = self
-            && hole.index <= known.0
-        {
-            hole.known = known;
-        }
-    }
-
-    pub fn candidates(&self) -> &Candidates {
-        let (Self::Start(StartSearch { candidates, .. }) | Self::Hole(HoleSearch { candidates, .. })) = self;
-        candidates
-    }
-
-    pub fn candidates_mut(&mut self) -> &mut Candidates {
-        let (Self::Start(StartSearch { candidates, .. }) | Self::Hole(HoleSearch { candidates, .. })) = self;
-        candidates
-    }
-
-    /// Since when what it seeks has been known to exist.
-    pub fn known_since(&self) -> Time {
-        match self {
-            Self::Start(start) => start.candidates.began,
-            Self::Hole(hole) => hole.known_since(),
-        }
-    }
-
-    /// Whether a peer has given a lower bound or reported an eviction. The search ends with that unless another knows better.
-    pub fn has_fallback(&self) -> bool {
-        match self {
-            Self::Start(start) => start.lower_bound.is_some(),
-            Self::Hole(hole) => hole.expired_through.is_some(),
+        if !self.move_on(stream) {
+            let known = self.known;
+            *self = Self::new(self.candidates.anew(now), stream);
+            self.known = if self.index <= known.0 { known } else { self.known };
         }
     }
 
     /// Counts a try that brought nothing, and returns the pause before the next.
     pub(super) fn fail(&mut self, rtt: &Rtt, denier: Option<SenderId>) -> Duration {
-        let has_fallback = self.has_fallback();
-        self.candidates_mut().fail(rtt, denier, has_fallback)
+        self.candidates.fail(rtt, denier, self.expired_through.is_some())
     }
 
-    /// The peer to prefer to a random one. A start is asked of the origin first, which knows its stream best. A hole is not,
-    /// because every node that missed the same push would turn to it.
+    /// The peer to prefer to a random one. The origin is not the first, because every node that missed the same push would
+    /// turn to it.
     pub(super) fn preferred_peer(&self, informant: Option<SenderId>) -> Option<SenderId> {
-        let Candidates { origin, failures, .. } = *self.candidates();
-        let is_origins_turn = match self {
-            Self::Start(_) => failures.is_multiple_of(2),
-            Self::Hole(_) => failures % 3 == 2,
-        };
-        if is_origins_turn { Some(origin) } else { informant.filter(|_| failures < 2) }
-    }
-}
-
-impl StartSearch {
-    /// The search for the records after a start that was only guessed. It asks every peer again, but keeps this search's
-    /// beginning. Otherwise the node would wait twice for a holder that is out of reach.
-    pub fn go_on_after(&self, start: Mark) -> HoleSearch {
-        HoleSearch::new(self.candidates.anew(self.candidates.began), start.index + 1, self.head)
-    }
-
-    pub(super) fn note_bound(&mut self, bound: Option<Checkpoint>) {
-        self.lower_bound = self.lower_bound.into_iter().chain(bound).max_by_key(|bound| bound.mark);
-    }
-
-    /// Whether this try asks for records and not for the start. If no peer knows the start, they all joined later than this
-    /// node. Whatever they hold is then owed to it, and would expire if it were not fetched meanwhile.
-    pub(super) fn asks_for_records(&self, peers: &Peers) -> bool {
-        self.candidates.failures % 3 == 1 && self.candidates.have_enough_denied(peers)
-    }
-}
-
-impl HoleSearch {
-    fn new(candidates: Candidates, index: u64, head: Mark) -> Self {
-        Self {
-            known: (head.index, candidates.began),
-            candidates,
-            index,
-            head,
-            expired_through: None,
-            resumes: None,
-            lacks_through: BTreeMap::new(),
-        }
+        let Candidates { origin, failures, .. } = self.candidates;
+        if failures % 3 == 2 { Some(origin) } else { informant.filter(|_| failures < 2) }
     }
 
     /// Since when the record has been known to exist. That can be long before its turn came to be sought.
@@ -196,9 +108,4 @@ impl HoleSearch {
         }
         lacks_it
     }
-}
-
-/// `None` while the stream has not started.
-fn first_missing(stream: &Stream) -> Option<u64> {
-    stream.is_started().then(|| stream.held().index + 1)
 }

@@ -1,24 +1,20 @@
 //! The holder's side of repair. Any node that has a record supplies it.
 
-use std::{iter, time::Duration};
+use std::iter;
 
 use crate::{
     protocol::{
         env::Env,
-        log::{Checkpoint, Log, Stored},
+        log::{Log, Stored},
         outbox::Parcel,
         peers::Peers,
         settings::Spread,
-        time::Clock,
     },
-    wire::{Age, Answer, Carrier, Frame, Nack, Past, Route, SenderId},
+    wire::{Answer, Carrier, Frame, Nack, Route, SenderId},
 };
 
 /// The most records in answer to one request.
 const MAX_RECORDS: usize = 512;
-
-/// About what a request and its answer may take. The asker checks the date itself.
-const DATE_DOUBT: Duration = Duration::from_millis(100);
 
 /// With `--spread direct`, only the origin repairs.
 pub fn may_serve(spread: Spread, peers: &Peers, request: &Nack) -> bool {
@@ -66,13 +62,7 @@ pub fn handle_nack(
     }
     let gone = match stream {
         _ if rebuilt.first().is_some_and(|stored| stored.record.index() == first) => None,
-        Some(stream) => stream.gone_from(first).map(|end| {
-            // The range ends at the asker's start if it can, so that the part before that makes no gap there.
-            let unowed = stream.past(env.clock.date(request.uptime) - DATE_DOUBT).map(|(start, _)| start);
-            unowed
-                .filter(|start| start.mark.index >= first)
-                .map_or(end, |start| Checkpoint { mark: start.mark.min(end.mark), ..start })
-        }),
+        Some(stream) => stream.gone_from(first),
         None => log.tombstones().get(sender).filter(|end| first <= end.mark.index),
     };
     let expired = gone.map(|end| (end.mark, env.clock.age(end.date)));
@@ -97,20 +87,6 @@ fn union<T>(
         others.next_if(|other| index(other) == next);
         others.next_if(|other| index(other) < next).or_else(|| preferred.next())
     })
-}
-
-/// Where a stream stood `age` ago, as far as this node knows.
-pub fn past(clock: &Clock, log: &Log, sender: SenderId, age: Age) -> Option<Past> {
-    let date = clock.date(age);
-    let found = match log.get(sender) {
-        Some(stream) => stream.past(date),
-        // Of a stream that is long over, only the two ends are known.
-        None => log
-            .tombstones()
-            .get(sender)
-            .map(|end| if end.date <= date { (end, true) } else { (Checkpoint::BEGINNING, false) }),
-    };
-    found.map(|(found, exact)| Past { mark: found.mark, age: clock.age(found.date), exact })
 }
 
 #[cfg(test)]

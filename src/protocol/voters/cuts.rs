@@ -10,47 +10,51 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::{HoldBack, LedgerFacts},
-        log::{Log, Stored, Stream},
-        peers::{Roster, shuffle_at},
-        table::SUMMARY_INTERVAL,
-        time::Clock,
+        delivery::HoldBack,
+        log::{Checkpoint, Log, Stored, Stream},
+        peers::shuffle_at,
+        time::{Clock, Time},
     },
-    wire::{Age, Control, Header, Kind, Mark, Nack, Record, SenderId, Spares, Stretch},
+    wire::{Control, Header, Kind, Mark, Nack, Record, SenderId, Spares, Standings},
 };
 
 impl Voter {
-    /// If this voter leads and has cuts to publish, but the stream of cuts has not started: what its ledger says.
-    pub fn ledger_facts(&self, roster: &Roster, log: &Log) -> Option<LedgerFacts> {
-        if !self.leads() || log.get(SenderId::CUTS).is_some_and(Stream::is_started) {
+    /// If this voter leads, and has yet to follow the cuts: the last, once all that others have proposed are settled.
+    pub fn last_cut(&self, clock: &Clock, log: &Log) -> Option<Checkpoint> {
+        if !self.leads()
+            || log.get(SenderId::CUTS).is_some_and(Stream::is_started)
+            || !self.consensus.may_propose()
+        {
             return None;
         }
         let state = self.state.lock();
-        self.has_unpublished(&state).then(|| LedgerFacts {
-            before_oldest: state.ledger.recent().next().map_or(0, |oldest| oldest.number.saturating_sub(1)),
-            is_current: state.ledger.ordered().keys().any(|&sender| roster.is_live(sender)),
-            is_inherited: self.inherited > 0,
+        let index = state.ledger.last();
+        self.is_binding(&state)
+            .then(|| Checkpoint::at(Mark { index, messages: 0 }, self.decided_by(clock, index)))
+    }
+
+    /// The ledger as a checkpoint, if it has come as far as that cut.
+    pub fn standings(&self, cut: u64) -> Option<Standings> {
+        let state = self.state.lock();
+        (self.is_binding(&state) && state.ledger.last() >= cut).then(|| Standings {
+            cut: state.ledger.last(),
+            marks: state.ledger.ordered().into_iter().collect(),
         })
     }
 
-    fn has_unpublished(&self, state: &State) -> bool {
-        state.ledger.last() != self.published && self.is_binding(state)
+    fn decided_by(&self, clock: &Clock, cut: u64) -> Time {
+        if cut <= self.inherited { clock.started - Duration::from_millis(1) } else { clock.now }
     }
 
     /// The cuts that were decided since the last call, and that the stream lacks.
     pub fn decided_cuts(&mut self, clock: &Clock, hold_back: &HoldBack) -> Vec<Stored> {
         let (leads, log, state) = (self.leads(), &hold_back.log, self.state.lock());
         let last = state.ledger.last();
-        if !self.has_unpublished(&state)
-            || (leads && !log.get(SenderId::CUTS).is_some_and(Stream::is_started))
-        {
+        let cuts = log.get(SenderId::CUTS).filter(|cuts| cuts.is_started());
+        let Some(cuts) = cuts.filter(|_| last != self.published && self.is_binding(&state)) else {
             return Vec::new();
-        }
-        // A follower that is catching up cannot tell how old the cuts are, and leaves them to gossip.
+        };
         let previous = std::mem::replace(&mut self.published, last);
-        let is_fresh = last - previous.min(last) <= MAX_PROPOSALS as u64
-            && clock.now.since(clock.woke) >= SUMMARY_INTERVAL;
-        let Some(cuts) = log.get(SenderId::CUTS).filter(|_| leads || is_fresh) else { return Vec::new() };
         let missing = state.ledger.recent().filter(|cut| cut.number > previous && !cuts.has_seen(cut.number));
         let mut missing = missing.peekable();
         let room = hold_back.room_through(SenderId::CUTS);
@@ -82,10 +86,9 @@ impl Voter {
     }
 
     fn dated(&self, clock: &Clock, log: &Log, cut: &Cut) -> Stored {
-        let made =
-            if cut.number <= self.inherited { clock.started - Duration::from_millis(1) } else { clock.now };
+        let made = self.decided_by(clock, cut.number);
         let date = log.get(SenderId::CUTS).map_or(made, |cuts| cuts.latest_date(cut.number).min(made));
-        Stored::new(cut_record(clock, self.ring_period, log, cut), date, clock.now)
+        Stored::new(cut_record(clock, self.ring_period, cut), date, clock.now)
     }
 
     /// An applicant's ledger may be another cluster's, and a single voter's word counts once it is on disk.
@@ -94,7 +97,7 @@ impl Voter {
     }
 }
 
-fn cut_record(clock: &Clock, ring_period: Duration, log: &Log, cut: &Cut) -> Record {
+fn cut_record(clock: &Clock, ring_period: Duration, cut: &Cut) -> Record {
     let header = Header {
         sender: SenderId::CUTS,
         after: Mark { index: cut.number.saturating_sub(1), messages: 0 },
@@ -103,14 +106,5 @@ fn cut_record(clock: &Clock, ring_period: Duration, log: &Log, cut: &Cut) -> Rec
         published_micros: clock.wall_micros,
         kind: Kind::Control,
     };
-    let is_known = |sender| log.get(sender).is_some() || log.tombstones().get(sender).is_some();
-    let dated = |&stretch: &Stretch| {
-        if is_known(stretch.sender) { stretch } else { Stretch { age: Age::UNKNOWN, ..stretch } }
-    };
-    Record::new(
-        header,
-        &[],
-        &Control::Cut(cut.stretches.iter().map(dated).collect()).to_bytes(),
-        &mut Spares::default(),
-    )
+    Record::new(header, &[], &Control::Cut(cut.stretches.clone()).to_bytes(), &mut Spares::default())
 }

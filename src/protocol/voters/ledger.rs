@@ -6,7 +6,7 @@ use omnipaxos::storage::{Entry, Snapshot};
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Age, MAX_COUNTER, Mark, SenderId, Stretch};
+use crate::wire::{MAX_COUNTER, Mark, SenderId, Stretch};
 
 /// Cuts kept whole, for a new leader to publish if the old one did not.
 const RECENT_CUTS: usize = 16;
@@ -28,7 +28,7 @@ impl Lineage {
     /// The stretch that proposes a new one.
     pub fn draw(rng: &mut impl Rng) -> Stretch {
         let mark = Mark { index: rng.random_range(1..=MAX_COUNTER), messages: 0 };
-        Stretch { sender: Self::SENDER, from: mark, to: mark, age: Age::default() }
+        Stretch { sender: Self::SENDER, from: mark, to: mark, is_lost: false }
     }
 }
 

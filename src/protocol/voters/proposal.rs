@@ -8,15 +8,9 @@ use super::{
     voter::{MAX_PROPOSALS, Voter},
 };
 use crate::{
-    protocol::{
-        delivery::{HoldBack, MAX_TOMBSTONES_ORDERED},
-        env::Env,
-        log::{Log, Stream},
-        peers::Roster,
-        time::{Clock, Time},
-    },
+    protocol::{delivery::HoldBack, env::Env, log::Stream, peers::Peers},
     wire::{
-        Age, Mark, SenderId, Stretch, {self},
+        Mark, SenderId, Stretch, {self},
     },
 };
 
@@ -31,83 +25,62 @@ impl Voter {
         let is_settled = || {
             let state = self.state.lock();
             let last = state.ledger.last();
-            let has_room =
-                hold_back.log.get(SenderId::CUTS).is_none() || last < hold_back.room_through(SenderId::CUTS);
+            let has_room = last < hold_back.room_through(SenderId::CUTS);
             state.version <= self.stored
                 && self.published == last
                 && cuts_seen(&hold_back.log) <= last
                 && has_room
         };
-        self.leads() && self.consensus.may_propose() && is_settled()
+        let is_following = hold_back.log.get(SenderId::CUTS).is_some_and(Stream::is_started);
+        self.leads() && self.consensus.may_propose() && is_following && is_settled()
     }
 
-    pub(super) fn propose(&mut self, env: &mut Env, roster: &Roster, log: &Log) {
+    pub(super) fn propose(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack) {
         let (ordered, last, founding) = {
             let state = self.state.lock();
             let founding = state.ledger.lineage().is_none().then(|| Lineage::draw(&mut env.rng));
             (state.ledger.ordered(), state.ledger.last(), founding)
         };
-        let stretches = self.new_stretches(&env.clock, roster, log, &ordered);
-        let room = env.outbox.sizes.body - CUT_OVERHEAD;
-        let restated = self.to_restate.drain(..self.to_restate.len().min(room / 32));
-        let restated = restated.filter_map(|sender| {
-            ordered.get(&sender).map(|&mark| Stretch { sender, from: mark, to: mark, age: Age::default() })
-        });
-        // Each stretch keeps room for the longest age, which it may be published with.
-        let parts = wire::split_to_fit(founding.into_iter().chain(restated).chain(stretches), room * 2 / 3);
+        let is_there = |id| peers.roster.is_live(id) && peers.is_reachable(&env.outbox, id);
+        // A leader that is cut off finds every hole hopeless.
+        if self.claimants.partners().filter(|voter| is_there(voter.id())).count()
+            < self.claimants.voters().len() / 2
+        {
+            self.hopeless.clear();
+        }
+        let stretches = founding.into_iter().chain(self.new_stretches(hold_back, &ordered));
+        let parts = wire::split_to_fit(stretches, env.outbox.sizes.body - CUT_OVERHEAD);
+        self.hopeless.clear();
         self.may_order_more = parts.len() > MAX_PROPOSALS;
-        self.is_resyncing &= self.may_order_more;
         for (number, stretches) in (last + 1..).zip(parts).take(MAX_PROPOSALS) {
             self.consensus.propose(Cut { number, stretches });
         }
     }
 
-    /// The records that can be ordered now. Those that have waited longest are first, in case not all fit.
-    fn new_stretches(
-        &self,
-        clock: &Clock,
-        roster: &Roster,
-        log: &Log,
-        ordered: &BTreeMap<SenderId, Mark>,
-    ) -> Vec<Stretch> {
+    /// The records that can be ordered or given up now. Those that have waited longest are first, in case not all fit.
+    fn new_stretches(&self, hold_back: &HoldBack, ordered: &BTreeMap<SenderId, Mark>) -> Vec<Stretch> {
+        let log = &hold_back.log;
         let started = log.iter().filter(|&(sender, stream)| sender != SenderId::CUTS && stream.is_started());
-        let open = started.filter_map(|(sender, stream)| {
-            let to = self.safe_end(clock.now, roster, sender, stream)?;
-            Some((sender, to, stream.latest_date(to.index)))
-        });
-        // The voters may have been away for the retention time, while readers still hold a sender's
-        // last records and wait for their turn.
-        let closed =
-            log.tombstones().latest().take(if self.is_resyncing { MAX_TOMBSTONES_ORDERED } else { 0 });
-        let mut stretches: Vec<_> = open
-            .chain(closed.map(|(sender, end)| (sender, end.mark, end.date)))
-            .map(|(sender, to, date)| Stretch {
-                sender,
-                from: ordered.get(&sender).copied().unwrap_or_default(),
-                to,
-                age: clock.age(date),
-            })
-            .filter(|stretch| stretch.to.index > stretch.from.index)
-            .collect();
-        stretches.sort_by_key(|stretch| {
-            (
-                log.get(stretch.sender).and_then(|stream| Some(stream.get(stretch.from.index + 1)?.arrived)),
-                stretch.sender,
-            )
-        });
+        let stretch = |(sender, stream): (SenderId, &Stream)| {
+            // The ledger forgets senders that are silent for long. A cursor passes only what has had its turn.
+            let from = ordered.get(&sender).copied().unwrap_or_default().max(hold_back.delivered(sender));
+            let mut held = Vec::from_iter(
+                self.claimants.partners().filter_map(|voter| voter.holds.get(&sender).copied()),
+            );
+            held.push(stream.held());
+            held.sort_unstable();
+            let lost =
+                self.hopeless.get(&sender).filter(|_| held.last() == Some(&from) && stream.held() == from);
+            let to = match lost {
+                Some(&end) => end.min(stream.hole_end()),
+                // What a majority holds outlives any minority.
+                None => held.into_iter().nth_back(self.claimants.voters().len() / 2)?.min(stream.held()),
+            };
+            (to.index > from.index).then_some(Stretch { sender, from, to, is_lost: lost.is_some() })
+        };
+        let mut stretches = Vec::from_iter(started.filter_map(stretch));
+        let arrival = |stretch: &Stretch| Some(log.get(stretch.sender)?.get(stretch.from.index + 1)?.arrived);
+        stretches.sort_by_key(|stretch| (arrival(stretch), stretch.sender));
         stretches
-    }
-
-    /// How far a stream may be ordered: as far as a majority holds it, so that it outlives any minority.
-    /// Once its sender has been gone for the retention time, the others may have evicted it, so that a majority
-    /// would never report it. It is then ordered as far as the leader holds it.
-    fn safe_end(&self, now: Time, roster: &Roster, sender: SenderId, stream: &Stream) -> Option<Mark> {
-        if !roster.is_live(sender) && now.since(stream.head_date) >= self.majority_time {
-            return Some(stream.held());
-        }
-        let others = self.claimants.partners().filter_map(|voter| voter.holds.get(&sender).copied());
-        let mut held: Vec<Mark> = others.chain([stream.held()]).collect();
-        held.sort_unstable();
-        Some(held.into_iter().nth_back(self.claimants.voters().len() / 2)?.min(stream.held()))
     }
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     stored::fixture,
-    wire::{Age, Mark, SenderId, Stretch, pinned::bytes},
+    wire::{Mark, SenderId, Stretch, pinned::bytes},
     wording::{Dialect, Style},
 };
 
@@ -26,7 +26,7 @@ fn cut(number: u64, sender: u64, to: u64) -> Cut {
         sender: SenderId(sender),
         from: Mark::default(),
         to: Mark { index: to, messages: to },
-        age: Age::default(),
+        is_lost: false,
     };
     Cut { number, stretches: vec![stretch] }
 }
@@ -70,7 +70,11 @@ fn the_states_that_released_voters_wrote_open_whole() {
         for (rank, name) in names.iter().enumerate() {
             let stored = std::fs::read(fixture(&format!("{directory}/{name}/voter.state"))).unwrap();
             let mut state = State::load(&stored, "rumord", names).unwrap();
-            assert_eq!(state.to_bytes(), stored);
+            // Nothing reads the ages in its cuts, so they are not written again.
+            let mut ageless = crate::stored::voter::State::from_bytes(&stored).unwrap();
+            let cuts = ageless.recent.iter_mut().chain(&mut ageless.log);
+            cuts.flat_map(|cut| &mut cut.stretches).for_each(|stretch| stretch.age_millis = 0);
+            assert_eq!(state.to_bytes(), ageless.to_bytes());
             assert_eq!(state.seen, Vec::from_iter(published.clone().map(|(run, _)| Some(run))));
             assert_eq!(state.votes().lineage.is_some(), has_appendix);
             assert_eq!(state.votes().promise != Ballot::default(), runs.len() > 1);

@@ -1,7 +1,7 @@
 //! One voter's state, and its turn.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::{HoldBack, MAX_TOMBSTONES_ORDERED},
+        delivery::HoldBack,
         env::Env,
         log::{Log, Stream},
         peers::{Peers, Roster},
@@ -24,7 +24,7 @@ use crate::{
         time::{Clock, Time},
         warning::Fatal,
     },
-    wire::SenderId,
+    wire::{Mark, SenderId},
 };
 
 /// A dead leader is replaced within three of these.
@@ -56,8 +56,6 @@ pub enum Wait {
 pub struct Voter {
     /// For messages to the operator.
     pub(super) data_dir: Option<String>,
-    /// How long the last records of a departed sender wait for a majority to hold them.
-    pub(super) majority_time: Duration,
     pub(super) ring_period: Duration,
     pub(super) rank: usize,
     pub(super) state: SharedState,
@@ -76,11 +74,9 @@ pub struct Voter {
     /// The leader that was last told what this voter holds, and the streams that have moved since.
     told: Option<usize>,
     moved: BTreeSet<SenderId>,
-    /// For the leader: whether a majority may hold more, whether a node has asked where the streams
-    /// stand, and the streams that it has yet to say that of.
+    /// For the leader: whether a majority may hold more, and how far its repair has found streams' holes hopeless.
     pub(super) may_order_more: bool,
-    pub(super) is_resyncing: bool,
-    pub(super) to_restate: VecDeque<SenderId>,
+    pub(super) hopeless: BTreeMap<SenderId, Mark>,
     /// The last cut that this voter has looked at for publishing.
     pub(super) published: u64,
     /// The last cut that it found on its disk.
@@ -101,7 +97,7 @@ impl Voter {
         let (inherited, state) = (state.ledger.last(), SharedState::new(state));
         Ok(Some(Self {
             data_dir: settings.data_dir.clone(),
-            majority_time: settings.retain,
+
             ring_period: settings.ring_period,
             rank,
             consensus: Consensus::new(rank, state.clone()),
@@ -116,15 +112,10 @@ impl Voter {
             told: None,
             moved: BTreeSet::new(),
             may_order_more: false,
-            is_resyncing: false,
-            to_restate: VecDeque::new(),
+            hopeless: BTreeMap::new(),
             published: 0,
             inherited,
         }))
-    }
-
-    pub fn inherited(&self) -> u64 {
-        self.inherited
     }
 
     pub fn leader(&self) -> Option<String> {
@@ -176,12 +167,10 @@ impl Voter {
         }
     }
 
-    /// A node has asked where every stream stands.
-    pub fn handle_resync(&mut self) {
-        self.is_resyncing = true;
-        if self.to_restate.is_empty() && self.leads() {
-            self.to_restate = self.state.lock().ledger.ordered().into_keys().collect();
-        }
+    /// Takes in the holes that repair has given up. It repeats that for as long as it holds.
+    pub fn note_hopeless(&mut self, holes: Vec<(SenderId, Mark)>) {
+        self.may_order_more |= !holes.is_empty();
+        self.hopeless.extend(holes);
     }
 
     /// Whether it reads a node's notes. A receipt for them tells that node that a voter is listening.
@@ -232,8 +221,8 @@ impl Voter {
 
     /// Proposes what can be ordered, if this voter leads, and sends what the other voters are to hear.
     pub fn send(&mut self, env: &mut Env, peers: &Peers, hold_back: &HoldBack) {
-        if (self.may_order_more || !self.to_restate.is_empty()) && self.may_propose(hold_back) {
-            self.propose(env, &peers.roster, &hold_back.log);
+        if self.may_order_more && self.may_propose(hold_back) {
+            self.propose(env, peers, hold_back);
         }
         for (rank, message) in self.consensus.take_outgoing() {
             self.claimants.send(rank, &Note::Paxos(Box::new(message)));
@@ -259,6 +248,7 @@ impl Voter {
         self.next_tick = env.clock.now + HEARTBEAT.max(peers.rtt.timeout() * 2);
         self.review_claimants(&env.clock, &peers.roster);
         self.claimants.prod(&env.links, &peers.roster);
+        self.hopeless.clear();
         self.claimants.forget_holdings(|sender| Some(log.tombstones().get(sender)?.mark));
         // Even alone, a tick of the election can raise the promise, which an applicant must not do.
         if self.claimants.role == Role::Voting {
@@ -272,11 +262,6 @@ impl Voter {
         let Some(leader) = self.leader_rank() else { return };
         if self.told.replace(leader) != Some(leader) {
             self.moved.extend(log.iter().map(|(sender, _)| sender));
-            // This voter may have given up on a sender that was only cut off, and whose last records still wait.
-            let ordered = self.state.lock().ledger.ordered();
-            let closed = log.tombstones().latest().take(MAX_TOMBSTONES_ORDERED);
-            let unordered = closed.filter(|(sender, end)| ordered.get(sender) < Some(&end.mark));
-            self.moved.extend(unordered.map(|(sender, _)| sender));
             debug!(leader = self.claimants.voters()[leader], "voters: following a leader");
             (self.published, self.may_order_more) = (0, true);
         }

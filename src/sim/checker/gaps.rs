@@ -61,6 +61,9 @@ impl Checker<'_> {
         if self.was_left_unfinished(run, message, at) {
             return Ok(Excuse::Expired);
         }
+        if let Some(lost) = records_of(message).find(|record| self.history.given_up.contains(record)) {
+            return self.excuse_for_voters(message, lost);
+        }
         let mut ways = Vec::new();
         for record in records_of(message).chain(self.cuts_of(message)) {
             match self.chances.excuse(run, record, at) {
@@ -78,6 +81,45 @@ impl Checker<'_> {
             () if is_with_strangers && self.is_origin_gone(message, at) => Ok(Excuse::UnknownHolder),
             () => Err(ways.join(", and ")),
         }
+    }
+
+    /// Why the voters have given a record up, for every node. One of them must have had no chance to get it.
+    fn excuse_for_voters(&mut self, message: &Message, lost: RecordId) -> Result<Excuse, String> {
+        let (diaries, cut) = (&self.history.diaries, self.history.cuts[&lost]);
+        let decided = diaries
+            .iter()
+            .filter_map(|diary| Some(diary.holdings.get(&cut)?.from))
+            .min()
+            .expect("a run had the cut");
+        let mut ways = Vec::new();
+        for voter in
+            (0..diaries.len()).filter(|&run| diaries[run].has_written && diaries[run].started < decided)
+        {
+            match self.excuse_for_record(
+                voter,
+                message,
+                lost,
+                decided.min(diaries[voter].stopped.unwrap_or(Time::NEVER)),
+            ) {
+                Ok(excuse) => return Ok(excuse),
+                Err(how) => ways.push(format!("for the voter of run {voter} {how}")),
+            }
+        }
+        Err(ways.join(", and "))
+    }
+
+    fn excuse_for_record(
+        &mut self,
+        run: usize,
+        message: &Message,
+        record: RecordId,
+        at: Time,
+    ) -> Result<Excuse, String> {
+        self.chances.excuse(run, record, at).or_else(|how| {
+            let is_orphan =
+                self.is_held_only_by_strangers(run, message, at) && self.is_origin_gone(message, at);
+            if is_orphan { Ok(Excuse::UnknownHolder) } else { Err(how) }
+        })
     }
 
     /// Whether `run` had part of a large message, had got no more of it for the retention time, and

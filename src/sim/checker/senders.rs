@@ -1,7 +1,7 @@
 //! What a run must make of each sender's messages: every one that it is owed is delivered or is in
 //! a gap, once, and in its turn.
 
-use super::{Checker, Excuse, Fate, Promise};
+use super::{Checker, Excuse, Fate, Promise, gaps::records_of};
 use crate::{
     protocol::Order,
     sim::history::{Act, MessageId},
@@ -27,6 +27,14 @@ impl Checker<'_> {
                     if fates[found] != Fate::Unseen {
                         self.report(Promise::Once, run, format!("delivered {id} again, or after its gap"));
                         continue;
+                    }
+                    if records_of(&self.messages[found]).any(|record| self.history.given_up.contains(&record))
+                    {
+                        self.report(
+                            Promise::Ordered,
+                            run,
+                            format!("delivered {id}, which the voters have given up"),
+                        );
                     }
                     let is_too_old = self.messages[found].is_too_old_for(diary);
                     if is_too_old && self.follows_a_misdated_one(run, found, at) {

@@ -68,7 +68,9 @@ fn two_thousand_senders_fit_the_mtu_and_are_all_repaired() {
     for sender in 0..2000u64 {
         world.forge(1, 0, &record_frame(SenderId(0x1000 + sender * 0x9e37_79b9_7f4a), 1));
     }
-    world.run_for(millis(1));
+    world.expect(secs(60), "one delivers all", |world| {
+        world.running().any(|(run, core)| run == 0 && core.counters().delivered == 2000)
+    });
     // This one depends on all of them.
     world.publish(0, [10]);
     world.expect(secs(60), "all deliver all", |world| {
@@ -158,13 +160,16 @@ fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
     let mut world = cluster(2, Conditions::default(), settings);
     let stranger = SenderId(77);
     world.forge(1, 0, &record_frame(stranger, 2));
-    world.run_for(millis(1));
+    world.expect(secs(1), "it is delivered", |world| world.deliveries == 1);
     // By this dating, all five are from before the node's start. But it has delivered the second.
     let mark = wire::Mark { index: 5, messages: 5 };
     let head = wire::Head { sender: stranger, mark, age: wire::Age::of(secs(3600)) };
     world.forge(1, 0, &head_frame(head));
-    world.expect(secs(30), "there is a gap", |world| !world.gaps(0).is_empty());
-    assert!(matches!(world.gaps(0)[..], [Act::Gap { first: 3, last: 5, .. }]));
+    world.expect(secs(30), "there are gaps", |world| world.gaps(0).len() == 2);
+    assert!(matches!(
+        world.gaps(0)[..],
+        [Act::Gap { first: 1, last: 1, .. }, Act::Gap { first: 3, last: 5, .. }]
+    ));
 }
 
 #[test]

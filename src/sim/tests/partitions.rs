@@ -204,13 +204,12 @@ fn a_ping_that_has_waited_in_a_frozen_peer_does_not_slow_a_later_repair() {
 fn a_sender_that_was_given_up_and_returns_leaves_no_silent_hole_at_a_newcomer() {
     let settings = |host| Settings { retain: secs(2), ..node(host) };
     let mut world = cluster(2, Conditions::default(), settings);
-    world.publish(1, [10]);
-    world.run_for(millis(50));
-    world.network.sides = vec![0, 1];
-    world.publish(1, [10]);
-    world.run_for(millis(50));
-    // Both messages are from just before its start. It is given the first, so it must hear of the second.
     let newcomer = world.start(settings(2), &[0]);
+    world.run_for(millis(50));
+    world.publish(1, [10]);
+    world.run_for(millis(50));
+    world.network.sides = vec![0, 1, 0];
+    world.publish(1, [10]);
     world.run_for(secs(20));
     world.network.heal();
     world.publish(1, [10]);

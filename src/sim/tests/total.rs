@@ -201,7 +201,7 @@ fn what_only_the_leader_still_holds_of_a_dead_sender_is_ordered() {
 }
 
 #[test]
-fn a_message_is_ordered_although_the_other_voters_have_given_it_up_and_closed_its_stream() {
+fn a_voter_that_is_cut_off_gives_no_message_up() {
     let settings = |host| Settings { retain: secs(2), ..total(3)(host) };
     let mut world = cluster(3, Conditions::default(), settings);
     chatter(&mut world, 1);
@@ -211,12 +211,11 @@ fn a_message_is_ordered_although_the_other_voters_have_given_it_up_and_closed_it
     world.withhold(|datagram| datagram.from == address(0) || carries_record(datagram));
     world.publish(2, [10]);
     world.run_for(secs(15));
-    assert_eq!(world.gaps(0).len(), 1);
     world.withhold(|datagram| datagram.from == address(0) || datagram.to == address(0));
     world.run_for(secs(10));
     world.tap = None;
-    world.expect(secs(30), "its origin delivers it", |world| {
-        world.delivered(2).contains(&MessageId { origin: 2, seq: 2 })
+    world.expect(secs(30), "both deliver it", |world| {
+        [0, 2].iter().all(|&run| world.delivered(run).contains(&MessageId { origin: 2, seq: 2 }))
     });
 }
 
@@ -247,8 +246,18 @@ fn a_new_leader_does_not_pass_over_owed_cuts_that_its_ledger_has_forgotten() {
     world.expect_promises(Order::Total);
     // Both followers restart, and are not told where the cuts begin for them until one of them leads.
     world.withhold(|datagram| {
-        let tells =
-            |frame: &wire::Frame| matches!(frame, wire::Frame::TellPast { sender: SenderId::CUTS, .. });
+        let tells = |frame: &wire::Frame| {
+            matches!(
+                frame,
+                wire::Frame::Response(wire::Response {
+                    reply: wire::Reply::Past(wire::Past {
+                        head: wire::Head { sender: SenderId::CUTS, .. },
+                        ..
+                    }),
+                    ..
+                })
+            )
+        };
         frames_of(datagram).iter().any(tells)
     });
     let first = leader(&world);

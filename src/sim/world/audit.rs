@@ -86,6 +86,7 @@ impl World {
                 let Some(last) = self.record_id(run.sender, run.to.index) else { continue };
                 for index in (run.from.index..run.to.index).map(|before| before as u32 + 1) {
                     self.history.cuts.entry(RecordId { index, ..last }).or_insert(id);
+                    self.history.given_up.extend(run.is_lost.then_some(RecordId { index, ..last }));
                 }
             }
         }

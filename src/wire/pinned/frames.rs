@@ -41,7 +41,6 @@ fn all_frames() -> Vec<(Frame, String)> {
     let answer = |holds_after, expired| {
         Frame::Answer(Answer { sender: A, nonce: 90_001, sent: 902, holds_after, expired })
     };
-    let tell = |past| Frame::TellPast { sender: A, nonce: 91_001, past };
     let hashes = Box::new(array::from_fn(|bucket| [bucket as u8, 0xe1, 0xe2, 0xe3]));
     let hashes_hex: String = (0..32).map(|bucket| format!("{bucket:02x}e1e2e3 ")).collect();
     let (route, ranges) = (Route::Repair, vec![(5_000_000_001, 501), (602, 703)]);
@@ -65,20 +64,17 @@ fn all_frames() -> Vec<(Frame, String)> {
         (Frame::Compare { table: TableId::Tombstones, mutual: true, hashes }, format!("0a 03 01 {hashes_hex}")),
         (Frame::Rows(Rows::of(TableId::Heads, [head(), head()]).into_rumors()), format!("0b 02 01 02 15 {HEAD_HEX} 15 {HEAD_HEX}")),
         (Frame::Offer(head()), format!("0c {HEAD_HEX}")),
-        (Frame::Nack(Nack { sender: A, nonce: 92_001, route, uptime: age(92_002), limit: 923, ranges }), format!("0d {A_HEX} e1ce05 01 e2ce05 9b07 02 81e497d012 f503 da04 bf05")),
+        (Frame::Nack(Nack { sender: A, nonce: 92_001, route,  limit: 923, ranges }), format!("0d {A_HEX} e1ce05 01 9b07 02 81e497d012 f503 da04 bf05")),
         (answer(Some(MARK), None), format!("0e {A_HEX} 91bf05 8607 01 {MARK_HEX} 00")),
         (answer(None, Some((MARK, age(90_003)))), format!("0e {A_HEX} 91bf05 8607 00 01 {MARK_HEX} 93bf05")),
-        (Frame::AskPast { sender: A, nonce: 93_001, age: age(93_002) }, format!("0f {A_HEX} c9d605 cad605")),
-        (tell(None), format!("10 {A_HEX} f9c605 00")),
-        (tell(Some(Past { mark: MARK, age: age(91_002), exact: true })), format!("10 {A_HEX} f9c605 01 {MARK_HEX} fac605 01")),
-        (Frame::Tally([0xd1, 0xd2]), "11 d1d2".into()),
-        (Frame::AskFeedback(stamp), "12 ad02 ae02".into()),
-        (Frame::Feedback(Feedback { stamp, waited_micros: 303, lost: 304, surges: 0xd1 }), "13 ad02 ae02 af02 b002 d1".into()),
-        (Frame::FallBehind, "14".into()),
-        (Frame::Segment(Segment { session, number: 302, is_established: true, stamp: 303, bytes: DATA }), "15 04 81 ad02 ae02 01 af02 03 f1f2f3".into()),
-        (Frame::Receipt(Receipt { session, progress: Some(received) }), "16 04 81 ad02 01 ae02 03 f1f2f3 af02 b002 b102".into()),
-        (Frame::Ask { nonce: 301, question: Question::Presence }, "17 ad02 00".into()),
-        (Frame::Response(response), "18 ad02 81020304 85060708 00".into()),
+        (Frame::Tally([0xd1, 0xd2]), "0f d1d2".into()),
+        (Frame::AskFeedback(stamp), "10 ad02 ae02".into()),
+        (Frame::Feedback(Feedback { stamp, waited_micros: 303, lost: 304, surges: 0xd1 }), "11 ad02 ae02 af02 b002 d1".into()),
+        (Frame::FallBehind, "12".into()),
+        (Frame::Segment(Segment { session, number: 302, is_established: true, stamp: 303, bytes: DATA }), "13 04 81 ad02 ae02 01 af02 03 f1f2f3".into()),
+        (Frame::Receipt(Receipt { session, progress: Some(received) }), "14 04 81 ad02 01 ae02 03 f1f2f3 af02 b002 b102".into()),
+        (Frame::Ask { nonce: 301, question: Question::Presence }, "15 ad02 00".into()),
+        (Frame::Response(response), "16 ad02 81020304 85060708 00".into()),
     ]
 }
 
@@ -118,7 +114,6 @@ fn the_enums_in_frames_have_these_bytes() {
         (Cargo::SecondHalf(301), "02 ad02"),
         (Cargo::Scout { insists: true }, "03 01"),
     ]);
-    pin(&Age::UNKNOWN, "808080808020");
 }
 
 #[test]
@@ -147,6 +142,8 @@ fn every_question_and_reply_has_these_bytes() {
         (Question::Snapshot(301), "04 ad02".into()),
         (Question::Subscriptions(vec![301, 302]), "05 02 ad02 ae02".into()),
         (Question::Refusals(301), "06 ad02".into()),
+        (Question::Past(A, age(301)), format!("07 {A_HEX} ad02")),
+        (Question::Standings(301), "08 ad02".into()),
     ]);
     let disk = Some(DiskState { synced: 306, is_in_trouble: true });
     let holding = Holding { delivered: 301, window: 302, held: 303, passed: 304, lost: 305, disk };
@@ -162,6 +159,14 @@ fn every_question_and_reply_has_these_bytes() {
         (Reply::Report(DATA), "03 03 f1f2f3"),
         (Reply::Subscriptions(subscriptions), "04 ad02 ae02 af02 01 b002"),
         (Reply::Refusals(vec![(301, 302)]), "05 01 ad02 ae02"),
+        (
+            Reply::Past(Past { head: head(), is_origin: true, start: Some(MARK) }),
+            &format!("06 {HEAD_HEX} 01 01 {MARK_HEX}"),
+        ),
+        (
+            Reply::Standings(Some(Standings { cut: 301, marks: vec![(A, MARK)] })),
+            &format!("07 01 ad02 01 {A_HEX} {MARK_HEX}"),
+        ),
     ]);
 }
 

@@ -21,7 +21,7 @@ pub const B_HEX: &str = "b8b7b6b5b4b3b2b1";
 pub const MARK: Mark = Mark { index: 5_000_000_001, messages: 6_000_000_002 };
 pub const MARK_HEX: &str = "81e497d012 82f882ad16";
 const HEAD_HEX: &str = "a8a7a6a5a4a3a2a1 81e497d012 82f882ad16 f3a204";
-pub const RUN_HEX: &str = "b8b7b6b5b4b3b2b1 ad02 9203 81e497d012 82f882ad16 f4a204";
+pub const RUN_HEX: &str = "b8b7b6b5b4b3b2b1 ad02 9203 81e497d012 82f882ad16 01";
 
 fn age(millis: u64) -> Age {
     Age::of(Duration::from_millis(millis))
@@ -32,5 +32,5 @@ fn head() -> Head {
 }
 
 pub fn stretch() -> Stretch {
-    Stretch { sender: B, from: Mark { index: 301, messages: 402 }, to: MARK, age: age(70_004) }
+    Stretch { sender: B, from: Mark { index: 301, messages: 402 }, to: MARK, is_lost: true }
 }

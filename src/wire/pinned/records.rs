@@ -60,8 +60,7 @@ fn every_control_has_these_bytes() {
         (Control::Probe { survey: 8_000_000_001, number: 9_002 }, "01 81a0d9e61d aa46".into()),
         (Control::Marker(8_000_000_003), "02 83a0d9e61d".into()),
         (Control::View(view), format!("03 86d0acf30e 01 02 {listing_hex} {listing_hex}")),
-        (Control::Resync, "04".into()),
-        (Control::Cut(vec![stretch(), stretch()]), format!("05 02 {RUN_HEX} {RUN_HEX}")),
+        (Control::Cut(vec![stretch(), stretch()]), format!("04 02 {RUN_HEX} {RUN_HEX}")),
     ];
     pin_variants(&controls);
     for (control, body) in controls {

@@ -2,16 +2,13 @@
 //! what those records name themselves. The order carries the rest, so the metadata follows how many speak at once,
 //! and not how many speak at all.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
     fifo::Fifo,
-    stage::{Facts, PassOver, Stage, Step},
+    stage::{Facts, Stage, Step},
 };
 use crate::{
     protocol::{
@@ -22,10 +19,6 @@ use crate::{
     },
     wire::{Head, Header, Kind, SenderId},
 };
-
-/// A dependency from up to this long before the node's start is treated like a lost one. It is not delivered here, but
-/// dates are not exact, so one of its own causes may be, and that must still come first.
-const START_DOUBT: Duration = Duration::from_secs(2);
 
 pub struct Causal {
     me: SenderId,
@@ -38,6 +31,9 @@ pub struct Causal {
     lost_through: FxHashMap<SenderId, u64>,
     /// The streams whose next record follows a gap or depends on one, and lacks nothing else, with its Lamport time.
     held_after_gap: BTreeMap<SenderId, u64>,
+    /// The heads that the cursors have yet to pass, of those in the first tables that this node got. `None` until then.
+    /// A record from before a start mark is like a lost one, but its causes are all among these.
+    first_heads: Option<Vec<(SenderId, u64)>>,
     /// What this node's next record must name: the last index of each stream.
     frontier: BTreeMap<SenderId, u64>,
 }
@@ -51,6 +47,7 @@ impl Causal {
             after_gap: FxHashSet::default(),
             held_after_gap: BTreeMap::new(),
             lost_through: FxHashMap::default(),
+            first_heads: None,
             frontier: BTreeMap::new(),
         }
     }
@@ -85,7 +82,17 @@ impl Causal {
 }
 
 impl Stage for Causal {
-    fn next(&mut self, Facts { clock, hold_back, .. }: Facts<'_>) -> Step {
+    fn next(&mut self, Facts { peers, hold_back, .. }: Facts<'_>) -> Step {
+        if self.first_heads.is_none() && peers.has_tables {
+            self.first_heads =
+                Some(hold_back.log.iter().map(|(sender, stream)| (sender, stream.head.index)).collect());
+        }
+        let is_near_start = self.first_heads.as_ref().is_none_or(|heads| !heads.is_empty());
+        let is_before_start = |sender, index| {
+            is_near_start
+                && index > 0
+                && hold_back.log.get(sender).is_some_and(|stream| index <= stream.start_mark().mark.index)
+        };
         while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
             let (sender, deps) = (record.header.sender, record.deps());
 
@@ -94,11 +101,12 @@ impl Stage for Causal {
                     && hold_back.log.is_news(dep.sender, dep.reached)
             });
             let may_be_missed = |dep: &Head| {
-                let is_at_start =
-                    (clock.started - START_DOUBT..clock.started).contains(&(*date - dep.age.span()));
-                is_at_start || self.lost_through.get(&dep.sender).is_some_and(|&last| dep.mark.index <= last)
+                is_before_start(dep.sender, dep.mark.index)
+                    || self.lost_through.get(&dep.sender).is_some_and(|&last| dep.mark.index <= last)
             };
-            if unmet.is_none() && !self.after_gap.contains(&sender) && !deps.iter().any(may_be_missed) {
+            let follows_gap =
+                self.after_gap.contains(&sender) || is_before_start(sender, record.header.after.index);
+            if unmet.is_none() && !follows_gap && !deps.iter().any(may_be_missed) {
                 return Step::Deliver(sender);
             }
             self.ready.drop_front();
@@ -109,7 +117,9 @@ impl Stage for Causal {
             }
             self.held_after_gap.insert(sender, record.header.time);
         }
-        self.next_after_gap(hold_back).map_or(Step::Wait, Step::Deliver)
+        self.next_after_gap(hold_back)
+            .filter(|_| self.first_heads.is_some())
+            .map_or(Step::Wait, Step::Deliver)
     }
 
     fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
@@ -136,14 +146,12 @@ impl Stage for Causal {
     }
 
     fn note_skip(&mut self, skip: &Skip) {
-        if skip.is_recent {
-            self.after_gap.insert(skip.sender);
-            self.lost_through.insert(skip.sender, skip.to.index);
-        }
+        self.after_gap.insert(skip.sender);
+        self.lost_through.insert(skip.sender, skip.to.index);
     }
 
     /// Forgets the senders that the log has forgotten, and retries the dependencies that got no stream.
-    fn sweep(&mut self, Facts { hold_back, .. }: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
+    fn sweep(&mut self, Facts { hold_back, .. }: Facts<'_>, _: &mut Monitor) {
         let is_open = |sender| hold_back.log.get(sender).is_some();
         self.after_gap.retain(|&sender| is_open(sender));
         self.waiting.retain(|&(other, _, sender)| {
@@ -155,7 +163,9 @@ impl Stage for Causal {
         let is_known = |&sender: &SenderId, _: &mut u64| hold_back.delivered(sender).index > 0;
         self.frontier.retain(is_known);
         self.lost_through.retain(is_known);
-        Vec::new()
+        self.first_heads.iter_mut().for_each(|heads| {
+            heads.retain(|&(sender, head)| is_open(sender) && hold_back.delivered(sender).index < head)
+        });
     }
 
     fn take_deps(&mut self, clock: &Clock, hold_back: &HoldBack) -> Vec<Head> {

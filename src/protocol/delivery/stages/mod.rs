@@ -7,11 +7,8 @@ mod none;
 mod stage;
 mod total;
 
+pub use self::stage::{Facts, PassOver, Stage, Step};
 use self::{causal::Causal, fifo::Fifo, lamport::Lamport, none::Unordered, total::Total};
-pub use self::{
-    stage::{Facts, PassOver, Stage, Step},
-    total::MAX_TOMBSTONES_ORDERED,
-};
 use crate::{
     protocol::{
         settings::{Order, Settings},
@@ -20,12 +17,12 @@ use crate::{
     wire::SenderId,
 };
 
-pub fn new(settings: &Settings, me: SenderId, now: Time, inherited_cuts: u64) -> Box<dyn Stage + Send> {
+pub fn new(settings: &Settings, me: SenderId, now: Time) -> Box<dyn Stage + Send> {
     match settings.order {
         Order::None => Box::new(Unordered::default()),
         Order::Fifo => Box::new(Fifo::default()),
         Order::Causal => Box::new(Causal::new(me)),
         Order::Lamport => Box::new(Lamport::new(settings, me, now)),
-        Order::Total => Box::new(Total::new(settings, inherited_cuts)),
+        Order::Total => Box::new(Total::new(settings)),
     }
 }

@@ -4,12 +4,14 @@
 
 use std::collections::VecDeque;
 
+use rustc_hash::FxHashMap;
+
 use super::{
     fifo::Fifo,
     stage::{Facts, Stage, Step},
 };
 use crate::{
-    protocol::{delivery::hold_back::HoldBack, log::Stored},
+    protocol::{delivery::hold_back::HoldBack, log::Stored, monitor::Monitor},
     wire::{Kind, Record, SenderId},
 };
 
@@ -17,11 +19,17 @@ use crate::{
 pub struct Unordered {
     /// The sender and the index of each record that has arrived and not been handed over.
     arrived: VecDeque<(SenderId, u64)>,
+    /// The indexes of such records in the streams that have yet to start.
+    early: FxHashMap<SenderId, Vec<u64>>,
     cursors: Fifo,
 }
 
 fn goes_early(record: &Record) -> bool {
     matches!(record.header.kind, Kind::Messages(_))
+}
+
+fn is_started(facts: Facts<'_>, sender: SenderId) -> bool {
+    facts.hold_back.log.get(sender).is_some_and(|stream| stream.is_started())
 }
 
 impl Stage for Unordered {
@@ -30,6 +38,10 @@ impl Stage for Unordered {
         let earliest = loop {
             match self.arrived.front().map(stored_at) {
                 Some(None) => drop(self.arrived.pop_front()),
+                Some(Some(stored)) if !is_started(facts, stored.record.header.sender) => {
+                    self.early.entry(stored.record.header.sender).or_default().push(stored.record.index());
+                    self.arrived.pop_front();
+                }
                 found => break found.flatten(),
             }
         };
@@ -55,6 +67,18 @@ impl Stage for Unordered {
 
     fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
         self.cursors.notice(facts, sender);
+        if !self.early.is_empty()
+            && is_started(facts, sender)
+            && let Some(indexes) = self.early.remove(&sender)
+        {
+            indexes.into_iter().rev().for_each(|index| self.arrived.push_front((sender, index)));
+            let arrival = |&(sender, index): &_| Some(facts.hold_back.log.get(sender)?.get(index)?.arrived);
+            self.arrived.make_contiguous().sort_by_key(arrival);
+        }
+    }
+
+    fn sweep(&mut self, facts: Facts<'_>, _: &mut Monitor) {
+        self.early.retain(|&sender, _| facts.hold_back.log.get(sender).is_some());
     }
 
     fn note_taken(&mut self, hold_back: &HoldBack, stored: &Stored) {

@@ -1,5 +1,7 @@
 //! The interface between delivery and an order.
 
+use rustc_hash::FxHashMap;
+
 use crate::{
     protocol::{
         delivery::{
@@ -13,7 +15,7 @@ use crate::{
         symptom::{Participants, Symptom},
         time::{Clock, Time},
     },
-    wire::{Control, Head, Record, SenderId},
+    wire::{Control, Head, Mark, Record, SenderId, Standings},
 };
 
 /// All that a stage may look at. It can change none of it.
@@ -36,11 +38,13 @@ pub enum Step {
     /// These records exist, and the order waits for them. Have repair look for them.
     Need(Vec<Hint>),
     PassOver(PassOver),
+    /// The streams stood at these marks before this node's first turn.
+    Begin(FxHashMap<SenderId, Mark>),
     /// Nothing can be done until something changes.
     Wait,
 }
 
-/// Records that can have no turn in the order. The application sees a gap, if it is owed them.
+/// Records that can have no turn in the order. The application sees a gap.
 pub struct PassOver {
     pub sender: SenderId,
     pub through: Checkpoint,
@@ -55,6 +59,11 @@ pub trait Stage {
     /// and a `PassOver` must move a cursor. A `Deliver` may be put off in favour of a gap, so it counts only at
     /// `note_taken`.
     fn next(&mut self, facts: Facts<'_>) -> Step;
+
+    /// A step that must not wait for the application, and delivers nothing.
+    fn prepare(&mut self, _: Facts<'_>) -> Option<Step> {
+        None
+    }
 
     /// A record is about to enter the log, perhaps beyond a hole.
     fn note_stored(&mut self, _record: &Record) {}
@@ -95,10 +104,25 @@ pub trait Stage {
         None
     }
 
-    /// Called about once a second, to forget what is over and to notice what is stuck.
-    fn sweep(&mut self, _: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
-        Vec::new()
+    /// How far a stream is known to have had its turn, if voters decide what is lost beyond that.
+    fn ordered_through(&self, _sender: SenderId) -> Option<Mark> {
+        None
     }
+
+    /// The cut for which, or for a later one, it needs a checkpoint.
+    fn wanted_standings(&self) -> Option<u64> {
+        None
+    }
+
+    fn note_standings(&mut self, _: Standings) {}
+
+    /// A checkpoint for another node, if it has come as far as that cut.
+    fn standings(&self, _cut: u64) -> Option<Standings> {
+        None
+    }
+
+    /// Called about once a second, to forget what is over and to notice what is stuck.
+    fn sweep(&mut self, _: Facts<'_>, _: &mut Monitor) {}
 
     /// Whether this node's messages may enter its stream yet.
     fn may_send(&self) -> bool {

@@ -125,11 +125,10 @@ impl Searcher {
                 for entry in self.read(key, page)?.0 {
                     if let Entry::Record { record, date, .. } = entry
                         && record.header.sender == sender
-                        && date >= since
                         && wanted.is_some_and(|index| record.index() >= index)
                     {
                         wanted = next_asked(record.index() + 1);
-                        records.push(Stored::new(record, date, date));
+                        records.push(Stored::new(record, date.max(since), date));
                     }
                 }
             }
@@ -137,9 +136,8 @@ impl Searcher {
         Ok(records)
     }
 
-    fn has_recent(&self, ends: &Ends, nack: &Nack, index: u64, since: Time) -> bool {
-        ends.get(nack.sender, self.shared.zero)
-            .is_some_and(|end| end.mark.index >= index && end.date >= since)
+    fn has_recent(&self, ends: &Ends, nack: &Nack, index: u64, _: Time) -> bool {
+        ends.get(nack.sender, self.shared.zero).is_some_and(|end| end.mark.index >= index)
     }
 
     fn next_reaching(&self, from: Key, nack: &Nack, index: u64, since: Time) -> Option<(Key, Segment)> {

@@ -14,12 +14,7 @@ use std::{
 
 use crate::{
     protocol::{
-        delivery::{
-            hold_back::HoldBack,
-            loss::Skip,
-            stages::stage::Facts,
-            start::{DATING_ERROR, Hint},
-        },
+        delivery::{hold_back::HoldBack, loss::Skip, stages::stage::Facts, start::Hint},
         log::Stream,
         monitor::{Monitor, Subject},
         outbox::Sizes,
@@ -38,6 +33,8 @@ use crate::{
 const UNKNOWN_TIME: Duration = Duration::from_secs(10);
 /// A closed run is remembered for this long after another member last took it for open.
 const LINGER: Duration = Duration::from_secs(10);
+/// How far two datings of a start may differ.
+const DATING_ERROR: Duration = Duration::from_millis(200);
 const MAX_RUNS: usize = 4096;
 const MAX_VIEW_PAUSE: Duration = Duration::from_secs(2);
 /// What a view needs besides its listings.

@@ -145,9 +145,8 @@ impl Stage for Lamport {
         self.group.denials_needed(sender)
     }
 
-    fn sweep(&mut self, facts: Facts<'_>, monitor: &mut Monitor) -> Vec<PassOver> {
+    fn sweep(&mut self, facts: Facts<'_>, monitor: &mut Monitor) {
         self.group.sweep(facts, monitor);
-        Vec::new()
     }
 
     fn may_send(&self) -> bool {

@@ -4,96 +4,125 @@
 //! The order is causal by construction: what a node delivers is in a cut, so whatever it sends
 //! afterwards can only be in a later one.
 
-mod cut;
-mod resync;
+mod sequence;
 mod symptoms;
-mod unknown_senders;
 
-pub use self::resync::MAX_TOMBSTONES_ORDERED;
-use self::{
-    cut::OpenCut,
-    resync::Resync,
-    unknown_senders::{Ruling, UnknownSenders},
-};
+use rustc_hash::FxHashMap;
+
+use self::sequence::{Item, Sequence};
 use super::stage::{Facts, PassOver, Stage, Step};
 use crate::{
     protocol::{
-        delivery::{
-            hold_back::HoldBack,
-            loss::{Cause, Skip},
-            start::Hint,
-        },
-        log::Stored,
+        delivery::{hold_back::HoldBack, loss::Cause, start::Hint},
+        log::{Checkpoint, Stored, Stream},
         monitor::Monitor,
         settings::Settings,
         symptom::{Participants, Symptom},
         time::Time,
     },
-    wire::{Age, Control, Head, Record, SenderId, Stretch},
+    wire::{Control, Mark, Record, SenderId, Standings, Stretch},
 };
 
 pub struct Total {
     voters: Vec<String>,
-    /// What is left of the current cut.
-    cut: OpenCut,
-    unknown_senders: UnknownSenders,
-    resync: Resync,
-    /// Whether cuts after the current one are lost.
-    has_lost_cuts: bool,
+    sequence: Sequence,
+    /// Where the streams stood before this node's first cut, once that is known.
+    first_marks: Option<FxHashMap<SenderId, Mark>>,
+    /// How far the cuts that have come name each open stream, be they read or not.
+    named: FxHashMap<SenderId, Mark>,
+    /// Whether a stream has been asked for, for the next stretch. If that opened none, the log has no room for it, and
+    /// the stretch is left out.
+    has_sought: bool,
 }
 
 impl Total {
-    /// A voter has found the cuts up to `inherited` on its disk.
-    pub fn new(settings: &Settings, inherited: u64) -> Self {
+    pub fn new(settings: &Settings) -> Self {
         Self {
             voters: settings.voters.clone(),
-            cut: OpenCut::default(),
-            unknown_senders: UnknownSenders::new(inherited),
-            resync: Resync::new(settings),
-            has_lost_cuts: false,
+            sequence: Sequence::default(),
+            first_marks: None,
+            named: FxHashMap::default(),
+            has_sought: false,
         }
     }
 
     /// The stream whose next record the sequence needs, be it here or not.
     fn awaited(&self) -> Option<SenderId> {
-        self.cut.stretches.front().map(|stretch| stretch.sender)
+        let Some(Item::Stretch { stretch, .. }) = self.sequence.front() else { return None };
+        Some(stretch.sender)
+    }
+
+    /// The next step within a stretch, unless that is done.
+    fn step_in(
+        &mut self,
+        Facts { clock, peers, hold_back }: Facts<'_>,
+        Stretch { sender, from, to, is_lost }: Stretch,
+    ) -> Option<Step> {
+        let (cursor, stream) = (hold_back.delivered(sender), hold_back.log.get(sender));
+        let (end, cause) = if is_lost { (to, Cause::Decided) } else { (from, Cause::TurnMissed) };
+        Some(match stream {
+            _ if cursor.index >= to.index => return None,
+            None if std::mem::replace(&mut self.has_sought, true) => return None,
+            None => {
+                Step::Need(vec![Hint { sender, reached: Checkpoint::at(to, clock.now), informant: peers.me }])
+            }
+            Some(stream) if !stream.is_started() => Step::Wait,
+            // No cut can take this node's own stream past its end, unless it is not this cluster's.
+            Some(stream) if sender == peers.me && to.index > stream.head.index => return None,
+            Some(_) if cursor.index < end.index => {
+                Step::PassOver(PassOver { sender, through: Checkpoint::at(end, clock.now), cause })
+            }
+            Some(_) => hold_back.next(sender).map_or(Step::Wait, |_| Step::Deliver(sender)),
+        })
+    }
+
+    fn read_on(&self, hold_back: &HoldBack) -> Option<Step> {
+        hold_back
+            .next(SenderId::CUTS)
+            .filter(|_| self.sequence.wants_cuts())
+            .map(|_| Step::Consume(SenderId::CUTS))
     }
 }
 
+/// The voters keep their lineage in a stretch under a reserved id. It names no records.
+fn of_nodes(stretches: &[Stretch]) -> impl Iterator<Item = Stretch> {
+    stretches.iter().copied().filter(|stretch| stretch.sender > SenderId::CUTS)
+}
+
 impl Stage for Total {
+    /// Finds out where the streams stood before this node's first cut.
+    fn prepare(&mut self, Facts { hold_back, .. }: Facts<'_>) -> Option<Step> {
+        let cuts = hold_back
+            .log
+            .get(SenderId::CUTS)
+            .filter(|cuts| self.first_marks.is_none() && cuts.is_started())?;
+        self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
+        let is_from_beginning = cuts.start_mark().mark.index == 0;
+        let Some(marks) = is_from_beginning.then(FxHashMap::default).or_else(|| self.sequence.close_break())
+        else {
+            return self.read_on(hold_back);
+        };
+        Some(Step::Begin(self.first_marks.insert(marks).clone()))
+    }
+
     fn next(&mut self, facts: Facts<'_>) -> Step {
         let hold_back = facts.hold_back;
-        while let Some(&Stretch { sender, from, to, .. }) = self.cut.stretches.front() {
-            match self.unknown_senders.rule(facts, &self.voters, &self.cut) {
-                Ruling::TooEarly => return Step::Wait,
-                Ruling::Seek(hints) => return Step::Need(hints),
-                Ruling::GoOn => {}
-            }
-            let is_open = hold_back.log.get(sender).is_some();
-            if is_open && hold_back.delivered(sender).index < to.index {
-                let Some(next) = hold_back.next(sender) else { return Step::Wait };
-                // Records before the stretch were ordered by cuts that this node lost, or that came before its
-                // start. Only their own dates say which, so they are fetched too, and passed over one by one.
-                if next.record.index() <= from.index {
-                    return Step::PassOver(PassOver {
-                        sender,
-                        through: next.checkpoint(),
-                        cause: Cause::TurnMissed,
-                    });
+        while let Some(first_marks) = &self.first_marks {
+            self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
+            if let Some(Item::Stretch { stretch, .. }) = self.sequence.front() {
+                match self.step_in(facts, stretch) {
+                    Some(step) => return step,
+                    None => (self.has_sought, ()) = (false, self.sequence.pop_stretch()),
                 }
-                self.unknown_senders.note_delivery(&facts.peers.roster, sender);
-                return Step::Deliver(sender);
+            } else if let Some(marks) = self.sequence.close_break() {
+                self.sequence.miss_turns(
+                    marks.into_iter().filter(|(sender, mark)| Some(mark) > first_marks.get(sender)),
+                );
+            } else {
+                return self.read_on(hold_back).unwrap_or(Step::Wait);
             }
-            if is_open {
-                self.resync.note_in_step(sender);
-            }
-            self.unknown_senders.note_stretch_done();
-            self.cut.stretches.pop_front();
         }
-        if std::mem::take(&mut self.has_lost_cuts) {
-            self.resync.note_lost_cuts();
-        }
-        hold_back.next(SenderId::CUTS).map_or(Step::Wait, |_| Step::Consume(SenderId::CUTS))
+        self.prepare(facts).unwrap_or(Step::Wait)
     }
 
     /// A cut shows how far its senders have come, so repair can begin before delivery has reached that cut.
@@ -107,44 +136,43 @@ impl Stage for Total {
     ) -> Vec<Hint> {
         let (SenderId::CUTS, Control::Cut(stretches)) = (from, control) else { return Vec::new() };
         let informant = facts.hold_back.log.get(SenderId::CUTS).and_then(|cuts| cuts.informant);
-        let hint = |&Stretch { sender, to: mark, age, .. }| {
-            Hint::of(Head { sender, mark, age }, date, informant.unwrap_or(sender))
+        let hint = |Stretch { sender, to, .. }| {
+            self.named.entry(sender).and_modify(|named| *named = to.max(*named)).or_insert(to);
+            Hint { sender, reached: Checkpoint::at(to, date), informant: informant.unwrap_or(sender) }
         };
-        let is_dated = |stretch: &&Stretch| stretch.from != stretch.to && stretch.age != Age::UNKNOWN;
-        stretches.iter().filter(|stretch| cut::is_of_a_node(stretch)).filter(is_dated).map(hint).collect()
+        of_nodes(stretches).filter(|stretch| stretch.from != stretch.to).map(hint).collect()
     }
 
-    /// Turns rise with the cut's number, and within a cut as its stretches are used up. A cut fits one datagram, so it
-    /// has far fewer than 1024 stretches, and its turns stay above those of the cut before it.
     fn turn(&self, _: &Record) -> u64 {
-        self.cut.number.saturating_add(1).saturating_mul(1024).saturating_sub(self.cut.stretches.len() as u64)
+        if let Some(Item::Stretch { turn, .. }) = self.sequence.front() { turn } else { 0 }
     }
 
-    fn note_taken(&mut self, _: &HoldBack, stored: &Stored) {
-        if stored.record.header.sender == SenderId::CUTS {
-            self.cut = OpenCut::new(stored);
+    fn note_taken(&mut self, _: &HoldBack, Stored { record, .. }: &Stored) {
+        if record.header.sender == SenderId::CUTS {
+            let stretches =
+                if let Some(Control::Cut(stretches)) = record.control() { stretches } else { Vec::new() };
+            self.sequence.read_cut(record.index(), &Vec::from_iter(of_nodes(&stretches)));
         }
     }
 
-    fn note_skip(&mut self, skip: &Skip) {
-        self.has_lost_cuts |= skip.sender == SenderId::CUTS;
+    fn ordered_through(&self, sender: SenderId) -> Option<Mark> {
+        (sender != SenderId::CUTS).then(|| self.named.get(&sender).copied().unwrap_or_default())
     }
 
-    fn denials_needed(&self, sender: SenderId) -> Option<usize> {
-        self.unknown_senders.denials_needed(sender)
+    fn wanted_standings(&self) -> Option<u64> {
+        self.sequence.wanted_standings()
     }
 
-    fn sweep(&mut self, facts: Facts<'_>, _: &mut Monitor) -> Vec<PassOver> {
-        self.unknown_senders.sweep(&facts.hold_back.log);
-        self.resync.sweep(facts, self.awaited())
+    fn note_standings(&mut self, standings: Standings) {
+        self.sequence.note_standings(standings);
     }
 
-    fn take_controls(&mut self, _: Facts<'_>, _: &mut Monitor) -> Vec<Control> {
-        std::mem::take(&mut self.resync.is_due).then_some(Control::Resync).into_iter().collect()
+    fn standings(&self, cut: u64) -> Option<Standings> {
+        self.first_marks.as_ref().and(self.sequence.standings(cut))
     }
 
-    fn deadline(&self) -> Time {
-        if self.resync.is_due { Time::LONG_AGO } else { Time::NEVER }
+    fn sweep(&mut self, facts: Facts<'_>, _: &mut Monitor) {
+        self.named.retain(|&sender, _| facts.hold_back.log.get(sender).is_some());
     }
 
     fn describe_waits(
@@ -152,17 +180,22 @@ impl Stage for Total {
         Facts { hold_back, .. }: Facts<'_>,
         next_of: &dyn Fn(SenderId) -> String,
     ) -> Vec<String> {
-        let is_unordered = |(sender, _)| sender != SenderId::CUTS && hold_back.next(sender).is_some();
-        match self.awaited() {
-            Some(sender) => vec![format!("{}, which is next in the order", next_of(sender))],
-            None if hold_back.log.iter().any(is_unordered) => {
-                vec![format!(
-                    "a majority of the voters ({}) to order what has arrived",
-                    self.voters.join(", ")
-                )]
+        let is_unordered = |(sender, stream): (_, &Stream)| {
+            sender != SenderId::CUTS && stream.get(hold_back.delivered(sender).index + 1).is_some()
+        };
+        let what = match self.sequence.front() {
+            Some(Item::Stretch { stretch, .. }) => {
+                format!("{}, which is next in the order", next_of(stretch.sender))
             }
-            None => Vec::new(),
-        }
+            Some(Item::Break(_)) => {
+                "a member to say what was in the voters' decisions that this node has missed".into()
+            }
+            None if hold_back.log.iter().any(is_unordered) => {
+                format!("a majority of the voters ({}) to order what has arrived", self.voters.join(", "))
+            }
+            None => return Vec::new(),
+        };
+        vec![what]
     }
 
     fn depends_on(&self) -> Participants {

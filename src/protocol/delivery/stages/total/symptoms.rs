@@ -15,7 +15,9 @@ pub fn stalled_order(Facts { clock, peers, hold_back }: Facts<'_>, voters: &[Str
     let cuts = hold_back.log.get(SenderId::CUTS);
     let is_starved = hold_back.next(SenderId::CUTS).is_none() && cuts.is_none_or(Stream::is_complete);
     let live = hold_back.log.iter().filter(|&(sender, _)| peers.roster.is_live(sender));
-    let oldest = live.filter_map(|(sender, _)| Some(hold_back.next(sender)?.arrived)).min()?;
+    let oldest = live
+        .filter_map(|(sender, stream)| Some(stream.get(hold_back.delivered(sender).index + 1)?.arrived))
+        .min()?;
     let since = cuts.map_or(oldest, |cuts| cuts.head_date.max(oldest));
     (is_starved && clock.watched(since) >= STALL_TIME).then(|| Symptom::NoCuts { voters: voters.to_vec() })
 }

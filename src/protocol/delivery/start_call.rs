@@ -1,0 +1,109 @@
+//! Asks the members how far a stream had come when this node started.
+//!
+//! Its origin knows. If that is out of reach, the other members are asked what they knew of it then.
+
+use std::time::Duration;
+
+use crate::{
+    protocol::{
+        env::Env,
+        log::{Checkpoint, Log},
+        peers::{Peers, layout::after},
+        roll_call::{Pace, RollCall},
+        time::{Clock, Time},
+    },
+    wire::{Age, Head, Mark, Past, Question, SenderId},
+};
+
+/// The question is about a time so long before the start. A member counts back from when it gets the question, so its
+/// answer is about a later time, by up to a round trip. That must still be before the start.
+const LEAD: Duration = Duration::from_millis(500);
+/// So many members speak for a larger cluster.
+const WITNESSES: usize = 12;
+
+pub struct StartCall {
+    call: RollCall,
+    lead: Duration,
+    /// Whether an origin has answered that cannot speak for that time.
+    needs_witnesses: bool,
+    /// The earliest start mark of a member that has answered.
+    pub earliest_start: Option<Mark>,
+}
+
+impl StartCall {
+    pub fn new(env: &mut Env) -> Self {
+        Self {
+            call: RollCall::new(env, Pace::PATIENT),
+            lead: LEAD,
+            needs_witnesses: false,
+            earliest_start: None,
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.call.deadline()
+    }
+
+    /// Has every member asked again after a pause.
+    pub fn repeat(&mut self, now: Time) {
+        self.call.renew(now, Time::NEVER);
+    }
+
+    /// Sends the next questions, which must be due. Returns whether all who are to answer have done so.
+    pub fn ask(&mut self, env: &mut Env, peers: &Peers, log: &Log, sender: SenderId) -> bool {
+        let is_in_reach = |&id: &SenderId| {
+            id != peers.me && peers.roster.is_live(id) && peers.is_reachable(&env.outbox, id)
+        };
+        let (origins, all) = peers.origins_of(sender);
+        let mut members = Vec::from_iter(origins.into_iter().filter(is_in_reach));
+        let needs_witnesses = (self.needs_witnesses || members.len() < all) && log.get(sender).is_some();
+        if needs_witnesses {
+            let mut others = Vec::from_iter(after(peers.roster.live(), peers.me).filter(is_in_reach));
+            let started = |id| peers.roster.get(id).map_or(Time::NEVER, |peer| peer.started);
+            // The oldest know most. But there are many streams, and they must not get every node's question about each.
+            let oldest = if sender == SenderId::CUTS { Time::LONG_AGO } else { env.clock.started };
+            others.sort_by_key(|&id| started(id).max(oldest));
+            members.extend(log.get(sender).and_then(|stream| stream.informant).filter(is_in_reach));
+            members.extend(others.into_iter().take(WITNESSES));
+            members.sort_unstable();
+            members.dedup();
+        }
+        let question = Question::Past(sender, env.clock.age(env.clock.started - self.lead));
+        self.call.ask(env, peers, members, question).is_none() && (!needs_witnesses || peers.has_tables)
+    }
+
+    /// Returns the last record that the reply proves to be from before this node's start.
+    pub fn handle_reply(
+        &mut self,
+        clock: &Clock,
+        from: SenderId,
+        nonce: u32,
+        past: Past,
+    ) -> Option<Checkpoint> {
+        (nonce == self.call.nonce).then_some(())?;
+        let known = Checkpoint::at(past.head.mark, clock.date(past.head.age));
+        let is_proof = known.date < clock.started;
+        self.call.note_reply(clock.now, from, is_proof);
+        if !is_proof {
+            // The round trip was longer than the lead.
+            self.lead = self.lead.saturating_add(self.lead / 2);
+            return None;
+        }
+        self.needs_witnesses |= !past.is_origin;
+        self.earliest_start = self.earliest_start.into_iter().chain(past.start).min();
+        Some(known)
+    }
+}
+
+/// The reply to a newcomer that asks how far a stream had come `age` ago.
+pub fn reply(clock: &Clock, peers: &Peers, log: &Log, sender: SenderId, age: Age) -> Past {
+    let (date, stream) = (clock.date(age), log.get(sender).filter(|stream| stream.is_started()));
+    // What a node has accepted before it finds its cluster counts as published then.
+    let known = if peers.met_cluster.is_some() { log.past(sender, date) } else { Checkpoint::BEGINNING };
+    Past {
+        head: Head { sender, mark: known.mark, age: clock.age(known.date) },
+        is_origin: sender == peers.me
+            || (stream.is_some() && clock.started <= date && peers.origins_of(sender).0.contains(&peers.me)),
+        start: stream.map(|stream| stream.start_mark().mark),
+    }
+}
