@@ -78,8 +78,8 @@ pub struct Past {
     pub head: Head,
     /// Whether the stream is its own. A voter that was running then says so of the cuts.
     pub is_origin: bool,
-    /// Its own start mark, if that is settled.
-    pub start: Option<Mark>,
+    /// If it follows the cuts: the last one of an earlier life of the cluster.
+    pub last_old_cut: Option<u64>,
 }
 
 /// A checkpoint of total order: the mark of every stream after one cut.

@@ -20,8 +20,10 @@ impl Core {
             return self.fail(reason);
         }
         voter.note_hopeless(hopeless);
-        if let Some(last) = voter.last_cut(&self.env.clock, self.deliverer.log()) {
-            self.deliverer.note_last_cut(&self.env.clock, &mut self.env.monitor, &self.peers, last);
+        if let Some(cuts) =
+            voter.earlier_cuts(&self.env.clock, self.deliverer.log()).filter(|_| self.peers.has_tables)
+        {
+            self.deliverer.note_ledger(&mut self.env, &self.peers, cuts);
         }
         let cuts = voter.decided_cuts(&self.env.clock, &self.deliverer.hold_back);
         voter.send(&mut self.env, &self.peers, &self.deliverer.hold_back);

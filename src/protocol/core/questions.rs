@@ -2,7 +2,7 @@
 
 use super::{Core, tables::tables};
 use crate::{
-    protocol::{delivery::reply_to_newcomer, env::Env, link::Channel, outbox::Path, table::Table},
+    protocol::{env::Env, link::Channel, outbox::Path, table::Table},
     wire::{self, Frame, Holding, Question, Reply, Response, SenderId, Service},
 };
 
@@ -30,7 +30,7 @@ impl Core {
                 return self.keep_for_peering(from.id, Frame::Ask { nonce, question });
             }
             Question::Past(sender, age) => {
-                Some(Reply::Past(reply_to_newcomer(&self.env.clock, &self.peers, log, sender, age)))
+                Some(Reply::Past(self.deliverer.reply_to_newcomer(&self.env.clock, &self.peers, sender, age)))
             }
             Question::Standings(cut) => Some(Reply::Standings(self.standings(cut))),
             Question::Unknown => None,

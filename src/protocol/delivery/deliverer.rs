@@ -22,7 +22,7 @@ use crate::{
         symptom::{OrderWait, Symptom},
         time::{Clock, Time},
     },
-    wire::{Control, Head, Kind, Mark, Messages, Past, Record, SenderId, Standings},
+    wire::{Age, Control, Head, Kind, Mark, Messages, Past, Record, SenderId, Standings},
 };
 
 const MAX_WAITS_DESCRIBED: usize = 20;
@@ -119,9 +119,13 @@ impl Deliverer {
         self.starts.handle_reply(env, peers, &mut self.hold_back, from, nonce, past);
     }
 
-    /// As [`Starts::note_last_cut`].
-    pub fn note_last_cut(&mut self, clock: &Clock, monitor: &mut Monitor, peers: &Peers, last: Checkpoint) {
-        self.starts.note_last_cut(clock, monitor, peers, &mut self.hold_back, last);
+    pub fn reply_to_newcomer(&self, clock: &Clock, peers: &Peers, sender: SenderId, age: Age) -> Past {
+        self.starts.reply(clock, peers, self.log(), sender, age)
+    }
+
+    /// As [`Starts::note_ledger`].
+    pub fn note_ledger(&mut self, env: &mut Env, peers: &Peers, cuts: (u64, Checkpoint)) {
+        self.starts.note_ledger(env, peers, &mut self.hold_back, cuts);
     }
 
     /// The cut for which, or for a later one, the order needs a checkpoint.
@@ -279,7 +283,7 @@ impl Deliverer {
             let stored = match step {
                 Step::Deliver(sender) => self.take(now, sender)?,
                 Step::DeliverEarly(stored) => {
-                    self.starts.note_begun(stored.record.header.sender);
+                    self.starts.note_early(stored.record.header);
                     self.hold_back.log.note_early(&stored);
                     stored
                 }
@@ -324,7 +328,7 @@ impl Deliverer {
             Step::Consume(sender) => drop(self.take(clock.now, sender)),
             Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
             Step::PassOver(lost) => self.skip(clock.now, lost),
-            Step::Begin(marks) => self.starts.note_first_marks(&mut self.hold_back, marks),
+            Step::Begin(marks) => self.starts.note_first_marks(clock, &mut self.hold_back, marks),
             Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait => return Some(step),
         }
         None

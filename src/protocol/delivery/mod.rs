@@ -22,6 +22,5 @@ pub use self::{
     deliverer::{Deliverer, Output},
     hold_back::HoldBack,
     start::{Hint, MAX_STREAMS},
-    start_call::reply as reply_to_newcomer,
     tail::{Entry, Hole, Tail},
 };

@@ -24,7 +24,7 @@ use crate::{
         settings::{Order, Settings},
         time::{Clock, Time},
     },
-    wire::{Head, Mark, Past, SenderId},
+    wire::{Age, Head, Header, Mark, Past, SenderId},
 };
 
 /// No datagram is taken to be on its way for longer, as in TCP. So a node that has been up for longer than that and a
@@ -66,6 +66,8 @@ pub struct Starts {
     /// The senders whose start marks are final: the application has had a record or a gap, or they have said that they had
     /// published nothing. That outlives their streams, or one that is back from the dead could lose records without a gap.
     begun: FxHashSet<SenderId>,
+    /// Without order: the mark before the earliest record that was delivered ahead of its stream's cursor.
+    earliest_taken: FxHashMap<SenderId, Mark>,
     /// The version of the roster whose members have all been called.
     called_roster: u64,
     /// `None` for a call that has yet to ask anybody.
@@ -73,8 +75,8 @@ pub struct Starts {
     next_call: Time,
     /// The streams that have had their second call.
     confirmed: FxHashSet<SenderId>,
-    /// If this node leads the voters: their last cut, before it has proposed any.
-    last_cut: Option<Mark>,
+    /// The last cut of an earlier life of the cluster, once a member has said.
+    last_old_cut: Option<u64>,
     /// The streams that have started before a mark whose turn has passed.
     pub missed_turns: Vec<(SenderId, Mark)>,
 }
@@ -93,7 +95,8 @@ impl Starts {
             calls: BTreeMap::new(),
             next_call: Time::NEVER,
             confirmed: FxHashSet::default(),
-            last_cut: None,
+            last_old_cut: None,
+            earliest_taken: FxHashMap::default(),
             missed_turns: Vec::new(),
         }
     }
@@ -102,6 +105,11 @@ impl Starts {
     #[inline]
     pub fn note_begun(&mut self, sender: SenderId) {
         self.begun.insert(sender);
+    }
+
+    /// Notes a record that was delivered out of turn. The start mark may still move, but not past that.
+    pub fn note_early(&mut self, Header { sender, after, .. }: Header) {
+        self.earliest_taken.entry(sender).and_modify(|mark| *mark = after.min(*mark)).or_insert(after);
     }
 
     /// Takes in a hint, and opens its stream if need be. Returns whether there is one.
@@ -149,41 +157,59 @@ impl Starts {
         is_old
     }
 
-    /// Learns, as the voters' leader, which cuts were decided before it could propose any. Those that no running member
-    /// has followed are from an earlier life of the cluster, and nobody is owed them.
-    pub fn note_last_cut(
+    /// Learns, as the voters' leader, which cuts were decided before it could propose any. Those up to `last_old` name no
+    /// sender that a running member knows, so they are from an earlier life of the cluster, and nobody is owed them.
+    pub fn note_ledger(
         &mut self,
-        clock: &Clock,
-        monitor: &mut Monitor,
+        env: &mut Env,
         peers: &Peers,
         hold_back: &mut HoldBack,
-        last: Checkpoint,
+        (last_old, last): (u64, Checkpoint),
     ) {
-        if hold_back.log.get(SenderId::CUTS).is_none() {
-            self.open(clock, monitor, peers, hold_back, SenderId::CUTS);
+        let (Env { clock, monitor, .. }, sender) = (env, SenderId::CUTS);
+        if hold_back.log.get(sender).is_none() {
+            self.open(clock, monitor, peers, hold_back, sender);
         }
-        self.last_cut = Some(last.mark);
-        self.note_head(
-            clock,
-            monitor,
-            peers,
-            hold_back,
-            Hint { sender: SenderId::CUTS, reached: last, informant: peers.me },
-        );
+        if self.last_old_cut.is_none() {
+            // An earlier leader may have begun to follow the cuts since it was asked.
+            self.calls.remove(&sender);
+        }
+        self.last_old_cut = Some(self.last_old_cut.map_or(last_old, |known| known.min(last_old)));
+        self.note_head(clock, monitor, peers, hold_back, Hint { sender, reached: last, informant: peers.me });
         if last.mark.index == 0 {
-            self.start(clock.now, hold_back, SenderId::CUTS);
+            self.start(clock.now, hold_back, sender);
         } else {
-            self.call(SenderId::CUTS);
+            self.call(sender);
         }
     }
 
     /// Under total order: learns where the streams stood before this node's first cut.
-    pub fn note_first_marks(&mut self, hold_back: &mut HoldBack, marks: FxHashMap<SenderId, Mark>) {
-        if let Rule::Order(unknown @ None) = &mut self.rule {
-            *unknown = Some(marks);
+    pub fn note_first_marks(
+        &mut self,
+        clock: &Clock,
+        hold_back: &mut HoldBack,
+        marks: FxHashMap<SenderId, Mark>,
+    ) {
+        if let Rule::Order(known) = &mut self.rule {
+            *known = Some(marks);
             for sender in Vec::from_iter(hold_back.log.iter().map(|(sender, _)| sender)) {
+                self.raise_to_first_cut(clock, hold_back, sender);
                 hold_back.log.mark_changed(sender);
             }
+        }
+    }
+
+    /// The reply to a newcomer that asks how far a stream had come `age` ago.
+    pub fn reply(&self, clock: &Clock, peers: &Peers, log: &Log, sender: SenderId, age: Age) -> Past {
+        let (date, is_following) =
+            (clock.date(age), log.get(sender).is_some_and(|stream| stream.is_started()));
+        // What a node has accepted before it finds its cluster counts as published then.
+        let known = if peers.met_cluster.is_some() { log.past(sender, date) } else { Checkpoint::BEGINNING };
+        Past {
+            head: Head { sender, mark: known.mark, age: clock.age(known.date) },
+            is_origin: sender == peers.me
+                || (is_following && clock.started <= date && peers.origins_of(sender).0.contains(&peers.me)),
+            last_old_cut: self.last_old_cut.filter(|_| is_following && sender == SenderId::CUTS),
         }
     }
 
@@ -212,6 +238,7 @@ impl Starts {
 
     /// Forgets the senders that the log has forgotten.
     pub fn sweep(&mut self, log: &Log, roster: &Roster) {
+        self.earliest_taken.retain(|sender, _| !self.begun.contains(sender));
         self.confirmed.retain(|&sender| log.get(sender).is_some());
         if self.begun.len() > log.iter().len() + log.tombstones().count() + roster.live_count() {
             self.begun.retain(|&sender| {
@@ -234,8 +261,20 @@ impl Starts {
     /// Takes in proof that a record is from before this node's start.
     fn raise(&self, now: Time, hold_back: &mut HoldBack, sender: SenderId, old: Checkpoint) {
         if !self.begun.contains(&sender) {
-            let mark = self.ceiling(sender).into_iter().fold(old.mark, Mark::min);
+            let mark = self
+                .ceiling(sender)
+                .into_iter()
+                .chain(self.earliest_taken.get(&sender).copied())
+                .fold(old.mark, Mark::min);
             hold_back.raise_start(now, sender, Checkpoint { mark, ..old });
+        }
+    }
+
+    /// What a cut from before this node's start has named is from before it too.
+    fn raise_to_first_cut(&self, clock: &Clock, hold_back: &mut HoldBack, sender: SenderId) {
+        let date = hold_back.log.get(SenderId::CUTS).map(|cuts| cuts.start_mark().date);
+        if let Some((mark, date)) = self.ceiling(sender).zip(date.filter(|&date| date < clock.started)) {
+            self.raise(clock.now, hold_back, sender, Checkpoint::at(mark, date));
         }
     }
 
@@ -255,11 +294,7 @@ impl Starts {
         let is_settled = match (self.ceiling(sender), &self.rule) {
             (Some(_), Rule::Order(None)) => return,
             (Some(mark), _) => {
-                // What a cut from before the start has named is from before the start too.
-                let cut = hold_back.log.get(SenderId::CUTS).map(|cuts| cuts.start_mark().date);
-                if let Some(date) = cut.filter(|&date| date < clock.started) {
-                    self.raise(clock.now, hold_back, sender, Checkpoint::at(mark, date));
-                }
+                self.raise_to_first_cut(clock, hold_back, sender);
                 hold_back.delivered(sender) >= mark
             }
             (None, _) => {
@@ -322,34 +357,28 @@ impl Starts {
         for (&sender, call) in self.calls.iter_mut().take(MAX_CALLS) {
             let call = call.get_or_insert_with(|| StartCall::new(env));
             if now >= call.deadline() && call.ask(env, peers, &hold_back.log, sender) {
-                match call.earliest_start.into_iter().chain(self.last_cut).min() {
+                let stream = hold_back.log.get(sender).filter(|stream| !stream.is_started());
+                let needs_answer = match sender {
                     // Only the leader can be the first to follow the cuts.
-                    None if sender == SenderId::CUTS
-                        && hold_back.log.get(sender).is_some_and(|cuts| !cuts.is_started()) =>
-                    {
-                        call.repeat(now)
+                    SenderId::CUTS => stream.is_some() && self.last_old_cut.is_none(),
+                    // Without a member in reach, a hole could not be repaired either.
+                    _ => {
+                        !call.is_answered
+                            && peers.others().next().is_some()
+                            && stream.is_some_and(|stream| stream.hole_end() > stream.held())
                     }
-                    earliest => ended.push((sender, earliest.filter(|_| sender == SenderId::CUTS))),
-                }
+                };
+                if needs_answer { call.repeat(now) } else { ended.push(sender) }
             }
         }
-        for (sender, first_followed) in ended {
+        for sender in ended {
             self.calls.remove(&sender);
-            self.raise(
-                now,
-                hold_back,
-                sender,
-                hold_back.log.past(sender, env.clock.started - Duration::from_micros(1)),
-            );
             let Some(stream) = hold_back.log.get(sender).filter(|stream| !stream.is_started()) else {
                 continue;
             };
-            if let Some(mark) = first_followed {
-                hold_back.raise_start(
-                    now,
-                    sender,
-                    Checkpoint::at(mark, stream.latest_date(mark.index).min(now)),
-                );
+            if let Some(index) = self.last_old_cut.filter(|_| sender == SenderId::CUTS) {
+                let old = Checkpoint::at(Mark { index, messages: 0 }, stream.latest_date(index).min(now));
+                hold_back.raise_start(now, sender, old);
             }
             self.start(now, hold_back, sender);
         }
@@ -372,6 +401,7 @@ impl Starts {
         let old = call.handle_reply(&env.clock, from, nonce, past);
         self.next_call = self.next_call.min(call.deadline());
         let Some(reached) = old else { return };
+        self.last_old_cut = self.last_old_cut.into_iter().chain(past.last_old_cut).min();
         if from == sender && reached.mark.index == 0 && hold_back.log.get(sender).is_none() {
             self.begun.insert(sender);
         }

@@ -12,7 +12,7 @@ use crate::{
         roll_call::{Pace, RollCall},
         time::{Clock, Time},
     },
-    wire::{Age, Head, Mark, Past, Question, SenderId},
+    wire::{Past, Question, SenderId},
 };
 
 /// The question is about a time so long before the start. A member counts back from when it gets the question, so its
@@ -26,8 +26,7 @@ pub struct StartCall {
     lead: Duration,
     /// Whether an origin has answered that cannot speak for that time.
     needs_witnesses: bool,
-    /// The earliest start mark of a member that has answered.
-    pub earliest_start: Option<Mark>,
+    pub is_answered: bool,
 }
 
 impl StartCall {
@@ -36,7 +35,7 @@ impl StartCall {
             call: RollCall::new(env, Pace::PATIENT),
             lead: LEAD,
             needs_witnesses: false,
-            earliest_start: None,
+            is_answered: false,
         }
     }
 
@@ -90,20 +89,7 @@ impl StartCall {
             return None;
         }
         self.needs_witnesses |= !past.is_origin;
-        self.earliest_start = self.earliest_start.into_iter().chain(past.start).min();
+        self.is_answered = true;
         Some(known)
-    }
-}
-
-/// The reply to a newcomer that asks how far a stream had come `age` ago.
-pub fn reply(clock: &Clock, peers: &Peers, log: &Log, sender: SenderId, age: Age) -> Past {
-    let (date, stream) = (clock.date(age), log.get(sender).filter(|stream| stream.is_started()));
-    // What a node has accepted before it finds its cluster counts as published then.
-    let known = if peers.met_cluster.is_some() { log.past(sender, date) } else { Checkpoint::BEGINNING };
-    Past {
-        head: Head { sender, mark: known.mark, age: clock.age(known.date) },
-        is_origin: sender == peers.me
-            || (stream.is_some() && clock.started <= date && peers.origins_of(sender).0.contains(&peers.me)),
-        start: stream.map(|stream| stream.start_mark().mark),
     }
 }

@@ -19,8 +19,9 @@ use crate::{
 };
 
 impl Voter {
-    /// If this voter leads, and has yet to follow the cuts: the last, once all that others have proposed are settled.
-    pub fn last_cut(&self, clock: &Clock, log: &Log) -> Option<Checkpoint> {
+    /// If this voter leads, and has yet to follow the cuts: the last before those that name a sender that the log knows, and the last of
+    /// all. It says so once those that others have proposed are settled.
+    pub fn earlier_cuts(&self, clock: &Clock, log: &Log) -> Option<(u64, Checkpoint)> {
         if !self.leads()
             || log.get(SenderId::CUTS).is_some_and(Stream::is_started)
             || !self.consensus.may_propose()
@@ -29,8 +30,11 @@ impl Voter {
         }
         let state = self.state.lock();
         let index = state.ledger.last();
+        let is_current = |cut: &&Cut| cut.stretches.iter().any(|stretch| log.get(stretch.sender).is_some());
+        let last_old =
+            state.ledger.recent().find(is_current).map_or(index, |first| first.number.saturating_sub(1));
         self.is_binding(&state)
-            .then(|| Checkpoint::at(Mark { index, messages: 0 }, self.decided_by(clock, index)))
+            .then(|| (last_old, Checkpoint::at(Mark { index, messages: 0 }, self.decided_by(clock, index))))
     }
 
     /// The ledger as a checkpoint, if it has come as far as that cut.

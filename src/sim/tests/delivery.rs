@@ -165,11 +165,8 @@ fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
     let mark = wire::Mark { index: 5, messages: 5 };
     let head = wire::Head { sender: stranger, mark, age: wire::Age::of(secs(3600)) };
     world.forge(1, 0, &head_frame(head));
-    world.expect(secs(30), "there are gaps", |world| world.gaps(0).len() == 2);
-    assert!(matches!(
-        world.gaps(0)[..],
-        [Act::Gap { first: 1, last: 1, .. }, Act::Gap { first: 3, last: 5, .. }]
-    ));
+    world.expect(secs(30), "there is a gap", |world| !world.gaps(0).is_empty());
+    assert!(matches!(world.gaps(0)[..], [Act::Gap { first: 3, last: 5, .. }]));
 }
 
 #[test]

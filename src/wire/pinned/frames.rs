@@ -160,8 +160,8 @@ fn every_question_and_reply_has_these_bytes() {
         (Reply::Subscriptions(subscriptions), "04 ad02 ae02 af02 01 b002"),
         (Reply::Refusals(vec![(301, 302)]), "05 01 ad02 ae02"),
         (
-            Reply::Past(Past { head: head(), is_origin: true, start: Some(MARK) }),
-            &format!("06 {HEAD_HEX} 01 01 {MARK_HEX}"),
+            Reply::Past(Past { head: head(), is_origin: true, last_old_cut: Some(301) }),
+            &format!("06 {HEAD_HEX} 01 01 ad02"),
         ),
         (
             Reply::Standings(Some(Standings { cut: 301, marks: vec![(A, MARK)] })),

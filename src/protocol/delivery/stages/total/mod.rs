@@ -28,6 +28,8 @@ pub struct Total {
     sequence: Sequence,
     /// Where the streams stood before this node's first cut, once that is known.
     first_marks: Option<FxHashMap<SenderId, Mark>>,
+    /// The cut before that. It may move on until one has been read.
+    start: u64,
     /// How far the cuts that have come name each open stream, be they read or not.
     named: FxHashMap<SenderId, Mark>,
     /// Whether a stream has been asked for, for the next stretch. If that opened none, the log has no room for it, and
@@ -41,6 +43,7 @@ impl Total {
             voters: settings.voters.clone(),
             sequence: Sequence::default(),
             first_marks: None,
+            start: 0,
             named: FxHashMap::default(),
             has_sought: false,
         }
@@ -92,12 +95,14 @@ fn of_nodes(stretches: &[Stretch]) -> impl Iterator<Item = Stretch> {
 impl Stage for Total {
     /// Finds out where the streams stood before this node's first cut.
     fn prepare(&mut self, Facts { hold_back, .. }: Facts<'_>) -> Option<Step> {
-        let cuts = hold_back
-            .log
-            .get(SenderId::CUTS)
-            .filter(|cuts| self.first_marks.is_none() && cuts.is_started())?;
+        let start =
+            hold_back.log.get(SenderId::CUTS).filter(|cuts| cuts.is_started())?.start_mark().mark.index;
+        if std::mem::replace(&mut self.start, start) != start {
+            self.first_marks = None;
+        }
         self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
-        let is_from_beginning = cuts.start_mark().mark.index == 0;
+        self.first_marks.is_none().then_some(())?;
+        let is_from_beginning = start == 0;
         let Some(marks) = is_from_beginning.then(FxHashMap::default).or_else(|| self.sequence.close_break())
         else {
             return self.read_on(hold_back);
@@ -107,8 +112,10 @@ impl Stage for Total {
 
     fn next(&mut self, facts: Facts<'_>) -> Step {
         let hold_back = facts.hold_back;
+        if let Some(step) = self.prepare(facts) {
+            return step;
+        }
         while let Some(first_marks) = &self.first_marks {
-            self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
             if let Some(Item::Stretch { stretch, .. }) = self.sequence.front() {
                 match self.step_in(facts, stretch) {
                     Some(step) => return step,
@@ -122,7 +129,7 @@ impl Stage for Total {
                 return self.read_on(hold_back).unwrap_or(Step::Wait);
             }
         }
-        self.prepare(facts).unwrap_or(Step::Wait)
+        Step::Wait
     }
 
     /// A cut shows how far its senders have come, so repair can begin before delivery has reached that cut.
