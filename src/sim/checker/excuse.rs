@@ -15,16 +15,12 @@ pub enum Excuse {
     HoldBackFull,
     /// The gap reaches back before the node's start, since nobody in reach could date the messages.
     Undated,
-    /// A voter restarted before the node had heard of the sender, so it went on without the message.
+    /// A voter restarted before the node had got any cut, so it took the message's cut for one of an earlier life of the cluster.
     TakenForRestart,
-    /// Under total order, the node had lost the message's cut, and went on before it knew what was in it.
-    LostCut,
     /// Under Lamport order, a crashed member's last message had not reached the node when the group went on.
     LastWord,
     /// Under causal order, a message overtook a cause that only lost messages named.
     UnheardCause,
-    /// A message from before the node's start seemed younger, since a datagram had been seconds on its way.
-    LateDatagram,
     /// The origin was gone, and the node had never heard of those who held the message.
     UnknownHolder,
     /// The last snapshot failed, since its markers overflowed the retention before all had them.
@@ -40,8 +36,8 @@ impl Excuse {
             Self::HoldersDied => 0.1,
             Self::Undated => 0.007,
             Self::LastWord => 0.0015,
-            Self::HoldBackFull | Self::LostCut => 0.001,
-            Self::TakenForRestart | Self::UnheardCause | Self::LateDatagram | Self::UnknownHolder => 0.0005,
+            Self::HoldBackFull => 0.001,
+            Self::TakenForRestart | Self::UnheardCause | Self::UnknownHolder => 0.0005,
             Self::LostMarker => 0.0001,
         }
     }
@@ -61,10 +57,8 @@ impl fmt::Display for Excuse {
             Self::HoldBackFull => "a gap behind a full hold-back buffer",
             Self::Undated => "a gap that reaches back before the start",
             Self::TakenForRestart => "a gap after voters restarted out of sight",
-            Self::LostCut => "a gap reported late, since its cut was lost",
             Self::LastWord => "a Lamport group that went on without a crashed member's last message",
             Self::UnheardCause => "a cause overtaken, since only lost messages named it",
-            Self::LateDatagram => "a message from before the start, misdated by a late datagram",
             Self::UnknownHolder => "a gap for a gone origin's message, which only unknown nodes held",
             Self::LostMarker => "a snapshot whose markers overflowed the retention",
         })

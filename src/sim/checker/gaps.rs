@@ -16,22 +16,6 @@ impl Checker<'_> {
             else {
                 continue;
             };
-            // To date the latest of the old messages is to date them all.
-            if let Some(old) = (from..=to).rfind(|&found| self.messages[found].is_too_old_for(diary)) {
-                match self.dating_of(run, old, old == to, at) {
-                    None => drop(self.verdict.excuses.insert(Excuse::Undated)),
-                    Some(_)
-                        if self.follows_a_misdated_one(run, old, at)
-                            || self.is_misdated_and_past_its_turn(run, old) =>
-                    {
-                        self.verdict.excuses.insert(Excuse::LateDatagram);
-                    }
-                    Some(how) => {
-                        let what = format!("reported {act:?} from before its start at {at}, though {how}");
-                        self.report(Promise::FromItsStart, run, what)
-                    }
-                }
-            }
             for found in from..=to {
                 let message = self.messages[found].clone();
                 if self.terms.gaps_allowed || !message.is_owed_to(diary) {
@@ -76,7 +60,6 @@ impl Checker<'_> {
         let is_with_strangers = self.is_held_only_by_strangers(run, message, at);
         match () {
             () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
-            () if is_with_strangers && self.has_voter_restarted(message, at) => Ok(Excuse::TakenForRestart),
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
             () if is_with_strangers && self.is_origin_gone(message, at) => Ok(Excuse::UnknownHolder),
             () => Err(ways.join(", and ")),
@@ -91,35 +74,19 @@ impl Checker<'_> {
             .filter_map(|diary| Some(diary.holdings.get(&cut)?.from))
             .min()
             .expect("a run had the cut");
-        let mut ways = Vec::new();
-        for voter in
-            (0..diaries.len()).filter(|&run| diaries[run].has_written && diaries[run].started < decided)
-        {
-            match self.excuse_for_record(
-                voter,
-                message,
-                lost,
-                decided.min(diaries[voter].stopped.unwrap_or(Time::NEVER)),
-            ) {
+        let voters =
+            (0..diaries.len()).filter(|&run| diaries[run].has_written && diaries[run].started < decided);
+        let (mut ways, mut is_orphan) = (Vec::new(), false);
+        for voter in voters {
+            let at = decided.min(diaries[voter].stopped.unwrap_or(Time::NEVER));
+            match self.chances.excuse(voter, lost, at) {
                 Ok(excuse) => return Ok(excuse),
                 Err(how) => ways.push(format!("for the voter of run {voter} {how}")),
             }
+            is_orphan |=
+                self.is_held_only_by_strangers(voter, message, at) && self.is_origin_gone(message, at);
         }
-        Err(ways.join(", and "))
-    }
-
-    fn excuse_for_record(
-        &mut self,
-        run: usize,
-        message: &Message,
-        record: RecordId,
-        at: Time,
-    ) -> Result<Excuse, String> {
-        self.chances.excuse(run, record, at).or_else(|how| {
-            let is_orphan =
-                self.is_held_only_by_strangers(run, message, at) && self.is_origin_gone(message, at);
-            if is_orphan { Ok(Excuse::UnknownHolder) } else { Err(how) }
-        })
+        if is_orphan { Ok(Excuse::UnknownHolder) } else { Err(ways.join(", and ")) }
     }
 
     /// Whether `run` had part of a large message, had got no more of it for the retention time, and

@@ -1,21 +1,17 @@
 //! Whether a history has run into one of the limits that docs/guarantees.md states.
 
-use std::ops::Range;
-
 use super::{Checker, Excuse, Message, gaps::records_of};
 use crate::{
     protocol::{Order, Time},
-    sim::history::{Act, Diary, Holding, MessageId, RecordId},
+    sim::history::{Act, CUTS, Diary, Holding, MessageId, RecordId},
 };
 
 impl Checker<'_> {
-    /// Why `run` had reported no gap for a message yet, when at `at` it went on to a later one.
-    pub(super) fn excuse_for_skip(&mut self, run: usize, found: usize, at: Time) -> Option<Excuse> {
+    /// Why `run` had reported no gap for a message yet, when it went on to a later one.
+    pub(super) fn excuse_for_skip(&self, run: usize, found: usize) -> Option<Excuse> {
         let message = self.messages[found].clone();
         if self.is_taken_for_restart(run, &message) {
             Some(Excuse::TakenForRestart)
-        } else if self.cuts_of(&message).into_iter().any(|cut| self.chances.excuse(run, cut, at).is_ok()) {
-            Some(Excuse::LostCut)
         } else {
             self.is_last_word(run, &message).then_some(Excuse::LastWord)
         }
@@ -61,61 +57,15 @@ impl Checker<'_> {
         self.terms.order == Order::Lamport && successor.is_some_and(went_on)
     }
 
-    /// How `run` could have dated a message by `at`, if it could. The date travels with its records.
-    /// Its origin knows it roughly for longer, which is enough to keep a gap from lying wholly before the start.
-    pub(super) fn dating_of(
-        &mut self,
-        run: usize,
-        found: usize,
-        ends_the_gap: bool,
-        at: Time,
-    ) -> Option<String> {
-        let message = self.messages[found].clone();
-        let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
-        if ends_the_gap && origin.stopped.is_none() && diary.view_of(origin).is_on(at) {
-            return Some("its origin was in reach".into());
-        }
-        let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
-        self.chances.excuse(run, last, at).err()
-    }
-
-    /// Whether a late datagram may have misdated the first message that `run` delivered of this one's origin, and
-    /// this is that one or follows it. From there on a run leaves nothing out in silence.
-    pub(super) fn follows_a_misdated_one(&self, run: usize, found: usize, at: Time) -> bool {
-        let id = self.messages[found].id;
-        let delivered = self.history.diaries[run].deliveries().map(|(_, other)| other);
-        let first = delivered.filter(|other| other.origin == id.origin && other.seq <= id.seq).min();
-        let first = first.and_then(|first| self.find(first));
-        first.is_some_and(|first| self.had_late_datagrams(self.messages[first].published..at))
-    }
-
-    /// Whether, under total order, the message may have come to `run` in a late datagram. It then seems owed, and
-    /// becomes a gap if its turn has passed.
-    pub(super) fn is_misdated_and_past_its_turn(&self, run: usize, found: usize) -> bool {
-        let message = &self.messages[found];
-        let holding =
-            records_of(message).next_back().and_then(|last| self.history.diaries[run].holdings.get(&last));
-        self.terms.order == Order::Total
-            && holding.is_some_and(|holding| self.had_late_datagrams(message.published..holding.from))
-    }
-
-    fn had_late_datagrams(&self, span: Range<Time>) -> bool {
-        let weather = &self.history.weather;
-        let changes = weather.changes().filter(|change| span.contains(change));
-        changes
-            .chain([span.start])
-            .any(|time| weather.at(time).is_some_and(|weather| weather.stragglers > 0.0))
-    }
-
-    /// Whether a voter restarted after the message was ordered, and before `run` had met its origin
-    /// or had any of its records.
+    /// Whether a voter restarted after the message was sent, and before `run` had got any cut.
     pub(super) fn is_taken_for_restart(&self, run: usize, message: &Message) -> bool {
         let diaries = &self.history.diaries;
-        let own = diaries[run].holdings.iter().filter(|(record, _)| record.origin == message.id.origin);
-        let met = own
-            .map(|(_, holding)| holding.from)
-            .fold(diaries[run].met(&diaries[message.id.origin as usize]), Time::min);
-        self.has_voter_restarted(message, met)
+        let cuts = diaries[run].holdings.iter().filter(|(record, _)| record.origin == CUTS);
+        let first_cut = cuts.map(|(_, holding)| holding.from).min().unwrap_or(Time::NEVER);
+        self.terms.order == Order::Total
+            && diaries
+                .iter()
+                .any(|voter| voter.has_voted && (message.published..first_cut).contains(&voter.started))
     }
 
     /// Whether by `at` the message's origin had stopped, and `run` had never heard of any of the running nodes that
@@ -136,15 +86,5 @@ impl Checker<'_> {
         let (origin, later) =
             self.history.diaries[message.id.origin as usize..].split_first().expect("it has an origin");
         origin.has_left || later.iter().any(|next| next.host == origin.host && next.started <= at)
-    }
-
-    /// Whether, under total order, a voter restarted between the ordering of the message and `until`.
-    pub(super) fn has_voter_restarted(&self, message: &Message, until: Time) -> bool {
-        let diaries = &self.history.diaries;
-        let made =
-            |cut: &RecordId| diaries.iter().filter_map(|diary| Some(diary.holdings.get(cut)?.from)).min();
-        let Some(ordered) = self.cuts_of(message).first().and_then(made) else { return false };
-        self.terms.order == Order::Total
-            && diaries.iter().any(|voter| voter.has_voted && (ordered..until).contains(&voter.started))
     }
 }

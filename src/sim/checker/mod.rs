@@ -14,6 +14,7 @@ mod senders;
 mod services;
 mod snapshots;
 mod stalls;
+mod starts;
 
 use std::{collections::BTreeSet, fmt, ops::Range, time::Duration};
 
@@ -22,7 +23,6 @@ pub use self::excuse::Excuse;
 use super::history::{Diary, History, MessageId};
 use crate::protocol::{Order, Time};
 
-const START_TOLERANCE: Duration = Duration::from_secs(1);
 /// How long a message may take along a chain, from the moment that links break.
 pub const CHAIN_TIME: Duration = Duration::from_secs(10);
 
@@ -97,10 +97,6 @@ impl Message {
     fn is_owed_to(&self, diary: &Diary) -> bool {
         self.published >= diary.started
     }
-
-    fn is_too_old_for(&self, diary: &Diary) -> bool {
-        self.first_delivered + START_TOLERANCE < diary.started
-    }
 }
 
 /// What a run made of a message, with the place of that act in its diary.
@@ -137,6 +133,7 @@ pub fn judge(history: &History, terms: Terms) -> Verdict {
         checker.check_conduct(run);
         let fates = checker.check_acts(run);
         checker.check_coverage(run, &fates);
+        checker.check_start(run);
         checker.check_gaps(run);
         checker.check_gaps_are_told(run);
         checker.check_confirmations(run);

@@ -106,7 +106,7 @@ impl Checker<'_> {
                 self.is_unheard_cause(run, first, (then, place)).then_some(Excuse::UnheardCause)
             }
             Fate::Delivered(_) => None,
-            _ => self.excuse_for_skip(run, first, self.history.diaries[run].acts[place].0),
+            _ => self.excuse_for_skip(run, first),
         };
         if let Some(excuse) = excuse {
             self.verdict.excuses.insert(excuse);

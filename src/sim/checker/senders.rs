@@ -1,7 +1,7 @@
 //! What a run must make of each sender's messages: every one that it is owed is delivered or is in
 //! a gap, once, and in its turn.
 
-use super::{Checker, Excuse, Fate, Promise, gaps::records_of};
+use super::{Checker, Fate, Promise, gaps::records_of};
 use crate::{
     protocol::Order,
     sim::history::{Act, MessageId},
@@ -15,7 +15,7 @@ impl Checker<'_> {
         // For each origin, the message after the latest that was delivered or in a gap.
         let mut turns = vec![None; self.history.diaries.len()];
         let mut latest_time = 0;
-        for (place, &(at, act)) in diary.acts.iter().enumerate() {
+        for (place, &(_, act)) in diary.acts.iter().enumerate() {
             let (origin, first, last, fate) = match act {
                 Act::Published => continue,
                 Act::Delivered { message: id, intact, logical_time, .. } => {
@@ -34,16 +34,6 @@ impl Checker<'_> {
                             Promise::Ordered,
                             run,
                             format!("delivered {id}, which the voters have given up"),
-                        );
-                    }
-                    let is_too_old = self.messages[found].is_too_old_for(diary);
-                    if is_too_old && self.follows_a_misdated_one(run, found, at) {
-                        self.verdict.excuses.insert(Excuse::LateDatagram);
-                    } else if is_too_old {
-                        self.report(
-                            Promise::FromItsStart,
-                            run,
-                            format!("delivered {id} from before its start"),
                         );
                     }
                     if self.terms.order == Order::Lamport && logical_time < latest_time {
@@ -77,7 +67,7 @@ impl Checker<'_> {
                 }
             };
             if self.terms.order != Order::None && fates[first] == Fate::Unseen {
-                self.check_turn(run, &fates, turns[origin as usize], first);
+                self.check_turn(run, turns[origin as usize], first);
             }
             turns[origin as usize] = turns[origin as usize].max(Some(last + 1));
             fates[first..=last].iter_mut().filter(|old| **old == Fate::Unseen).for_each(|old| *old = fate);
@@ -87,21 +77,12 @@ impl Checker<'_> {
 
     /// A run may begin with any message of a sender that leaves out nothing owed. From there on it
     /// leaves out nothing at all. That holds whether or not either of the two stays up.
-    fn check_turn(&mut self, run: usize, fates: &[Fate], turn: Option<usize>, found: usize) {
+    fn check_turn(&mut self, run: usize, turn: Option<usize>, found: usize) {
         let id = self.messages[found].id;
         let may_begin = id.seq == 1 || !self.messages[found - 1].is_owed_to(&self.history.diaries[run]);
-        let has_delivered = || {
-            fates[self.offsets[id.origin as usize]..found]
-                .iter()
-                .any(|fate| matches!(fate, Fate::Delivered(_)))
-        };
         match turn {
             None if may_begin => {}
             Some(turn) if turn == found => {}
-            // All that it has reported so far is a gap from before its start, so it has not begun yet.
-            Some(turn) if turn < found && may_begin && !has_delivered() => {
-                self.verdict.excuses.extend([Excuse::Undated])
-            }
             _ => self.report(Promise::Ordered, run, format!("came to {id} out of its sender's turn")),
         }
     }

@@ -144,6 +144,7 @@ fn a_newcomer_may_neither_deliver_nor_mourn_what_is_older_than_a_second() {
     ] {
         let mut history = history(&["p 0.1", diary]);
         history.diaries[1].started = Time(started);
+        history.diaries[1].acts.iter_mut().for_each(|(at, _)| *at = Time(started));
         assert_eq!(broken(&history, Order::Fifo, true), expected);
     }
 }
@@ -255,39 +256,37 @@ fn a_gap_may_begin_too_early_only_where_nobody_can_date_it() {
 const FIRST_CUT: RecordId = RecordId { origin: CUTS, index: 1 };
 
 #[test]
-fn a_voters_restart_excuses_a_gap_only_between_the_ordering_and_meeting_the_origin() {
-    for (ordered, has_voted, met, is_excused) in
-        [(1, true, 9, true), (1, true, 4, false), (1, false, 9, false), (6, true, 9, false)]
-    {
+fn a_voters_restart_excuses_a_gap_only_before_the_first_cut_that_a_run_gets() {
+    for (has_voted, first_cut, is_excused) in [(true, 9, true), (true, 4, false), (false, 9, false)] {
         let mut history = history(&["p 0.1", "0.1-1", ""]);
-        history.cuts.insert(FIRST, FIRST_CUT);
-        history.diaries[0].holdings.insert(FIRST_CUT, Holding { from: second(ordered), until: Time::NEVER });
-        history.diaries[1].views.insert(SenderId(0), on_from(met));
+        history.diaries[1]
+            .holdings
+            .insert(FIRST_CUT, Holding { from: second(first_cut), until: Time::NEVER });
         (history.diaries[2].started, history.diaries[2].has_voted) = (second(5), has_voted);
         assert_eq!(excuses(&history, Order::Total), is_excused.then(|| vec![Excuse::TakenForRestart]));
     }
 }
 
 #[test]
-fn a_voters_restart_excuses_a_gap_for_a_known_origin_only_if_strangers_alone_hold_the_message() {
-    for knows_holder in [false, true] {
-        let mut history = history(&["p 0.1 stop", "0.1-1", "", "0.1"]);
+fn the_voters_may_give_up_only_what_one_of_them_could_not_get_and_then_nobody_delivers_it() {
+    for (diaries, voter, expected) in [
+        (["p stop", "0.1-1", "0.1-1"], 1, Some(vec![Excuse::HoldersDied])),
+        (["p 0.1-1", "0.1-1", "0.1-1"], 1, None),
+        (["p stop", "0.1-1", "0.1-1"], 0, None),
+        (["p 0.1 stop", "0.1-1", "0.1-1"], 1, None),
+    ] {
+        let mut history = history(&diaries);
         history.cuts.insert(FIRST, FIRST_CUT);
-        for run in [0, 1] {
-            history.diaries[run].holdings.insert(FIRST_CUT, Holding { from: second(1), until: Time::NEVER });
-        }
-        (history.diaries[2].started, history.diaries[2].has_voted) = (second(5), true);
-        history.diaries[1].acts[0].0 = second(6);
-        if !knows_holder {
-            history.diaries[1].views.remove(&SenderId(3));
-        }
-        assert_eq!(excuses(&history, Order::Total), (!knows_holder).then(|| vec![Excuse::TakenForRestart]));
+        history.given_up.insert(FIRST);
+        history.diaries[voter].has_written = true;
+        history.diaries[1].holdings.insert(FIRST_CUT, Holding { from: second(6), until: Time::NEVER });
+        assert_eq!(excuses(&history, Order::Total), expected, "{diaries:?}, {voter}");
     }
 }
 
 #[test]
-fn under_total_order_a_gap_may_come_late_only_if_the_cut_was_lost() {
-    for (healed, expected) in [(70, Some(vec![Excuse::LostCut])), (10, None)] {
+fn under_total_order_a_gap_may_not_come_late_even_if_the_cut_was_lost() {
+    for healed in [70, 10] {
         let mut history = history(&["p 0.1 1.1", "p 1.1 stop"]);
         history.weather.set(Time(0), &Weather { sides: vec![0, 1], ..Weather::default() });
         history.weather.set(second(healed), &Weather::default());
@@ -295,7 +294,7 @@ fn under_total_order_a_gap_may_come_late_only_if_the_cut_was_lost() {
         history.cuts.insert(FIRST, FIRST_CUT);
         evict(&mut history, 0, FIRST_CUT, 60);
         history.diaries[1].troubled = on_from(9);
-        assert_eq!(excuses(&history, Order::Total), expected);
+        assert_eq!(broken(&history, Order::Total, false), [Promise::Ordered]);
     }
 }
 
@@ -393,27 +392,13 @@ fn a_snapshot_that_misses_a_message_in_flight_or_has_one_from_the_future_is_foun
 }
 
 #[test]
-fn a_message_from_before_the_start_is_excused_only_if_datagrams_came_late_after_its_publishing() {
-    for (stragglers, is_excused) in [(0..2, true), (-2..-1, false), (7..9, false)] {
+fn a_message_from_before_the_start_may_come_only_if_who_had_delivered_it_was_out_of_reach() {
+    for (apart, is_allowed) in [(4..7, true), (0..4, false), (7..9, false)] {
         let mut history = history(&["p 0.1", "0.1"]);
         (history.diaries[1].started, history.diaries[1].acts[0].0) = (second(5), second(6));
-        history.weather = Default::default();
-        history.weather.set(second(stragglers.start), &Weather { stragglers: 0.1, ..Weather::default() });
-        history.weather.set(second(stragglers.end), &Weather::default());
-        assert_eq!(excuses(&history, Order::Fifo), is_excused.then(|| vec![Excuse::LateDatagram]));
-    }
-}
-
-#[test]
-fn a_gap_for_an_old_message_that_came_late_is_excused_only_under_total_order() {
-    for (order, stragglers, is_excused) in
-        [(Order::Total, 0.1, true), (Order::Total, 0.0, false), (Order::Fifo, 0.1, false)]
-    {
-        let mut history = history(&["p 0.1", "0.1-1"]);
-        (history.diaries[1].started, history.diaries[1].acts[0].0) = (second(5), second(7));
-        history.diaries[1].holdings.insert(FIRST, Holding { from: second(6), until: Time::NEVER });
-        history.weather.set(second(1), &Weather { stragglers, ..Weather::default() });
-        assert_eq!(excuses(&history, order), is_excused.then(|| vec![Excuse::LateDatagram]), "{order}");
+        history.weather.set(second(apart.start), &Weather { sides: vec![0, 1], ..Weather::default() });
+        history.weather.set(second(apart.end), &Weather::default());
+        assert_eq!(excuses(&history, Order::Fifo), is_allowed.then(Vec::new));
     }
 }
 
