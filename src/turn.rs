@@ -110,7 +110,7 @@ pub fn deadline(core: &Core, subjects: Option<(&Hub, &impl ReplaySinks)>, can_de
     }
     let of_hub = subjects.map_or(Time::NEVER, |(hub, subscribers)| {
         hub.deadline(core)
-            .min(hub.replayer.deadline(&hub.engine, subscribers))
+            .min(hub.replayer.deadline(core, &hub.engine, subscribers))
             .min(hub.gap_warnings.deadline())
     });
     core.deadline().min(core.archive_deadline()).min(of_hub)

@@ -53,8 +53,9 @@ pub use self::{
     core::{Core, FixedRoster, Peering},
     count::{Attendance, StoredCount},
     history::{
-        Archive, Cursor, CursorError, Files, MemoryFiles, OpenError, Opened, Outcome as ArchiveOutcome,
-        Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,
+        Archive, Cursor, CursorError, Files, Live, MemoryFiles, OpenError, Opened, Opening,
+        Outcome as ArchiveOutcome, Read as ArchiveRead, ReaderId, Reading, Start, Write as ArchiveWrite,
+        records_in,
     },
     link::{Channel, Links},
     log::cost as record_cost,

@@ -130,6 +130,10 @@ impl Origin {
         self.lamport.merge(LamportTime(time));
     }
 
+    pub fn time(&self) -> u64 {
+        self.lamport.now().0
+    }
+
     pub fn has_room(&self) -> bool {
         self.queued_bytes < self.limit
     }

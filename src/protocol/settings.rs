@@ -68,11 +68,6 @@ impl Order {
     pub(super) fn links_senders(self) -> bool {
         !matches!(self, Self::None | Self::Fifo)
     }
-
-    /// Whether all nodes deliver one and the same sequence.
-    pub(super) fn has_turns(self) -> bool {
-        matches!(self, Self::Total | Self::Lamport)
-    }
 }
 
 impl fmt::Display for Order {
@@ -254,9 +249,17 @@ impl Settings {
         }
     }
 
-    /// Whether the node needs an archive: on its disk, or else in memory.
+    /// Whether it keeps more than the retention: on disk, or in memory as a copy of the peers' from before its start.
     pub fn has_archive(&self) -> bool {
+        self.is_archive_asked_for() || (self.repair && !self.edge)
+    }
+
+    fn is_archive_asked_for(&self) -> bool {
         self.retain_disk > 0 || self.replay > Duration::ZERO
+    }
+
+    pub fn archive_bytes(&self) -> u64 {
+        if self.retain_disk > 0 { self.retain_disk } else { self.retain_bytes as u64 }
     }
 
     /// Refuses values out of range and settings that contradict each other.
@@ -277,7 +280,7 @@ impl Settings {
         require(self.retain >= MIN_RETAIN, ShortRetain)?;
         require(self.retain_bytes >= MIN_RETAIN_BYTES, SmallRetainBytes)?;
         require(self.retain_disk == 0 || self.retain_disk >= MIN_RETAIN_DISK, SmallRetainDisk)?;
-        require(self.repair || !self.has_archive(), ArchiveWithoutRepair)?;
+        require(self.repair || !self.is_archive_asked_for(), ArchiveWithoutRepair)?;
         require(self.repair || self.order == Order::None, OrderWithoutRepair(self.order))?;
         let usable = |addr: SocketAddr| !addr.ip().is_unspecified() && addr.port() != 0;
         require(self.advertise.is_none_or(usable), WildcardAdvertised)?;

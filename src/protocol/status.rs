@@ -93,10 +93,11 @@ impl Status {
         let causes = [ProblemKind::WireMismatch, ProblemKind::NoSeed, ProblemKind::AddressLost]
             .map(ProblemKind::label);
         let problem = self.problems.iter().find(|problem| causes.contains(&problem.kind.as_str()));
-        problem
-            .map_or("no seed has answered yet, its host has lost its address, or it is leaving", |problem| {
-                &problem.text
-            })
+        match problem {
+            Some(problem) => &problem.text,
+            None if self.history.backfilling => "it is copying the history from its peers",
+            None => "no seed has answered yet, its host has lost its address, or it is leaving",
+        }
     }
 }
 

@@ -92,7 +92,10 @@ pub enum Symptom {
         dir: String,
         error: String,
     },
-    HistoryStalled,
+    HistoryStalled {
+        /// The absent members whose disks it waits for.
+        disks: Vec<String>,
+    },
     /// The node has seeds, and has met no member.
     Stranded,
     Minority(Absent),
@@ -203,7 +206,7 @@ impl Symptom {
             Self::WireMismatch { .. } | Self::LaterRelease(_) => ProblemKind::WireMismatch,
             Self::DiskFull { .. } => ProblemKind::DiskFull,
             Self::DiskFailing { .. } => ProblemKind::DiskFailing,
-            Self::HistoryStalled => ProblemKind::HistoryStalled,
+            Self::HistoryStalled { .. } => ProblemKind::HistoryStalled,
             Self::Stranded | Self::Minority(_) => ProblemKind::Minority,
             Self::MessagesLost { .. } => ProblemKind::MessagesLost,
         }

@@ -18,6 +18,15 @@ impl Time {
     /// Earlier than anything that happened.
     pub const LONG_AGO: Self = Self(i64::MIN / 2);
 
+    /// As a number of milliseconds after `zero`.
+    pub fn millis_after(self, zero: Self) -> i64 {
+        self.0.saturating_sub(zero.0).div_euclid(1000)
+    }
+
+    pub fn plus_millis(self, millis: i64) -> Self {
+        Self(millis.saturating_mul(1000).saturating_add(self.0)).max(Self::LONG_AGO)
+    }
+
     /// The time passed since `earlier`, or zero if that is still to come.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).max(0) as u64)

@@ -101,6 +101,18 @@ impl<'a> Envelope<'a> {
         message.first().is_some_and(|flags| flags & HAS_REPLY != 0)
     }
 
+    /// Whether a filter may match an encoded message, of which this may be only the beginning.
+    #[inline]
+    pub fn may_match(filter: &[u8], message: &[u8]) -> bool {
+        Self::subject_of(message).is_none_or(|subject| super::subject::matches(filter, subject))
+    }
+
+    /// The subject of an encoded message. It lies in the same place in both versions.
+    #[inline]
+    pub fn subject_of(message: &[u8]) -> Option<&[u8]> {
+        take_text(&mut message.get(1..)?)
+    }
+
     /// Reads a message. `None` if it is malformed, or has a part that must be understood and is not.
     #[inline]
     pub fn decode(message: &'a [u8]) -> Option<Self> {

@@ -39,7 +39,7 @@ pub use matcher::Matcher;
 #[cfg(feature = "internals")]
 pub use output::Output;
 pub use parse::{Connect, MAX_LINE_BYTES, Op, Parsed, parse};
-pub use replays::{Ack, DurableLimits, Notice, ReplaySinks};
+pub use replays::{Ack, DurableLimits, Notice, Receipt, ReplaySinks};
 #[cfg(feature = "internals")]
 pub use tree::SubjectTree;
 pub use unread::{BatchHandle, Queued, Unread};

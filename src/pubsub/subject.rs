@@ -11,6 +11,8 @@ pub const HISTORY: &str = "$RUMORD.history.";
 pub const START: &str = "$RUMORD.start";
 /// Tells such a subscription its place.
 pub const CURSOR: &str = "$RUMORD.cursor";
+/// Starts the reply subjects of those notices.
+pub const READ: &str = "$RUMORD.read.";
 /// Put before a name and a filter, asks for a durable subscription.
 pub const DURABLE: &str = "$RUMORD.durable.";
 /// Starts the reply subjects of its messages.
@@ -84,8 +86,7 @@ pub fn check_filter(filter: &[u8]) -> Result<(), SubjectError> {
     }
 }
 
-/// Whether a valid filter matches a valid subject. The tests hold the subject tree against this plain version.
-#[cfg(any(test, feature = "internals"))]
+/// Whether a valid filter matches a valid subject. The subject tree does the same for many filters at once.
 pub fn matches(filter: &[u8], subject: &[u8]) -> bool {
     if is_system(subject) && !is_system(filter) {
         return false;

@@ -124,6 +124,16 @@ pub struct GapsTold {
     pub warnings: Option<Vec<Time>>,
 }
 
+/// The archive of one run, or a disk that one run after another has used.
+#[derive(Clone, Debug, Default)]
+pub struct Store {
+    pub is_disk: bool,
+    /// A record may be in it twice.
+    pub holdings: FxHashMap<RecordId, Vec<Holding>>,
+    /// When reads failed or hung.
+    pub is_unreadable: Switch,
+}
+
 /// One run of one node.
 #[derive(Clone, Debug, Default)]
 pub struct Diary {
@@ -132,6 +142,8 @@ pub struct Diary {
     pub host: usize,
     /// Its `--retain`.
     pub retain: Duration,
+    /// For how long it waits for an absent disk.
+    pub disk_search: Duration,
     /// Its `--voters`, and when it had seeds other than itself.
     pub voters: Vec<String>,
     pub has_other_seeds: Switch,
@@ -162,6 +174,8 @@ pub struct Diary {
     pub gaps_told: Option<GapsTold>,
     pub confirmations: Vec<Confirmation>,
     pub holdings: FxHashMap<RecordId, Holding>,
+    /// Its place among the history's stores.
+    pub store: Option<usize>,
     /// What its application did and was given.
     pub acts: Vec<(Time, Act)>,
     /// The limits that it passed.
@@ -201,10 +215,23 @@ pub struct Following {
     pub placed: Option<Time>,
     /// The run that it reads from now.
     pub run: Option<usize>,
+    /// If it has a filter: it wants the messages whose numbers are multiples of this, which is a power of two.
+    pub one_in: Option<u8>,
     pub acts: Vec<(Time, Act)>,
     pub unknown_gaps: Vec<Time>,
+    /// When it began to read from each run, and when it was paused.
+    pub visits: Vec<(Time, usize)>,
+    pub paused: Switch,
+    /// If it began from now: the last run at which it asked for that, and how many acts they each had by then.
+    pub from_now: Option<(usize, usize, usize)>,
     /// Messages that were confirmed, or that a node in reach has, so that no gap for them has an excuse.
     pub certain: Vec<MessageId>,
+}
+
+impl Following {
+    pub fn wants(&self, message: MessageId) -> bool {
+        self.one_in.is_none_or(|one_in| message.seq.is_multiple_of(one_in.into()))
+    }
 }
 
 /// Deliveries and gaps, as `origin:first-last@seconds`, consecutive ones together.
@@ -270,6 +297,9 @@ pub struct History {
     /// From then on, whatever is sent soon arrives.
     pub faults_ended: Time,
     pub diaries: Vec<Diary>,
+    pub stores: Vec<Store>,
+    /// When an operator had members forgotten.
+    pub forgettings: Vec<Time>,
     pub followings: Vec<Following>,
     /// The snapshots that succeeded.
     pub snapshots: Vec<Vec<NodeSnapshot>>,

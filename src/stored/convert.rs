@@ -52,30 +52,32 @@ impl From<wire::Stretch> for Stretch {
 }
 
 impl From<count::Seat> for wire::Seat {
-    fn from(count::Seat { name, version, state, has_durables, epoch, run }: count::Seat) -> Self {
+    fn from(count::Seat { name, version, state, has_durables, has_disk, epoch, run }: count::Seat) -> Self {
         let state = match state {
             count::SeatState::Waiting => wire::SeatState::Waiting,
             count::SeatState::Counted => wire::SeatState::Counted,
             count::SeatState::Left => wire::SeatState::Left,
             count::SeatState::Aside => wire::SeatState::Aside,
+            count::SeatState::Shelved => wire::SeatState::Shelved,
             count::SeatState::Dropped => wire::SeatState::Dropped,
             count::SeatState::Forgotten => wire::SeatState::Forgotten,
         };
-        Self { name, version, state, has_durables, epoch, run: run.into() }
+        Self { name, version, state, has_durables, has_disk, epoch, run: run.into() }
     }
 }
 
 impl From<wire::Seat> for count::Seat {
-    fn from(wire::Seat { name, version, state, has_durables, epoch, run }: wire::Seat) -> Self {
+    fn from(wire::Seat { name, version, state, has_durables, has_disk, epoch, run }: wire::Seat) -> Self {
         let state = match state {
             wire::SeatState::Waiting => count::SeatState::Waiting,
             wire::SeatState::Counted => count::SeatState::Counted,
             wire::SeatState::Left => count::SeatState::Left,
             wire::SeatState::Aside => count::SeatState::Aside,
+            wire::SeatState::Shelved => count::SeatState::Shelved,
             wire::SeatState::Dropped => count::SeatState::Dropped,
             wire::SeatState::Forgotten => count::SeatState::Forgotten,
         };
-        Self { name, version, state, has_durables, epoch, run: run.into() }
+        Self { name, version, state, has_durables, has_disk, epoch, run: run.into() }
     }
 }
 

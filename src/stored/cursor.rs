@@ -22,9 +22,12 @@ pub struct Cursor {
     pub retired_messages: u64,
     /// How many messages of each sender it has had.
     pub marks: BTreeMap<Sender, (u64, Standing)>,
-    /// It follows the other fields. The cursors of 0.1.0 end without it.
+    /// These two follow the other fields, with an empty text for no filter. The cursors of 0.1.0 end without them.
     #[serde(skip)]
     pub filter: Option<String>,
+    /// The wall clock, in microseconds since 1970, before which its reader wanted nothing.
+    #[serde(skip)]
+    pub born: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,8 +41,11 @@ pub enum Standing {
 
 impl Cursor {
     pub fn to_text(&self) -> String {
-        let filter = self.filter.as_ref().map(encode).unwrap_or_default();
-        let bytes = with_checksum([encode(self), filter].concat());
+        let mut bytes = encode(self);
+        if self.filter.is_some() || self.born.is_some() {
+            bytes.extend(encode(&(self.filter.as_deref().unwrap_or_default(), self.born)));
+        }
+        let bytes = with_checksum(bytes);
         format!("{PREFIX}{VERSION}:{}", URL_SAFE_NO_PAD.encode(bytes))
     }
 
@@ -52,8 +58,10 @@ impl Cursor {
             other => return Err(Later(other)),
         }
         let bytes = URL_SAFE_NO_PAD.decode(encoded).map_err(|_| Damaged)?;
-        let (cursor, filter): (Self, _) = take(without_checksum(&bytes)?).ok_or(Damaged)?;
+        let (cursor, rest): (Self, _) = take(without_checksum(&bytes)?).ok_or(Damaged)?;
+        let (filter, rest): (String, _) = take(rest).unwrap_or_default();
+        let (filter, born) = (Some(filter).filter(|filter| !filter.is_empty()), decode(rest).flatten());
         let is_in_range = cursor.marks.values().all(|&(had, _)| had <= MAX_COUNTER);
-        is_in_range.then_some(Self { filter: decode(filter), ..cursor }).ok_or(Damaged)
+        is_in_range.then_some(Self { filter, born, ..cursor }).ok_or(Damaged)
     }
 }

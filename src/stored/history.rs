@@ -1,4 +1,4 @@
-//! The payloads of the blocks in `history/`. They are the same in versions 1 and 2, but for the records in the entries.
+//! The payloads of the blocks in `history/`. Versions 1 and 2 differ in the records in the entries, and in the index.
 //! docs/history.md says which block holds what.
 //!
 //! Dates are in milliseconds from the history's date 0.
@@ -50,14 +50,27 @@ pub enum Entry {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ends(pub BTreeMap<Sender, (Mark, i64)>);
 
-/// One item of a segment's index.
+/// Consecutive records of one sender, in a page or a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub sender: Sender,
+    pub after: Mark,
+    pub end: Mark,
+    /// The turn, the Lamport time and the date of the first, and the date of the last.
+    pub turn: u64,
+    pub lamport_time: u64,
+    pub first_date: i64,
+    pub last_date: i64,
+}
+
+/// One item of the index of a segment of version 2. That of version 1 is not read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Page {
     pub range: Range<u64>,
-    pub ends: Ends,
+    pub spans: Vec<Span>,
 }
 
-/// All that is kept in memory of a sealed segment.
+/// What a sealed segment says of itself. In version 2, the segment's spans follow.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     /// Where the entries end, and the index begins.

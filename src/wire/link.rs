@@ -17,9 +17,9 @@ pub enum Service {
     Interests,
     /// A [`Response`](super::Response) that is too long for a datagram.
     Responses,
-    /// A number and a [`HistoryRequest`](super::HistoryRequest).
+    /// A number and a [`Query`](super::Query). An empty message asks whether the session still stands.
     HistoryRequests,
-    /// The [`HistoryPart`](super::HistoryPart)s for the request that came on the channel of the same number.
+    /// [`HistoryReply`](super::HistoryReply)s.
     History,
     #[serde(other)]
     Unknown,

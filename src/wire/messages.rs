@@ -41,6 +41,16 @@ impl Messages {
         parts.iter().for_each(|part| body.extend_from_slice(part));
     }
 
+    /// The messages in a record's body.
+    #[inline]
+    pub fn unpack(mut body: &[u8]) -> impl Iterator<Item = &[u8]> {
+        std::iter::from_fn(move || {
+            let message;
+            (message, body) = split_message(body)?;
+            Some(message)
+        })
+    }
+
     /// How many there are.
     #[inline]
     pub fn len(&self) -> usize {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Age, Hash, Head, Mark, Rows, SenderId};
+use super::{Age, Extents, Hash, Head, Mark, Rows, SenderId};
 
 /// With so many blocks, a question about subscriptions and its reply fit the smallest datagram.
 pub const MAX_QUERY_BLOCKS: usize = 32;
@@ -31,6 +31,10 @@ pub enum Question {
     Past(SenderId, Age),
     /// Under total order: where do the streams stand after the cut of this number, or after a later one?
     Standings(u64),
+    /// How far does your history go?
+    Extents,
+    /// Have you copied the history? There is no reply until then.
+    Copied,
     #[serde(other)]
     Unknown,
 }
@@ -38,7 +42,10 @@ pub enum Question {
 impl Question {
     /// Whether the reply may need the link.
     pub fn is_reply_long(&self) -> bool {
-        matches!(self, Self::Tables(_) | Self::Survey(_) | Self::Snapshot(_) | Self::Standings(_))
+        matches!(
+            self,
+            Self::Tables(_) | Self::Survey(_) | Self::Snapshot(_) | Self::Standings(_) | Self::Extents
+        )
     }
 }
 
@@ -56,8 +63,8 @@ pub struct Response {
 pub enum Reply {
     Present,
     Holding(Holding),
-    /// If the member has caught up, the age of its cluster.
-    Tables(Option<Age>, Vec<Rows>),
+    /// The age of the member's cluster if it has caught up, and its Lamport time.
+    Tables(Option<Age>, u64, Vec<Rows>),
     /// For a survey or a snapshot.
     Report(Bytes),
     Subscriptions(Subscriptions),
@@ -67,6 +74,8 @@ pub enum Reply {
     Past(Past),
     /// `None` if the member has not come that far, or has lost cuts itself.
     Standings(Option<Standings>),
+    Extents(Extents),
+    Copied,
     #[serde(other)]
     Unknown,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Control, Head, MAX_COUNTER, Mark, Messages, SenderId, Spares, decode, encode, encode_onto,
+    Control, Head, MAX_COUNTER, Mark, Messages, Rank, SenderId, Spares, decode, encode, encode_onto,
     messages::holds_exactly,
 };
 
@@ -120,6 +120,10 @@ impl Record {
     /// The Lamport time of its last message.
     pub fn last_time(&self) -> u64 {
         self.header.time + self.header.kind.messages().saturating_sub(1)
+    }
+
+    pub fn rank(&self, turn: u64) -> Rank {
+        Rank { turn, time: self.header.time, sender: self.header.sender }
     }
 
     pub fn is_bulk(&self) -> bool {

@@ -13,6 +13,8 @@ pub struct Seat {
     pub state: SeatState,
     /// Whether its durable subscriptions may get requests that are published while it is away.
     pub has_durables: bool,
+    /// Whether it keeps its history on disk, where a reader may need it while it is away.
+    pub has_disk: bool,
     /// Says which of the seats that were given up is the latest. It is a logical time.
     pub epoch: u64,
     /// The latest run of that name.
@@ -28,7 +30,9 @@ pub enum SeatState {
     Left,
     /// It is not counted, but it may have subscribers: an edge node, or an absent one that was replaced.
     Aside,
-    /// It is no member any more.
+    /// It is no member any more, but its disk may come back.
+    Shelved,
+    /// Nothing is left of it.
     Dropped,
     /// The same on an operator's word, so nothing else waits for it either.
     Forgotten,

@@ -124,9 +124,14 @@ impl Symptom {
             Self::DiskFailing { dir, error } => {
                 format!("cannot use the history in {data_dir} {dir}: {error}; {WITHOUT_DISK}")
             }
-            Self::HistoryStalled => format!(
-                "cursors and durable subscriptions wait for history that no member in reach has supplied; bring back the \
-                 members that are down, and ask `rumord status` on the others, or wait for the gap, which comes after {retain}"
+            Self::HistoryStalled { disks } if !disks.is_empty() => format!(
+                "cursors and durable subscriptions wait for messages that may be only on the disk of {}; start that again, or \
+                 run `rumord forget` with its name if it is gone for good",
+                names::list(disks)
+            ),
+            Self::HistoryStalled { .. } => format!(
+                "a reader, or this node's own copy, waits for history that no member in reach has supplied; bring back the \
+                 members that are down, and ask `rumord status` on the others; a gap comes {retain} after a member's death"
             ),
             Self::Stranded => {
                 format!(

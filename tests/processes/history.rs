@@ -22,7 +22,7 @@ pub fn read(node: &NodeProcess, cursor: &Path, count: usize) -> String {
     node.run(&format!("sub a --cursor {} --count {count}", cursor.display())).succeeds()
 }
 
-fn disk_flags(directory: &Path) -> String {
+pub fn disk_flags(directory: &Path) -> String {
     format!("--retain-disk 64MB --data-dir {}", directory.display())
 }
 

@@ -23,6 +23,7 @@ mod membership;
 mod overload;
 mod pipes;
 mod queues;
+mod readers;
 mod services;
 mod shutdown;
 mod stored;

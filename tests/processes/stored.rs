@@ -7,7 +7,7 @@ use tempfile::{TempDir, tempdir};
 
 use crate::support::{Client, NodeProcess, Process, await_members};
 
-fn copy_tree(from: &Path, to: &Path) {
+pub fn copy_tree(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         match entry.path().is_dir() {
@@ -58,9 +58,10 @@ fn receive(client: &mut Client) -> Value {
     })
 }
 
-/// Replays from the stored token, and expects what the old release itself replayed. Returns that.
+/// Replays from the stored token, and expects what the old release itself replayed. Where the order has no turns, that
+/// release has merged the senders in another way. Returns the rows in its sequence and in today's.
 #[track_caller]
-fn expect_replay(root: &Path, node: &NodeProcess) -> (Client, Vec<Value>) {
+fn expect_replay(root: &Path, node: &NodeProcess) -> (Client, Vec<Value>, Vec<Value>) {
     let read = |name| fs::read_to_string(root.join(name)).unwrap();
     let mut expected =
         Vec::from_iter(read("replay.jsonl").lines().map(|line| line.parse::<Value>().unwrap()));
@@ -68,19 +69,30 @@ fn expect_replay(root: &Path, node: &NodeProcess) -> (Client, Vec<Value>) {
     let mut client = node.connect();
     client.publish("$RUMORD.start", json!({ "cursor": read("beginning.token") }).to_string());
     client.send("SUB $RUMORD.history.> 1\r\n");
-    expected.iter().for_each(|row| assert_eq!(receive(&mut client), *row));
-    (client, expected)
+    let got = Vec::from_iter(expected.iter().map(|_| receive(&mut client)));
+    let in_promised_order = |rows: &[Value]| {
+        let headers = |row: &Value| row["headers"].as_str().unwrap().to_owned();
+        let sender = |row: &Value| {
+            headers(row).lines().find(|line| line.starts_with("Rumord-Sender")).map(str::to_owned)
+        };
+        let mut rows = rows.to_vec();
+        rows.sort_by_key(|row| sender(row).filter(|_| headers(row).contains("Rumord-Turn: 0\r")));
+        rows
+    };
+    assert_eq!(in_promised_order(&got), in_promised_order(&expected));
+    (client, expected, got)
 }
 
 fn opens_whole(order: &str, names: &[&str], flags: &str) {
     let (root, flags) = (copy_of(&format!("0fbaa94/{order}")), format!("--order {order} {flags}"));
     let (root, nodes) = (root.path(), start(root.path(), names, &flags));
     nodes[0].await_log("torn write");
-    let (mut reader, rows) = expect_replay(root, &nodes[0]);
+    let (mut reader, rows, today) = expect_replay(root, &nodes[0]);
     let jobs =
         Vec::from_iter(rows.iter().filter(|row| row["subject"].as_str().unwrap().starts_with("jobs.")));
 
-    for (durable, rest) in [("worker.jobs.*", jobs[2..].to_vec()), ("audit.>", rows.iter().collect())] {
+    let jobs_from = |first: usize| Vec::from_iter(today.iter().filter(|row| jobs[first..].contains(row)));
+    for (durable, rest) in [("worker.jobs.*", jobs_from(2)), ("audit.>", today.iter().collect())] {
         let mut client = nodes[0].connect();
         client.send(format!("SUB $RUMORD.durable.{durable} 1\r\n"));
         for row in rest {
@@ -96,7 +108,7 @@ fn opens_whole(order: &str, names: &[&str], flags: &str) {
     let printed = nodes[0].run(&sub("jobs.*", jobs.len() - 3)).succeeds();
     assert_eq!(
         Vec::from_iter(printed.lines().map(|line| json!(crc32fast::hash(line.as_bytes())))),
-        Vec::from_iter(jobs[3..].iter().map(|row| row["crc32"].clone()))
+        Vec::from_iter(jobs_from(3).iter().map(|row| row["crc32"].clone()))
     );
     nodes[0].run(&sub("other", 0)).fails_with(&["\"jobs.*\"", "\"other\""]);
 

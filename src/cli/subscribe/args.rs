@@ -24,9 +24,9 @@ pub struct Args {
     /// Go on from the place in this file, or from now if there is none. Keeps the file current, and reconnects by itself
     #[arg(long, value_name = "FILE", conflicts_with = "queue")]
     pub(super) cursor: Option<PathBuf>,
-    /// Start that long ago, unless the cursor file is there
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "queue")]
-    pub(super) since: Option<Duration>,
+    /// Start that long ago, or with `all` at the oldest message that any member keeps, unless the cursor file is there
+    #[arg(long, value_name = "DURATION", value_parser = parse_since, conflicts_with = "queue")]
+    pub(super) since: Option<Since>,
     /// Run this with `sh -c` for each message, with the payload on standard input and the subject in RUMORD_MSG_SUBJECT.
     /// If it fails, `sub --cursor` ends before that message, and any other `sub` runs it again
     #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString, value_parser = OsStringValueParser::new().try_map(check_command))]
@@ -39,6 +39,19 @@ pub struct Args {
     pub(super) json: bool,
     #[command(flatten)]
     pub(super) server: Server,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Since {
+    Ago(Duration),
+    All,
+}
+
+fn parse_since(text: &str) -> Result<Since, String> {
+    if text.trim().eq_ignore_ascii_case("all") {
+        return Ok(Since::All);
+    }
+    parse_duration(text).map(Since::Ago).map_err(|fault| format!("{fault}; or say all"))
 }
 
 /// An empty one, as from a variable that is not set, would succeed for every message.

@@ -15,7 +15,7 @@ use std::{
 use serde_json::json;
 
 use super::{
-    args::Args,
+    args::{Args, Since},
     events::{EventBatch, FeedEvent, Metadata},
     signals,
 };
@@ -139,11 +139,14 @@ impl FeedThread {
     fn subscribe(&self, client: &Client) -> Outcome {
         let (Args { subject: filter, queue, count, .. }, mut operations) = (&self.args, Vec::new());
         if self.is_replay {
-            let start = match (&self.place, self.args.since) {
+            let mut start = match (&self.place, self.args.since) {
                 (Some(place), _) => json!({ "cursor": place.to_string() }),
-                (None, Some(since)) => json!({ "since_ms": since.as_millis() as u64 }),
-                (None, None) => json!("now"),
+                (None, Some(Since::All)) => json!({ "all": true }),
+                (None, Some(Since::Ago(since))) => json!({ "since_ms": since.as_millis() as u64 }),
+                (None, None) => json!({ "now": true }),
             };
+            // It reads its socket no faster than it handles the messages.
+            start["window"] = false.into();
             client::push_publish(&mut operations, subject::START, start.to_string().as_bytes());
             client.sender.send(&operations)?;
             return client.sender.subscribe(&format!("{}{filter}", subject::HISTORY), None, None);

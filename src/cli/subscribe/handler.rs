@@ -95,7 +95,7 @@ impl<'a> Handler<'a> {
 
     fn take_gap(&mut self, gap: Option<Gap>) -> Outcome {
         terminal::note(&gap.map_or_else(
-            || "gap: messages may be lost, of senders that the cluster has forgotten, as after a restart without disks".into(),
+            || "gap: messages may be lost, since the history has gone back, as after a restart of all nodes without disks or from backups".into(),
             |Gap { sender, first, last }| format!("gap: messages {first} to {last} of sender {sender} are lost"),
         ));
         if self.args.json && self.args.exec.is_none() {

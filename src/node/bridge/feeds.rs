@@ -98,6 +98,8 @@ pub struct Feeds {
     feeds: BTreeMap<u64, (SubscriptionKey, Feed)>,
     /// Those that have something unread. A turn looks at no others, so idle ones cost nothing.
     active: BTreeSet<u64>,
+    /// What the subscriptions to the history have unread, as of the last turn.
+    replay_bytes: usize,
     pub workers: LibraryWorkers,
     /// The members of queue groups that the other nodes have yet to hear of.
     joining: Vec<(Revision, Joined)>,
@@ -130,7 +132,7 @@ impl Feeds {
         placed: Joined,
     ) {
         let has_place = matches!(start, Start::After(_));
-        match hub.replayer.subscribe((core, now, &mut hub.engine), feed.terms(None), start) {
+        match hub.replayer.subscribe((core, now, &mut hub.engine), feed.terms(None), start, false) {
             Ok(key) => {
                 feed.is_replay = true;
                 if has_place {
@@ -144,8 +146,12 @@ impl Feeds {
         }
     }
 
-    pub fn is_hungry(&self, id: u64) -> bool {
-        self.feeds.get(&id).is_some_and(|(_, feed)| feed.channel.bytes.load(Relaxed) < HUNGRY_BYTES)
+    pub fn is_hungry(&self, id: u64, bytes: usize) -> bool {
+        let Some((_, feed)) = self.feeds.get(&id) else { return false };
+        let unread = feed.channel.bytes.load(Relaxed) + feed.staged.bytes();
+        // One that has read everything is not kept waiting for the others so soon.
+        unread < bytes.min(HUNGRY_BYTES)
+            && self.replay_bytes < MAX_BACKLOG_BYTES / if unread == 0 { 1 } else { 2 }
     }
 
     pub fn notify(&mut self, id: u64, notice: Notice) {
@@ -227,12 +233,14 @@ impl Feeds {
     pub fn flush(&mut self, engine: &mut Engine, now: Time, core: &Core) {
         self.calls.flush(engine, now, core, &mut self.names);
         let mut stuck = Vec::new();
+        self.replay_bytes = 0;
         self.active.retain(|&id| {
             let (_, feed) = self.feeds.get_mut(&id).expect("only feeds are active");
             let (read, backlog) = (feed.channel.read.load(Relaxed), feed.channel.bytes.load(Relaxed));
             if read != feed.read || backlog == 0 {
                 (feed.read, feed.last_progress) = (read, now);
             }
+            self.replay_bytes += if feed.is_replay { backlog + feed.staged.bytes() } else { 0 };
             let is_behind = engine::is_behind(feed.is_behind, backlog);
             if std::mem::replace(&mut feed.is_behind, is_behind) && !is_behind {
                 engine.table.note_caught_up(Subscriber::Library(id));

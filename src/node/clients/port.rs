@@ -353,8 +353,11 @@ impl Clients {
 
     /// Whether a client has read most of what it was sent. It is given no more of the history than keeps its socket busy.
     #[inline]
-    pub fn is_hungry(&self, client: ClientId) -> bool {
-        self.connections[client.slot].session.backlog.len() < BEHIND_WHEN_CROWDED_BYTES / 2 && self.room() > 0
+    pub fn is_hungry(&self, client: ClientId, bytes: usize) -> bool {
+        let backlog = self.connections[client.slot].session.backlog.len();
+        // Half of the room is kept for live messages, but a client that has read everything is not kept waiting for others.
+        backlog < bytes.min(BEHIND_WHEN_CROWDED_BYTES / 2)
+            && self.room() > MAX_BACKLOG_BYTES / if backlog == 0 { 8 } else { 2 }
     }
 
     /// Sends an error that the connection outlives.

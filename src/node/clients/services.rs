@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, num::NonZeroUsize, time::Duration};
 
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
 use crate::{
     node::{
@@ -65,24 +65,26 @@ impl Question {
     }
 }
 
-/// Reads what a client has published to say where its next subscription to the history starts.
-pub fn parse_start(body: &[u8]) -> Result<Start, String> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "snake_case")]
-    enum Given {
-        Now,
-        Cursor(String),
-        SinceMs(u64),
-    }
-    match serde_json::from_slice(body)
-        .map_err(|_| r#"$RUMORD.start takes "now", {"cursor": TEXT} or {"since_ms": NUMBER}"#)?
-    {
-        Given::Now => Ok(Start::Now),
-        Given::Cursor(text) => {
-            text.parse().map(Start::After).map_err(|fault| format!("the cursor is unusable: {fault}"))
+/// Reads what a client has published to say where its next subscription to the history starts, and whether that has a
+/// window.
+pub fn parse_start(body: &[u8]) -> Result<(Start, bool), String> {
+    const USAGE: &str = r#"$RUMORD.start takes "now", "all", or an object with one of "cursor": TEXT, "since_ms": NUMBER, "now": true and "all": true, and perhaps "window": false"#;
+    let mut fields = match serde_json::from_slice(body) {
+        Ok(Value::String(word)) => Map::from_iter([(word, Value::Null)]),
+        Ok(Value::Object(fields)) => fields,
+        _ => return Err(USAGE.into()),
+    };
+    let has_window = fields.remove("window").map_or(Some(true), |window| window.as_bool()).ok_or(USAGE)?;
+    let start = match Vec::from_iter(fields.iter().map(|(name, value)| (name.as_str(), value)))[..] {
+        [("now", Value::Null | Value::Bool(true))] => Start::Now,
+        [("all", Value::Null | Value::Bool(true))] => Start::All,
+        [("since_ms", millis)] => Start::Since(Duration::from_millis(millis.as_u64().ok_or(USAGE)?)),
+        [("cursor", Value::String(text))] => {
+            Start::After(text.parse().map_err(|fault| format!("the cursor is unusable: {fault}"))?)
         }
-        Given::SinceMs(millis) => Ok(Start::Since(Duration::from_millis(millis))),
-    }
+        _ => return Err(USAGE.into()),
+    };
+    Ok((start, has_window))
 }
 
 /// An answer as a client gets it.

@@ -15,7 +15,7 @@ use crate::{
     },
     protocol::{Core, Now, Refusal, Start, Time},
     pubsub::{
-        Ack, Backlog, Connect, Envelope, Hub, Op, Revision,
+        Ack, Backlog, Connect, Envelope, Hub, Op, Receipt, Revision,
         engine::{ClientId, Subscriber, SubscriptionKey, Terms},
         subject::{self, START, SYSTEM_PREFIX, SubjectError},
     },
@@ -96,7 +96,7 @@ pub struct Session {
     unconfirmed: Option<Revision>,
     has_unsaved_durable: bool,
     /// Where its next subscription to the history starts, if it has said, or what was wrong with that.
-    start: Option<Result<Start, String>>,
+    start: Option<Result<(Start, bool), String>>,
 }
 
 impl Session {
@@ -217,6 +217,10 @@ impl Session {
         if let Some(service) = envelope.subject.strip_prefix(SYSTEM_PREFIX.as_bytes()) {
             if let Some(ack) = Ack::parse(envelope.subject) {
                 self.acknowledge(ack, &envelope, shared, hub);
+                return Ok(());
+            }
+            if let Some(receipt) = Receipt::parse(envelope.subject) {
+                hub.replayer.note_answer(receipt);
                 return Ok(());
             }
             if envelope.subject == START.as_bytes() {
@@ -347,7 +351,9 @@ impl Session {
                     .start
                     .take()
                     .unwrap_or_else(|| Err(format!("publish to {START} first, to say where to start")));
-                start.and_then(|start| hub.replayer.subscribe((core, *now, &mut hub.engine), terms, start))
+                start.and_then(|(start, has_window)| {
+                    hub.replayer.subscribe((core, *now, &mut hub.engine), terms, start, has_window)
+                })
             }
             FilterKind::Durable(name) => {
                 // Its last reader may have gone in this very turn.

@@ -64,6 +64,8 @@ impl Files for DataDirectory {
     }
 
     fn read(&self, name: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        // Cached pages never make this thread wait, and it must not keep a core from live messages.
+        std::thread::yield_now();
         let file = self.open_file(name, File::options().read(true))?;
         let mut bytes = vec![0; range.end.min(file.metadata()?.len()).saturating_sub(range.start) as usize];
         file.read_exact_at(&mut bytes, range.start)?;

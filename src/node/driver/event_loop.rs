@@ -83,6 +83,10 @@ impl Driver {
                 };
             }
             let deadline = self.deadline(now);
+            // A replay never waits, so on a host with few cores whoever has a live message would wait out its time slice.
+            if deadline <= now && !self.outlet.more && self.core.is_replaying() {
+                std::thread::yield_now();
+            }
             match self.poll.poll(&mut events, (deadline != Time::NEVER).then(|| deadline.since(now))) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => {
                     return Err(Error::io("cannot poll")(error));

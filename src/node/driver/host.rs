@@ -39,7 +39,7 @@ impl Host for Driver {
             self.obey(command, after, now)?;
         }
         self.offer_client_ports();
-        self.outlet.subscribers.clients.accept(self.poll.registry(), now.time, self.core.is_ready());
+        self.outlet.subscribers.clients.accept(self.poll.registry(), now.time, self.core.has_joined());
         self.serve_users(now);
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::{
     protocol::{Core, Gap, Member, Time},
     pubsub::{
         Hub, Notice, ReplaySinks,
-        engine::{Routed, Sinks, Subscriber, Terms, Written},
+        engine::{ClientId, Routed, Sinks, Subscriber, Terms, Written},
         subject,
     },
     turn,
@@ -51,11 +51,15 @@ impl Sinks for Subscribers {
 
 impl ReplaySinks for Subscribers {
     #[inline]
-    fn is_hungry(&self, subscriber: Subscriber) -> bool {
+    fn is_hungry(&self, subscriber: Subscriber, bytes: usize) -> bool {
         match subscriber {
-            Subscriber::Client(client) => self.clients.is_hungry(client),
-            Subscriber::Library(id) => self.feeds.is_hungry(id),
+            Subscriber::Client(client) => self.clients.is_hungry(client, bytes),
+            Subscriber::Library(id) => self.feeds.is_hungry(id, bytes),
         }
+    }
+
+    fn warn(&mut self, client: ClientId, text: &str) {
+        self.clients.send_error(client, text);
     }
 
     fn notify(&mut self, library: u64, notice: Notice) {

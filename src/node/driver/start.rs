@@ -16,7 +16,7 @@ use crate::{
         requests::{Addresses, Requests},
     },
     protocol::Core,
-    pubsub::{DurableLimits, Hub},
+    pubsub::{DurableLimits, Envelope, Hub},
     wording::Name,
 };
 
@@ -80,6 +80,7 @@ impl Driver {
         let (count_store, count) =
             config.data_dir.as_deref().map(|dir| CountStore::open(dir, dialect)).transpose()?.unzip();
         count.flatten().into_iter().for_each(|count| core.restore_count(count));
+        core.set_sieve(Envelope::may_match);
         let mut hub = Hub::new(&core, start.time);
         hub.replayer.durables.limits =
             DurableLimits { count: config.max_durables, unacknowledged: config.max_unacked };
@@ -115,7 +116,7 @@ impl Driver {
             clients_first: false,
             offered_version: None,
             abandoned: 0,
-            found_cluster: core.is_ready(),
+            found_cluster: core.has_joined(),
             name,
             addresses,
             core,

@@ -48,8 +48,8 @@ impl Node {
         Ok((Self(Arc::new(Running::spawn(driver, config)?)), prepared))
     }
 
-    /// Succeeds once the node has found its cluster, which is at once if it has no seeds. Or fails with [`Error::NotReady`] and
-    /// the likely cause after `timeout`, which is at most an hour.
+    /// Succeeds once the node has found its cluster and copied the history, which is at once if it has no seeds. Or fails with
+    /// [`Error::NotReady`] and the likely cause after `timeout`, which is at most an hour.
     ///
     /// Nothing needs this, but a program that would rather fail than run alone can ask. A node that is among its own seeds
     /// is an exception: if the others stay silent for ten seconds, it is ready as the first node of a new cluster.

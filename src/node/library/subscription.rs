@@ -286,7 +286,10 @@ impl Subscription {
         // that, so it is woken.
         let before = self.channel.bytes.fetch_sub(bytes, Relaxed);
         let threshold = if self.place.is_some() { HUNGRY_BYTES / 2 } else { RESUME_BYTES };
-        if (before - bytes..before).contains(&threshold) {
+        // Among many readers of the history, each gets less.
+        if (before - bytes..before).contains(&threshold)
+            || (self.place.is_some() && before == bytes && bytes > 0)
+        {
             self.inbox.wake();
         }
     }

@@ -90,7 +90,7 @@ impl Telemetry {
         out.gauges("members", "Known members, this node included.", "state", members.collect());
         let problems = |kind: ProblemKind| (kind.label(), core.problems().filter(|problem| problem.kind() == kind).count() as u64);
         out.gauges("problems", "Problems that the status lists.", "kind", ProblemKind::ALL.map(problems).into());
-        out.gauge("ready", "1 once the node has found its cluster.", core.is_ready().into());
+        out.gauge("ready", "1 once the node has found its cluster and copied its history.", core.is_ready().into());
         out.gauge("senders", "Senders with open state.", gauges.streams as u64);
         out.gauge("lag_messages", "Messages known to exist and not delivered yet.", gauges.lag);
         out.gauge("retained_bytes", "Bytes kept for repair.", gauges.retained_bytes as u64);

@@ -3,10 +3,12 @@
 use super::turn::Core;
 use crate::{
     protocol::{
-        history::{Cursor, Opened, Opening, Outcome, Read, ReaderId, Reading, Start, Write},
+        history::{
+            Around, Cursor, History, Live, Opened, Opening, Outcome, Read, ReaderId, Reading, Sieve, Write,
+        },
         monitor::Subject,
         origin::Draft,
-        output::{Gap, Refusal},
+        output::{Batch, Gap, Refusal},
         repair::serve,
         time::{Now, Time},
     },
@@ -18,32 +20,74 @@ impl Core {
     pub fn use_archive(&mut self, opened: &Opened) {
         // Under Lamport order the sequence goes on after a restart of the whole group only if the clocks do.
         self.origin.witness_time(opened.lamport_time);
-        self.history.use_archive(&self.settings, self.env.clock.now, &mut self.deliverer.hold_back, opened);
+        self.history.use_archive(&self.settings, self.env.clock.now, opened);
     }
 
-    /// Begins to read the history. With a cursor that this node made a moment after its own start, give the time at which it
-    /// was `made`: senders that the node had yet to hear of then are not taken for new.
-    pub fn open_reader(&mut self, now: Now, start: Start, made: Option<Time>) -> Result<ReaderId, Refusal> {
+    /// Says how filters match messages, so that only what a reader wants is sent to it.
+    pub fn set_sieve(&mut self, sieve: Sieve) {
+        self.history.set_sieve(sieve);
+    }
+
+    /// The history, once it has taken what has been delivered, and what it needs of the other parts.
+    #[inline]
+    pub(super) fn history(&mut self) -> (&mut History, Around<'_>) {
+        let Self { history, env, peers, count, deliverer, .. } = self;
+        history.take_new_entries(&env.clock, &mut deliverer.hold_back);
+        (history, Around { env, peers, count, deliverer })
+    }
+
+    /// Begins to read the history.
+    pub fn open_reader(&mut self, now: Now, opening: Opening) -> Result<ReaderId, Refusal> {
         self.env.clock.set(now);
         self.is_advance_due = true;
-        let since = match start {
-            Start::Now => now.time,
-            Start::Since(span) => (now.time - span).max(Time::LONG_AGO),
-            Start::After(_) => made.unwrap_or(Time::LONG_AGO),
-        };
-        // A cursor that names no sender could not tell that the cluster has been restarted, and has forgotten it all.
+        // The other nodes must know this one as a sender, in case the cursor can name no other.
         let has_no_sender = self.deliverer.log().iter().all(|(sender, _)| sender == SenderId::CUTS);
         if has_no_sender && !self.origin.has_drafts() {
             self.origin.enqueue(Draft::control(&self.env.clock, &Control::Empty));
         }
-        let opening = Opening { start, since, now: now.time, named: has_no_sender.then_some(self.peers.me) };
-        self.history.open_reader(&self.deliverer.hold_back, opening)
+        let (history, around) = self.history();
+        history.open_reader(around, opening)
     }
 
-    /// A reader that is not polled holds nobody up. It takes gaps if it falls off the end of the history.
+    /// The next reading of a reader that is behind. One that is not polled holds nobody up. It takes gaps if it falls off the
+    /// end of the history.
     pub fn poll_reader(&mut self, now: Now, reader: ReaderId) -> Option<Reading> {
         self.env.clock.set(now);
-        self.history.poll_reader(&mut self.env, &self.peers, &mut self.deliverer.hold_back, reader)
+        let (history, around) = self.history();
+        history.poll_reader(around, reader)
+    }
+
+    /// Whether this node or a peer is reading its way through the history.
+    pub fn is_replaying(&self) -> bool {
+        self.history.is_fetching()
+    }
+
+    /// Whether a reader has caught up. It then gets its messages from [`poll_live`](Self::poll_live).
+    pub fn is_live(&self, reader: ReaderId) -> bool {
+        self.history.is_live(reader)
+    }
+
+    /// What is new for the readers that have caught up. This must be asked in each turn, and again while
+    /// [`has_live`](Self::has_live).
+    #[inline]
+    pub fn poll_live(&mut self) -> Option<Live> {
+        let (history, around) = self.history();
+        history.poll_live(&around)
+    }
+
+    pub fn has_live(&self) -> bool {
+        self.history.has_live(&self.env, &self.peers, &self.deliverer)
+    }
+
+    /// Gives such a reader the latest batch.
+    #[inline]
+    pub fn take_live(&mut self, reader: ReaderId, batch: &Batch) -> Option<Reading> {
+        self.history.take_live(reader, batch)
+    }
+
+    /// Leaves it before the latest batch, and so behind.
+    pub fn decline(&mut self, reader: ReaderId, batch: &Batch) {
+        self.history.decline(reader, batch);
     }
 
     /// Tells the operator that a reader has taken a gap, of unknown size if there is none to show.
@@ -57,14 +101,15 @@ impl Core {
                 format!("gap: {reader} will never get messages {first} to {last} of sender {sender}")
             }
             None => {
-                format!("gap: {reader} may have missed messages of senders that the cluster has forgotten")
+                format!("gap: {reader} may have missed messages, since the history has gone back")
             }
         });
         self.diagnosis.recent_gaps.note(now, Some(reader));
     }
 
     pub fn close_reader(&mut self, reader: ReaderId) {
-        self.history.close_reader(&mut self.env, &self.peers, &self.deliverer.hold_back, reader);
+        let (history, around) = self.history();
+        history.close_reader(around, reader);
     }
 
     /// The place after all that a reader has returned. A new one may take a moment to have one.
@@ -136,9 +181,7 @@ impl Core {
             || nack.ranges.first().is_none_or(|&(first, _)| {
                 log.get(nack.sender).is_some_and(|stream| stream.get(first).is_some())
             });
-        if is_at_hand
-            || !serve::may_serve(settings.spread, peers, nack)
-            || !self.history.look_up(&env.clock, from, nack)
+        if is_at_hand || !serve::may_serve(settings.spread, peers, nack) || !self.history.look_up(from, nack)
         {
             serve::handle_nack(env, peers, log, settings.spread, from, nack, &rebuilt);
         }

@@ -23,6 +23,7 @@ impl Core {
                 &self.env.clock,
                 &tables(&self.peers, &self.count, log, &self.history),
                 age,
+                self.origin.time(),
             )),
             Question::Survey(id) => Some(self.inquiries.survey_report(id, log)),
             Question::Snapshot(id) => self.inquiries.snapshot_report(id, &self.peers.roster),
@@ -33,6 +34,10 @@ impl Core {
                 Some(Reply::Past(self.deliverer.reply_to_newcomer(&self.env.clock, &self.peers, sender, age)))
             }
             Question::Standings(cut) => Some(Reply::Standings(self.standings(cut))),
+            Question::Extents => Some(Reply::Extents(self.history.extents(&self.env.clock, &self.deliverer))),
+            Question::Copied => {
+                (!self.catch_up.is_asking() && self.history.has_copied()).then_some(Reply::Copied)
+            }
             Question::Unknown => None,
         };
         reply.into_iter().for_each(|reply| self.respond(from.id, nonce, reply));
@@ -94,13 +99,23 @@ impl Core {
                     self.inquiries.confirmations.handle_holding(now, from.id, holding);
                 }
             }
-            Reply::Tables(age, tables) if self.catch_up.is_waiting_for(nonce) => {
+            Reply::Tables(age, time, tables) if self.catch_up.is_waiting_for(nonce) => {
+                // The history is in the order of Lamport times, so this run's messages must not seem the oldest.
+                self.origin.witness_time(time.min(wire::MAX_COUNTER));
                 let wanted = Vec::from_iter(tables.iter().filter(|rows| self.anti_entropy.keeps(rows.table)));
                 wanted.into_iter().for_each(|rows| self.merge_rows(from.id, rows));
                 self.catch_up.note_merged(&self.env.clock, from.id, age);
             }
             Reply::Past(past) => self.deliverer.handle_past(&mut self.env, &self.peers, from.id, nonce, past),
             Reply::Standings(standings) => self.handle_standings(from.id, nonce, standings),
+            Reply::Extents(extents) => self.history.handle_extents(
+                &self.env.clock,
+                &mut self.deliverer.hold_back,
+                from.id,
+                nonce,
+                &extents,
+            ),
+            Reply::Copied => self.history.handle_copied(nonce),
             Reply::Report(report) => self.inquiries.handle_report(now, from.id, nonce, &report),
             Reply::Subscriptions(_) | Reply::Refusals(_) => {
                 self.keep_for_peering(from.id, Frame::Response(response))

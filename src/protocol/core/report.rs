@@ -16,9 +16,14 @@ use crate::{
 };
 
 impl Core {
+    /// Whether it has joined, and has its copy of the history. Another node may be stopped then.
+    pub fn is_ready(&self) -> bool {
+        self.has_joined() && self.history.is_ready(self.env.clock.now)
+    }
+
     /// False until a node that was given seeds has found its cluster, while its host lacks its address, and
     /// while it leaves.
-    pub fn is_ready(&self) -> bool {
+    pub fn has_joined(&self) -> bool {
         let is_shut_out =
             self.membership.as_ref().is_some_and(|membership| membership.is_shut_out(&self.peers.roster));
         self.phase == Phase::Running && !is_shut_out && !self.diagnosis.is_address_lost

@@ -132,7 +132,10 @@ impl Core {
     /// Stops accepting, hands over, and says goodbye. [`Event::Left`] follows within five seconds.
     pub fn leave(&mut self, now: Now) {
         if self.begin_request(now).is_ok() {
-            self.phase = Phase::Leaving(self.begin_confirmation(0, None, HANDOVER_TIME));
+            self.phase = Phase::Leaving(Some(self.begin_confirmation(0, None, HANDOVER_TIME)));
+            let has_called =
+                self.membership.as_mut().is_some_and(|it| it.call_all_missing(&mut self.env, &self.peers));
+            self.history.hand_over(&mut self.env, HANDOVER_TIME, has_called);
         }
     }
 
@@ -163,7 +166,7 @@ impl Core {
             disk: self.history.disk_state(self.peers.me),
         };
         for (ticket, outcome) in self.inquiries.confirmations.advance(&mut self.env, &facts) {
-            if self.phase != Phase::Leaving(ticket) {
+            if self.phase != Phase::Leaving(Some(ticket)) {
                 self.env.monitor.emit(Event::Confirmed(ticket, outcome));
                 continue;
             }
@@ -173,6 +176,9 @@ impl Core {
                     names::list(&lacking)
                 ))));
             }
+            self.phase = Phase::Leaving(None);
+        }
+        if !self.history.is_handing_over(&mut self.env, &self.peers) && self.phase == Phase::Leaving(None) {
             if let Some(membership) = &mut self.membership {
                 membership.say_goodbye(&mut self.env, &mut self.peers);
             }

@@ -36,8 +36,8 @@ pub(super) enum Phase {
     /// No seed has answered yet.
     Seeking,
     Running,
-    /// The hand-over runs under this ticket.
-    Leaving(Ticket),
+    /// With the ticket of its last confirmation, until that has ended.
+    Leaving(Option<Ticket>),
     Gone,
 }
 
@@ -187,7 +187,8 @@ impl Core {
         // Those two have changed streams again, which a voter must know to order them in this turn.
         self.pass_on_changes();
         self.run_voter(hopeless);
-        self.history.advance(&mut self.env, &self.peers, &mut self.deliverer.hold_back);
+        let (history, around) = self.history();
+        history.advance(around);
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
         self.news.advance(&mut self.env, &self.peers, self.deliverer.log());
@@ -218,7 +219,8 @@ impl Core {
     fn sweep(&mut self) {
         self.next_sweep = self.env.clock.now + SWEEP_INTERVAL;
         self.deliverer.sweep(&self.env.clock, &mut self.env.monitor, &self.peers);
-        self.history.sweep(&self.env.clock, &self.deliverer.hold_back);
+        let (history, around) = self.history();
+        history.sweep(around);
         self.flow.sweep(&mut self.env, &self.peers, self.deliverer.log());
         self.repair.sweep();
         self.count.sweep();

@@ -30,7 +30,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 const PACE: Pace = Pace { min_pause: Pace::PATIENT.min_pause, tries: 4, ..Pace::QUICK };
 
 pub struct Chair {
-    /// For how long an absent member is counted, and for how long its durable subscriptions are expected back.
+    /// For how long an absent member is counted, and for how long its disk and its durable subscriptions are expected back.
     counted_time: Duration,
     durables_time: Duration,
     /// Since when the run in each seat has not been live here.
@@ -46,7 +46,11 @@ pub struct Chair {
 
 /// The state of a seat whose member has gone.
 pub fn retired(seat: &Seat) -> SeatState {
-    if seat.has_durables { SeatState::Aside } else { SeatState::Dropped }
+    match seat {
+        Seat { has_durables: true, .. } => SeatState::Aside,
+        Seat { has_disk: true, .. } => SeatState::Shelved,
+        _ => SeatState::Dropped,
+    }
 }
 
 impl Chair {
@@ -154,9 +158,12 @@ impl Chair {
         seats.taken().filter_map(move |seat| {
             let away = clock.watched(*self.absent.get(&seat.run)?);
             let state = match seat.state {
-                _ if seat.has_durables && away >= self.durables_time.max(self.counted_time) => {
+                _ if (seat.has_durables || seat.has_disk)
+                    && away >= self.durables_time.max(self.counted_time) =>
+                {
                     SeatState::Dropped
                 }
+                SeatState::Shelved => seat.state,
                 SeatState::Left if latest != Some((seat.epoch, seat.run)) => retired(seat),
                 _ if away >= self.counted_time => retired(seat),
                 state => state,

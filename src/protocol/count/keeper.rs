@@ -43,6 +43,7 @@ pub struct Count {
     name: String,
     key: SeatKey,
     has_durables: bool,
+    has_disk: bool,
     seats: Seats,
     pub chair: Chair,
     rumors: Rumors,
@@ -66,6 +67,7 @@ impl Count {
             name: settings.name.clone(),
             key: key_of(&settings.name),
             has_durables: false,
+            has_disk: settings.retain_disk > 0,
             seats: Seats::default(),
             chair: Chair::new(settings),
             rumors: Rumors::default(),
@@ -184,7 +186,15 @@ impl Count {
         let (run, has_durables) = (peers.me, self.has_durables);
         if old.is_none_or(|old| (old.state, old.run, old.has_durables) != (state, run, has_durables)) {
             let version = old.map_or(0, |old| old.version.saturating_add(1));
-            self.write(Seat { name: self.name.clone(), version, state, has_durables, epoch: 0, run });
+            self.write(Seat {
+                name: self.name.clone(),
+                version,
+                state,
+                has_durables,
+                has_disk: self.has_disk,
+                epoch: 0,
+                run,
+            });
         }
     }
 
@@ -202,7 +212,15 @@ impl Count {
     /// Gives up a seat on an operator's word. One is made for that if its own has never come.
     pub fn forget(&mut self, name: &str) {
         let (state, run) = (SeatState::Forgotten, SenderId::ANYONE);
-        let unseen = Seat { name: name.into(), version: 0, state, has_durables: false, epoch: 0, run };
+        let unseen = Seat {
+            name: name.into(),
+            version: 0,
+            state,
+            has_durables: false,
+            has_disk: false,
+            epoch: 0,
+            run,
+        };
         self.write(self.seats.moved(self.seats.get(key_of(name)).unwrap_or(&unseen), state));
     }
 }
@@ -224,13 +242,24 @@ impl Count {
 
     /// The seats of the members that may have a subscriber, and are not live.
     fn empty_seats(&self, roster: &Roster) -> impl Iterator<Item = &Seat> {
-        let has_ended = |seat: &Seat| seat.state == SeatState::Left && !seat.has_durables;
+        let has_ended = |seat: &Seat| {
+            (seat.state == SeatState::Left && !seat.has_durables) || seat.state == SeatState::Shelved
+        };
         self.seats.taken().filter(move |seat| !roster.is_live(seat.run) && !has_ended(seat))
     }
 
-    /// Their names.
+    /// The seats of the members that keep a history on disk, and are not live.
+    pub fn absent_disks(&self, roster: &Roster) -> impl Iterator<Item = &Seat> {
+        self.seats.taken().filter(|seat| seat.has_disk && !roster.is_live(seat.run))
+    }
+
+    /// The names of both kinds.
     pub fn absent(&self, roster: &Roster) -> Vec<String> {
-        names::sorted(self.empty_seats(roster).map(|seat| seat.name.clone()))
+        let mut names = names::sorted(
+            self.empty_seats(roster).chain(self.absent_disks(roster)).map(|seat| seat.name.clone()),
+        );
+        names.dedup();
+        names
     }
 
     pub fn attendance(&self, peers: &Peers) -> Attendance {

@@ -38,8 +38,8 @@ fn is_vacant(seat: &Seat) -> bool {
     seat.state >= SeatState::Dropped
 }
 
-fn digest(&Seat { version, state, has_durables, epoch, run, .. }: &Seat) -> u64 {
-    let words = [version, state as u64, has_durables.into(), epoch, run.0];
+fn digest(&Seat { version, state, has_durables, has_disk, epoch, run, .. }: &Seat) -> u64 {
+    let words = [version, state as u64, has_durables.into(), has_disk.into(), epoch, run.0];
     words.into_iter().fold(0, |hash, word| crate::protocol::hashing::mix(hash ^ word))
 }
 
@@ -124,6 +124,7 @@ mod tests {
             version,
             state,
             has_durables: false,
+            has_disk: true,
             epoch: rng.random_range(0..1000),
             run: SenderId(9),
         };

@@ -49,9 +49,36 @@ mod tests {
     }
 
     #[test]
+    fn it_keeps_who_has_a_disk() {
+        let seat = |name: &str, has_disk| Seat {
+            name: name.into(),
+            version: 0,
+            state: SeatState::Shelved,
+            has_durables: false,
+            has_disk,
+            epoch: 0,
+            run: SenderId(9),
+        };
+        let count = StoredCount {
+            cluster: "eu".into(),
+            owner: "a".into(),
+            seats: vec![seat("a", false), seat("b", true)],
+        };
+        assert_eq!(StoredCount::from_bytes(&count.to_bytes()), Ok(count));
+    }
+
+    #[test]
     fn version_1_has_these_bytes_and_any_damage_is_noticed() {
         let (state, run) = (SeatState::Aside, SenderId(0x0807_0605_0403_0201));
-        let seat = Seat { name: "b".into(), version: 301, state, has_durables: true, epoch: 2, run };
+        let seat = Seat {
+            name: "b".into(),
+            version: 301,
+            state,
+            has_durables: true,
+            has_disk: false,
+            epoch: 2,
+            run,
+        };
         let count = StoredCount { cluster: "eu".into(), owner: "a".into(), seats: vec![seat] };
         let body = b"rumcount\x01\x02eu\x01a\x01\x01b\xad\x02\x03\x01\x02\x01\x02\x03\x04\x05\x06\x07\x08";
         let bytes = [&body[..], &crc32fast::hash(body).to_le_bytes()].concat();

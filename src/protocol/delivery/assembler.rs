@@ -1,6 +1,5 @@
 //! Puts large messages together again from consecutive records.
 
-use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use crate::{
@@ -8,32 +7,38 @@ use crate::{
         log::{Log, cost},
         settings::MAX_MESSAGE_BYTES,
     },
-    wire::{Header, Kind, Record, SenderId},
+    wire::{Header, Kind, Messages, Record, SenderId},
 };
 
 /// Over all senders. A message that would pass it becomes a gap.
 const MAX_BYTES: usize = 128 << 20;
 
-struct Partial {
+pub struct Parts {
     first: Header,
     /// Joined only at the end, when their size is known.
     records: Vec<Record>,
     len: usize,
 }
 
+impl Parts {
+    /// The message, with the header of its first record.
+    pub fn join(self) -> (Header, Messages) {
+        (self.first, Messages::one(self.records.iter().map(Record::body).collect::<Vec<_>>().concat().into()))
+    }
+}
+
 /// What became of a fragment.
 pub enum Assembly {
     /// More must follow, or the message's beginning was never here.
     Pending,
-    /// The message, with the header of its first record.
-    Whole(Header, Bytes),
+    Whole(Parts),
     /// There was no room for the message with this sequence number.
     Dropped(u64),
 }
 
 #[derive(Default)]
 pub struct Assembler {
-    partial: FxHashMap<SenderId, Partial>,
+    partial: FxHashMap<SenderId, Parts>,
     bytes: usize,
 }
 
@@ -61,7 +66,7 @@ impl Assembler {
         let Kind::Fragment { first, last, .. } = record.header.kind else { return Assembly::Pending };
         if first {
             self.abandon(sender);
-            self.partial.insert(sender, Partial { first: record.header, records: Vec::new(), len: 0 });
+            self.partial.insert(sender, Parts { first: record.header, records: Vec::new(), len: 0 });
         }
         let Some(partial) = self.partial.get_mut(&sender) else { return Assembly::Pending };
         if partial.len + body.len() > MAX_MESSAGE_BYTES || self.bytes + cost(record) > MAX_BYTES {
@@ -70,12 +75,7 @@ impl Assembler {
         partial.records.push(record.clone());
         partial.len += body.len();
         self.bytes += cost(record);
-        match last.then(|| self.remove(sender)).flatten() {
-            Some(Partial { first, records, .. }) => {
-                Assembly::Whole(first, records.iter().map(Record::body).collect::<Vec<_>>().concat().into())
-            }
-            None => Assembly::Pending,
-        }
+        last.then(|| self.remove(sender)).flatten().map_or(Assembly::Pending, Assembly::Whole)
     }
 
     /// Drops a sender's unfinished message, and returns its sequence number.
@@ -83,7 +83,7 @@ impl Assembler {
         self.remove(sender).map(|partial| partial.first.after.messages + 1)
     }
 
-    fn remove(&mut self, sender: SenderId) -> Option<Partial> {
+    fn remove(&mut self, sender: SenderId) -> Option<Parts> {
         self.partial
             .remove(&sender)
             .inspect(|partial| self.bytes -= partial.records.iter().map(cost).sum::<usize>())

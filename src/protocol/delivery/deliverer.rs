@@ -22,7 +22,7 @@ use crate::{
         symptom::{OrderWait, Symptom},
         time::{Clock, Time},
     },
-    wire::{Age, Control, Head, Kind, Mark, Messages, Past, Record, SenderId, Standings},
+    wire::{Age, Control, Head, Kind, Mark, Past, Record, SenderId, Standings},
 };
 
 const MAX_WAITS_DESCRIBED: usize = 20;
@@ -140,6 +140,21 @@ impl Deliverer {
 
     pub fn note_standings(&mut self, standings: Standings) {
         self.stage.note_standings(standings);
+    }
+
+    /// Whether start marks are being settled just now.
+    pub fn is_starting(&self) -> bool {
+        let is_reading_ahead = self.starts.first_marks() == Some(None)
+            && self.log().get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started());
+        is_reading_ahead || self.starts.is_calling(self.log())
+    }
+
+    /// Whether a record may have had its turn before this node's first cut, and not be among those that `is_known` says yes to.
+    pub fn may_have_missed_turns(&self, is_known: impl Fn(SenderId, Mark) -> bool) -> bool {
+        let misses = |marks: &rustc_hash::FxHashMap<_, _>| {
+            marks.iter().any(|(&sender, &mark)| !is_known(sender, mark))
+        };
+        self.starts.first_marks().is_some_and(|marks| marks.is_none_or(misses))
     }
 
     /// Settles start marks. That must not wait for the application, since repair begins only then.
@@ -335,13 +350,10 @@ impl Deliverer {
     }
 
     fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
-        let stored = self.hold_back.take(now, sender);
+        let stored = self.hold_back.take(now, sender, |record| Some(self.stage.turn(record)));
         self.starts.note_begun(sender);
         assert!(stored.is_some(), "a stage names only a stream whose next record is here");
-        stored.inspect(|stored| {
-            self.hold_back.tail.note_taken(&self.hold_back.log, stored, self.stage.turn(&stored.record));
-            self.stage.note_taken(&self.hold_back, stored);
-        })
+        stored.inspect(|stored| self.stage.note_taken(&self.hold_back, stored))
     }
 
     /// What a record gives the application.
@@ -352,7 +364,7 @@ impl Deliverer {
             Kind::Messages(_) => (header, stored.record.messages()?),
             Kind::Fragment { .. } => match self.assembler.add(&stored.record) {
                 Assembly::Pending => return None,
-                Assembly::Whole(first, message) => (first, Messages::one(message)),
+                Assembly::Whole(whole) => whole.join(),
                 Assembly::Dropped(seq) => {
                     self.losses.give_up_message(sender, seq, Unfinished::NoRoom);
                     return None;

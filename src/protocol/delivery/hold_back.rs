@@ -7,15 +7,15 @@
 
 use rustc_hash::FxHashMap;
 
-use super::tail::Tail;
+use super::entry::{Delivered, Entry};
 use crate::{
     protocol::{
-        log::{Checkpoint, Log, Stored},
+        log::{Checkpoint, Log, Stored, Stream},
         peers::Peers,
         settings::Settings,
         time::Time,
     },
-    wire::{Mark, SenderId},
+    wire::{Mark, Record, SenderId},
 };
 
 /// With the hold-back buffer full, a quarter more is open to records this close to their cursor.
@@ -23,16 +23,17 @@ const NEAR_CURSOR: u64 = 64;
 
 /// The last record that was delivered or passed over.
 #[derive(Clone, Copy)]
-struct Delivered {
+struct Cursor {
     at: Checkpoint,
     lamport_time: u64,
 }
 
 pub struct HoldBack {
     pub log: Log,
-    pub tail: Tail,
+    /// What the cursors have passed, until the history takes it.
+    pub passed: Vec<Entry>,
     /// One for each open stream.
-    cursors: FxHashMap<SenderId, Delivered>,
+    cursors: FxHashMap<SenderId, Cursor>,
     max_waiting_bytes: usize,
 }
 
@@ -40,7 +41,7 @@ impl HoldBack {
     pub fn new(settings: &Settings) -> Self {
         Self {
             log: Log::new(settings.retain, settings.retain_bytes),
-            tail: Tail::default(),
+            passed: Vec::new(),
             cursors: FxHashMap::default(),
             max_waiting_bytes: settings.hold_bytes,
         }
@@ -80,15 +81,20 @@ impl HoldBack {
         }
     }
 
-    /// Moves a cursor past the next record, which is retained from now on.
-    pub(super) fn take(&mut self, now: Time, sender: SenderId) -> Option<Stored> {
-        let (cursor, stream) = self.cursors.get_mut(&sender).zip(self.log.get(sender))?;
-        let stored = stream.get(cursor.at.mark.index + 1)?.clone();
-        assert!(
-            stored.record.index() <= stream.held().index && stream.held().index <= stream.head.index,
-            "no record is delivered from beyond a hole"
-        );
-        *cursor = Delivered {
+    /// Moves a cursor past the next record, which is retained from now on. It has no `turn` if it is passed over.
+    pub(super) fn take(
+        &mut self,
+        now: Time,
+        sender: SenderId,
+        turn: impl FnOnce(&Record) -> Option<u64>,
+    ) -> Option<Stored> {
+        let (cursor, held) = self.cursors.get_mut(&sender).zip(self.log.get(sender).map(Stream::held))?;
+        let stored = self.log.record_mut(sender, cursor.at.mark.index + 1)?;
+        assert!(stored.record.index() <= held.index, "no record is delivered from beyond a hole");
+        stored.turn = turn(&stored.record);
+        let stored = stored.clone();
+        self.passed.extend(stored.turn.map(|_| Entry::Record(Delivered::of(&stored))));
+        *cursor = Cursor {
             at: stored.checkpoint(),
             lamport_time: cursor.lamport_time.max(stored.record.last_time()),
         };
@@ -98,7 +104,7 @@ impl HoldBack {
 
     /// Gives a sender a stream, which goes on from its tombstone if it has one.
     pub(super) fn open(&mut self, now: Time, sender: SenderId) {
-        self.cursors.insert(sender, Delivered { at: Checkpoint::BEGINNING, lamport_time: 0 });
+        self.cursors.insert(sender, Cursor { at: Checkpoint::BEGINNING, lamport_time: 0 });
         if let Some(end) = self.log.open(now, sender) {
             self.raise_start(now, sender, end);
         }
@@ -111,7 +117,7 @@ impl HoldBack {
         {
             cursor.at = to;
             self.log.raise_start(now, sender, to);
-            self.tail.note_hole(&self.log, super::tail::Hole::open(sender, to));
+            self.passed.push(Entry::Hole(sender, to));
         }
     }
 
@@ -134,7 +140,7 @@ impl HoldBack {
         // Nobody else has had a chance at what a node accepted before it found the cluster.
         let Some(met_cluster) = peers.met_cluster else { return };
         self.log.expire(now, met_cluster);
-        self.tail.sweep(&self.log);
+
         let has_departed =
             |sender| sender != SenderId::CUTS && sender != peers.me && !peers.roster.is_live(sender);
         for sender in self.log.close_spent(now, has_departed) {

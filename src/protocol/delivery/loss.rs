@@ -9,7 +9,7 @@ use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
-use super::{hold_back::HoldBack, tail::Hole};
+use super::{entry::Entry, hold_back::HoldBack};
 use crate::{
     protocol::{
         log::{Checkpoint, Log, Stream},
@@ -209,13 +209,15 @@ impl Losses {
         debug!(%sender, records = ?(from.index + 1..=to.index), ?cause, "loss: giving records up");
 
         // Up to the first hole, records are retained as if delivered, since a peer may need them. The rest are dropped.
-        while hold_back.delivered(sender).index < to.index && hold_back.take(now, sender).is_some() {}
+        while hold_back.delivered(sender).index < to.index && hold_back.take(now, sender, |_| None).is_some()
+        {
+        }
         if hold_back.delivered(sender).index < to.index {
             hold_back.jump(now, sender, end);
         }
         hold_back.log.write_off(sender, from, end);
         hold_back.log.mark_changed(sender);
-        hold_back.tail.note_hole(&hold_back.log, Hole { sender, end, is_lost: true });
+        hold_back.passed.push(Entry::Hole(sender, end));
         match self.skips.iter_mut().rfind(|skip| skip.sender == sender) {
             Some(earlier) if earlier.to == from => earlier.to = to,
             _ => self.skips.push_back(Skip { sender, from, to, head }),

@@ -5,22 +5,22 @@
 //! - `stages` has the orders. A stage reads the log and names the next step; it changes nothing.
 //! - `deliverer` owns the log, and carries out what those three decide.
 //! - `stalls` tells the operator when a cursor stands still.
-//! - `tail` remembers the order in which all that happened, for the history.
+//! - `entry` is what the history is told of all that.
 
 mod assembler;
 mod deliverer;
+mod entry;
 mod hold_back;
 mod loss;
 mod stages;
 mod stalls;
 mod start;
 mod start_call;
-mod tail;
 
 pub use self::{
     assembler::{Assembler, Assembly},
     deliverer::{Deliverer, Output},
+    entry::{Delivered, Entry},
     hold_back::HoldBack,
     start::{Hint, MAX_STREAMS},
-    tail::{Entry, Hole, Tail},
 };

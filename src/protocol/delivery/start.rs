@@ -14,7 +14,7 @@ use std::{collections::BTreeMap, time::Duration};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tracing::debug;
 
-use super::{hold_back::HoldBack, start_call::StartCall, tail::Hole};
+use super::{entry::Entry, hold_back::HoldBack, start_call::StartCall};
 use crate::{
     protocol::{
         env::Env,
@@ -152,7 +152,7 @@ impl Starts {
         let is_old = is_unknown && reached.date < clock.started && log.is_news(sender, reached);
         if is_old {
             log.set_tombstone(sender, reached);
-            hold_back.tail.note_hole(log, Hole::open(sender, reached));
+            hold_back.passed.push(Entry::Hole(sender, reached));
         }
         is_old
     }
@@ -329,6 +329,16 @@ impl Starts {
             self.call(sender);
         }
         is_sure || !self.calls.contains_key(&sender)
+    }
+
+    /// Whether a call is under way for a stream that has yet to start.
+    pub fn is_calling(&self, log: &Log) -> bool {
+        self.calls.keys().any(|&sender| log.get(sender).is_some_and(|stream| !stream.is_started()))
+    }
+
+    /// Under total order: where the streams stood before this node's first cut, once that is known.
+    pub fn first_marks(&self) -> Option<Option<&FxHashMap<SenderId, Mark>>> {
+        if let Rule::Order(marks) = &self.rule { Some(marks.as_ref()) } else { None }
     }
 
     pub fn deadline(&self) -> Time {

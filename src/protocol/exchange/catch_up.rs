@@ -72,12 +72,17 @@ impl CatchUp {
     }
 
     /// The reply to a peer whose own cluster has this age, if it has caught up.
-    pub fn reply(&self, clock: &Clock, tables: &Tables<'_>, theirs: Option<Age>) -> Reply {
+    pub fn reply(&self, clock: &Clock, tables: &Tables<'_>, theirs: Option<Age>, lamport_time: u64) -> Reply {
         let ours = self.founded.map(|founded| clock.age(founded));
         Reply::Tables(
             ours,
+            lamport_time,
             if theirs.is_none() || theirs < ours { tables.all_rows(clock.now) } else { Vec::new() },
         )
+    }
+
+    pub fn is_asking(&self) -> bool {
+        self.call.is_some()
     }
 
     pub fn is_waiting_for(&self, nonce: u32) -> bool {

@@ -3,31 +3,28 @@
 //! A cursor counts the messages that it has had of each sender, and a sender that it does not name is new to it. Every
 //! start of a node makes a sender, and some disk may keep its messages for ever, so such a list would only grow.
 //!
-//! A cursor therefore *retires* the senders that it has read in full and whose messages its node no longer keeps. The
-//! latest of them stay named, as *anchors*. A node that resolves the cursor takes every unnamed sender that ended before
-//! the last anchor for retired. Two things could make that wrong, and each has its guard:
+//! A cursor therefore *retires* the senders that it has read in full and whose messages its node no longer keeps. It keeps
+//! only the total of their messages, and the latest of them stay named, as *anchors*. They ended before any sender that is
+//! new to the cursor. So a node sorts the senders that are not named by the dates of their ends, and takes the first for
+//! retired, as many as make that total. A date that is a little off then does no harm.
 //!
-//! - Nodes date the end of a stream a little differently. [`MARGIN`] covers that.
-//! - The node may know an old sender that the cursor has never met, as after a long partition. So the cursor also keeps
-//!   the total of the messages that it has retired. If the node counts more, the reader gets a gap of unknown size.
+//! No total fits if the node has forgotten some, or knows an old sender that the cursor has never met. It then takes those for
+//! retired that ended before the last anchor. If that is too many, the reader gets a gap of unknown size.
 
-use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, str::FromStr};
 
-use super::{position::Position, senders::Senders};
+use rustc_hash::FxHashMap;
+
+use super::ends::Marks;
 use crate::{
-    protocol::{log::Checkpoint, time::Time},
+    protocol::{log::Log, time::Time},
     stored::{self, Unreadable, cursor::Standing},
-    wire::{Mark, SenderId},
+    wire::SenderId,
 };
 
 const ANCHORS: usize = 16;
 /// Beyond so many unknown senders, those whose gap has been reported are dropped.
 const MAX_FORGOTTEN: usize = 64;
-/// A sender is retired only if it ended so long before the last anchor, and a node takes it for retired if it ended up
-/// to half as long after that anchor. So the two nodes' dates may differ without a message coming twice. And since an
-/// anchor has left retention, which lasts at least this long, no sender that began after the cursor was made is taken
-/// for retired.
-const MARGIN: Duration = Duration::from_secs(1);
 
 /// A place in the cluster's messages, good on any of its nodes.
 ///
@@ -49,6 +46,8 @@ struct Fields {
     /// The turn of the last message.
     turn: u64,
     retired_messages: u64,
+    /// The wall clock, in microseconds since 1970, before which its reader wanted nothing.
+    born: Option<u64>,
     /// How many messages of each sender it has had.
     marks: BTreeMap<SenderId, (u64, Standing)>,
 }
@@ -71,56 +70,59 @@ pub enum CursorError {
     Damaged,
 }
 
+/// Where a reader stands.
+pub struct Place<'a> {
+    /// How many messages of each sender it has had.
+    pub had: FxHashMap<SenderId, u64>,
+    pub turn: u64,
+    /// The senders whose loss it has reported, sorted.
+    pub forgotten: &'a [SenderId],
+    pub born: Option<u64>,
+}
+
 /// What a cursor means on this node.
 pub struct Resolved {
-    pub position: Position,
+    pub had: FxHashMap<SenderId, u64>,
     pub turn: u64,
-    /// The senders that it names and that this node does not know, sorted.
     pub forgotten: Vec<SenderId>,
     /// Whether it may have missed messages that nobody can count any more.
     pub has_unknown_gap: bool,
 }
 
 impl Cursor {
-    /// The cursor at a position. Only senders that ended before `kept_since` may be retired, since this node keeps
-    /// nothing of them.
+    /// Only senders that ended before `kept_since` may be retired, since this node keeps nothing of them.
     pub(super) fn new(
         cluster: u32,
-        (position, turn, forgotten): (&Position, u64, &[SenderId]),
-        senders: Senders<'_>,
+        Place { had, turn, forgotten, born }: Place<'_>,
+        ends: &Marks,
+        log: &Log,
         kept_since: Time,
     ) -> Self {
         let (mut marks, mut finished) = (BTreeMap::new(), Vec::new());
-        for &sender in position.marks.keys().filter(|&&sender| sender != SenderId::CUTS) {
-            let (had, end, is_known) =
-                (position.whole_messages(sender), senders.end(sender), senders.knows(sender));
-            let is_forgotten = !is_known && forgotten.binary_search(&sender).is_ok();
+        for (&sender, &had) in &had {
+            let end = ends.get(&sender).filter(|end| end.mark.messages >= had);
+            let is_forgotten = end.is_none() && forgotten.binary_search(&sender).is_ok();
             marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
-            let is_closed = is_known && senders.hold_back.log.get(sender).is_none();
-            if is_closed && had == end.mark.messages && end.date < kept_since {
-                finished.push((end.date, sender));
-            }
+            let end = end
+                .filter(|end| log.get(sender).is_none() && had == end.mark.messages && end.date < kept_since);
+            finished.extend(end.map(|end| (end.date, sender)));
         }
         finished.sort_unstable();
-        let (older, anchors) = finished.split_at(finished.len().saturating_sub(ANCHORS));
-        let threshold = anchors.last().map_or(Time::LONG_AGO, |&(date, _)| date);
-        let retired = older.iter().take_while(|&&(date, _)| date + MARGIN <= threshold);
+        let (retired, anchors) = finished.split_at(finished.len().saturating_sub(ANCHORS));
         let retired_messages = retired
+            .iter()
             .filter_map(|(_, sender)| marks.remove(sender))
             .fold(0, |all: u64, (had, _)| all.saturating_add(had));
         if retired_messages > 0 {
             anchors.iter().for_each(|&(_, sender)| {
                 _ = marks.entry(sender).and_modify(|mark| mark.1 = Standing::Anchor)
             });
-            // An old sender that the reader has yet to reach would be taken for retired, so it is named with a count of
-            // 0.
-            let unread = senders.all().filter(|&sender| {
-                !position.marks.contains_key(&sender)
-                    && before(senders, sender, threshold + MARGIN).messages > 0
-            });
-            marks.extend(unread.map(|sender| (sender, (0, Standing::Named))));
+            // An old sender that the reader has yet to reach would be taken for retired, so it is named with a count of 0.
+            let unread =
+                ends.iter().filter(|&(sender, end)| !had.contains_key(sender) && end.mark.messages > 0);
+            marks.extend(unread.map(|(&sender, _)| (sender, (0, Standing::Named))));
         }
-        Self { fields: Fields { cluster, turn, retired_messages, marks }, filter: None }
+        Self { fields: Fields { cluster, turn, retired_messages, born, marks }, filter: None }
     }
 
     /// The same place, for use with this filter only.
@@ -143,56 +145,75 @@ impl Cursor {
         self.fields.cluster
     }
 
-    /// Whether it stands for senders that it does not name.
-    pub(super) fn has_retired(&self) -> bool {
-        self.fields.retired_messages > 0
+    pub(super) fn born(&self) -> Option<u64> {
+        self.fields.born
     }
 
-    /// Whether it names a sender that this node does not know, and has yet to report a gap for that.
-    pub(super) fn names_unreported_sender(&self, senders: Senders<'_>) -> bool {
-        self.unknown(senders).any(|(_, standing)| standing != Standing::Forgotten)
-    }
-
-    pub(super) fn unknown_senders(&self, senders: Senders<'_>) -> usize {
-        self.unknown(senders).count()
-    }
-
-    fn unknown(&self, senders: Senders<'_>) -> impl Iterator<Item = (SenderId, Standing)> {
-        let unknown = self.fields.marks.iter().filter(move |&(&sender, _)| !senders.knows(sender));
-        unknown.map(|(&sender, &(_, standing))| (sender, standing))
-    }
-
-    pub(super) fn resolve(&self, senders: Senders<'_>) -> Resolved {
-        let (Fields { marks, .. }, mut position) = (&self.fields, Position::of_messages());
-        position
+    /// The senders that it names and that `is_unknown` says yes to, given how many of their messages it has had. They are sorted.
+    pub(super) fn unknown_senders(&self, is_unknown: impl Fn(SenderId, u64) -> bool) -> Vec<SenderId> {
+        self.fields
             .marks
-            .extend(marks.iter().map(|(&sender, &(messages, _))| (sender, Mark { index: 0, messages })));
+            .iter()
+            .filter(|&(&sender, &(had, _))| is_unknown(sender, had))
+            .map(|(&sender, _)| sender)
+            .collect()
+    }
 
-        let anchors = marks.iter().filter(|(_, (_, standing))| *standing == Standing::Anchor);
-        let mut retired_messages = 0u64;
-        if let Some(threshold) = anchors.map(|(&sender, &(had, _))| date_of(senders, sender, had)).max() {
-            for sender in senders.all().filter(|sender| !marks.contains_key(sender)) {
-                let messages = before(senders, sender, threshold + MARGIN / 2).messages;
-                position.marks.extend((messages > 0).then_some((sender, Mark { index: 0, messages })));
-                retired_messages = retired_messages.saturating_add(messages);
-            }
-        }
+    /// Whether it has yet to report a gap for one of those.
+    pub(super) fn has_unreported(&self, unknown: &[SenderId]) -> bool {
+        unknown.iter().any(|sender| self.fields.marks[sender].1 != Standing::Forgotten)
+    }
 
+    pub(super) fn resolve(&self, ends: &Marks, log: &Log, mut unknown: Vec<SenderId>) -> Resolved {
+        let (Fields { marks, turn, .. }, has_unreported) = (&self.fields, self.has_unreported(&unknown));
+        let mut had = FxHashMap::from_iter(marks.iter().map(|(&sender, &(had, _))| (sender, had)));
+        let retired = self.retired(ends, log);
+        let total = retired.iter().fold(0, |all: u64, &(_, messages)| all.saturating_add(messages));
+        had.extend(retired);
         // Each restart of a whole cluster without disks adds forgotten senders. To bound the cursor, those of earlier
         // restarts are dropped once there are too many.
-        let has_unreported = self.names_unreported_sender(senders);
-        let is_crowded = has_unreported && self.unknown_senders(senders) > MAX_FORGOTTEN;
-        let (dropped, forgotten): (Vec<_>, Vec<_>) =
-            self.unknown(senders).partition(|&(_, standing)| is_crowded && standing == Standing::Forgotten);
-        dropped.iter().for_each(|(sender, _)| _ = position.marks.remove(sender));
-        Resolved {
-            position,
-            // A cluster that has forgotten senders may count its turns from 0 again, and all its messages would seem
-            // too late.
-            turn: if has_unreported { 0 } else { self.fields.turn },
-            forgotten: forgotten.into_iter().map(|(sender, _)| sender).collect(),
-            has_unknown_gap: has_unreported || retired_messages > self.fields.retired_messages,
+        if has_unreported && unknown.len() > MAX_FORGOTTEN {
+            let is_reported =
+                |sender: &mut SenderId| marks[sender].1 == Standing::Forgotten && !ends.contains_key(sender);
+            unknown.extract_if(.., is_reported).for_each(|sender| _ = had.remove(&sender));
         }
+        Resolved {
+            had,
+            // A history that has gone back counts its turns again, and its new messages would seem too late.
+            turn: if has_unreported { 0 } else { *turn },
+            forgotten: unknown,
+            has_unknown_gap: has_unreported || total > self.fields.retired_messages,
+        }
+    }
+
+    /// The senders that it has retired, as far as this node can tell, with their messages.
+    fn retired(&self, ends: &Marks, log: &Log) -> Vec<(SenderId, u64)> {
+        let Fields { marks, retired_messages, .. } = &self.fields;
+        // An anchor that has published more since dates nothing.
+        let date_of = |(sender, &(had, _)): (_, &(u64, Standing))| {
+            Some(ends.get(sender).filter(|end| end.mark.messages == had)?.date)
+        };
+        let anchors = marks.iter().filter(|(_, (_, standing))| *standing == Standing::Anchor);
+        let Some(last_anchor) = anchors.filter_map(date_of).max() else { return Vec::new() };
+        // So may a retired sender have, if it was only cut off.
+        let earlier_end = |sender| Some(log.past(sender, last_anchor)).filter(|end| end.mark.messages > 0);
+        let unnamed = ends.iter().filter(|(sender, _)| !marks.contains_key(sender));
+        let unnamed = unnamed.map(|(&sender, &end)| {
+            (sender, if end.date > last_anchor { earlier_end(sender).unwrap_or(end) } else { end })
+        });
+        let mut unnamed = Vec::from_iter(unnamed.map(|(sender, end)| (end.date, sender, end.mark.messages)));
+        unnamed.sort_unstable();
+        let mut totals = unnamed.iter().scan(0u64, |all, &(.., messages)| {
+            *all = all.saturating_add(messages);
+            Some(*all)
+        });
+        let count = totals.position(|total| total == *retired_messages).map(|last| last + 1);
+        unnamed.truncate(count.unwrap_or_else(|| unnamed.partition_point(|&(date, ..)| date <= last_anchor)));
+        unnamed
+            .into_iter()
+            .filter(|&(.., messages)| messages > 0)
+            .map(|(_, sender, messages)| (sender, messages))
+            .collect()
     }
 
     /// Moves past a message, or past the last one of a gap.
@@ -207,25 +228,13 @@ impl Cursor {
     }
 }
 
-/// The date of a sender's end, if it ended with so many messages. An anchor that has published more since dates
-/// nothing, so that gives the earliest date.
-fn date_of(senders: Senders<'_>, sender: SenderId, messages: u64) -> Time {
-    let Checkpoint { mark, date } = senders.end(sender);
-    if mark.messages == messages { date } else { Time::LONG_AGO }
-}
-
-/// Where a stream stood at a date. If that is not known, it is the beginning, so that nothing is taken for retired.
-fn before(senders: Senders<'_>, sender: SenderId, date: Time) -> Mark {
-    let end = Some(senders.end(sender)).filter(|end| end.date <= date);
-    end.or_else(|| Some(senders.hold_back.log.get(sender)?.past(date)))
-        .map_or_else(Mark::default, |end| end.mark)
-}
-
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { fields: Fields { cluster, turn, retired_messages, marks }, filter } = self.clone();
+        let Self { fields: Fields { cluster, turn, retired_messages, born, marks }, filter } = self.clone();
         let marks = marks.into_iter().map(|(sender, mark)| (sender.into(), mark)).collect();
-        f.write_str(&stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter }.to_text())
+        f.write_str(
+            &stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter, born }.to_text(),
+        )
     }
 }
 
@@ -235,7 +244,7 @@ impl FromStr for Cursor {
     /// White space around the text, and a byte order mark before it, are ignored.
     fn from_str(text: &str) -> Result<Self, CursorError> {
         let text = text.trim_start_matches('\u{feff}').trim();
-        let stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter } =
+        let stored::cursor::Cursor { cluster, turn, retired_messages, marks, filter, born } =
             stored::cursor::Cursor::from_text(text).map_err(|fault| match fault {
                 _ if text.is_empty() => CursorError::Empty,
                 _ if !text.starts_with(stored::cursor::PREFIX) => CursorError::Foreign,
@@ -243,6 +252,6 @@ impl FromStr for Cursor {
                 Unreadable::Later(_) => CursorError::Version,
             })?;
         let marks = marks.into_iter().map(|(sender, mark)| (sender.into(), mark)).collect();
-        Ok(Self { fields: Fields { cluster, turn, retired_messages, marks }, filter })
+        Ok(Self { fields: Fields { cluster, turn, retired_messages, born, marks }, filter })
     }
 }

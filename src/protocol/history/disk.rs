@@ -7,9 +7,7 @@ use std::{
     time::Duration,
 };
 
-use rustc_hash::FxHashMap;
-
-use super::archive::{Change, Chunk, Extent, Lane, Question, Read, Write};
+use super::archive::{Change, Extent, Lane, Question, Read, Write};
 use crate::protocol::{
     delivery::Entry,
     log::cost,
@@ -44,23 +42,17 @@ pub struct Disk {
     questions: VecDeque<Question>,
     reading_since: Option<Time>,
     read_failure: Option<(io::Error, Time)>,
-    /// By walk: the chunk that it has asked for, or `None` until that has been read.
-    chunks: FxHashMap<u64, Option<Chunk>>,
-
+    /// How many writes have begun, and how many had when the last that succeeded did.
+    begun: u64,
+    done: u64,
     /// As of the last [`review`](Self::review).
     pub is_writable: bool,
     pub is_readable: bool,
     pub extent: Extent,
-    /// Raised whenever the archive has changed.
-    pub version: u64,
-    /// Whether the archive has an unfinished backfill. Readers wait there, or they would get later messages first.
-    pub is_backfilling: bool,
-    /// On a real disk: the entries of the tail before this one are durable.
-    pub synced_tail: Option<u64>,
 }
 
 impl Disk {
-    pub fn new(extent: Extent, is_real: bool) -> Self {
+    pub fn new(extent: Extent) -> Self {
         Self {
             changes: Vec::new(),
             queued_bytes: 0,
@@ -72,13 +64,11 @@ impl Disk {
             questions: VecDeque::new(),
             reading_since: None,
             read_failure: None,
-            chunks: FxHashMap::default(),
+            begun: 0,
+            done: 0,
             is_writable: true,
             is_readable: true,
             extent,
-            version: 0,
-            is_backfilling: false,
-            synced_tail: is_real.then_some(0),
         }
     }
 
@@ -117,7 +107,7 @@ impl Disk {
 
     pub fn append(&mut self, lane: Lane, entry: Entry) {
         self.queued_bytes +=
-            if let Entry::Record { record, .. } = &entry { cost(record) } else { size_of::<Entry>() };
+            if let Entry::Record(delivered) = &entry { cost(&delivered.record) } else { size_of::<Entry>() };
         // The two lanes are independent between other changes, and each change costs a sync.
         let mut appends = self.changes.iter_mut().rev().map_while(|change| match change {
             Change::Append(lane, entries) => Some((*lane, entries)),
@@ -129,18 +119,19 @@ impl Disk {
         }
     }
 
+    /// It takes the place of an earlier one of its kind.
     pub fn push(&mut self, change: Change) {
-        if matches!(change, Change::SaveDurables(_)) {
-            self.changes.retain(|change| !matches!(change, Change::SaveDurables(_)));
-        }
+        self.changes.retain(|earlier| mem::discriminant(earlier) != mem::discriminant(&change));
         self.changes.push(change);
     }
 
-    /// Asks for a write even if there is nothing to append, since only the end of a write moves what counts as durable.
-    pub fn request_write(&mut self) {
-        if self.changes.is_empty() {
-            self.changes.push(Change::Append(Lane::Live, Vec::new()));
-        }
+    /// A number for [`has_passed`](Self::has_passed), which says when all the changes so far are durable.
+    pub fn barrier(&self) -> u64 {
+        self.begun + u64::from(!self.changes.is_empty() || self.write_failure.is_some())
+    }
+
+    pub fn has_passed(&self, barrier: u64) -> bool {
+        self.done >= barrier
     }
 
     /// When the next write is due.
@@ -155,6 +146,7 @@ impl Disk {
     pub fn begin_write(&mut self, now: Time) -> Write {
         (self.writing_since, self.next_write) = (Some(now), now + COMMIT_INTERVAL);
         self.writing_bytes += mem::take(&mut self.queued_bytes);
+        self.begun += 1;
         Write(mem::take(&mut self.changes))
     }
 
@@ -167,8 +159,10 @@ impl Disk {
     ) -> bool {
         let written_bytes = mem::take(&mut self.writing_bytes);
         (self.writing_since, self.write_failure, self.extent) = (None, None, extent);
-        self.version += 1;
-        let Some((error, undone)) = failure else { return true };
+        let Some((error, undone)) = failure else {
+            self.done = self.begun;
+            return true;
+        };
         if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
             self.last_full = now;
         }
@@ -188,10 +182,7 @@ impl Disk {
         match question {
             Question::Repair { .. } if repairs >= MAX_QUESTIONS_FOR_REPAIR => {}
             Question::Repair { .. } => self.questions.insert(repairs, question),
-            Question::Walk { walk, .. } => {
-                self.chunks.insert(walk, None);
-                self.questions.push_back(question);
-            }
+            Question::Query(..) => self.questions.push_back(question),
         }
     }
 
@@ -207,25 +198,7 @@ impl Disk {
         outcome.map_err(|error| self.read_failure = Some((error, now))).ok()
     }
 
-    pub fn keep_chunk(&mut self, walk: u64, chunk: Option<Chunk>) {
-        match chunk {
-            Some(chunk) => drop(self.chunks.entry(walk).and_modify(|slot| *slot = Some(chunk))),
-            None => self.forget(walk),
-        }
-    }
-
-    pub fn is_asked_by(&self, walk: u64) -> bool {
-        self.chunks.contains_key(&walk)
-    }
-
-    pub fn take_chunk(&mut self, walk: u64) -> Option<Chunk> {
-        self.chunks.get_mut(&walk)?.take().inspect(|_| drop(self.chunks.remove(&walk)))
-    }
-
-    pub fn forget(&mut self, walk: u64) {
-        if self.chunks.remove(&walk).is_some() {
-            self.questions
-                .retain(|question| !matches!(question, Question::Walk { walk: other, .. } if *other == walk));
-        }
+    pub fn forget(&mut self, query: u64) {
+        self.questions.retain(|question| !matches!(question, Question::Query(number, _) if *number == query));
     }
 }

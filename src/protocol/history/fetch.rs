@@ -1,293 +1,452 @@
-//! Fills the holes in this node's history from the peers' histories.
+//! Gets ranges of streams from wherever they are, in the order of their ranks.
 //!
-//! In a *round*, it asks one peer after another for all that follows a position. It reads each answer only up to that peer's
-//! own first hole, since another peer may have the records there. If a whole round brings nothing, no peer can fill that
-//! hole. It then reads on from the peer whose history resumes earliest, and accepts its holes for a while. Holes that are
-//! still open after that are left to the caller.
+//! Each stream's `need` goes through a list of sources until one has its next record, and stays there for as long as that
+//! has more. The needs that are at the same source share a query. A reply says for each how early its next record can
+//! rank, so what has been fetched is released once nothing can come before it.
+//!
+//! Records are lost only when every source has said that it lacks them, and no member that is away may have them.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
 
+use bytes::Bytes;
 use tracing::debug;
 
 use super::{
-    download::{Downloaded, Downloads, PATIENCE},
-    position::{Position, Verdict},
+    need::{Need, Search},
+    query::{Found, LACKING, Unit},
+    server::MAX_REPLY_BYTES,
+    sources::{ENOUGH_PEERS, Source, Sources, likely_peers},
 };
 use crate::{
     protocol::{
-        delivery::{Entry, Hole},
-        diagnosis::Standstill,
-        env::Env,
-        peers::{Peer, Peers},
-        settings::Order,
-        symptom::Symptom,
+        delivery::Delivered,
+        log::cost,
         time::{Clock, Time},
     },
-    wire::{Ending, SenderId},
+    wire::{Age, Aim, Finding, MAX_WANTS, Mark, Query, Rank, Rest, SenderId, Tier, Want},
 };
 
-const MAX_CANDIDATES: usize = 12;
-const ROUND_PAUSE: Duration = Duration::from_millis(100);
-const MAX_ROUND_PAUSE: Duration = Duration::from_secs(1);
-const MIN_SEARCH: Duration = Duration::from_secs(10);
-/// A peer's holes are accepted for this many of its records. At its next hole, the others are asked again.
-const LENIENT_RECORDS: usize = 1024;
+/// The pause before the sources are asked again grows with the wait, between these.
+const MIN_PAUSE: Duration = Duration::from_millis(20);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 
-/// The peers' histories.
-pub struct Remote<'a> {
-    pub env: &'a mut Env,
-    pub peers: &'a Peers,
-    pub downloads: &'a mut Downloads,
+/// So much may be on its way, which keeps a long path busy.
+pub const MAX_FETCH_BYTES: usize = 32 * MAX_REPLY_BYTES;
 
-    /// How long a peer that may yet be able to help is waited for.
-    pub search_time: Duration,
-    pub order: Order,
+#[derive(Clone)]
+pub enum Goal {
+    /// The messages that a filter matches. With `is_linked`, a stream that must wait holds up the others.
+    Read { filter: Bytes, is_linked: bool },
+    /// For a reader: where the streams stood at a date.
+    Since(Time),
+    /// For a reader: where the oldest records begin that any member keeps.
+    Oldest,
+    /// For a copy: where the records begin that are younger than a date, fit so many bytes, and are to be had.
+    CopyStart(Time, u64),
+    /// The records that the archive lacks. Those in retention are wanted only if it is `on_disk`.
+    Copy { on_disk: bool },
+}
+
+impl Goal {
+    fn unit(&self) -> Unit {
+        if matches!(self, Self::Read { .. }) { Unit::Messages } else { Unit::Records }
+    }
+
+    fn is_copy(&self) -> bool {
+        matches!(self, Self::CopyStart(..) | Self::Copy { .. })
+    }
+
+    fn is_seek(&self) -> bool {
+        !matches!(self, Self::Read { .. } | Self::Copy { .. })
+    }
+
+    fn aim(&self, clock: &Clock, is_own: bool, tier: Tier) -> Aim {
+        match *self {
+            Self::Read { ref filter, .. } => Aim::Messages(filter.clone()),
+            Self::Since(date) => Aim::Seek(clock.age(date), u64::MAX),
+            Self::Oldest => Aim::Seek(Age::of(Duration::MAX), u64::MAX),
+            Self::CopyStart(date, bytes) => Aim::Seek(clock.age(date), bytes),
+            Self::Copy { on_disk } if is_own && (tier == Tier::Archive || !on_disk) => Aim::Held,
+            Self::Copy { .. } => Aim::Records,
+        }
+    }
+}
+
+pub enum Piece {
+    Record(Delivered),
+    /// Nothing that is wanted lies before this place, other than the records so far.
+    Passed(SenderId, Mark),
+    /// The records up to this mark are not to be had.
+    Lost(SenderId, Mark),
+}
+
+impl Piece {
+    fn bytes(&self) -> usize {
+        if let Self::Record(found) = self { cost(&found.record) } else { size_of::<Self>() }
+    }
 }
 
 pub enum Fetched {
-    /// The next record, or a hole that the position must take. The caller moves past it.
-    Entry(Entry),
+    Piece(Piece),
+    /// It has done some work, and wants to be polled again.
+    Yield,
     Wait,
-    /// These are left, and nobody can fill them.
-    Done(Vec<Hole>),
+    Done,
 }
 
-/// The reading of one peer's history.
-struct Attempt {
-    peer: SenderId,
-    download: u32,
-    /// An entry that has been read from the download, and that must be looked at again.
-    entry: Option<Entry>,
-    /// For how many more records the peer's holes are accepted.
-    lenient: usize,
-    /// Whether the peer's history has shown a hole. The attempt then reads on only to learn where that history resumes.
-    has_stopped: bool,
-}
-
-/// What has come of asking each candidate once.
-#[derive(Default)]
-struct Round {
-    /// The peers that have yet to be asked, the next one last.
-    candidates: Vec<SenderId>,
-    has_progressed: bool,
-    /// Whether a peer has not answered, or has yet to deliver what is needed itself.
-    is_open: bool,
-    /// Of the peers that had a hole, the one whose history resumes earliest, with that date.
-    best: Option<(Time, SenderId)>,
+struct Asked {
+    number: u64,
+    source: usize,
+    wants: Vec<Want>,
+    bytes: usize,
 }
 
 pub struct Fetch {
-    needs: BTreeMap<SenderId, Hole>,
-    /// Whether it must also read some peer's history to its end.
-    pub may_lack_more: bool,
-    round: Option<Round>,
-    attempt: Option<Attempt>,
-    next_round: Time,
-    last_progress: Time,
-    /// Since when it has asked in vain. This starts afresh if the caller stops polling, or a peer is too busy to answer.
-    pub in_vain_since: Time,
-    last_poll: Time,
-    /// Whether this node's own disk may have what is needed, but cannot be read.
-    pub is_beside_disk: bool,
+    goal: Goal,
+    /// It begins with this node's own, and gets the peers' once those are needed.
+    sources: Vec<Source>,
+    /// A peer to ask before the others.
+    pub first_peer: Option<SenderId>,
+    needs: BTreeMap<SenderId, Need>,
+    /// Each need is in one of these, with its `next` rank: being sought, or waiting for the next pass through the sources.
+    active: BTreeSet<(Rank, SenderId)>,
+    parked: BTreeSet<(Rank, SenderId)>,
+    next_pass: Time,
+    asked: Option<Asked>,
+    /// What has been fetched, by rank.
+    pieces: VecDeque<(Rank, Piece)>,
+    piece_bytes: usize,
+    began: Time,
+    pub last_progress: Time,
+    /// The members whose disks the parked needs wait for.
+    awaited: Vec<String>,
 }
 
+/// What its owner sees.
 impl Fetch {
-    pub fn new(now: Time, holes: impl IntoIterator<Item = Hole>, may_lack_more: bool) -> Self {
-        let mut fetch = Self {
+    pub fn new(goal: Goal, sources: &Sources<'_>) -> Self {
+        let (now, mut list) = (sources.env.clock.now, sources.list([]));
+        if goal.is_copy() {
+            list.reverse();
+        }
+        Self {
+            goal,
+            sources: list,
+            first_peer: None,
             needs: BTreeMap::new(),
-            may_lack_more,
-            round: None,
-            attempt: None,
-            next_round: now,
+            active: BTreeSet::new(),
+            parked: BTreeSet::new(),
+            next_pass: Time::NEVER,
+            asked: None,
+            pieces: VecDeque::new(),
+            piece_bytes: 0,
+            began: now,
             last_progress: now,
-            in_vain_since: now,
-            last_poll: now,
-            is_beside_disk: false,
-        };
-        holes.into_iter().for_each(|hole| fetch.add(hole));
-        fetch
+            awaited: Vec::new(),
+        }
     }
 
-    pub fn add(&mut self, hole: Hole) {
-        let need = self.needs.entry(hole.sender).or_insert(hole);
-        *need = if hole.end.mark > need.end.mark { hole } else { *need };
-        // The peers of this round were not asked with this hole in mind, so another round must follow before it is given up.
-        self.round.iter_mut().for_each(|round| round.has_progressed = true);
+    pub fn is_seek(&self) -> bool {
+        self.goal.is_seek()
     }
 
-    /// When it wants to be polled again, apart from when something arrives.
+    /// Adds a range, unless it is empty or its stream is being fetched already.
+    pub fn add(&mut self, sender: SenderId, from: Mark, through: Mark) {
+        if !self.goal.unit().covers(from, through) && !self.needs.contains_key(&sender) {
+            self.needs.insert(sender, Need::new(from, through));
+            self.active.insert((Rank::FIRST, sender));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.needs.is_empty() && self.pieces.is_empty()
+    }
+
+    pub fn streams(&self) -> usize {
+        self.needs.len()
+    }
+
+    /// Whether all that is left waits for the next pass.
+    pub fn is_parked(&self) -> bool {
+        self.active.is_empty() && self.pieces.is_empty()
+    }
+
+    /// The memory that it takes, or will once its query is answered.
+    pub fn bytes(&self) -> usize {
+        self.piece_bytes
+            + self.asked.as_ref().map_or(0, |asked| asked.bytes)
+            + self.needs.len() * size_of::<Need>()
+    }
+
+    /// When it wants to be polled again, apart from when a reply comes.
     pub fn deadline(&self, now: Time) -> Time {
-        if self.next_round > now { self.next_round } else { Time::NEVER }
+        if self.next_pass > now { self.next_pass } else { Time::NEVER }
     }
 
-    /// A symptom if it has asked in vain for long. A fetch whose reader has stopped polling it is not asking.
-    pub fn stall(&self, clock: &Clock) -> Option<Symptom> {
-        let is_asking = clock.watched(self.next_round) < MAX_ROUND_PAUSE * 4;
-        (is_asking && Standstill { place: 0, since: self.last_progress }.is_stall(clock))
-            .then_some(Symptom::HistoryStalled)
+    /// Since when a need has been in vain or no reply has come, and whose disks it waits for.
+    pub fn wait(&self) -> (Time, &[String]) {
+        let since = self.needs.values().map(|need| need.waiting_since).min().unwrap_or(Time::NEVER);
+        (since.min(self.last_progress), if since < Time::NEVER { &self.awaited } else { &[] })
     }
 
-    pub fn close(&mut self, remote: &mut Remote<'_>) {
-        self.attempt
-            .take()
-            .into_iter()
-            .for_each(|attempt| remote.downloads.close(&mut remote.env.links, attempt.download));
+    pub fn close(self, sources: &mut Sources<'_>) {
+        self.asked.into_iter().for_each(|asked| sources.cancel(asked.number));
     }
 
-    pub fn poll(&mut self, remote: &mut Remote<'_>, position: &Position) -> Fetched {
-        let now = remote.env.clock.now;
-        if now.since(std::mem::replace(&mut self.last_poll, now)) > PATIENCE * 2 {
-            self.in_vain_since = now;
-        }
-        loop {
-            while let Some(need) =
-                self.needs.first_entry().filter(|need| position.covers(*need.key(), need.get().end.mark))
-            {
-                need.remove();
+    /// It may ask for so many `bytes` at once, and keeps about twice that.
+    #[inline]
+    pub fn poll(&mut self, sources: &mut Sources<'_>, bytes: usize) -> Fetched {
+        let has_worked = self.work(sources, bytes);
+        let horizon = self.horizon();
+        let is_due = self.pieces.front().is_some_and(|&(rank, _)| rank <= horizon);
+        match is_due.then(|| self.pieces.pop_front()).flatten() {
+            Some((_, piece)) => {
+                (self.piece_bytes, self.last_progress) =
+                    (self.piece_bytes - piece.bytes(), sources.env.clock.now);
+                Fetched::Piece(piece)
             }
-            let fetched = match self.attempt {
-                _ if self.needs.is_empty() && !self.may_lack_more => Some(Fetched::Done(Vec::new())),
-                Some(_) => self.read(remote, position),
-                None => self.choose_peer(remote, position),
-            };
-            match fetched {
-                Some(done @ Fetched::Done(_)) => {
-                    self.close(remote);
-                    return done;
+            None if self.is_empty() && self.asked.is_none() => Fetched::Done,
+            None if has_worked => Fetched::Yield,
+            None => Fetched::Wait,
+        }
+    }
+
+    /// Nothing that is yet to be fetched ranks before this.
+    fn horizon(&self) -> Rank {
+        let parked = self.parked.first().filter(|_| matches!(self.goal, Goal::Read { is_linked: true, .. }));
+        self.active.first().into_iter().chain(parked).map(|&(rank, _)| rank).min().unwrap_or(Rank::LAST)
+    }
+}
+
+/// Asking.
+impl Fetch {
+    /// Returns whether a reply has come.
+    fn work(&mut self, sources: &mut Sources<'_>, bytes: usize) -> bool {
+        if self.asked.is_none() {
+            if sources.env.clock.now >= self.next_pass {
+                if self.active.is_empty() {
+                    self.sources.retain(|source| sources.peers.roster.is_live(source.node));
                 }
-                Some(fetched) => return fetched,
-                None => {}
+                self.active.append(&mut self.parked);
+                self.next_pass = Time::NEVER;
             }
+            let Some(&(first, _)) = self.active.first() else { return false };
+            let is_held_up =
+                first <= self.horizon() && self.pieces.front().is_none_or(|&(rank, _)| rank > first);
+            if bytes == 0 || !(self.piece_bytes < bytes || is_held_up) {
+                return false;
+            }
+            self.ask(sources, bytes);
         }
-    }
-
-    fn read(&mut self, remote: &mut Remote<'_>, position: &Position) -> Option<Fetched> {
-        let (attempt, round, now) =
-            (self.attempt.as_mut()?, self.round.get_or_insert_default(), remote.env.clock.now);
-        let entry = match attempt
-            .entry
-            .take()
-            .map_or_else(|| remote.downloads.poll(remote.env, attempt.download), Downloaded::Entry)
+        // Replies that it has no use for yet wait where they are, and so bring on no sequels.
+        if self.piece_bytes >= MAX_REPLY_BYTES
+            && self.pieces.front().is_some_and(|&(rank, _)| rank <= self.horizon())
         {
-            Downloaded::Entry(entry) => entry,
-            Downloaded::Wait => return Some(Fetched::Wait),
-            end => {
-                let is_current = matches!(end, Downloaded::Ended(Ending::Current)) && !attempt.has_stopped;
-                // A reader may wait for a peer that is backfilling. A backfill must not, since that peer may be waiting for this node.
-                let may_get_it =
-                    matches!(end, Downloaded::Ended(Ending::Backfilling)) && position.is_of_messages();
-                round.is_open |= is_current
-                    || may_get_it
-                    || matches!(end, Downloaded::Failed | Downloaded::Ended(Ending::Busy));
-                if matches!(end, Downloaded::Ended(Ending::Busy)) {
-                    self.in_vain_since = now;
+            return false;
+        }
+        let Some(reply) = self.asked.as_ref().and_then(|asked| sources.take(asked.number, &asked.wants))
+        else {
+            return false;
+        };
+        let asked = self.asked.take().expect("it has just had a reply");
+        let (unit, is_held) = (self.goal.unit(), |finding: &Finding| matches!(finding.rest, Rest::Held(_)));
+        // A need that goes on to another source must not hear from this one again.
+        let reply = reply.map(|mut found| {
+            let mut findings = asked.wants.iter().zip(&found.findings);
+            if found.has_sequel
+                && !findings.all(|(want, it)| is_held(it) || unit.covers(it.reached, want.through))
+            {
+                sources.cancel(asked.number);
+                found.has_sequel = false;
+            }
+            found
+        });
+        self.asked = reply.as_ref().filter(|found| found.has_sequel).map(|found| {
+            let mut wants = asked.wants.clone();
+            Found::move_on(&found.findings, &mut wants);
+            if asked.bytes > bytes || self.piece_bytes > bytes / 2 {
+                return Asked { wants, bytes: asked.bytes.saturating_sub(MAX_REPLY_BYTES), ..asked };
+            }
+            sources.allow_sequel(self.sources[asked.source].node, asked.number);
+            Asked { wants, ..asked }
+        });
+        self.note_reply(sources, &asked, reply);
+        true
+    }
+
+    /// Asks the source of the need that holds up the others, for all that are at that source.
+    fn ask(&mut self, sources: &mut Sources<'_>, bytes: usize) {
+        let source = self.active.first().map_or(0, |(_, sender)| self.needs[sender].search.source);
+        let mut group = self.active.iter().filter(|(_, sender)| self.needs[sender].search.source == source);
+        let wants = Vec::from_iter(
+            group.by_ref().take(MAX_WANTS).map(|&(_, sender)| self.needs[&sender].want(sender)),
+        );
+        let until = group.next().filter(|_| !self.goal.is_seek()).map_or(Rank::LAST, |&(rank, _)| rank);
+        let Source { node, tier } = self.sources[source];
+        let aim = self.goal.aim(&sources.env.clock, node == sources.peers.me, tier);
+
+        // What follows a skip is not taken if another source turns out to have what was skipped.
+        let replies = if wants.iter().any(|want| want.may_skip) { 1 } else { bytes / MAX_REPLY_BYTES };
+        let (each, sequels) = (bytes.min(MAX_REPLY_BYTES) as u32, replies.saturating_sub(1) as u8);
+        let number =
+            sources.ask(node, Query { tier, aim, wants: wants.clone(), until, bytes: each, sequels });
+        self.asked = Some(Asked { number, source, wants, bytes });
+    }
+
+    fn note_reply(&mut self, sources: &mut Sources<'_>, asked: &Asked, reply: Option<Found>) {
+        let (unit, Source { node, tier }) = (self.goal.unit(), self.sources[asked.source]);
+        // There is always a silent run of a node that keeps crashing, and it has had little time to copy anything.
+        let is_worth_waiting = sources.peers.roster.get(node).is_some_and(|peer| {
+            peer.state.is_live() && (peer.started < self.began || peer.traits().has_disk)
+        });
+        let silence = if is_worth_waiting { Rest::Coming } else { LACKING };
+        let Found { findings, records, .. } = reply.unwrap_or_else(|| Found::nothing(&asked.wants, silence));
+        debug!(%node, ?tier, wants = asked.wants.len(), sender = %asked.wants[0].sender, reached = findings[0].reached.messages, rest = ?findings[0].rest, "history: a reply");
+        let sorted = self.pieces.len();
+
+        let mut taken = BTreeMap::new();
+        for (want, finding) in asked.wants.iter().zip(&findings) {
+            // An earlier reply to the same query may have met it.
+            let Some(need) =
+                self.needs.get_mut(&want.sender).filter(|_| !unit.covers(want.from, want.through))
+            else {
+                continue;
+            };
+            self.active.remove(&(need.next, want.sender));
+            // A source may have let more go since it said where it resumes. An archive may still have that.
+            let skipped = finding.skipped.filter(|&end| want.may_skip && !unit.covers(need.from, end));
+            let lost = skipped
+                .map(|end| need.search.archive_resumes.into_iter().fold(end.min(need.through), Mark::min));
+            if let Some(end) = lost {
+                need.from = unit.skip(end);
+                self.pieces.push_back((need.last, Piece::Lost(want.sender, end)));
+            }
+            taken.insert(want.sender, lost == skipped);
+        }
+        for found in records {
+            let sender = found.record.header.sender;
+            let need = self.needs.get_mut(&sender).filter(|_| taken.get(&sender) == Some(&true));
+            if let Some(need) = need.filter(|need| !unit.covers(need.from, found.record.end())) {
+                (need.from, need.last) = (unit.pass(need.from, &found.record), found.rank().max(need.last));
+                self.pieces.push_back((need.last, Piece::Record(found)));
+            }
+        }
+        let mut denied = Vec::new();
+        for (want, finding) in asked.wants.iter().zip(findings) {
+            let Some(finding) = taken.get(&want.sender).map(|is_taken| is_taken.then_some(finding)) else {
+                continue;
+            };
+            denied
+                .extend(self.note_finding(sources.env.clock.now, want, tier, finding).then_some(want.sender));
+        }
+        self.ask_on(sources, denied);
+
+        self.piece_bytes += self.pieces.range(sorted..).map(|(_, piece)| piece.bytes()).sum::<usize>();
+        if !self.pieces.range(sorted.saturating_sub(1)..).is_sorted_by_key(|(rank, _)| rank) {
+            self.pieces.make_contiguous().sort_by_key(|&(rank, _)| rank);
+        }
+    }
+
+    /// Returns whether the need has come to the end of the list of sources.
+    fn note_finding(&mut self, now: Time, want: &Want, tier: Tier, finding: Option<Finding>) -> bool {
+        let (unit, sender) = (self.goal.unit(), want.sender);
+        let need = self.needs.get_mut(&sender).expect("a need stays while it is asked for");
+        if let Some(Finding { reached, .. }) =
+            finding.filter(|finding| !unit.covers(need.from, finding.reached))
+        {
+            need.from = reached;
+            self.pieces.push_back((need.last, Piece::Passed(sender, reached)));
+        }
+        let has_moved = need.from != want.from;
+        if has_moved {
+            (self.last_progress, need.waiting_since) = (now, Time::NEVER);
+        }
+        need.next = need.next.max(need.last);
+        let search = &mut need.search;
+        match finding.map(|finding| finding.rest) {
+            _ if unit.covers(need.from, need.through) => {}
+            Some(Rest::Held(_)) if self.goal.is_seek() => need.through = need.from,
+            _ if unit.covers(need.from, want.through) => *search = Search::default(),
+            Some(Rest::Held(next)) => {
+                (need.next, search.is_skipping) = (need.next.max(next), false);
+                search.resumes.take_if(|&mut (mark, _)| unit.covers(need.from, mark));
+            }
+            Some(Rest::Again) => self.last_progress = now,
+            // What the others have said was about another record, or is out of date.
+            _ if has_moved || search.is_skipping => *search = Search::default(),
+            None => *search = Search::default(),
+            Some(rest) => {
+                match rest {
+                    Rest::Lacking { resumes, has_expired } => search.note_lack(
+                        tier,
+                        resumes.filter(|&mark| !unit.covers(need.from, mark)),
+                        has_expired,
+                    ),
+                    Rest::Unreadable => search.has_unreadable_disk = true,
+                    _ => search.is_open = true,
                 }
-                self.may_lack_more &= !is_current;
-                self.close(remote);
-                return None;
+                search.source += 1;
             }
-        };
-        // A peer's hole that ends after this node's own would skip records that this node has.
-        let is_needed =
-            |hole: Hole| self.needs.get(&hole.sender).is_some_and(|need| hole.end.mark <= need.end.mark);
-        // Where no sender's messages depend on another's, the peer's holes in the other streams are no reason to leave it.
-        let is_beside_the_point = |sender| {
-            !remote.order.links_senders()
-                && !self.may_lack_more
-                && self.needs.get(&sender).is_none_or(|need| position.covers(sender, need.end.mark))
-        };
-        let next = match position.judge(&entry) {
-            Verdict::Had => return None,
-            Verdict::Lacking(hole) if is_beside_the_point(hole.sender) => return None,
-            Verdict::Lacking(hole) if !is_needed(hole) => None,
-            _ if attempt.has_stopped && matches!(entry, Entry::Hole(_)) => return None,
-            _ if attempt.has_stopped => {
-                round.best = round.best.into_iter().chain([(entry.end().date, attempt.peer)]).min();
-                None
-            }
-            Verdict::Lacking(_) if attempt.lenient == 0 => {
-                (attempt.has_stopped, attempt.entry) = (true, Some(entry));
-                return None;
-            }
-            Verdict::Lacking(hole) | Verdict::Unwanted(hole) => {
-                attempt.entry = Some(entry);
-                Some(Entry::Hole(hole))
-            }
-            Verdict::Next => {
-                attempt.lenient = attempt.lenient.saturating_sub(1);
-                Some(entry)
-            }
-        };
-        let Some(next) = next else {
-            self.close(remote);
-            return None;
-        };
-        (round.has_progressed, self.last_progress, self.in_vain_since) = (true, now, now);
-        Some(Fetched::Entry(next))
+        }
+        if need.is_done(unit) {
+            self.needs.remove(&sender);
+            return false;
+        }
+        let is_denied = need.search.source >= self.sources.len();
+        self.active.extend((!is_denied).then_some((need.next, sender)));
+        is_denied
     }
 
-    fn choose_peer(&mut self, remote: &mut Remote<'_>, position: &Position) -> Option<Fetched> {
-        let (clock, peers) = (&remote.env.clock, remote.peers);
-        if clock.now < self.next_round {
-            return Some(Fetched::Wait);
+    /// Decides what becomes of the needs that no source in the list has met.
+    fn ask_on(&mut self, sources: &Sources<'_>, denied: Vec<SenderId>) {
+        if denied.is_empty() {
+            return;
         }
-        self.next_round = clock.now;
-        let round =
-            self.round.get_or_insert_with(|| Round { candidates: candidates(peers), ..Round::default() });
-        let waited = clock.watched(self.in_vain_since);
-        let may_wait = waited < remote.search_time.max(MIN_SEARCH);
-        let is_in_doubt =
-            round.is_open || self.is_beside_disk || !peers.is_certain || may_be_out_of_reach(clock, peers);
-
-        let (peer, lenient) = match (round.candidates.pop(), round.best) {
-            (Some(peer), _) => (peer, 0),
-            // Under steady traffic every round brings a little. So if a peer left a round open, the next comes after a pause, or
-            // they would follow each other without end.
-            _ if round.has_progressed || (is_in_doubt && may_wait) => {
-                let pause = if round.is_open || !round.has_progressed {
-                    (waited / 4).clamp(ROUND_PAUSE, MAX_ROUND_PAUSE)
-                } else {
-                    Duration::ZERO
+        let (now, asked) = (sources.env.clock.now, self.sources.len());
+        let most_disks = if self.goal.is_copy() { ENOUGH_PEERS } else { usize::MAX };
+        let peers = self.first_peer.into_iter().chain(likely_peers(sources.env, sources.peers, most_disks));
+        for source in sources.list(peers) {
+            self.sources.extend((!self.sources.contains(&source)).then_some(source));
+        }
+        let absentees = sources.absentees();
+        let (unit, waits) = (self.goal.unit(), matches!(self.goal, Goal::Read { .. } | Goal::Oldest));
+        for sender in denied {
+            let need = self.needs.get_mut(&sender).expect("a need that was denied stays");
+            let Search { resumes, has_expired, is_open, has_unreadable_disk, .. } = need.search;
+            let has_patience = sources.env.clock.watched(need.waiting_since) < sources.queries.search_time;
+            let may_be_away =
+                waits && absentees.may_have(sources.peers, sender, |head| unit.covers(need.from, head));
+            let awaits_disk = may_be_away && !absentees.disks.is_empty();
+            // Where a live member has let a record go, so have those that are cut off.
+            let is_in_doubt = (may_be_away && absentees.is_anyone_cut_off && !has_expired)
+                || (has_patience && (has_unreadable_disk || (waits && !sources.peers.is_certain)))
+                || (is_open && !matches!(self.goal, Goal::Since(_)));
+            if self.sources.len() > asked {
+                self.active.insert((need.next, sender));
+            } else if awaits_disk || is_in_doubt {
+                (need.search, need.waiting_since) = (Search::default(), need.waiting_since.min(now));
+                self.parked.insert((need.next, sender));
+                self.awaited = if awaits_disk { absentees.disks.clone() } else { Vec::new() };
+                let pause = (now.since(need.waiting_since) / 4).clamp(MIN_PAUSE, MAX_PAUSE);
+                self.next_pass = self.next_pass.min(now + pause);
+            } else if let Some((_, source)) =
+                resumes.filter(|&(mark, _)| !self.goal.is_seek() && mark < need.through)
+            {
+                (need.search.source, need.search.is_skipping) = (source, true);
+                self.active.insert((need.next, sender));
+            } else {
+                let end = resumes.map_or(need.through, |(mark, _)| mark.min(need.through));
+                let piece = match self.goal {
+                    Goal::Since(_) => Piece::Passed(sender, need.from),
+                    Goal::Oldest | Goal::CopyStart(..) => Piece::Passed(sender, end),
+                    Goal::Read { .. } | Goal::Copy { .. } => Piece::Lost(sender, end),
                 };
-                (self.round, self.next_round) = (None, clock.now + pause);
-                return None;
+                self.pieces.push_back((need.last, piece));
+                self.needs.remove(&sender);
             }
-            (None, Some((_, peer))) => {
-                round.best = None;
-                (peer, LENIENT_RECORDS)
-            }
-            (None, None) => {
-                let left = self.needs.values().filter(|need| !position.covers(need.sender, need.end.mark));
-                return Some(Fetched::Done(left.copied().collect()));
-            }
-        };
-        debug!(%peer, lenient, needs = self.needs.len(), "history: asking a peer");
-        let download = remote.downloads.open(remote.env, peer, position);
-        if download.is_none() {
-            (round.is_open, self.in_vain_since) = (true, remote.env.clock.now);
         }
-        self.attempt =
-            download.map(|download| Attempt { peer, download, entry: None, lenient, has_stopped: false });
-        None
     }
-}
-
-/// The peers to ask, with the likeliest to help last. It prefers those with a disk, then those that started before this node,
-/// then those in its zone, then the oldest.
-fn candidates(peers: &Peers) -> Vec<SenderId> {
-    let (layout, started) = (peers.roster.layout(), peers.roster.get(peers.me).map(|me| me.started));
-    let mut able = Vec::from_iter(peers.others().filter_map(|id| peers.roster.get(id)));
-    able.sort_by_cached_key(|peer| {
-        let (traits, is_far) = (peer.traits(), layout.zone_of(peer.id) != layout.zone_of(peers.me));
-        (traits.is_edge, !traits.has_disk, Some(peer.started) > started, is_far, peer.started)
-    });
-    able.into_iter().take(MAX_CANDIDATES).rev().map(|peer| peer.id).collect()
-}
-
-/// Whether every member that started before this node is out of reach. Only those can have what came before it.
-fn may_be_out_of_reach(clock: &Clock, peers: &Peers) -> bool {
-    let is_older =
-        |peer: &Peer| peer.state.is_live() && peer.started + Duration::from_secs(1) < clock.started;
-    let is_missed = |peer: &&Peer| peer.started < clock.started;
-    !peers.roster.iter().any(is_older) && peers.roster.out_of_reach().iter().any(is_missed)
 }

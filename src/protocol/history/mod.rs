@@ -1,43 +1,51 @@
-//! What a node has delivered, kept in that order so that it can be read again from any place.
+//! What the cluster has delivered, kept so that it can be read again from any place.
 //!
 //! ```text
-//!                        archive, on disk                     tail, in memory
-//!   floor | earlier runs | backfill | this run's entries ... | what retention has |
-//!                             ^                                        ^
-//!                     a peer's history                             delivery
+//!   delivery --> feed --------------------------> readers that have caught up
+//!                 |  \
+//!                 |   ends: how far each stream goes
+//!                 v                                  retention --+
+//!              archiver --> archive                  archive ----+-- sources --> fetch --> reader
+//!                 ^                                  peers ------+                 |
+//!                 +------------------------------------------------- copier <-----+
 //! ```
 //!
-//! Every node's history is in an order that the cluster's allows, and (sender, seq) means the same on all. So a place is
-//! a version vector, a [`position`], and any history will do for it: the reader passes over what it has had. That one
-//! idea serves three times:
+//! (sender, seq) means the same on every node, and so does a record's *rank* in the history. So a place is just a mark for
+//! each stream, and any node that has the records after it will do.
 //!
-//! - A `reader` gives an application what follows its `cursor`. It `walk`s this node's history, and `fetch`es from a
-//!   peer's whatever that lacks.
-//! - The `archiver` writes new entries to the `archive`. Where some are missing, as after a restart, it fetches them in
-//!   the same way. That is a *backfill*.
-//! - The peer walks its own history for either, in an `upload`, which arrives as a `download`.
+//! There is one way to get them. A `query` names ranges of streams, and a node answers it from its `retention` or its
+//! `archive`. A `fetch` asks one of the `sources` after another, and merges the replies by rank. That serves a `reader`,
+//! which gives an application what follows its `cursor`, and the `copier`, which fills this node's archive. Repair puts the
+//! same query to the archive.
 //!
 //! Delivery knows nothing of all this, so none of it can hold up live traffic. Only a disk that works, but is too slow,
 //! slows the node.
 
+mod absent;
 mod archive;
 mod archiver;
+mod client;
+mod copier;
 mod cursor;
 mod disk;
-mod download;
+mod ends;
+mod feed;
 mod fetch;
+mod handover;
 mod keeper;
-mod packing;
-mod position;
+mod need;
+mod query;
 mod reader;
-
-mod senders;
-mod upload;
-mod walk;
+mod readers;
+mod retention;
+mod server;
+mod sources;
 
 pub use self::{
-    archive::{Archive, Files, MemoryFiles, OpenError, Opened, Outcome, Read, Write},
+    archive::{Archive, Files, MemoryFiles, OpenError, Opened, Outcome, Read, Write, records_in},
     cursor::{Cursor, CursorError},
-    keeper::{History, ReaderId},
+    keeper::{Around, History},
+    query::Sieve,
     reader::{Opening, Reading, Start},
+    readers::{Live, ReaderId},
 };

@@ -1,32 +1,36 @@
 //! Gives an application the messages that follow its place, or an exact gap for them.
 //!
-//! Entries come from this node's `walk`, and from a `fetch` while the walk stands at a hole. Both judge each entry by the
-//! reader's one position, which only `take` moves past an entry. So no message is returned twice, whichever source has it
-//! first, and the position passes a missing message only as a hole, which becomes a gap if the reader is owed it.
+//! A reader that is *behind* works in rounds. Each fetches all from its place to the history's ends as they were then. Once a
+//! round finds nothing to fetch, the reader is *live*: its place is the ends themselves, and it is shown the batches of the
+//! feed that concern it. So it costs nothing for the others.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use rustc_hash::FxHashSet;
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
 
 use super::{
-    cursor::Cursor,
-    fetch::{Fetch, Fetched, Remote},
-    position::{Position, Verdict},
-    senders::Senders,
-    walk::{Local, Next, Walk},
+    cursor::{Cursor, Place},
+    ends::{Ends, Marks},
+    feed::batch_of,
+    fetch::{Fetch, Fetched, Goal, Piece},
+    query::Unit,
+    sources::Sources,
 };
 use crate::{
     protocol::{
-        delivery::{Assembler, Assembly, Entry},
-        exchange::FINDING_TIME,
+        delivery::{Assembler, Assembly, Deliverer},
+        log::{Checkpoint, Tombstones},
         output::{Batch, Gap},
-        time::Time,
+        time::{Clock, Time},
     },
-    wire::{Kind, Mark, Messages, Record, SenderId},
+    wire::{Mark, SenderId},
 };
 
-/// One call passes over at most so many entries that give the application nothing.
+/// One call passes over at most so many pieces that give the application nothing.
 const MAX_STEPS: usize = 256;
+/// A round for more streams than this waits while the readers' memory is used up.
+const FEW_STREAMS: usize = 64;
 
 /// Where a subscription to the history begins.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +40,8 @@ pub enum Start {
     Now,
     /// With what was published that long ago.
     Since(Duration),
+    /// With the oldest message that any member keeps.
+    All,
     /// With what follows a cursor.
     After(Cursor),
 }
@@ -43,11 +49,10 @@ pub enum Start {
 /// How a reader begins.
 pub struct Opening {
     pub start: Start,
-    /// What is older than this may be missing without a gap.
-    pub since: Time,
-    pub now: Time,
-    /// A sender that its cursor is to name, though the log has yet to hear of it.
-    pub named: Option<SenderId>,
+    /// It need not be given the messages that this does not match.
+    pub filter: Bytes,
+    /// If this run has made the cursor from now: when that was.
+    pub made: Option<Time>,
 }
 
 pub enum Reading {
@@ -68,226 +73,443 @@ pub enum Reading {
     Yield,
 }
 
-/// Why there is no next entry.
-enum Pause {
-    /// It has worked for long enough, and wants to go on at once.
-    Yield,
-    Wait,
+/// What a reader goes by, besides its sources.
+pub struct Scene<'a> {
+    pub ends: &'a mut Ends,
+    pub watermarks: &'a Tombstones,
+    pub deliverer: &'a Deliverer,
+    pub is_linked: bool,
+    /// Whether the ends are fit to be read up to, and whether they take in all that is older than this node.
+    pub is_closed: bool,
+    pub has_start_marks: bool,
+    /// How much it may fetch at once, and whether the readers have memory to spare.
+    pub bytes: usize,
+    pub has_room: bool,
 }
 
 pub struct Reader {
-    /// The cursor to start from, until this node knows enough of the cluster's senders to make a position of it.
+    filter: Bytes,
+    /// The cursor to start from, until this node knows enough of the cluster's senders to make places of it.
     unresolved: Option<Cursor>,
-    opened: Time,
-    position: Position,
-    /// The senders of which it has returned a message. A hole in their streams is a gap, however old it is.
-    begun: FxHashSet<SenderId>,
+    /// Its places are those in `own`, and else those in `base`. A live reader has the present ends for that.
+    own: FxHashMap<SenderId, Mark>,
+    base: Option<Arc<Marks>>,
+    /// The senders whose ends lie within a large message that it has not had, while it is live.
+    unfinished: Vec<SenderId>,
     /// The turn of the last message that it has returned. A message with an earlier one is too late.
     turn: u64,
+    /// The senders that the cluster has forgotten, sorted. It has reported that.
     forgotten: Vec<SenderId>,
-    walk: Walk,
-    /// The fetch that is under way, and whether its holes lie just before the tail.
-    fetch: Option<(Fetch, bool)>,
-    /// Since when the peers have been asked in vain, if a fetch was closed to try the disk again. The next fetch goes
-    /// on counting from here, so a disk that fails again and again cannot put off the gap for ever.
-    in_vain_since: Option<Time>,
-    /// Entries that come before any from the walk or the fetch.
-    pending: Vec<Entry>,
+
+    /// How to place a sender that is new to it, if not at its beginning, and the places that this has found so far.
+    seek: Option<Goal>,
+    sought: FxHashMap<SenderId, Mark>,
+    /// It wants nothing from before this time, also by the wall clock.
+    born: Option<(Time, u64)>,
+    /// Whether it began in this run, and whether it did since the last restart of the whole cluster.
+    is_of_this_run: bool,
+    is_of_this_life: bool,
+    /// Whether its places take in all that it does not want.
+    is_placed: bool,
+
+    fetch: Option<Fetch>,
+    /// The version of the ends that the fetch goes up to.
+    planned: u64,
     assembler: Assembler,
-    has_turns: bool,
+    pub last_poll: Time,
+    /// Since when it could not begin a round, and the members whose disks that waits for.
+    blocked: Option<(Time, Vec<String>)>,
+    /// Since when nobody has been away who may know the senders that its cursor names.
+    doubt_since: Time,
 }
 
+/// Its place.
 impl Reader {
+    /// A reader from now starts after the messages that are `delivered`.
     pub fn new(
-        id: u64,
-        Opening { start, since, now, named }: Opening,
-        senders: Senders<'_>,
-        has_turns: bool,
+        clock: &Clock,
+        Opening { start, filter, made }: Opening,
+        ends: &Ends,
+        delivered: impl Iterator<Item = (SenderId, u64)>,
     ) -> Self {
+        let ago = |span: Duration| {
+            (
+                clock.now - span,
+                clock.wall_micros.saturating_sub(span.as_micros().try_into().unwrap_or(u64::MAX)),
+            )
+        };
         let mut reader = Self {
+            filter,
             unresolved: None,
-            opened: now,
-            begun: FxHashSet::default(),
-            position: Position::of_messages().since(since),
+            own: FxHashMap::default(),
+            base: Some(Arc::default()),
+            unfinished: Vec::new(),
             turn: 0,
             forgotten: Vec::new(),
-            walk: Walk::new(id),
+            seek: None,
+            sought: FxHashMap::default(),
+            born: None,
+            is_of_this_run: made.is_some() || start == Start::Now,
+            is_of_this_life: true,
+            is_placed: false,
             fetch: None,
-            in_vain_since: None,
-            pending: Vec::new(),
+            planned: 0,
             assembler: Assembler::default(),
-            has_turns,
+            last_poll: clock.now,
+            blocked: None,
+            doubt_since: clock.now,
         };
-        reader.position.marks.extend(named.map(|sender| (sender, Mark::default())));
         match start {
             Start::Now => {
-                let ends = senders.all().map(|sender| (sender, senders.end(sender).mark));
-                reader.position.marks.extend(ends.map(|(sender, end)| (sender, Mark { index: 0, ..end })));
-                reader.walk = Walk::in_tail(id, senders.hold_back.tail.end());
+                let is_news =
+                    |&(sender, had): &_| ends.marks().get(&sender).is_none_or(|end| had > end.mark.messages);
+                reader.own.extend(
+                    delivered.filter(is_news).map(|(sender, messages)| (sender, Mark { index: 0, messages })),
+                );
+                (reader.base, reader.born) = (Some(Arc::clone(ends.marks())), Some(ago(Duration::ZERO)));
             }
-            Start::Since(_) => reader.position.is_seeking = true,
-            Start::After(cursor) => reader.unresolved = Some(cursor),
+            Start::Since(span) => {
+                (reader.seek, reader.born) = (Some(Goal::Since(clock.now - span)), Some(ago(span)))
+            }
+            Start::All => reader.seek = Some(Goal::Oldest),
+            Start::After(cursor) => {
+                let by_wall =
+                    |wall: u64| clock.now - Duration::from_micros(clock.wall_micros.saturating_sub(wall));
+                reader.born = cursor.born().map(|wall| (made.unwrap_or_else(|| by_wall(wall)), wall));
+                (reader.unresolved, reader.is_placed) = (Some(cursor), true);
+            }
         }
         reader
     }
 
-    pub fn is_resolved(&self) -> bool {
-        self.unresolved.is_none()
+    pub fn is_live(&self) -> bool {
+        self.base.is_none()
     }
 
-    /// The senders that only its cursor knows of.
-    pub fn unknown_senders(&self) -> usize {
+    /// How many senders it keeps places of its own for.
+    pub fn senders(&self) -> usize {
         self.unresolved.as_ref().map_or(self.forgotten.len(), Cursor::senders)
     }
 
-    pub fn fetch(&self) -> Option<&Fetch> {
-        self.fetch.as_ref().map(|(fetch, _)| fetch)
+    fn place(&self, sender: SenderId) -> Option<Mark> {
+        self.own
+            .get(&sender)
+            .copied()
+            .or_else(|| Some(Unit::Messages.skip(self.base.as_ref()?.get(&sender)?.mark)))
+    }
+
+    /// How many of a sender's messages it has had whole.
+    fn had(&self, sender: SenderId) -> u64 {
+        self.place(sender).map_or(0, whole)
     }
 
     /// The place after all that it has returned, once it has one.
-    pub fn cursor(&self, cluster: u32, senders: Senders<'_>, kept_since: Time) -> Option<Cursor> {
-        (self.is_resolved() && !self.position.is_seeking)
-            .then(|| Cursor::new(cluster, (&self.position, self.turn, &self.forgotten), senders, kept_since))
-    }
-
-    pub fn sweep(&mut self, senders: Senders<'_>) {
-        self.position.forget_beyond_limit(|sender| senders.knows(sender));
-        self.begun.retain(|sender| self.position.marks.contains_key(sender));
-    }
-
-    pub fn close(mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) {
-        local.disk.iter_mut().for_each(|disk| disk.forget(self.walk.id()));
-        self.fetch.iter_mut().for_each(|(fetch, _)| fetch.close(remote));
-    }
-
-    pub fn poll(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Option<Reading> {
-        if let Some(cursor) = &self.unresolved {
-            // The cursor may come from a member that has yet to find this node, and name a sender that only that one knows.
-            let may_hear_more =
-                !remote.peers.is_certain || remote.env.clock.watched(self.opened) < FINDING_TIME;
-            if (may_hear_more && cursor.names_unreported_sender(local.senders))
-                || (!remote.peers.is_certain && cursor.has_retired())
-            {
-                return None;
-            }
-            let resolved = cursor.resolve(local.senders);
-            self.position.marks = resolved.position.marks;
-            (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
-            self.walk.may_lack_more =
-                self.has_turns && local.senders.hold_back.tail.may_begin_after(self.turn);
-            if resolved.has_unknown_gap {
-                return Some(Reading::UnknownGap);
-            }
-        }
-        for _ in 0..MAX_STEPS {
-            let reading = match self.next_entry(local, remote) {
-                // The first record gives a reader that starts at a time its place. It is put back, so that the
-                // application can get that cursor before the first message.
-                Ok(first @ Entry::Record { .. }) if self.position.is_seeking => {
-                    self.position.is_seeking = false;
-                    self.pending.push(first);
-                    break;
-                }
-                Ok(entry) => self.take(entry),
-                Err(Pause::Yield) => break,
-                Err(Pause::Wait) => return None,
+    pub fn cursor_place(&self, ends: &Ends) -> Option<Place<'_>> {
+        (self.is_placed && self.unresolved.is_none() && self.sought.is_empty()).then_some(())?;
+        let base = self.base.as_ref().unwrap_or(ends.marks());
+        let mut had = FxHashMap::from_iter(base.iter().map(|(&sender, end)| (sender, end.mark.messages)));
+        for (&sender, &place) in &self.own {
+            let shared = had.entry(sender).or_default();
+            *shared = if self.is_live() && !self.unfinished.contains(&sender) {
+                whole(place).max(*shared)
+            } else {
+                whole(place)
             };
-            if reading.is_some() {
-                return reading;
+        }
+        had.remove(&SenderId::CUTS);
+        Some(Place {
+            had,
+            turn: self.turn,
+            forgotten: &self.forgotten,
+            born: self.born.map(|(_, wall)| wall),
+        })
+    }
+
+    /// Makes a live reader one that is behind: at the ends, or just before the last batch if it `declines` that.
+    pub fn fall_behind(&mut self, ends: &Ends, declines: Option<&Batch>) {
+        if !self.is_live() {
+            return;
+        }
+        let before = declines.map(|batch| {
+            (
+                batch.sender,
+                self.own.get(&batch.sender).map_or(0, |place| place.messages).max(batch.first_seq - 1),
+            )
+        });
+        let unfinished = std::mem::take(&mut self.unfinished);
+        let is_own = |sender: &SenderId, place: &mut Mark| {
+            unfinished.contains(sender)
+                || ends.marks().get(sender).is_none_or(|end| place.messages > end.mark.messages)
+        };
+        self.own.retain(is_own);
+        self.own.extend(before.map(|(sender, messages)| (sender, Mark { index: 0, messages })));
+        self.base = Some(Arc::clone(ends.marks()));
+    }
+
+    fn go_live(&mut self, ends: &Ends) {
+        self.unfinished =
+            self.own.iter().filter(|(_, place)| place.index > 0).map(|(&sender, _)| sender).collect();
+        self.own.retain(|sender, place| {
+            place.index > 0 || ends.marks().get(sender).is_none_or(|end| place.messages > end.mark.messages)
+        });
+        self.own.shrink_to_fit();
+        self.drop_parts();
+        self.base = None;
+    }
+
+    /// Goes back to before the large messages that it has only begun.
+    fn drop_parts(&mut self) {
+        self.own.values_mut().for_each(|place| *place = Mark { index: 0, messages: whole(*place) });
+        self.assembler = Assembler::default();
+    }
+
+    /// What a live reader makes of a batch of the feed.
+    #[inline]
+    pub fn take_live(&mut self, batch: &Batch) -> Option<Reading> {
+        assert!(self.is_live(), "a reader that is behind has yet to read what comes before the feed");
+        let (sender, last) = (batch.sender, batch.first_seq + batch.messages.len() as u64 - 1);
+        let had = self.own.get(&sender).map(|place| place.messages);
+        if had.is_some_and(|had| had <= last) {
+            self.own.remove(&sender);
+            self.unfinished.retain(|&other| other != sender);
+        }
+        (had < Some(last)).then(|| self.reading_of(batch.clone(), had.unwrap_or(0)))
+    }
+
+    /// The application has `had` so many of the batch's sender's messages, which are left out.
+    fn reading_of(&mut self, batch: Batch, had: u64) -> Reading {
+        let first = had.saturating_sub(batch.first_seq - 1) as usize;
+        if batch.turn < self.turn {
+            return Reading::TooLate { batch, first };
+        }
+        self.turn = batch.turn;
+        Reading::Messages { batch, first }
+    }
+}
+
+fn whole(place: Mark) -> u64 {
+    place.messages.saturating_sub(u64::from(place.index > 0))
+}
+
+/// Catching up.
+impl Reader {
+    /// The memory that it takes for that.
+    pub fn bytes(&self) -> usize {
+        self.fetch.as_ref().map_or(0, Fetch::bytes) + self.assembler.bytes()
+    }
+
+    pub fn is_assembling(&self) -> bool {
+        self.assembler.bytes() > 0
+    }
+
+    pub fn deadline(&self, now: Time) -> Time {
+        self.fetch.as_ref().map_or(Time::NEVER, |fetch| fetch.deadline(now))
+    }
+
+    /// Since when it has waited, and for whose disks.
+    pub fn wait(&self) -> Option<(Time, &[String])> {
+        self.fetch
+            .as_ref()
+            .map(Fetch::wait)
+            .or(self.blocked.as_ref().map(|(since, disks)| (*since, &disks[..])))
+    }
+
+    /// Lets go of all that it can fetch again.
+    pub fn shed(&mut self, sources: &mut Sources<'_>) {
+        self.fetch.take().into_iter().for_each(|fetch| fetch.close(sources));
+        self.sought.clear();
+        self.drop_parts();
+    }
+
+    pub fn poll(&mut self, sources: &mut Sources<'_>, scene: &mut Scene<'_>) -> Option<Reading> {
+        self.last_poll = sources.env.clock.now;
+        for _ in 0..MAX_STEPS {
+            let Some(fetch) = &mut self.fetch else {
+                match self.begin_round(sources, scene) {
+                    Ok(reading) if self.fetch.is_none() => return reading,
+                    Ok(_) => continue,
+                    Err(disks) => {
+                        self.blocked =
+                            Some((self.blocked.take().map_or(self.last_poll, |(since, _)| since), disks));
+                        return None;
+                    }
+                }
+            };
+            match fetch.poll(sources, scene.bytes) {
+                Fetched::Piece(piece) => {
+                    if let Some(reading) = self.take(piece) {
+                        return Some(reading);
+                    }
+                }
+                Fetched::Yield => break,
+                // The other streams go on without those that wait.
+                Fetched::Wait
+                    if !scene.is_linked
+                        && fetch.is_parked()
+                        && !fetch.is_seek()
+                        && self.planned != scene.ends.version =>
+                {
+                    self.plan(sources, scene)
+                }
+                Fetched::Wait => return None,
+                Fetched::Done => {
+                    self.fetch = None;
+                    self.own.extend(self.sought.drain());
+                }
             }
         }
         Some(Reading::Yield)
     }
 
-    fn next_entry(&mut self, local: &mut Local<'_>, remote: &mut Remote<'_>) -> Result<Entry, Pause> {
-        loop {
-            if let Some(entry) = self.pending.pop() {
-                return Ok(entry);
+    /// Makes a fetch, or goes live. The error names the disks that it must wait for, if that is what it waits for.
+    fn begin_round(
+        &mut self,
+        sources: &mut Sources<'_>,
+        scene: &mut Scene<'_>,
+    ) -> Result<Option<Reading>, Vec<String>> {
+        if self.is_live() {
+            return Ok(None);
+        } else if !scene.is_closed || !(self.is_placed || scene.has_start_marks) {
+            return Err(Vec::new());
+        } else if self.resolve(sources, scene)? {
+            return Ok(Some(Reading::UnknownGap));
+        }
+        let was_placed = self.is_placed;
+        self.place_new_senders(sources, scene);
+        self.blocked = None;
+        if self.fetch.is_some() {
+            return Ok(None);
+        }
+        self.is_placed = true;
+        // The application can get its first cursor before its first message.
+        if !was_placed && self.seek.is_some() {
+            return Ok(Some(Reading::Yield));
+        }
+
+        self.plan(sources, scene);
+        self.fetch.take_if(|fetch| fetch.is_empty());
+        if !scene.has_room && self.fetch.take_if(|fetch| fetch.streams() > FEW_STREAMS).is_some() {
+            return Err(Vec::new());
+        } else if self.fetch.is_some() {
+            return Ok(None);
+        }
+        // After a restart of the whole cluster, the voters may know of records that only an absent disk has.
+        let is_known = |sender, mark| Unit::Messages.covers(self.place(sender).unwrap_or_default(), mark);
+        if !self.is_of_this_life && scene.deliverer.may_have_missed_turns(is_known) {
+            let disks = sources.absentees().disks;
+            if !disks.is_empty() {
+                return Err(disks);
             }
-            if let Some((mut fetch, _)) =
-                self.fetch.take_if(|(fetch, _)| fetch.is_beside_disk && !local.has_unreadable_disk())
-            {
-                fetch.close(remote);
-                self.in_vain_since = Some(fetch.in_vain_since);
-                self.walk.may_lack_more |= fetch.may_lack_more;
+        }
+        self.go_live(scene.ends);
+        Ok(None)
+    }
+
+    /// Makes places of the cursor. Returns whether it may have missed messages that nobody can count any more.
+    fn resolve(&mut self, sources: &Sources<'_>, scene: &mut Scene<'_>) -> Result<bool, Vec<String>> {
+        let Some(cursor) = &self.unresolved else { return Ok(false) };
+        let (now, peers, log) = (sources.env.clock.now, sources.peers, &sources.hold_back.log);
+        // Only disks know the sender, if any does, and they have less than the cursor has had.
+        let is_unknown = |sender, had| {
+            !log.knows(sender)
+                && peers.roster.get(sender).is_none()
+                && scene.ends.marks().get(&sender).is_none_or(|end| end.mark.messages < had)
+        };
+        let unknown = cursor.unknown_senders(is_unknown);
+        if cursor.has_unreported(&unknown) {
+            let absentees = sources.absentees();
+            if !peers.is_certain || !absentees.disks.is_empty() || absentees.is_anyone_cut_off {
+                self.doubt_since = Time::NEVER;
+                return Err(absentees.disks);
             }
-            if let Some((fetch, is_before_tail)) = &mut self.fetch {
-                match fetch.poll(remote, &self.position) {
-                    Fetched::Entry(entry) => return Ok(entry),
-                    Fetched::Wait => return Err(Pause::Wait),
-                    Fetched::Done(left) => {
-                        self.walk.accepts_holes_once = *is_before_tail && !left.is_empty();
-                        (self.pending, self.fetch) = (left.into_iter().map(Entry::Hole).collect(), None);
-                        continue;
-                    }
-                }
+            self.doubt_since = self.doubt_since.min(now);
+            if !scene.ends.has_asked_since(now, self.doubt_since, unknown.iter().copied()) {
+                return Err(Vec::new());
             }
-            match self.walk.next(local, &mut self.position) {
-                Next::Entry(entry) => return Ok(entry),
-                Next::Lack(lack) => {
-                    let mut fetch = Fetch::new(remote.env.clock.now, lack.holes, lack.may_lack_more);
-                    fetch.is_beside_disk = lack.is_before_tail && local.has_unreadable_disk();
-                    fetch.in_vain_since = self.in_vain_since.unwrap_or(fetch.in_vain_since);
-                    self.fetch = Some((fetch, lack.is_before_tail));
+        }
+        let resolved = cursor.resolve(scene.ends.marks(), log, unknown);
+        self.is_of_this_life = resolved.had.keys().any(|&sender| log.knows(sender) || sender == peers.me);
+        self.own = resolved
+            .had
+            .into_iter()
+            .map(|(sender, messages)| (sender, Mark { index: 0, messages }))
+            .collect();
+        (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
+        Ok(resolved.has_unknown_gap)
+    }
+
+    /// Passes over what is older than the reader. Where that takes asking, it makes a fetch.
+    fn place_new_senders(&mut self, sources: &Sources<'_>, scene: &Scene<'_>) {
+        let (log, born) = (&sources.hold_back.log, self.born.map_or(Time::LONG_AGO, |(born, _)| born));
+        for (&sender, end) in scene.ends.marks().iter().filter(|&(&sender, _)| sender != SenderId::CUTS) {
+            let place = self.place(sender);
+            let is_only_on_disks = || {
+                scene.watermarks.get(sender).is_some()
+                    && !log.knows(sender)
+                    && sources.peers.roster.get(sender).is_none()
+            };
+            let old = match place {
+                None if self.seek.is_some() || (self.is_of_this_life && is_only_on_disks()) => Some(*end),
+                _ if !self.is_of_this_run => None,
+                _ => {
+                    log.get(sender).map(|stream| stream.start_mark()).or_else(|| log.tombstones().get(sender))
                 }
-                Next::Yield => return Err(Pause::Yield),
-                Next::Wait | Next::Backfilling => return Err(Pause::Wait),
-                Next::End => {
-                    self.position.is_seeking = false;
-                    return Err(Pause::Wait);
-                }
+            };
+            let is_new = |old: &Checkpoint| place.is_none_or(|place| !Unit::Messages.covers(place, old.mark));
+            if let Some(old) = old.filter(|old| old.date < born && is_new(old)) {
+                self.own.insert(sender, Unit::Messages.skip(old.mark));
+            } else if let Some(goal) = self.seek.as_ref().filter(|_| {
+                place.is_none() && end.mark.messages > 0 && self.fetch.as_ref().is_none_or(Fetch::is_seek)
+            }) {
+                self.sought.insert(sender, Mark::default());
+                self.fetch.get_or_insert_with(|| Fetch::new(goal.clone(), sources)).add(
+                    sender,
+                    Mark::default(),
+                    end.mark,
+                );
             }
         }
     }
 
-    fn take(&mut self, entry: Entry) -> Option<Reading> {
-        let (sender, had) = (entry.sender(), self.position.whole_messages(entry.sender()));
-        let is_wanted = matches!(entry, Entry::Hole(_))
-            && (self.begun.contains(&sender) || matches!(self.position.judge(&entry), Verdict::Lacking(_)));
-        self.position.pass(&entry);
-        self.in_vain_since = None;
-        match entry {
-            Entry::Record { record, turn, .. } => self.unpack(&record, turn, had),
-            Entry::Hole(hole) => {
+    fn plan(&mut self, sources: &Sources<'_>, scene: &Scene<'_>) {
+        if self.fetch.is_some() {
+            self.place_new_senders(sources, scene);
+        }
+        let goal = || Goal::Read { filter: self.filter.clone(), is_linked: scene.is_linked };
+        let mut fetch = self.fetch.take().unwrap_or_else(|| Fetch::new(goal(), sources));
+        for (&sender, end) in scene.ends.marks().iter() {
+            fetch.add(sender, self.place(sender).unwrap_or_default(), end.mark);
+        }
+        (self.fetch, self.planned) = (Some(fetch), scene.ends.version);
+    }
+
+    #[inline]
+    fn take(&mut self, piece: Piece) -> Option<Reading> {
+        match piece {
+            Piece::Passed(sender, to) if self.sought.contains_key(&sender) => {
+                _ = self.sought.insert(sender, Unit::Messages.skip(to))
+            }
+            Piece::Passed(sender, to) => _ = self.own.insert(sender, to),
+            Piece::Lost(sender, to) => {
+                let (first, last) = (self.had(sender) + 1, to.messages);
                 self.assembler.abandon(sender);
-                let (first, last) = (had + 1, hole.end.mark.messages);
-                (is_wanted && first <= last).then_some(Reading::Gap(Gap { sender, first, last }))
+                return (first <= last).then(|| self.lose(Gap { sender, first, last }));
+            }
+            Piece::Record(found) => {
+                let sender = found.record.header.sender;
+                let place = self.place(sender).unwrap_or_default();
+                self.own.insert(sender, Unit::Messages.pass(place, &found.record));
+                return match self.assembler.add(&found.record) {
+                    Assembly::Dropped(seq) => Some(self.lose(Gap { sender, first: seq, last: seq })),
+                    assembly => batch_of(&found, assembly).map(|batch| self.reading_of(batch, whole(place))),
+                };
             }
         }
+        None
     }
 
-    /// Makes a reading of a record. The application has `had` so many of its sender's messages, which are left out.
-    fn unpack(&mut self, record: &Record, turn: u64, had: u64) -> Option<Reading> {
-        let (header, messages) = match record.header.kind {
-            Kind::Messages(_) => (record.header, record.messages()?),
-            Kind::Control => return None,
-            Kind::Fragment { .. } => match self.assembler.add(record) {
-                Assembly::Pending => return None,
-                Assembly::Whole(first, message) => (first, Messages::one(message)),
-                Assembly::Dropped(seq) => {
-                    self.position.marks.insert(record.header.sender, Mark { index: 0, messages: seq });
-                    return Some(Reading::Gap(Gap { sender: record.header.sender, first: seq, last: seq }));
-                }
-            },
-        };
-        let batch = Batch {
-            published: Time::LONG_AGO,
-            is_repaired: false,
-            sender: header.sender,
-            first_seq: header.after.messages + 1,
-            first_time: record.header.time,
-            published_micros: header.published_micros,
-            turn,
-            hops: 0,
-            waited: Duration::ZERO,
-            messages,
-        };
-        let first = had.saturating_sub(header.after.messages) as usize;
-        self.begun.insert(header.sender);
-        if turn < self.turn {
-            return Some(Reading::TooLate { batch, first });
-        }
-        self.turn = turn;
-        Some(Reading::Messages { batch, first })
+    fn lose(&mut self, gap: Gap) -> Reading {
+        self.own.insert(gap.sender, Mark { index: 0, messages: gap.last });
+        Reading::Gap(gap)
     }
 }

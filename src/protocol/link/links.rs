@@ -17,7 +17,6 @@ use crate::{
     wire::{Frame, MAX_SEGMENT_FRAME_BYTES, MemberState, Receipt, Segment, SenderId, Service, SessionId},
 };
 
-pub const HISTORY_CHANNELS: u8 = 32;
 const SERVICES: usize = Service::Unknown as usize;
 
 struct Limits {
@@ -36,8 +35,8 @@ fn limits(service: Service) -> Limits {
         Service::Votes => (1, 1 << 20, 16 << 20, false),
         Service::Interests => (1, 256 << 10, 16 << 20, false),
         Service::Responses => (1, 8 << 20, 32 << 20, true),
-        Service::HistoryRequests => (HISTORY_CHANNELS, 5 << 20, 16 << 20, false),
-        Service::History => (HISTORY_CHANNELS, 2 << 20, 80 << 20, true),
+        Service::HistoryRequests => (1, 5 << 20, 16 << 20, false),
+        Service::History => (1, 4 << 20, 80 << 20, true),
         Service::Unknown => (0, 0, 0, false),
     };
     Limits { channels, session, total, is_bulk }
@@ -132,6 +131,11 @@ impl Links {
             end.window().saturating_sub(end.unsent_bytes()).min((session / 4 * 3).saturating_sub(end.bytes()))
         };
         self.outgoing(channel).filter(|_| self.bytes[channel.service as usize][0] < total / 2).map_or(0, room)
+    }
+
+    /// Has a session keep its path's queues short, even if that costs it some of the path.
+    pub fn set_modest(&mut self, channel: Channel, is_modest: bool) {
+        self.change(channel, |ends| ends.outgoing.iter_mut().for_each(|end| end.set_modest(is_modest)));
     }
 
     pub fn receipts(&self, channel: Channel) -> Receipts {

@@ -12,6 +12,7 @@ mod outgoing;
 mod tests;
 
 pub use self::{
-    links::{Channel, HISTORY_CHANNELS, Links},
+    incoming::Message,
+    links::{Channel, Links},
     outgoing::Receipts,
 };

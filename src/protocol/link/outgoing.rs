@@ -21,6 +21,11 @@ const PROBES: usize = 2;
 /// The pause between probes grows with the silence, up to this.
 const MAX_PROBE_PAUSE: Duration = Duration::from_millis(400);
 
+/// A modest session queues for half a round trip, or for the first of these if that is longer. It may queue the second on
+/// top, and so keeps a share of a link that others have filled.
+const MODEST_QUEUE: Duration = Duration::from_micros(250);
+const MODEST_BYTES: f64 = 3e3;
+
 /// What a channel's receipts have shown of its peer, in any session.
 #[derive(Clone, Copy)]
 pub struct Receipts {
@@ -63,6 +68,8 @@ pub struct Outgoing {
     /// When a segment may have to be sent again.
     pub retry: Time,
     controller: Controller,
+    /// While it gives way to other traffic: a window that keeps the path's queues short, as in FAST TCP.
+    modest_window: Option<f64>,
     losses: LossMeter,
     least_round_trip: Duration,
     queueing: Duration,
@@ -83,6 +90,7 @@ impl Outgoing {
             last_activity: Time::LONG_AGO,
             retry: Time::NEVER,
             controller: Controller::new(),
+            modest_window: None,
             losses: LossMeter::new(),
             least_round_trip: Duration::MAX,
             queueing: Duration::ZERO,
@@ -100,9 +108,14 @@ impl Outgoing {
 
     /// How many more bytes may be on their way. One segment always may, since a receipt with more room may have been lost.
     pub fn window(&self) -> usize {
-        let for_path = (self.controller.window() as usize).saturating_sub(self.in_flight);
+        let for_path = (self.modest_window.into_iter().fold(self.controller.window(), f64::min) as usize)
+            .saturating_sub(self.in_flight);
         let window = for_path.min(self.room.saturating_sub(self.sent_bytes));
         if self.sent.len() < MAX_SEGMENTS_AHEAD { window.max(self.sent.is_empty().into()) } else { 0 }
+    }
+
+    pub fn set_modest(&mut self, is_modest: bool) {
+        self.modest_window = is_modest.then(|| self.modest_window.unwrap_or(self.controller.window()));
     }
 
     pub fn queue(&mut self, message: &[u8]) {
@@ -147,6 +160,12 @@ impl Outgoing {
         self.least_round_trip = self.least_round_trip.min(round_trip);
         // One late receipt is a hiccup.
         self.queueing = (self.queueing * 3 + (round_trip - self.least_round_trip).min(MAX_PROBE_PAUSE)) / 4;
+        if let Some(window) = &mut self.modest_window {
+            let allowed = self.least_round_trip + (self.least_round_trip / 2).max(MODEST_QUEUE);
+            let goal = *window * allowed.div_duration_f64(round_trip.max(allowed / 2)) + MODEST_BYTES;
+            let rounds = ((before - self.in_flight) as f64 / *window).min(1.0);
+            *window = (*window + rounds * (goal - *window) / 2.0).min(self.controller.window());
+        }
         let signs = self.note_fate(clock.now, clock.arrival - took, arrivals, 0);
         if let Some(signs) = signs.filter(|_| before * 2 >= self.controller.window() as usize) {
             self.controller.grow((before - self.in_flight) as f64, signs);

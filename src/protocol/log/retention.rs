@@ -22,17 +22,11 @@ pub struct Retention {
     kept: VecDeque<Kept>,
     /// How many at the front have had their copies counted.
     counted: usize,
-    /// How many have been taken out, since the start.
-    pub evicted: u64,
 }
 
 impl Retention {
     pub fn push(&mut self, kept: Kept) {
         self.kept.push_back(kept);
-    }
-
-    pub fn len(&self) -> usize {
-        self.kept.len()
     }
 
     pub fn oldest(&self) -> Option<Kept> {
@@ -48,7 +42,7 @@ impl Retention {
     pub fn pop(&mut self) -> Option<(Kept, bool)> {
         let (kept, is_counted) = (self.kept.pop_front()?, self.counted > 0);
         self.counted -= usize::from(is_counted);
-        self.evicted += 1;
+
         Some((kept, is_counted))
     }
 

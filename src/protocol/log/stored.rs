@@ -21,6 +21,8 @@ pub struct Stored {
     pub arrived: Time,
     /// The cost of the stream up to and with this record.
     pub offset: u64,
+    /// Set once it has been delivered: where it stands in the common sequence, or 0 if the order has none.
+    pub turn: Option<u64>,
     pub hops: u8,
     /// How many have come, and whether the first came by repair.
     pub copies: u8,
@@ -43,6 +45,7 @@ impl Stored {
             date,
             arrived,
             offset: 0,
+            turn: None,
             hops: 0,
             copies: 0,
             repaired: false,

@@ -132,6 +132,20 @@ impl Stream {
         self.records.iter()
     }
 
+    /// The same, from the first that `is_had` does not say yes to.
+    pub fn records_after(
+        &self,
+        is_had: impl FnMut(&Stored) -> bool,
+    ) -> std::collections::vec_deque::Iter<'_, Stored> {
+        self.records.range(self.records.partition_point(is_had)..)
+    }
+
+    /// The last record that has left retention, or was written off.
+    pub fn gone_through(&self) -> Mark {
+        let (start, evicted) = (self.checkpoints.first().mark, self.checkpoints.last().mark);
+        self.lost.end.max(if evicted == start { Mark::default() } else { evicted })
+    }
+
     /// Dates every record `now`, as if it had just been published.
     pub(super) fn redate(&mut self, now: Time) {
         for stored in &mut self.records {

@@ -99,16 +99,6 @@ impl Log {
         self.retention.oldest().map_or(Duration::ZERO, |kept| now.since(kept.since))
     }
 
-    /// How many records have been evicted since the start. They go in the order in which they were released.
-    pub fn evicted(&self) -> u64 {
-        self.retention.evicted
-    }
-
-    /// How many have been released.
-    pub fn released(&self) -> u64 {
-        self.retention.evicted + self.retention.len() as u64
-    }
-
     /// How far a record that came at `arrived` has gone through retention, by bytes or by time: at 1 it is evicted.
     pub fn depth(&self, now: Time, arrived: Time) -> f64 {
         let behind_it =
@@ -133,6 +123,11 @@ impl Log {
             mark: stream.head,
             age: Age::of(now.since(stream.head_date)),
         })
+    }
+
+    /// Whether it has a sender's stream or tombstone.
+    pub fn knows(&self, sender: SenderId) -> bool {
+        self.streams.contains_key(&sender) || self.tombstones.get(sender).is_some()
     }
 
     /// The last record of a sender that is known to have been published by `date`.

@@ -14,7 +14,7 @@ use crate::{
 
 const MAX_NAME_BYTES: usize = 128;
 /// Well below what stock clients queue before they drop messages.
-const MAX_UNACKNOWLEDGED_BYTES: usize = 8 << 20;
+pub const MAX_UNACKNOWLEDGED_BYTES: usize = 8 << 20;
 /// After a crash, what was acknowledged in the last so long comes again.
 const SAVE_INTERVAL: Duration = Duration::from_millis(250);
 

@@ -3,7 +3,7 @@
 use crate::{
     protocol::{Cursor, Gap},
     pubsub::{
-        engine::{Sinks, Subscriber},
+        engine::{ClientId, Sinks, Subscriber},
         subject,
     },
 };
@@ -29,8 +29,12 @@ impl Notice {
 }
 
 pub trait ReplaySinks: Sinks {
-    /// Whether a subscriber has read most of what it was given. The history can wait, so it never builds up a backlog.
-    fn is_hungry(&self, subscriber: Subscriber) -> bool;
+    /// Whether a subscriber has less than so many bytes unread, and all of them together have little. The history can wait,
+    /// so it never builds up a backlog.
+    fn is_hungry(&self, subscriber: Subscriber, bytes: usize) -> bool;
+
+    /// Sends a client an error that its connection outlives.
+    fn warn(&mut self, client: ClientId, text: &str);
 
     /// Tells the library's subscription with this number.
     fn notify(&mut self, library: u64, notice: Notice);

@@ -30,6 +30,7 @@ impl Trial<'_> {
         }
         dead.retain(|name| !running.contains(name) && !self.plan.settings.voters.contains(name));
         if !dead.is_empty() {
+            self.world.history.forgettings.push(self.world.now);
             let outcome = self.world.with_core(run, |core, now| core.forget(now, &dead, now.time));
             self.tell(format!("run {run} is told to forget {dead:?}: {outcome:?}"));
         }

@@ -43,6 +43,8 @@ pub struct Plan {
     pub followers: usize,
     /// Whether all nodes die at once in the end, if one has a sound disk.
     pub has_power_cut: bool,
+    /// Whether all nodes are replaced in turn, once the faults are over.
+    pub has_replacement: bool,
     /// Whether the cluster is split in two once it has come to rest.
     pub has_split: bool,
     /// The host whose port is forwarded by a NAT, which still leads to earlier runs after a restart.
@@ -245,6 +247,7 @@ impl Plan {
             has_services,
             followers: 0,
             has_power_cut: false,
+            has_replacement: false,
             has_split: false,
             nat: None,
             nodes,
@@ -285,6 +288,7 @@ impl Plan {
 
     fn add_history(&mut self, dice: &mut Dice, count: usize) {
         (self.followers, self.has_power_cut) = (dice.0.random_range(1..=3), dice.chance(1, 2));
+        self.has_replacement = self.seed.is_multiple_of(2);
         // Nobody must wait for a dead node for longer than the cluster has to recover.
         self.settings.disk_search = self.settings.retain;
         let (with_disk, size) = (dice.pick(&[0, 2, 4, 4]), dice.pick(&[1 << 20, AMPLE_DISK, AMPLE_DISK]));

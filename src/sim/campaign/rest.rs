@@ -35,6 +35,8 @@ impl Trial<'_> {
             self.split_in_two()?;
         }
         self.wake_sleeper()?;
+        self.read_everything()?;
+        self.replace_in_turn()?;
         self.cut_power()?;
         let began = self.world.now;
         if let Err(fault) = self.take_snapshot(self.nodes[0].run, RECOVERY_TIME) {
@@ -69,14 +71,19 @@ impl Trial<'_> {
             self.pass(interval);
             self.revive();
             self.gather_followers();
-            // Only a cluster that has lost its majority for good needs an operator.
+            // Only a cluster that has lost its majority or a disk for good needs an operator.
+            let awaits_disk =
+                |problem: &Symptom| matches!(problem, Symptom::HistoryStalled { disks } if !disks.is_empty());
             let is_whole = self
                 .world
                 .running()
                 .all(|(_, core)| core.gauges().members[0] == self.world.running().count());
-            let minority =
-                self.world.running().find(|(_, core)| core.lack_of_majority().is_some()).map(|(run, _)| run);
-            minority.filter(|_| is_whole).into_iter().for_each(|run| self.forget_the_dead(run));
+            let needy = self
+                .world
+                .running()
+                .find(|(_, core)| core.lack_of_majority().is_some() || core.problems().any(awaits_disk))
+                .map(|(run, _)| run);
+            needy.filter(|_| is_whole).into_iter().for_each(|run| self.forget_the_dead(run));
             let fault = match unrest(&self.world, &self.plan.settings.voters) {
                 Some(unrest) => unrest,
                 None => {

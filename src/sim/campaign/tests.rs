@@ -60,6 +60,7 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::DamageDrive(_)))) >= 3.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::OldNode(_)))) >= 10.0);
     assert!(percent(|plan| plan.has_power_cut) >= 3.0);
+    assert!(percent(|plan| plan.has_replacement) >= 5.0);
     assert!(percent(|plan| plan.nat.is_some()) >= 5.0);
     assert!(percent(|plan| plan.has_split) >= 15.0);
     assert!(percent(|plan| plan.steps.iter().any(|step| matches!(step, Step::Confirm(..)))) >= 90.0);
@@ -67,34 +68,54 @@ fn the_plans_include_heavy_runs() {
     assert!(percent(|plan| plan.last_shape.is_some()) >= 10.0);
 }
 
-/// Of the seeds, in how many a gap is found that stands in for a random delivery, at a node that
-/// stayed up and is made never to have got the message.
-fn planted_gaps_found(seeds: Range<u64>) -> (usize, usize) {
+/// Puts a gap in the place of a random delivery, at a node that stayed up and is made never to have got the message.
+fn plant_for_node(trial: &mut Trial<'_>, rng: &mut Xoshiro256PlusPlus) -> Option<()> {
+    let history = &mut trial.world.history;
+    let survivors = history.diaries.iter().enumerate().filter(|(_, diary)| diary.stopped.is_none());
+    let deliveries = survivors.flat_map(|(run, diary)| {
+        let is_owed = |origin: u32, seq: u32| {
+            let published = history.diaries[origin as usize].publishing_times().nth(seq as usize - 1);
+            origin as usize != run && published >= Some(diary.started)
+        };
+        let deliveries = diary.acts.iter().enumerate().filter_map(move |(place, &(_, act))| match act {
+            Act::Delivered { message, .. } => Some((run, place, message)),
+            _ => None,
+        });
+        let some = deliveries.sample(&mut rng.clone(), 5);
+        some.into_iter().filter(|(.., id)| is_owed(id.origin, id.seq)).collect::<Vec<_>>()
+    });
+    let (run, place, id) = deliveries.choose(&mut rng.clone())?;
+    let diary = &mut history.diaries[run];
+    diary.acts[place].1 = Act::Gap { origin: id.origin, first: id.seq, last: id.seq };
+    diary.holdings.retain(|record, _| {
+        record.origin != id.origin
+            || history.contents.get(record).is_none_or(|held| !held.seqs.contains(&id.seq))
+    });
+    Some(())
+}
+
+/// The same for a random message that a follower has got. It counts only if the judge of gaps finds it, and not because a
+/// step of the trial has said that the follower must get it.
+fn plant_for_follower(trial: &mut Trial<'_>, rng: &mut Xoshiro256PlusPlus) -> Option<()> {
+    let followings = &mut trial.world.history.followings;
+    followings.iter_mut().for_each(|following| following.certain.clear());
+    let acts = followings.iter_mut().flat_map(|following| &mut following.acts).map(|(_, act)| act);
+    let act = acts.filter(|act| matches!(act, Act::Delivered { .. })).choose(rng)?;
+    if let Act::Delivered { message: id, .. } = *act {
+        *act = Act::Gap { origin: id.origin, first: id.seq, last: id.seq };
+    }
+    Some(())
+}
+
+type Plant = fn(&mut Trial<'_>, &mut Xoshiro256PlusPlus) -> Option<()>;
+
+/// In how many of the seeds a planted gap is found, and in how many there was a place for one.
+fn planted_gaps_found(seeds: Range<u64>, plant: Plant) -> (usize, usize) {
     let is_found = |seed| {
         let plan = Plan::draw(seed);
         let mut trial = Trial::new(&plan);
         trial.play().ok()?;
-        let history = &mut trial.world.history;
-        let survivors = history.diaries.iter().enumerate().filter(|(_, diary)| diary.stopped.is_none());
-        let deliveries = survivors.flat_map(|(run, diary)| {
-            let is_owed = |origin: u32, seq: u32| {
-                let published = history.diaries[origin as usize].publishing_times().nth(seq as usize - 1);
-                origin as usize != run && published >= Some(diary.started)
-            };
-            let deliveries = diary.acts.iter().enumerate().filter_map(move |(place, &(_, act))| match act {
-                Act::Delivered { message, .. } => Some((run, place, message)),
-                _ => None,
-            });
-            let some = deliveries.sample(&mut Xoshiro256PlusPlus::seed_from_u64(seed), 5);
-            some.into_iter().filter(|(.., id)| is_owed(id.origin, id.seq)).collect::<Vec<_>>()
-        });
-        let (run, place, id) = deliveries.choose(&mut Xoshiro256PlusPlus::seed_from_u64(seed))?;
-        let diary = &mut history.diaries[run];
-        diary.acts[place].1 = Act::Gap { origin: id.origin, first: id.seq, last: id.seq };
-        diary.holdings.retain(|record, _| {
-            record.origin != id.origin
-                || history.contents.get(record).is_none_or(|held| !held.seqs.contains(&id.seq))
-        });
+        plant(&mut trial, &mut Xoshiro256PlusPlus::seed_from_u64(seed))?;
         Some(trial.verdict().violations.iter().any(|violation| violation.detail.contains("gave up on")))
     };
     let outcomes: Vec<_> = seeds.filter_map(is_found).collect();
@@ -102,8 +123,14 @@ fn planted_gaps_found(seeds: Range<u64>) -> (usize, usize) {
 }
 
 #[test]
-fn most_planted_gaps_are_found() {
-    let (found, planted) = planted_gaps_found(0..60);
+fn most_planted_gaps_of_followers_are_found() {
+    let (found, planted) = planted_gaps_found(0..100, plant_for_follower);
+    assert!(planted >= 30 && found * 10 >= planted * 8, "{found} of {planted}");
+}
+
+#[test]
+fn most_planted_gaps_of_nodes_are_found() {
+    let (found, planted) = planted_gaps_found(0..60, plant_for_node);
     assert!(planted >= 50 && found * 10 >= planted * 8, "{found} of {planted}");
 }
 
@@ -111,7 +138,9 @@ fn most_planted_gaps_are_found() {
 #[test]
 #[ignore = "takes minutes"]
 fn the_share_of_planted_gaps_that_is_found() {
-    let (found, planted) = planted_gaps_found(0..1000);
-    println!("{found} of {planted} planted gaps were found");
-    assert!(found * 10 >= planted * 8);
+    for (whose, plant) in [("nodes", plant_for_node as Plant), ("followers", plant_for_follower)] {
+        let (found, planted) = planted_gaps_found(0..1000, plant);
+        println!("{found} of {planted} planted gaps of {whose} were found");
+        assert!(found * 10 >= planted * 8);
+    }
 }

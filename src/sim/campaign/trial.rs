@@ -76,6 +76,9 @@ impl<'a> Trial<'a> {
         (0..plan.nodes.len()).for_each(|node| trial.start(node));
         for follower in 0..plan.followers {
             trial.world.add_follower();
+            // The jobs of services do not say their numbers.
+            trial.world.history.followings[follower].one_in =
+                (follower == 1 && !plan.has_services).then_some(4);
             trial.world.follow(follower, trial.run_of(follower));
         }
         trial
@@ -201,7 +204,7 @@ impl<'a> Trial<'a> {
             Step::SetLoad(node, load) => self.world.set_load(self.run_of(node), load),
             Step::RecallJobs(node, why) => self.world.recall_jobs(self.run_of(node), why),
             Step::Follow { follower, node } => self.world.follow(follower, self.run_of(node)),
-            Step::PauseFollower(follower) => self.world.followers[follower].is_paused = true,
+            Step::PauseFollower(follower) => self.world.set_paused(follower, true),
             Step::Drive(node, health) => self.world.set_drive_health(self.run_of(node), health),
             Step::FillDrive(node, room) => self.world.fill_drive(self.run_of(node), room),
             Step::DamageDrive(node) => self.world.damage_drive(self.run_of(node)),
@@ -304,7 +307,7 @@ impl<'a> Trial<'a> {
         self.world.links.lift_throttles();
         self.plan.settings.voters.iter().for_each(|voter| self.world.set_disk_health(voter, Health::SOUND));
         self.world.mend_drives();
-        self.world.followers.iter_mut().for_each(|follower| follower.is_paused = false);
+        (0..self.world.followers.len()).for_each(|follower| self.world.set_paused(follower, false));
         for run in 0..self.world.runs.len() {
             self.world.runs[run].reading = true;
             self.world.thaw(run);

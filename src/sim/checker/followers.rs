@@ -1,9 +1,11 @@
 //! What an application with a cursor must get, from whichever nodes it reads.
 
+use std::collections::BTreeSet;
+
 use super::{Checker, Excuse, Fate, Promise, Violation};
 use crate::{
-    protocol::Order,
-    sim::history::{Act, Following, MessageId},
+    protocol::{Order, Time},
+    sim::history::{Act, Acts, Following, MessageId},
 };
 
 impl Checker<'_> {
@@ -12,6 +14,8 @@ impl Checker<'_> {
         let following = &self.history.followings[number];
         let outcome = self.fates_of(following).and_then(|fates| {
             self.check_reached(following, &fates)?;
+            self.check_place(following)?;
+            self.check_gaps_of(following)?;
             self.check_causes_of(&fates)
         });
         let violation =
@@ -22,7 +26,8 @@ impl Checker<'_> {
     /// A gap of unknown size stands for whatever had been published by then.
     fn is_due_to(&self, following: &Following, found: usize) -> bool {
         let published = self.messages[found].published;
-        following.placed.is_some_and(|placed| published > placed)
+        following.wants(self.messages[found].id)
+            && following.placed.is_some_and(|placed| published > placed)
             && following.unknown_gaps.last() < Some(&published)
     }
 
@@ -42,7 +47,15 @@ impl Checker<'_> {
                 return Err(format!("got {act:?} at {at}, which was not published"));
             };
             let turn = turns[origin as usize].replace(to + 1);
-            if turn.map_or(first > 1 && self.is_due_to(following, from - 1), |turn| turn != from) {
+            let mut left_out = turn.unwrap_or(self.offsets[origin as usize])..from;
+            let is_missed = |found: usize| {
+                if turn.is_some() {
+                    following.wants(self.messages[found].id)
+                } else {
+                    self.is_due_to(following, found)
+                }
+            };
+            if turn > Some(from) || left_out.any(is_missed) {
                 return Err(format!("came to {origin}:{first} out of its sender's turn at {at}"));
             }
             fates[from..=to].fill(fate);
@@ -56,7 +69,8 @@ impl Checker<'_> {
         if following.run.is_none_or(|run| self.history.diaries[run].stopped.is_some()) {
             return Ok(());
         }
-        let mut certain = following.certain.iter().filter_map(|&id| self.find(id));
+        let mut certain =
+            following.certain.iter().filter(|&&id| following.wants(id)).filter_map(|&id| self.find(id));
         if let Some(missed) = certain.find(|&found| !matches!(fates[found], Fate::Delivered(_))) {
             return Err(format!("has not got {}, though it was to be had", self.messages[missed].id));
         }
@@ -68,12 +82,29 @@ impl Checker<'_> {
             .map_or(Ok(()), |found| Err(format!("has neither {} nor a gap for it", self.messages[found].id)))
     }
 
-    /// Under causal order, it gets no message after one that depends on it. That holds unless something was lost, as it
-    /// does for the nodes.
+    /// One that began from now gets nothing that its node had delivered by then, nor a gap for it.
+    fn check_place(&self, following: &Following) -> Result<(), String> {
+        let Some((run, of_run, own)) = following.from_now else { return Ok(()) };
+        // Without order, what a node delivers ahead of a hole enters its history only after that.
+        let earlier = Acts(&self.history.diaries[run].acts[..of_run])
+            .deliveries()
+            .filter(|_| self.terms.order != Order::None);
+        let earlier = BTreeSet::from_iter(earlier.map(|(_, id)| id));
+        let is_earlier = |&&(_, act): &&(Time, Act)| match act {
+            Act::Delivered { message, .. } => earlier.contains(&message),
+            Act::Gap { origin, first, .. } => earlier.contains(&MessageId { origin, seq: first }),
+            Act::Published => false,
+        };
+        following.acts[own..]
+            .iter()
+            .find(is_earlier)
+            .map_or(Ok(()), |(_, act)| Err(format!("got {act:?} from before its place")))
+    }
+
+    /// Under causal order, it gets no message after one that depends on it. That holds unless a node has overtaken a
+    /// cause that only lost messages named.
     fn check_causes_of(&self, fates: &[Fate]) -> Result<(), String> {
-        let has_loss = self.verdict.excuses.contains(&Excuse::UnheardCause)
-            || fates.iter().any(|fate| matches!(fate, Fate::Gap(_)));
-        if self.terms.order != Order::Causal || has_loss {
+        if self.terms.order != Order::Causal || self.verdict.excuses.contains(&Excuse::UnheardCause) {
             return Ok(());
         }
         let place_of = |found: usize| {

@@ -10,6 +10,7 @@ mod gaps;
 mod limits;
 mod links;
 mod orders;
+mod readers_gaps;
 mod senders;
 mod services;
 mod snapshots;

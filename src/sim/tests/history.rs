@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    protocol::{Cursor, Start},
+    protocol::{Cursor, Opening, Start},
     sim::world::Health,
 };
 
@@ -10,13 +10,17 @@ fn with_disk(settings: Settings) -> Settings {
     Settings { retain_disk: 1 << 30, ..settings }
 }
 
-fn on_disk(host: usize) -> Settings {
+pub(super) fn on_disk(host: usize) -> Settings {
     with_disk(node(host))
+}
+
+pub(super) fn is_query(frame: &wire::Frame) -> bool {
+    matches!(frame, wire::Frame::Segment(segment) if segment.session.service == wire::Service::HistoryRequests)
 }
 
 impl World {
     /// A follower that has got its place at this run, and has left.
-    fn place_follower(&mut self, run: usize) -> usize {
+    pub(super) fn place_follower(&mut self, run: usize) -> usize {
         let follower = self.add_follower();
         self.follow(follower, run);
         self.run_for(secs(4));
@@ -26,7 +30,7 @@ impl World {
     }
 
     /// Each message as `origin:seq`, and each gap as `origin:first-last`.
-    fn read_by(&self, follower: usize) -> Vec<String> {
+    pub(super) fn read_by(&self, follower: usize) -> Vec<String> {
         let text = |&(_, act): &(_, Act)| match act {
             Act::Delivered { message, .. } => message.to_string(),
             Act::Gap { origin, first, last } => format!("{origin}:{first}-{last}"),
@@ -36,12 +40,12 @@ impl World {
     }
 
     #[track_caller]
-    fn expect_read(&mut self, follower: usize, expected: &[&str]) {
+    pub(super) fn expect_read(&mut self, follower: usize, expected: &[&str]) {
         self.run_until(secs(120), millis(100), |world| world.read_by(follower).len() >= expected.len());
         assert_eq!(self.read_by(follower), expected);
     }
 
-    fn unknown_gaps(&self, follower: usize) -> usize {
+    pub(super) fn unknown_gaps(&self, follower: usize) -> usize {
         self.history.followings[follower].unknown_gaps.len()
     }
 
@@ -50,7 +54,7 @@ impl World {
     }
 
     /// Whether a confirmation of all that a run has published succeeds.
-    fn confirms(&mut self, run: usize) -> bool {
+    pub(super) fn confirms(&mut self, run: usize) -> bool {
         let ticket = self.confirm(run, Needed::Majority, secs(5)).unwrap();
         self.run_for(secs(6));
         self.events(run).any(|event| matches!(event, Event::Confirmed(of, Ok(_)) if *of == ticket))
@@ -269,7 +273,9 @@ fn even_the_very_first_cursor_of_a_cluster_names_a_sender() {
     let mut world = cluster(1, Conditions::default(), node);
     world.run_for(secs(5));
     let cursor = world.with_core(0, |core, now| {
-        let reader = core.open_reader(now, Start::Now, None).unwrap();
+        let reader = core
+            .open_reader(now, Opening { start: Start::Now, filter: Default::default(), made: None })
+            .unwrap();
         core.cursor_of(reader).unwrap()
     });
     assert_eq!(cursor.unwrap().senders(), 1);
@@ -335,16 +341,15 @@ fn a_hole_of_another_sender_does_not_hide_what_a_peer_has() {
     world.start(node(2), &[0]);
     world.expect(secs(30), "it is given up", |world| !world.gaps(newcomer).is_empty());
     world.follow(follower, newcomer);
-    world.expect_read(follower, &["0:1", "0:2", "2:1-1"]);
+    world.expect_read(follower, &["2:1-1", "0:1", "0:2"]);
 }
 
 #[test]
-fn a_reader_waits_for_a_peer_that_is_backfilling() {
+fn a_reader_gets_what_a_peer_has_while_that_is_still_copying() {
     let brief = |settings| Settings { retain: secs(2), ..settings };
     let mut world = cluster(1, Conditions::default(), |host| brief(node(host)));
     // The holder gets no answer about the time before its start, and its own messages stand behind that.
-    let is_request = |frame: &wire::Frame| matches!(frame, wire::Frame::Segment(segment) if segment.session.service == wire::Service::HistoryRequests);
-    world.withhold(move |datagram| datagram.from == address(1) && frames_of(datagram).iter().any(is_request));
+    world.withhold(move |datagram| datagram.from == address(1) && frames_of(datagram).iter().any(is_query));
     let holder = world.start(Settings { replay: secs(60), ..brief(on_disk(1)) }, &[0]);
     world.run_for(secs(1));
     world.publish(holder, [10]);

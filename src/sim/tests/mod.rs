@@ -8,6 +8,7 @@ mod flow;
 mod history;
 mod hostile;
 mod inquiries;
+mod keeping;
 mod lagging;
 mod members;
 mod nat;
@@ -271,7 +272,7 @@ fn frames_of(datagram: &Datagram) -> Vec<wire::Frame> {
 fn rows_of<Row: serde::de::DeserializeOwned>(datagram: &Datagram, table: wire::TableId) -> Vec<Row> {
     let tables = frames_of(datagram).into_iter().flat_map(|frame| match frame {
         wire::Frame::Rows(rows) => vec![rows],
-        wire::Frame::Response(wire::Response { reply: wire::Reply::Tables(_, tables), .. }) => tables,
+        wire::Frame::Response(wire::Response { reply: wire::Reply::Tables(_, _, tables), .. }) => tables,
         _ => Vec::new(),
     });
     tables.filter(|rows| rows.table == table).flat_map(|rows| Vec::from_iter(rows.decode())).collect()

@@ -276,7 +276,8 @@ fn a_search_for_a_streams_start_does_not_stay_with_a_newcomer_that_has_later_rec
     world.run_for(secs(1));
     world.publish(0, [10]);
     world.run_for(secs(30));
-    world.start(node(2), &[0]);
+    // An edge node copies nothing from before its start.
+    world.start(Settings { edge: true, ..node(2) }, &[0]);
     world.run_for(secs(2));
     world.publish(0, [10]);
     world.run_for(secs(1));

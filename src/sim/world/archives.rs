@@ -1,6 +1,6 @@
 //! Runs the jobs of the nodes' archives, and brings faults upon their disks.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
 
@@ -10,9 +10,13 @@ use super::{
     health::Health,
 };
 use crate::{
-    protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Now, Settings},
+    protocol::{Archive, ArchiveRead, ArchiveWrite, Core, Now, Settings, Time},
+    sim::history::{Holding, Store},
     sync::lock,
 };
+
+/// A disk that takes so long over a write may count as hanging.
+const SLOW_READ: Duration = Duration::from_secs(2);
 
 impl World {
     /// A node starts on a disk that works, whatever it is like otherwise.
@@ -23,9 +27,10 @@ impl World {
         core: &mut Core,
         now: Now,
     ) -> Option<Box<Archiving>> {
+        core.set_sieve(super::followers::sieve);
         let drive = match settings.retain_disk {
             _ if !settings.has_archive() => return None,
-            0 => Arc::default(),
+            0 => self.new_drive(false),
             _ => self.drive(directory),
         };
         let faults = std::mem::take(&mut *lock(&drive.faults));
@@ -37,7 +42,34 @@ impl World {
     }
 
     fn drive(&mut self, directory: &str) -> Arc<Drive> {
-        Arc::clone(self.drives.entry(directory.into()).or_default())
+        let drive = self.drives.get(directory).cloned().unwrap_or_else(|| self.new_drive(true));
+        Arc::clone(self.drives.entry(directory.into()).or_insert(drive))
+    }
+
+    fn new_drive(&mut self, is_disk: bool) -> Arc<Drive> {
+        self.history.stores.push(Store { is_disk, ..Store::default() });
+        Arc::new(Drive { store: self.history.stores.len() - 1, ..Drive::default() })
+    }
+
+    /// Gives the next run on a directory an empty disk for its history.
+    pub fn replace_drive(&mut self, directory: &str) {
+        let Some(drive) = self.drives.remove(directory) else { return };
+        drive.files.lock().keys().for_each(|name| drive.spoil(name, 0..u64::MAX));
+        self.note_drive(&drive);
+    }
+
+    /// Enters in the history what has become of a drive.
+    fn note_drive(&mut self, drive: &Drive) {
+        for ((sender, index), has_come) in std::mem::take(&mut *lock(&drive.changes)) {
+            let Some(id) = self.record_id(sender, index).filter(|_| self.keeps_details) else { continue };
+            let holdings = self.history.stores[drive.store].holdings.entry(id).or_default();
+            match holdings.iter_mut().find(|holding| !has_come && holding.until == Time::NEVER) {
+                Some(holding) => holding.until = self.now,
+                None => holdings.push(Holding { from: self.now, until: Time::NEVER }),
+            }
+        }
+        let is_unreadable = !matches!(lock(&drive.faults).health, Health::Takes(delay) if delay < SLOW_READ);
+        self.history.stores[drive.store].is_unreadable.set(self.now, &is_unreadable);
     }
 
     /// Whether nothing has ever been wrong with the disk of a run's history.
@@ -49,6 +81,7 @@ impl World {
         let Some(drive) = self.drives.get(&self.runs[run].directory).cloned() else { return };
         change(&mut lock(&drive.faults), drive.used());
         *lock(&drive.is_flawed) = true;
+        self.note_drive(&drive);
     }
 
     pub fn set_drive_health(&mut self, run: usize, health: Health) {
@@ -63,16 +96,22 @@ impl World {
     /// Flips a bit somewhere in a run's history.
     pub fn damage_drive(&mut self, run: usize) {
         self.change_faults(run, |_, _| ());
-        let Some(drive) = self.drives.get(&self.runs[run].directory) else { return };
-        let mut files = drive.files.lock();
-        if let Some(file) = files.values_mut().filter(|file| !file.is_empty()).choose(&mut self.rng) {
+        let Some(drive) = self.drives.get(&self.runs[run].directory).cloned() else { return };
+        if let Some((name, file)) =
+            drive.files.lock().iter_mut().filter(|(_, file)| !file.is_empty()).choose(&mut self.rng)
+        {
             let at = self.rng.random_range(0..file.len());
             file[at] ^= 1 << self.rng.random_range(0..8);
+            drive.spoil(name, at as u64..at as u64 + 1);
         }
+        self.note_drive(&drive);
     }
 
     pub fn mend_drives(&mut self) {
-        self.drives.values().for_each(|drive| *lock(&drive.faults) = Faults::default());
+        for drive in Vec::from_iter(self.drives.values().cloned()) {
+            *lock(&drive.faults) = Faults::default();
+            self.note_drive(&drive);
+        }
         // A job that has hung ends now.
         for run in 0..self.runs.len() {
             if self.runs[run].archiving.is_some() {
@@ -111,6 +150,8 @@ impl World {
             false => read.take().map(|job| archive.reader.run(job)),
         };
         outcome.into_iter().for_each(|outcome| core.handle_archive(now, outcome));
+        let drive = Arc::clone(drive);
+        self.note_drive(&drive);
     }
 
     /// A crash stops a write anywhere. A node that leaves finishes it, and writes the rest.
@@ -124,5 +165,6 @@ impl World {
                 archiving.write.take().into_iter().chain(core.last_archive_write().filter(|_| has_left));
             jobs.for_each(|job| drop(archiving.archive.writer.run(job)));
         }
+        self.note_drive(&archiving.drive);
     }
 }

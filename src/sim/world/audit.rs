@@ -68,7 +68,7 @@ impl World {
     }
 
     /// `None` for a record that a test has forged.
-    fn record_id(&self, sender: SenderId, index: u64) -> Option<RecordId> {
+    pub(super) fn record_id(&self, sender: SenderId, index: u64) -> Option<RecordId> {
         let origin = if sender == SenderId::CUTS { CUTS } else { self.run_of(sender)? as u32 };
         Some(RecordId { origin, index: index.try_into().ok().filter(|&index| index < 1 << 24)? })
     }

@@ -1,6 +1,7 @@
 //! The disk of a history, which can be slow, hang, fail, fill up, tear a write and flip a bit.
 
 use std::{
+    collections::BTreeMap,
     io::{self, ErrorKind},
     ops::Range,
     sync::{Arc, Mutex},
@@ -9,8 +10,9 @@ use std::{
 
 use super::health::Health;
 use crate::{
-    protocol::{Archive, ArchiveRead, ArchiveWrite, Files, MemoryFiles},
+    protocol::{Archive, ArchiveRead, ArchiveWrite, Files, MemoryFiles, records_in},
     sync::lock,
+    wire::SenderId,
 };
 
 #[derive(Default)]
@@ -22,12 +24,20 @@ pub struct Faults {
     pub crash: Option<(u32, f64)>,
 }
 
+pub type RecordKey = (SenderId, u64);
+
 #[derive(Default)]
 pub struct Drive {
     pub files: MemoryFiles,
     pub faults: Mutex<Faults>,
     /// Whether anything has ever been wrong with it.
     pub is_flawed: Mutex<bool>,
+    /// Its place among the history's stores.
+    pub store: usize,
+    /// The records in each file, with the ranges of their blocks.
+    pub contents: Mutex<BTreeMap<String, Vec<(RecordKey, Range<u64>)>>>,
+    /// The records that have come and gone, until the world has noted that.
+    pub changes: Mutex<Vec<(RecordKey, bool)>>,
 }
 
 /// A run's archive, with the jobs that are under way.
@@ -45,6 +55,18 @@ impl Drive {
 
     pub fn write_time(&self) -> Duration {
         if let Health::Takes(delay) = lock(&self.faults).health { delay } else { Duration::ZERO }
+    }
+
+    /// Notes that the blocks of a file that reach into a range are gone.
+    pub fn spoil(&self, name: &str, range: Range<u64>) {
+        let mut contents = lock(&self.contents);
+        let is_hit = |(_, block): &mut (_, Range<u64>)| block.start < range.end && range.start < block.end;
+        if let Some(records) = contents
+            .get_mut(name)
+            .filter(|records| records.last().is_some_and(|(_, last)| range.start < last.end))
+        {
+            lock(&self.changes).extend(records.extract_if(.., is_hit).map(|(record, _)| (record, false)));
+        }
     }
 
     /// Whether a change goes ahead. The error comes with the share of it that lands all the same.
@@ -76,7 +98,14 @@ impl Files for Drive {
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.spoil(name, offset..u64::MAX);
         let Err((error, share)) = self.admit(bytes.len()) else {
+            let records = Vec::from_iter(
+                records_in(bytes, offset)
+                    .map(|(record, block)| ((record.header.sender, record.index()), block)),
+            );
+            lock(&self.changes).extend(records.iter().map(|&(record, _)| (record, true)));
+            lock(&self.contents).entry(name.into()).or_default().extend(records);
             return self.files.write(name, offset, bytes);
         };
         let landed = (bytes.len() as f64 * share) as usize;
@@ -96,6 +125,8 @@ impl Files for Drive {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
+        // The archive forgets a file before it tries to remove it.
+        self.spoil(name, 0..u64::MAX);
         self.admit(0).map_err(|(error, _)| error).and_then(|()| self.files.remove(name))
     }
 }

@@ -127,7 +127,7 @@ pub struct Follower {
     /// The run that it reads from.
     reader: Option<(usize, ReaderId)>,
     /// While it is paused, it reads nothing.
-    pub is_paused: bool,
+    is_paused: bool,
 }
 
 pub struct World {
@@ -225,6 +225,7 @@ impl World {
         core.set_seeds(now, seeds);
         let run = self.add(core, &settings, directory);
         self.history.diaries[run].has_other_seeds.set(self.now, &has_other_seeds);
+        self.history.diaries[run].store = archiving.as_ref().map(|archiving| archiving.drive.store);
         (self.runs[run].archiving, self.runs[run].wall_offset) = (archiving, skew);
         run
     }
@@ -256,6 +257,7 @@ impl World {
             sender: Some(core.id()),
             host,
             retain: settings.retain,
+            disk_search: settings.disk_search,
             voters: settings.voters.clone(),
             gaps_told: Some(GapsTold { warnings: self.has_services.then(Vec::new), ..GapsTold::default() }),
             started: self.now,

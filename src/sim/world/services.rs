@@ -168,8 +168,12 @@ impl Sinks for Inbox {
 
 /// Followers read from the core directly, so the hub has no subscription to the history.
 impl ReplaySinks for Inbox {
-    fn is_hungry(&self, _: Subscriber) -> bool {
+    fn is_hungry(&self, _: Subscriber, _: usize) -> bool {
         true
+    }
+
+    fn warn(&mut self, _: ClientId, _: &str) {
+        unreachable!("only subscriptions to the history have windows")
     }
 
     fn notify(&mut self, _: u64, _: Notice) {

@@ -144,6 +144,8 @@ fn every_question_and_reply_has_these_bytes() {
         (Question::Refusals(301), "06 ad02".into()),
         (Question::Past(A, age(301)), format!("07 {A_HEX} ad02")),
         (Question::Standings(301), "08 ad02".into()),
+        (Question::Extents, "09".into()),
+        (Question::Copied, "0a".into()),
     ]);
     let disk = Some(DiskState { synced: 306, is_in_trouble: true });
     let holding = Holding { delivered: 301, window: 302, held: 303, passed: 304, lost: 305, disk };
@@ -153,8 +155,8 @@ fn every_question_and_reply_has_these_bytes() {
         (Reply::Present, "00"),
         (Reply::Holding(holding), "01 ad02 ae02 af02 b002 b102 01 b202 01"),
         (
-            Reply::Tables(Some(age(301)), vec![Rows::of(TableId::Seats, [302u32])]),
-            "02 01 ad02 01 01 00 01 02 ae02",
+            Reply::Tables(Some(age(301)), 303, vec![Rows::of(TableId::Seats, [302u32])]),
+            "02 01 ad02 af02 01 01 00 01 02 ae02",
         ),
         (Reply::Report(DATA), "03 03 f1f2f3"),
         (Reply::Subscriptions(subscriptions), "04 ad02 ae02 af02 01 b002"),
@@ -167,38 +169,72 @@ fn every_question_and_reply_has_these_bytes() {
             Reply::Standings(Some(Standings { cut: 301, marks: vec![(A, MARK)] })),
             &format!("07 01 ad02 01 {A_HEX} {MARK_HEX}"),
         ),
+        (
+            Reply::Extents(Extents { ends: vec![head()], watermarks: vec![], coming: vec![B] }),
+            &format!("08 01 {HEAD_HEX} 00 01 {B_HEX}"),
+        ),
+        (Reply::Copied, "09"),
     ]);
 }
 
 #[test]
 fn a_seat_has_these_bytes() {
     use SeatState::*;
-    let seat = Seat { name: "a".into(), version: 301, state: Aside, has_durables: true, epoch: 302, run: A };
-    pin(&seat, &format!("0161 ad02 03 01 ae02 {A_HEX}"));
+    let seat = Seat {
+        name: "a".into(),
+        version: 301,
+        state: Aside,
+        has_durables: true,
+        has_disk: false,
+        epoch: 302,
+        run: A,
+    };
+    pin(&seat, &format!("0161 ad02 03 01 00 ae02 {A_HEX}"));
     pin_variants(&[
         (Waiting, "00"),
         (Counted, "01"),
         (Left, "02"),
         (Aside, "03"),
-        (Dropped, "04"),
-        (Forgotten, "05"),
+        (Shelved, "04"),
+        (Dropped, "05"),
+        (Forgotten, "06"),
     ]);
 }
 
 #[test]
-fn a_request_for_history_and_its_answer_have_these_bytes() {
-    let request =
-        HistoryRequest { marks: vec![(A, MARK)], wants_controls: true, since: age(301), is_seeking: false };
-    pin(&request, &format!("01 {A_HEX} {MARK_HEX} 01 ad02 00"));
-    pin(&HistoryPart { request: 301, entries: DATA, ending: Some(Ending::Busy) }, "ad02 03 f1f2f3 01 02");
-    pin_variants(&[(Ending::Current, "00"), (Ending::Backfilling, "01"), (Ending::Busy, "02")]);
+fn a_query_and_its_reply_have_these_bytes() {
+    let (until, rank_hex) = (Rank { turn: 301, time: 302, sender: B }, format!("ad02 ae02 {B_HEX}"));
+    let wants = vec![Want { sender: A, from: Mark::default(), through: MARK, may_skip: true }];
+    let query = Query { tier: Tier::Archive, aim: Aim::Records, wants, until, bytes: 303, sequels: 7 };
     pin_variants(&[
-        (PackedEntry::Record { date: -2, turn: 301, len: 302 }, "00 03 ad02 ae02".to_string()),
         (
-            PackedEntry::Hole { date: 2, sender: A, end: MARK, is_lost: true },
-            format!("01 04 {A_HEX} {MARK_HEX} 01"),
+            HistoryRequest::Query(301, query),
+            format!("00 ad02 01 01 01 {A_HEX} 00 00 {MARK_HEX} 01 {rank_hex} af02 07"),
         ),
+        (HistoryRequest::Sequel(301), "01 ad02".into()),
     ]);
+    pin_variants(&[(Tier::Retention, "00"), (Tier::Archive, "01")]);
+    pin_variants(&[
+        (Aim::Messages(DATA), "00 03 f1f2f3"),
+        (Aim::Records, "01"),
+        (Aim::Held, "02"),
+        (Aim::Seek(age(301), 302), "03 ad02 ae02"),
+    ]);
+    pin_variants(&[
+        (Rest::Held(until), format!("00 {rank_hex}")),
+        (Rest::Lacking { resumes: Some(MARK), has_expired: true }, format!("01 01 {MARK_HEX} 01")),
+        (Rest::Coming, "02".into()),
+        (Rest::Again, "03".into()),
+        (Rest::Unreadable, "04".into()),
+    ]);
+    let findings = vec![Finding { skipped: None, reached: MARK, rest: Rest::Again }];
+    let reply = HistoryReply {
+        query: 301,
+        has_sequel: true,
+        findings,
+        records: vec![Dated { millis: -2, turn: 302, record: b"\xf1\xf2\xf3" }],
+    };
+    assert_eq!(encode(&reply), bytes(&format!("ad02 01 01 00 {MARK_HEX} 03 01 03 ae02 03 f1f2f3")));
 }
 
 #[test]

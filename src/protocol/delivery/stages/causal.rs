@@ -31,9 +31,10 @@ pub struct Causal {
     lost_through: FxHashMap<SenderId, u64>,
     /// The streams whose next record follows a gap or depends on one, and lacks nothing else, with its Lamport time.
     held_after_gap: BTreeMap<SenderId, u64>,
-    /// The heads that the cursors have yet to pass, of those in the first tables that this node got. `None` until then.
-    /// A record from before a start mark is like a lost one, but its causes are all among these.
-    first_heads: Option<Vec<(SenderId, u64)>>,
+    /// The heads that the cursors have yet to pass, of those in the first tables that this node got, and of those that it
+    /// has heard of before their streams started. `None` until it has those tables. A record from before a start mark is
+    /// like a lost one, but its causes are all among these.
+    first_heads: Option<FxHashMap<SenderId, u64>>,
     /// What this node's next record must name: the last index of each stream.
     frontier: BTreeMap<SenderId, u64>,
 }
@@ -123,6 +124,11 @@ impl Stage for Causal {
     }
 
     fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
+        if let Some((heads, stream)) = self.first_heads.as_mut().zip(facts.hold_back.log.get(sender))
+            && !stream.is_started()
+        {
+            heads.insert(sender, stream.head.index);
+        }
         self.wake(facts.hold_back, sender);
     }
 
@@ -164,7 +170,7 @@ impl Stage for Causal {
         self.frontier.retain(is_known);
         self.lost_through.retain(is_known);
         self.first_heads.iter_mut().for_each(|heads| {
-            heads.retain(|&(sender, head)| is_open(sender) && hold_back.delivered(sender).index < head)
+            heads.retain(|&sender, &mut head| is_open(sender) && hold_back.delivered(sender).index < head)
         });
     }
 

@@ -11,14 +11,14 @@ use super::{
     segment::{Key, Segment},
 };
 use crate::{
-    protocol::{history::packing::unpack_date, time::Time},
+    protocol::time::Time,
     stored::history::{Ends, Label},
 };
 
 pub const FLOOR_FILE: &str = "floor";
 pub const DURABLES_FILE: &str = "durables";
-/// It is there while a backfill is unfinished, and holds its chapter.
-pub const BACKFILL_FILE: &str = "backfill";
+/// The wall clock at date 0. It overrules the labels, since the clock may have been set after they were written.
+pub const CLOCK_FILE: &str = "clock";
 
 /// The writer enters a block here only after its sync, so no reader gets an entry that a crash could take back.
 #[derive(Default)]
@@ -26,8 +26,8 @@ pub struct Catalog {
     pub segments: BTreeMap<Key, Segment>,
     /// Where the streams ended in the files that were deleted to make room.
     pub floor: Arc<Ends>,
-    /// The chapter of the backfill that is under way.
-    pub backfill: Option<u32>,
+    /// The latest date in that.
+    pub evicted: Option<i64>,
 }
 
 pub struct Shared {
@@ -47,18 +47,11 @@ impl Shared {
 
 impl Catalog {
     pub fn extent(&self, zero: Time) -> Extent {
-        let first_date = self.segments.values().find_map(|segment| segment.summary.first_date);
+        let first_date = self.segments.values().filter_map(|segment| segment.summary.first_date).min();
         Extent {
             bytes: self.segments.values().map(|segment| segment.file_bytes).sum(),
-            since: first_date.map_or(Time::NEVER, |date| unpack_date(date, zero)),
+            since: first_date.map_or(Time::NEVER, |date| zero.plus_millis(date)),
+            evicted: self.evicted.map_or(Time::LONG_AGO, |date| zero.plus_millis(date)),
         }
-    }
-
-    /// Where the streams end, up to and with a chapter.
-    pub fn ends_through(&self, chapter: u32) -> Ends {
-        let mut ends = Ends::clone(&self.floor);
-        let segments = self.segments.range(..=Key { chapter, number: u32::MAX });
-        segments.for_each(|(_, segment)| ends.merge(&segment.summary.ends));
-        ends
     }
 }

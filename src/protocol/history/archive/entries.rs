@@ -3,8 +3,7 @@
 use super::block::{Block, Kind};
 use crate::{
     protocol::{
-        delivery::{Entry, Hole},
-        history::packing::{pack_date, unpack_date},
+        delivery::{Delivered, Entry},
         log::Checkpoint,
         time::Time,
     },
@@ -15,12 +14,12 @@ use crate::{
 /// Appends an entry to the payload of a block of [`Kind::Entries`].
 pub fn put(entry: &Entry, zero: Time, out: &mut Vec<u8>) {
     let (head, bytes) = match *entry {
-        Entry::Record { ref record, date, turn } => {
-            let (date, len) = (pack_date(date, zero), record.bytes().len() as u16);
+        Entry::Record(Delivered { ref record, date, turn }) => {
+            let (date, len) = (date.millis_after(zero), record.bytes().len() as u16);
             (history::Entry::Record { date, turn, len }, record.bytes())
         }
-        Entry::Hole(Hole { sender, end, is_lost }) => {
-            let date = pack_date(end.date, zero);
+        Entry::Hole(sender, end) => {
+            let (date, is_lost) = (end.date.millis_after(zero), false);
             (history::Entry::Hole { date, sender: sender.into(), end: end.mark.into(), is_lost }, &[][..])
         }
     };
@@ -42,13 +41,23 @@ pub fn of(block: &Block<'_>, zero: Time) -> Vec<Entry> {
         Some(match head {
             history::Entry::Record { date, turn, len } => {
                 let record = read_record(rest.split_off(..len.into())?)?;
-                Entry::Record { record, date: unpack_date(date, zero), turn }
+                Entry::Record(Delivered { record, date: zero.plus_millis(date), turn })
             }
-            history::Entry::Hole { date, sender, end, is_lost } => {
-                let end = Checkpoint::at(end.into(), unpack_date(date, zero));
-                Entry::Hole(Hole { sender: sender.into(), end, is_lost })
+            history::Entry::Hole { date, sender, end, .. } => {
+                Entry::Hole(sender.into(), Checkpoint::at(end.into(), zero.plus_millis(date)))
             }
         })
     };
     std::iter::from_fn(next).collect()
+}
+
+/// The records in the sound blocks of some bytes that lie at `offset`, each with the range of its block. The simulator
+/// learns from this what a disk has.
+pub fn records_in(bytes: &[u8], offset: u64) -> impl Iterator<Item = (Record, std::ops::Range<u64>)> {
+    super::block::all(bytes, offset).flat_map(|block| {
+        let record = move |range: &std::ops::Range<u64>, entry| {
+            if let Entry::Record(it) = entry { Some((it.record, range.clone())) } else { None }
+        };
+        of(&block, Time(0)).into_iter().filter_map(move |entry| record(&block.range, entry))
+    })
 }

@@ -9,21 +9,21 @@ mod entries;
 mod files;
 mod jobs;
 mod open;
-mod reader;
 #[cfg(test)]
 mod released_tests;
+mod searcher;
 mod segment;
+mod shelf;
+mod spans;
 mod state;
 #[cfg(test)]
 mod tests;
 mod writer;
 
+pub(super) use self::jobs::{Answer, Change, Extent, Lane, Question};
 pub use self::{
+    entries::records_in,
     files::{Files, MemoryFiles},
     jobs::{Opened, Outcome, Read, Write},
     open::{Archive, OpenError},
-};
-pub(super) use self::{
-    jobs::{Answer, Change, Chunk, Extent, Lane, Question},
-    segment::Key,
 };

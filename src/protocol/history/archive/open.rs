@@ -8,11 +8,11 @@ use std::{
 use tracing::warn;
 
 use super::{
-    catalog::{BACKFILL_FILE, Catalog, DURABLES_FILE, FLOOR_FILE, Shared},
+    catalog::{CLOCK_FILE, Catalog, DURABLES_FILE, FLOOR_FILE, Shared},
     files::Files,
     jobs::Opened,
-    reader::Searcher,
-    segment::{Key, Segment, VERSION},
+    searcher::Searcher,
+    segment::{Key, Segment, State, VERSION},
     state::{self, Loaded},
     writer::Writer,
 };
@@ -87,16 +87,22 @@ impl Archive {
         };
         catalog.floor =
             Arc::new(load(FLOOR_FILE)?.and_then(|bytes| stored::decode(&bytes)).unwrap_or_default());
-        catalog.backfill = load(BACKFILL_FILE)?.and_then(|bytes| stored::decode(&bytes));
+        catalog.evicted = catalog.floor.latest();
+        latest.1 = load(CLOCK_FILE)?.and_then(|bytes| stored::decode(&bytes)).or(latest.1);
         let durables = load(DURABLES_FILE)?;
 
         let date = date_now(latest, now);
         let (zero, wall_zero) = (Time(now.time.0 - date), now.wall_micros as i64 - date);
-        let ends_through = |chapter| catalog.ends_through(chapter).iter(zero).collect();
+        let mut ends = history::Ends::clone(&catalog.floor);
+        for segment in catalog.segments.values_mut() {
+            if segment.state == (State::Unindexed { is_scanned: false }) {
+                segment.guess_spans(&ends);
+            }
+            ends.merge(&segment.summary.ends);
+        }
         let opened = Opened {
             extent: catalog.extent(zero),
-            ends: ends_through(u32::MAX),
-            backfilled: catalog.backfill.map(ends_through),
+            ends: ends.iter(zero).collect(),
             lamport_time: catalog
                 .segments
                 .values()
@@ -111,9 +117,13 @@ impl Archive {
             zero,
             catalog: Mutex::new(catalog),
         });
-        let limit =
-            if settings.retain_disk > 0 { settings.retain_disk } else { settings.retain_bytes as u64 };
-        Ok((Self { writer: Writer::new(Arc::clone(&shared), limit), reader: Searcher::new(shared) }, opened))
+        Ok((
+            Self {
+                writer: Writer::new(Arc::clone(&shared), settings.archive_bytes()),
+                reader: Searcher::new(shared),
+            },
+            opened,
+        ))
     }
 }
 

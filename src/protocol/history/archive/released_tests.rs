@@ -1,18 +1,21 @@
 //! The histories that release 0.1.0 wrote. `tests/stored/README.md` says what is in them.
 
-use std::{collections::BTreeSet, fs, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    sync::Arc,
+};
 
 use serde_json::{Value, json};
 
 use super::{
-    Answer, Archive, Change, Files, Lane, MemoryFiles, Opened, Outcome, Question, Read, Write,
+    Answer, Archive, Change, Files, Lane, MemoryFiles, Opened, Outcome, Write,
     block::{self, Kind},
 };
 use crate::{
     protocol::{
         Cursor,
-        delivery::{Assembler, Assembly, Entry},
-        history::position::{Position, Verdict},
+        delivery::{Assembler, Assembly, Delivered, Entry},
         settings::{Order, Settings},
         time::{Now, Time},
     },
@@ -40,44 +43,24 @@ fn open(files: &Arc<MemoryFiles>, order: Order) -> (Archive, Opened) {
     Archive::open(files.clone(), &settings, Now { time: Time(1 << 40), wall_micros: 0 }).unwrap()
 }
 
-/// Every record, and the holes that are not filled before they come.
-fn entries(archive: &mut Archive) -> Vec<Entry> {
-    let (mut position, mut from, mut found) = (Position::of_records(), None, Vec::new());
-    loop {
-        let question = Read(Question::Walk { walk: 0, position: position.clone(), from });
-        let Outcome(Answer::Walk { chunk: Ok(chunk), .. }) = archive.reader.run(question) else { panic!() };
-        assert_eq!(chunk.damaged, None);
-        for entry in chunk.entries {
-            if let Verdict::Lacking(hole) = position.judge(&entry) {
-                position.pass(&Entry::Hole(hole));
-                found.push(Entry::Hole(hole));
-            }
-            if let Verdict::Next = position.judge(&entry) {
-                position.pass(&entry);
-                found.push(entry);
-            }
-        }
-        from = chunk.next;
-        if from.is_none() {
-            return found;
-        }
-    }
+fn entries((mut archive, opened): (Archive, Opened)) -> Vec<Entry> {
+    super::tests::entries(&mut archive, &opened)
 }
 
 /// The messages and gaps, in the form of `replay.jsonl`, and how many were copies for queue groups.
 fn replay(entries: &[Entry]) -> (Vec<Value>, usize) {
     let (mut rows, mut copies, mut assembler) = (Vec::new(), 0, Assembler::default());
-    let mut position = Position::of_records();
+    let mut messages_had = BTreeMap::new();
     for entry in entries {
-        let (sender, had) = (entry.sender(), position.mark(entry.sender()).messages);
-        position.pass(entry);
-        let Entry::Record { record, turn, .. } = entry else {
+        let (sender, had) =
+            (entry.sender(), messages_had.insert(entry.sender(), entry.end().mark.messages).unwrap_or(0));
+        let Entry::Record(Delivered { record, turn, .. }) = entry else {
             let (first, last) = (had + 1, entry.end().mark.messages);
             rows.extend((first <= last).then(|| json!({ "sender": sender, "first": first, "last": last })));
             continue;
         };
         let messages = match assembler.add(record) {
-            Assembly::Whole(_, message) => Some(Messages::one(message)),
+            Assembly::Whole(whole) => Some(whole.join().1),
             _ => record.messages(),
         };
         for (at, message) in (0..).zip(messages.iter().flat_map(Messages::iter)) {
@@ -114,20 +97,33 @@ fn expected(name: &str) -> Vec<Value> {
     text(name, "replay.jsonl").lines().map(row).collect()
 }
 
+/// Without a common sequence, messages that do not depend on each other may come in another order than they did then.
+fn by_sender(mut rows: Vec<Value>) -> Vec<Value> {
+    let sender = |row: &Value| {
+        row["sender"]
+            .as_str()
+            .or_else(|| row["headers"].as_str()?.split_once("Sender: ")?.1.get(..16))
+            .map(String::from)
+    };
+    rows.sort_by_key(sender);
+    rows
+}
+
 #[test]
 fn every_order_gives_the_messages_that_its_own_release_replayed() {
     for order in Order::ALL {
         let name = order.to_string();
-        let found = entries(&mut open(&directory(&name), order).0);
-        assert_eq!(replay(&found), (expected(&name), 1), "{name}");
+        let found = entries(open(&directory(&name), order));
+        let ((rows, copies), is_common) = (replay(&found), matches!(order, Order::Total | Order::Lamport));
+        let arranged = |rows| if is_common { rows } else { by_sender(rows) };
+        assert_eq!((arranged(rows), copies), (arranged(expected(&name)), 1), "{name}");
     }
 }
 
 #[test]
 fn evicted_and_lost_records_are_holes() {
-    let (mut archive, opened) = open(&directory("holes"), Order::Fifo);
-    assert!(opened.backfilled.is_some());
-    assert_eq!(replay(&entries(&mut archive)), (expected("holes"), 0));
+    let (rows, copies) = replay(&entries(open(&directory("holes"), Order::Fifo)));
+    assert_eq!((by_sender(rows), copies), (by_sender(expected("holes")), 0));
 }
 
 /// While the wire's records are still encoded as they were, a conversion that loses nothing gives the same bytes.
@@ -138,8 +134,8 @@ fn every_record_is_converted_whole() {
     for order in Order::ALL {
         let files = directory(&order.to_string());
         let stored = files.lock().values().flatten().copied().collect::<Vec<u8>>();
-        for entry in entries(&mut open(&files, order).0) {
-            let Entry::Record { record, .. } = entry else { continue };
+        for entry in entries(open(&files, order)) {
+            let Entry::Record(Delivered { record, .. }) = entry else { continue };
             // A cut loses its ages, which nothing reads.
             let kept = if record.header.sender == wire::SenderId::CUTS {
                 record.bytes().len() - record.body().len()
@@ -204,11 +200,11 @@ fn a_new_run_adds_segments_of_its_own_and_leaves_all_other_files_in_version_1() 
         let files = directory(&order.to_string());
         let before = files.lock().clone();
         let (mut archive, opened) = open(&files, order);
-        let entry = entries(&mut archive).pop().unwrap();
+        let entry = super::tests::entries(&mut archive, &opened).pop().unwrap();
         let append = |lane| Change::Append(lane, vec![entry.clone()]);
         let durables = Change::SaveDurables(opened.durables.unwrap());
         let changes =
-            vec![append(Lane::Live), Change::BeginBackfill, append(Lane::Backfill), durables, Change::Seal];
+            vec![append(Lane::Live), Change::SetClock(0), append(Lane::Copy), durables, Change::Seal];
         assert!(matches!(archive.writer.run(Write(changes)), Outcome(Answer::Written { failure: None, .. })));
 
         let after = files.lock().clone();
@@ -226,8 +222,7 @@ fn a_new_run_adds_segments_of_its_own_and_leaves_all_other_files_in_version_1() 
             }
         }
         for (name, bytes) in before.iter().filter(|(name, _)| name.ends_with(".log")) {
-            let sound = block::all(bytes, 0).last().unwrap().range.end as usize;
-            assert!(after[name].starts_with(&bytes[..sound]), "{name}");
+            assert_eq!(after[name], *bytes, "{name}");
         }
     }
 }

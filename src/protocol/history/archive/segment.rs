@@ -12,19 +12,19 @@ use super::{
     block::{self, Kind},
     entries,
     files::Files,
+    spans::{Span, Spans},
 };
 use crate::{
     protocol::{
-        delivery::{Entry, Hole},
-        history::packing::{pack_date, unpack_date},
+        delivery::{Delivered, Entry},
         log::Checkpoint,
         time::Time,
     },
     stored::{
         self, Mark, Sender,
-        history::{Ends, Label, Page, Summary},
+        history::{self, Ends, Label, Summary},
     },
-    wire::SenderId,
+    wire::{self, Rank, SenderId},
 };
 
 /// That of new segments, and the latest that this release reads.
@@ -32,8 +32,7 @@ pub const VERSION: u32 = 2;
 /// Blocks are read a page at a time. A page ends with the block that brings it to this size.
 pub const PAGE_BYTES: u64 = 128 << 10;
 
-/// Files are in the order of their chapters. Entries are only ever added at the end of a chapter, and a backfill gets a
-/// chapter of its own, before the one that is being written.
+/// Each run adds one chapter for what it delivers, and one for what it copies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     pub chapter: u32,
@@ -61,7 +60,7 @@ impl Ends {
     }
 
     pub fn note(&mut self, entry: &Entry, zero: Time) {
-        self.raise(entry.sender().into(), (entry.end().mark.into(), pack_date(entry.end().date, zero)));
+        self.raise(entry.sender().into(), (entry.end().mark.into(), entry.end().date.millis_after(zero)));
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -70,27 +69,43 @@ impl Ends {
 
     pub fn iter(&self, zero: Time) -> impl Iterator<Item = (SenderId, Checkpoint)> {
         self.0.iter().map(move |(&sender, &(mark, date))| {
-            (sender.into(), Checkpoint::at(mark.into(), unpack_date(date, zero)))
+            (sender.into(), Checkpoint::at(mark.into(), zero.plus_millis(date)))
         })
     }
 
     pub fn latest(&self) -> Option<i64> {
         self.0.values().map(|&(_, date)| date).max()
     }
-
-    pub fn get(&self, sender: SenderId, zero: Time) -> Option<Checkpoint> {
-        self.0.get(&sender.into()).map(|&(mark, date)| Checkpoint::at(mark.into(), unpack_date(date, zero)))
-    }
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Page {
+    pub range: Range<u64>,
+    pub spans: Spans,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    /// It has no index in its file yet.
+    #[default]
+    Open,
+    Sealed,
+    /// It is of version 1, whose index does not say which records it has. It is never written to. Until it has been
+    /// scanned, its spans are a guess that takes in the holes too.
+    Unindexed {
+        is_scanned: bool,
+    },
+}
+
+/// A clone shares all that is large.
 #[derive(Clone, Default)]
 pub struct Segment {
-    pub summary: Summary,
+    pub summary: Arc<Summary>,
+    pub spans: Arc<Spans>,
     pub file_bytes: u64,
-    /// The index, until it is in the file.
+    /// The index, unless the one in the file will do.
     pub pages: Option<Arc<Vec<Page>>>,
-    /// Whether the scan found it to be of version 1. Its seal then is too, so the release that wrote it can still read it.
-    is_of_version_1: bool,
+    pub state: State,
 }
 
 impl Segment {
@@ -101,36 +116,59 @@ impl Segment {
         entries: impl IntoIterator<Item = &'a Entry>,
         zero: Time,
     ) {
-        let (Self { summary, .. }, mut ends) = (&mut *self, Ends::default());
+        let (summary, mut spans) = (Arc::make_mut(&mut self.summary), Spans::default());
         assert!(range.start >= summary.length, "a segment's blocks are in order, and do not overlap");
         for entry in entries {
-            ends.note(entry, zero);
-            if let Entry::Record { record, date, .. } = entry {
-                summary.first_date.get_or_insert(pack_date(*date, zero));
-                summary.lamport_time = summary.lamport_time.max(record.last_time());
+            summary.ends.note(entry, zero);
+            if let Entry::Record(delivered) = entry {
+                summary.first_date =
+                    summary.first_date.into_iter().chain([delivered.date.millis_after(zero)]).min();
+                summary.lamport_time = summary.lamport_time.max(delivered.record.last_time());
+                spans.note(delivered, zero);
             }
         }
-        summary.ends.merge(&ends);
+        Arc::make_mut(&mut self.spans).merge(&spans);
         (summary.length, self.file_bytes) = (range.end, range.end);
         let pages = Arc::make_mut(self.pages.get_or_insert_default());
         match pages.last_mut() {
             Some(last) if last.range.end == range.start && last.range.end - last.range.start < PAGE_BYTES => {
                 last.range.end = range.end;
-                last.ends.merge(&ends);
+                last.spans.merge(&spans);
             }
-            _ => pages.push(Page { range, ends }),
+            _ => pages.push(Page { range, spans }),
         }
+    }
+
+    /// Takes these pages for its index, since the one that it had is wrong.
+    pub fn correct(&mut self, pages: Arc<Vec<Page>>) {
+        (self.spans, self.pages) = (Arc::new(spans_of(&pages)), Some(pages));
+    }
+
+    /// Guesses the spans of a segment of version 1. There, each stream goes on from where it ended `before`.
+    pub fn guess_spans(&mut self, before: &Ends) {
+        let mut spans = Spans::default();
+        for (&sender, &(end, last_date)) in &self.summary.ends.0 {
+            let after = before.0.get(&sender).map_or_else(wire::Mark::default, |&(mark, _)| mark.into());
+            let (rank, first_date) =
+                (Rank { sender: sender.into(), ..Rank::FIRST }, self.summary.first_date.unwrap_or(last_date));
+            if end.index > after.index {
+                spans.add(Span { after, end: end.into(), rank, first_date, last_date });
+            }
+        }
+        self.spans = Arc::new(spans);
     }
 
     /// What is to be written at the end of its entries, to seal it.
     pub fn seal(&self, label: &Label) -> Vec<u8> {
         let (mut out, offset) = (Vec::new(), self.summary.length);
-        let pages = self.pages.as_deref().map_or(&[][..], Vec::as_slice);
-        let label = Label { version: if self.is_of_version_1 { 1 } else { VERSION }, ..label.clone() };
-        block::put(&mut out, offset, Kind::Index, |out| out.extend(stored::encode(pages)));
+        let pages = self.pages.iter().flat_map(|pages| pages.iter());
+        let pages = Vec::from_iter(
+            pages.map(|page| history::Page { range: page.range.clone(), spans: page.spans.to_stored() }),
+        );
+        block::put(&mut out, offset, Kind::Index, |out| out.extend(stored::encode(&pages)));
         let summary_at = offset + out.len() as u64;
         block::put(&mut out, offset, Kind::Summary, |out| {
-            out.extend(stored::encode(&(label, &self.summary)))
+            out.extend(stored::encode(&(label, &*self.summary, self.spans.to_stored())))
         });
         out.extend(summary_at.to_le_bytes());
         out
@@ -142,64 +180,75 @@ impl Segment {
         let summary_at =
             files.read(&name, size.saturating_sub(8)..size)?.try_into().map_or(size, u64::from_le_bytes);
         let bytes = files.read(&name, summary_at.min(size)..size)?;
-        let sealed = block::first(&bytes, summary_at).filter(|block| block.kind == Kind::Summary);
-        match sealed.map(|block| (stored::decode::<(Label, Summary)>(block.payload), block.payload)) {
-            Some((decoded, label)) => {
-                let summary = decoded.map(|(_, summary)| summary).unwrap_or_default();
-                Ok((Self { summary, file_bytes: size, ..Self::default() }, Some(label.to_vec())))
-            }
-            None => Ok(Self::scan(&files.read(&name, 0..size)?)),
-        }
+        let Some(sealed) = block::first(&bytes, summary_at).filter(|block| block.kind == Kind::Summary)
+        else {
+            return Ok(Self::scan(&files.read(&name, 0..size)?));
+        };
+        let (summary, rest) = stored::take::<(Label, Summary)>(sealed.payload)
+            .map(|((_, summary), rest)| (summary, rest))
+            .unwrap_or_default();
+        let spans = stored::decode(rest).map(Spans::from_stored);
+        let state = if spans.is_some() { State::Sealed } else { State::Unindexed { is_scanned: false } };
+        let segment = Self {
+            summary: summary.into(),
+            spans: spans.unwrap_or_default().into(),
+            file_bytes: size,
+            pages: None,
+            state,
+        };
+        Ok((segment, Some(sealed.payload.to_vec())))
     }
 
-    /// A torn end is left out of it. So is damage before that, which the entries after it show as holes.
+    /// A torn end is left out of it, and so is damage before that.
     fn scan(bytes: &[u8]) -> (Self, Option<Vec<u8>>) {
-        let mut segment = Self { pages: Some(Arc::default()), is_of_version_1: true, ..Self::default() };
-        let mut label = None;
+        let (mut segment, mut label) =
+            (Self { pages: Some(Arc::default()), ..Self::default() }, None::<Vec<u8>>);
         for block in block::all(bytes, 0) {
             match block.kind {
                 Kind::Label => label = Some(block.payload.to_vec()),
                 Kind::EntriesOfVersion1 | Kind::Entries => {
-                    segment.is_of_version_1 &= block.kind == Kind::EntriesOfVersion1;
-                    segment.note_block(block.range.clone(), &entries::of(&block, Time(0)), Time(0));
+                    segment.note_block(block.range.clone(), &entries::of(&block, Time(0)), Time(0))
                 }
                 _ => {}
+            }
+            if block.kind == Kind::EntriesOfVersion1
+                || label.as_deref().and_then(stored::decode) == Some(1u32)
+            {
+                segment.state = State::Unindexed { is_scanned: true };
             }
         }
         (Self { file_bytes: bytes.len() as u64, ..segment }, label)
     }
 
-    /// The index of a sealed file, whose entries end at `length`.
-    pub fn read_index(files: &dyn Files, key: Key, length: u64) -> io::Result<Arc<Vec<Page>>> {
-        let bytes = files.read(&key.to_string(), length..u64::MAX)?;
-        match block::first(&bytes, length).and_then(|block| stored::decode(block.payload)) {
-            Some(pages) => Ok(Arc::new(pages)),
-            None => Ok(Self::scan(&files.read(&key.to_string(), 0..length)?).0.pages.unwrap_or_default()),
+    /// Its index, from its file. If that has none or a damaged one, all of it is read.
+    pub fn read_index(&self, files: &dyn Files, key: Key) -> io::Result<Arc<Vec<Page>>> {
+        let (name, length) = (key.to_string(), self.summary.length);
+        let bytes =
+            if self.state == State::Sealed { files.read(&name, length..u64::MAX)? } else { Vec::new() };
+        let page = |history::Page { range, spans }| Page { range, spans: Spans::from_stored(spans) };
+        match block::first(&bytes, length).and_then(|block| stored::decode::<Vec<_>>(block.payload)) {
+            Some(pages) => Ok(Arc::new(pages.into_iter().map(page).collect())),
+            None => Ok(Self::scan(&files.read(&name, 0..length)?).0.pages.unwrap_or_default()),
         }
     }
 }
 
+pub fn spans_of(pages: &[Page]) -> Spans {
+    let mut spans = Spans::default();
+    pages.iter().for_each(|page| spans.merge(&page.spans));
+    spans
+}
+
 impl Page {
-    /// Its entries, and whether that is all. Where sound blocks follow damage, holes before them show all that it has cost.
-    pub fn read(&self, files: &dyn Files, key: Key, zero: Time) -> io::Result<(Vec<Entry>, bool)> {
+    /// Its records, and whether none of it is damaged.
+    pub fn read(&self, files: &dyn Files, key: Key, zero: Time) -> io::Result<(Vec<Delivered>, bool)> {
         let bytes = files.read(&key.to_string(), self.range.clone())?;
-        let (mut entries, mut at, mut breaks) = (Vec::new(), self.range.start, Vec::new());
-        for block in block::all(&bytes, at) {
-            breaks.extend((block.range.start != at).then_some(entries.len()));
-            entries.append(&mut entries::of(&block, zero));
-            at = block.range.end;
+        let (mut records, mut sound) = (Vec::new(), 0);
+        for block in block::all(&bytes, self.range.start) {
+            let record = |entry| if let Entry::Record(delivered) = entry { Some(delivered) } else { None };
+            records.extend(entries::of(&block, zero).into_iter().filter_map(record));
+            sound += block.range.end - block.range.start;
         }
-        for &next in breaks.iter().rev() {
-            let hole = |(sender, end)| match entries[next..].iter().find(|entry| entry.sender() == sender) {
-                Some(Entry::Record { record, date, .. }) => {
-                    Hole::open(sender, Checkpoint::at(record.header.after, *date))
-                }
-                Some(Entry::Hole(hole)) => *hole,
-                None => Hole::open(sender, end),
-            };
-            let holes = Vec::from_iter(self.ends.iter(zero).map(hole).map(Entry::Hole));
-            entries.splice(next..next, holes);
-        }
-        Ok((entries, breaks.is_empty() && at == self.range.end))
+        Ok((records, sound == self.range.end - self.range.start))
     }
 }

@@ -6,13 +6,14 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::Entry,
-        history::position::{Position, Verdict},
+        delivery::{Delivered, Entry},
+        history::query::{Found, Lookup},
+        log::Checkpoint,
         settings::{Order, Settings},
         time::{Now, Time},
     },
     wire::{
-        self, Header, Mark, Record, SenderId, Spares,
+        self, Aim, Header, Mark, Query, Rank, Record, Rest, SenderId, Spares, Tier, Want,
         pinned::{bytes, hex},
     },
     wording::{Dialect, Style},
@@ -32,7 +33,11 @@ fn entry(seq: u64, size: usize) -> Entry {
     wire::Messages::pack(&mut body, &[&vec![seq as u8; size]]);
     let (after, kind) = (Mark { index: seq - 1, messages: seq - 1 }, wire::Kind::Messages(1));
     let header = Header { sender: SENDER, after, time: seq, shuffle: 0, published_micros: 0, kind };
-    Entry::Record { record: Record::new(header, &[], &body, &mut Spares::default()), date: NOW.time, turn: 0 }
+    Entry::Record(Delivered {
+        record: Record::new(header, &[], &body, &mut Spares::default()),
+        date: NOW.time,
+        turn: 0,
+    })
 }
 
 fn open(files: &Arc<MemoryFiles>) -> (Archive, Opened) {
@@ -70,31 +75,56 @@ fn with_first_file(bytes: &[u8]) -> Arc<MemoryFiles> {
     Arc::new(files)
 }
 
+/// Every record up to the ends that an archive was opened with, and a hole for each range that it lacks.
+pub(super) fn entries(archive: &mut Archive, opened: &Opened) -> Vec<Entry> {
+    let want = |&(sender, end): &(_, Checkpoint)| Want {
+        sender,
+        from: Mark::default(),
+        through: end.mark,
+        may_skip: true,
+    };
+    let (mut wants, mut entries) = (Vec::from_iter(opened.ends.iter().map(want)), Vec::new());
+    while !wants.is_empty() {
+        let query = Query {
+            sequels: 0,
+            tier: Tier::Archive,
+            aim: Aim::Records,
+            wants: wants.clone(),
+            until: Rank::LAST,
+            bytes: u32::MAX,
+        };
+        let question = Question::Query(0, Lookup { query, since: Time::LONG_AGO, sieve: |_, _| true });
+        let Outcome(Answer::Read { found: Ok(Found { findings, records, .. }), .. }) =
+            archive.reader.run(Read(question))
+        else {
+            panic!()
+        };
+        let hole = |sender, mark| Entry::Hole(sender, Checkpoint::at(mark, Time::LONG_AGO));
+        let mut last_holes = Vec::new();
+        for (want, finding) in wants.iter_mut().zip(findings) {
+            entries.extend(finding.skipped.map(|end| hole(want.sender, end)));
+            want.from = finding.reached;
+            if matches!(finding.rest, Rest::Lacking { resumes: None, .. }) && want.from < want.through {
+                last_holes.push(hole(want.sender, want.through));
+                want.from = want.through;
+            }
+        }
+        entries.extend(records.into_iter().map(Entry::Record).chain(last_holes));
+        wants.retain(|want| want.from < want.through);
+    }
+    entries
+}
+
 /// For each message from the first: whether a new run reads it, or finds a hole in its place.
 fn read_all(files: &Arc<MemoryFiles>, size: usize) -> Vec<bool> {
-    let (mut archive, _) = open(files);
-    let (mut position, mut from, mut found) = (Position::of_records(), None, Vec::new());
-    loop {
-        let question = Read(Question::Walk { walk: 0, position: position.clone(), from });
-        let Outcome(Answer::Walk { chunk: Ok(chunk), .. }) = archive.reader.run(question) else { panic!() };
-        for next in chunk.entries {
-            if let Verdict::Lacking(hole) = position.judge(&next) {
-                found.resize(hole.end.mark.messages as usize, false);
-                position.pass(&Entry::Hole(hole));
-            }
-            if let (Verdict::Next, Entry::Record { record, .. }) = (position.judge(&next), &next) {
-                found.push(true);
-                assert!(
-                    matches!(entry(found.len() as u64, size), Entry::Record { record: own, .. } if own.bytes() == record.bytes())
-                );
-                position.pass(&next);
-            }
-        }
-        from = chunk.next;
-        if from.is_none() {
-            return found;
+    let ((mut archive, opened), mut found) = (open(files), Vec::new());
+    for next in entries(&mut archive, &opened) {
+        found.resize(next.end().mark.messages as usize, matches!(next, Entry::Record(_)));
+        if let (Entry::Record(read), Entry::Record(written)) = (next, entry(found.len() as u64, size)) {
+            assert_eq!(read.record.bytes(), written.record.bytes());
         }
     }
+    found
 }
 
 #[test]
@@ -133,19 +163,28 @@ fn the_oldest_files_make_room_and_leave_a_hole() {
 }
 
 #[test]
-fn a_backfill_is_read_before_what_came_live_meanwhile() {
+fn a_copy_is_read_before_what_came_live_meanwhile() {
     let files = directory(1, 20, false);
     let (mut archive, _) = open(&files);
-    take(&mut archive, Change::BeginBackfill);
     take(&mut archive, Change::Append(Lane::Live, vec![entry(4, 20)]));
-    take(&mut archive, Change::Append(Lane::Backfill, vec![entry(2, 20)]));
-    assert_eq!(read_all(&files, 20), [true; 2]);
-
-    let (mut archive, opened) = open(&files);
-    assert_eq!(opened.backfilled.unwrap()[0].1.mark.messages, 2);
-    take(&mut archive, Change::Append(Lane::Backfill, vec![entry(3, 20)]));
-    take(&mut archive, Change::EndBackfill);
+    take(&mut archive, Change::Append(Lane::Copy, vec![entry(2, 20)]));
+    assert_eq!(read_all(&files, 20), [true, true, false, true]);
+    take(&mut open(&files).0, Change::Append(Lane::Copy, vec![entry(3, 20), entry(4, 20)]));
     assert_eq!(read_all(&files, 20), [true; 4]);
+}
+
+#[test]
+fn a_copy_of_older_records_makes_room_before_the_newer_ones_do() {
+    let files = Arc::default();
+    let (mut archive, _) = open(&files);
+    take(&mut archive, Change::Append(Lane::Live, (3001..=3100).map(|seq| entry(seq, 1000)).collect()));
+    for seq in 1..=3000 {
+        let Entry::Record(old) = entry(seq, 1000) else { unreachable!() };
+        let date = NOW.time.plus_millis(seq as i64 - 4000);
+        take(&mut archive, Change::Append(Lane::Copy, vec![Entry::Record(Delivered { date, ..old })]));
+    }
+    let found = read_all(&files, 1000);
+    assert!(found.len() == 3100 && found.is_sorted() && !found[0] && found[2600]);
 }
 
 #[test]
@@ -183,17 +222,13 @@ const VERSION_1: &str = "
     00000000";
 
 #[test]
-fn a_file_of_version_1_is_read_and_is_sealed_in_version_1() {
+fn a_file_of_version_1_is_read_whether_it_is_sealed_or_not_and_stays_as_it_is() {
     let sealed = bytes(VERSION_1);
-    let start_of =
-        |kind| block::all(&sealed, 0).find(|block| block.kind == kind).unwrap().range.start as usize;
-    // The summary's label has the wall clock of the run that seals it, and its version comes first.
-    let (summary, version) = (start_of(Kind::Summary), start_of(Kind::Summary) + block::HEAD_BYTES);
-    for length in [sealed.len(), start_of(Kind::Index)] {
+    let index = block::all(&sealed, 0).find(|block| block.kind == Kind::Index).unwrap().range.start as usize;
+    for length in [sealed.len(), index] {
         let files = with_first_file(&sealed[..length]);
         assert_eq!(read_all(&files, 3), [true; 2]);
-        let after = files.lock()[FIRST_FILE].clone();
-        assert_eq!((hex(&after[..summary]), after[version]), (hex(&sealed[..summary]), 1));
+        assert_eq!(hex(&files.lock()[FIRST_FILE]), hex(&sealed[..length]));
     }
 }
 
@@ -203,9 +238,9 @@ fn a_file_of_version_2_has_these_bytes() {
         52554d00120000009252c25e020672756d6f72640100b0f0f18183898506
         52554d0519000000a9f04de700020015a8a7a6a5a4a3a2a100000100000001000300010101
         52554d052600000064e46c080102a8a7a6a5a4a3a2a101010000020015a8a7a6a5a4a3a2a101010200000001000300020202
-        52554d020f00000075f7463a011e7501a8a7a6a5a4a3a2a1020202
-        52554d0322000000aba5997a020672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a1020202010202
-        9000000000000000";
+        52554d02140000001ab59fcf011e7501a8a7a6a5a4a3a2a10000020200010202
+        52554d033300000006785437020672756d6f72640100b0f0f181838985067501a8a7a6a5a4a3a2a1020202010202
+        01a8a7a6a5a4a3a2a10000020200010202 9500000000000000";
     let written = directory(2, 3, true).lock()[FIRST_FILE].clone();
     assert_eq!(hex(&written), hex(&bytes(pinned)));
     assert_eq!(read_all(&with_first_file(&written), 3), [true; 2]);

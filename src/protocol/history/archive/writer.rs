@@ -7,19 +7,14 @@ use std::{
 
 use super::{
     block::{self, Kind},
-    catalog::{BACKFILL_FILE, DURABLES_FILE, FLOOR_FILE, Shared},
+    catalog::{CLOCK_FILE, DURABLES_FILE, FLOOR_FILE, Shared},
     entries,
     jobs::{Answer, Change, Lane, Outcome, Write},
-    segment::{Key, PAGE_BYTES},
+    segment::{Key, PAGE_BYTES, State},
     state,
 };
 use crate::{
-    protocol::{
-        delivery::{Entry, Hole},
-        history::packing,
-        log::MAX_TOMBSTONES,
-        time::Time,
-    },
+    protocol::{delivery::Entry, log::MAX_TOMBSTONES, time::Time},
     stored::{self, history::Ends},
 };
 
@@ -51,6 +46,8 @@ pub struct Writer {
     shared: Arc<Shared>,
     limit: u64,
     segment_bytes: u64,
+    /// Whether the file system has been full, and so is smaller than the limit.
+    has_been_full: bool,
     /// By [`Lane`].
     lane_ends: [LaneEnd; 2],
     buffer: Vec<u8>,
@@ -59,17 +56,15 @@ pub struct Writer {
 impl Writer {
     /// Seals what the last run has left open. This one writes to new files.
     pub(super) fn new(shared: Arc<Shared>, limit: u64) -> Self {
-        let (keys, backfill) = {
-            let catalog = shared.catalog();
-            (Vec::from_iter(catalog.segments.keys().copied()), catalog.backfill.unwrap_or(0))
-        };
-        let end = |chapter| {
-            let number = keys.iter().rfind(|key| key.chapter == chapter).map_or(0, |last| last.number + 1);
-            LaneEnd { key: Key { chapter, number }, ..LaneEnd::default() }
-        };
-        let lane_ends = [end(keys.last().map_or(0, |last| last.chapter).max(backfill + 1)), end(backfill)];
+        let keys = Vec::from_iter(shared.catalog().segments.keys().copied());
+        let last = keys.last().map_or(0, |last| last.chapter);
+        let lane_ends = [1, 2].map(|later| LaneEnd {
+            key: Key { chapter: last.saturating_add(later), number: 0 },
+            ..LaneEnd::default()
+        });
         let segment_bytes = (limit / SEGMENTS).min(MAX_SEGMENT_BYTES);
-        let writer = Self { shared, limit, segment_bytes, lane_ends, buffer: Vec::new() };
+        let writer =
+            Self { shared, limit, segment_bytes, has_been_full: false, lane_ends, buffer: Vec::new() };
         keys.into_iter().for_each(|key| writer.seal(key));
         writer
     }
@@ -77,16 +72,27 @@ impl Writer {
     pub fn run(&mut self, Write(mut changes): Write) -> Outcome {
         let failed =
             changes.iter_mut().enumerate().find_map(|(at, change)| Some((at, self.take(change).err()?)));
-        // The newest entries are worth more than the oldest, but a disk that something else is filling must not take all.
-        if failed.as_ref().is_some_and(|(_, error)| {
+        let is_full = failed.as_ref().is_some_and(|(_, error)| {
             matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
-        }) && self.shared.catalog().extent(self.shared.zero).bytes > self.segment_bytes.min(PAGE_BYTES) * 2
-        {
+        });
+        self.has_been_full |= is_full;
+        // The newest entries are worth more than the oldest, but a disk that something else is filling must not take all.
+        if is_full && self.used() > self.segment_bytes.min(PAGE_BYTES) * 2 {
             // The caller gets the write's error, so a second one would add nothing.
             let _ = self.evict_oldest();
         }
         let failure = failed.map(|(at, error)| (error, changes.split_off(at)));
         Outcome(Answer::Written { failure, extent: self.shared.catalog().extent(self.shared.zero) })
+    }
+
+    fn used(&self) -> u64 {
+        self.shared.catalog().segments.values().map(|segment| segment.file_bytes).sum()
+    }
+
+    /// How large a file may become. On a file system that has been full, it follows what has found room there.
+    fn file_bytes(&self) -> u64 {
+        let fitting = self.has_been_full.then(|| (self.used() / SEGMENTS * 2).max(PAGE_BYTES));
+        fitting.into_iter().fold(self.segment_bytes, u64::min)
     }
 
     /// A change that fails is left with what remains to be done.
@@ -98,22 +104,19 @@ impl Writer {
                     entries.drain(..written);
                 }
             }
-            Change::BeginBackfill => {
-                let chapter = self.lane_ends[Lane::Live as usize].key.chapter + 1;
-                state::save(&self.shared, BACKFILL_FILE, &stored::encode(&chapter))?;
-                self.end_file(Lane::Live);
-                self.lane_ends = [chapter + 1, chapter]
-                    .map(|chapter| LaneEnd { key: Key { chapter, number: 0 }, ..LaneEnd::default() });
-                self.shared.catalog().backfill = Some(chapter);
-            }
-            Change::EndBackfill => {
-                self.end_file(Lane::Backfill);
-                self.shared.files.remove(BACKFILL_FILE)?;
-                self.shared.catalog().backfill = None;
-            }
+            Change::SetClock(offset) => state::save(
+                &self.shared,
+                CLOCK_FILE,
+                &stored::encode(&offset.saturating_add(self.shared.zero.0)),
+            )?,
             Change::SaveDurables(bytes) => state::save(&self.shared, DURABLES_FILE, bytes)?,
-            Change::Seal => [Lane::Live, Lane::Backfill].into_iter().for_each(|lane| self.end_file(lane)),
-            Change::Clear => while self.evict_oldest()? {},
+            Change::Seal => [Lane::Live, Lane::Copy].into_iter().for_each(|lane| self.end_file(lane)),
+            Change::Trim { bytes, before } => {
+                let before = before.millis_after(self.shared.zero);
+                while self.oldest().is_some_and(|(latest, _)| latest < Some(before) || self.used() > *bytes)
+                    && self.evict_oldest()?
+                {}
+            }
         }
         Ok(())
     }
@@ -121,6 +124,7 @@ impl Writer {
     /// Writes as many entries as the lane's file has room for, with one sync. Returns how many that was.
     fn append(&mut self, lane: Lane, entries: &[Entry]) -> io::Result<usize> {
         self.make_room()?;
+        let file_bytes = self.file_bytes();
         let (Shared { files, label, zero, .. }, out) = (&*self.shared, &mut self.buffer);
         let end = &mut self.lane_ends[lane as usize];
         let (offset, mut blocks, mut written) = (end.length, Vec::new(), 0);
@@ -130,10 +134,10 @@ impl Writer {
         if offset == 0 {
             block::put(out, offset, Kind::Label, |out| out.extend(stored::encode(label)));
         }
-        while written < entries.len() && (written == 0 || offset + (out.len() as u64) < self.segment_bytes) {
+        while written < entries.len() && (written == 0 || offset + (out.len() as u64) < file_bytes) {
             let (start, first) = (out.len(), written);
             let restated = end.restate(offset + start as u64, &entries[first], *zero);
-            let room = PAGE_BYTES.min(self.segment_bytes) as usize;
+            let room = PAGE_BYTES.min(file_bytes) as usize;
             block::put(out, offset, Kind::Entries, |out| {
                 restated.iter().for_each(|hole| entries::put(hole, *zero, out));
                 while written < entries.len() && (written == first || out.len() - start < room) {
@@ -154,7 +158,7 @@ impl Writer {
         let segment = catalog.segments.entry(end.key).or_default();
         blocks.into_iter().for_each(|(range, within)| segment.note_block(range, &entries[within], *zero));
         drop(catalog);
-        if end.length >= self.segment_bytes {
+        if end.length >= file_bytes {
             self.end_file(lane);
         }
         Ok(written)
@@ -170,11 +174,12 @@ impl Writer {
     /// A file that cannot be sealed keeps its index in memory, and is tried again at the next start.
     fn seal(&self, key: Key) {
         let unsealed =
-            self.shared.catalog().segments.get(&key).filter(|segment| segment.pages.is_some()).cloned();
+            self.shared.catalog().segments.get(&key).filter(|segment| segment.state == State::Open).cloned();
         let Some(mut segment) = unsealed else { return };
         let (length, seal) = (segment.summary.length, segment.seal(&self.shared.label));
         if self.shared.files.write(&key.to_string(), length, &seal).is_ok() {
-            (segment.file_bytes, segment.pages) = (length + seal.len() as u64, None);
+            (segment.file_bytes, segment.pages, segment.state) =
+                (length + seal.len() as u64, None, State::Sealed);
             self.shared.catalog().segments.insert(key, segment);
         }
     }
@@ -189,15 +194,27 @@ impl Writer {
         Ok(())
     }
 
+    /// The file whose last entry is the oldest, with the date of that. A copy may be older than the files before it.
+    fn oldest(&self) -> Option<(Option<i64>, Key)> {
+        self.shared
+            .catalog()
+            .segments
+            .iter()
+            .map(|(&key, segment)| (segment.summary.ends.latest(), key))
+            .min()
+    }
+
     /// Returns whether there was a file.
     fn evict_oldest(&mut self) -> io::Result<bool> {
-        let (key, floor) = {
+        let Some((latest, key)) = self.oldest() else { return Ok(false) };
+        let floor = {
             let mut catalog = self.shared.catalog();
-            let Some((key, segment)) = catalog.segments.pop_first() else { return Ok(false) };
+            let segment = catalog.segments.remove(&key).expect("only the writer removes files");
+            catalog.evicted = catalog.evicted.max(latest);
             let floor = Arc::make_mut(&mut catalog.floor);
             floor.merge(&segment.summary.ends);
             forget_oldest(floor);
-            (key, stored::encode(floor))
+            stored::encode(floor)
         };
         for end in self.lane_ends.iter_mut().filter(|end| end.key == key) {
             *end = LaneEnd { key: Key { number: key.number + 1, ..key }, ..LaneEnd::default() };
@@ -222,12 +239,12 @@ impl LaneEnd {
     /// The holes that begin a block at `offset`, before its `first` entry. To a reader who has had the blocks before it
     /// they mean nothing.
     fn restate(&mut self, offset: u64, first: &Entry, zero: Time) -> Vec<Entry> {
-        let date = packing::pack_date(first.end().date, zero);
+        let date = first.end().date.millis_after(zero);
         let mut ends = std::mem::take(&mut self.last_block);
         self.unstated.merge(&ends);
         if offset >= self.stated.0 + RESTATE_BYTES || date >= self.stated.1.saturating_add(RESTATE_MILLIS) {
             (ends, self.stated) = (std::mem::take(&mut self.unstated), (offset, date));
         }
-        ends.iter(zero).map(|(sender, end)| Entry::Hole(Hole::open(sender, end))).collect()
+        ends.iter(zero).map(|(sender, end)| Entry::Hole(sender, end)).collect()
     }
 }

@@ -107,7 +107,8 @@ impl Membership {
         }
 
         if env.clock.now >= self.seeker.deadline() {
-            self.call_the_missing(env, peers);
+            let silent = self.seeker.advance(env, &peers.roster);
+            self.call(env, peers, silent);
         }
         self.rumors.advance(env, peers, TableId::Members, &peers.roster);
     }
@@ -124,8 +125,15 @@ impl Membership {
         self.revise_profile(peers, |traits| traits.is_secluded = is_secluded);
     }
 
-    fn call_the_missing(&mut self, env: &mut Env, peers: &Peers) {
-        let mut silent = self.seeker.advance(env, &peers.roster);
+    /// Returns whether there was an address to call.
+    pub fn call_all_missing(&mut self, env: &mut Env, peers: &Peers) -> bool {
+        let silent = self.seeker.missing(&peers.roster);
+        let has_any = !silent.is_empty();
+        self.call(env, peers, silent);
+        has_any
+    }
+
+    fn call(&mut self, env: &mut Env, peers: &Peers, mut silent: Vec<SocketAddr>) {
         for &addr in &silent {
             // A seed may be silent because it has yet to be upgraded.
             if self.seeker.is_seed(addr) {

@@ -150,6 +150,19 @@ impl Seeker {
         self.next_call
     }
 
+    fn silent_seeds(&self, roster: &Roster) -> impl Iterator<Item = SocketAddr> {
+        self.seeds
+            .iter()
+            .copied()
+            .filter(|addr| !self.answered.get(addr).is_some_and(|&id| roster.is_live(id)))
+    }
+
+    /// The likeliest addresses of members that are running unknown to this node.
+    pub fn missing(&self, roster: &Roster) -> Vec<SocketAddr> {
+        let dead = roster.out_of_reach().into_iter().map(|peer| peer.addr);
+        self.silent_seeds(roster).chain(dead).take(SEEDS_PER_CALL).collect()
+    }
+
     /// The addresses to call now.
     pub fn advance(&mut self, env: &mut Env, roster: &Roster) -> Vec<SocketAddr> {
         if env.clock.now < self.next_call {
@@ -159,8 +172,7 @@ impl Seeker {
         let searching = self.expects_seeds && (!self.has_found || roster.live_count() == 1);
         let eager = env.clock.now < env.clock.started + EAGER_TIME;
         self.next_call = env.clock.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
-        let unanswered = |addr: &&SocketAddr| !self.answered.get(addr).is_some_and(|&id| roster.is_live(id));
-        let seeds: Vec<_> = self.seeds.iter().filter(unanswered).copied().collect();
+        let seeds = Vec::from_iter(self.silent_seeds(roster));
         let dead: Vec<_> = roster.out_of_reach().iter().map(|peer| peer.addr).collect();
         let mut calls: Vec<_> =
             seeds.sample(&mut env.rng, if searching { SEEDS_PER_CALL } else { 1 }).copied().collect();

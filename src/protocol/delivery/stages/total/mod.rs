@@ -9,7 +9,7 @@ mod symptoms;
 
 use rustc_hash::FxHashMap;
 
-use self::sequence::{Item, Sequence};
+use self::sequence::{Item, Sequence, TURNS_PER_CUT};
 use super::stage::{Facts, PassOver, Stage, Step};
 use crate::{
     protocol::{
@@ -150,8 +150,11 @@ impl Stage for Total {
         of_nodes(stretches).filter(|stretch| stretch.from != stretch.to).map(hint).collect()
     }
 
-    fn turn(&self, _: &Record) -> u64 {
-        if let Some(Item::Stretch { turn, .. }) = self.sequence.front() { turn } else { 0 }
+    fn turn(&self, record: &Record) -> u64 {
+        match self.sequence.front() {
+            Some(Item::Stretch { turn, .. }) => turn,
+            _ => record.index().saturating_mul(TURNS_PER_CUT),
+        }
     }
 
     fn note_taken(&mut self, _: &HoldBack, Stored { record, .. }: &Stored) {

@@ -16,6 +16,8 @@ use crate::{
 
 /// A node reads no further ahead. A sender that is silent for longer than so many stretches has its gap late.
 const MAX_ITEMS: usize = 1 << 18;
+/// A cut fits one datagram, so it has far fewer stretches.
+pub const TURNS_PER_CUT: u64 = 1024;
 const MAX_SENDERS: usize = MAX_STREAMS + MAX_TOMBSTONES;
 
 #[derive(Clone, Copy)]
@@ -66,8 +68,9 @@ impl Sequence {
     pub fn read_cut(&mut self, number: u64, stretches: &[Stretch]) {
         self.note_cursor(number - 1);
         self.last = number;
-        // A cut fits one datagram, so it has far fewer than 1024 stretches, and its turns stay above those before it.
-        let first_turn = number.saturating_add(1).saturating_mul(1024).saturating_sub(stretches.len() as u64);
+
+        let first_turn =
+            number.saturating_add(1).saturating_mul(TURNS_PER_CUT).saturating_sub(stretches.len() as u64);
         for (at, &stretch) in stretches.iter().enumerate() {
             self.raise(stretch.sender, stretch.to, number);
             self.items.push_back(Item::Stretch { stretch, turn: first_turn.saturating_add(at as u64) });

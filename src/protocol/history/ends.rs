@@ -1,0 +1,253 @@
+//! How far each stream goes in the history. Readers read up to there.
+//!
+//! An end moves with each record that this node delivers. It *jumps* where the node hears of records that it has not
+//! delivered: at a start mark, a gap, or a watermark.
+//!
+//! Where the order links senders, the ends must be *closed*: with each record, they take in all that comes before it. Else a
+//! reader could get an effect first, and hear of its cause later. What one node has delivered is closed, and so is a union of
+//! such sets. But a jump is only a *claim*, until a member has sent ends of its own that cover it.
+
+use std::{sync::Arc, time::Duration};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use tracing::debug;
+
+use super::sources::{ENOUGH_PEERS, likely_peers};
+use crate::{
+    protocol::{
+        delivery::{HoldBack, MAX_STREAMS},
+        env::Env,
+        log::{Checkpoint, MAX_TOMBSTONES},
+        peers::Peers,
+        roll_call::{Pace, RollCall},
+        time::{Clock, Time},
+    },
+    wire::{Extents, Head, Mark, Question, SenderId},
+};
+
+/// A node knows at most so many: its streams, its tombstones and its watermarks.
+pub const MAX_SENDERS: usize = MAX_STREAMS + 2 * MAX_TOMBSTONES;
+/// Ends can be many, and one member's are enough as a rule.
+const PACE: Pace = Pace { first_wave: 1, max_wave: 16, ..Pace::PATIENT };
+const ROUND_PAUSE: Duration = Duration::from_millis(50);
+
+pub type Marks = FxHashMap<SenderId, Checkpoint>;
+
+#[derive(Default)]
+pub struct Ends {
+    is_linked: bool,
+    /// A reader that falls behind keeps a copy as it was.
+    marks: Arc<Marks>,
+    /// Raised by every change of those.
+    pub version: u64,
+    /// The jumps that are about to be made.
+    jumps: Vec<(SenderId, Checkpoint)>,
+    /// Each with the time at which it was made.
+    claims: FxHashMap<SenderId, (Checkpoint, Time)>,
+    /// Where the streams ended on this node's disk at its start.
+    stored: Vec<(SenderId, Checkpoint)>,
+
+    call: Option<RollCall>,
+    /// The senders of whom a member has yet to deliver records, as far as the latest round has shown.
+    coming: FxHashSet<SenderId>,
+    /// A round is wanted that begins no earlier than the first. The last whole one began at the second.
+    wanted_round: Option<Time>,
+    last_round: Option<Time>,
+    is_wish_new: bool,
+    /// The live runs with a disk whose ends have come and have not, as of this version of the roster. A disk may tell of
+    /// senders that nobody else knows.
+    asked_disks: FxHashSet<SenderId>,
+    unasked_disks: Vec<SenderId>,
+    roster_version: u64,
+}
+
+impl Ends {
+    pub fn new(is_linked: bool) -> Self {
+        Self { is_linked, ..Self::default() }
+    }
+
+    pub fn marks(&self) -> &Arc<Marks> {
+        &self.marks
+    }
+
+    pub fn mark(&self, sender: SenderId) -> Mark {
+        self.marks.get(&sender).map_or_else(Mark::default, |end| end.mark)
+    }
+
+    /// The further of a stream's end and its claim.
+    pub fn known(&self, sender: SenderId) -> Mark {
+        self.claims.get(&sender).map(|(claim, _)| claim.mark).into_iter().fold(self.mark(sender), Mark::max)
+    }
+
+    /// That of every stream. A sender may come twice.
+    pub fn with_claims(&self) -> impl Iterator<Item = (SenderId, Mark)> {
+        self.claims.keys().chain(self.marks.keys()).map(|&sender| (sender, self.known(sender)))
+    }
+
+    /// Moves an end. Returns whether that was news.
+    #[inline]
+    pub fn raise(&mut self, sender: SenderId, to: Checkpoint) -> bool {
+        let end = Arc::make_mut(&mut self.marks).entry(sender).or_insert(Checkpoint::BEGINNING);
+        let is_news = to.mark.index > end.mark.index;
+        if is_news {
+            (*end, self.version) = (to, self.version + 1);
+        }
+        is_news
+    }
+
+    pub fn restore(&mut self, stored: &[(SenderId, Checkpoint)]) {
+        self.stored = stored.to_vec();
+        stored.iter().for_each(|&(sender, end)| _ = self.raise(sender, end));
+    }
+
+    /// Hears of records that this node has not delivered. Returns whether that was news.
+    pub fn claim(&mut self, now: Time, sender: SenderId, end: Checkpoint) -> bool {
+        let known = self.known(sender);
+        let is_news = end.mark.index > known.index && self.claims.len() + self.marks.len() < 2 * MAX_SENDERS;
+        match is_news {
+            true if self.is_linked && sender != SenderId::CUTS => _ = self.claims.insert(sender, (end, now)),
+            true => self.jumps.push((sender, end)),
+            false => {}
+        }
+        is_news
+    }
+
+    /// Whether readers that have caught up must fall back, before [`jump`](Self::jump).
+    pub fn is_about_to_jump(&self) -> bool {
+        !self.jumps.is_empty()
+    }
+
+    pub fn jump(&mut self) {
+        std::mem::take(&mut self.jumps).into_iter().for_each(|(sender, end)| _ = self.raise(sender, end));
+    }
+
+    pub fn has_claims(&self) -> bool {
+        !self.claims.is_empty()
+    }
+
+    /// Whether the order links senders, and a disk in reach has yet to say what it has.
+    pub fn awaits_disk(&self, env: &Env, peers: &Peers) -> bool {
+        self.is_linked
+            && (self.roster_version != peers.roster.version() && !peers.roster.layout().with_disks.is_empty()
+                || self.unasked_disks.iter().any(|&id| peers.is_reachable(&env.outbox, id)))
+    }
+
+    /// Whether the members have all been asked since a time, and none has more of these senders on its way. If not, they are.
+    pub fn has_asked_since(
+        &mut self,
+        now: Time,
+        since: Time,
+        mut senders: impl Iterator<Item = SenderId>,
+    ) -> bool {
+        let has_asked =
+            self.last_round >= Some(since) && !senders.any(|sender| self.coming.contains(&sender));
+        if !has_asked && self.wanted_round <= self.last_round {
+            self.wanted_round = Some(now.max(self.last_round.map_or(now, |last| last + ROUND_PAUSE)));
+            self.is_wish_new = true;
+        }
+        has_asked
+    }
+
+    /// Whether that has made [`advance`](Self::advance) due.
+    pub fn take_new_wish(&mut self) -> bool {
+        std::mem::take(&mut self.is_wish_new)
+    }
+
+    pub fn sweep(&mut self, is_known: impl Fn(SenderId) -> bool) {
+        if self.marks.len() > MAX_SENDERS {
+            Arc::make_mut(&mut self.marks).retain(|&sender, _| is_known(sender));
+        }
+    }
+}
+
+/// Asking the members for theirs.
+impl Ends {
+    pub fn deadline(&self) -> Time {
+        self.call.as_ref().map_or(Time::NEVER, RollCall::deadline)
+    }
+
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, has_readers: bool) {
+        if std::mem::replace(&mut self.roster_version, peers.roster.version()) != peers.roster.version() {
+            self.asked_disks.retain(|&id| peers.roster.is_live(id));
+            let disks = peers.roster.layout().with_disks.iter().copied();
+            self.unasked_disks =
+                disks.filter(|id| *id != peers.me && !self.asked_disks.contains(id)).collect();
+        }
+        let is_wanted = self.wanted_round > self.last_round;
+        let (is_whole, asks_disks) =
+            (is_wanted || self.has_claims(), is_wanted || (has_readers && self.awaits_disk(env, peers)));
+        // A claim is given up once all have been asked, so they must all be known.
+        if !(is_whole || asks_disks) || (self.has_claims() && !peers.has_tables) {
+            return self.call = None;
+        }
+        let first_wave = self.last_round.map_or(Time::LONG_AGO, |last| last + ROUND_PAUSE).max(env.clock.now);
+        let call = self.call.get_or_insert_with(|| RollCall::new(env, PACE).not_before(first_wave));
+        if env.clock.now < call.deadline() {
+            return;
+        }
+        let mut members = if asks_disks { self.unasked_disks.clone() } else { Vec::new() };
+        let others = is_whole.then(|| likely_peers(env, peers, ENOUGH_PEERS)).into_iter().flatten();
+        members.extend(Vec::from_iter(others.filter(|id| !members.contains(id))));
+        let all = members.len();
+        members.retain(|&id| peers.is_reachable(&env.outbox, id));
+        let is_anyone_missing = members.len() < all || !peers.roster.out_of_reach().is_empty();
+        if env.clock.now == call.began {
+            self.coming.clear();
+        }
+        if call.ask(env, peers, members, Question::Extents).is_none() {
+            let began = call.began;
+            debug!(
+                claims = self.claims.len(),
+                coming = self.coming.len(),
+                "history: all have told their ends"
+            );
+            // Nobody has delivered these, so nothing can say what came before them.
+            let is_lost = |sender: &SenderId, &mut (_, made): &mut _| {
+                made <= began && !self.coming.contains(sender) && !is_anyone_missing
+            };
+            self.jumps.extend(self.claims.extract_if(is_lost).map(|(sender, (end, _))| (sender, end)));
+            (self.last_round, self.call) = (Some(began), None);
+            self.advance(env, peers, has_readers);
+        }
+    }
+
+    /// The reply to a member. Ends that are not closed are no use to it, but those of the disk are.
+    pub fn extents(&self, clock: &Clock, hold_back: &HoldBack, is_closed: bool) -> Extents {
+        let ends = if is_closed {
+            Vec::from_iter(self.marks.iter().map(|(&id, &end)| (id, end)))
+        } else {
+            self.stored.clone()
+        };
+        let heads =
+            ends.into_iter().map(|(sender, end)| Head { sender, mark: end.mark, age: clock.age(end.date) });
+        let (ends, watermarks) = heads.partition(|head| hold_back.log.knows(head.sender));
+        // A start mark is not on its way: this node will never deliver it.
+        let is_coming = |sender, head: Mark| {
+            head > self.mark(sender).max(hold_back.log.get(sender).map_or(head, |it| it.start_mark().mark))
+        };
+        let coming = hold_back
+            .log
+            .iter()
+            .filter(|&(sender, stream)| is_coming(sender, stream.head))
+            .map(|(sender, _)| sender);
+        Extents { ends, watermarks, coming: coming.collect() }
+    }
+
+    /// Returns whether this node has asked for them.
+    pub fn handle_extents(&mut self, clock: &Clock, from: SenderId, nonce: u32, extents: &Extents) -> bool {
+        let Some(call) = self.call.as_mut().filter(|call| call.nonce == nonce) else { return false };
+        call.note_reply(clock.now, from, true);
+        self.asked_disks.insert(from);
+        self.unasked_disks.retain(|&id| id != from);
+        self.coming.extend(extents.coming.iter().take(MAX_STREAMS));
+        for &Head { sender, mark, age } in extents.ends.iter().chain(&extents.watermarks) {
+            if self.claims.get(&sender).is_some_and(|(claim, _)| claim.mark.index <= mark.index) {
+                self.claims.remove(&sender);
+            }
+            if mark.index > self.mark(sender).index && self.marks.len() + self.jumps.len() < 2 * MAX_SENDERS {
+                self.jumps.push((sender, Checkpoint::at(mark, clock.date(age))));
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,91 @@
+//! Answers a query from the records that the log has delivered and still retains.
+
+use std::{cmp::Reverse, collections::BinaryHeap};
+
+use super::query::{Found, Lookup, Scan};
+use crate::{
+    protocol::{
+        delivery::{Delivered, HoldBack},
+        log::Stored,
+    },
+    wire::{Aim, Rank, Rest, SenderId},
+};
+
+/// This runs on the event loop, so live messages wait for as long as it takes to look through so much.
+const PATIENCE: usize = 512 << 10;
+
+pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
+    let (log, wants, mut scan) = (&hold_back.log, &lookup.query.wants, Scan::new(lookup, PATIENCE));
+    let (mut streams, mut heap) = (Vec::new(), BinaryHeap::new());
+    for (want, sender) in wants.iter().map(|want| want.sender).enumerate() {
+        if let Aim::Seek(..) = lookup.query.aim {
+            scan.pass(want, log.past(sender, lookup.since).mark);
+        }
+        let is_had = |stored: &Stored| scan.covers(want, stored.record.end());
+        let records = log.get(sender).map(|stream| stream.records_after(is_had)).into_iter().flatten();
+        // Records that wait for their turn have none yet, and neither have those that were passed over.
+        let end = hold_back.delivered(sender).index;
+        let mut records = records
+            .take_while(move |stored| stored.record.index() <= end)
+            .filter(|stored| stored.turn.is_some())
+            .peekable();
+        if let Some(first) = records.peek().filter(|first| scan.begin_after(want, first.record.header.after))
+        {
+            heap.push(Reverse((rank(first), want)));
+        }
+        streams.push(records);
+    }
+
+    let reads = matches!(lookup.query.aim, Aim::Messages(_) | Aim::Records);
+    while let Some(Reverse((_, want))) = heap.pop().filter(|_| !matches!(lookup.query.aim, Aim::Seek(..))) {
+        // A stream goes on for as long as no other comes first.
+        let limit = heap.peek().map_or(Rank::LAST, |Reverse((next, _))| *next).min(lookup.query.until);
+        while let Some(&stored) = streams[want].peek().filter(|_| !scan.is_done(want)) {
+            if !scan.covers(want, stored.record.header.after) {
+                break;
+            } else if scan.covers(want, stored.record.end()) || !reads {
+                scan.pass(want, stored.record.end());
+            } else if scan.is_full() || rank(stored) > limit {
+                heap.extend(
+                    (!scan.is_full() && rank(stored) <= lookup.query.until)
+                        .then_some(Reverse((rank(stored), want))),
+                );
+                break;
+            } else {
+                scan.take(want, &stored.record, || Delivered::of(stored));
+            }
+            streams[want].next();
+        }
+    }
+
+    for (want, mut records) in streams.into_iter().enumerate() {
+        let next = records.find(|stored| !scan.covers(want, stored.record.end()));
+        scan.found.findings[want].rest = match next {
+            Some(next) if scan.covers(want, next.record.header.after) => Rest::Held(rank(next)),
+            _ => absence(hold_back, &scan, (want, wants[want].sender), next),
+        };
+    }
+    scan.found
+}
+
+fn rank(stored: &Stored) -> Rank {
+    stored.record.rank(stored.turn.unwrap_or(0))
+}
+
+/// Why a want's next record is not here.
+fn absence(
+    hold_back: &HoldBack,
+    scan: &Scan<'_>,
+    (want, sender): (usize, SenderId),
+    next: Option<&Stored>,
+) -> Rest {
+    let (log, resumes) = (&hold_back.log, next.map(|next| next.record.header.after));
+    let has_expired = match log.get(sender) {
+        Some(stream) if scan.covers(want, hold_back.delivered(sender)) && !scan.covers(want, stream.head) => {
+            return Rest::Coming;
+        }
+        Some(stream) => !scan.covers(want, stream.gone_through()),
+        None => log.tombstones().get(sender).is_some_and(|end| !scan.covers(want, end.mark)),
+    };
+    Rest::Lacking { resumes, has_expired }
+}

@@ -1,0 +1,205 @@
+//! The history belongs to the cluster: it outlasts its nodes, and a reader waits for a disk that is away.
+
+use super::{history::on_disk, *};
+use crate::protocol::Start;
+
+fn numbered(origin: usize, seqs: std::ops::RangeInclusive<usize>) -> Vec<String> {
+    seqs.map(|seq| format!("{origin}:{seq}")).collect()
+}
+
+impl World {
+    #[track_caller]
+    fn expect_all_read(&mut self, follower: usize, expected: Vec<String>) {
+        self.expect_read(follower, &Vec::from_iter(expected.iter().map(String::as_str)));
+        assert_eq!(self.unknown_gaps(follower), 0);
+    }
+
+    fn await_ready(&mut self, run: usize) {
+        assert!(self.run_until(secs(30), millis(1), |world| world.core(run).is_ready()));
+    }
+
+    fn stop(&mut self, run: usize) {
+        self.leave(run);
+        assert!(self.run_until(secs(5), millis(1), |world| world.runs[run].core.is_none()));
+    }
+}
+
+#[test]
+fn it_outlasts_replacing_each_node_as_soon_as_the_last_is_ready() {
+    for (size, settings) in [(2, node as fn(usize) -> Settings), (4, node), (2, on_disk), (4, on_disk)] {
+        let mut world = cluster(size, links(20), settings);
+        let follower = world.place_follower(1);
+        world.publish(0, [100; 5000]);
+        assert!(world.confirms(0));
+        for host in 0..size {
+            world.stop(host);
+            world.replace_drive(&format!("n{host}"));
+            // The first has no seed but itself, so it is ready before the others have found it.
+            let run = world.start(settings(host), &[0]);
+            world.await_ready(run);
+        }
+        world.follow(follower, size + 1);
+        world.expect_all_read(follower, numbered(0, 1..=5000));
+    }
+}
+
+#[test]
+fn a_newcomer_is_ready_only_once_it_has_its_copy() {
+    let mut world = cluster(1, links(1), node);
+    world.publish(0, [1000; 500]);
+    world.run_for(secs(10));
+    let newcomer = world.start(node(1), &[0]);
+    world.await_ready(newcomer);
+    assert_eq!(world.core(newcomer).counters().backfilled, 500);
+}
+
+#[test]
+fn a_copy_that_gets_nowhere_delays_readiness_only_for_seconds_and_is_a_problem() {
+    let mut world = cluster(1, Conditions::default(), node);
+    world.publish(0, [10]);
+    world.run_for(secs(10));
+    world.withhold(|datagram| frames_of(datagram).iter().any(super::history::is_query));
+    let newcomer = world.start(node(1), &[0]);
+    world.run_for(secs(2));
+    assert!(world.core(newcomer).has_joined() && !world.core(newcomer).is_ready());
+    world.expect(secs(15), "it gives up", |world| {
+        world.core(newcomer).is_ready() && world.problem(newcomer, "history_stalled").is_some()
+    });
+}
+
+#[test]
+fn an_edge_node_copies_nothing() {
+    let mut world = cluster(1, Conditions::default(), node);
+    world.publish(0, [10]);
+    world.run_for(secs(10));
+    let edge = world.start(Settings { edge: true, ..node(1) }, &[0]);
+    world.await_ready(edge);
+    world.run_for(secs(5));
+    assert_eq!(world.total(|counters| counters.history_bytes_sent), 0);
+}
+
+/// Run 0 alone has a disk, and so the messages that follow the follower's place. It has crashed, or was stopped.
+fn absent_disk(is_stopped: bool) -> (World, usize) {
+    let mut world = cluster(3, Conditions::default(), brief);
+    let follower = world.place_follower(1);
+    world.publish(1, [10; 1000]);
+    assert!(world.confirms(1));
+    world.run_for(secs(30));
+    if is_stopped {
+        world.stop(0)
+    } else {
+        world.crash(0)
+    }
+    world.follow(follower, 2);
+    world.expect(secs(15), "it waits", |world| {
+        world.problem(2, "history_stalled").is_some_and(|text| text.contains("disk of n0"))
+    });
+    (world, follower)
+}
+
+fn brief(host: usize) -> Settings {
+    Settings { retain: secs(10), ..if host == 0 { on_disk(host) } else { node(host) } }
+}
+
+#[test]
+fn a_reader_waits_for_the_only_disk_that_has_its_messages() {
+    for is_stopped in [false, true] {
+        let (mut world, follower) = absent_disk(is_stopped);
+        world.run_for(secs(3600));
+        assert_eq!(world.read_by(follower), [""; 0]);
+        world.start(brief(0), &[1]);
+        world.expect_all_read(follower, numbered(1, 1..=1000));
+    }
+}
+
+#[test]
+fn forgetting_that_member_ends_the_wait_in_a_gap() {
+    for is_stopped in [false, true] {
+        let (mut world, follower) = absent_disk(is_stopped);
+        world.run_for(secs(30));
+        world.with_core(1, |core, now| core.forget(now, &["n0".into()], now.time).unwrap());
+        world.expect_read(follower, &["1:1-1000"]);
+    }
+}
+
+#[test]
+fn so_does_the_end_of_a_day() {
+    let (mut world, follower) = absent_disk(false);
+    world.run_for(secs(23 * 3600));
+    assert_eq!(world.read_by(follower), [""; 0]);
+    world.run_for(secs(3600));
+    world.expect_read(follower, &["1:1-1000"]);
+}
+
+#[test]
+fn a_place_from_now_gets_nothing_older_from_a_disk_that_returns() {
+    let mut world = cluster(1, Conditions::default(), on_disk);
+    world.publish(0, [10; 3]);
+    assert!(world.confirms(0));
+    world.crash(0);
+    let other = world.start(node(1), &[1]);
+    let follower = world.place_follower(other);
+    let back = world.start(on_disk(0), &[1]);
+    world.run_for(secs(10));
+    world.publish(back, [10]);
+    world.follow(follower, back);
+    world.run_for(secs(10));
+    world.expect_all_read(follower, numbered(back, 1..=1));
+}
+
+#[test]
+fn since_goes_by_the_clock_as_it_was_corrected() {
+    let mut world = World::new(1, Conditions::default());
+    world.start_skewed("n0", on_disk(0), vec![address(0)], -3 * 86_400_000_000);
+    world.publish(0, [10; 2]);
+    world.run_for(secs(900));
+    world.runs[0].wall_offset = 0;
+    world.publish(0, [10; 3]);
+    world.run_for(secs(5));
+    world.crash(0);
+    let (follower, run) = (world.add_follower(), world.start(on_disk(0), &[0]));
+    world.follow_from(follower, run, Start::Since(secs(600)));
+    world.expect_all_read(follower, numbered(0, 3..=5));
+}
+
+#[test]
+fn all_begins_with_the_oldest_message_that_any_member_keeps() {
+    let mut world = cluster(2, Conditions::default(), |host| Settings { retain: secs(10), ..node(host) });
+    world.publish(1, [10; 2]);
+    world.run_for(secs(30));
+    world.start(Settings { retain: secs(10), ..on_disk(2) }, &[0]);
+    world.run_for(secs(1));
+    world.publish(1, [10; 2]);
+    world.run_for(secs(30));
+    let follower = world.add_follower();
+    world.follow_from(follower, 0, Start::All);
+    world.expect_all_read(follower, numbered(1, 3..=4));
+}
+
+#[test]
+fn a_peer_sends_only_what_the_filter_matches() {
+    let mut world = cluster(2, Conditions::default(), brief);
+    let follower = world.add_follower();
+    world.history.followings[follower].one_in = Some(128);
+    world.publish(0, [1000; 1280]);
+    world.run_for(secs(30));
+    world.follow_from(follower, 1, Start::All);
+    world.expect_all_read(follower, (1..=10).map(|tenth| format!("0:{}", tenth * 128)).collect());
+    assert!(world.total(|counters| counters.history_bytes_sent) < 25_000);
+}
+
+#[test]
+fn a_file_system_that_is_smaller_than_the_limit_is_written_to_again_after_a_burst() {
+    let mut world = cluster(1, Conditions::default(), on_disk);
+    world.fill_drive(0, 4 << 20);
+    world.publish(0, [100_000; 100]);
+    world.expect(secs(30), "it is full", |world| world.problem(0, "disk_full").is_some());
+    world.run_for(secs(10));
+    world.publish(0, [10]);
+    assert!(world.confirms(0));
+    world.expect(secs(60), "it is over", |world| world.problem(0, "disk_full").is_none());
+    world.crash(0);
+    let (follower, run) = (world.add_follower(), world.start(on_disk(0), &[0]));
+    world.follow_from(follower, run, Start::All);
+    world.expect(secs(30), "the last is there", |world| world.read_by(follower).ends_with(&["0:101".into()]));
+}
