@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import shlex
+from contextlib import suppress
 from functools import partial
 
 from .checks import stops_delivery
 from .cluster import Cluster
-from .errors import InputError
+from .errors import HostError, InputError
+from .hostlist import Host
 from .keys import Keyring
 from .node import Node
+from .ssh import Ssh
 from .text import all_of, grouped, natural, say, some_of
+
+_TELLERS_TRIED = 3
 
 
 def rotate_key(cluster: Cluster) -> None:
@@ -48,7 +54,9 @@ def _take_step(step: str, keyring: Keyring, node: Node) -> str:
     return step
 
 
-def down(cluster: Cluster, purge: bool, is_partial: bool) -> None:
+def down(cluster: Cluster, purge: bool, is_partial: bool) -> list[Node]:
+    """Returns the nodes that it has purged."""
+
     def stop(node: Node) -> str:
         if not cluster.dry_run:
             node.stop(purge)
@@ -66,7 +74,23 @@ def down(cluster: Cluster, purge: bool, is_partial: bool) -> None:
         say(f"warning: without {some_of(stopping)}, the other nodes deliver nothing")
     if purge:
         cluster.confirm(_doubt_purging(cluster, is_partial))
-    cluster.crew.change(cluster.chosen, stop)
+    stopped = cluster.crew.change(cluster.chosen, stop)
+    return [node for node in stopped if purge and not cluster.dry_run and _belongings(node)]
+
+
+def forget(cluster: Cluster, purged: list[Node], ssh: Ssh, others: list[Host]) -> None:
+    """Else the nodes on the `others` would wait for a day for a history that is gone."""
+    names = sorted((node.name for node in purged if "votes" not in node.stored), key=natural)
+    if not names or not others:
+        return
+    seen = cluster.seen_by(cluster.running)
+    for host in sorted(others, key=lambda host: host.name not in seen)[:_TELLERS_TRIED]:
+        with suppress(HostError):
+            if (node := Node(ssh, host)).running:
+                if known := [name for name in names if node.forget(name)]:
+                    say(f"the cluster has forgotten {all_of(known)}")
+                return
+    say(f"note: if other nodes are running, tell one with: rumord forget {shlex.join(names)}")
 
 
 def _belongings(node: Node) -> list[str]:

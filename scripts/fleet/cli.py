@@ -110,6 +110,7 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
     only = {host.name for entry in args.only for host in hostlist.parse(entry, "--only")}
     if unknown := only - {host.name for host in hosts}:
         raise InputError(f"--only names {text.some_of(unknown)}, which is not in {args.hosts}")
+    others = [host for host in hosts if only and host.name not in only]
     if only and args.command in ("logs", "down"):
         hosts = [host for host in hosts if host.name in only]
     if args.ssh_config is not None and not args.ssh_config.exists():
@@ -134,7 +135,7 @@ def _run(args: argparse.Namespace, crew: Crew) -> None:
     elif args.command == "rotate-key":
         changes.rotate_key(cluster)
     elif args.command == "down":
-        changes.down(cluster, args.purge, is_partial=bool(only))
+        changes.forget(cluster, changes.down(cluster, args.purge, is_partial=bool(only)), ssh, others)
     elif args.command == "status":
         reports.status(cluster, args.json)
     elif args.command == "reach":

@@ -211,6 +211,14 @@ class Node:
     def stop(self, purge: bool) -> None:
         self._ssh.call(self.host, ["stop"], *([["purge"]] if purge else []))
 
+    def forget(self, name: str) -> bool:
+        """Returns whether the cluster knew that member."""
+        answer = self.ask("forget", name)
+        if "no member has that name" in answer.errors:
+            return False
+        self._ssh.require(answer)
+        return True
+
     def logs(self, lines: int) -> str:
         return self._ssh.call(self.host, ["logs", str(lines)])
 
@@ -267,7 +275,10 @@ class Node:
                     raise self._failure("has stopped", None)
                 if (complaint := obstacle(status)) is None:
                     return status
-                if is_late:
+                if status.is_copying and not status.ready:
+                    # The node itself gives that up if it stalls or takes too long.
+                    deadline = time.monotonic() + self._ssh.timeout
+                elif is_late:
                     raise self._failure(f"{complaint} after {self._ssh.timeout:g} s", status, guess)
             time.sleep(_POLL_SECONDS)
 

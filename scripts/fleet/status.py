@@ -15,6 +15,8 @@ _CONSEQUENCES = ("messages_lost", "minority")
 class Status:
     name: str
     ready: bool
+    #: Whether it is copying the history from its peers.
+    is_copying: bool
     #: The members that it takes to be running, itself included, with their gossip addresses.
     members: dict[str, str]
     #: By sender id: how many messages it has delivered.
@@ -35,6 +37,7 @@ class Status:
             return Status(
                 name=report["name"],
                 ready=bool(report["ready"]),
+                is_copying=bool(report.get("history", {}).get("backfilling")),
                 members={member["name"]: member["addr"] for member in live},
                 delivered={sender["sender"]: sender["delivered"] for sender in report["senders"]},
                 lag=sum(sender["lag"] for sender in report["senders"]),

@@ -99,7 +99,7 @@ def _with_settings_of_their_own(operator: Operator, binary: Path) -> None:
             "upgrade", "--config", plain, "--only", "h2", "--force", says='- retain-disk = "64MB"'
         )
         # The next steps need hosts without a history.
-        operator.deploy("down", "--purge", "--force", "--only", "h2")
+        operator.deploy("down", "--purge", "--force", "--only", "h2", says="has forgotten h2")
         operator.deploy("up", "--binary", binary)
     unit = operator.lab.directory / "h1/etc/systemd/system/rumord.service"
     if unit.exists():

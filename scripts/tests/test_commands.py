@@ -97,6 +97,8 @@ class CommandTest(unittest.TestCase):
                 raise HostError(f"{verb} has failed")
             if verb == "probe":
                 output = self._probe(fake)
+            elif verb == "ask" and arguments[0] == "forget":
+                self.changes.append(f"{host.name} forgets {arguments[1]}")
             elif verb == "ask" and fake.running:
                 output = self._status(host.name)
             elif verb == "logs":
@@ -240,6 +242,14 @@ class PurgeTest(CommandTest):
         ]:
             self.deploy(line, typed=typed)
             self.assertEqual(self.changes, changes)
+
+    def test_the_nodes_that_stay_forget_the_purged_ones_but_for_voters(self) -> None:
+        self.given(h1="", h2=DISK, h3="")
+        self.hosts["h1"].facts += ["stored=votes"]
+        self.assertIn("has forgotten h2", self.deploy("down --purge --force --only h1,h2"))
+        self.assertEqual([change for change in self.changes if "forgets" in change], ["h3 forgets h2"])
+        self.deploy("down --only h2")
+        self.assertEqual(self.changes, ["stop"])
 
     def test_it_claims_no_removal_where_it_found_nothing(self) -> None:
         self.hosts["h1"] = FakeHost("10.0.0.1", "", running=False)
