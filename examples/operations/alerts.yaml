@@ -12,7 +12,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} does not answer" }
       - alert: RumordNotReady
-        expr: rumord_ready == 0
+        expr: rumord_ready == 0 unless rumord_backfilling == 1
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has found none of its seeds, or has lost its address" }

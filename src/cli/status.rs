@@ -120,7 +120,7 @@ fn render(status: &Status) -> String {
             HumanDuration(Duration::from_secs(seconds))
         )
     }));
-    notes.extend(backfilling.then(|| "The node is fetching history that it has missed.".into()));
+    notes.extend(backfilling.then(|| "The node is copying history from its peers.".into()));
     notes.extend(status.waiting_for.iter().map(|cause| format!("Waiting: {cause}")));
     if status.waiting_for.is_empty() {
         notes.push("The ordering stage waits for nothing.".into());

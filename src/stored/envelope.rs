@@ -7,7 +7,7 @@
 //! Numbers are little-endian, and each bracketed field has a bit in the flags. An assignment of 0 means that there are
 //! several, in a header that comes before the message's own.
 //!
-//! Such messages are not converted with their records. A large one spans many records, which repair and backfills copy
+//! Such messages are not converted with their records. A large one spans many records, which repair and other nodes copy
 //! one by one, so only the reader that has put it together sees all of its head. Later envelopes set the top bit of the
 //! flags, and so each message says which kind it is.
 

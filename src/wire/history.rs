@@ -130,10 +130,12 @@ fn in_one_copy<S: serde::Serializer>(bytes: &[u8], serializer: S) -> Result<S::O
 /// How far a member's history goes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extents {
-    /// With each of these records, all that the order puts before it is among them too.
+    /// With each of these records, all that the order puts before it is among them or the claims.
     pub ends: Vec<Head>,
-    /// The rest of them, of senders that only disks tell of.
-    pub watermarks: Vec<Head>,
+    /// Records of which it does not know what comes before them.
+    pub claims: Vec<Head>,
+    /// The senders in those two that only disks tell of.
+    pub only_on_disks: Vec<SenderId>,
     /// The senders of whom it knows later records, and has yet to deliver them.
     pub coming: Vec<SenderId>,
 }

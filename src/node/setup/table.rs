@@ -69,11 +69,11 @@ const HISTORY: &[Setting] = &[
         Form::Path(|draft| &mut draft.config.data_dir)),
     text("retain-disk", "SIZE", "Keep this much history in --data-dir, and after a restart fetch what was missed",
         |draft, text| put(&mut draft.config.retain_disk, Some(parse_size(text)? as u64))),
-    text("replay", "DURATION", "Also fetch this much history from before the start, for cursors and `sub --since`",
+    text("replay", "DURATION", "Without a disk, keep a copy of this much history from before the start, on top of the retention",
         |draft, text| put(&mut draft.config.replay, Some(parse_duration(text)?))),
     text("max-durables", "N", "The most durable subscriptions",
         |draft, text| put(&mut draft.config.max_durables, count(text)?)).or("256"),
-    text("max-unacked", "N", "How many messages a durable subscription's client may have without acknowledging them",
+    text("max-unacked", "N", "How many messages a client of the history may have without acknowledging them",
         |draft, text| put(&mut draft.config.max_unacked, count(text)?)).or("1024"),
 ];
 

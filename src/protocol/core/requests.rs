@@ -133,9 +133,7 @@ impl Core {
     pub fn leave(&mut self, now: Now) {
         if self.begin_request(now).is_ok() {
             self.phase = Phase::Leaving(Some(self.begin_confirmation(0, None, HANDOVER_TIME)));
-            let has_called =
-                self.membership.as_mut().is_some_and(|it| it.call_all_missing(&mut self.env, &self.peers));
-            self.history.hand_over(&mut self.env, HANDOVER_TIME, has_called);
+            self.history.hand_over(&mut self.env, HANDOVER_TIME);
         }
     }
 
@@ -178,7 +176,11 @@ impl Core {
             }
             self.phase = Phase::Leaving(None);
         }
-        if !self.history.is_handing_over(&mut self.env, &self.peers) && self.phase == Phase::Leaving(None) {
+        let call =
+            |env: &mut _| self.membership.as_mut().is_some_and(|it| it.call_all_missing(env, &self.peers));
+        if !self.history.is_handing_over(&mut self.env, &self.peers, call)
+            && self.phase == Phase::Leaving(None)
+        {
             if let Some(membership) = &mut self.membership {
                 membership.say_goodbye(&mut self.env, &mut self.peers);
             }

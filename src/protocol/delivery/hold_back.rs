@@ -6,6 +6,7 @@
 //! ```
 
 use rustc_hash::FxHashMap;
+use tracing::debug;
 
 use super::entry::{Delivered, Entry};
 use crate::{
@@ -115,6 +116,7 @@ impl HoldBack {
         if let Some(cursor) =
             self.cursors.get_mut(&sender).filter(|cursor| cursor.at.mark.index < to.mark.index)
         {
+            debug!(%sender, through_message = to.mark.messages, date = %to.date, "start: this is older than the node");
             cursor.at = to;
             self.log.raise_start(now, sender, to);
             self.passed.push(Entry::Hole(sender, to));

@@ -371,11 +371,9 @@ impl Starts {
                 let needs_answer = match sender {
                     // Only the leader can be the first to follow the cuts.
                     SenderId::CUTS => stream.is_some() && self.last_old_cut.is_none(),
-                    // Without a member in reach, a hole could not be repaired either.
                     _ => {
-                        !call.is_answered
-                            && peers.others().next().is_some()
-                            && stream.is_some_and(|stream| stream.hole_end() > stream.held())
+                        stream.is_some_and(|stream| stream.hole_end() > stream.held())
+                            && call.lacks_answer(&env.clock, peers)
                     }
                 };
                 if needs_answer { call.repeat(now) } else { ended.push(sender) }
@@ -387,6 +385,11 @@ impl Starts {
                 continue;
             };
             if let Some(index) = self.last_old_cut.filter(|_| sender == SenderId::CUTS) {
+                // A cut that was pushed to this node is of its own time, whatever a restarted leader knows.
+                let index = stream
+                    .records_from(0)
+                    .next()
+                    .map_or(index, |first| index.min(first.record.header.after.index));
                 let old = Checkpoint::at(Mark { index, messages: 0 }, stream.latest_date(index).min(now));
                 hold_back.raise_start(now, sender, old);
             }
@@ -408,7 +411,7 @@ impl Starts {
     ) {
         let sender = past.head.sender;
         let Some(Some(call)) = self.calls.get_mut(&sender) else { return };
-        let old = call.handle_reply(&env.clock, from, nonce, past);
+        let old = call.handle_reply(&env.clock, peers, from, nonce, past);
         self.next_call = self.next_call.min(call.deadline());
         let Some(reached) = old else { return };
         self.last_old_cut = self.last_old_cut.into_iter().chain(past.last_old_cut).min();

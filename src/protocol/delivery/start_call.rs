@@ -7,6 +7,7 @@ use std::time::Duration;
 use crate::{
     protocol::{
         env::Env,
+        exchange::FINDING_TIME,
         log::{Checkpoint, Log},
         peers::{Peers, layout::after},
         roll_call::{Pace, RollCall},
@@ -26,7 +27,10 @@ pub struct StartCall {
     lead: Duration,
     /// Whether an origin has answered that cannot speak for that time.
     needs_witnesses: bool,
-    pub is_answered: bool,
+    is_answered: bool,
+    /// Whether that was by a member that was running at the time in question.
+    has_eyewitness: bool,
+    began: Time,
 }
 
 impl StartCall {
@@ -36,11 +40,20 @@ impl StartCall {
             lead: LEAD,
             needs_witnesses: false,
             is_answered: false,
+            has_eyewitness: false,
+            began: env.clock.now,
         }
     }
 
     pub fn deadline(&self) -> Time {
         self.call.deadline()
+    }
+
+    /// Whether it is worth asking again. Without any member, a hole could not be repaired either. And a younger member can
+    /// supply old records from its copy, but not date them, so an older one gets the time that it takes to find a way to it.
+    pub fn lacks_answer(&self, clock: &Clock, peers: &Peers) -> bool {
+        let is_waiting = !self.has_eyewitness && clock.watched(self.began) < FINDING_TIME;
+        peers.others().any(|id| !self.is_answered || (is_waiting && is_eyewitness(clock, peers, id)))
     }
 
     /// Has every member asked again after a pause.
@@ -75,6 +88,7 @@ impl StartCall {
     pub fn handle_reply(
         &mut self,
         clock: &Clock,
+        peers: &Peers,
         from: SenderId,
         nonce: u32,
         past: Past,
@@ -90,6 +104,11 @@ impl StartCall {
         }
         self.needs_witnesses |= !past.is_origin;
         self.is_answered = true;
+        self.has_eyewitness |= past.is_origin || is_eyewitness(clock, peers, from);
         Some(known)
     }
+}
+
+fn is_eyewitness(clock: &Clock, peers: &Peers, member: SenderId) -> bool {
+    peers.roster.get(member).is_some_and(|peer| peer.started < clock.started - LEAD)
 }

@@ -5,7 +5,8 @@
 //!
 //! Where the order links senders, the ends must be *closed*: with each record, they take in all that comes before it. Else a
 //! reader could get an effect first, and hear of its cause later. What one node has delivered is closed, and so is a union of
-//! such sets. But a jump is only a *claim*, until a member has sent ends of its own that cover it.
+//! such sets. But a jump is only a *claim*, until this node or a member has delivered that far, and so knows what came
+//! before. Ends are closed while there is no claim, and so a node that takes a member's ends takes its claims too.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,7 +18,7 @@ use crate::{
     protocol::{
         delivery::{HoldBack, MAX_STREAMS},
         env::Env,
-        log::{Checkpoint, MAX_TOMBSTONES},
+        log::{Checkpoint, Log, MAX_TOMBSTONES},
         peers::Peers,
         roll_call::{Pace, RollCall},
         time::{Clock, Time},
@@ -44,9 +45,6 @@ pub struct Ends {
     jumps: Vec<(SenderId, Checkpoint)>,
     /// Each with the time at which it was made.
     claims: FxHashMap<SenderId, (Checkpoint, Time)>,
-    /// Where the streams ended on this node's disk at its start.
-    stored: Vec<(SenderId, Checkpoint)>,
-
     call: Option<RollCall>,
     /// The senders of whom a member has yet to deliver records, as far as the latest round has shown.
     coming: FxHashSet<SenderId>,
@@ -54,6 +52,8 @@ pub struct Ends {
     wanted_round: Option<Time>,
     last_round: Option<Time>,
     is_wish_new: bool,
+    /// Whether that has had to do without a member that is live, or may be.
+    was_anyone_missing: bool,
     /// The live runs with a disk whose ends have come and have not, as of this version of the roster. A disk may tell of
     /// senders that nobody else knows.
     asked_disks: FxHashSet<SenderId>,
@@ -91,13 +91,17 @@ impl Ends {
         let is_news = to.mark.index > end.mark.index;
         if is_news {
             (*end, self.version) = (to, self.version + 1);
+            if !self.claims.is_empty() && self.known(sender).index <= to.mark.index {
+                self.claims.remove(&sender);
+            }
         }
         is_news
     }
 
+    /// Takes in where the streams end on this node's disk. Start marks and copies leave those anything but closed.
     pub fn restore(&mut self, stored: &[(SenderId, Checkpoint)]) {
-        self.stored = stored.to_vec();
-        stored.iter().for_each(|&(sender, end)| _ = self.raise(sender, end));
+        stored.iter().for_each(|&(sender, end)| _ = self.claim(Time::LONG_AGO, sender, end));
+        self.jump();
     }
 
     /// Hears of records that this node has not delivered. Returns whether that was news.
@@ -139,8 +143,9 @@ impl Ends {
         since: Time,
         mut senders: impl Iterator<Item = SenderId>,
     ) -> bool {
-        let has_asked =
-            self.last_round >= Some(since) && !senders.any(|sender| self.coming.contains(&sender));
+        let has_asked = self.last_round >= Some(since)
+            && !self.was_anyone_missing
+            && !senders.any(|sender| self.coming.contains(&sender));
         if !has_asked && self.wanted_round <= self.last_round {
             self.wanted_round = Some(now.max(self.last_round.map_or(now, |last| last + ROUND_PAUSE)));
             self.is_wish_new = true;
@@ -166,7 +171,14 @@ impl Ends {
         self.call.as_ref().map_or(Time::NEVER, RollCall::deadline)
     }
 
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers, has_readers: bool) {
+    /// The node `is_informed` if it knows all the members that it can.
+    pub fn advance(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        log: &Log,
+        (is_informed, has_readers): (bool, bool),
+    ) {
         if std::mem::replace(&mut self.roster_version, peers.roster.version()) != peers.roster.version() {
             self.asked_disks.retain(|&id| peers.roster.is_live(id));
             let disks = peers.roster.layout().with_disks.iter().copied();
@@ -177,7 +189,7 @@ impl Ends {
         let (is_whole, asks_disks) =
             (is_wanted || self.has_claims(), is_wanted || (has_readers && self.awaits_disk(env, peers)));
         // A claim is given up once all have been asked, so they must all be known.
-        if !(is_whole || asks_disks) || (self.has_claims() && !peers.has_tables) {
+        if !(is_whole || asks_disks) || (self.has_claims() && !is_informed) {
             return self.call = None;
         }
         let first_wave = self.last_round.map_or(Time::LONG_AGO, |last| last + ROUND_PAUSE).max(env.clock.now);
@@ -203,34 +215,35 @@ impl Ends {
             );
             // Nobody has delivered these, so nothing can say what came before them.
             let is_lost = |sender: &SenderId, &mut (_, made): &mut _| {
-                made <= began && !self.coming.contains(sender) && !is_anyone_missing
+                made <= began && !self.coming.contains(sender) && !(is_anyone_missing && log.knows(*sender))
             };
             self.jumps.extend(self.claims.extract_if(is_lost).map(|(sender, (end, _))| (sender, end)));
-            (self.last_round, self.call) = (Some(began), None);
-            self.advance(env, peers, has_readers);
+            (self.last_round, self.was_anyone_missing, self.call) = (Some(began), is_anyone_missing, None);
+            self.advance(env, peers, log, (is_informed, has_readers));
         }
     }
 
-    /// The reply to a member. Ends that are not closed are no use to it, but those of the disk are.
-    pub fn extents(&self, clock: &Clock, hold_back: &HoldBack, is_closed: bool) -> Extents {
-        let ends = if is_closed {
-            Vec::from_iter(self.marks.iter().map(|(&id, &end)| (id, end)))
-        } else {
-            self.stored.clone()
-        };
-        let heads =
-            ends.into_iter().map(|(sender, end)| Head { sender, mark: end.mark, age: clock.age(end.date) });
-        let (ends, watermarks) = heads.partition(|head| hold_back.log.knows(head.sender));
+    /// The reply to a member. Until this node `has_start_marks`, its claims are not all made, so it vouches for nothing.
+    pub fn extents(&self, clock: &Clock, hold_back: &HoldBack, has_start_marks: bool) -> Extents {
+        let head =
+            |(&sender, end): (_, &Checkpoint)| Head { sender, mark: end.mark, age: clock.age(end.date) };
+        let mut claims = Vec::from_iter(self.claims.iter().map(|(sender, (end, _))| head((sender, end))));
+        let mut ends = Vec::from_iter(self.marks.iter().map(head));
+        if !has_start_marks {
+            claims.append(&mut ends);
+        }
+        let is_on_disks = |head: &&Head| !hold_back.log.knows(head.sender);
+        let only_on_disks = ends.iter().chain(&claims).filter(is_on_disks).map(|head| head.sender).collect();
         // A start mark is not on its way: this node will never deliver it.
         let is_coming = |sender, head: Mark| {
-            head > self.mark(sender).max(hold_back.log.get(sender).map_or(head, |it| it.start_mark().mark))
+            head > self.known(sender).max(hold_back.log.get(sender).map_or(head, |it| it.start_mark().mark))
         };
         let coming = hold_back
             .log
             .iter()
             .filter(|&(sender, stream)| is_coming(sender, stream.head))
             .map(|(sender, _)| sender);
-        Extents { ends, watermarks, coming: coming.collect() }
+        Extents { ends, claims, only_on_disks, coming: coming.collect() }
     }
 
     /// Returns whether this node has asked for them.
@@ -240,13 +253,13 @@ impl Ends {
         self.asked_disks.insert(from);
         self.unasked_disks.retain(|&id| id != from);
         self.coming.extend(extents.coming.iter().take(MAX_STREAMS));
-        for &Head { sender, mark, age } in extents.ends.iter().chain(&extents.watermarks) {
-            if self.claims.get(&sender).is_some_and(|(claim, _)| claim.mark.index <= mark.index) {
-                self.claims.remove(&sender);
-            }
+        for &Head { sender, mark, age } in &extents.ends {
             if mark.index > self.mark(sender).index && self.marks.len() + self.jumps.len() < 2 * MAX_SENDERS {
                 self.jumps.push((sender, Checkpoint::at(mark, clock.date(age))));
             }
+        }
+        for &Head { sender, mark, age } in &extents.claims {
+            self.claim(clock.now, sender, Checkpoint::at(mark, clock.date(age)));
         }
         true
     }

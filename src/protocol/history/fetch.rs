@@ -316,15 +316,16 @@ impl Fetch {
                 continue;
             };
             self.active.remove(&(need.next, want.sender));
-            // A source may have let more go since it said where it resumes. An archive may still have that.
-            let skipped = finding.skipped.filter(|&end| want.may_skip && !unit.covers(need.from, end));
-            let lost = skipped
-                .map(|end| need.search.archive_resumes.into_iter().fold(end.min(need.through), Mark::min));
-            if let Some(end) = lost {
+            let skipped = finding
+                .skipped
+                .filter(|&end| want.may_skip && !unit.covers(need.from, end))
+                .map(|end| end.min(need.through));
+            let is_taken = skipped.is_none_or(|end| !need.search.has_better(end));
+            if let Some(end) = skipped.filter(|_| is_taken) {
                 need.from = unit.skip(end);
                 self.pieces.push_back((need.last, Piece::Lost(want.sender, end)));
             }
-            taken.insert(want.sender, lost == skipped);
+            taken.insert(want.sender, is_taken);
         }
         for found in records {
             let sender = found.record.header.sender;
@@ -339,8 +340,7 @@ impl Fetch {
             let Some(finding) = taken.get(&want.sender).map(|is_taken| is_taken.then_some(finding)) else {
                 continue;
             };
-            denied
-                .extend(self.note_finding(sources.env.clock.now, want, tier, finding).then_some(want.sender));
+            denied.extend(self.note_finding(sources.env.clock.now, want, finding).then_some(want.sender));
         }
         self.ask_on(sources, denied);
 
@@ -351,7 +351,7 @@ impl Fetch {
     }
 
     /// Returns whether the need has come to the end of the list of sources.
-    fn note_finding(&mut self, now: Time, want: &Want, tier: Tier, finding: Option<Finding>) -> bool {
+    fn note_finding(&mut self, now: Time, want: &Want, finding: Option<Finding>) -> bool {
         let (unit, sender) = (self.goal.unit(), want.sender);
         let need = self.needs.get_mut(&sender).expect("a need stays while it is asked for");
         if let Some(Finding { reached, .. }) =
@@ -372,19 +372,17 @@ impl Fetch {
             _ if unit.covers(need.from, want.through) => *search = Search::default(),
             Some(Rest::Held(next)) => {
                 (need.next, search.is_skipping) = (need.next.max(next), false);
-                search.resumes.take_if(|&mut (mark, _)| unit.covers(need.from, mark));
+                search.resumes.retain(|&(mark, _)| !unit.covers(need.from, mark));
             }
             Some(Rest::Again) => self.last_progress = now,
+            None => search.skip(),
             // What the others have said was about another record, or is out of date.
             _ if has_moved || search.is_skipping => *search = Search::default(),
-            None => *search = Search::default(),
             Some(rest) => {
                 match rest {
-                    Rest::Lacking { resumes, has_expired } => search.note_lack(
-                        tier,
-                        resumes.filter(|&mark| !unit.covers(need.from, mark)),
-                        has_expired,
-                    ),
+                    Rest::Lacking { resumes, has_expired } => {
+                        search.note_lack(resumes.filter(|&mark| !unit.covers(need.from, mark)), has_expired)
+                    }
                     Rest::Unreadable => search.has_unreadable_disk = true,
                     _ => search.is_open = true,
                 }
@@ -415,7 +413,9 @@ impl Fetch {
         let (unit, waits) = (self.goal.unit(), matches!(self.goal, Goal::Read { .. } | Goal::Oldest));
         for sender in denied {
             let need = self.needs.get_mut(&sender).expect("a need that was denied stays");
-            let Search { resumes, has_expired, is_open, has_unreadable_disk, .. } = need.search;
+            let Search { has_expired, is_open, has_unreadable_disk, .. } = need.search;
+            let resumes =
+                need.search.resumes.last().map(|&(mark, _)| mark).filter(|&mark| mark < need.through);
             let has_patience = sources.env.clock.watched(need.waiting_since) < sources.queries.search_time;
             let may_be_away =
                 waits && absentees.may_have(sources.peers, sender, |head| unit.covers(need.from, head));
@@ -432,13 +432,11 @@ impl Fetch {
                 self.awaited = if awaits_disk { absentees.disks.clone() } else { Vec::new() };
                 let pause = (now.since(need.waiting_since) / 4).clamp(MIN_PAUSE, MAX_PAUSE);
                 self.next_pass = self.next_pass.min(now + pause);
-            } else if let Some((_, source)) =
-                resumes.filter(|&(mark, _)| !self.goal.is_seek() && mark < need.through)
-            {
-                (need.search.source, need.search.is_skipping) = (source, true);
+            } else if resumes.is_some() && !self.goal.is_seek() {
+                need.search.skip();
                 self.active.insert((need.next, sender));
             } else {
-                let end = resumes.map_or(need.through, |(mark, _)| mark.min(need.through));
+                let end = resumes.unwrap_or(need.through);
                 let piece = match self.goal {
                     Goal::Since(_) => Piece::Passed(sender, need.from),
                     Goal::Oldest | Goal::CopyStart(..) => Piece::Passed(sender, end),

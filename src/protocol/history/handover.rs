@@ -16,34 +16,38 @@ use crate::{
     wire::Question,
 };
 
-/// A member that has been called answers within this time.
-const CALL_TIME: Duration = Duration::from_millis(500);
+/// With nobody to ask, it calls the missing addresses so often, and so far apart.
+const CALLS: u32 = 5;
+const CALL_PAUSE: Duration = Duration::from_millis(100);
 const PACE: Pace = Pace { first_wave: 2, max_wave: 2, min_pause: Duration::from_millis(10), ..Pace::QUICK };
 
 pub struct Handover {
     pub call: RollCall,
-    /// It waits no longer than the first, and than the second if there is nobody to ask.
     end: Time,
-    end_if_alone: Time,
+    calls: u32,
 }
 
 impl Handover {
-    /// With `has_called`, a member that is not live may yet answer.
-    pub fn new(env: &mut Env, timeout: Duration, has_called: bool) -> Self {
-        let now = env.clock.now;
-        let end_if_alone = if has_called { now + CALL_TIME } else { now };
-        Self { call: RollCall::new(env, PACE), end: now + timeout, end_if_alone }
+    pub fn new(env: &mut Env, timeout: Duration) -> Self {
+        Self { call: RollCall::new(env, PACE), end: env.clock.now + timeout, calls: 0 }
     }
 
-    /// Asks the members whether they have their copy. Returns whether to wait for one that has.
-    pub fn advance(&mut self, env: &mut Env, peers: &Peers) -> bool {
-        if env.clock.now < self.call.deadline() {
+    /// Asks the members whether they have their copy. Returns whether to wait for one that has. `call` calls the missing
+    /// addresses, and says whether there are any.
+    pub fn advance(&mut self, env: &mut Env, peers: &Peers, call: impl FnOnce(&mut Env) -> bool) -> bool {
+        let now = env.clock.now;
+        if now < self.call.deadline() {
             return true;
         }
         let mut heirs = likely_peers(env, peers, ENOUGH_PEERS);
         heirs.retain(|&id| peers.roster.get(id).is_some_and(|peer| !peer.traits().is_edge));
-        let end = if heirs.is_empty() { self.end_if_alone } else { self.end };
+        if heirs.is_empty() && now >= self.call.began + CALL_PAUSE * self.calls {
+            if self.calls == CALLS || !call(env) {
+                return false;
+            }
+            self.calls += 1;
+        }
         self.call.ask(env, peers, heirs, Question::Copied);
-        env.clock.now < end
+        now < self.end
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rustc_hash::FxHashSet;
+
 use super::{
     archive::{Answer, Change, Opened, Outcome, Question, Read, Write},
     archiver::Archiver,
@@ -88,6 +90,12 @@ macro_rules! sources {
             queries: &mut $history.queries,
         }
     };
+}
+
+/// A node that finds no cluster must still read its own history.
+fn is_informed(env: &Env, peers: &Peers) -> bool {
+    let is_alone = peers.met_cluster.is_none() && env.clock.now >= env.clock.started + FINDING_TIME;
+    peers.has_tables || peers.is_certain || is_alone
 }
 
 impl History {
@@ -199,7 +207,8 @@ impl History {
     pub fn advance(&mut self, around: Around<'_>) {
         self.is_due = false;
         self.queries.read_link(around.env, around.peers);
-        self.ends.advance(around.env, around.peers, self.readers.count() > 0);
+        let facts = (is_informed(around.env, around.peers), self.readers.count() > 0);
+        self.ends.advance(around.env, around.peers, around.deliverer.log(), facts);
         self.jump();
         self.server.advance(&mut sources!(self, around), self.last_delivery);
 
@@ -232,20 +241,18 @@ impl History {
 
     /// Whether readers may read up to the ends.
     fn is_closed(&self, env: &Env, peers: &Peers, deliverer: &Deliverer) -> bool {
-        // A node that finds no cluster must still read its own history.
-        let is_alone = peers.met_cluster.is_none() && env.clock.now >= env.clock.started + FINDING_TIME;
-        let is_informed = peers.has_tables
-            || peers.is_certain
-            || is_alone
-            || (peers.is_caught_up && !self.order.links_senders());
-        is_informed
-            && (!self.order.links_senders() || self.is_whole(deliverer) && !self.ends.awaits_disk(env, peers))
+        if !self.order.links_senders() {
+            return peers.is_caught_up || is_informed(env, peers);
+        }
+        is_informed(env, peers)
+            && !self.ends.has_claims()
+            && self.feed.holes == 0
+            && !self.is_reading_ahead(deliverer)
+            && !self.ends.awaits_disk(env, peers)
     }
 
-    fn is_whole(&self, deliverer: &Deliverer) -> bool {
-        !self.ends.has_claims()
-            && self.feed.holes == 0
-            && !(self.order == Order::Total && deliverer.is_starting())
+    fn is_reading_ahead(&self, deliverer: &Deliverer) -> bool {
+        self.order == Order::Total && deliverer.is_starting()
     }
 
     /// Due about once a second.
@@ -343,15 +350,20 @@ impl History {
         self.archive.as_ref().is_some_and(|(_, copier)| !copier.is_due && !copier.is_copying())
     }
 
-    /// Begins to wait for a member that has, if this one keeps any message. As [`Handover::new`].
-    pub fn hand_over(&mut self, env: &mut Env, timeout: Duration, has_called: bool) {
-        let has_messages =
-            self.archive.is_some() && self.ends.marks().values().any(|end| end.mark.messages > 0);
-        self.handover = has_messages.then(|| Handover::new(env, timeout, has_called));
+    /// Begins to wait for a member that has, if this one keeps any message.
+    pub fn hand_over(&mut self, env: &mut Env, timeout: Duration) {
+        let has_messages = self.archive.is_some() && self.ends.with_claims().any(|(_, end)| end.messages > 0);
+        self.handover = has_messages.then(|| Handover::new(env, timeout));
     }
 
-    pub fn is_handing_over(&mut self, env: &mut Env, peers: &Peers) -> bool {
-        self.handover.take_if(|handover| !handover.advance(env, peers));
+    /// As [`Handover::advance`].
+    pub fn is_handing_over(
+        &mut self,
+        env: &mut Env,
+        peers: &Peers,
+        call: impl FnOnce(&mut Env) -> bool,
+    ) -> bool {
+        self.handover.take_if(|handover| !handover.advance(env, peers, call));
         self.handover.is_some()
     }
 
@@ -360,7 +372,7 @@ impl History {
     }
 
     pub fn extents(&self, clock: &Clock, deliverer: &Deliverer) -> Extents {
-        self.ends.extents(clock, &deliverer.hold_back, self.is_whole(deliverer))
+        self.ends.extents(clock, &deliverer.hold_back, !self.is_reading_ahead(deliverer))
     }
 
     pub fn handle_extents(
@@ -372,7 +384,13 @@ impl History {
         extents: &Extents,
     ) {
         if self.ends.handle_extents(clock, from, nonce, extents) {
-            extents.watermarks.iter().for_each(|&head| self.merge_watermark(clock, hold_back, head));
+            let only_on_disks = FxHashSet::from_iter(&extents.only_on_disks);
+            extents
+                .ends
+                .iter()
+                .chain(&extents.claims)
+                .filter(|head| only_on_disks.contains(&head.sender))
+                .for_each(|&head| self.merge_watermark(clock, hold_back, head));
             self.jump();
         }
     }
@@ -552,7 +570,7 @@ impl History {
         env: &mut Env,
         Outcome(answer): Outcome,
     ) -> Option<(SenderId, Nack, Vec<Stored>)> {
-        let ((disk, copier), Clock { now, started, .. }) = (self.archive.as_mut()?, &env.clock);
+        let ((disk, copier), Clock { now, .. }) = (self.archive.as_mut()?, &env.clock);
         let (question, found, damaged) = match answer {
             Answer::Written { failure, extent } => {
                 if disk.end_write(*now, failure, extent) {
@@ -573,14 +591,10 @@ impl History {
                 self.queries.note_reply(number, Some(found.unwrap_or_else(unreadable)));
                 None
             }
-            // A date from before this run may rest on a wall clock, and so proves nothing.
+            // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node.
             Question::Repair { asker, nack } => {
                 let records = found.into_iter().flat_map(|found| found.records);
-                Some((
-                    asker,
-                    nack,
-                    records.map(|it| Stored::new(it.record, it.date.max(*started), *now)).collect(),
-                ))
+                Some((asker, nack, records.map(|it| Stored::new(it.record, *now, *now)).collect()))
             }
         }
     }

@@ -3,7 +3,7 @@
 use super::query::Unit;
 use crate::{
     protocol::time::Time,
-    wire::{Mark, Rank, SenderId, Tier, Want},
+    wire::{Mark, Rank, SenderId, Want},
 };
 
 pub struct Need {
@@ -23,10 +23,8 @@ pub struct Need {
 pub struct Search {
     /// The place in that list of the source to ask.
     pub source: usize,
-    /// The earliest mark after which a source has records again, and its place in the list.
-    pub resumes: Option<(Mark, usize)>,
-    /// The same among the archives. Retention moves on under heavy traffic, but they hardly do.
-    pub archive_resumes: Option<Mark>,
+    /// The marks after which sources have records again, each with that source's place in the list. The earliest is last.
+    pub resumes: Vec<(Mark, usize)>,
     pub has_expired: bool,
     /// Whether a source may have it after all: it has not replied, or has yet to deliver it.
     pub is_open: bool,
@@ -49,8 +47,8 @@ impl Need {
 
     /// A source is asked only for what those before it in the list lack.
     pub fn want(&self, sender: SenderId) -> Want {
-        let Search { resumes, is_skipping: may_skip, .. } = self.search;
-        let end = resumes.filter(|_| !may_skip).map(|(mark, _)| mark);
+        let may_skip = self.search.is_skipping;
+        let end = self.search.resumes.last().filter(|_| !may_skip).map(|&(mark, _)| mark);
         Want { sender, from: self.from, through: end.into_iter().fold(self.through, Mark::min), may_skip }
     }
 
@@ -60,11 +58,19 @@ impl Need {
 }
 
 impl Search {
-    pub fn note_lack(&mut self, tier: Tier, resumes: Option<Mark>, has_expired: bool) {
-        self.resumes = self.resumes.into_iter().chain(resumes.map(|mark| (mark, self.source))).min();
-        if tier == Tier::Archive {
-            self.archive_resumes = self.archive_resumes.into_iter().chain(resumes).min();
-        }
+    pub fn note_lack(&mut self, resumes: Option<Mark>, has_expired: bool) {
+        self.resumes.extend(resumes.map(|mark| (mark, self.source)));
+        self.resumes.sort_unstable_by_key(|&resumes| std::cmp::Reverse(resumes));
         self.has_expired |= has_expired;
+    }
+
+    /// Turns to the source that resumes earliest, of those that have not been tried.
+    pub fn skip(&mut self) {
+        (self.source, self.is_skipping) = (self.resumes.pop().expect("a source resumes").1, true);
+    }
+
+    /// Whether one of those may have records before this mark. Under heavy traffic, the one that was tried has let more go meanwhile.
+    pub fn has_better(&self, than: Mark) -> bool {
+        self.resumes.last().is_some_and(|&(mark, _)| mark < than)
     }
 }

@@ -19,8 +19,9 @@ use crate::{
 pub const MAX_REPLY_BYTES: usize = 128 << 10;
 /// Of all the queries that wait. Beyond it, a peer's session is ended, and it asks again later.
 const MAX_WAITING_BYTES: usize = 16 << 20;
-/// While there is live traffic, all copies together get so many bytes a second.
+/// While there is live traffic, all copies together get so many bytes a second, and so many have replies on their way.
 const COPY_RATE: f64 = 16e6;
+const COPIES_AT_ONCE: usize = 3;
 const BUSY_TIME: Duration = Duration::from_secs(1);
 
 struct Session {
@@ -73,7 +74,14 @@ impl Server {
         let now = sources.env.clock.now;
         let (later, earlier): (Vec<_>, Vec<_>) =
             self.sessions.keys().partition(|&&peer| Some(peer) > self.served);
-        let mut may_begin = true;
+        let is_sending =
+            |&&peer: &&SenderId| !sources.env.links.is_idle(Channel::only(Service::History, peer));
+        let (mut may_begin, is_live) = (true, now < last_live + BUSY_TIME);
+        let next_copy = match is_live {
+            true if self.sessions.keys().filter(is_sending).count() >= COPIES_AT_ONCE => Time::NEVER,
+            true => self.next_copy,
+            false => now,
+        };
         for peer in later.into_iter().chain(earlier) {
             let (channel, links) = (Channel::only(Service::History, peer), &sources.env.links);
             let session = self.sessions.get_mut(&peer).expect("it was just listed");
@@ -90,14 +98,14 @@ impl Server {
             }
 
             let due =
-                |(_, next): &(u64, Lookup)| if next.query.aim == Aim::Records { self.next_copy } else { now };
+                |(_, next): &(u64, Lookup)| if next.query.aim == Aim::Records { next_copy } else { now };
             let is_free = session.current.is_none() && links.room(channel) > 0;
             if is_free
                 && may_begin
                 && let Some(at) = session.waiting.iter().position(|next| due(next) <= now)
             {
                 let (number, lookup) = session.waiting.remove(at).expect("it was just found");
-                if lookup.query.aim == Aim::Records && now < last_live + BUSY_TIME {
+                if lookup.query.aim == Aim::Records {
                     self.next_copy = now + Duration::from_secs_f64(f64::from(lookup.query.bytes) / COPY_RATE);
                 }
                 self.waiting_bytes -= size(&lookup);
@@ -118,7 +126,7 @@ impl Server {
                     self.waiting_bytes += size(&lookup);
                     session.waiting.push_back((number, lookup));
                 }
-                sources.env.links.set_modest(channel, now < last_live + BUSY_TIME);
+                sources.env.links.set_modest(channel, is_live);
                 send(sources.env, channel, session.zero, number, Found { has_sequel, ..reply });
                 (session.last_used, self.deadline) = (now, Some(now));
             }

@@ -203,3 +203,28 @@ fn a_file_system_that_is_smaller_than_the_limit_is_written_to_again_after_a_burs
     world.follow_from(follower, run, Start::All);
     world.expect(secs(30), "the last is there", |world| world.read_by(follower).ends_with(&["0:101".into()]));
 }
+
+/// The longest that a message of run 0 takes to run 1, while so many nodes start together and copy 2 MB each.
+fn worst_delay_beside(newcomers: usize) -> Duration {
+    let mut world = settled_cluster(3, links(100), node);
+    world.publish(0, [1000; 2000]);
+    world.run_for(secs(5));
+    world.publish_steadily(50, secs(1));
+    let runs = Vec::from_iter((3..3 + newcomers).map(|host| world.start(node(host), &[0, 1, 2])));
+    world.publish_steadily(50, secs(12));
+    assert!(runs.iter().all(|&run| world.core(run).counters().backfilled >= 2000));
+    let [origin, reader] = [0, 1].map(|run| &world.history.diaries[run]);
+    let mut delays = Vec::from_iter(
+        origin.publishing_times().zip(reader.deliveries()).skip(2050).map(|(sent, (got, _))| got.since(sent)),
+    );
+    delays.sort();
+    println!("{newcomers} {:?}", [50, 90, 99].map(|p| delays[delays.len() * p / 100]));
+    delays[delays.len() - 1]
+}
+
+#[test]
+fn a_hundred_nodes_that_start_together_hardly_delay_live_messages() {
+    worst_delay_beside(0);
+    let delay = worst_delay_beside(100);
+    assert!(delay < millis(0), "{delay:?}");
+}

@@ -170,8 +170,13 @@ fn every_question_and_reply_has_these_bytes() {
             &format!("07 01 ad02 01 {A_HEX} {MARK_HEX}"),
         ),
         (
-            Reply::Extents(Extents { ends: vec![head()], watermarks: vec![], coming: vec![B] }),
-            &format!("08 01 {HEAD_HEX} 00 01 {B_HEX}"),
+            Reply::Extents(Extents {
+                ends: vec![head()],
+                claims: vec![],
+                only_on_disks: vec![A],
+                coming: vec![B],
+            }),
+            &format!("08 01 {HEAD_HEX} 00 01 {A_HEX} 01 {B_HEX}"),
         ),
         (Reply::Copied, "09"),
     ]);
