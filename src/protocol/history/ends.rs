@@ -30,7 +30,9 @@ use crate::{
 pub const MAX_SENDERS: usize = MAX_STREAMS + 2 * MAX_TOMBSTONES;
 /// Ends can be many, and one member's are enough as a rule.
 const PACE: Pace = Pace { first_wave: 1, max_wave: 16, ..Pace::PATIENT };
-const ROUND_PAUSE: Duration = Duration::from_millis(50);
+/// The pause between rounds grows with the time for which they have gone on, between these.
+const MIN_PAUSE: Duration = Duration::from_millis(50);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 pub type Marks = FxHashMap<SenderId, Checkpoint>;
 
@@ -46,6 +48,7 @@ pub struct Ends {
     /// Each with the time at which it was made.
     claims: FxHashMap<SenderId, (Checkpoint, Time)>,
     call: Option<RollCall>,
+    asking_since: Option<Time>,
     /// The senders of whom a member has yet to deliver records, as far as the latest round has shown.
     coming: FxHashSet<SenderId>,
     /// A round is wanted that begins no earlier than the first. The last whole one began at the second.
@@ -109,7 +112,9 @@ impl Ends {
         let known = self.known(sender);
         let is_news = end.mark.index > known.index && self.claims.len() + self.marks.len() < 2 * MAX_SENDERS;
         match is_news {
-            true if self.is_linked && sender != SenderId::CUTS => _ = self.claims.insert(sender, (end, now)),
+            true if self.is_linked && end.mark.messages > self.mark(sender).messages => {
+                _ = self.claims.insert(sender, (end, now))
+            }
             true => self.jumps.push((sender, end)),
             false => {}
         }
@@ -123,6 +128,10 @@ impl Ends {
 
     pub fn jump(&mut self) {
         std::mem::take(&mut self.jumps).into_iter().for_each(|(sender, end)| _ = self.raise(sender, end));
+    }
+
+    pub fn is_claimed(&self, sender: SenderId) -> bool {
+        self.claims.contains_key(&sender)
     }
 
     pub fn has_claims(&self) -> bool {
@@ -147,7 +156,7 @@ impl Ends {
             && !self.was_anyone_missing
             && !senders.any(|sender| self.coming.contains(&sender));
         if !has_asked && self.wanted_round <= self.last_round {
-            self.wanted_round = Some(now.max(self.last_round.map_or(now, |last| last + ROUND_PAUSE)));
+            self.wanted_round = Some(now.max(self.last_round.map_or(now, |last| last + MIN_PAUSE)));
             self.is_wish_new = true;
         }
         has_asked
@@ -190,9 +199,12 @@ impl Ends {
             (is_wanted || self.has_claims(), is_wanted || (has_readers && self.awaits_disk(env, peers)));
         // A claim is given up once all have been asked, so they must all be known.
         if !(is_whole || asks_disks) || (self.has_claims() && !is_informed) {
-            return self.call = None;
+            (self.call, self.asking_since) = (None, None);
+            return;
         }
-        let first_wave = self.last_round.map_or(Time::LONG_AGO, |last| last + ROUND_PAUSE).max(env.clock.now);
+        let pause = (env.clock.now.since(*self.asking_since.get_or_insert(env.clock.now)) / 8)
+            .clamp(MIN_PAUSE, MAX_PAUSE);
+        let first_wave = self.last_round.map_or(Time::LONG_AGO, |last| last + pause).max(env.clock.now);
         let call = self.call.get_or_insert_with(|| RollCall::new(env, PACE).not_before(first_wave));
         if env.clock.now < call.deadline() {
             return;
@@ -234,10 +246,9 @@ impl Ends {
         }
         let is_on_disks = |head: &&Head| !hold_back.log.knows(head.sender);
         let only_on_disks = ends.iter().chain(&claims).filter(is_on_disks).map(|head| head.sender).collect();
-        // A start mark is not on its way: this node will never deliver it.
-        let is_coming = |sender, head: Mark| {
-            head > self.known(sender).max(hold_back.log.get(sender).map_or(head, |it| it.start_mark().mark))
-        };
+        // What the cursor has passed may still be on its way through the feed.
+        let is_coming =
+            |sender, head: Mark| head.messages > hold_back.delivered(sender).min(self.known(sender)).messages;
         let coming = hold_back
             .log
             .iter()

@@ -90,6 +90,10 @@ impl Feed {
             ends.claim(now, sender, end);
             return Fed::Nothing;
         }
+        // A control may be delivered without waiting for its turn, so it settles no claim.
+        if delivered.record.header.kind == Kind::Control && ends.is_claimed(sender) {
+            return Fed::Nothing;
+        }
         // An end stays before a large message until that is whole.
         let is_whole =
             matches!(delivered.record.header.kind, Kind::Messages(_)) || !self.is_assembling(sender);

@@ -325,6 +325,10 @@ impl Fetch {
                 need.from = unit.skip(end);
                 self.pieces.push_back((need.last, Piece::Lost(want.sender, end)));
             }
+            // Retention may never stand still, but an archive is worth another try.
+            if !is_taken && tier == Tier::Archive {
+                need.search.note_lack(skipped, false);
+            }
             taken.insert(want.sender, is_taken);
         }
         for found in records {
