@@ -33,7 +33,7 @@ pub enum Question {
     Standings(u64),
     /// How far does your history go?
     Extents,
-    /// Have you copied the history? There is no reply until then.
+    /// Have you copied my history? There is no reply until then.
     Copied,
     #[serde(other)]
     Unknown,

@@ -156,7 +156,9 @@ impl Core {
         self.env.clock.set(now);
         self.is_advance_due = true;
         self.inquiries.confirmations.note_disk();
-        if let Some((asker, nack, records)) = self.history.handle_outcome(&mut self.env, outcome) {
+        if let Some((asker, nack, records)) =
+            self.history.handle_outcome(&mut self.env, self.deliverer.log(), outcome)
+        {
             // The request's ages count from its arrival, which was about now.
             self.env.clock.arrival = self.env.clock.now;
             serve::handle_nack(

@@ -36,7 +36,9 @@ impl Core {
             Question::Standings(cut) => Some(Reply::Standings(self.standings(cut))),
             Question::Extents => Some(Reply::Extents(self.history.extents(&self.env.clock, &self.deliverer))),
             Question::Copied => {
-                (!self.catch_up.is_asking() && self.history.has_copied()).then_some(Reply::Copied)
+                let met = self.peers.roster.get(from.id).map_or(self.env.clock.now, |peer| peer.since);
+                self.is_advance_due = true;
+                self.history.has_copied(self.env.clock.now, met).then_some(Reply::Copied)
             }
             Question::Unknown => None,
         };

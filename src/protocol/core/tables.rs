@@ -30,8 +30,10 @@ pub(super) fn tables<'a>(
 impl Core {
     pub(super) fn run_exchange(&mut self) {
         let Self { env, peers, count, deliverer, history, anti_entropy, .. } = self;
-        anti_entropy.is_eager =
-            history.is_impatient(peers) || self.voter.as_ref().is_some_and(Voter::is_impatient);
+        // Where most members are reached through others, a head travels one link with each comparison.
+        anti_entropy.is_eager = peers.roster.get(peers.me).is_some_and(|me| me.traits().is_secluded)
+            || history.is_impatient(peers)
+            || self.voter.as_ref().is_some_and(Voter::is_impatient);
         anti_entropy.advance(env, peers, &tables(peers, count, deliverer.log(), history));
     }
 

@@ -350,7 +350,7 @@ impl Core {
         Some(transmit)
     }
 
-    /// A datagram to send from a port that is new, and its address. There is one a second at most.
+    /// A datagram to send from a port that is new, and its address. There is about one a second at most.
     pub fn poll_knock(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
         let ((to, frames), mut datagram) = (self.env.outbox.knock.take()?, Vec::new());
         self.env.outbox.codec.wrap(SenderId::ANYONE, &mut datagram, |out| out.extend(frames));

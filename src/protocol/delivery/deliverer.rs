@@ -343,7 +343,7 @@ impl Deliverer {
             Step::Consume(sender) => drop(self.take(clock.now, sender)),
             Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
             Step::PassOver(lost) => self.skip(clock.now, lost),
-            Step::Begin(marks) => self.starts.note_first_marks(clock, &mut self.hold_back, marks),
+            Step::Begin(cut, marks) => self.starts.note_first_marks(clock, &mut self.hold_back, cut, marks),
             Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait => return Some(step),
         }
         None

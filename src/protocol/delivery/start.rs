@@ -75,6 +75,8 @@ pub struct Starts {
     next_call: Time,
     /// The streams that have had their second call.
     confirmed: FxHashSet<SenderId>,
+    /// The last cut before this node's first.
+    cut_before: u64,
     /// The last cut of an earlier life of the cluster, once a member has said.
     last_old_cut: Option<u64>,
     /// The streams that have started before a mark whose turn has passed.
@@ -95,6 +97,7 @@ impl Starts {
             calls: BTreeMap::new(),
             next_call: Time::NEVER,
             confirmed: FxHashSet::default(),
+            cut_before: 0,
             last_old_cut: None,
             earliest_taken: FxHashMap::default(),
             missed_turns: Vec::new(),
@@ -183,17 +186,21 @@ impl Starts {
         }
     }
 
-    /// Under total order: learns where the streams stood before this node's first cut.
+    /// Under total order: learns where the streams stood after a `cut`, the last before this node's first.
     pub fn note_first_marks(
         &mut self,
         clock: &Clock,
         hold_back: &mut HoldBack,
+        cut: u64,
         marks: FxHashMap<SenderId, Mark>,
     ) {
         if let Rule::Order(known) = &mut self.rule {
-            *known = Some(marks);
+            (*known, self.cut_before) = (Some(marks), cut);
             for sender in Vec::from_iter(hold_back.log.iter().map(|(sender, _)| sender)) {
                 self.raise_to_first_cut(clock, hold_back, sender);
+                if hold_back.log.get(sender).is_some_and(|stream| stream.is_started()) {
+                    self.note_missed_turns(hold_back, sender);
+                }
                 hold_back.log.mark_changed(sender);
             }
         }
@@ -272,7 +279,7 @@ impl Starts {
 
     /// What a cut from before this node's start has named is from before it too.
     fn raise_to_first_cut(&self, clock: &Clock, hold_back: &mut HoldBack, sender: SenderId) {
-        let date = hold_back.log.get(SenderId::CUTS).map(|cuts| cuts.start_mark().date);
+        let date = hold_back.log.get(SenderId::CUTS).map(|cuts| cuts.latest_date(self.cut_before));
         if let Some((mark, date)) = self.ceiling(sender).zip(date.filter(|&date| date < clock.started)) {
             self.raise(clock.now, hold_back, sender, Checkpoint::at(mark, date));
         }
@@ -283,7 +290,13 @@ impl Starts {
         debug!(%sender, after_message = mark.messages, "start: the stream begins");
         hold_back.log.start(now, sender);
         self.calls.remove(&sender);
-        self.missed_turns.extend(self.ceiling(sender).filter(|&end| end > mark).map(|end| (sender, end)));
+        self.note_missed_turns(hold_back, sender);
+    }
+
+    fn note_missed_turns(&mut self, hold_back: &HoldBack, sender: SenderId) {
+        self.missed_turns.extend(
+            self.ceiling(sender).filter(|&end| end > hold_back.delivered(sender)).map(|end| (sender, end)),
+        );
     }
 
     /// Looks at a stream that has changed. If it has yet to start, that is done, or a call is made for it.

@@ -81,10 +81,6 @@ impl CatchUp {
         )
     }
 
-    pub fn is_asking(&self) -> bool {
-        self.call.is_some()
-    }
-
     pub fn is_waiting_for(&self, nonce: u32) -> bool {
         self.call.as_ref().is_some_and(|call| call.nonce == nonce)
     }

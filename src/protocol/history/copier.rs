@@ -61,6 +61,8 @@ pub struct Copier {
     /// None begins later.
     until: Time,
     was_certain: bool,
+    /// When the members were asked for the ends that the latest round goes up to.
+    asked: Time,
 }
 
 impl Copier {
@@ -79,6 +81,7 @@ impl Copier {
             awaited_round: 1,
             until: if on_disk { Time::NEVER } else { now + settings.retain.max(settings.replay) },
             was_certain: false,
+            asked: Time::LONG_AGO,
             ready_by: now + if on_disk { READY_WITH_DISK } else { READY_WITHOUT_DISK },
         }
     }
@@ -94,6 +97,11 @@ impl Copier {
     /// Whether the node may be called ready. That is taken back only if it meets an older cluster just after its start.
     pub fn is_ready(&self, now: Time) -> bool {
         now >= self.ready_by || self.ended >= self.awaited_round
+    }
+
+    /// Whether the latest round takes in all that it wants of a member that this node has `met` then.
+    pub fn covers(&self, now: Time, met: Time) -> bool {
+        self.asked >= met || now >= self.until
     }
 
     pub fn is_stalled(&self, clock: &Clock) -> bool {
@@ -138,7 +146,7 @@ impl Copier {
                     fetch.add(sender, Mark::default(), end);
                     ranges.entry(sender).or_insert((Mark::default(), end));
                 }
-                fetch.first_peer = self.first_peer.take();
+                (fetch.first_peer, self.asked) = (self.first_peer.take(), ends.last_round());
                 debug!(streams = ranges.len(), "history: a copy begins");
                 (self.phase, self.is_due, self.begun) =
                     (Phase::Seeking(fetch, ranges), false, self.begun + 1);

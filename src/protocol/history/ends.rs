@@ -48,15 +48,20 @@ pub struct Ends {
     /// Each with the time at which it was made.
     claims: FxHashMap<SenderId, (Checkpoint, Time)>,
     call: Option<RollCall>,
+    has_round_begun: bool,
     asking_since: Option<Time>,
     /// The senders of whom a member has yet to deliver records, as far as the latest round has shown.
     coming: FxHashSet<SenderId>,
+    /// The senders that some member knows, while this node knows them only from disks.
+    pub remembered: FxHashSet<SenderId>,
     /// A round is wanted that begins no earlier than the first. The last whole one began at the second.
     wanted_round: Option<Time>,
     last_round: Option<Time>,
     is_wish_new: bool,
-    /// Whether that has had to do without a member that is live, or may be.
+    /// Whether that has had to do without a live member.
     was_anyone_missing: bool,
+    /// Whether the latest round began with all members known.
+    was_informed: bool,
     /// The live runs with a disk whose ends have come and have not, as of this version of the roster. A disk may tell of
     /// senders that nobody else knows.
     asked_disks: FxHashSet<SenderId>,
@@ -155,11 +160,23 @@ impl Ends {
         let has_asked = self.last_round >= Some(since)
             && !self.was_anyone_missing
             && !senders.any(|sender| self.coming.contains(&sender));
-        if !has_asked && self.wanted_round <= self.last_round {
+        if !has_asked {
+            self.ask_again(now);
+        }
+        has_asked
+    }
+
+    /// Has another round made.
+    pub fn ask_again(&mut self, now: Time) {
+        if self.wanted_round <= self.last_round {
             self.wanted_round = Some(now.max(self.last_round.map_or(now, |last| last + MIN_PAUSE)));
             self.is_wish_new = true;
         }
-        has_asked
+    }
+
+    /// When the last round began that asked them all.
+    pub fn last_round(&self) -> Time {
+        self.last_round.unwrap_or(Time::LONG_AGO)
     }
 
     /// Whether that has made [`advance`](Self::advance) due.
@@ -167,7 +184,8 @@ impl Ends {
         std::mem::take(&mut self.is_wish_new)
     }
 
-    pub fn sweep(&mut self, is_known: impl Fn(SenderId) -> bool) {
+    pub fn sweep(&mut self, log: &Log, is_known: impl Fn(SenderId) -> bool) {
+        self.remembered.retain(|&sender| !log.knows(sender) && self.marks.contains_key(&sender));
         if self.marks.len() > MAX_SENDERS {
             Arc::make_mut(&mut self.marks).retain(|&sender, _| is_known(sender));
         }
@@ -197,14 +215,14 @@ impl Ends {
         let is_wanted = self.wanted_round > self.last_round;
         let (is_whole, asks_disks) =
             (is_wanted || self.has_claims(), is_wanted || (has_readers && self.awaits_disk(env, peers)));
-        // A claim is given up once all have been asked, so they must all be known.
-        if !(is_whole || asks_disks) || (self.has_claims() && !is_informed) {
+        if !(is_whole || asks_disks) {
             (self.call, self.asking_since) = (None, None);
             return;
         }
         let pause = (env.clock.now.since(*self.asking_since.get_or_insert(env.clock.now)) / 8)
             .clamp(MIN_PAUSE, MAX_PAUSE);
         let first_wave = self.last_round.map_or(Time::LONG_AGO, |last| last + pause).max(env.clock.now);
+        self.has_round_begun &= self.call.is_some();
         let call = self.call.get_or_insert_with(|| RollCall::new(env, PACE).not_before(first_wave));
         if env.clock.now < call.deadline() {
             return;
@@ -214,9 +232,11 @@ impl Ends {
         members.extend(Vec::from_iter(others.filter(|id| !members.contains(id))));
         let all = members.len();
         members.retain(|&id| peers.is_reachable(&env.outbox, id));
-        let is_anyone_missing = members.len() < all || !peers.roster.out_of_reach().is_empty();
-        if env.clock.now == call.began {
+        let is_anyone_silent = members.len() < all;
+        let is_anyone_missing = is_anyone_silent || !peers.roster.out_of_reach().is_empty();
+        if !std::mem::replace(&mut self.has_round_begun, true) {
             self.coming.clear();
+            self.was_informed = is_informed;
         }
         if call.ask(env, peers, members, Question::Extents).is_none() {
             let began = call.began;
@@ -227,10 +247,13 @@ impl Ends {
             );
             // Nobody has delivered these, so nothing can say what came before them.
             let is_lost = |sender: &SenderId, &mut (_, made): &mut _| {
-                made <= began && !self.coming.contains(sender) && !(is_anyone_missing && log.knows(*sender))
+                made <= began
+                    && !self.coming.contains(sender)
+                    && self.was_informed
+                    && !(is_anyone_missing && log.knows(*sender))
             };
             self.jumps.extend(self.claims.extract_if(is_lost).map(|(sender, (end, _))| (sender, end)));
-            (self.last_round, self.was_anyone_missing, self.call) = (Some(began), is_anyone_missing, None);
+            (self.last_round, self.was_anyone_missing, self.call) = (Some(began), is_anyone_silent, None);
             self.advance(env, peers, log, (is_informed, has_readers));
         }
     }

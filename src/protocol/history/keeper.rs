@@ -25,7 +25,7 @@ use crate::{
         delivery::{Deliverer, Entry, HoldBack},
         env::Env,
         exchange::FINDING_TIME,
-        log::{Checkpoint, Stored, Tombstones},
+        log::{Checkpoint, Log, Stored, Tombstones},
         monitor::Subject,
         output::{Batch, Refusal},
         peers::Peers,
@@ -93,9 +93,8 @@ macro_rules! sources {
 }
 
 /// A node that finds no cluster must still read its own history.
-fn is_informed(env: &Env, peers: &Peers) -> bool {
-    let is_alone = peers.met_cluster.is_none() && env.clock.now >= env.clock.started + FINDING_TIME;
-    peers.has_tables || peers.is_certain || is_alone
+fn is_alone(env: &Env, peers: &Peers) -> bool {
+    peers.met_cluster.is_none() && env.clock.now >= env.clock.started + FINDING_TIME
 }
 
 impl History {
@@ -207,7 +206,7 @@ impl History {
     pub fn advance(&mut self, around: Around<'_>) {
         self.is_due = false;
         self.queries.read_link(around.env, around.peers);
-        let facts = (is_informed(around.env, around.peers), self.readers.count() > 0);
+        let facts = (around.peers.is_certain || is_alone(around.env, around.peers), self.readers.count() > 0);
         self.ends.advance(around.env, around.peers, around.deliverer.log(), facts);
         self.jump();
         self.server.advance(&mut sources!(self, around), self.last_delivery);
@@ -241,10 +240,11 @@ impl History {
 
     /// Whether readers may read up to the ends.
     fn is_closed(&self, env: &Env, peers: &Peers, deliverer: &Deliverer) -> bool {
+        let is_informed = peers.has_tables || peers.is_certain || is_alone(env, peers);
         if !self.order.links_senders() {
-            return peers.is_caught_up || is_informed(env, peers);
+            return peers.is_caught_up || is_informed;
         }
-        is_informed(env, peers)
+        is_informed
             && !self.ends.has_claims()
             && self.feed.holes == 0
             && !self.is_reading_ahead(deliverer)
@@ -260,7 +260,7 @@ impl History {
         let (now, log) = (around.env.clock.now, around.deliverer.log());
         self.queries.absent.sweep(now, around.peers, around.count, log);
         self.feed.sweep(log);
-        self.ends.sweep(|sender| log.knows(sender) || self.watermarks.get(sender).is_some());
+        self.ends.sweep(log, |sender| log.knows(sender) || self.watermarks.get(sender).is_some());
         self.readers.sweep(&mut sources!(self, around));
         let Some((disk, copier)) = &mut self.archive else { return };
         if let Some(archiver) = &mut self.archiver {
@@ -345,9 +345,18 @@ impl History {
         }
     }
 
-    /// Whether this node has all of the history that it can get.
-    pub fn has_copied(&self) -> bool {
-        self.archive.as_ref().is_some_and(|(_, copier)| !copier.is_due && !copier.is_copying())
+    /// Whether this node has what it can get of the history of a member that it has `met` then. If not, it sees to that.
+    pub fn has_copied(&mut self, now: Time, met: Time) -> bool {
+        let Some((_, copier)) = &mut self.archive else { return false };
+        if copier.covers(now, met) {
+            return !copier.is_due && !copier.is_copying();
+        } else if self.ends.last_round() < met {
+            self.ends.ask_again(now);
+        } else {
+            copier.is_due |= !copier.is_copying();
+        }
+        self.is_due = true;
+        false
     }
 
     /// Begins to wait for a member that has, if this one keeps any message.
@@ -385,12 +394,13 @@ impl History {
     ) {
         if self.ends.handle_extents(clock, from, nonce, extents) {
             let only_on_disks = FxHashSet::from_iter(&extents.only_on_disks);
-            extents
-                .ends
-                .iter()
-                .chain(&extents.claims)
-                .filter(|head| only_on_disks.contains(&head.sender))
-                .for_each(|&head| self.merge_watermark(clock, hold_back, head));
+            for &head in extents.ends.iter().chain(&extents.claims) {
+                if only_on_disks.contains(&head.sender) {
+                    self.merge_watermark(clock, hold_back, head);
+                } else if !hold_back.log.knows(head.sender) && self.watermarks.get(head.sender).is_some() {
+                    self.ends.remembered.insert(head.sender);
+                }
+            }
             self.jump();
         }
     }
@@ -568,6 +578,7 @@ impl History {
     pub fn handle_outcome(
         &mut self,
         env: &mut Env,
+        log: &Log,
         Outcome(answer): Outcome,
     ) -> Option<(SenderId, Nack, Vec<Stored>)> {
         let ((disk, copier), Clock { now, .. }) = (self.archive.as_mut()?, &env.clock);
@@ -591,10 +602,19 @@ impl History {
                 self.queries.note_reply(number, Some(found.unwrap_or_else(unreadable)));
                 None
             }
-            // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node.
+            // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node. So the log dates them.
             Question::Repair { asker, nack } => {
-                let records = found.into_iter().flat_map(|found| found.records);
-                Some((asker, nack, records.map(|it| Stored::new(it.record, *now, *now)).collect()))
+                let end = log.tombstones().get(nack.sender);
+                let date = |index| match log.get(nack.sender) {
+                    Some(stream) => stream.latest_date(index),
+                    None => end.filter(|end| index <= end.mark.index).map_or(*now, |end| end.date),
+                };
+                let records = found
+                    .into_iter()
+                    .flat_map(|found| found.records)
+                    .map(|it| (date(it.record.index()).min(*now), it.record));
+                let records = records.map(|(date, record)| Stored::new(record, date, *now)).collect();
+                Some((asker, nack, records))
             }
         }
     }

@@ -119,8 +119,8 @@ pub struct Reader {
     pub last_poll: Time,
     /// Since when it could not begin a round, and the members whose disks that waits for.
     blocked: Option<(Time, Vec<String>)>,
-    /// Since when nobody has been away who may know the senders that its cursor names.
-    doubt_since: Time,
+    /// Since when it has waited for the members to say which senders they know.
+    doubt_since: Option<Time>,
 }
 
 /// Its place.
@@ -157,7 +157,7 @@ impl Reader {
             assembler: Assembler::default(),
             last_poll: clock.now,
             blocked: None,
-            doubt_since: clock.now,
+            doubt_since: None,
         };
         match start {
             Start::Now => {
@@ -374,6 +374,16 @@ impl Reader {
         } else if self.resolve(sources, scene)? {
             return Ok(Some(Reading::UnknownGap));
         }
+        // Only a wall clock dates a sender that is on nothing but disks, so the members must first say that it is.
+        if self.seek.is_none()
+            && scene.ends.marks().iter().any(|(&sender, end)| self.is_stale(sources, scene, sender, end))
+        {
+            let now = sources.env.clock.now;
+            if !scene.ends.has_asked_since(now, *self.doubt_since.get_or_insert(now), std::iter::empty()) {
+                return Err(Vec::new());
+            }
+        }
+        self.doubt_since = None;
         let was_placed = self.is_placed;
         self.place_new_senders(sources, scene);
         self.blocked = None;
@@ -419,11 +429,11 @@ impl Reader {
         if cursor.has_unreported(&unknown) {
             let absentees = sources.absentees();
             if !peers.is_certain || !absentees.disks.is_empty() || absentees.is_anyone_cut_off {
-                self.doubt_since = Time::NEVER;
+                self.doubt_since = None;
                 return Err(absentees.disks);
             }
-            self.doubt_since = self.doubt_since.min(now);
-            if !scene.ends.has_asked_since(now, self.doubt_since, unknown.iter().copied()) {
+            if !scene.ends.has_asked_since(now, *self.doubt_since.get_or_insert(now), unknown.iter().copied())
+            {
                 return Err(Vec::new());
             }
         }
@@ -438,25 +448,39 @@ impl Reader {
         Ok(resolved.has_unknown_gap)
     }
 
+    fn is_older(&self, end: &Checkpoint) -> bool {
+        self.born.is_some_and(|(born, _)| end.date < born)
+    }
+
+    /// Whether a sender is new to it, is known only from disks, and ended before the reader began.
+    fn is_stale(&self, sources: &Sources<'_>, scene: &Scene<'_>, sender: SenderId, end: &Checkpoint) -> bool {
+        self.is_of_this_life
+            && self.is_older(end)
+            && self.place(sender).is_none()
+            && scene.watermarks.get(sender).is_some()
+            && !sources.hold_back.log.knows(sender)
+            && sources.peers.roster.get(sender).is_none()
+            && !scene.ends.remembered.contains(&sender)
+    }
+
     /// Passes over what is older than the reader. Where that takes asking, it makes a fetch.
     fn place_new_senders(&mut self, sources: &Sources<'_>, scene: &Scene<'_>) {
-        let (log, born) = (&sources.hold_back.log, self.born.map_or(Time::LONG_AGO, |(born, _)| born));
+        let log = &sources.hold_back.log;
         for (&sender, end) in scene.ends.marks().iter().filter(|&(&sender, _)| sender != SenderId::CUTS) {
             let place = self.place(sender);
-            let is_only_on_disks = || {
-                scene.watermarks.get(sender).is_some()
-                    && !log.knows(sender)
-                    && sources.peers.roster.get(sender).is_none()
-            };
             let old = match place {
-                None if self.seek.is_some() || (self.is_of_this_life && is_only_on_disks()) => Some(*end),
+                None if self.seek.is_some()
+                    || (self.fetch.is_none() && self.is_stale(sources, scene, sender, end)) =>
+                {
+                    Some(*end)
+                }
                 _ if !self.is_of_this_run => None,
                 _ => {
                     log.get(sender).map(|stream| stream.start_mark()).or_else(|| log.tombstones().get(sender))
                 }
             };
             let is_new = |old: &Checkpoint| place.is_none_or(|place| !Unit::Messages.covers(place, old.mark));
-            if let Some(old) = old.filter(|old| old.date < born && is_new(old)) {
+            if let Some(old) = old.filter(|old| self.is_older(old) && is_new(old)) {
                 self.own.insert(sender, Unit::Messages.skip(old.mark));
             } else if let Some(goal) = self.seek.as_ref().filter(|_| {
                 place.is_none() && end.mark.messages > 0 && self.fetch.as_ref().is_none_or(Fetch::is_seek)
@@ -477,7 +501,10 @@ impl Reader {
         }
         let goal = || Goal::Read { filter: self.filter.clone(), is_linked: scene.is_linked };
         let mut fetch = self.fetch.take().unwrap_or_else(|| Fetch::new(goal(), sources));
-        for (&sender, end) in scene.ends.marks().iter() {
+        // A sender that may be older than the reader is left to the next round, which asks about it.
+        for (&sender, end) in
+            scene.ends.marks().iter().filter(|&(&sender, end)| !self.is_stale(sources, scene, sender, end))
+        {
             fetch.add(sender, self.place(sender).unwrap_or_default(), end.mark);
         }
         (self.fetch, self.planned) = (Some(fetch), scene.ends.version);

@@ -170,7 +170,8 @@ impl Candidates {
 
     /// Whether enough have said no to believe that the records never reached any of them.
     pub fn have_all_denied(&self, peers: &Peers) -> bool {
-        self.have_denied(peers, ENOUGH_DENIALS_IF_YOUNG)
+        // A newcomer with a disk may be the origin's next run, and have them all.
+        self.have_denied(peers, ENOUGH_DENIALS_IF_YOUNG) && self.unasked_disks(peers).all(|id| id == peers.me)
     }
 
     /// Whether the origin has said no or is not live, and so have all the other live members, or `enough` of them.

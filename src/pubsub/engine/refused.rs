@@ -37,6 +37,8 @@ struct Inquiry {
 pub struct Refused {
     known: FxHashMap<SenderId, Known>,
     question: Option<Inquiry>,
+    /// Meanwhile it asks the other origins that it has met as lately, or each would cost another round trip.
+    ahead: Option<RollCall>,
 
     /// The roster's version, and when the node last woke, as of the last review.
     reviewed: (u64, Time),
@@ -80,6 +82,8 @@ impl Refused {
     pub fn review(&mut self, peering: &Peering<'_>) {
         let facts = (peering.roster_version(), peering.woke());
         if std::mem::replace(&mut self.reviewed, facts) != facts {
+            // An answer that is on its way may be from before the break.
+            self.ahead = None;
             self.known.retain(|&origin, known| known.met == peering.met(origin) && known.met != Time::NEVER);
         }
     }
@@ -94,7 +98,11 @@ impl Refused {
         if let Some(question) = self.question.take_if(|question| {
             question.origin == from && question.call.as_ref().is_some_and(|call| call.nonce == nonce)
         }) {
-            self.settle(peering, &question, blocks);
+            self.settle(peering, (from, question.block), blocks);
+        } else if self.ahead.as_ref().is_some_and(|call| call.nonce == nonce)
+            && !self.known.contains_key(&from)
+        {
+            self.settle(peering, (from, 0), blocks);
         }
     }
 
@@ -111,17 +119,27 @@ impl Refused {
             false => peering.others().any(|member| now < peering.met(member) + PATIENCE),
         };
         if !is_worth_waiting || waited >= PATIENCE {
-            return self.settle(peering, &question, Vec::new());
+            return self.settle(peering, (origin, question.block), Vec::new());
         }
         peering.ask(call, vec![origin], Question::Refusals(question.block));
+        let is_next = |&id: &SenderId| {
+            id != origin && !self.known.contains_key(&id) && question.published < peering.met(id) + PATIENCE
+        };
+        let next = Vec::from_iter(peering.others().filter(is_next));
+        let ahead = self.ahead.get_or_insert_with(|| peering.roll_call(Pace::QUICK));
+        peering.ask(ahead, next, Question::Refusals(0));
         self.question = Some(question);
     }
 
-    fn settle(&mut self, peering: &Peering<'_>, question: &Inquiry, mut refused: Vec<(u64, u64)>) {
+    fn settle(
+        &mut self,
+        peering: &Peering<'_>,
+        (origin, first): (SenderId, u64),
+        mut refused: Vec<(u64, u64)>,
+    ) {
         refused.truncate(MAX_REFUSED_BLOCKS);
-        let last =
-            refused.get(MAX_REFUSED_BLOCKS - 1).map_or(u64::MAX, |&(block, _)| block.max(question.block));
-        let known = Known { met: peering.met(question.origin), blocks: question.block..=last, refused };
-        self.known.insert(question.origin, known);
+        let last = refused.get(MAX_REFUSED_BLOCKS - 1).map_or(u64::MAX, |&(block, _)| block.max(first));
+        let known = Known { met: peering.met(origin), blocks: first..=last, refused };
+        self.known.insert(origin, known);
     }
 }

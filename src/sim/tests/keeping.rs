@@ -204,27 +204,26 @@ fn a_file_system_that_is_smaller_than_the_limit_is_written_to_again_after_a_burs
     world.expect(secs(30), "the last is there", |world| world.read_by(follower).ends_with(&["0:101".into()]));
 }
 
-/// The longest that a message of run 0 takes to run 1, while so many nodes start together and copy 2 MB each.
-fn worst_delay_beside(newcomers: usize) -> Duration {
+/// How long the messages of run 0 take to run 1, sorted, while 100 nodes start together and copy so many of 1 kB each.
+fn delays_beside_newcomers(old: usize) -> Vec<Duration> {
     let mut world = settled_cluster(3, links(100), node);
-    world.publish(0, [1000; 2000]);
+    world.publish(0, vec![1000; old]);
     world.run_for(secs(5));
-    world.publish_steadily(50, secs(1));
-    let runs = Vec::from_iter((3..3 + newcomers).map(|host| world.start(node(host), &[0, 1, 2])));
-    world.publish_steadily(50, secs(12));
-    assert!(runs.iter().all(|&run| world.core(run).counters().backfilled >= 2000));
+    let runs = Vec::from_iter((3..103).map(|host| world.start(node(host), &[0, 1, 2])));
+    world.publish_steadily(50, secs(10));
+    assert!(runs.iter().all(|&run| world.core(run).counters().backfilled >= old as u64));
     let [origin, reader] = [0, 1].map(|run| &world.history.diaries[run]);
-    let mut delays = Vec::from_iter(
-        origin.publishing_times().zip(reader.deliveries()).skip(2050).map(|(sent, (got, _))| got.since(sent)),
-    );
+    let journeys = origin.publishing_times().zip(reader.deliveries()).skip(old);
+    let mut delays = Vec::from_iter(journeys.map(|(sent, (got, _))| got.since(sent)));
     delays.sort();
-    println!("{newcomers} {:?}", [50, 90, 99].map(|p| delays[delays.len() * p / 100]));
-    delays[delays.len() - 1]
+    delays
 }
 
 #[test]
-fn a_hundred_nodes_that_start_together_hardly_delay_live_messages() {
-    worst_delay_beside(0);
-    let delay = worst_delay_beside(100);
-    assert!(delay < millis(0), "{delay:?}");
+fn the_copies_of_a_hundred_newcomers_hardly_delay_live_messages() {
+    let [without, with] = [0, 1000].map(delays_beside_newcomers);
+    for percent in [50, 90, 99] {
+        let [without, with] = [&without, &with].map(|delays| delays[delays.len() * percent / 100]);
+        assert!(with < without * 2, "p{percent} is {with:?}, and {without:?} with nothing to copy");
+    }
 }

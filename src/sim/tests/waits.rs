@@ -29,7 +29,11 @@ fn with_a_lost_record(order: Order, size: usize) -> World {
     world.run_for(secs(2));
     let origin = world.core(3).id();
     world.withhold(move |datagram| {
-        headers_of(datagram).iter().any(|header| header.sender == origin && header.seqs() == Some(1..=1))
+        // The others would copy it from the origin's history.
+        (datagram.to == address(3) && frames_of(datagram).iter().any(super::history::is_query))
+            || headers_of(datagram)
+                .iter()
+                .any(|header| header.sender == origin && header.seqs() == Some(1..=1))
     });
     for _ in 0..21 {
         world.publish(3, [10]);

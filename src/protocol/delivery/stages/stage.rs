@@ -38,8 +38,8 @@ pub enum Step {
     /// These records exist, and the order waits for them. Have repair look for them.
     Need(Vec<Hint>),
     PassOver(PassOver),
-    /// The streams stood at these marks before this node's first turn.
-    Begin(FxHashMap<SenderId, Mark>),
+    /// The streams stood at these marks after the cut of this number, the last before this node's first turn.
+    Begin(u64, FxHashMap<SenderId, Mark>),
     /// Nothing can be done until something changes.
     Wait,
 }

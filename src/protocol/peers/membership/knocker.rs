@@ -27,6 +27,10 @@ impl Knocker {
         Self { next: now + INTERVAL, round: 0 }
     }
 
+    pub fn hurry(&mut self, now: Time) {
+        self.next = now;
+    }
+
     /// Knocks at one of the `silent` addresses, if it is this node's turn.
     pub fn advance(&mut self, env: &mut Env, peers: &Peers, silent: &[SocketAddr]) {
         let Some(me) = peers.roster.get(peers.me).filter(|_| env.clock.now >= self.next) else { return };

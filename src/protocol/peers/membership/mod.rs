@@ -129,6 +129,7 @@ impl Membership {
     pub fn call_all_missing(&mut self, env: &mut Env, peers: &Peers) -> bool {
         let silent = self.seeker.missing(&peers.roster);
         let has_any = !silent.is_empty();
+        self.knocker.hurry(env.clock.now);
         self.call(env, peers, silent);
         has_any
     }

@@ -103,11 +103,13 @@ impl Stage for Total {
         self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
         self.first_marks.is_none().then_some(())?;
         let is_from_beginning = start == 0;
+        // The cuts after the start mark may be lost, and then the marks are those after them.
+        let cut = if let Some(Item::Break(through)) = self.sequence.front() { through } else { start };
         let Some(marks) = is_from_beginning.then(FxHashMap::default).or_else(|| self.sequence.close_break())
         else {
             return self.read_on(hold_back);
         };
-        Some(Step::Begin(self.first_marks.insert(marks).clone()))
+        Some(Step::Begin(cut, self.first_marks.insert(marks).clone()))
     }
 
     fn next(&mut self, facts: Facts<'_>) -> Step {
