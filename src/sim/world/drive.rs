@@ -25,6 +25,8 @@ pub struct Faults {
 }
 
 pub type RecordKey = (SenderId, u64);
+/// The records in a file, with the ranges of their blocks.
+type Contents = Vec<(RecordKey, Range<u64>)>;
 
 #[derive(Default)]
 pub struct Drive {
@@ -34,8 +36,8 @@ pub struct Drive {
     pub is_flawed: Mutex<bool>,
     /// Its place among the history's stores.
     pub store: usize,
-    /// The records in each file, with the ranges of their blocks.
-    pub contents: Mutex<BTreeMap<String, Vec<(RecordKey, Range<u64>)>>>,
+
+    pub contents: Mutex<BTreeMap<String, Contents>>,
     /// The records that have come and gone, until the world has noted that.
     pub changes: Mutex<Vec<(RecordKey, bool)>>,
 }
