@@ -84,7 +84,7 @@ impl Driver {
             }
             let deadline = self.deadline(now);
             // A replay never waits, so on a host with few cores whoever has a live message would wait out its time slice.
-            if deadline <= now && !self.outlet.more && self.core.is_replaying() {
+            if deadline <= now && !self.outlet.more && self.core.is_replaying_beside_live() {
                 std::thread::yield_now();
             }
             match self.poll.poll(&mut events, (deadline != Time::NEVER).then(|| deadline.since(now))) {

@@ -57,9 +57,9 @@ impl Core {
         history.poll_reader(around, reader)
     }
 
-    /// Whether this node or a peer is reading its way through the history.
-    pub fn is_replaying(&self) -> bool {
-        self.history.is_fetching()
+    /// Whether this node or a peer is reading its way through the history, while there is live traffic.
+    pub fn is_replaying_beside_live(&self) -> bool {
+        self.history.competes_with_live(self.env.clock.now)
     }
 
     /// Whether a reader has caught up. It then gets its messages from [`poll_live`](Self::poll_live).

@@ -22,7 +22,6 @@ const MAX_WAITING_BYTES: usize = 16 << 20;
 /// While there is live traffic, all copies together get so many bytes a second, and so many have replies on their way.
 const COPY_RATE: f64 = 16e6;
 const COPIES_AT_ONCE: usize = 3;
-const BUSY_TIME: Duration = Duration::from_secs(1);
 
 struct Session {
     /// What the dates in its replies count from.
@@ -67,8 +66,8 @@ impl Server {
         self.sessions.values().any(|session| session.current.is_some() || !session.waiting.is_empty())
     }
 
-    /// Begins one lookup at most, so that live messages wait little. The node has last delivered one at `last_live`.
-    pub fn advance(&mut self, sources: &mut Sources<'_>, last_live: Time) {
+    /// Begins one lookup at most, so that live messages wait little. The node `is_live` if it has such traffic.
+    pub fn advance(&mut self, sources: &mut Sources<'_>, is_live: bool) {
         self.take_queries(sources);
         self.deadline = None;
         let now = sources.env.clock.now;
@@ -76,7 +75,7 @@ impl Server {
             self.sessions.keys().partition(|&&peer| Some(peer) > self.served);
         let is_sending =
             |&&peer: &&SenderId| !sources.env.links.is_idle(Channel::only(Service::History, peer));
-        let (mut may_begin, is_live) = (true, now < last_live + BUSY_TIME);
+        let mut may_begin = true;
         let next_copy = match is_live {
             true if self.sessions.keys().filter(is_sending).count() >= COPIES_AT_ONCE => Time::NEVER,
             true => self.next_copy,

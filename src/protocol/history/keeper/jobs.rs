@@ -1,0 +1,118 @@
+//! Hands out the archive's reads and writes, and takes their outcomes.
+
+use super::History;
+use crate::{
+    protocol::{
+        delivery::HoldBack,
+        env::Env,
+        history::{
+            archive::{Answer, Change, Outcome, Question, Read, Write},
+            archiver::Archiver,
+            disk::Disk,
+            query::Found,
+        },
+        log::{Log, Stored},
+        monitor::Subject,
+        time::{Clock, Time},
+        warning::Warning,
+    },
+    wire::{self, DiskState, Nack, SenderId},
+};
+
+impl History {
+    /// How it stands with a stream on the disk, if there is one.
+    pub fn disk_state(&self, sender: SenderId) -> Option<DiskState> {
+        let (archiver, (disk, _)) = self.archiver.as_ref().zip(self.archive.as_ref())?;
+        Some(DiskState {
+            synced: archiver.synced(sender),
+            is_in_trouble: !disk.is_writable || archiver.has_dropped(),
+        })
+    }
+
+    /// Takes over a request for records that are not in retention, if the archive may have them.
+    pub fn look_up(&mut self, asker: SenderId, nack: &Nack) -> bool {
+        let first = nack.ranges.first().map_or(u64::MAX, |&(first, _)| first);
+        let may_have = |(disk, _): &&mut (Disk, _)| {
+            disk.is_readable && disk.extent.bytes > 0 && first <= self.ends.known(nack.sender).index
+        };
+        let Some((disk, _)) = self.archive.as_mut().filter(may_have) else { return false };
+        disk.ask(Question::Repair { asker, nack: nack.clone() });
+        true
+    }
+
+    /// Returns the revision for [`is_saved`](Self::is_saved).
+    pub fn save_durables(&mut self, encode: impl FnOnce() -> Vec<u8>) -> u64 {
+        let Some((disk, _)) = self.archive.as_mut().filter(|_| self.archiver.is_some()) else { return 0 };
+        disk.push(Change::SaveDurables(encode()));
+        disk.barrier()
+    }
+
+    /// Also true if there is no disk that works, since nobody must wait for that.
+    pub fn is_saved(&self, revision: u64) -> bool {
+        self.archive.as_ref().is_none_or(|(disk, _)| disk.has_passed(revision) || !disk.is_writable)
+    }
+
+    pub fn write_deadline(&self) -> Time {
+        self.archive.as_ref().map_or(Time::NEVER, |(disk, _)| disk.deadline())
+    }
+
+    /// The `last` write of a run takes all that is left, even while another is under way.
+    pub fn poll_write(&mut self, clock: &Clock, hold_back: &mut HoldBack, is_last: bool) -> Option<Write> {
+        self.take_new_entries(clock, hold_back);
+        let (disk, _) = self.archive.as_mut().filter(|(disk, _)| is_last || clock.now >= disk.deadline())?;
+        if is_last {
+            disk.push(Change::Seal);
+        }
+        self.archiver.iter_mut().for_each(Archiver::begin_write);
+        Some(disk.begin_write(clock.now))
+    }
+
+    pub fn poll_read(&mut self, now: Time) -> Option<Read> {
+        self.archive.as_mut()?.0.poll_read(now)
+    }
+
+    /// Returns a request for repair that is now to be answered, with what the archive has for it.
+    pub fn handle_outcome(
+        &mut self,
+        env: &mut Env,
+        log: &Log,
+        Outcome(answer): Outcome,
+    ) -> Option<(SenderId, Nack, Vec<Stored>)> {
+        let ((disk, copier), Clock { now, .. }) = (self.archive.as_mut()?, &env.clock);
+        let (question, found, damaged) = match answer {
+            Answer::Written { failure, extent } => {
+                if disk.end_write(*now, failure, extent) {
+                    self.archiver.iter_mut().for_each(Archiver::note_written);
+                }
+                return None;
+            }
+            Answer::Read { question, found, damaged } => (question, disk.end_read(*now, found), damaged),
+        };
+        if let Some(file) = damaged {
+            copier.is_due = true;
+            let warning = || Warning::DamagedHistory { dir: self.data_dir.clone(), file: file.to_string() };
+            env.monitor.warn_of(*now, Subject::DamagedHistory, warning);
+        }
+        match question {
+            Question::Query(number, lookup) => {
+                let unreadable = || Found::nothing(&lookup.query.wants, wire::Rest::Unreadable);
+                self.queries.note_reply(number, Some(found.unwrap_or_else(unreadable)));
+                None
+            }
+            // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node. So the log dates them.
+            Question::Repair { asker, nack } => {
+                let end = log.tombstones().get(nack.sender);
+                let date = |index| match log.get(nack.sender) {
+                    Some(stream) => stream.latest_date(index),
+                    None => end.filter(|end| index <= end.mark.index).map_or(*now, |end| end.date),
+                };
+                let records = found
+                    .into_iter()
+                    .flat_map(|found| found.records)
+                    .map(|it| (date(it.record.index()).min(*now), it.record));
+                let records = records.map(|(date, record)| Stored::new(record, date, *now)).collect();
+                Some((asker, nack, records))
+            }
+        }
+    }
+}
