@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use rustc_hash::FxHashMap;
+
 use super::{
     assembler::{Assembler, Assembly},
     hold_back::HoldBack,
@@ -149,11 +151,14 @@ impl Deliverer {
         is_reading_ahead || self.starts.is_calling(self.log())
     }
 
+    /// Under total order: where the streams stood before this node's first cut, once that is known.
+    pub fn first_marks(&self) -> Option<&FxHashMap<SenderId, Mark>> {
+        self.starts.first_marks().flatten()
+    }
+
     /// Whether a record may have had its turn before this node's first cut, and not be among those that `is_known` says yes to.
     pub fn may_have_missed_turns(&self, is_known: impl Fn(SenderId, Mark) -> bool) -> bool {
-        let misses = |marks: &rustc_hash::FxHashMap<_, _>| {
-            marks.iter().any(|(&sender, &mark)| !is_known(sender, mark))
-        };
+        let misses = |marks: &FxHashMap<_, _>| marks.iter().any(|(&sender, &mark)| !is_known(sender, mark));
         self.starts.first_marks().is_some_and(|marks| marks.is_none_or(misses))
     }
 

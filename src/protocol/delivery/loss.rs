@@ -117,8 +117,10 @@ impl Losses {
             return overdue >= search.index;
         }
         let missed_since = self.missed_since(stream, search);
-        let has_waited_in_full =
-            clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates.origin);
+        // The last cut may be only on the disks of voters that are down, and nothing could follow it without them.
+        let is_last_cut = search.candidates.origin == SenderId::CUTS && stream.hole_end() >= stream.head;
+        let has_waited_in_full = !is_last_cut
+            && clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates.origin);
         let has_waited_briefly =
             denials_needed.is_some() && clock.watched(search.candidates.began) >= SHORT_SEARCH;
         let roster = &peers.roster;

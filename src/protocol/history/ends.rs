@@ -43,6 +43,11 @@ pub struct Ends {
     marks: Arc<Marks>,
     /// Raised by every change of those.
     pub version: u64,
+    /// Raised whenever the node hears of messages that it has not delivered.
+    pub surprises: u64,
+    /// Under total order: when this node learned where the streams stood before its first turn, and whether the ends have taken that in.
+    first_marks_since: Option<Time>,
+    pub has_first_marks: bool,
     /// The jumps that are about to be made.
     jumps: Vec<(SenderId, Checkpoint)>,
     /// Each with the time at which it was made.
@@ -54,6 +59,8 @@ pub struct Ends {
     coming: FxHashSet<SenderId>,
     /// The senders that some member knows, while this node knows them only from disks.
     pub remembered: FxHashSet<SenderId>,
+    /// Those of the others that a reader has passed over, since a wall clock made them seem older than it.
+    pub passed_over: FxHashSet<SenderId>,
     /// A round is wanted that begins no earlier than the first. The last whole one began at the second.
     wanted_round: Option<Time>,
     last_round: Option<Time>,
@@ -118,7 +125,9 @@ impl Ends {
         let is_news = end.mark.index > known.index && self.claims.len() + self.marks.len() < 2 * MAX_SENDERS;
         match is_news {
             true if self.is_linked && end.mark.messages > self.mark(sender).messages => {
-                _ = self.claims.insert(sender, (end, now))
+                debug!(%sender, through_message = end.mark.messages, "history: a claim");
+                self.claims.insert(sender, (end, now));
+                self.surprises += 1;
             }
             true => self.jumps.push((sender, end)),
             false => {}
@@ -132,7 +141,12 @@ impl Ends {
     }
 
     pub fn jump(&mut self) {
-        std::mem::take(&mut self.jumps).into_iter().for_each(|(sender, end)| _ = self.raise(sender, end));
+        for (sender, end) in std::mem::take(&mut self.jumps) {
+            self.surprises += u64::from(end.mark.messages > self.mark(sender).messages);
+            if self.raise(sender, end) {
+                debug!(%sender, to_message = end.mark.messages, "history: an end jumps");
+            }
+        }
     }
 
     pub fn is_claimed(&self, sender: SenderId) -> bool {
@@ -166,6 +180,16 @@ impl Ends {
         has_asked
     }
 
+    /// Those marks come before all that this node delivers, and may name senders that it has not heard of. It asks the members,
+    /// since the senders may as well be from an earlier life of the cluster.
+    pub fn take_in_first_marks(&mut self, now: Time, marks: &FxHashMap<SenderId, Mark>) {
+        let is_unknown =
+            |(&sender, mark): (_, &Mark)| (mark.messages > self.known(sender).messages).then_some(sender);
+        let unknown = Vec::from_iter(marks.iter().filter_map(is_unknown));
+        let since = *self.first_marks_since.get_or_insert(now);
+        self.has_first_marks = unknown.is_empty() || self.has_asked_since(now, since, unknown.into_iter());
+    }
+
     /// Has another round made.
     pub fn ask_again(&mut self, now: Time) {
         if self.wanted_round <= self.last_round {
@@ -188,6 +212,7 @@ impl Ends {
         self.remembered.retain(|&sender| !log.knows(sender) && self.marks.contains_key(&sender));
         if self.marks.len() > MAX_SENDERS {
             Arc::make_mut(&mut self.marks).retain(|&sender, _| is_known(sender));
+            self.passed_over.retain(|&sender| is_known(sender));
         }
     }
 }
@@ -203,7 +228,7 @@ impl Ends {
         &mut self,
         env: &mut Env,
         peers: &Peers,
-        log: &Log,
+        hold_back: &HoldBack,
         (is_informed, has_readers): (bool, bool),
     ) {
         if std::mem::replace(&mut self.roster_version, peers.roster.version()) != peers.roster.version() {
@@ -249,12 +274,16 @@ impl Ends {
             let is_lost = |sender: &SenderId, &mut (_, made): &mut _| {
                 made <= began
                     && !self.coming.contains(sender)
+                    && hold_back
+                        .log
+                        .get(*sender)
+                        .is_none_or(|stream| stream.head.messages <= hold_back.delivered(*sender).messages)
                     && self.was_informed
-                    && !(is_anyone_missing && log.knows(*sender))
+                    && !(is_anyone_missing && hold_back.log.knows(*sender))
             };
             self.jumps.extend(self.claims.extract_if(is_lost).map(|(sender, (end, _))| (sender, end)));
             (self.last_round, self.was_anyone_missing, self.call) = (Some(began), is_anyone_silent, None);
-            self.advance(env, peers, log, (is_informed, has_readers));
+            self.advance(env, peers, hold_back, (is_informed, has_readers));
         }
     }
 

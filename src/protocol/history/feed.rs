@@ -64,6 +64,10 @@ impl Feed {
     #[inline]
     pub fn step(&mut self, now: Time, ends: &mut Ends, has_readers: bool) -> Fed {
         let Some(next) = self.queue.front() else { return Fed::Nothing };
+        // A sender that this node delivers was not so old after all.
+        let was_passed_over = !ends.passed_over.is_empty()
+            && matches!(next, Entry::Record(_))
+            && ends.passed_over.remove(&next.sender());
         let is_break = || match next {
             Entry::Hole(..) => true,
             Entry::Record(Delivered { record, .. }) => {
@@ -73,7 +77,9 @@ impl Feed {
                         || record.end().messages <= ends.mark(next.sender()).messages)
             }
         };
-        if has_readers && is_break() && next.end().mark.index > ends.mark(next.sender()).index {
+        if has_readers
+            && (was_passed_over || (is_break() && next.end().mark.index > ends.mark(next.sender()).index))
+        {
             return Fed::Break;
         }
         let entry = self.queue.pop_front().expect("it was just looked at");

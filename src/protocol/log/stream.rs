@@ -224,6 +224,10 @@ impl Stream {
         here.map(Stored::checkpoint).or_else(|| self.checkpoints.at(date)).unwrap_or(Checkpoint::BEGINNING)
     }
 
+    pub(super) fn into_checkpoints(self) -> Checkpoints {
+        self.checkpoints
+    }
+
     /// Moves the start mark on, and returns the records that are now before it. None may have been released.
     pub(super) fn raise_start(&mut self, to: Checkpoint) -> Vec<Stored> {
         assert!(to.mark.index > self.start_mark().mark.index, "a start mark never goes back");

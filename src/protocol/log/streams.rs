@@ -3,12 +3,12 @@
 //! A record *waits* from its insertion until it is released. From then on it is *retained*, and is evicted
 //! once it is too old or the retained records are too many.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use rustc_hash::FxHashMap;
 
 use super::{
-    checkpoints::Checkpoint,
+    checkpoints::{Checkpoint, Checkpoints},
     retention::{Kept, Retention},
     stored::Stored,
     stream::Stream,
@@ -24,6 +24,9 @@ use crate::{
     wire::{self, Age, Head, Mark, SenderId, Spares},
 };
 
+/// Of so many closed streams, the latest, the log can still say where they stood before their end.
+const MAX_DATED_CLOSED: usize = 256;
+
 /// Counts of records since the start, over all streams.
 #[derive(Clone, Copy, Default)]
 pub struct Intake {
@@ -36,6 +39,8 @@ pub struct Log {
     pub intake: Intake,
     streams: FxHashMap<SenderId, Box<Stream>>,
     tombstones: Tombstones,
+    /// For a node that has been cut off ever since its start. Newest last.
+    closed: VecDeque<(SenderId, Checkpoints)>,
     /// Over the heads of the open streams.
     heads: Buckets,
     /// Streams whose start, head or `held` has moved, each once.
@@ -60,6 +65,7 @@ impl Log {
             intake: Intake::default(),
             streams: FxHashMap::default(),
             tombstones: Tombstones::default(),
+            closed: VecDeque::new(),
             heads: Buckets::default(),
             changed: Vec::new(),
             retention: Retention::default(),
@@ -133,7 +139,12 @@ impl Log {
     /// The last record of a sender that is known to have been published by `date`.
     pub fn past(&self, sender: SenderId, date: Time) -> Checkpoint {
         let end = || self.tombstones.get(sender).filter(|end| end.date <= date);
-        self.get(sender).map(|stream| stream.past(date)).or_else(end).unwrap_or(Checkpoint::BEGINNING)
+        let earlier = || self.closed.iter().rfind(|&&(id, _)| id == sender)?.1.at(date);
+        self.get(sender)
+            .map(|stream| stream.past(date))
+            .or_else(end)
+            .or_else(earlier)
+            .unwrap_or(Checkpoint::BEGINNING)
     }
 
     /// Whether word of a record is worth a stream. It is not if the sender's tombstone covers it, or if it is
@@ -332,19 +343,20 @@ impl Log {
     /// time, and have no records left. Returns those senders.
     pub fn close_spent(&mut self, now: Time, has_departed: impl Fn(SenderId) -> bool) -> Vec<SenderId> {
         let Self { streams, tombstones, heads, retention_time, .. } = self;
-        let mut closed = Vec::new();
-        streams.retain(|&sender, stream| {
+        let is_over = |&sender: &_, stream: &mut Box<Stream>| {
             let is_quiet = stream.head_date + *retention_time <= now && !stream.is_changed;
-            if !(is_quiet && stream.is_spent() && has_departed(sender)) {
-                return true;
-            }
+            is_quiet && stream.is_spent() && has_departed(sender)
+        };
+        let mut closed = Vec::new();
+        for (sender, stream) in streams.extract_if(is_over) {
             if stream.head.index > 0 {
                 heads.toggle(sender, stream.head.index);
                 tombstones.insert(sender, Checkpoint::at(stream.head, stream.head_date));
+                self.closed.push_back((sender, stream.into_checkpoints()));
             }
             closed.push(sender);
-            false
-        });
+        }
+        self.closed.drain(..self.closed.len().saturating_sub(MAX_DATED_CLOSED));
         streams.shrink_to(streams.len() * 4);
         closed
     }

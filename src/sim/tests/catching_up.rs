@@ -49,3 +49,20 @@ fn nodes_that_start_together_catch_up_at_once_and_one_whose_seed_is_silent_never
     assert!(world.running().all(|(run, core)| core.peers.is_certain == (run != stranded)));
     assert!(!world.core(stranded).peers.is_caught_up);
 }
+
+#[test]
+fn a_newcomer_that_was_cut_off_for_longer_than_retention_has_no_gap_for_what_came_before_it() {
+    let settings = |host| Settings { retain: secs(5), ..node(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    world.publish(1, [10; 4]);
+    world.run_for(secs(2));
+    world.network.blocked.extend([(0, 2), (1, 2), (2, 0)]);
+    let newcomer = world.start(settings(2), &[0]);
+    world.publish(1, [10]);
+    world.run_for(secs(1));
+    world.leave(1);
+    world.run_for(secs(30));
+    world.network.heal();
+    world.expect(secs(30), "it misses the last", |world| !world.gaps(newcomer).is_empty());
+    assert_eq!(world.gaps(newcomer), [Act::Gap { origin: 1, first: 5, last: 5 }]);
+}

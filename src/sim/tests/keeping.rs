@@ -227,3 +227,38 @@ fn the_copies_of_a_hundred_newcomers_hardly_delay_live_messages() {
         assert!(with < without * 2, "p{percent} is {with:?}, and {without:?} with nothing to copy");
     }
 }
+
+#[test]
+fn a_restarted_seed_is_found_at_once_however_many_other_members_are_missing() {
+    let mut world = settled_cluster(6, Conditions::default(), node);
+    (2..6).for_each(|run| world.crash(run));
+    let mut seed = 0;
+    for _ in 0..20 {
+        world.stop(seed);
+        world.run_for(secs(2));
+        world.replace_drive("n0");
+        seed = world.start(node(0), &[0]);
+        world.expect(millis(1100), "it is found", |world| world.core(seed).gauges().members[0] > 1);
+        world.run_for(secs(10));
+    }
+}
+
+#[test]
+fn a_reader_goes_back_for_a_sender_that_only_a_wrong_clock_has_made_seem_old() {
+    let mut world = cluster(1, Conditions::default(), node);
+    let follower = world.place_follower(0);
+    world.follow(follower, 0);
+    let (origin, witness) = (world.start(node(1), &[1]), world.start(on_disk(2), &[1]));
+    world.run_for(secs(5));
+    world.publish(origin, [10]);
+    assert!(world.confirms(origin));
+    world.crash(witness);
+    world.start_skewed("n2", Settings { bound: address(3), ..on_disk(2) }, vec![address(0)], 86_400_000_000);
+    world.run_for(secs(5));
+    assert_eq!(world.read_by(follower), [""; 0]);
+
+    world.start(node(4), &[0, 1]);
+    world.run_for(secs(5));
+    world.publish(origin, [10]);
+    world.expect_all_read(follower, numbered(origin, 1..=2));
+}

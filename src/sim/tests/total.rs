@@ -276,3 +276,23 @@ fn a_new_leader_does_not_pass_over_owed_cuts_that_its_ledger_has_forgotten() {
     chatter(&mut world, 10);
     world.expect_promises(Order::Total);
 }
+
+#[test]
+fn the_last_cut_is_waited_for_while_only_a_voter_that_is_down_has_it() {
+    let settings = |host| Settings { retain: secs(2), ..total(1)(host) };
+    let mut world = cluster(3, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.expect_promises(Order::Total);
+    world.withhold(|datagram| datagram.from == address(0) && carries_record(datagram));
+    world.publish(1, [10]);
+    world.expect(secs(5), "the others hear of the cut", |world| {
+        let waits = |run| world.core(run).status().waiting_for;
+        (1..3).all(|run| waits(run).iter().any(|what| what.starts_with("a decision of the voters")))
+    });
+    world.crash(0);
+    world.tap = None;
+    world.run_for(secs(20));
+    world.start(settings(0), &[1]);
+    world.expect(secs(10), "it is delivered", |world| (1..3).all(|run| world.delivered(run).len() == 4));
+    world.expect_promises(Order::Total);
+}

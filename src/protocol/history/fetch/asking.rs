@@ -233,6 +233,7 @@ impl Fetch {
             } else if awaits_disk || is_in_doubt {
                 (need.search, need.waiting_since) = (Search::default(), need.waiting_since.min(now));
                 self.parked.insert((need.next, sender));
+                self.has_parked = true;
                 self.awaited = if awaits_disk { absentees.disks.clone() } else { Vec::new() };
                 let pause = (now.since(need.waiting_since) / 4).clamp(MIN_PAUSE, MAX_PAUSE);
                 self.next_pass = self.next_pass.min(now + pause);

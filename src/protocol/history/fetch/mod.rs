@@ -111,6 +111,7 @@ pub struct Fetch {
     /// Each need is in one of these, with its `next` rank: being sought, or waiting for the next pass through the sources.
     active: BTreeSet<(Rank, SenderId)>,
     parked: BTreeSet<(Rank, SenderId)>,
+    pub has_parked: bool,
     next_pass: Time,
     asked: Option<Asked>,
     /// What has been fetched, by rank.
@@ -135,6 +136,7 @@ impl Fetch {
             needs: BTreeMap::new(),
             active: BTreeSet::new(),
             parked: BTreeSet::new(),
+            has_parked: false,
             next_pass: Time::NEVER,
             asked: None,
             pieces: VecDeque::new(),

@@ -206,10 +206,14 @@ impl History {
 
     /// [`take_new_entries`](Self::take_new_entries) comes first.
     pub fn advance(&mut self, around: Around<'_>) {
-        self.is_due = false;
         self.queries.read_link(around.env, around.peers);
         let facts = (around.peers.is_certain || is_alone(around.env, around.peers), self.readers.count() > 0);
-        self.ends.advance(around.env, around.peers, around.deliverer.log(), facts);
+        if let Some(marks) = around.deliverer.first_marks().filter(|_| !self.ends.has_first_marks) {
+            self.ends.take_in_first_marks(around.env.clock.now, marks);
+        }
+        let last_round = self.ends.last_round();
+        self.ends.advance(around.env, around.peers, &around.deliverer.hold_back, facts);
+        self.is_due = self.ends.last_round() > last_round;
         self.jump();
         let is_live = self.has_live_traffic(around.env.clock.now);
         self.server.advance(&mut sources!(self, around), is_live);
@@ -255,7 +259,8 @@ impl History {
     }
 
     fn is_reading_ahead(&self, deliverer: &Deliverer) -> bool {
-        self.order == Order::Total && deliverer.is_starting()
+        self.order == Order::Total
+            && (deliverer.is_starting() || (deliverer.first_marks().is_some() && !self.ends.has_first_marks))
     }
 
     /// Due about once a second.

@@ -6,7 +6,7 @@
 
 mod rounds;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
@@ -96,6 +96,9 @@ pub struct Reader {
     /// The senders that the cluster has forgotten, sorted. It has reported that.
     forgotten: Vec<SenderId>,
 
+    /// The latest senders that only a wall clock has made it pass over, and how far. That is undone if a member turns out to know better.
+    passed_over: VecDeque<(SenderId, u64)>,
+
     /// How to place a sender that is new to it, if not at its beginning, and the places that this has found so far.
     seek: Option<Goal>,
     sought: FxHashMap<SenderId, Mark>,
@@ -110,6 +113,8 @@ pub struct Reader {
     fetch: Option<Fetch>,
     /// The version of the ends that the fetch goes up to.
     planned: u64,
+    /// How many surprises the ends had had by then.
+    surprises: u64,
     assembler: Assembler,
     pub last_poll: Time,
     /// Since when it could not begin a round, and the members whose disks that waits for.
@@ -140,6 +145,7 @@ impl Reader {
             unfinished: Vec::new(),
             turn: 0,
             forgotten: Vec::new(),
+            passed_over: VecDeque::new(),
             seek: None,
             sought: FxHashMap::default(),
             born: None,
@@ -148,6 +154,7 @@ impl Reader {
             is_placed: false,
             fetch: None,
             planned: 0,
+            surprises: 0,
             assembler: Assembler::default(),
             last_poll: clock.now,
             blocked: None,

@@ -1,5 +1,7 @@
 //! The rounds in which a reader that is behind catches up.
 
+use std::sync::Arc;
+
 use super::{Reader, Reading, Scene, whole};
 use crate::{
     protocol::{
@@ -10,7 +12,7 @@ use crate::{
             query::Unit,
             sources::Sources,
         },
-        log::Checkpoint,
+        log::{Checkpoint, Log},
         output::Gap,
         time::Time,
     },
@@ -21,6 +23,19 @@ use crate::{
 const MAX_STEPS: usize = 256;
 /// A round for more streams than this waits while the readers' memory is used up.
 const FEW_STREAMS: usize = 64;
+const MAX_PASSED_OVER: usize = 64;
+
+fn is_only_on_disks(sources: &Sources<'_>, scene: &Scene<'_>, sender: SenderId) -> bool {
+    scene.watermarks.get(sender).is_some()
+        && !sources.hold_back.log.knows(sender)
+        && sources.peers.roster.get(sender).is_none()
+        && !scene.ends.remembered.contains(&sender)
+}
+
+/// How much of a stream is not this node's to deliver.
+fn before_start(log: &Log, sender: SenderId) -> Option<Checkpoint> {
+    log.get(sender).map(|stream| stream.start_mark()).or_else(|| log.tombstones().get(sender))
+}
 
 impl Reader {
     /// The memory that it takes for that.
@@ -53,6 +68,14 @@ impl Reader {
 
     pub fn poll(&mut self, sources: &mut Sources<'_>, scene: &mut Scene<'_>) -> Option<Reading> {
         self.last_poll = sources.env.clock.now;
+        // A record that nobody in reach had may have been given up as a claim. If it turns up, so does word of what came before it.
+        if scene.is_linked
+            && self.surprises != scene.ends.surprises
+            && self.fetch.as_ref().is_some_and(|fetch| !fetch.is_seek() && fetch.has_parked)
+        {
+            self.blocked = self.wait().map(|(since, disks)| (since, disks.to_vec()));
+            self.shed(sources);
+        }
         for _ in 0..MAX_STEPS {
             let Some(fetch) = &mut self.fetch else {
                 match self.begin_round(sources, scene) {
@@ -114,6 +137,7 @@ impl Reader {
             }
         }
         self.doubt_since = None;
+        self.review_passed_over(sources, scene);
         let was_placed = self.is_placed;
         self.place_new_senders(sources, scene);
         self.blocked = None;
@@ -187,10 +211,27 @@ impl Reader {
         self.is_of_this_life
             && self.is_older(end)
             && self.place(sender).is_none()
-            && scene.watermarks.get(sender).is_some()
-            && !sources.hold_back.log.knows(sender)
-            && sources.peers.roster.get(sender).is_none()
-            && !scene.ends.remembered.contains(&sender)
+            && is_only_on_disks(sources, scene, sender)
+    }
+
+    /// Notes the senders that it is about to pass over as stale, and goes back for those that have turned out not to be.
+    fn review_passed_over(&mut self, sources: &Sources<'_>, scene: &mut Scene<'_>) {
+        let (marks, log) = (Arc::clone(scene.ends.marks()), &sources.hold_back.log);
+        for (sender, passed) in std::mem::take(&mut self.passed_over) {
+            if is_only_on_disks(sources, scene, sender) {
+                self.passed_over.push_back((sender, passed));
+            } else if self.had(sender) == passed {
+                let old = before_start(log, sender).filter(|old| self.is_older(old));
+                self.own.insert(sender, Unit::Messages.skip(old.map_or(Mark::default(), |old| old.mark)));
+            }
+        }
+        for (&sender, end) in marks.iter() {
+            if self.is_stale(sources, scene, sender, end) {
+                self.passed_over.truncate(MAX_PASSED_OVER - 1);
+                self.passed_over.push_front((sender, end.mark.messages));
+                scene.ends.passed_over.insert(sender);
+            }
+        }
     }
 
     /// Passes over what is older than the reader. Where that takes asking, it makes a fetch.
@@ -205,9 +246,7 @@ impl Reader {
                     Some(*end)
                 }
                 _ if !self.is_of_this_run => None,
-                _ => {
-                    log.get(sender).map(|stream| stream.start_mark()).or_else(|| log.tombstones().get(sender))
-                }
+                _ => before_start(log, sender),
             };
             let is_new = |old: &Checkpoint| place.is_none_or(|place| !Unit::Messages.covers(place, old.mark));
             if let Some(old) = old.filter(|old| self.is_older(old) && is_new(old)) {
@@ -237,7 +276,7 @@ impl Reader {
         {
             fetch.add(sender, self.place(sender).unwrap_or_default(), end.mark);
         }
-        (self.fetch, self.planned) = (Some(fetch), scene.ends.version);
+        (self.fetch, self.planned, self.surprises) = (Some(fetch), scene.ends.version, scene.ends.surprises);
     }
 
     #[inline]

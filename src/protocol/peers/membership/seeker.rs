@@ -52,6 +52,7 @@ pub struct Seeker {
     /// Addresses of dead members that have left the roster, newest last.
     lost: VecDeque<SocketAddr>,
     next_call: Time,
+    rounds: usize,
 }
 
 impl Seeker {
@@ -174,14 +175,15 @@ impl Seeker {
         self.next_call = env.clock.now + if searching && eager { EAGER_INTERVAL } else { INTERVAL };
         let seeds = Vec::from_iter(self.silent_seeds(roster));
         let dead: Vec<_> = roster.out_of_reach().iter().map(|peer| peer.addr).collect();
-        let mut calls: Vec<_> =
-            seeds.sample(&mut env.rng, if searching { SEEDS_PER_CALL } else { 1 }).copied().collect();
-        calls.extend(dead.choose(&mut env.rng));
-        calls.extend(self.lost.make_contiguous().choose(&mut env.rng));
-        if searching || calls.len() < 2 {
-            return calls;
+        let gone =
+            dead.choose(&mut env.rng).into_iter().chain(self.lost.make_contiguous().choose(&mut env.rng));
+        let gone = Vec::from_iter(gone.copied());
+        if searching {
+            return seeds.sample(&mut env.rng, SEEDS_PER_CALL).copied().chain(gone).collect();
         }
-        // One call a second keeps idle traffic low, and each kind of address gets its share.
-        calls.choose(&mut env.rng).copied().into_iter().collect()
+        // One call of each kind keeps idle traffic low. The seeds take turns, since one that is back may have nobody to call.
+        self.rounds += 1;
+        let seed = self.rounds.checked_rem(seeds.len()).map(|turn| seeds[turn]);
+        seed.into_iter().chain(gone.choose(&mut env.rng).copied()).collect()
     }
 }
