@@ -219,8 +219,8 @@ pub struct Following {
     pub one_in: Option<u8>,
     pub acts: Vec<(Time, Act)>,
     pub unknown_gaps: Vec<Time>,
-    /// When it began to read from each run, and when it was paused.
-    pub visits: Vec<(Time, usize)>,
+    /// When it began to read from each run, and how many acts it had by then.
+    pub visits: Vec<(Time, usize, usize)>,
     pub paused: Switch,
     /// If it began from now: the last run at which it asked for that, and how many acts they each had by then.
     pub from_now: Option<(usize, usize, usize)>,

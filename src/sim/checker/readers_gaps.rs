@@ -37,8 +37,9 @@ impl Checker<'_> {
         if self.terms.gaps_allowed {
             return Ok(());
         }
-        for &(at, act) in &following.acts {
-            let (Act::Gap { origin, first, last }, Some((run, visit))) = (act, self.visit(following, at))
+        for (place, &(at, act)) in following.acts.iter().enumerate() {
+            let (Act::Gap { origin, first, last }, Some((run, visit))) =
+                (act, self.visit(following, at, place))
             else {
                 continue;
             };
@@ -61,8 +62,10 @@ impl Checker<'_> {
         })
     }
 
-    fn visit(&self, following: &Following, at: Time) -> Option<(usize, Visit<'_>)> {
-        let &(came, run) = following.visits.iter().rfind(|&&(came, _)| came <= at)?;
+    /// It can visit several runs in one moment, so the `place` of its act counts too.
+    fn visit(&self, following: &Following, at: Time, place: usize) -> Option<(usize, Visit<'_>)> {
+        let &(came, run, _) =
+            following.visits.iter().rfind(|&&(came, _, acts)| came <= at && acts <= place)?;
         let diary = &self.history.diaries[run];
         // What it had found out before a pause or a freeze may be reported after it.
         let is_steady =
@@ -142,17 +145,21 @@ impl Checker<'_> {
         let shares_seat = met < during.start
             && stays(run.view_of(other), true, &(met..met + PASS_TIME))
             && other.is_awake(met + PASS_TIME);
+        // Another member may have missed it earlier, and have had its seat given up.
+        let is_patient = |any: &Diary| {
+            any.view_of(other).changes().nth(1).is_none_or(|missed| during.end < missed + run.disk_search)
+        };
         shares_seat
             && !run.view_of(other).is_on(during.end)
-// Another member may have missed it earlier, and have had its seat given up.
-&& self.history.diaries.iter().all(|any| any.view_of(other).changes().nth(1).is_none_or(|missed| during.end < missed + run.disk_search))
+            && self.history.diaries.iter().all(is_patient)
             && !self.history.diaries.iter().any(is_later)
             && self.history.forgettings.iter().all(|&at| at > during.end)
     }
 
     /// A member in reach that has had a record of every sender that the follower's cursor can name.
     fn who_knows_all(&self, following: &Following, at: Time) -> Option<usize> {
-        let (diaries, (_, Visit { run, asking })) = (&self.history.diaries, self.visit(following, at)?);
+        let (diaries, (_, Visit { run, asking })) =
+            (&self.history.diaries, self.visit(following, at, usize::MAX)?);
         let origins = |diary: &Diary, by| {
             Vec::from_iter(
                 diary.holdings.iter().filter(|(_, held)| held.from <= by).map(|(record, _)| record.origin),
@@ -161,8 +168,8 @@ impl Checker<'_> {
         let first = following
             .visits
             .iter()
-            .take_while(|&&(came, _)| Some(came) <= following.placed)
-            .map(|&(_, run)| run as u32);
+            .take_while(|&&(came, ..)| Some(came) <= following.placed)
+            .map(|&(_, run, _)| run as u32);
         let named = std::collections::BTreeSet::from_iter(
             diaries.iter().flat_map(|diary| origins(diary, at)).chain(first),
         );

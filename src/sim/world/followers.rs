@@ -44,7 +44,7 @@ impl World {
         self.followers[follower].reader = reader.map(|reader| (run, reader));
         let following = &mut self.history.followings[follower];
         following.run = reader.map(|_| run);
-        following.visits.extend(reader.map(|_| (self.now, run)));
+        following.visits.extend(reader.map(|_| (self.now, run, following.acts.len())));
         if is_from_now {
             following.from_now = Some((run, acts_before, following.acts.len()));
         }
