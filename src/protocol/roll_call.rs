@@ -118,8 +118,13 @@ impl RollCall {
     ) -> Option<usize> {
         let now = env.clock.now;
         let pause = (now.since(self.began) / 8).min(MAX_PAUSE).max(self.pace.min_pause);
-        let is_replying =
-            |id| question.is_reply_long() && env.links.is_receiving(Channel::only(Service::Responses, id));
+        // A member that has taken this node for dead never sends the rest. One that is still at it ignores the question.
+        let is_replying = |id| {
+            let channel = Channel::only(Service::Responses, id);
+            question.is_reply_long()
+                && env.links.is_receiving(channel)
+                && now < env.links.last_segment(channel) + MAX_TIMEOUT
+        };
         let mut due = Vec::new();
         (self.awaited, self.next_wave) = (0, Time::NEVER);
         for id in members {

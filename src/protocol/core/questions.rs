@@ -2,7 +2,7 @@
 
 use super::{Core, tables::tables};
 use crate::{
-    protocol::{env::Env, link::Channel, outbox::Path, table::Table},
+    protocol::{env::Env, exchange::CatchUp, link::Channel, outbox::Path, table::Table},
     wire::{self, Frame, Holding, Question, Reply, Response, SenderId, Service},
 };
 
@@ -19,8 +19,9 @@ impl Core {
                 self.note_heads(from.id, [head]);
                 self.holding(from.id).map(Reply::Holding)
             }
-            Question::Tables(age) => Some(self.catch_up.reply(
+            Question::Tables(age) => Some(CatchUp::reply(
                 &self.env.clock,
+                &self.peers,
                 &tables(&self.peers, &self.count, log, &self.history),
                 age,
                 self.origin.time(),
@@ -106,7 +107,7 @@ impl Core {
                 self.origin.witness_time(time.min(wire::MAX_COUNTER));
                 let wanted = Vec::from_iter(tables.iter().filter(|rows| self.anti_entropy.keeps(rows.table)));
                 wanted.into_iter().for_each(|rows| self.merge_rows(from.id, rows));
-                self.catch_up.note_merged(&self.env.clock, from.id, age);
+                self.catch_up.note_merged(&self.env.clock, &mut self.peers, from.id, age);
             }
             Reply::Past(past) => self.deliverer.handle_past(&mut self.env, &self.peers, from.id, nonce, past),
             Reply::Standings(standings) => self.handle_standings(from.id, nonce, standings),

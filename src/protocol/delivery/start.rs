@@ -381,14 +381,12 @@ impl Starts {
             let call = call.get_or_insert_with(|| StartCall::new(env));
             if now >= call.deadline() && call.ask(env, peers, &hold_back.log, sender) {
                 let stream = hold_back.log.get(sender).filter(|stream| !stream.is_started());
-                let needs_answer = match sender {
-                    // Only the leader can be the first to follow the cuts.
-                    SenderId::CUTS => stream.is_some() && self.last_old_cut.is_none(),
-                    _ => {
-                        stream.is_some_and(|stream| stream.hole_end() > stream.held())
-                            && call.lacks_answer(&env.clock, peers)
-                    }
-                };
+                // Only the leader can be the first to follow the cuts.
+                let awaits_leader = sender == SenderId::CUTS && self.last_old_cut.is_none();
+                let needs_answer = stream.is_some_and(|stream| {
+                    awaits_leader
+                        || (stream.hole_end() > stream.held() && call.lacks_answer(&env.clock, peers))
+                });
                 if needs_answer { call.repeat(now) } else { ended.push(sender) }
             }
         }

@@ -25,25 +25,25 @@ const MAX_MET: usize = 16;
 /// Tables can be large, and one peer's are enough.
 const PACE: Pace = Pace { first_wave: 1, max_wave: 4, ..Pace::PATIENT };
 
+#[derive(Default)]
 pub struct CatchUp {
-    /// When the cluster was founded whose tables this node has.
-    founded: Option<Time>,
+    /// Whether the cluster whose tables this node has was founded by another.
+    has_joined: bool,
     /// The latest members that have proved themselves here, while their tables are wanted.
     met: VecDeque<SenderId>,
     call: Option<RollCall>,
 }
 
 impl CatchUp {
-    pub fn new(founded: Option<Time>) -> Self {
-        Self { founded, met: VecDeque::new(), call: None }
-    }
-
     pub fn deadline(&self) -> Time {
         self.call.as_ref().map_or(Time::NEVER, RollCall::deadline)
     }
 
     pub fn note_met(&mut self, env: &mut Env, peers: &Peers, member: SenderId) {
-        if !peers.is_certain && !self.met.contains(&member) {
+        // A founder may be found late, as behind a NAT.
+        let is_elder = peers.roster.get(member).is_some_and(|peer| peer.started < env.clock.started);
+        let is_wanted = !peers.is_certain || (is_elder && !self.has_joined);
+        if is_wanted && !self.met.contains(&member) {
             self.met.truncate(MAX_MET - 1);
             self.met.push_front(member);
             self.call.get_or_insert_with(|| RollCall::new(env, PACE));
@@ -58,22 +58,28 @@ impl CatchUp {
                     .watched(call.began.max(env.links.last_segment(Channel::only(Service::Responses, id))))
             };
             self.met.retain(|&id| peers.roster.is_live(id) && waits(id) < FINDING_TIME);
-            let question = Question::Tables(self.founded.map(|founded| env.clock.age(founded)));
+            let question = Question::Tables(peers.founded.map(|founded| env.clock.age(founded)));
             if call.ask(env, peers, self.met.iter().copied(), question).is_none() {
                 (self.call, self.met) = Default::default();
             }
         }
         if self.call.is_none() && peers.met_cluster.is_some() {
-            let founded = *self.founded.get_or_insert(env.clock.now);
+            let founded = *peers.founded.get_or_insert(env.clock.now);
             peers.is_certain = peers.is_certain || env.clock.watched(founded) >= FINDING_TIME;
         }
-        peers.is_caught_up = self.founded.is_some();
-        peers.has_tables = peers.is_caught_up && self.call.is_none();
+
+        peers.has_tables = peers.founded.is_some() && self.call.is_none();
     }
 
     /// The reply to a peer whose own cluster has this age, if it has caught up.
-    pub fn reply(&self, clock: &Clock, tables: &Tables<'_>, theirs: Option<Age>, lamport_time: u64) -> Reply {
-        let ours = self.founded.map(|founded| clock.age(founded));
+    pub fn reply(
+        clock: &Clock,
+        peers: &Peers,
+        tables: &Tables<'_>,
+        theirs: Option<Age>,
+        lamport_time: u64,
+    ) -> Reply {
+        let ours = peers.founded.map(|founded| clock.age(founded));
         Reply::Tables(
             ours,
             lamport_time,
@@ -86,9 +92,10 @@ impl CatchUp {
     }
 
     /// Notes that a peer's tables have been merged, and the age of its cluster if it had caught up.
-    pub fn note_merged(&mut self, clock: &Clock, from: SenderId, age: Option<Age>) {
+    pub fn note_merged(&mut self, clock: &Clock, peers: &mut Peers, from: SenderId, age: Option<Age>) {
         self.call.iter_mut().for_each(|call| call.note_reply(clock.now, from, true));
-        self.founded = self.founded.into_iter().chain(age.map(|age| clock.date(age))).min();
+        let earliest = peers.founded.into_iter().chain(age.map(|age| clock.date(age))).min();
+        self.has_joined |= std::mem::replace(&mut peers.founded, earliest) != earliest;
         if age.is_some_and(|age| age.span() >= FINDING_TIME) {
             (self.call, self.met) = Default::default();
         }

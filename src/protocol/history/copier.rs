@@ -19,7 +19,6 @@ use crate::{
     protocol::{
         delivery::Entry,
         diagnosis::Standstill,
-        exchange::FINDING_TIME,
         settings::Settings,
         time::{Clock, Time},
     },
@@ -60,7 +59,8 @@ pub struct Copier {
     ready_by: Time,
     /// None begins later.
     until: Time,
-    was_certain: bool,
+    /// When the cluster was founded, as far as this node knew at the last look.
+    founded: Option<Time>,
     /// When the members were asked for the ends that the latest round goes up to.
     asked: Time,
 }
@@ -80,7 +80,7 @@ impl Copier {
             ended: 0,
             awaited_round: 1,
             until: if on_disk { Time::NEVER } else { now + settings.retain.max(settings.replay) },
-            was_certain: false,
+            founded: None,
             asked: Time::LONG_AGO,
             ready_by: now + if on_disk { READY_WITH_DISK } else { READY_WITHOUT_DISK },
         }
@@ -94,7 +94,7 @@ impl Copier {
         !matches!(self.phase, Phase::Idle)
     }
 
-    /// Whether the node may be called ready. That is taken back only if it meets an older cluster just after its start.
+    /// Whether the node may be called ready. That is taken back only if it meets an older cluster.
     pub fn is_ready(&self, now: Time) -> bool {
         now >= self.ready_by || self.ended >= self.awaited_round
     }
@@ -114,10 +114,8 @@ impl Copier {
 
     /// A round begins only if the ends `are_known`. Returns whether there is more to do at once.
     pub fn advance(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: bool) -> bool {
-        let Clock { now, started, .. } = sources.env.clock;
-        if !std::mem::replace(&mut self.was_certain, sources.peers.is_certain)
-            && self.was_certain
-            && now < started + FINDING_TIME
+        if std::mem::replace(&mut self.founded, sources.peers.founded) != self.founded
+            && self.founded < Some(sources.env.clock.started)
         {
             // The cluster is older than this node, which may have thought itself the first.
             (self.is_due, self.awaited_round) = (true, self.begun + 1);

@@ -239,7 +239,7 @@ impl Tally<'_> {
         };
         let is_there = |id| roster.is_live(id) && (self.has_come(id) || peers.is_reachable(outbox, id));
         let shortfall = match needed {
-            _ if peers.is_stranded || !peers.is_caught_up => Some(Shortfall::Stranded),
+            _ if peers.is_stranded || !peers.is_caught_up() => Some(Shortfall::Stranded),
             Needed::Majority => electorate.lack_of_majority(is_there).map(Shortfall::Minority),
             Needed::Copies(least) => {
                 let in_reach = self.live().filter(|&id| is_there(id)).count();
@@ -259,7 +259,7 @@ impl Tally<'_> {
     /// An empty list of live members that lack the messages is not always a success.
     fn judge_handover(&self, mut lacking: Vec<String>) -> Result<(), Unconfirmed> {
         let peers = self.facts.peers;
-        if !peers.is_caught_up {
+        if !peers.is_caught_up() {
             lacking.push("the cluster, which this node has not found".into());
         } else if peers.others().next().is_none() {
             // If all fell silent at once, it is this node that is cut off.

@@ -22,9 +22,9 @@ pub struct Peers {
     /// Whether it has seeds other than itself and has met no member, or most members have another wire version. It cannot
     /// know then how large its cluster is.
     pub is_stranded: bool,
-    /// Whether it has the tables of its cluster, and whether it is sure that there is no older one to learn from. Once true,
-    /// each stays so. `exchange::catch_up` has the rules.
-    pub is_caught_up: bool,
+    /// When its cluster was founded, once it has that cluster's tables, and whether it is sure that there is no older one to
+    /// learn from. Neither is ever taken back. `exchange::catch_up` has the rules.
+    pub founded: Option<Time>,
     pub is_certain: bool,
     /// Whether it has caught up, and waits for no other member's tables just now.
     pub has_tables: bool,
@@ -33,6 +33,10 @@ pub struct Peers {
 }
 
 impl Peers {
+    pub fn is_caught_up(&self) -> bool {
+        self.founded.is_some()
+    }
+
     /// The live members other than this node.
     pub fn others(&self) -> impl Iterator<Item = SenderId> {
         self.roster.live().iter().copied().filter(|&id| id != self.me)

@@ -19,7 +19,7 @@ fn a_newcomer_is_certain_as_soon_as_it_has_all_of_an_older_nodes_tables() {
     bury(&mut world, 4000);
     world.network.conditions = lossy(0.1);
     let newcomer = world.start(node(5), &[0]);
-    let took = world.expect(secs(2), "it has caught up", |world| world.core(newcomer).peers.is_caught_up);
+    let took = world.expect(secs(2), "it has caught up", |world| world.core(newcomer).peers.is_caught_up());
     let core = world.core(newcomer);
     assert!(core.peers.is_certain && core.peers.roster.live_count() == 6, "after {took:?}");
     assert_eq!(core.departed_senders(), 4000);
@@ -31,7 +31,7 @@ fn a_restarted_founder_is_not_certain_before_it_has_the_tables_of_the_cluster_th
     bury(&mut world, 4000);
     world.crash(0);
     let founder = world.start(node(0), &[]);
-    assert!(world.core(founder).peers.is_caught_up && !world.core(founder).peers.is_certain);
+    assert!(world.core(founder).peers.is_caught_up() && !world.core(founder).peers.is_certain);
     world.expect(secs(2), "it is certain", |world| world.core(founder).peers.is_certain);
     assert_eq!(world.core(founder).departed_senders(), 4000);
 }
@@ -42,12 +42,12 @@ fn nodes_that_start_together_catch_up_at_once_and_one_whose_seed_is_silent_never
     (0..5).for_each(|host| _ = world.start(node(host), &[0, 1, 2, 3, 4]));
     let stranded = world.start(node(5), &[9]);
     world.expect(millis(200), "they have caught up", |world| {
-        (0..5).all(|run| world.core(run).peers.is_caught_up)
+        (0..5).all(|run| world.core(run).peers.is_caught_up())
     });
     assert!(world.running().all(|(_, core)| !core.peers.is_certain));
     world.run_for(secs(20));
     assert!(world.running().all(|(run, core)| core.peers.is_certain == (run != stranded)));
-    assert!(!world.core(stranded).peers.is_caught_up);
+    assert!(!world.core(stranded).peers.is_caught_up());
 }
 
 #[test]

@@ -262,3 +262,39 @@ fn a_reader_goes_back_for_a_sender_that_only_a_wrong_clock_has_made_seem_old() {
     world.publish(origin, [10]);
     world.expect_all_read(follower, numbered(origin, 1..=2));
 }
+
+#[test]
+fn a_reader_gets_on_after_the_members_have_given_up_half_of_a_reply() {
+    let settings = |host| Settings { order: Order::Causal, mtu: 512, ..on_disk(host) };
+    let mut world = settled_cluster(40, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.run_for(secs(2));
+    let is_later_part = |frame: &wire::Frame| matches!(frame, wire::Frame::Segment(part) if part.session.service == wire::Service::Responses && part.number > 0);
+    let tape = world.withhold(move |datagram| frames_of(datagram).iter().any(is_later_part));
+    let follower = world.add_follower();
+    world.follow_from(follower, 1, Start::All);
+    world.run_for(millis(100));
+    assert!(!tape.borrow().is_empty());
+    world.suspend(1);
+    world.run_for(secs(20));
+    world.tap = None;
+    world.thaw(1);
+    world.expect(secs(30), "it reads them all", |world| world.read_by(follower).len() == 40);
+}
+
+#[test]
+fn a_founder_that_is_found_late_is_not_ready_while_it_copies() {
+    let mut world = settled_cluster(2, links(10), node);
+    world.publish(1, [1000; 2000]);
+    assert!(world.confirms(1));
+    world.crash(0);
+    world.replace_drive("n0");
+    world.network.blocked.insert((1, 0));
+    let founder = world.start(node(0), &[0]);
+    world.run_for(secs(5));
+    assert!(world.core(founder).is_ready() && world.core(founder).peers.is_certain);
+    world.network.heal();
+    world.expect(secs(3), "it begins", |world| world.core(founder).counters().backfilled > 0);
+    world.await_ready(founder);
+    assert_eq!(world.core(founder).counters().backfilled, 2000);
+}

@@ -249,7 +249,7 @@ impl History {
     fn is_closed(&self, env: &Env, peers: &Peers, deliverer: &Deliverer) -> bool {
         let is_informed = peers.has_tables || peers.is_certain || is_alone(env, peers);
         if !self.order.links_senders() {
-            return peers.is_caught_up || is_informed;
+            return peers.is_caught_up() || is_informed;
         }
         is_informed
             && !self.ends.has_claims()

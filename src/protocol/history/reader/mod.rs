@@ -93,6 +93,8 @@ pub struct Reader {
     unfinished: Vec<SenderId>,
     /// The turn of the last message that it has returned. A message with an earlier one is too late.
     turn: u64,
+    /// Whether that was before the last restart of the whole cluster, whose turns go on from what its disks have.
+    is_turn_old: bool,
     /// The senders that the cluster has forgotten, sorted. It has reported that.
     forgotten: Vec<SenderId>,
 
@@ -144,6 +146,7 @@ impl Reader {
             base: Some(Arc::default()),
             unfinished: Vec::new(),
             turn: 0,
+            is_turn_old: false,
             forgotten: Vec::new(),
             passed_over: VecDeque::new(),
             seek: None,
@@ -274,16 +277,16 @@ impl Reader {
             self.own.remove(&sender);
             self.unfinished.retain(|&other| other != sender);
         }
-        (had < Some(last)).then(|| self.reading_of(batch.clone(), had.unwrap_or(0)))
+        (had < Some(last)).then(|| self.reading_of(batch.clone(), had.unwrap_or(0), true))
     }
 
     /// The application has `had` so many of the batch's sender's messages, which are left out.
-    fn reading_of(&mut self, batch: Batch, had: u64) -> Reading {
+    fn reading_of(&mut self, batch: Batch, had: u64, is_of_this_life: bool) -> Reading {
         let first = had.saturating_sub(batch.first_seq - 1) as usize;
-        if batch.turn < self.turn {
+        if batch.turn < self.turn && !(self.is_turn_old && is_of_this_life) {
             return Reading::TooLate { batch, first };
         }
-        self.turn = batch.turn;
+        (self.turn, self.is_turn_old) = (batch.turn, self.is_turn_old && !is_of_this_life);
         Reading::Messages { batch, first }
     }
 }

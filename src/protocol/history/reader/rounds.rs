@@ -90,7 +90,7 @@ impl Reader {
             };
             match fetch.poll(sources, scene.bytes) {
                 Fetched::Piece(piece) => {
-                    if let Some(reading) = self.take(piece) {
+                    if let Some(reading) = self.take(&sources.hold_back.log, piece) {
                         return Some(reading);
                     }
                 }
@@ -193,6 +193,7 @@ impl Reader {
         }
         let resolved = cursor.resolve(scene.ends.marks(), log, unknown);
         self.is_of_this_life = resolved.had.keys().any(|&sender| log.knows(sender) || sender == peers.me);
+        self.is_turn_old = !self.is_of_this_life;
         self.own = resolved
             .had
             .into_iter()
@@ -280,7 +281,7 @@ impl Reader {
     }
 
     #[inline]
-    fn take(&mut self, piece: Piece) -> Option<Reading> {
+    fn take(&mut self, log: &Log, piece: Piece) -> Option<Reading> {
         match piece {
             Piece::Passed(sender, to) if self.sought.contains_key(&sender) => {
                 _ = self.sought.insert(sender, Unit::Messages.skip(to))
@@ -297,7 +298,8 @@ impl Reader {
                 self.own.insert(sender, Unit::Messages.pass(place, &found.record));
                 return match self.assembler.add(&found.record) {
                     Assembly::Dropped(seq) => Some(self.lose(Gap { sender, first: seq, last: seq })),
-                    assembly => batch_of(&found, assembly).map(|batch| self.reading_of(batch, whole(place))),
+                    assembly => batch_of(&found, assembly)
+                        .map(|batch| self.reading_of(batch, whole(place), log.knows(sender))),
                 };
             }
         }
