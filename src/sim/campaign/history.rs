@@ -104,11 +104,19 @@ impl Trial<'_> {
             self.world.replace_drive(&self.nodes[node].settings.name);
             self.start(node);
             // A node without seeds is ready before it is found. Only a goodbye waits for that.
-            let run = self.nodes[node].run;
+            let (run, nat) = (self.nodes[node].run, self.plan.nat);
             is_orderly = self.world.rng.random();
-            let is_ready = |core: &Core| core.is_ready() && (is_orderly || core.peers.is_certain);
             self.world.run_until(LOOK_INTERVAL * 120, STEP, |world| {
-                world.runs[run].core.as_deref().is_some_and(is_ready)
+                // Behind a NAT, that can take longer than the node expects.
+                let is_found = |run: usize, core: &Core| {
+                    core.peers.is_certain
+                        && (nat != Some(world.history.diaries[run].host)
+                            || (core.peers.has_tables && core.peers.others().next().is_some()))
+                };
+                match is_orderly {
+                    true => world.runs[run].core.as_deref().is_some_and(Core::is_ready),
+                    false => world.running().all(|(run, core)| core.is_ready() && is_found(run, core)),
+                }
             });
         }
         self.any_run().into_iter().for_each(|run| self.world.follow(follower, run));
