@@ -20,6 +20,7 @@ impl Core {
     pub fn use_archive(&mut self, opened: &Opened) {
         // Under Lamport order the sequence goes on after a restart of the whole group only if the clocks do.
         self.origin.witness_time(opened.lamport_time);
+        self.deliverer.note_stored(&opened.ends);
         self.history.use_archive(&self.settings, self.env.clock.now, opened);
     }
 
@@ -82,7 +83,8 @@ impl Core {
     /// Gives such a reader the latest batch.
     #[inline]
     pub fn take_live(&mut self, reader: ReaderId, batch: &Batch) -> Option<Reading> {
-        self.history.take_live(reader, batch)
+        let (history, around) = self.history();
+        history.take_live(&around, reader, batch)
     }
 
     /// Leaves it before the latest batch, and so behind.

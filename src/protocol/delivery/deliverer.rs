@@ -144,6 +144,12 @@ impl Deliverer {
         self.stage.note_standings(standings);
     }
 
+    /// Takes in where the streams end on this node's disk. The numbers of cuts mean nothing once the voters have started afresh.
+    pub fn note_stored(&mut self, ends: &[(SenderId, Checkpoint)]) {
+        let of_nodes = ends.iter().filter(|&&(sender, _)| sender != SenderId::CUTS);
+        self.starts.stored.extend(of_nodes.map(|&(sender, end)| (sender, end.mark)));
+    }
+
     /// Whether start marks are being settled just now.
     pub fn is_starting(&self) -> bool {
         let is_reading_ahead = self.starts.first_marks() == Some(None)

@@ -68,6 +68,8 @@ pub struct Starts {
     begun: FxHashSet<SenderId>,
     /// Without order: the mark before the earliest record that was delivered ahead of its stream's cursor.
     earliest_taken: FxHashMap<SenderId, Mark>,
+    /// Where the streams ended on this node's disk at its start. That is from before it, whatever the clocks say.
+    pub stored: FxHashMap<SenderId, Mark>,
     /// The version of the roster whose members have all been called.
     called_roster: u64,
     /// `None` for a call that has yet to ask anybody.
@@ -93,6 +95,7 @@ impl Starts {
                 _ => Rule::Calls,
             },
             begun: FxHashSet::default(),
+            stored: FxHashMap::default(),
             called_roster: 0,
             calls: BTreeMap::new(),
             next_call: Time::NEVER,
@@ -136,6 +139,9 @@ impl Starts {
             );
             if reached.date < clock.started {
                 self.raise(clock.now, hold_back, sender, reached);
+            } else if let Some(&stored) = self.stored.get(&sender) {
+                let date = clock.started - Duration::from_millis(1);
+                self.raise(clock.now, hold_back, sender, Checkpoint::at(stored.min(reached.mark), date));
             }
         }
         is_open
@@ -246,6 +252,7 @@ impl Starts {
     /// Forgets the senders that the log has forgotten.
     pub fn sweep(&mut self, log: &Log, roster: &Roster) {
         self.earliest_taken.retain(|sender, _| !self.begun.contains(sender));
+        self.stored.retain(|sender, _| !self.begun.contains(sender));
         self.confirmed.retain(|&sender| log.get(sender).is_some());
         if self.begun.len() > log.iter().len() + log.tombstones().count() + roster.live_count() {
             self.begun.retain(|&sender| {
@@ -385,7 +392,7 @@ impl Starts {
                 let awaits_leader = sender == SenderId::CUTS && self.last_old_cut.is_none();
                 let needs_answer = stream.is_some_and(|stream| {
                     awaits_leader
-                        || (stream.hole_end() > stream.held() && call.lacks_answer(&env.clock, peers))
+                        || (stream.hole_end() > stream.held() && call.lacks_answer(&env.clock, peers, sender))
                 });
                 if needs_answer { call.repeat(now) } else { ended.push(sender) }
             }

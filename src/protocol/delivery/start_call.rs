@@ -30,6 +30,7 @@ pub struct StartCall {
     is_answered: bool,
     /// Whether that was by a member that was running at the time in question.
     has_eyewitness: bool,
+    origins_heard: Vec<SenderId>,
     began: Time,
 }
 
@@ -41,6 +42,7 @@ impl StartCall {
             needs_witnesses: false,
             is_answered: false,
             has_eyewitness: false,
+            origins_heard: Vec::new(),
             began: env.clock.now,
         }
     }
@@ -51,9 +53,14 @@ impl StartCall {
 
     /// Whether it is worth asking again. Without any member, a hole could not be repaired either. And a younger member can
     /// supply old records from its copy, but not date them, so an older one gets the time that it takes to find a way to it.
-    pub fn lacks_answer(&self, clock: &Clock, peers: &Peers) -> bool {
-        let is_waiting = !self.has_eyewitness && clock.watched(self.began) < FINDING_TIME;
-        peers.others().any(|id| !self.is_answered || (is_waiting && is_eyewitness(clock, peers, id)))
+    /// So does an origin, since even an older member may have been cut off from it.
+    pub fn lacks_answer(&self, clock: &Clock, peers: &Peers, sender: SenderId) -> bool {
+        let (is_waiting, origins) = (clock.watched(self.began) < FINDING_TIME, peers.origins_of(sender).0);
+        let is_awaited = |id| {
+            is_eyewitness(clock, peers, id)
+                && (!self.has_eyewitness || (origins.contains(&id) && !self.origins_heard.contains(&id)))
+        };
+        peers.others().any(|id| !self.is_answered || (is_waiting && is_awaited(id)))
     }
 
     /// Has every member asked again after a pause.
@@ -104,6 +111,9 @@ impl StartCall {
         }
         self.needs_witnesses |= !past.is_origin;
         self.is_answered = true;
+        if peers.origins_of(past.head.sender).0.contains(&from) && !self.origins_heard.contains(&from) {
+            self.origins_heard.push(from);
+        }
         self.has_eyewitness |= past.is_origin || is_eyewitness(clock, peers, from);
         Some(known)
     }

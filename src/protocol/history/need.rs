@@ -1,9 +1,9 @@
 //! What a fetch has yet to get of one stream, and what the sources have said about its next record.
 
-use super::query::Unit;
+use super::query::{Found, Unit};
 use crate::{
     protocol::time::Time,
-    wire::{Mark, Rank, SenderId, Want},
+    wire::{Finding, Mark, Rank, SenderId, Want},
 };
 
 pub struct Need {
@@ -31,6 +31,15 @@ pub struct Search {
     pub has_unreadable_disk: bool,
     /// Whether all have said no, and the one that resumes earliest is asked to go on from there.
     pub is_skipping: bool,
+    /// The best reply to that so far, while another source may do better. Its own source may have let those records go by then.
+    pub offer: Option<Offer>,
+}
+
+pub struct Offer {
+    pub source: usize,
+    /// The mark that its records follow.
+    pub skipped: Mark,
+    pub found: Found,
 }
 
 impl Need {
@@ -62,6 +71,20 @@ impl Search {
         self.resumes.extend(resumes.map(|mark| (mark, self.source)));
         self.resumes.sort_unstable_by_key(|&resumes| std::cmp::Reverse(resumes));
         self.has_expired |= has_expired;
+    }
+
+    /// Puts a reply aside, unless a better one has been.
+    pub fn keep(&mut self, skipped: Mark, finding: Finding) {
+        if self.offer.as_ref().is_none_or(|offer| skipped < offer.skipped) {
+            self.note_lack(Some(skipped), false);
+            let found = Found { findings: vec![finding], ..Found::default() };
+            self.offer = Some(Offer { source: self.source, skipped, found });
+        }
+    }
+
+    /// Whether its turn has come.
+    pub fn has_offer(&self) -> bool {
+        self.offer.as_ref().is_some_and(|offer| offer.source == self.source)
     }
 
     /// Turns to the source that resumes earliest, of those that have not been tried.

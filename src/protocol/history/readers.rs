@@ -13,7 +13,9 @@ use super::{
 };
 use crate::protocol::{
     diagnosis::Standstill,
+    log::Log,
     output::{Batch, Refusal},
+    peers::Peers,
     symptom::Symptom,
     time::{Clock, Time},
 };
@@ -118,8 +120,8 @@ impl Readers {
     }
 
     #[inline]
-    pub fn take_live(&mut self, id: ReaderId, batch: &Batch) -> Option<Reading> {
-        self.all.get_mut(&id)?.take_live(batch)
+    pub fn take_live(&mut self, peers: &Peers, log: &Log, id: ReaderId, batch: &Batch) -> Option<Reading> {
+        self.all.get_mut(&id)?.take_live(peers, log, batch)
     }
 
     pub fn decline(&mut self, ends: &Ends, id: ReaderId, batch: &Batch) {

@@ -128,6 +128,11 @@ impl Sources<'_> {
         self.begin(Progress::ended(Some(found)))
     }
 
+    /// As [`ask`](Self::ask), for a reply that has come before.
+    pub fn repeat(&mut self, found: Found) -> u64 {
+        self.begin(Progress::ended(Some(found)))
+    }
+
     fn begin(&mut self, progress: Progress) -> u64 {
         self.queries.count += 1;
         self.queries.open.insert(self.queries.count, progress);

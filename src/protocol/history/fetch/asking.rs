@@ -13,9 +13,10 @@ use crate::{
             server::MAX_REPLY_BYTES,
             sources::{ENOUGH_PEERS, Source, Sources, likely_peers},
         },
+        log::cost,
         time::Time,
     },
-    wire::{Finding, MAX_WANTS, Query, Rank, Rest, SenderId, Tier, Want},
+    wire::{Finding, MAX_WANTS, Query, Rank, Rest, SenderId, Want},
 };
 
 /// The pause before the sources are asked again grows with the wait, between these.
@@ -79,8 +80,15 @@ impl Fetch {
 
     /// Asks the source of the need that holds up the others, for all that are at that source.
     fn ask(&mut self, sources: &mut Sources<'_>, bytes: usize) {
-        let source = self.active.first().map_or(0, |(_, sender)| self.needs[sender].search.source);
-        let mut group = self.active.iter().filter(|(_, sender)| self.needs[sender].search.source == source);
+        let &(_, first) = self.active.first().expect("a need is to be asked for");
+        let need = self.needs.get_mut(&first).expect("an active need stays");
+        let source = need.search.source;
+        if let Some(offer) = need.search.offer.take_if(|offer| offer.source == source) {
+            let number = sources.repeat(offer.found);
+            return self.asked = Some(Asked { number, source, wants: vec![need.want(first)], bytes });
+        }
+        let is_at_source = |search: &Search| search.source == source && !search.has_offer();
+        let mut group = self.active.iter().filter(|(_, sender)| is_at_source(&self.needs[sender].search));
         let wants = Vec::from_iter(
             group.by_ref().take(MAX_WANTS).map(|&(_, sender)| self.needs[&sender].want(sender)),
         );
@@ -125,18 +133,21 @@ impl Fetch {
                 need.from = unit.skip(end);
                 self.pieces.push_back((need.last, Piece::Lost(want.sender, end)));
             }
-            // Retention may never stand still, but an archive is worth another try.
-            if !is_taken && tier == Tier::Archive {
-                need.search.note_lack(skipped, false);
+            if let Some(end) = skipped.filter(|_| !is_taken) {
+                need.search.keep(end, *finding);
             }
             taken.insert(want.sender, is_taken);
         }
         for found in records {
             let sender = found.record.header.sender;
-            let need = self.needs.get_mut(&sender).filter(|_| taken.get(&sender) == Some(&true));
-            if let Some(need) = need.filter(|need| !unit.covers(need.from, found.record.end())) {
+            let Some((need, &is_taken)) = self.needs.get_mut(&sender).zip(taken.get(&sender)) else {
+                continue;
+            };
+            if is_taken && !unit.covers(need.from, found.record.end()) {
                 (need.from, need.last) = (unit.pass(need.from, &found.record), found.rank().max(need.last));
                 self.pieces.push_back((need.last, Piece::Record(found)));
+            } else if !is_taken && need.search.has_offer() {
+                need.search.offer.iter_mut().for_each(|offer| offer.found.records.push(found.clone()));
             }
         }
         let mut denied = Vec::new();
@@ -147,6 +158,11 @@ impl Fetch {
             denied.extend(self.note_finding(sources.env.clock.now, want, finding).then_some(want.sender));
         }
         self.ask_on(sources, denied);
+        if self.offer_bytes > 0 || taken.values().any(|is_taken| !is_taken) {
+            let offers = self.needs.values().filter_map(|need| need.search.offer.as_ref());
+            self.offer_bytes =
+                offers.flat_map(|offer| &offer.found.records).map(|found| cost(&found.record)).sum();
+        }
 
         self.piece_bytes += self.pieces.range(sorted..).map(|(_, piece)| piece.bytes()).sum::<usize>();
         if !self.pieces.range(sorted.saturating_sub(1)..).is_sorted_by_key(|(rank, _)| rank) {

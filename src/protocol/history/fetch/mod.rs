@@ -117,6 +117,7 @@ pub struct Fetch {
     /// What has been fetched, by rank.
     pieces: VecDeque<(Rank, Piece)>,
     piece_bytes: usize,
+    offer_bytes: usize,
     began: Time,
     pub last_progress: Time,
     /// The members whose disks the parked needs wait for.
@@ -141,6 +142,7 @@ impl Fetch {
             asked: None,
             pieces: VecDeque::new(),
             piece_bytes: 0,
+            offer_bytes: 0,
             began: now,
             last_progress: now,
             awaited: Vec::new(),
@@ -175,6 +177,7 @@ impl Fetch {
     /// The memory that it takes, or will once its query is answered.
     pub fn bytes(&self) -> usize {
         self.piece_bytes
+            + self.offer_bytes
             + self.asked.as_ref().map_or(0, |asked| asked.bytes)
             + self.needs.len() * size_of::<Need>()
     }

@@ -109,8 +109,8 @@ impl History {
     }
 
     #[inline]
-    pub fn take_live(&mut self, id: ReaderId, batch: &Batch) -> Option<Reading> {
-        self.readers.take_live(id, batch)
+    pub fn take_live(&mut self, around: &Around<'_>, id: ReaderId, batch: &Batch) -> Option<Reading> {
+        self.readers.take_live(around.peers, around.deliverer.log(), id, batch)
     }
 
     pub fn decline(&mut self, id: ReaderId, batch: &Batch) {

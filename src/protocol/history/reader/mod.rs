@@ -20,8 +20,9 @@ use super::{
 use crate::{
     protocol::{
         delivery::{Assembler, Deliverer},
-        log::Tombstones,
+        log::{Log, Tombstones},
         output::{Batch, Gap},
+        peers::Peers,
         time::{Clock, Time},
     },
     wire::{Mark, SenderId},
@@ -93,7 +94,7 @@ pub struct Reader {
     unfinished: Vec<SenderId>,
     /// The turn of the last message that it has returned. A message with an earlier one is too late.
     turn: u64,
-    /// Whether that was before the last restart of the whole cluster, whose turns go on from what its disks have.
+    /// Whether no run from then is left. The new ones go on from the last turn that they know of, which may be earlier.
     is_turn_old: bool,
     /// The senders that the cluster has forgotten, sorted. It has reported that.
     forgotten: Vec<SenderId>,
@@ -269,7 +270,7 @@ impl Reader {
 
     /// What a live reader makes of a batch of the feed.
     #[inline]
-    pub fn take_live(&mut self, batch: &Batch) -> Option<Reading> {
+    pub fn take_live(&mut self, peers: &Peers, log: &Log, batch: &Batch) -> Option<Reading> {
         assert!(self.is_live(), "a reader that is behind has yet to read what comes before the feed");
         let (sender, last) = (batch.sender, batch.first_seq + batch.messages.len() as u64 - 1);
         let had = self.own.get(&sender).map(|place| place.messages);
@@ -277,16 +278,18 @@ impl Reader {
             self.own.remove(&sender);
             self.unfinished.retain(|&other| other != sender);
         }
-        (had < Some(last)).then(|| self.reading_of(batch.clone(), had.unwrap_or(0), true))
+        (had < Some(last)).then(|| self.reading_of(peers, log, batch.clone(), had.unwrap_or(0)))
     }
 
     /// The application has `had` so many of the batch's sender's messages, which are left out.
-    fn reading_of(&mut self, batch: Batch, had: u64, is_of_this_life: bool) -> Reading {
+    fn reading_of(&mut self, peers: &Peers, log: &Log, batch: Batch, had: u64) -> Reading {
+        let is_new = self.is_turn_old
+            && (peers.roster.is_live(batch.sender) || (!self.is_of_this_life && log.knows(batch.sender)));
         let first = had.saturating_sub(batch.first_seq - 1) as usize;
-        if batch.turn < self.turn && !(self.is_turn_old && is_of_this_life) {
+        if batch.turn < self.turn && !is_new {
             return Reading::TooLate { batch, first };
         }
-        (self.turn, self.is_turn_old) = (batch.turn, self.is_turn_old && !is_of_this_life);
+        (self.turn, self.is_turn_old) = (batch.turn, self.is_turn_old && !is_new);
         Reading::Messages { batch, first }
     }
 }

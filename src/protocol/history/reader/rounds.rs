@@ -90,7 +90,7 @@ impl Reader {
             };
             match fetch.poll(sources, scene.bytes) {
                 Fetched::Piece(piece) => {
-                    if let Some(reading) = self.take(&sources.hold_back.log, piece) {
+                    if let Some(reading) = self.take(sources, piece) {
                         return Some(reading);
                     }
                 }
@@ -193,13 +193,15 @@ impl Reader {
         }
         let resolved = cursor.resolve(scene.ends.marks(), log, unknown);
         self.is_of_this_life = resolved.had.keys().any(|&sender| log.knows(sender) || sender == peers.me);
-        self.is_turn_old = !self.is_of_this_life;
+
         self.own = resolved
             .had
             .into_iter()
             .map(|(sender, messages)| (sender, Mark { index: 0, messages }))
             .collect();
         (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
+        self.is_turn_old =
+            !self.own.iter().any(|(&sender, place)| place.messages > 0 && peers.roster.is_live(sender));
         Ok(resolved.has_unknown_gap)
     }
 
@@ -281,7 +283,7 @@ impl Reader {
     }
 
     #[inline]
-    fn take(&mut self, log: &Log, piece: Piece) -> Option<Reading> {
+    fn take(&mut self, sources: &Sources<'_>, piece: Piece) -> Option<Reading> {
         match piece {
             Piece::Passed(sender, to) if self.sought.contains_key(&sender) => {
                 _ = self.sought.insert(sender, Unit::Messages.skip(to))
@@ -298,8 +300,9 @@ impl Reader {
                 self.own.insert(sender, Unit::Messages.pass(place, &found.record));
                 return match self.assembler.add(&found.record) {
                     Assembly::Dropped(seq) => Some(self.lose(Gap { sender, first: seq, last: seq })),
-                    assembly => batch_of(&found, assembly)
-                        .map(|batch| self.reading_of(batch, whole(place), log.knows(sender))),
+                    assembly => batch_of(&found, assembly).map(|batch| {
+                        self.reading_of(sources.peers, &sources.hold_back.log, batch, whole(place))
+                    }),
                 };
             }
         }

@@ -321,6 +321,12 @@ impl Group {
         {
             (self.is_view_due, self.asks) = (true, true);
         }
+        // The view that was asked for may be lost too. Nothing shows that while the record before it waits for a view.
+        if self.active().any(|(&id, run)| {
+            run.asked_through > 0 && !run.has_current_view && facts.peers.roster.is_live(id)
+        }) {
+            (self.is_view_due, self.asks) = (true, true);
+        }
         self.review(facts, monitor);
     }
 }
