@@ -185,7 +185,9 @@ impl Core {
             || nack.ranges.first().is_none_or(|&(first, _)| {
                 log.get(nack.sender).is_some_and(|stream| stream.get(first).is_some())
             });
-        if is_at_hand || !serve::may_serve(settings.spread, peers, nack) || !self.history.look_up(from, nack)
+        if is_at_hand
+            || !serve::may_serve(settings.spread, peers, nack)
+            || !self.history.look_up(&env.clock, from, nack)
         {
             serve::handle_nack(env, peers, log, settings.spread, from, nack, &rebuilt);
         }

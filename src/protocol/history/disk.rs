@@ -42,6 +42,8 @@ pub struct Disk {
     questions: VecDeque<Question>,
     reading_since: Option<Time>,
     read_failure: Option<(io::Error, Time)>,
+    /// When the first read began of those that have not succeeded.
+    unread_since: Option<Time>,
     /// How many writes have begun, and how many had when the last that succeeded did.
     begun: u64,
     done: u64,
@@ -64,6 +66,7 @@ impl Disk {
             questions: VecDeque::new(),
             reading_since: None,
             read_failure: None,
+            unread_since: None,
             begun: 0,
             done: 0,
             is_writable: true,
@@ -194,8 +197,14 @@ impl Disk {
 
     /// Returns what was read, unless that has failed.
     pub fn end_read<T>(&mut self, now: Time, outcome: io::Result<T>) -> Option<T> {
+        self.unread_since = self.unread_since.or(self.reading_since).filter(|_| outcome.is_err());
         self.reading_since = None;
         outcome.map_err(|error| self.read_failure = Some((error, now))).ok()
+    }
+
+    /// Whether it has been unreadable for so long.
+    pub fn is_given_up(&self, clock: &Clock, patience: Duration) -> bool {
+        self.unread_since.or(self.reading_since).is_some_and(|since| clock.watched(since) >= patience)
     }
 
     pub fn forget(&mut self, query: u64) {

@@ -23,7 +23,7 @@ use self::{plan::Plan, trial::Trial};
 pub use super::checker::Excuse;
 use super::history::{Acts, Following};
 
-/// Cutting a plan down stops after this many tries.
+/// Cutting a plan down stops after this many tries, or fewer for a cluster of over ten, where each takes much longer.
 const MAX_SHRINK_TRIALS: usize = 500;
 
 /// A seed that kept every promise.
@@ -66,7 +66,7 @@ fn shrink(mut plan: Plan) -> Plan {
     let kind_of_failure = |plan: &Plan| run_plan(plan).err()?.findings[0].split(':').next().map(String::from);
     let Some(kind) = kind_of_failure(&plan) else { return plan };
     let (mut chunk, mut at) = (plan.steps.len().div_ceil(4), 0);
-    for _ in 0..MAX_SHRINK_TRIALS {
+    for _ in 0..MAX_SHRINK_TRIALS * 100 / plan.nodes.len().max(10).pow(2) {
         if at >= plan.steps.len() {
             (chunk, at) = (chunk / 2, 0);
         }

@@ -30,13 +30,18 @@ impl History {
     }
 
     /// Takes over a request for records that are not in retention, if the archive may have them.
-    pub fn look_up(&mut self, asker: SenderId, nack: &Nack) -> bool {
+    /// While that cannot be read there is no answer, since a no could make a gap of them.
+    pub fn look_up(&mut self, clock: &Clock, asker: SenderId, nack: &Nack) -> bool {
         let first = nack.ranges.first().map_or(u64::MAX, |&(first, _)| first);
         let may_have = |(disk, _): &&mut (Disk, _)| {
-            disk.is_readable && disk.extent.bytes > 0 && first <= self.ends.known(nack.sender).index
+            (disk.is_readable || !disk.is_given_up(clock, self.retain))
+                && disk.extent.bytes > 0
+                && first <= self.ends.known(nack.sender).index
         };
         let Some((disk, _)) = self.archive.as_mut().filter(may_have) else { return false };
-        disk.ask(Question::Repair { asker, nack: nack.clone() });
+        if disk.is_readable {
+            disk.ask(Question::Repair { asker, nack: nack.clone() });
+        }
         true
     }
 
@@ -99,6 +104,7 @@ impl History {
                 self.queries.note_reply(number, Some(found.unwrap_or_else(unreadable)));
                 None
             }
+            Question::Repair { .. } if found.is_none() => None,
             // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node. So the log dates them.
             Question::Repair { asker, nack } => {
                 let end = log.tombstones().get(nack.sender);
