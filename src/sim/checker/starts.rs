@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use super::{Checker, Excuse, Promise, gaps::records_of, links::quality};
 use crate::{
-    protocol::Time,
+    protocol::{Order, Time},
     sim::history::{Act, Diary, MessageId},
 };
 
@@ -58,7 +58,9 @@ impl Checker<'_> {
     fn dating_of(&mut self, run: usize, found: usize, ends_the_gap: bool, at: Time) -> Option<String> {
         let message = self.messages[found].clone();
         let (diary, origin) = (&self.history.diaries[run], &self.history.diaries[message.id.origin as usize]);
-        if ends_the_gap && origin.stopped.is_none() && diary.view_of(origin).is_on(at) {
+        // Under total order the start is settled once, for the cuts, and the origin may have been away just then.
+        let was_away = self.terms.order == Order::Total && diary.view_of(origin).changes().nth(1).is_some();
+        if ends_the_gap && origin.stopped.is_none() && diary.view_of(origin).is_on(at) && !was_away {
             return Some("its origin was in reach".into());
         }
         let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
