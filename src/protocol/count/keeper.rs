@@ -241,7 +241,7 @@ impl Count {
     }
 
     /// The seats of the members that may have a subscriber, and are not live.
-    fn empty_seats(&self, roster: &Roster) -> impl Iterator<Item = &Seat> {
+    pub fn empty_seats(&self, roster: &Roster) -> impl Iterator<Item = &Seat> {
         let has_ended = |seat: &Seat| {
             (seat.state == SeatState::Left && !seat.has_durables) || seat.state == SeatState::Shelved
         };

@@ -1,6 +1,6 @@
 //! The members that are away, and whether one of them may have records that no other has.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
     protocol::{
@@ -22,6 +22,8 @@ pub struct Absent {
     /// The heads of the live members' streams when it last missed one, and when that was.
     heads: FxHashMap<SenderId, Mark>,
     heads_date: Time,
+    /// The runs that may only be cut off or frozen, and so may publish again.
+    pub may_return: FxHashSet<SenderId>,
 }
 
 /// Who is away at one moment.
@@ -47,6 +49,7 @@ impl Absent {
             missed: FxHashMap::default(),
             heads: FxHashMap::default(),
             heads_date: Time::LONG_AGO,
+            may_return: FxHashSet::default(),
         }
     }
 
@@ -54,6 +57,8 @@ impl Absent {
     pub fn sweep(&mut self, now: Time, peers: &Peers, count: &Count, log: &Log) {
         self.missed =
             runs(peers, count).map(|run| (run, self.missed.get(&run).copied().unwrap_or(now))).collect();
+        self.may_return =
+            runs(peers, count).chain(count.empty_seats(&peers.roster).map(|seat| seat.run)).collect();
         if self.missed.values().any(|&since| since == now) {
             let head = |&id| Some((id, log.get(id)?.head));
             (self.heads, self.heads_date) = (peers.roster.live().iter().filter_map(head).collect(), now);

@@ -90,12 +90,13 @@ pub struct Resolved {
 }
 
 impl Cursor {
-    /// Only senders that ended before `kept_since` may be retired, since this node keeps nothing of them.
+    /// Only senders that ended before `kept_since` may be retired, since this node keeps nothing of them. Those that `are_done`
+    /// will publish no more.
     pub(super) fn new(
         cluster: u32,
         Place { had, turn, forgotten, born }: Place<'_>,
         ends: &Marks,
-        log: &Log,
+        are_done: impl Fn(SenderId) -> bool,
         kept_since: Time,
     ) -> Self {
         let (mut marks, mut finished) = (BTreeMap::new(), Vec::new());
@@ -103,8 +104,7 @@ impl Cursor {
             let end = ends.get(&sender).filter(|end| end.mark.messages >= had);
             let is_forgotten = end.is_none() && forgotten.binary_search(&sender).is_ok();
             marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
-            let end = end
-                .filter(|end| log.get(sender).is_none() && had == end.mark.messages && end.date < kept_since);
+            let end = end.filter(|end| are_done(sender) && had == end.mark.messages && end.date < kept_since);
             finished.extend(end.map(|end| (end.date, sender)));
         }
         finished.sort_unstable();

@@ -124,7 +124,9 @@ impl History {
     pub fn cursor(&self, hold_back: &HoldBack, id: ReaderId) -> Option<Cursor> {
         let kept_since = self.archive.as_ref().map_or(Time::NEVER, |(disk, _)| disk.extent.since);
         let place = self.readers.get(id)?.cursor_place(&self.ends)?;
-        Some(Cursor::new(self.cluster, place, self.ends.marks(), &hold_back.log, kept_since))
+        let is_done =
+            |sender| hold_back.log.get(sender).is_none() && !self.queries.absent.may_return.contains(&sender);
+        Some(Cursor::new(self.cluster, place, self.ends.marks(), is_done, kept_since))
     }
 
     /// How many messages this node knows of that follow a cursor.
