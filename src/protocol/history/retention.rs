@@ -8,7 +8,7 @@ use crate::{
         delivery::{Delivered, HoldBack},
         log::Stored,
     },
-    wire::{Aim, Rank, Rest, SenderId},
+    wire::{Aim, Mark, Rank, Rest, SenderId},
 };
 
 /// This runs on the event loop, so live messages wait for as long as it takes to look through so much.
@@ -17,6 +17,7 @@ const PATIENCE: usize = 512 << 10;
 pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
     let (log, wants, mut scan) = (&hold_back.log, &lookup.query.wants, Scan::new(lookup, PATIENCE));
     let (mut streams, mut heap) = (Vec::new(), BinaryHeap::new());
+    let reads = matches!(lookup.query.aim, Aim::Messages(_) | Aim::Records);
     for (want, sender) in wants.iter().map(|want| want.sender).enumerate() {
         if let Aim::Seek(..) = lookup.query.aim {
             scan.pass(want, log.past(sender, lookup.since).mark);
@@ -32,11 +33,14 @@ pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
         if let Some(first) = records.peek().filter(|first| scan.begin_after(want, first.record.header.after))
         {
             heap.push(Reverse((rank(first), want)));
+        } else if let Some(cursor) =
+            coming_after(hold_back, sender).filter(|_| records.peek().is_none() && reads)
+        {
+            scan.begin_after(want, cursor);
         }
         streams.push(records);
     }
 
-    let reads = matches!(lookup.query.aim, Aim::Messages(_) | Aim::Records);
     while let Some(Reverse((_, want))) = heap.pop().filter(|_| !matches!(lookup.query.aim, Aim::Seek(..))) {
         // A stream goes on for as long as no other comes first.
         let limit = heap.peek().map_or(Rank::LAST, |Reverse((next, _))| *next).min(lookup.query.until);
@@ -62,7 +66,7 @@ pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
         let next = records.find(|stored| !scan.covers(want, stored.record.end()));
         scan.found.findings[want].rest = match next {
             Some(next) if scan.covers(want, next.record.header.after) => Rest::Held(rank(next)),
-            _ => absence(hold_back, &scan, (want, wants[want].sender), next),
+            _ => absence(hold_back, &scan, (want, wants[want].sender), next, reads),
         };
     }
     scan.found
@@ -72,14 +76,25 @@ fn rank(stored: &Stored) -> Rank {
     stored.record.rank(stored.turn.unwrap_or(0))
 }
 
+/// A stream's cursor, if messages wait behind it.
+fn coming_after(hold_back: &HoldBack, sender: SenderId) -> Option<Mark> {
+    let cursor = hold_back.delivered(sender);
+    (hold_back.log.get(sender)?.head.messages > cursor.messages).then_some(cursor)
+}
+
 /// Why a want's next record is not here.
 fn absence(
     hold_back: &HoldBack,
     scan: &Scan<'_>,
     (want, sender): (usize, SenderId),
     next: Option<&Stored>,
+    reads: bool,
 ) -> Rest {
-    let (log, resumes) = (&hold_back.log, next.map(|next| next.record.header.after));
+    let (log, resumes) = (
+        &hold_back.log,
+        next.map(|next| next.record.header.after)
+            .or_else(|| coming_after(hold_back, sender).filter(|_| reads)),
+    );
     let has_expired = match log.get(sender) {
         Some(stream) if scan.covers(want, hold_back.delivered(sender)) && !scan.covers(want, stream.head) => {
             return Rest::Coming;
