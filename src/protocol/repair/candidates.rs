@@ -150,6 +150,11 @@ impl Candidates {
         (self.failures, self.is_deniers_turn) = (0, false);
     }
 
+    /// For a peer that has got the records since it said no.
+    pub(super) fn take_back_denial(&mut self, peer: SenderId) {
+        self.denied.retain(|&id| id != peer);
+    }
+
     pub(super) fn has_denied(&self, peer: SenderId) -> bool {
         self.denied.contains(&peer)
     }

@@ -105,6 +105,8 @@ impl Search {
             let next_held = answer.holds_after.map_or(self.head.index, |after| after.index);
             self.lacks_through.retain(|peer, _| self.candidates.has_denied(*peer));
             self.lacks_through.insert(peer, next_held.max(if answer.sent == 0 { asked_through } else { 0 }));
+        } else {
+            self.candidates.take_back_denial(peer);
         }
         lacks_it
     }
