@@ -37,6 +37,8 @@ pub enum Standing {
     Anchor,
     /// A node did not know it, and the gap for that has been reported. It may yet turn up from across a partition.
     Forgotten,
+    /// Only a wall clock has made it seem older than the reader. A member may know better.
+    PassedOver,
 }
 
 impl Cursor {

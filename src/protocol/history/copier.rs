@@ -51,6 +51,8 @@ pub struct Copier {
     /// Whether another round is to follow, and a peer to ask first in it.
     pub is_due: bool,
     pub first_peer: Option<SenderId>,
+    /// Whether the node has just heard of messages from before its start.
+    pub has_heard_of_older: bool,
     /// How many rounds have begun, and how many have ended.
     pub begun: u64,
     pub ended: u64,
@@ -76,6 +78,7 @@ impl Copier {
             phase: Phase::Idle,
             is_due: true,
             first_peer: None,
+            has_heard_of_older: false,
             begun: 0,
             ended: 0,
             awaited_round: 1,
@@ -114,9 +117,9 @@ impl Copier {
 
     /// A round begins only if the ends `are_known`. Returns whether there is more to do at once.
     pub fn advance(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: bool) -> bool {
-        if std::mem::replace(&mut self.founded, sources.peers.founded) != self.founded
-            && self.founded < Some(sources.env.clock.started)
-        {
+        let has_joined = std::mem::replace(&mut self.founded, sources.peers.founded) != self.founded
+            && self.founded < Some(sources.env.clock.started);
+        if (std::mem::take(&mut self.has_heard_of_older) && !sources.peers.is_certain) || has_joined {
             // The cluster is older than this node, which may have thought itself the first.
             (self.is_due, self.awaited_round) = (true, self.begun + 1);
         }

@@ -11,7 +11,11 @@
 //! No total fits if the node has forgotten some, or knows an old sender that the cursor has never met. It then takes those for
 //! retired that ended before the last anchor. If that is too many, the reader gets a gap of unknown size.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    fmt,
+    str::FromStr,
+};
 
 use rustc_hash::FxHashMap;
 
@@ -25,6 +29,7 @@ use crate::{
 const ANCHORS: usize = 16;
 /// Beyond so many unknown senders, those whose gap has been reported are dropped.
 const MAX_FORGOTTEN: usize = 64;
+pub const MAX_PASSED_OVER: usize = 64;
 
 /// A place in the cluster's messages, good on any of its nodes.
 ///
@@ -77,6 +82,8 @@ pub struct Place<'a> {
     pub turn: u64,
     /// The senders whose loss it has reported, sorted.
     pub forgotten: &'a [SenderId],
+    /// Those that only a wall clock has made it pass over, and how far.
+    pub passed_over: &'a VecDeque<(SenderId, u64)>,
     pub born: Option<u64>,
 }
 
@@ -85,6 +92,7 @@ pub struct Resolved {
     pub had: FxHashMap<SenderId, u64>,
     pub turn: u64,
     pub forgotten: Vec<SenderId>,
+    pub passed_over: VecDeque<(SenderId, u64)>,
     /// Whether it may have missed messages that nobody can count any more.
     pub has_unknown_gap: bool,
 }
@@ -94,7 +102,7 @@ impl Cursor {
     /// will publish no more.
     pub(super) fn new(
         cluster: u32,
-        Place { had, turn, forgotten, born }: Place<'_>,
+        Place { had, turn, forgotten, passed_over, born }: Place<'_>,
         ends: &Marks,
         are_done: impl Fn(SenderId) -> bool,
         kept_since: Time,
@@ -103,7 +111,12 @@ impl Cursor {
         for (&sender, &had) in &had {
             let end = ends.get(&sender).filter(|end| end.mark.messages >= had);
             let is_forgotten = end.is_none() && forgotten.binary_search(&sender).is_ok();
-            marks.insert(sender, (had, if is_forgotten { Standing::Forgotten } else { Standing::Named }));
+            let standing = match () {
+                () if is_forgotten => Standing::Forgotten,
+                () if passed_over.contains(&(sender, had)) => Standing::PassedOver,
+                () => Standing::Named,
+            };
+            marks.insert(sender, (had, standing));
             let end = end.filter(|end| are_done(sender) && had == end.mark.messages && end.date < kept_since);
             finished.extend(end.map(|end| (end.date, sender)));
         }
@@ -182,6 +195,12 @@ impl Cursor {
             // A history that has gone back counts its turns again, and its new messages would seem too late.
             turn: if has_unreported { 0 } else { *turn },
             forgotten: unknown,
+            passed_over: marks
+                .iter()
+                .filter(|(_, (_, standing))| *standing == Standing::PassedOver)
+                .map(|(&sender, &(had, _))| (sender, had))
+                .take(MAX_PASSED_OVER)
+                .collect(),
             has_unknown_gap: has_unreported || total > self.fields.retired_messages,
         }
     }

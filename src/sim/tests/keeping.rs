@@ -245,22 +245,32 @@ fn a_restarted_seed_is_found_at_once_however_many_other_members_are_missing() {
 
 #[test]
 fn a_reader_goes_back_for_a_sender_that_only_a_wrong_clock_has_made_seem_old() {
-    let mut world = cluster(1, Conditions::default(), node);
-    let follower = world.place_follower(0);
-    world.follow(follower, 0);
-    let (origin, witness) = (world.start(node(1), &[1]), world.start(on_disk(2), &[1]));
-    world.run_for(secs(5));
-    world.publish(origin, [10]);
-    assert!(world.confirms(origin));
-    world.crash(witness);
-    world.start_skewed("n2", Settings { bound: address(3), ..on_disk(2) }, vec![address(0)], 86_400_000_000);
-    world.run_for(secs(5));
-    assert_eq!(world.read_by(follower), [""; 0]);
+    for moves in [false, true] {
+        let mut world = cluster(1, Conditions::default(), node);
+        let follower = world.place_follower(0);
+        world.follow(follower, 0);
+        let (origin, witness) = (world.start(node(1), &[1]), world.start(on_disk(2), &[1]));
+        world.run_for(secs(5));
+        world.publish(origin, [10]);
+        assert!(world.confirms(origin));
+        world.crash(witness);
+        world.start_skewed(
+            "n2",
+            Settings { bound: address(3), ..on_disk(2) },
+            vec![address(0)],
+            86_400_000_000,
+        );
+        world.run_for(secs(5));
+        assert_eq!(world.read_by(follower), [""; 0]);
 
-    world.start(node(4), &[0, 1]);
-    world.run_for(secs(5));
-    world.publish(origin, [10]);
-    world.expect_all_read(follower, numbered(origin, 1..=2));
+        if moves {
+            world.follow(follower, origin);
+        }
+        world.start(node(4), &[0, 1]);
+        world.run_for(secs(5));
+        world.publish(origin, [10]);
+        world.expect_all_read(follower, numbered(origin, 1..=2));
+    }
 }
 
 #[test]

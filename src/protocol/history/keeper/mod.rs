@@ -171,7 +171,10 @@ impl History {
             }
             match (&entry, &mut self.archive) {
                 (Entry::Record(_), _) => self.last_delivery = clock.now,
-                (Entry::Hole(..), Some((_, copier))) => copier.is_due = true,
+                (Entry::Hole(_, end), Some((_, copier))) => {
+                    copier.is_due = true;
+                    copier.has_heard_of_older |= end.mark.messages > 0 && end.date < clock.started;
+                }
                 (Entry::Hole(..), None) => {}
             }
             self.feed.push(entry);

@@ -226,6 +226,7 @@ impl Reader {
             had,
             turn: self.turn,
             forgotten: &self.forgotten,
+            passed_over: &self.passed_over,
             born: self.born.map(|(_, wall)| wall),
         })
     }

@@ -7,6 +7,7 @@ use crate::{
     protocol::{
         delivery::Assembly,
         history::{
+            cursor::MAX_PASSED_OVER,
             feed::batch_of,
             fetch::{Fetch, Fetched, Goal, Piece},
             query::Unit,
@@ -23,13 +24,12 @@ use crate::{
 const MAX_STEPS: usize = 256;
 /// A round for more streams than this waits while the readers' memory is used up.
 const FEW_STREAMS: usize = 64;
-const MAX_PASSED_OVER: usize = 64;
 
-fn is_only_on_disks(sources: &Sources<'_>, scene: &Scene<'_>, sender: SenderId) -> bool {
-    scene.watermarks.get(sender).is_some()
-        && !sources.hold_back.log.knows(sender)
-        && sources.peers.roster.get(sender).is_none()
-        && !scene.ends.remembered.contains(&sender)
+/// Whether any member knows a sender other than from a disk.
+fn is_remembered(sources: &Sources<'_>, scene: &Scene<'_>, sender: SenderId) -> bool {
+    sources.hold_back.log.knows(sender)
+        || sources.peers.roster.get(sender).is_some()
+        || scene.ends.remembered.contains(&sender)
 }
 
 /// How much of a stream is not this node's to deliver.
@@ -202,6 +202,13 @@ impl Reader {
         (self.unresolved, self.turn, self.forgotten) = (None, resolved.turn, resolved.forgotten);
         self.is_turn_old =
             !self.own.iter().any(|(&sender, place)| place.messages > 0 && peers.roster.is_live(sender));
+        self.passed_over = resolved.passed_over;
+        let known = self
+            .passed_over
+            .iter()
+            .map(|&(sender, _)| sender)
+            .filter(|sender| scene.ends.marks().contains_key(sender));
+        scene.ends.passed_over.extend(Vec::from_iter(known));
         Ok(resolved.has_unknown_gap)
     }
 
@@ -214,14 +221,17 @@ impl Reader {
         self.is_of_this_life
             && self.is_older(end)
             && self.place(sender).is_none()
-            && is_only_on_disks(sources, scene, sender)
+            && scene.watermarks.get(sender).is_some()
+            && !is_remembered(sources, scene, sender)
     }
 
     /// Notes the senders that it is about to pass over as stale, and goes back for those that have turned out not to be.
     fn review_passed_over(&mut self, sources: &Sources<'_>, scene: &mut Scene<'_>) {
         let (marks, log) = (Arc::clone(scene.ends.marks()), &sources.hold_back.log);
         for (sender, passed) in std::mem::take(&mut self.passed_over) {
-            if is_only_on_disks(sources, scene, sender) {
+            if !is_remembered(sources, scene, sender)
+                && marks.get(&sender).is_none_or(|end| self.is_older(end))
+            {
                 self.passed_over.push_back((sender, passed));
             } else if self.had(sender) == passed {
                 let old = before_start(log, sender).filter(|old| self.is_older(old));
