@@ -83,8 +83,7 @@ impl Core {
     /// Gives such a reader the latest batch.
     #[inline]
     pub fn take_live(&mut self, reader: ReaderId, batch: &Batch) -> Option<Reading> {
-        let (history, around) = self.history();
-        history.take_live(&around, reader, batch)
+        self.history.take_live(&self.peers, self.deliverer.log(), reader, batch)
     }
 
     /// Leaves it before the latest batch, and so behind.

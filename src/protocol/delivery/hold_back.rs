@@ -58,6 +58,12 @@ impl HoldBack {
         self.cursor(sender).map_or_else(Mark::default, |cursor| cursor.mark)
     }
 
+    /// A sender's cursor, if messages wait behind it.
+    pub fn coming_after(&self, sender: SenderId) -> Option<Mark> {
+        let cursor = self.delivered(sender);
+        (self.log.get(sender)?.head.messages > cursor.messages).then_some(cursor)
+    }
+
     /// The record that is next in its stream, if it is here.
     pub fn next(&self, sender: SenderId) -> Option<&Stored> {
         let stream = self.log.get(sender).filter(|stream| stream.is_started())?;

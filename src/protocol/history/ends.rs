@@ -274,10 +274,7 @@ impl Ends {
             let is_lost = |sender: &SenderId, &mut (_, made): &mut _| {
                 made <= began
                     && !self.coming.contains(sender)
-                    && hold_back
-                        .log
-                        .get(*sender)
-                        .is_none_or(|stream| stream.head.messages <= hold_back.delivered(*sender).messages)
+                    && hold_back.coming_after(*sender).is_none()
                     && self.was_informed
                     && !(is_anyone_missing && hold_back.log.knows(*sender))
             };

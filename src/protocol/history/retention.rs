@@ -18,6 +18,7 @@ pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
     let (log, wants, mut scan) = (&hold_back.log, &lookup.query.wants, Scan::new(lookup, PATIENCE));
     let (mut streams, mut heap) = (Vec::new(), BinaryHeap::new());
     let reads = matches!(lookup.query.aim, Aim::Messages(_) | Aim::Records);
+    let coming_after = |sender| hold_back.coming_after(sender).filter(|_| reads);
     for (want, sender) in wants.iter().map(|want| want.sender).enumerate() {
         if let Aim::Seek(..) = lookup.query.aim {
             scan.pass(want, log.past(sender, lookup.since).mark);
@@ -33,9 +34,7 @@ pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
         if let Some(first) = records.peek().filter(|first| scan.begin_after(want, first.record.header.after))
         {
             heap.push(Reverse((rank(first), want)));
-        } else if let Some(cursor) =
-            coming_after(hold_back, sender).filter(|_| records.peek().is_none() && reads)
-        {
+        } else if let Some(cursor) = coming_after(sender).filter(|_| records.peek().is_none()) {
             scan.begin_after(want, cursor);
         }
         streams.push(records);
@@ -66,7 +65,11 @@ pub fn look_up(hold_back: &HoldBack, lookup: &Lookup) -> Found {
         let next = records.find(|stored| !scan.covers(want, stored.record.end()));
         scan.found.findings[want].rest = match next {
             Some(next) if scan.covers(want, next.record.header.after) => Rest::Held(rank(next)),
-            _ => absence(hold_back, &scan, (want, wants[want].sender), next, reads),
+            _ => {
+                let sender = wants[want].sender;
+                let resumes = next.map(|next| next.record.header.after).or_else(|| coming_after(sender));
+                absence(hold_back, |end| scan.covers(want, end), sender, resumes)
+            }
         };
     }
     scan.found
@@ -76,31 +79,17 @@ fn rank(stored: &Stored) -> Rank {
     stored.record.rank(stored.turn.unwrap_or(0))
 }
 
-/// A stream's cursor, if messages wait behind it.
-fn coming_after(hold_back: &HoldBack, sender: SenderId) -> Option<Mark> {
-    let cursor = hold_back.delivered(sender);
-    (hold_back.log.get(sender)?.head.messages > cursor.messages).then_some(cursor)
-}
-
-/// Why a want's next record is not here.
+/// Why the next record after a place is not here.
 fn absence(
     hold_back: &HoldBack,
-    scan: &Scan<'_>,
-    (want, sender): (usize, SenderId),
-    next: Option<&Stored>,
-    reads: bool,
+    covers: impl Fn(Mark) -> bool,
+    sender: SenderId,
+    resumes: Option<Mark>,
 ) -> Rest {
-    let (log, resumes) = (
-        &hold_back.log,
-        next.map(|next| next.record.header.after)
-            .or_else(|| coming_after(hold_back, sender).filter(|_| reads)),
-    );
-    let has_expired = match log.get(sender) {
-        Some(stream) if scan.covers(want, hold_back.delivered(sender)) && !scan.covers(want, stream.head) => {
-            return Rest::Coming;
-        }
-        Some(stream) => !scan.covers(want, stream.gone_through()),
-        None => log.tombstones().get(sender).is_some_and(|end| !scan.covers(want, end.mark)),
+    let has_expired = match hold_back.log.get(sender) {
+        Some(stream) if covers(hold_back.delivered(sender)) && !covers(stream.head) => return Rest::Coming,
+        Some(stream) => !covers(stream.gone_through()),
+        None => hold_back.log.tombstones().get(sender).is_some_and(|end| !covers(end.mark)),
     };
     Rest::Lacking { resumes, has_expired }
 }

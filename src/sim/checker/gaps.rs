@@ -57,11 +57,11 @@ impl Checker<'_> {
         }
         // A large message has too many records to name.
         ways.truncate(2);
-        let is_with_strangers = self.is_held_only_by_strangers(run, message, at);
+
         match () {
             () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),
-            () if is_with_strangers && self.is_origin_gone(message, at) => Ok(Excuse::UnknownHolder),
+            () if self.has_unknown_holder(run, message, at) => Ok(Excuse::UnknownHolder),
             () => Err(ways.join(", and ")),
         }
     }
@@ -83,8 +83,7 @@ impl Checker<'_> {
                 Ok(excuse) => return Ok(excuse),
                 Err(how) => ways.push(format!("for the voter of run {voter} {how}")),
             }
-            is_orphan |=
-                self.is_held_only_by_strangers(voter, message, at) && self.is_origin_gone(message, at);
+            is_orphan |= self.has_unknown_holder(voter, message, at);
         }
         if is_orphan { Ok(Excuse::UnknownHolder) } else { Err(ways.join(", and ")) }
     }

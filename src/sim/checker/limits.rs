@@ -68,9 +68,9 @@ impl Checker<'_> {
                 .any(|voter| voter.has_voted && (message.published..first_cut).contains(&voter.started))
     }
 
-    /// Whether by `at` the message's origin had stopped, and `run` had never heard of any of the running nodes that
+    /// Whether by `at` the message's origin was gone, and `run` had never heard of any of the running nodes that
     /// held it.
-    pub(super) fn is_held_only_by_strangers(&self, run: usize, message: &Message, at: Time) -> bool {
+    pub(super) fn has_unknown_holder(&self, run: usize, message: &Message, at: Time) -> bool {
         let diaries = &self.history.diaries;
         let is_running = |diary: &Diary| diary.stopped.is_none_or(|end| at < end);
         let has_no_known_holder = |record| {
@@ -78,11 +78,13 @@ impl Checker<'_> {
             let mut holders = diaries.iter().filter(holds).filter(|holder| is_running(holder));
             holders.all(|holder| !std::ptr::eq(holder, &diaries[run]) && diaries[run].met(holder) > at)
         };
-        !is_running(&diaries[message.id.origin as usize]) && records_of(message).any(has_no_known_holder)
+        !is_running(&diaries[message.id.origin as usize])
+            && self.is_origin_gone(message, at)
+            && records_of(message).any(has_no_known_holder)
     }
 
     /// Whether the message's origin had said goodbye, or by `at` a later run had started on its host.
-    pub(super) fn is_origin_gone(&self, message: &Message, at: Time) -> bool {
+    fn is_origin_gone(&self, message: &Message, at: Time) -> bool {
         let (origin, later) =
             self.history.diaries[message.id.origin as usize..].split_first().expect("it has an origin");
         origin.has_left || later.iter().any(|next| next.host == origin.host && next.started <= at)

@@ -64,9 +64,8 @@ impl Checker<'_> {
             return Some("its origin was in reach".into());
         }
         let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
-        let is_out_of_sight =
-            self.is_held_only_by_strangers(run, &message, at) && self.is_origin_gone(&message, at);
-        self.chances.excuse(run, last, at).err().filter(|_| !is_out_of_sight)
+
+        self.chances.excuse(run, last, at).err().filter(|_| !self.has_unknown_holder(run, &message, at))
     }
 
     /// Whether a run knew a member by the end of a time, and the two had a sound link throughout.

@@ -12,7 +12,7 @@ use crate::{
             readers::{Live, ReaderId},
             sources::Sources,
         },
-        log::Checkpoint,
+        log::{Checkpoint, Log},
         output::{Batch, Refusal},
         peers::Peers,
         time::Time,
@@ -109,8 +109,8 @@ impl History {
     }
 
     #[inline]
-    pub fn take_live(&mut self, around: &Around<'_>, id: ReaderId, batch: &Batch) -> Option<Reading> {
-        self.readers.take_live(around.peers, around.deliverer.log(), id, batch)
+    pub fn take_live(&mut self, peers: &Peers, log: &Log, id: ReaderId, batch: &Batch) -> Option<Reading> {
+        self.readers.take_live(peers, log, id, batch)
     }
 
     pub fn decline(&mut self, id: ReaderId, batch: &Batch) {

@@ -1,7 +1,5 @@
 //! The rounds in which a reader that is behind catches up.
 
-use std::sync::Arc;
-
 use super::{Reader, Reading, Scene, whole};
 use crate::{
     protocol::{
@@ -128,9 +126,10 @@ impl Reader {
             return Ok(Some(Reading::UnknownGap));
         }
         // Only a wall clock dates a sender that is on nothing but disks, so the members must first say that it is.
-        if self.seek.is_none()
-            && scene.ends.marks().iter().any(|(&sender, end)| self.is_stale(sources, scene, sender, end))
-        {
+        let stale =
+            scene.ends.marks().iter().filter(|&(&sender, end)| self.is_stale(sources, scene, sender, end));
+        let stale = Vec::from_iter(stale.map(|(&sender, end)| (sender, end.mark)));
+        if self.seek.is_none() && !stale.is_empty() {
             let now = sources.env.clock.now;
             if !scene.ends.has_asked_since(now, *self.doubt_since.get_or_insert(now), std::iter::empty()) {
                 return Err(Vec::new());
@@ -138,6 +137,9 @@ impl Reader {
         }
         self.doubt_since = None;
         self.review_passed_over(sources, scene);
+        for (sender, end) in stale {
+            self.pass_over(scene, sender, end);
+        }
         let was_placed = self.is_placed;
         self.place_new_senders(sources, scene);
         self.blocked = None;
@@ -225,9 +227,9 @@ impl Reader {
             && !is_remembered(sources, scene, sender)
     }
 
-    /// Notes the senders that it is about to pass over as stale, and goes back for those that have turned out not to be.
-    fn review_passed_over(&mut self, sources: &Sources<'_>, scene: &mut Scene<'_>) {
-        let (marks, log) = (Arc::clone(scene.ends.marks()), &sources.hold_back.log);
+    /// Goes back for the senders that have turned out not to be stale.
+    fn review_passed_over(&mut self, sources: &Sources<'_>, scene: &Scene<'_>) {
+        let (marks, log) = (scene.ends.marks(), &sources.hold_back.log);
         for (sender, passed) in std::mem::take(&mut self.passed_over) {
             if !is_remembered(sources, scene, sender)
                 && marks.get(&sender).is_none_or(|end| self.is_older(end))
@@ -238,12 +240,14 @@ impl Reader {
                 self.own.insert(sender, Unit::Messages.skip(old.map_or(Mark::default(), |old| old.mark)));
             }
         }
-        for (&sender, end) in marks.iter() {
-            if self.is_stale(sources, scene, sender, end) {
-                self.passed_over.truncate(MAX_PASSED_OVER - 1);
-                self.passed_over.push_front((sender, end.mark.messages));
-                scene.ends.passed_over.insert(sender);
-            }
+    }
+
+    fn pass_over(&mut self, scene: &mut Scene<'_>, sender: SenderId, end: Mark) {
+        self.passed_over.truncate(MAX_PASSED_OVER - 1);
+        self.passed_over.push_front((sender, end.messages));
+        scene.ends.passed_over.insert(sender);
+        if sender != SenderId::CUTS {
+            self.own.insert(sender, Unit::Messages.skip(end));
         }
     }
 
@@ -253,11 +257,7 @@ impl Reader {
         for (&sender, end) in scene.ends.marks().iter().filter(|&(&sender, _)| sender != SenderId::CUTS) {
             let place = self.place(sender);
             let old = match place {
-                None if self.seek.is_some()
-                    || (self.fetch.is_none() && self.is_stale(sources, scene, sender, end)) =>
-                {
-                    Some(*end)
-                }
+                None if self.seek.is_some() => Some(*end),
                 _ if !self.is_of_this_run => None,
                 _ => before_start(log, sender),
             };

@@ -315,16 +315,14 @@ impl Group {
         // With the whole group up, only a view that never came can keep a replaced run open.
         let is_stuck =
             |run: &Run| run.standing == Standing::Replaced && now.since(run.last_open) > MAX_VIEW_PAUSE;
-        if self.runs.values().any(is_stuck)
+        let lacks_view = self.runs.values().any(is_stuck)
             && self.active().all(|(&id, _)| facts.peers.roster.is_live(id))
-            && self.vacancies().next().is_none()
-        {
-            (self.is_view_due, self.asks) = (true, true);
-        }
+            && self.vacancies().next().is_none();
         // The view that was asked for may be lost too. Nothing shows that while the record before it waits for a view.
-        if self.active().any(|(&id, run)| {
+        let is_unanswered = self.active().any(|(&id, run)| {
             run.asked_through > 0 && !run.has_current_view && facts.peers.roster.is_live(id)
-        }) {
+        });
+        if lacks_view || is_unanswered {
             (self.is_view_due, self.asks) = (true, true);
         }
         self.review(facts, monitor);
