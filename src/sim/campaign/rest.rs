@@ -43,7 +43,11 @@ impl Trial<'_> {
             self.has_lost_marker = has_overflow_cost_a_record(&self.world, began);
             return if self.has_lost_marker { Ok(()) } else { Err(fault) };
         }
-        self.plan.last_shape.map_or(Ok(()), |shape| self.work_along_chains(shape))
+        match self.plan.last_shape {
+            Some(shape) => self.work_along_chains(shape),
+            // A late datagram may just have brought one node a message that the others have yet to fetch.
+            None => self.settle(),
+        }
     }
 
     pub(super) fn verdict(&self) -> Verdict {
