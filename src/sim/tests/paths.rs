@@ -104,6 +104,13 @@ fn a_crash_behind_a_relay_is_noticed() {
 }
 
 #[test]
+fn a_node_that_is_cut_off_from_many_soon_takes_them_all_for_dead() {
+    let mut world = settled_cluster(60, Conditions::default(), node);
+    world.network.sides = vec![1];
+    world.expect(secs(15), "it is alone", |world| world.core(0).peers.roster.live_count() == 1);
+}
+
+#[test]
 fn the_two_sides_of_a_partition_meet_again_over_a_single_link() {
     let mut world = cluster(8, Conditions::default(), node);
     world.network.sides = vec![0, 1, 0, 1, 0, 1, 0, 1];

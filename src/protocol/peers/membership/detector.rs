@@ -25,6 +25,9 @@ const TRIES: u8 = 3;
 const TRIES_IN_TROUBLE: u8 = 7;
 const MIN_TRY_TIME: Duration = Duration::from_millis(350);
 const HELPERS: usize = 3;
+/// Members often go together, and a node that is left alone has nobody to share the probing with. So each death leads to
+/// probes of so many others that no way leads to.
+const PROBES_PER_DEATH: usize = 16;
 /// The time that a suspect has to clear its name.
 const SUSPICION: Duration = Duration::from_secs(4);
 /// Nodes that only heard of a suspicion leave it to gossip until this long before its end.
@@ -36,6 +39,14 @@ struct Probe {
     sent: Time,
     tries: u8,
     due: Time,
+    /// Whether a detour has led to the target. A check may give that up before its first answer is back.
+    is_far: bool,
+}
+
+impl Probe {
+    fn new(now: Time, target: SenderId) -> Self {
+        Self { target, sent: now, tries: 0, due: now, is_far: false }
+    }
 }
 
 struct Suspicion {
@@ -93,17 +104,15 @@ impl Detector {
         let mut findings = Vec::new();
         if env.clock.now >= self.next_probe {
             self.next_probe = env.clock.now + PROBE_INTERVAL;
-            if let Some(target) = peers.pick(&mut env.rng) {
-                self.probes.push(Probe { target, sent: env.clock.now, tries: 0, due: env.clock.now });
-            }
+            self.probes.extend(peers.pick(&mut env.rng).map(|target| Probe::new(env.clock.now, target)));
         }
         self.probes.retain_mut(|probe| {
             if probe.sent < env.clock.woke {
                 return false;
             }
             if probe.due <= env.clock.now {
-                let is_in_trouble =
-                    || pathfinder.is_trouble_widespread() || env.outbox.detours.contains_key(&probe.target);
+                probe.is_far |= env.outbox.detours.contains_key(&probe.target);
+                let is_in_trouble = || probe.is_far || pathfinder.is_trouble_widespread();
                 if probe.tries == TRIES_IN_TROUBLE || (probe.tries >= TRIES && !is_in_trouble()) {
                     findings.push(Finding::Silent(probe.target));
                     return false;
@@ -123,23 +132,24 @@ impl Detector {
             true
         });
         if env.clock.now >= self.next_call {
-            self.call_suspects(&env.clock, &mut env.outbox, peers, &mut findings);
+            let dead = self.call_suspects(&env.clock, &mut env.outbox, peers);
+            let is_new = |id: &SenderId| {
+                !self.suspicions.contains_key(id) && self.probes.iter().all(|probe| probe.target != *id)
+            };
+            let next = Vec::from_iter(pathfinder.sought().filter(is_new).take(dead.len() * PROBES_PER_DEATH));
+            self.probes.extend(next.into_iter().map(|target| Probe::new(env.clock.now, target)));
+            findings.extend(dead.into_iter().map(Finding::Dead));
         }
         findings
     }
 
-    fn call_suspects(
-        &mut self,
-        clock: &Clock,
-        outbox: &mut Outbox,
-        peers: &Peers,
-        findings: &mut Vec<Finding>,
-    ) {
-        let allowed = SUSPICION + peers.rtt.timeout() * 2;
+    /// Returns those whose time is up.
+    fn call_suspects(&mut self, clock: &Clock, outbox: &mut Outbox, peers: &Peers) -> Vec<SenderId> {
+        let (allowed, mut dead) = (SUSPICION + peers.rtt.timeout() * 2, Vec::new());
         for (&id, suspicion) in &self.suspicions {
             let waited = clock.watched(suspicion.since);
             if waited >= allowed {
-                findings.push(Finding::Dead(id));
+                dead.push(id);
             } else if (suspicion.eager || waited >= SUSPICION - LAST_CALL)
                 && let Some(peer) = peers.roster.get(id)
             {
@@ -148,5 +158,6 @@ impl Detector {
             }
         }
         self.next_call = if self.suspicions.is_empty() { Time::NEVER } else { clock.now + CALL_INTERVAL };
+        dead
     }
 }

@@ -90,6 +90,11 @@ impl Pathfinder {
         self.scouts.sought.len() + self.checks.iter().filter(is_failing).count() > 1
     }
 
+    /// The live members with a broken path and no detour.
+    pub fn sought(&self) -> impl Iterator<Item = SenderId> {
+        self.scouts.sought.iter().copied()
+    }
+
     /// Checks a member's path now.
     pub fn check(&mut self, now: Time, id: SenderId) {
         self.begin_check(now, id, now, true);
