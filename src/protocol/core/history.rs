@@ -3,14 +3,17 @@
 use super::turn::Core;
 use crate::{
     protocol::{
+        env::Env,
         history::{
             Around, Cursor, History, Live, Opened, Opening, Outcome, Read, ReaderId, Reading, Sieve, Write,
         },
+        log::Stored,
         monitor::Subject,
         origin::Draft,
         output::{Batch, Gap, Refusal},
         repair::serve,
         time::{Now, Time},
+        voters::Voter,
     },
     wire::{Control, Nack, SenderId},
 };
@@ -35,6 +38,23 @@ impl Core {
         let Self { history, env, peers, count, deliverer, .. } = self;
         history.take_new_entries(&env.clock, &mut deliverer.hold_back);
         (history, Around { env, peers, count, deliverer })
+    }
+
+    /// Delivery gets what it lacks of the copy. That may soon be the only one, and repair asks only the peers.
+    pub(super) fn advance_history(&mut self) {
+        let (history, around) = self.history();
+        history.advance(around);
+        let Self { env: Env { clock, monitor, .. }, peers, deliverer, .. } = self;
+        for record in self.history.take_copied().into_iter().filter(|_| self.settings.repair) {
+            let sender = record.header.sender;
+            let Some(stream) = deliverer.log().get(sender) else { continue };
+            let date = stream.latest_date(record.index()).min(clock.now);
+            let stored = Stored { repaired: true, ..Stored::new(record, date, clock.now) };
+            if let Some(stored) = deliverer.store(clock, monitor, peers, stored, sender) {
+                monitor.counters.repaired += stored.record.header.kind.messages();
+                self.origin.witness(&stored.record);
+            }
+        }
     }
 
     /// Begins to read the history.
@@ -162,33 +182,33 @@ impl Core {
         {
             // The request's ages count from its arrival, which was about now.
             self.env.clock.arrival = self.env.clock.now;
-            serve::handle_nack(
-                &mut self.env,
-                &self.peers,
-                self.deliverer.log(),
-                self.settings.spread,
-                asker,
-                &nack,
-                &records,
-            );
+            let records = if records.is_empty() { self.rebuild_cuts(&nack) } else { records };
+            self.answer_nack(asker, &nack, &records);
         }
     }
 
     /// Answers from memory, unless the first record is only on the disk.
     pub(super) fn handle_nack(&mut self, from: SenderId, nack: &Nack) {
-        let Self { env, peers, deliverer, settings, .. } = self;
-        let log = deliverer.log();
-        let rebuilt =
-            self.voter.as_ref().map(|voter| voter.rebuild_cuts(&env.clock, log, nack)).unwrap_or_default();
-        let is_at_hand = !rebuilt.is_empty()
-            || nack.ranges.first().is_none_or(|&(first, _)| {
-                log.get(nack.sender).is_some_and(|stream| stream.get(first).is_some())
-            });
+        let rebuilt = self.rebuild_cuts(nack);
+        let is_at_hand = nack.ranges.first().is_none_or(|&(first, _)| {
+            rebuilt.first().is_some_and(|cut| cut.record.index() == first)
+                || self.deliverer.log().get(nack.sender).is_some_and(|stream| stream.get(first).is_some())
+        });
         if is_at_hand
-            || !serve::may_serve(settings.spread, peers, nack)
-            || !self.history.look_up(&env.clock, from, nack)
+            || !serve::may_serve(self.settings.spread, &self.peers, nack)
+            || !self.history.look_up(&self.env.clock, from, nack)
         {
-            serve::handle_nack(env, peers, log, settings.spread, from, nack, &rebuilt);
+            self.answer_nack(from, nack, &rebuilt);
         }
+    }
+
+    fn rebuild_cuts(&self, nack: &Nack) -> Vec<Stored> {
+        let rebuild = |voter: &Voter| voter.rebuild_cuts(&self.env.clock, self.deliverer.log(), nack);
+        self.voter.as_ref().map(rebuild).unwrap_or_default()
+    }
+
+    fn answer_nack(&mut self, from: SenderId, nack: &Nack, rebuilt: &[Stored]) {
+        let Self { env, peers, deliverer, settings, .. } = self;
+        serve::handle_nack(env, peers, deliverer.log(), settings.spread, from, nack, rebuilt);
     }
 }

@@ -187,8 +187,7 @@ impl Core {
         // Those two have changed streams again, which a voter must know to order them in this turn.
         self.pass_on_changes();
         self.run_voter(hopeless);
-        let (history, around) = self.history();
-        history.advance(around);
+        self.advance_history();
         // The rest tells others what this node holds, so it comes when that is settled.
         self.spreader.offer(&mut self.env, &self.peers, self.deliverer.log());
         self.news.advance(&mut self.env, &self.peers, self.deliverer.log());

@@ -118,7 +118,9 @@ impl Losses {
         }
         let missed_since = self.missed_since(stream, search);
         // The last cut may be only on the disks of voters that are down, and nothing could follow it without them.
-        let is_last_cut = search.candidates.origin == SenderId::CUTS && stream.hole_end() >= stream.head;
+        let is_last_cut = search.candidates.origin == SenderId::CUTS
+            && stream.hole_end() >= stream.head
+            && search.resumes.is_none();
         let has_waited_in_full = !is_last_cut
             && clock.watched(missed_since) >= self.search_time(&peers.roster, search.candidates.origin);
         let has_waited_briefly =

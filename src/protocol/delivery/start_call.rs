@@ -60,7 +60,8 @@ impl StartCall {
             is_eyewitness(clock, peers, id)
                 && (!self.has_eyewitness || (origins.contains(&id) && !self.origins_heard.contains(&id)))
         };
-        peers.others().any(|id| !self.is_answered || (is_waiting && is_awaited(id)))
+        let may_meet_eyewitness = !self.has_eyewitness && !peers.is_certain;
+        peers.others().any(|id| !self.is_answered || (is_waiting && (may_meet_eyewitness || is_awaited(id))))
     }
 
     /// Has every member asked again after a pause.

@@ -22,7 +22,7 @@ use crate::{
         settings::Settings,
         time::{Clock, Time},
     },
-    wire::{Mark, SenderId},
+    wire::{Mark, Record, SenderId},
 };
 
 /// A node is ready after so long, whatever is left to copy. A disk takes longer, and more depends on it.
@@ -53,6 +53,8 @@ pub struct Copier {
     pub first_peer: Option<SenderId>,
     /// Whether the node has just heard of messages from before its start.
     pub has_heard_of_older: bool,
+    /// The records of the last turn that fill holes of the log too.
+    pub for_log: Vec<Record>,
     /// How many rounds have begun, and how many have ended.
     pub begun: u64,
     pub ended: u64,
@@ -79,6 +81,7 @@ impl Copier {
             is_due: true,
             first_peer: None,
             has_heard_of_older: false,
+            for_log: Vec::new(),
             begun: 0,
             ended: 0,
             awaited_round: 1,
@@ -169,6 +172,13 @@ impl Copier {
             Phase::Copying(fetch) => match fetch.poll(sources, MAX_FETCH_BYTES / 2) {
                 Fetched::Piece(Piece::Record(found)) => {
                     sources.env.monitor.counters.backfilled += found.record.header.kind.messages();
+                    let (stream, index) =
+                        (sources.hold_back.log.get(found.record.header.sender), found.record.index());
+                    if stream.is_some_and(|stream| {
+                        stream.is_started() && index <= stream.head.index && !stream.has_seen(index)
+                    }) {
+                        self.for_log.push(found.record.clone());
+                    }
                     disk(sources).append(Lane::Copy, Entry::Record(found));
                 }
                 Fetched::Piece(_) | Fetched::Yield => {}

@@ -46,7 +46,7 @@ pub struct Ends {
     /// Raised whenever the node hears of messages that it has not delivered.
     pub surprises: u64,
     /// Under total order: when this node learned where the streams stood before its first turn, and whether the ends have taken that in.
-    first_marks_since: Option<Time>,
+    pub first_marks_since: Option<Time>,
     pub has_first_marks: bool,
     /// The jumps that are about to be made.
     jumps: Vec<(SenderId, Checkpoint)>,

@@ -21,7 +21,7 @@ pub fn may_serve(spread: Spread, peers: &Peers, request: &Nack) -> bool {
     spread != Spread::Direct || request.sender == peers.me
 }
 
-/// `rebuilt` are records from elsewhere than the log, in order, and from the first one asked for on. The log may have
+/// `rebuilt` are records from elsewhere than the log, in order, and none before the first one asked for. The log may have
 /// records between them that the disk lacks.
 pub fn handle_nack(
     env: &mut Env,

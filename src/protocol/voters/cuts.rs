@@ -71,20 +71,19 @@ impl Voter {
         made
     }
 
-    /// The cuts at the beginning of a request that this voter has only in its ledger. After a
+    /// The first cuts, from the beginning of a request on, that this voter has only in its ledger. After a
     /// restart they may be nowhere else.
     pub fn rebuild_cuts(&self, clock: &Clock, log: &Log, request: &Nack) -> Vec<Stored> {
         let (SenderId::CUTS, Some(&(first, count))) = (request.sender, request.ranges.first()) else {
             return Vec::new();
         };
         let (state, stream) = (self.state.lock(), log.get(SenderId::CUTS));
-        let from_first = state.ledger.recent().skip_while(|cut| cut.number != first);
-        let lacking = |cut: &&Cut| {
-            cut.number - first < count && stream.is_none_or(|stream| stream.get(cut.number).is_none())
-        };
+        let from_first = state.ledger.recent().skip_while(|cut| cut.number < first);
+        let lacking = |cut: &&Cut| stream.is_none_or(|stream| stream.get(cut.number).is_none());
         from_first
             .filter(|_| self.is_binding(&state))
             .take_while(lacking)
+            .take(count.try_into().unwrap_or(usize::MAX))
             .map(|cut| self.dated(clock, log, cut))
             .collect()
     }

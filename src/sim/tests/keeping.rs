@@ -308,3 +308,14 @@ fn a_founder_that_is_found_late_is_not_ready_while_it_copies() {
     world.await_ready(founder);
     assert_eq!(world.core(founder).counters().backfilled, 2000);
 }
+
+#[test]
+fn a_node_delivers_what_it_has_copied_from_a_leaving_origin_and_could_not_repair() {
+    let mut world = settled_cluster(2, Conditions::default(), node);
+    world.withhold(carries_record);
+    world.publish(1, [10]);
+    world.run_for(secs(2));
+    assert_eq!(world.delivered(0).len(), 0);
+    world.stop(1);
+    world.expect(secs(10), "it is delivered", |world| world.delivered(0).len() == 1);
+}

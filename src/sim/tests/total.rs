@@ -296,3 +296,22 @@ fn the_last_cut_is_waited_for_while_only_a_voter_that_is_down_has_it() {
     world.expect(secs(10), "it is delivered", |world| (1..3).all(|run| world.delivered(run).len() == 4));
     world.expect_promises(Order::Total);
 }
+
+#[test]
+fn a_node_gets_on_in_a_quiet_cluster_whose_restarted_voter_has_only_the_last_of_the_cuts_that_it_lacks() {
+    let settings = |host| Settings { retain: secs(2), ..total(1)(host) };
+    let mut world = cluster(2, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.expect_promises(Order::Total);
+    world.withhold(carries_record);
+    for _ in 0..40 {
+        world.publish(0, [10]);
+        world.run_for(millis(20));
+    }
+    world.run_for(secs(1));
+    world.crash(0);
+    world.tap = None;
+    world.start(settings(0), &[1]);
+    world.expect(secs(30), "it waits no more", |world| world.core(1).status().waiting_for.is_empty());
+    world.expect_promises(Order::Total);
+}

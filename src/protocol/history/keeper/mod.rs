@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
+
 use super::{
-    archive::{Change, Opened},
+    archive::{Change, Lane, Opened},
     archiver::Archiver,
     copier::Copier,
     disk::Disk,
@@ -21,14 +23,14 @@ use crate::{
         delivery::{Deliverer, Entry, HoldBack},
         env::Env,
         exchange::FINDING_TIME,
-        log::Tombstones,
+        log::{Checkpoint, Tombstones},
         peers::Peers,
         settings::{Order, Settings},
         status::HistoryStatus,
         symptom::Symptom,
         time::{Clock, Time},
     },
-    wire::{self, SenderId},
+    wire::{self, Mark, Record, SenderId},
 };
 
 /// For so long after a delivery, replays and copies give way to live traffic.
@@ -212,6 +214,7 @@ impl History {
         self.queries.read_link(around.env, around.peers);
         let facts = (around.peers.is_certain || is_alone(around.env, around.peers), self.readers.count() > 0);
         if let Some(marks) = around.deliverer.first_marks().filter(|_| !self.ends.has_first_marks) {
+            self.store_first_marks(marks);
             self.ends.take_in_first_marks(around.env.clock.now, marks);
         }
         let last_round = self.ends.last_round();
@@ -240,6 +243,21 @@ impl History {
                 queries: &mut self.queries,
             };
             self.is_due |= copier.advance(&mut sources, &self.ends, are_known);
+        }
+    }
+
+    /// The records that [`advance`](Self::advance) has copied, and that the log lacks.
+    pub fn take_copied(&mut self) -> Vec<Record> {
+        self.archive.as_mut().map(|(_, copier)| std::mem::take(&mut copier.for_log)).unwrap_or_default()
+    }
+
+    /// A later run must know what came before the records that this one stores, even if no member in reach has it now.
+    fn store_first_marks(&mut self, marks: &FxHashMap<SenderId, Mark>) {
+        let Some((disk, _)) = self.archive.as_mut().filter(|_| self.archiver.is_some()) else { return };
+        for (&sender, &mark) in marks.iter().filter(|_| self.ends.first_marks_since.is_none()) {
+            if let Some(end) = self.watermarks.get(sender).filter(|end| end.mark < mark) {
+                disk.append(Lane::Live, Entry::Hole(sender, Checkpoint { mark, ..end }));
+            }
         }
     }
 
