@@ -1,10 +1,15 @@
 //! Whether a history has run into one of the limits that docs/guarantees.md states.
 
+use std::time::Duration;
+
 use super::{Checker, Excuse, Message, gaps::records_of};
 use crate::{
     protocol::{Order, Time},
     sim::history::{Act, CUTS, Diary, Holding, MessageId, RecordId},
 };
+
+/// How long a node may take to ask all members once more, before it gives a record up.
+const LAST_ROUND: Duration = Duration::from_millis(500);
 
 impl Checker<'_> {
     /// Why `run` had reported no gap for a message yet, when it went on to a later one.
@@ -69,12 +74,15 @@ impl Checker<'_> {
     }
 
     /// Whether by `at` the message's origin was gone, and `run` had never heard of any of the running nodes that
-    /// held it.
+    /// held it. One that got it in the last moment, from a late datagram, does not count, since it had just said no.
     pub(super) fn has_unknown_holder(&self, run: usize, message: &Message, at: Time) -> bool {
         let diaries = &self.history.diaries;
         let is_running = |diary: &Diary| diary.stopped.is_none_or(|end| at < end);
         let has_no_known_holder = |record| {
-            let holds = |diary: &&Diary| diary.holdings.get(&record).is_some_and(|held| held.from <= at);
+            let holds = |diary: &&Diary| {
+                let by = if std::ptr::eq(*diary, &diaries[run]) { at } else { at - LAST_ROUND };
+                diary.holdings.get(&record).is_some_and(|held| held.from <= by)
+            };
             let mut holders = diaries.iter().filter(holds).filter(|holder| is_running(holder));
             holders.all(|holder| !std::ptr::eq(holder, &diaries[run]) && diaries[run].met(holder) > at)
         };

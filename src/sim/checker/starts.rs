@@ -44,11 +44,13 @@ impl Checker<'_> {
         }
     }
 
-    /// A member that had delivered a message well before a run's start, and was in its reach from then `until` a time.
+    /// A member that had delivered a message well before a run's start, and was in its reach from then `until` a time. It
+    /// can date messages exactly only while it retains them, so the run must have met it by then.
     fn witness(&self, run: &Diary, id: MessageId, until: Time) -> Option<usize> {
         self.history.diaries.iter().position(|member| {
             let is_early = |at: Time| at.max(member.joined.unwrap_or(Time::NEVER)) + TOLERANCE < run.started;
             self.is_in_reach(run, member, run.started..until)
+                && run.met(member) < run.started + member.retain
                 && member.deliveries().any(|(at, delivered)| delivered == id && is_early(at))
         })
     }
