@@ -28,7 +28,9 @@ pub struct Total {
     sequence: Sequence,
     /// Where the streams stood before this node's first cut, once that is known.
     first_marks: Option<FxHashMap<SenderId, Mark>>,
-    /// The cut before that. It may move on until one has been read.
+    /// The streams that may have yet to pass their first marks. Their gaps come before all that follows.
+    unpassed: Vec<(SenderId, Mark)>,
+    /// The cut before the first. It may move on until one has been read.
     start: u64,
     /// How far the cuts that have come name each open stream, be they read or not.
     named: FxHashMap<SenderId, Mark>,
@@ -43,6 +45,7 @@ impl Total {
             voters: settings.voters.clone(),
             sequence: Sequence::default(),
             first_marks: None,
+            unpassed: Vec::new(),
             start: 0,
             named: FxHashMap::default(),
             has_sought: false,
@@ -103,12 +106,13 @@ impl Stage for Total {
         self.sequence.note_cursor(hold_back.delivered(SenderId::CUTS).index);
         self.first_marks.is_none().then_some(())?;
         let is_from_beginning = start == 0;
-        // The cuts after the start mark may be lost, and then the marks are those after them.
-        let cut = if let Some(Item::Break(through)) = self.sequence.front() { through } else { start };
+        // Cuts after the start mark may be lost, and then the marks may take in what those named.
+        let cut = self.sequence.last_missing;
         let Some(marks) = is_from_beginning.then(FxHashMap::default).or_else(|| self.sequence.close_break())
         else {
             return self.read_on(hold_back);
         };
+        self.unpassed = marks.iter().map(|(&sender, &mark)| (sender, mark)).collect();
         Some(Step::Begin(cut, self.first_marks.insert(marks).clone()))
     }
 
@@ -117,7 +121,13 @@ impl Stage for Total {
         if let Some(step) = self.prepare(facts) {
             return step;
         }
-        while let Some(first_marks) = &self.first_marks {
+        self.unpassed.retain(|&(sender, mark)| {
+            hold_back
+                .log
+                .get(sender)
+                .is_some_and(|stream| hold_back.delivered(sender) < mark.min(stream.head))
+        });
+        while let Some(first_marks) = self.first_marks.as_ref().filter(|_| self.unpassed.is_empty()) {
             if let Some(Item::Stretch { stretch, .. }) = self.sequence.front() {
                 match self.step_in(facts, stretch) {
                     Some(step) => return step,

@@ -33,6 +33,7 @@ pub struct Sequence {
     items: VecDeque<Item>,
     /// The number of the last cut that was read or is missing.
     last: u64,
+    pub last_missing: u64,
     /// Where each stream stands after that cut, with the number of the cut that brought it there, or a later one. It
     /// lacks what is in the breaks.
     marks: FxHashMap<SenderId, (Mark, u64)>,
@@ -56,7 +57,7 @@ impl Sequence {
                 Some(Item::Break(through)) => *through = cut,
                 _ => self.push_break(cut),
             }
-            self.last = cut;
+            (self.last, self.last_missing) = (cut, cut);
         }
     }
 
