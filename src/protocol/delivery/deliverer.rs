@@ -353,7 +353,12 @@ impl Deliverer {
         match step {
             Step::Consume(sender) => drop(self.take(clock.now, sender)),
             Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
-            Step::PassOver(lost) => self.skip(clock.now, lost),
+            Step::PassOver(lost) => {
+                if let Cause::TurnMissed = lost.cause {
+                    self.starts.note_lost_turn(clock, &mut self.hold_back, lost.sender, lost.through.mark);
+                }
+                self.skip(clock.now, lost);
+            }
             Step::Begin(cut, marks) => self.starts.note_first_marks(clock, &mut self.hold_back, cut, marks),
             Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait => return Some(step),
         }

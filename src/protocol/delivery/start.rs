@@ -292,6 +292,14 @@ impl Starts {
         }
     }
 
+    /// Records whose turn was in a lost cut are no gap if they are known to be older than this node.
+    pub fn note_lost_turn(&self, clock: &Clock, hold_back: &mut HoldBack, sender: SenderId, through: Mark) {
+        if !self.begun.contains(&sender) {
+            let old = hold_back.log.past(sender, clock.started - Duration::from_micros(1));
+            hold_back.raise_start(clock.now, sender, Checkpoint { mark: old.mark.min(through), ..old });
+        }
+    }
+
     fn start(&mut self, now: Time, hold_back: &mut HoldBack, sender: SenderId) {
         let mark = hold_back.delivered(sender);
         debug!(%sender, after_message = mark.messages, "start: the stream begins");

@@ -157,7 +157,7 @@ fn gaps_of_two_senders_stay_apart_although_their_numbers_adjoin() {
 #[test]
 fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
     let settings = |host| Settings { order: Order::None, retain: secs(2), ..node(host) };
-    let mut world = cluster(2, Conditions::default(), settings);
+    let mut world = settled_cluster(2, Conditions::default(), settings);
     let stranger = SenderId(77);
     world.forge(1, 0, &record_frame(stranger, 2));
     world.expect(secs(1), "it is delivered", |world| world.deliveries == 1);

@@ -313,5 +313,31 @@ fn a_node_gets_on_in_a_quiet_cluster_whose_restarted_voter_has_only_the_last_of_
     world.tap = None;
     world.start(settings(0), &[1]);
     world.expect(secs(30), "it waits no more", |world| world.core(1).status().waiting_for.is_empty());
-    world.expect_promises(Order::Total);
+    world.expect_promises_but(Order::Total, &[Excuse::HoldersDied]);
+}
+
+#[test]
+fn a_newcomer_has_a_gap_for_a_lost_cut_that_follows_its_first() {
+    let settings = |host| Settings { retain: secs(2), ..total(1)(host) };
+    let mut world = settled_cluster(2, Conditions::default(), settings);
+    chatter(&mut world, 1);
+    world.run_for(secs(2));
+    let is_checkpoint = |frame: &wire::Frame| {
+        matches!(frame, wire::Frame::Ask { question: wire::Question::Standings(_), .. })
+    };
+    let asks = move |datagram: &Datagram| frames_of(datagram).iter().any(is_checkpoint);
+    world.withhold(asks);
+    world.start(settings(2), &[0]);
+    world.run_for(secs(1));
+    world.publish(0, [10]);
+    world.run_for(secs(1));
+    world.withhold(move |datagram| asks(datagram) || (datagram.to == address(2) && carries_record(datagram)));
+    world.publish(1, [10]);
+    world.run_for(secs(6));
+    world.withhold(asks);
+    world.publish(0, [10]);
+    world.run_for(secs(5));
+    world.tap = None;
+    world.expect_promises_but(Order::Total, &[Excuse::Expired]);
+    assert_eq!(world.gaps(2), [Act::Gap { origin: 1, first: 2, last: 2 }]);
 }
