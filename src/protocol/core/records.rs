@@ -3,7 +3,7 @@
 use super::Core;
 use crate::{
     protocol::{log::Stored, outbox::Path},
-    wire::{self, Branch, Carrier, DropReason, Frame, Header, Record, Route, SenderId},
+    wire::{self, Answer, Branch, Carrier, DropReason, Frame, Head, Header, Record, Route, SenderId},
 };
 
 impl Core {
@@ -78,8 +78,15 @@ impl Core {
     }
 
     pub(super) fn handle_repair(&mut self, from: Path, frame: Frame) {
-        if let Frame::Offer(head) = frame {
-            self.note_heads(from.id, [head]);
+        match frame {
+            Frame::Offer(head) => self.note_heads(from.id, [head]),
+            // Records that have expired are no gap if they are older than this node.
+            Frame::Answer(Answer { sender, expired: Some((mark, age)), .. })
+                if self.env.clock.date(age) < self.env.clock.started =>
+            {
+                self.note_heads(from.id, [Head { sender, mark, age }]);
+            }
+            _ => {}
         }
         let Self { env, peers, deliverer, repair, .. } = self;
         let (now, log) = (env.clock.now, deliverer.log());

@@ -16,7 +16,7 @@ use crate::{
     wire::Question,
 };
 
-/// With nobody to ask, it calls the missing addresses so often, and so far apart.
+/// With nobody in reach, it calls the missing addresses so often, and so far apart.
 const CALLS: u32 = 5;
 const CALL_PAUSE: Duration = Duration::from_millis(100);
 const PACE: Pace = Pace { first_wave: 2, max_wave: 2, min_pause: Duration::from_millis(10), ..Pace::QUICK };
@@ -41,11 +41,13 @@ impl Handover {
         }
         let mut heirs = likely_peers(env, peers, ENOUGH_PEERS);
         heirs.retain(|&id| peers.roster.get(id).is_some_and(|peer| !peer.traits().is_edge));
-        if heirs.is_empty() && now >= self.call.began + CALL_PAUSE * self.calls {
-            if self.calls == CALLS || !call(env) {
+        let is_any_in_reach = heirs.iter().any(|&id| peers.is_reachable(&env.outbox, id));
+        if !is_any_in_reach && now >= self.call.began + CALL_PAUSE * self.calls {
+            let has_called = self.calls < CALLS && call(env);
+            if heirs.is_empty() && !has_called {
                 return false;
             }
-            self.calls += 1;
+            self.calls = CALLS.min(self.calls + 1);
         }
         self.call.ask(env, peers, heirs, Question::Copied);
         now < self.end

@@ -55,6 +55,16 @@ fn a_node_rejoins_though_the_nat_leads_its_address_to_its_last_run() {
 }
 
 #[test]
+fn a_node_that_leaves_soon_finds_the_new_run_behind_the_nat_and_hands_its_history_over() {
+    let (mut world, inner, seeds) = scene(1, false);
+    world.crash(inner);
+    let settings = Settings { advertise: Some(address(GATEWAY)), name: "inner".into(), ..node(GATEWAY) };
+    let heir = world.start(settings, seeds);
+    world.leave(0);
+    world.expect(secs(1), "it has the copy", |world| world.core(heir).counters().backfilled == 1);
+}
+
+#[test]
 fn the_advertised_address_is_used_again_once_the_nat_has_forgotten_all() {
     let (mut world, inner, seeds) = scene(4, true);
     world.crash(inner);

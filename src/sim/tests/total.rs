@@ -310,8 +310,9 @@ fn a_node_gets_on_in_a_quiet_cluster_whose_restarted_voter_has_only_the_last_of_
     }
     world.run_for(secs(1));
     world.crash(0);
-    world.tap = None;
     world.start(settings(0), &[1]);
+    world.run_for(secs(5));
+    world.tap = None;
     world.expect(secs(30), "it waits no more", |world| world.core(1).status().waiting_for.is_empty());
     world.expect_promises_but(Order::Total, &[Excuse::HoldersDied]);
 }
@@ -335,8 +336,16 @@ fn a_newcomer_has_a_gap_for_a_lost_cut_that_follows_its_first() {
     world.publish(1, [10]);
     world.run_for(secs(6));
     world.withhold(asks);
-    world.publish(0, [10]);
-    world.run_for(secs(5));
+    // These push that cut out of the ledger.
+    world.network.blocked.extend([(2, 0), (2, 1)]);
+    for _ in 0..20 {
+        world.publish(0, [10]);
+        world.run_for(millis(10));
+    }
+    world.network.heal();
+    world.run_for(secs(10));
+    assert_eq!(world.delivered(2).len(), 0);
+
     world.tap = None;
     world.expect_promises_but(Order::Total, &[Excuse::Expired]);
     assert_eq!(world.gaps(2), [Act::Gap { origin: 1, first: 2, last: 2 }]);

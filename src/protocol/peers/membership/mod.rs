@@ -12,7 +12,7 @@ mod seeker;
 mod upkeep;
 mod versions;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
 
 use rand::Rng;
 use tracing::debug;
@@ -147,8 +147,9 @@ impl Membership {
                 None,
             );
         }
-        // A suspect may have a successor already.
-        silent.extend(self.detector.suspects().filter_map(|id| Some(peers.roster.get(id)?.addr)));
+        // A member that does not answer may have a successor already.
+        let members = BTreeSet::from_iter(self.detector.suspects().chain(self.pathfinder.sought()));
+        silent.extend(members.into_iter().filter_map(|id| Some(peers.roster.get(id)?.addr)));
         self.knocker.advance(env, peers, &silent);
     }
 
