@@ -177,7 +177,7 @@ impl Core {
         self.env.clock.set(now);
         self.is_advance_due = true;
         self.inquiries.confirmations.note_disk();
-        if let Some((asker, nack, records)) =
+        for (asker, nack, records) in
             self.history.handle_outcome(&mut self.env, self.deliverer.log(), outcome)
         {
             // The request's ages count from its arrival, which was about now.

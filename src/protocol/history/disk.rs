@@ -28,6 +28,8 @@ const FULL_TIME: Duration = Duration::from_secs(30);
 const FAILED_READ_TIME: Duration = Duration::from_secs(5);
 /// Beyond this, peers' requests are dropped, as a full socket would drop them.
 const MAX_QUESTIONS_FOR_REPAIR: usize = 64;
+/// A job takes a turn of the event loop, which visits every reader that is behind. So it serves many of them.
+const QUESTIONS_PER_JOB: usize = 64;
 
 pub struct Disk {
     changes: Vec<Change>,
@@ -190,16 +192,30 @@ impl Disk {
     }
 
     pub fn poll_read(&mut self, now: Time) -> Option<Read> {
-        let question = self.reading_since.is_none().then(|| self.questions.pop_front())??;
+        (self.reading_since.is_none() && !self.questions.is_empty()).then_some(())?;
         self.reading_since = Some(now);
-        Some(Read(question))
+        Some(Read(self.questions.drain(..self.questions.len().min(QUESTIONS_PER_JOB)).collect()))
     }
 
-    /// Returns what was read, unless that has failed.
-    pub fn end_read<T>(&mut self, now: Time, outcome: io::Result<T>) -> Option<T> {
-        self.unread_since = self.unread_since.or(self.reading_since).filter(|_| outcome.is_err());
-        self.reading_since = None;
-        outcome.map_err(|error| self.read_failure = Some((error, now))).ok()
+    /// Takes back the questions that a job has left. They keep their place.
+    pub fn ask_again(&mut self, left: Vec<Question>) {
+        if !left.is_empty() {
+            left.into_iter().chain(mem::take(&mut self.questions)).for_each(|question| self.ask(question));
+        }
+    }
+
+    /// Returns what was read for each question, unless that has failed.
+    pub fn end_read<T>(
+        &mut self,
+        now: Time,
+        replies: Vec<(Question, io::Result<T>)>,
+    ) -> Vec<(Question, Option<T>)> {
+        let has_failed = replies.iter().any(|(_, found)| found.is_err());
+        self.unread_since = self.unread_since.or(self.reading_since.take()).filter(|_| has_failed);
+        let note = |(question, found): (_, io::Result<T>)| {
+            (question, found.map_err(|error| self.read_failure = Some((error, now))).ok())
+        };
+        replies.into_iter().map(note).collect()
     }
 
     /// Whether it has been unreadable for so long.

@@ -62,7 +62,7 @@ fn a_node_that_leaves_soon_finds_the_new_run_behind_the_nat_and_hands_its_histor
     let heir = world.start(settings, seeds);
     world.leave(0);
     world.expect(secs(1), "it is found", |world| world.core(heir).peers.roster.live_count() == 2);
-world.expect(secs(2), "it has the copy", |world| world.core(heir).counters().backfilled == 1);
+    world.expect(secs(2), "it has the copy", |world| world.core(heir).counters().backfilled == 1);
 }
 
 #[test]

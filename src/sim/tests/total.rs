@@ -305,7 +305,8 @@ fn a_node_gets_on_in_a_quiet_cluster_whose_restarted_voter_has_only_the_last_of_
     world.expect_promises(Order::Total);
     world.withhold(carries_record);
     for _ in 0..300 {
- world.publish(0, [10]); world.run_for(millis(3));
+        world.publish(0, [10]);
+        world.run_for(millis(3));
     }
     world.run_for(secs(1));
     world.crash(0);
@@ -338,7 +339,8 @@ fn a_newcomer_has_a_gap_for_a_lost_cut_that_follows_its_first() {
     // These push that cut out of the ledger.
     world.network.blocked.extend([(2, 0), (2, 1)]);
     for _ in 0..300 {
- world.publish(0, [10]); world.run_for(millis(3));
+        world.publish(0, [10]);
+        world.run_for(millis(3));
     }
     world.network.heal();
     world.run_for(secs(10));

@@ -38,7 +38,7 @@ pub enum Change {
 pub struct Write(pub Vec<Change>);
 
 /// A job for the reading thread.
-pub struct Read(pub Question);
+pub struct Read(pub Vec<Question>);
 
 pub enum Question {
     /// With its number.
@@ -53,8 +53,8 @@ pub struct Outcome(pub Answer);
 pub enum Answer {
     /// With a failure come the changes that are not done.
     Written { failure: Option<(io::Error, Vec<Change>)>, extent: Extent },
-    /// With the file in which it has found damage, if any.
-    Read { question: Question, found: io::Result<Found>, damaged: Option<Key> },
+    /// With the questions that are left for the next job, and the file in which it has found damage, if any.
+    Read { replies: Vec<(Question, io::Result<Found>)>, left: Vec<Question>, damaged: Option<Key> },
 }
 
 /// How much an archive has.

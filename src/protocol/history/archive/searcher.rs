@@ -24,7 +24,7 @@ use crate::{
     wire::{Aim, Mark, Nack, Query, Rank, Rest, SenderId, Tier, Want},
 };
 
-/// One job looks through no more, so that a rare subject does not keep the others waiting.
+/// A query looks through no more, so that a rare subject does not keep the others waiting. A job ends after so much.
 const PATIENCE: usize = 8 << 20;
 const MAX_REPAIR_BYTES: u32 = 1 << 20;
 const GUESS: State = State::Unindexed { is_scanned: false };
@@ -60,15 +60,28 @@ impl Searcher {
         Self(Shelf::new(shared))
     }
 
-    pub fn run(&mut self, Read(question): Read) -> Outcome {
-        let found = match &question {
+    pub fn run(&mut self, Read(questions): Read) -> Outcome {
+        let (mut questions, mut replies) = (questions.into_iter(), Vec::new());
+        self.0.bytes_seen = 0;
+        for question in questions.by_ref() {
+            let found = self.answer(&question);
+            let is_last = found.is_err() || self.0.bytes_seen >= PATIENCE;
+            replies.push((question, found));
+            if is_last {
+                break;
+            }
+        }
+        Outcome(Answer::Read { replies, left: questions.collect(), damaged: self.0.damaged.take() })
+    }
+
+    fn answer(&mut self, question: &Question) -> io::Result<Found> {
+        match question {
             Question::Query(_, lookup) => self.look_up(lookup).or_else(|failure| match failure {
                 Failure::Outdated => Ok(Found::nothing(&lookup.query.wants, Rest::Again)),
                 Failure::Io(error) => Err(error),
             }),
             Question::Repair { nack, .. } => self.repair(nack),
-        };
-        Outcome(Answer::Read { question, found, damaged: self.0.damaged.take() })
+        }
     }
 
     /// The first records that the archive has in each range, as many as are asked for.

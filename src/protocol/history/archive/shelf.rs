@@ -40,11 +40,13 @@ pub struct Shelf {
     pages: VecDeque<KeptPage>,
     /// The last file in which it has found damage.
     pub damaged: Option<Key>,
+    /// The size of the pages that it has handed out.
+    pub bytes_seen: usize,
 }
 
 impl Shelf {
     pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, indexes: VecDeque::new(), pages: VecDeque::new(), damaged: None }
+        Self { shared, indexes: VecDeque::new(), pages: VecDeque::new(), damaged: None, bytes_seen: 0 }
     }
 
     pub fn index(&mut self, key: Key, segment: &Segment) -> Result<Arc<Vec<Page>>, Failure> {
@@ -74,6 +76,7 @@ impl Shelf {
         number: usize,
     ) -> Result<Arc<[Delivered]>, Failure> {
         let (page, zero) = (&pages[number], self.shared.zero);
+        self.bytes_seen += (page.range.end - page.range.start) as usize;
         if let Some(at) = self.pages.iter().position(|kept| kept.key == key && kept.range == page.range) {
             let kept = self.pages.remove(at).expect("it was just found");
             self.pages.push_front(kept);

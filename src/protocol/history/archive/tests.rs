@@ -94,11 +94,10 @@ pub(super) fn entries(archive: &mut Archive, opened: &Opened) -> Vec<Entry> {
             bytes: u32::MAX,
         };
         let question = Question::Query(0, Lookup { query, since: Time::LONG_AGO, sieve: |_, _| true });
-        let Outcome(Answer::Read { found: Ok(Found { findings, records, .. }), .. }) =
-            archive.reader.run(Read(question))
-        else {
-            panic!()
+        let Outcome(Answer::Read { mut replies, .. }) = archive.reader.run(Read(vec![question])) else {
+            panic!("a read is answered as one")
         };
+        let Some((_, Ok(Found { findings, records, .. }))) = replies.pop() else { panic!() };
         let hole = |sender, mark| Entry::Hole(sender, Checkpoint::at(mark, Time::LONG_AGO));
         let mut last_holes = Vec::new();
         for (want, finding) in wants.iter_mut().zip(findings) {

@@ -19,6 +19,9 @@ use crate::{
     wire::{self, DiskState, Nack, SenderId},
 };
 
+/// Who has asked, for what, and the records.
+type Repair = (SenderId, Nack, Vec<Stored>);
+
 impl History {
     /// How it stands with a stream on the disk, if there is one.
     pub fn disk_state(&self, sender: SenderId) -> Option<DiskState> {
@@ -76,28 +79,38 @@ impl History {
         self.archive.as_mut()?.0.poll_read(now)
     }
 
-    /// Returns a request for repair that is now to be answered, with what the archive has for it.
-    pub fn handle_outcome(
-        &mut self,
-        env: &mut Env,
-        log: &Log,
-        Outcome(answer): Outcome,
-    ) -> Option<(SenderId, Nack, Vec<Stored>)> {
-        let ((disk, copier), Clock { now, .. }) = (self.archive.as_mut()?, &env.clock);
-        let (question, found, damaged) = match answer {
+    /// Returns the requests for repair that are now to be answered, each with what the archive has for it.
+    pub fn handle_outcome(&mut self, env: &mut Env, log: &Log, Outcome(answer): Outcome) -> Vec<Repair> {
+        let (Some((disk, copier)), now) = (self.archive.as_mut(), env.clock.now) else { return Vec::new() };
+        let (replies, left, damaged) = match answer {
             Answer::Written { failure, extent } => {
-                if disk.end_write(*now, failure, extent) {
+                if disk.end_write(now, failure, extent) {
                     self.archiver.iter_mut().for_each(Archiver::note_written);
                 }
-                return None;
+                return Vec::new();
             }
-            Answer::Read { question, found, damaged } => (question, disk.end_read(*now, found), damaged),
+            Answer::Read { replies, left, damaged } => (replies, left, damaged),
         };
+        disk.ask_again(left);
+        let replies = disk.end_read(now, replies);
         if let Some(file) = damaged {
             copier.is_due = true;
             let warning = || Warning::DamagedHistory { dir: self.data_dir.clone(), file: file.to_string() };
-            env.monitor.warn_of(*now, Subject::DamagedHistory, warning);
+            env.monitor.warn_of(now, Subject::DamagedHistory, warning);
         }
+        replies
+            .into_iter()
+            .filter_map(|(question, found)| self.note_reply(now, log, question, found))
+            .collect()
+    }
+
+    fn note_reply(
+        &mut self,
+        now: Time,
+        log: &Log,
+        question: Question,
+        found: Option<Found>,
+    ) -> Option<Repair> {
         match question {
             Question::Query(number, lookup) => {
                 let unreadable = || Found::nothing(&lookup.query.wants, wire::Rest::Unreadable);
@@ -110,13 +123,13 @@ impl History {
                 let end = log.tombstones().get(nack.sender);
                 let date = |index| match log.get(nack.sender) {
                     Some(stream) => stream.latest_date(index),
-                    None => end.filter(|end| index <= end.mark.index).map_or(*now, |end| end.date),
+                    None => end.filter(|end| index <= end.mark.index).map_or(now, |end| end.date),
                 };
                 let records = found
                     .into_iter()
                     .flat_map(|found| found.records)
-                    .map(|it| (date(it.record.index()).min(*now), it.record));
-                let records = records.map(|(date, record)| Stored::new(record, date, *now)).collect();
+                    .map(|it| (date(it.record.index()).min(now), it.record));
+                let records = records.map(|(date, record)| Stored::new(record, date, now)).collect();
                 Some((asker, nack, records))
             }
         }
