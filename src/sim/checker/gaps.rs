@@ -57,7 +57,6 @@ impl Checker<'_> {
         }
         // A large message has too many records to name.
         ways.truncate(2);
-
         match () {
             () if self.is_taken_for_restart(run, message) => Ok(Excuse::TakenForRestart),
             () if self.is_last_word(run, message) => Ok(Excuse::LastWord),

@@ -74,7 +74,7 @@ impl Checker<'_> {
     }
 
     /// Whether by `at` the message's origin was gone, and `run` had never heard of any of the running nodes that
-    /// held it. One that got it in the last moment, from a late datagram, does not count, since it had just said no.
+    /// held it. One that got it only during the search's last round does not count, since it may have been asked before.
     pub(super) fn has_unknown_holder(&self, run: usize, message: &Message, at: Time) -> bool {
         let diaries = &self.history.diaries;
         let is_running = |diary: &Diary| diary.stopped.is_none_or(|end| at < end);

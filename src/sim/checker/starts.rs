@@ -32,7 +32,7 @@ impl Checker<'_> {
             let is_old = |&found: &usize| self.messages[found].first_delivered + TOLERANCE < diary.started;
             let Some(old) = (from..=to).rfind(is_old) else { continue };
             let is_gap = matches!(act, Act::Gap { .. });
-            let witness = self.witness(diary, self.messages[from].id, *begun);
+            let witness = self.witness(diary, self.messages[from].id, *begun, is_gap);
             let how = witness.map(|witness| format!("run {witness} had delivered it"));
             if let Some(how) =
                 how.or_else(|| (is_gap && at == *begun).then(|| self.dating_of(run, old, old == to, at))?)
@@ -45,12 +45,12 @@ impl Checker<'_> {
     }
 
     /// A member that had delivered a message well before a run's start, and was in its reach from then `until` a time. It
-    /// can date messages exactly only while it retains them, so the run must have met it by then.
-    fn witness(&self, run: &Diary, id: MessageId, until: Time) -> Option<usize> {
+    /// can date lost messages exactly only for as long as it would retain them, so for a gap the run must have met it by then.
+    fn witness(&self, run: &Diary, id: MessageId, until: Time, is_gap: bool) -> Option<usize> {
         self.history.diaries.iter().position(|member| {
             let is_early = |at: Time| at.max(member.joined.unwrap_or(Time::NEVER)) + TOLERANCE < run.started;
             self.is_in_reach(run, member, run.started..until)
-                && run.met(member) < run.started + member.retain
+                && (!is_gap || run.met(member) < run.started + member.retain)
                 && member.deliveries().any(|(at, delivered)| delivered == id && is_early(at))
         })
     }
@@ -66,7 +66,6 @@ impl Checker<'_> {
             return Some("its origin was in reach".into());
         }
         let last = records_of(&message).next_back().filter(|_| !self.terms.gaps_allowed)?;
-
         self.chances.excuse(run, last, at).err().filter(|_| !self.has_unknown_holder(run, &message, at))
     }
 
