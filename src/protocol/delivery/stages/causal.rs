@@ -32,8 +32,8 @@ pub struct Causal {
     /// The streams whose next record follows a gap or depends on one, and lacks nothing else, with its Lamport time.
     held_after_gap: BTreeMap<SenderId, u64>,
     /// The heads that the cursors have yet to pass, of those in the first tables that this node got, and of those that it
-    /// has heard of before their streams started. `None` until it has those tables. A record from before a start mark is
-    /// like a lost one, but its causes are all among these.
+    /// has heard of while their streams had yet to start, or lacked their first record. `None` until it has those tables.
+    /// A record from before a start mark is like a lost one, but its causes are all among these.
     first_heads: Option<FxHashMap<SenderId, u64>>,
     /// What this node's next record must name: the last index of each stream.
     frontier: BTreeMap<SenderId, u64>,
@@ -125,7 +125,7 @@ impl Stage for Causal {
 
     fn notice(&mut self, facts: Facts<'_>, sender: SenderId) {
         if let Some((heads, stream)) = self.first_heads.as_mut().zip(facts.hold_back.log.get(sender))
-            && !stream.is_started()
+            && (!stream.is_started() || (stream.held() == stream.start_mark().mark && !stream.is_complete()))
         {
             heads.insert(sender, stream.head.index);
         }
