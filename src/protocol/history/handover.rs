@@ -16,7 +16,7 @@ use crate::{
     wire::Question,
 };
 
-/// With nobody in reach, it calls the missing addresses so often, and so far apart.
+/// With nobody in reach, it calls the missing addresses so far apart, and so often if it knows of no heir.
 const CALLS: u32 = 5;
 const CALL_PAUSE: Duration = Duration::from_millis(100);
 const PACE: Pace = Pace { first_wave: 2, max_wave: 2, min_pause: Duration::from_millis(10), ..Pace::QUICK };
@@ -24,12 +24,14 @@ const PACE: Pace = Pace { first_wave: 2, max_wave: 2, min_pause: Duration::from_
 pub struct Handover {
     pub call: RollCall,
     end: Time,
-    calls: u32,
+    calls_left: u32,
+    next_call: Time,
 }
 
 impl Handover {
     pub fn new(env: &mut Env, timeout: Duration) -> Self {
-        Self { call: RollCall::new(env, PACE), end: env.clock.now + timeout, calls: 0 }
+        let now = env.clock.now;
+        Self { call: RollCall::new(env, PACE), end: now + timeout, calls_left: CALLS, next_call: now }
     }
 
     /// Asks the members whether they have their copy. Returns whether to wait for one that has. `call` calls the missing
@@ -42,12 +44,13 @@ impl Handover {
         let mut heirs = likely_peers(env, peers, ENOUGH_PEERS);
         heirs.retain(|&id| peers.roster.get(id).is_some_and(|peer| !peer.traits().is_edge));
         let is_any_in_reach = heirs.iter().any(|&id| peers.is_reachable(&env.outbox, id));
-        if !is_any_in_reach && now >= self.call.began + CALL_PAUSE * self.calls {
-            let has_called = self.calls < CALLS && call(env);
+        if !is_any_in_reach && now >= self.next_call {
+            let has_called = self.calls_left > 0 && call(env);
             if heirs.is_empty() && !has_called {
                 return false;
             }
-            self.calls = CALLS.min(self.calls + 1);
+            self.calls_left -= u32::from(heirs.is_empty());
+            self.next_call = now + CALL_PAUSE;
         }
         self.call.ask(env, peers, heirs, Question::Copied);
         now < self.end
