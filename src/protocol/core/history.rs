@@ -47,9 +47,7 @@ impl Core {
         let Self { env: Env { clock, monitor, .. }, peers, deliverer, .. } = self;
         for record in self.history.take_copied().into_iter().filter(|_| self.settings.repair) {
             let sender = record.header.sender;
-            let Some(stream) = deliverer.log().get(sender) else { continue };
-            let date = stream.latest_date(record.index()).min(clock.now);
-            let stored = Stored { repaired: true, ..Stored::new(record, date, clock.now) };
+            let stored = Stored { repaired: true, ..deliverer.log().date_anew(clock.now, record) };
             if let Some(stored) = deliverer.store(clock, monitor, peers, stored, sender) {
                 monitor.counters.repaired += stored.record.header.kind.messages();
                 self.origin.witness(&stored.record);

@@ -46,7 +46,7 @@ pub struct Ends {
     /// Raised whenever the node hears of messages that it has not delivered.
     pub surprises: u64,
     /// Under total order: when this node learned where the streams stood before its first turn, and whether the ends have taken that in.
-    pub first_marks_since: Option<Time>,
+    first_marks_since: Option<Time>,
     pub has_first_marks: bool,
     /// The jumps that are about to be made.
     jumps: Vec<(SenderId, Checkpoint)>,
@@ -188,6 +188,10 @@ impl Ends {
         let unknown = Vec::from_iter(marks.iter().filter_map(is_unknown));
         let since = *self.first_marks_since.get_or_insert(now);
         self.has_first_marks = unknown.is_empty() || self.has_asked_since(now, since, unknown.into_iter());
+    }
+
+    pub fn has_seen_first_marks(&self) -> bool {
+        self.first_marks_since.is_some()
     }
 
     /// Has another round made.

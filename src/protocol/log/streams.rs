@@ -21,7 +21,7 @@ use crate::{
         table::{Buckets, Table},
         time::Time,
     },
-    wire::{self, Age, Head, Mark, SenderId, Spares},
+    wire::{self, Age, Head, Mark, Record, SenderId, Spares},
 };
 
 /// Of so many closed streams, the latest, the log can still say where they stood before their end.
@@ -134,6 +134,21 @@ impl Log {
     /// Whether it has a sender's stream or tombstone.
     pub fn knows(&self, sender: SenderId) -> bool {
         self.streams.contains_key(&sender) || self.tombstones.get(sender).is_some()
+    }
+
+    /// Dates a record from an archive. A stored date may rest on a wall clock, even a peer's, and must not make the record
+    /// seem older than a node.
+    pub fn date_anew(&self, now: Time, record: Record) -> Stored {
+        let (sender, index) = (record.header.sender, record.index());
+        let date = match self.get(sender) {
+            Some(stream) => stream.latest_date(index),
+            None => self
+                .tombstones()
+                .get(sender)
+                .filter(|end| index <= end.mark.index)
+                .map_or(now, |end| end.date),
+        };
+        Stored::new(record, date.min(now), now)
     }
 
     /// The last record of a sender that is known to have been published by `date`.

@@ -118,18 +118,9 @@ impl History {
                 None
             }
             Question::Repair { .. } if found.is_none() => None,
-            // A stored date may rest on a wall clock, even a peer's, and must not make a record seem older than a node. So the log dates them.
             Question::Repair { asker, nack } => {
-                let end = log.tombstones().get(nack.sender);
-                let date = |index| match log.get(nack.sender) {
-                    Some(stream) => stream.latest_date(index),
-                    None => end.filter(|end| index <= end.mark.index).map_or(now, |end| end.date),
-                };
-                let records = found
-                    .into_iter()
-                    .flat_map(|found| found.records)
-                    .map(|it| (date(it.record.index()).min(now), it.record));
-                let records = records.map(|(date, record)| Stored::new(record, date, now)).collect();
+                let records = found.into_iter().flat_map(|found| found.records);
+                let records = records.map(|it| log.date_anew(now, it.record)).collect();
                 Some((asker, nack, records))
             }
         }

@@ -253,8 +253,9 @@ impl History {
 
     /// A later run must know what came before the records that this one stores, even if no member in reach has it now.
     fn store_first_marks(&mut self, marks: &FxHashMap<SenderId, Mark>) {
-        let Some((disk, _)) = self.archive.as_mut().filter(|_| self.archiver.is_some()) else { return };
-        for (&sender, &mark) in marks.iter().filter(|_| self.ends.first_marks_since.is_none()) {
+        let is_due = self.archiver.is_some() && !self.ends.has_seen_first_marks();
+        let Some((disk, _)) = self.archive.as_mut().filter(|_| is_due) else { return };
+        for (&sender, &mark) in marks {
             if let Some(end) = self.watermarks.get(sender).filter(|end| end.mark < mark) {
                 disk.append(Lane::Live, Entry::Hole(sender, Checkpoint { mark, ..end }));
             }

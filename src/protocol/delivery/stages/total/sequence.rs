@@ -33,6 +33,7 @@ pub struct Sequence {
     items: VecDeque<Item>,
     /// The number of the last cut that was read or is missing.
     last: u64,
+    /// The number of the last cut that is missing.
     pub last_missing: u64,
     /// Where each stream stands after that cut, with the number of the cut that brought it there, or a later one. It
     /// lacks what is in the breaks.
