@@ -111,7 +111,7 @@ struct Members {
     peers: FxHashMap<SenderId, Peer>,
     /// Sorted.
     live: Vec<SenderId>,
-    /// Over the live members, with their incarnations and the revisions of their profiles.
+    /// Over the live members, with their states, their incarnations and the revisions of their profiles.
     buckets: Buckets,
     /// Raised whenever a live member comes, goes, moves, falls under suspicion or changes its profile.
     version: u64,
@@ -237,9 +237,10 @@ impl Roster {
         let table = Arc::make_mut(&mut self.0);
         let (id, since) = (peer.id, peer.since);
         let version = |peer: &Peer| {
-            peer.state
-                .is_live()
-                .then_some(u64::from(peer.profile.revision) << 32 | u64::from(peer.incarnation))
+            let is_suspect = u64::from(peer.state == MemberState::Suspect);
+            peer.state.is_live().then_some(
+                u64::from(peer.profile.revision) << 33 | is_suspect << 32 | u64::from(peer.incarnation),
+            )
         };
         let standing = |peer: &Peer| {
             peer.state.is_live().then_some((peer.addr, peer.fallback, peer.state, peer.profile.revision))

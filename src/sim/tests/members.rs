@@ -15,6 +15,19 @@ fn a_crash_is_seen_by_a_hundred_nodes_within_ten_seconds() {
 }
 
 #[test]
+fn a_node_that_misses_the_rumor_of_a_crash_sees_it_within_ten_seconds_too() {
+    let mut world = cluster(100, Conditions::default(), node);
+    world.tap = Some(Box::new(|datagram| {
+        let is_rumor = |frame: &_| matches!(frame, wire::Frame::Rows(rows) if rows.are_rumors);
+        datagram.to != address(9) || !frames_of(datagram).iter().any(is_rumor)
+    }));
+    for victim in [17, 0] {
+        world.crash(victim);
+        world.expect(secs(10), "all call it dead", World::is_whole);
+    }
+}
+
+#[test]
 fn a_node_that_starts_before_its_seed_sends_what_it_accepted_once_it_has_joined() {
     let mut world = World::new(1, lossy(0.1));
     let early = world.start(Settings { retain: secs(2), ..node(1) }, &[0]);
