@@ -8,7 +8,10 @@ use rand::{RngExt, seq::IteratorRandom};
 use super::{plan::AMPLE_DISK, rest::LOOK_INTERVAL, trial::Trial};
 use crate::{
     protocol::{Core, Start, Time},
-    sim::history::{Act, MessageId},
+    sim::{
+        history::{Act, MessageId},
+        world::World,
+    },
 };
 
 /// Nodes without disks are replaced only if that takes far less than their retention.
@@ -130,6 +133,11 @@ impl Trial<'_> {
         let follower = self.world.add_follower();
         self.world.follow(follower, origin);
         self.pass(LOOK_INTERVAL * 8);
+        // After a gap it may have to wait for a member that is away.
+        let is_placed = |world: &World| world.followers[follower].cursor.is_some();
+        if !self.world.run_until(self.plan.settings.retain * 2, LOOK_INTERVAL, |world| is_placed(world)) {
+            return Err(format!("Resumable: follower {follower} got no cursor from run {origin}"));
+        }
         self.world.unfollow(follower);
         let published = |trial: &Self| trial.world.history.diaries[origin].publishing_times().count() as u32;
         let first = published(self) + 1;
