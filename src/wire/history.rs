@@ -138,4 +138,7 @@ pub struct Extents {
     pub only_on_disks: Vec<SenderId>,
     /// The senders of whom it knows later records, and has yet to deliver them.
     pub coming: Vec<SenderId>,
+    /// Under total order: records that had their turn before its first, and that no member in its reach knew of. They may be
+    /// from an earlier life of the cluster.
+    pub missed: Vec<(SenderId, Mark)>,
 }

@@ -152,8 +152,8 @@ impl Deliverer {
 
     /// Whether start marks are being settled just now.
     pub fn is_starting(&self) -> bool {
-        let is_reading_ahead = self.starts.first_marks() == Some(None)
-            && self.log().get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started());
+        let is_reading_ahead =
+            self.lacks_first_marks() && self.log().get(SenderId::CUTS).is_some_and(|cuts| cuts.is_started());
         is_reading_ahead || self.starts.is_calling(self.log())
     }
 
@@ -162,10 +162,9 @@ impl Deliverer {
         self.starts.first_marks().flatten()
     }
 
-    /// Whether a record may have had its turn before this node's first cut, and not be among those that `is_known` says yes to.
-    pub fn may_have_missed_turns(&self, is_known: impl Fn(SenderId, Mark) -> bool) -> bool {
-        let misses = |marks: &FxHashMap<_, _>| marks.iter().any(|(&sender, &mark)| !is_known(sender, mark));
-        self.starts.first_marks().is_some_and(|marks| marks.is_none_or(misses))
+    /// Whether the order is total, and those marks are yet to come.
+    pub fn lacks_first_marks(&self) -> bool {
+        self.starts.first_marks() == Some(None)
     }
 
     /// Settles start marks. That must not wait for the application, since repair begins only then.

@@ -16,7 +16,7 @@ use tracing::debug;
 use super::sources::{ENOUGH_PEERS, likely_peers};
 use crate::{
     protocol::{
-        delivery::{HoldBack, MAX_STREAMS},
+        delivery::{Deliverer, HoldBack, MAX_STREAMS},
         env::Env,
         log::{Checkpoint, Log, MAX_TOMBSTONES},
         peers::Peers,
@@ -183,11 +183,18 @@ impl Ends {
     /// Those marks come before all that this node delivers, and may name senders that it has not heard of. It asks the members,
     /// since the senders may as well be from an earlier life of the cluster.
     pub fn take_in_first_marks(&mut self, now: Time, marks: &FxHashMap<SenderId, Mark>) {
-        let is_unknown =
-            |(&sender, mark): (_, &Mark)| (mark.messages > self.known(sender).messages).then_some(sender);
-        let unknown = Vec::from_iter(marks.iter().filter_map(is_unknown));
+        let unknown = Vec::from_iter(self.unknown(Some(marks)).map(|(sender, _)| sender));
         let since = *self.first_marks_since.get_or_insert(now);
         self.has_first_marks = unknown.is_empty() || self.has_asked_since(now, since, unknown.into_iter());
+    }
+
+    /// Those of the marks that lie beyond the ends and the claims.
+    pub fn unknown(
+        &self,
+        marks: Option<&FxHashMap<SenderId, Mark>>,
+    ) -> impl Iterator<Item = (SenderId, Mark)> {
+        let marks = marks.into_iter().flatten().map(|(&sender, &mark)| (sender, mark));
+        marks.filter(|&(sender, mark)| mark.messages > self.known(sender).messages)
     }
 
     pub fn has_seen_first_marks(&self) -> bool {
@@ -289,7 +296,8 @@ impl Ends {
     }
 
     /// The reply to a member. Until this node `has_start_marks`, its claims are not all made, so it vouches for nothing.
-    pub fn extents(&self, clock: &Clock, hold_back: &HoldBack, has_start_marks: bool) -> Extents {
+    pub fn extents(&self, clock: &Clock, deliverer: &Deliverer, has_start_marks: bool) -> Extents {
+        let hold_back = &deliverer.hold_back;
         let head =
             |(&sender, end): (_, &Checkpoint)| Head { sender, mark: end.mark, age: clock.age(end.date) };
         let mut claims = Vec::from_iter(self.claims.iter().map(|(sender, (end, _))| head((sender, end))));
@@ -307,7 +315,8 @@ impl Ends {
             .iter()
             .filter(|&(sender, stream)| is_coming(sender, stream.head))
             .map(|(sender, _)| sender);
-        Extents { ends, claims, only_on_disks, coming: coming.collect() }
+        let missed = self.unknown(deliverer.first_marks()).collect();
+        Extents { ends, claims, only_on_disks, coming: coming.collect(), missed }
     }
 
     /// Returns whether this node has asked for them.

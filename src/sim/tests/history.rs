@@ -6,7 +6,7 @@ use crate::{
     sim::world::Health,
 };
 
-fn with_disk(settings: Settings) -> Settings {
+pub(super) fn with_disk(settings: Settings) -> Settings {
     Settings { retain_disk: 1 << 30, ..settings }
 }
 

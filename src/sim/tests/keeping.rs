@@ -1,7 +1,10 @@
 //! The history belongs to the cluster: it outlasts its nodes, and a reader waits for a disk that is away.
 
-use super::{history::on_disk, *};
-use crate::protocol::Start;
+use super::{
+    history::{on_disk, with_disk},
+    *,
+};
+use crate::{protocol::Start, sim::world::Health};
 
 fn numbered(origin: usize, seqs: std::ops::RangeInclusive<usize>) -> Vec<String> {
     seqs.map(|seq| format!("{origin}:{seq}")).collect()
@@ -129,6 +132,29 @@ fn so_does_the_end_of_a_day() {
     assert_eq!(world.read_by(follower), [""; 0]);
     world.run_for(secs(3600));
     world.expect_read(follower, &["1:1-1000"]);
+}
+
+#[test]
+fn under_total_order_a_reader_waits_for_the_only_disk_that_knows_an_ordered_sender() {
+    let settings = |host| with_disk(ordered(Order::Total, 4)(host));
+    let mut world = cluster(4, Conditions::default(), settings);
+    (0..4).for_each(|run| world.publish(run, [10]));
+    assert!(world.confirms(3));
+    let follower = world.place_follower(3);
+    (0..3).for_each(|run| world.set_drive_health(run, Health::Fails));
+    world.publish(3, [10]);
+    world.run_for(secs(2));
+    (0..4).for_each(|run| world.crash(run));
+    (0..3).for_each(|run| world.set_drive_health(run, Health::default()));
+    let [voter, ..] = [0, 1, 2].map(|host| world.start(settings(host), &[0, 1, 2]));
+    world.publish(voter, [10]);
+    world.expect(secs(30), "the voters go on", |world| world.delivered(voter).len() == 1);
+    world.follow(follower, voter);
+    world.expect(secs(15), "it waits", |world| {
+        world.problem(voter, "history_stalled").is_some_and(|text| text.contains("disk of n3"))
+    });
+    world.start(settings(3), &[0]);
+    world.expect_read(follower, &["3:2", "4:1"]);
 }
 
 #[test]

@@ -175,8 +175,9 @@ fn every_question_and_reply_has_these_bytes() {
                 claims: vec![],
                 only_on_disks: vec![A],
                 coming: vec![B],
+                missed: vec![(A, MARK)],
             }),
-            &format!("08 01 {HEAD_HEX} 00 01 {A_HEX} 01 {B_HEX}"),
+            &format!("08 01 {HEAD_HEX} 00 01 {A_HEX} 01 {B_HEX} 01 {A_HEX} {MARK_HEX}"),
         ),
         (Reply::Copied, "09"),
     ]);

@@ -84,7 +84,7 @@ impl History {
     }
 
     pub fn extents(&self, clock: &Clock, deliverer: &Deliverer) -> Extents {
-        self.ends.extents(clock, &deliverer.hold_back, !self.is_reading_ahead(deliverer))
+        self.ends.extents(clock, deliverer, !self.is_reading_ahead(deliverer))
     }
 
     pub fn handle_extents(
@@ -102,6 +102,13 @@ impl History {
                     self.merge_watermark(clock, hold_back, head);
                 } else if !hold_back.log.knows(head.sender) && self.watermarks.get(head.sender).is_some() {
                     self.ends.remembered.insert(head.sender);
+                }
+            }
+            // The member's ends are closed only with these. If this node knows the sender, that is not of an earlier life.
+            for &(sender, mark) in &extents.missed {
+                if let Some(stream) = hold_back.log.get(sender) {
+                    let end = Checkpoint::at(mark, stream.latest_date(mark.index).min(clock.now));
+                    self.ends.claim(clock.now, sender, end);
                 }
             }
             self.jump();

@@ -110,6 +110,8 @@ pub struct Reader {
     /// Whether it began in this run, and whether it did since the last restart of the whole cluster.
     is_of_this_run: bool,
     is_of_this_life: bool,
+    /// Whether it has had no message since that restart, and older ones may yet turn up. It reads nothing newer meanwhile.
+    may_lack_turns: bool,
     /// Whether its places take in all that it does not want.
     is_placed: bool,
 
@@ -155,6 +157,7 @@ impl Reader {
             born: None,
             is_of_this_run: made.is_some() || start == Start::Now,
             is_of_this_life: true,
+            may_lack_turns: false,
             is_placed: false,
             fetch: None,
             planned: 0,

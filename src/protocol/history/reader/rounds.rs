@@ -30,6 +30,21 @@ fn is_remembered(sources: &Sources<'_>, scene: &Scene<'_>, sender: SenderId) -> 
         || scene.ends.remembered.contains(&sender)
 }
 
+/// Has a round wait until all members have been asked `since` a doubt arose, and none has more of these senders on its way.
+fn ask_members(
+    sources: &Sources<'_>,
+    scene: &mut Scene<'_>,
+    since: &mut Option<Time>,
+    senders: &[SenderId],
+) -> Result<(), Vec<String>> {
+    let now = sources.env.clock.now;
+    scene
+        .ends
+        .has_asked_since(now, *since.get_or_insert(now), senders.iter().copied())
+        .then_some(())
+        .ok_or_else(Vec::new)
+}
+
 /// How much of a stream is not this node's to deliver.
 fn before_start(log: &Log, sender: SenderId) -> Option<Checkpoint> {
     log.get(sender).map(|stream| stream.start_mark()).or_else(|| log.tombstones().get(sender))
@@ -76,12 +91,12 @@ impl Reader {
         }
         for _ in 0..MAX_STEPS {
             let Some(fetch) = &mut self.fetch else {
+                let since = self.blocked.take().map_or(self.last_poll, |(since, _)| since);
                 match self.begin_round(sources, scene) {
                     Ok(reading) if self.fetch.is_none() => return reading,
                     Ok(_) => continue,
                     Err(disks) => {
-                        self.blocked =
-                            Some((self.blocked.take().map_or(self.last_poll, |(since, _)| since), disks));
+                        self.blocked = Some((since, disks));
                         return None;
                     }
                 }
@@ -130,19 +145,16 @@ impl Reader {
             scene.ends.marks().iter().filter(|&(&sender, end)| self.is_stale(sources, scene, sender, end));
         let stale = Vec::from_iter(stale.map(|(&sender, end)| (sender, end.mark)));
         if self.seek.is_none() && !stale.is_empty() {
-            let now = sources.env.clock.now;
-            if !scene.ends.has_asked_since(now, *self.doubt_since.get_or_insert(now), std::iter::empty()) {
-                return Err(Vec::new());
-            }
+            ask_members(sources, scene, &mut self.doubt_since, &[])?;
         }
-        self.doubt_since = None;
+        let missed_turns = self.await_missed_turns(sources, scene);
+        self.doubt_since.take_if(|_| missed_turns.is_ok());
         self.review_passed_over(sources, scene);
         for (sender, end) in stale {
             self.pass_over(scene, sender, end);
         }
         let was_placed = self.is_placed;
         self.place_new_senders(sources, scene);
-        self.blocked = None;
         if self.fetch.is_some() {
             return Ok(None);
         }
@@ -159,22 +171,38 @@ impl Reader {
         } else if self.fetch.is_some() {
             return Ok(None);
         }
-        // After a restart of the whole cluster, the voters may know of records that only an absent disk has.
-        let is_known = |sender, mark| Unit::Messages.covers(self.place(sender).unwrap_or_default(), mark);
-        if !self.is_of_this_life && scene.deliverer.may_have_missed_turns(is_known) {
-            let disks = sources.absentees().disks;
-            if !disks.is_empty() {
-                return Err(disks);
-            }
-        }
+        missed_turns?;
         self.go_live(scene.ends);
         Ok(None)
+    }
+
+    /// After a restart of the whole cluster, the voters may know of records that only an absent disk has, or a member that
+    /// has yet to deliver them. They come before all that is new.
+    fn await_missed_turns(
+        &mut self,
+        sources: &Sources<'_>,
+        scene: &mut Scene<'_>,
+    ) -> Result<(), Vec<String>> {
+        if !self.may_lack_turns {
+            return Ok(());
+        }
+        let is_missed = |(sender, mark): (_, Mark)| (mark.messages > self.had(sender)).then_some(sender);
+        let missed = Vec::from_iter(scene.ends.unknown(scene.deliverer.first_marks()).filter_map(is_missed));
+        let (disks, is_unknown) = (sources.absentees().disks, scene.deliverer.lacks_first_marks());
+        if !disks.is_empty() && (is_unknown || !missed.is_empty()) {
+            self.doubt_since = None;
+            return Err(disks);
+        } else if !missed.is_empty() {
+            ask_members(sources, scene, &mut self.doubt_since, &missed)?;
+        }
+        self.may_lack_turns = is_unknown;
+        Ok(())
     }
 
     /// Makes places of the cursor. Returns whether it may have missed messages that nobody can count any more.
     fn resolve(&mut self, sources: &Sources<'_>, scene: &mut Scene<'_>) -> Result<bool, Vec<String>> {
         let Some(cursor) = &self.unresolved else { return Ok(false) };
-        let (now, peers, log) = (sources.env.clock.now, sources.peers, &sources.hold_back.log);
+        let (peers, log) = (sources.peers, &sources.hold_back.log);
         // Only disks know the sender, if any does, and they have less than the cursor has had.
         let is_unknown = |sender, had| {
             !log.knows(sender)
@@ -188,14 +216,11 @@ impl Reader {
                 self.doubt_since = None;
                 return Err(absentees.disks);
             }
-            if !scene.ends.has_asked_since(now, *self.doubt_since.get_or_insert(now), unknown.iter().copied())
-            {
-                return Err(Vec::new());
-            }
+            ask_members(sources, scene, &mut self.doubt_since, &unknown)?;
         }
         let resolved = cursor.resolve(scene.ends.marks(), log, unknown);
         self.is_of_this_life = resolved.had.keys().any(|&sender| log.knows(sender) || sender == peers.me);
-
+        self.may_lack_turns = !resolved.had.iter().any(|(&sender, &had)| had > 0 && log.knows(sender));
         self.own = resolved
             .had
             .into_iter()
@@ -283,11 +308,13 @@ impl Reader {
         }
         let goal = || Goal::Read { filter: self.filter.clone(), is_linked: scene.is_linked };
         let mut fetch = self.fetch.take().unwrap_or_else(|| Fetch::new(goal(), sources));
+        let limits = scene.deliverer.first_marks().filter(|_| self.may_lack_turns);
         // A sender that may be older than the reader is left to the next round, which asks about it.
         for (&sender, end) in
             scene.ends.marks().iter().filter(|&(&sender, end)| !self.is_stale(sources, scene, sender, end))
         {
-            fetch.add(sender, self.place(sender).unwrap_or_default(), end.mark);
+            let limit = limits.map_or(end.mark, |limits| limits.get(&sender).copied().unwrap_or_default());
+            fetch.add(sender, self.place(sender).unwrap_or_default(), end.mark.min(limit));
         }
         (self.fetch, self.planned, self.surprises) = (Some(fetch), scene.ends.version, scene.ends.surprises);
     }
