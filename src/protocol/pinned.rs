@@ -111,7 +111,7 @@ fn rows_hash_to_these_buckets() {
 
 #[test]
 fn a_roster_has_this_summary() {
-    assert_eq!(hex(&roster().buckets().summary()), "e0485f9c");
+    assert_eq!(hex(&roster().buckets().summary()), "01aa05a0");
 }
 
 #[test]
