@@ -95,7 +95,12 @@ impl History {
         nonce: u32,
         extents: &Extents,
     ) {
+        let is_news = |head: &&Head| head.mark.messages > self.ends.known(head.sender).messages;
+        let news = Vec::from_iter(extents.ends.iter().chain(&extents.claims).filter(is_news));
         if self.ends.handle_extents(clock, from, nonce, extents) {
+            for &Head { sender, mark, age } in news {
+                self.store_end(sender, Checkpoint::at(mark, clock.date(age)));
+            }
             let only_on_disks = FxHashSet::from_iter(&extents.only_on_disks);
             for &head in extents.ends.iter().chain(&extents.claims) {
                 if only_on_disks.contains(&head.sender) {

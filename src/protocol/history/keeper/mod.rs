@@ -214,7 +214,9 @@ impl History {
         self.queries.read_link(around.env, around.peers);
         let facts = (around.peers.is_certain || is_alone(around.env, around.peers), self.readers.count() > 0);
         if let Some(marks) = around.deliverer.first_marks().filter(|_| !self.ends.has_first_marks) {
-            self.store_first_marks(marks);
+            if !self.ends.has_seen_first_marks() {
+                self.store_first_marks(marks);
+            }
             self.ends.take_in_first_marks(around.env.clock.now, marks);
         }
         let last_round = self.ends.last_round();
@@ -251,13 +253,19 @@ impl History {
         self.archive.as_mut().map(|(_, copier)| std::mem::take(&mut copier.for_log)).unwrap_or_default()
     }
 
-    /// A later run must know what came before the records that this one stores, even if no member in reach has it now.
+    /// Notes on the disk that a stream goes so far. Where the order links senders, a later run must know what came before
+    /// the records that this one stores, even if no member in its reach does.
+    fn store_end(&mut self, sender: SenderId, end: Checkpoint) {
+        let is_needed = self.archiver.is_some() && self.order.links_senders();
+        if let Some((disk, _)) = self.archive.as_mut().filter(|(disk, _)| is_needed && disk.is_writable) {
+            disk.append(Lane::Live, Entry::Hole(sender, end));
+        }
+    }
+
     fn store_first_marks(&mut self, marks: &FxHashMap<SenderId, Mark>) {
-        let is_due = self.archiver.is_some() && !self.ends.has_seen_first_marks();
-        let Some((disk, _)) = self.archive.as_mut().filter(|_| is_due) else { return };
         for (&sender, &mark) in marks {
             if let Some(end) = self.watermarks.get(sender).filter(|end| end.mark < mark) {
-                disk.append(Lane::Live, Entry::Hole(sender, Checkpoint { mark, ..end }));
+                self.store_end(sender, Checkpoint { mark, ..end });
             }
         }
     }
