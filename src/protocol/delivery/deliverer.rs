@@ -194,7 +194,7 @@ impl Deliverer {
         self.starts.notice(clock, &mut self.hold_back, sender);
         while let Some((sender, mark)) = self.starts.missed_turns.pop() {
             self.skip(
-                clock.now,
+                clock,
                 PassOver { sender, through: Checkpoint::at(mark, clock.now), cause: Cause::TurnMissed },
             );
         }
@@ -222,7 +222,7 @@ impl Deliverer {
                     for_voters.push((sender, lost.through.mark));
                     break;
                 }
-                self.skip(now, lost);
+                self.skip(&env.clock, lost);
             }
             repair.ask(env, peers, self.log(), sender, self.hold_back.room_through(sender));
         }
@@ -257,9 +257,9 @@ impl Deliverer {
         starts.may_lose(sender).then_some(PassOver { sender, through: Checkpoint { mark, ..end }, cause })
     }
 
-    fn skip(&mut self, now: Time, PassOver { sender, through, cause }: PassOver) {
-        self.starts.note_begun(sender);
-        self.losses.skip(now, &mut self.hold_back, sender, through, cause);
+    fn skip(&mut self, clock: &Clock, PassOver { sender, through, cause }: PassOver) {
+        self.starts.note_loss(clock, &mut self.hold_back, sender, through);
+        self.losses.skip(clock.now, &mut self.hold_back, sender, through, cause);
     }
 
     /// Due about once a second.
@@ -352,12 +352,7 @@ impl Deliverer {
         match step {
             Step::Consume(sender) => drop(self.take(clock.now, sender)),
             Step::Need(hints) => self.note_heads(clock, monitor, peers, hints),
-            Step::PassOver(lost) => {
-                if let Cause::TurnMissed = lost.cause {
-                    self.starts.note_lost_turn(clock, &mut self.hold_back, lost.sender, lost.through.mark);
-                }
-                self.skip(clock.now, lost);
-            }
+            Step::PassOver(lost) => self.skip(clock, lost),
             Step::Begin(cut, marks) => self.starts.note_first_marks(clock, &mut self.hold_back, cut, marks),
             Step::Deliver(_) | Step::DeliverEarly(_) | Step::Wait => return Some(step),
         }

@@ -292,11 +292,22 @@ impl Starts {
         }
     }
 
-    /// Records whose turn was in a lost cut are no gap if they are known to be older than this node.
-    pub fn note_lost_turn(&self, clock: &Clock, hold_back: &mut HoldBack, sender: SenderId, through: Mark) {
-        if !self.begun.contains(&sender) {
-            let old = hold_back.log.past(sender, clock.started - Duration::from_micros(1));
-            hold_back.raise_start(clock.now, sender, Checkpoint { mark: old.mark.min(through), ..old });
+    /// Notes records that are about to be given up. The ceiling has kept them for their turn, but those that are known to
+    /// be older than this node are no gap.
+    pub fn note_loss(
+        &mut self,
+        clock: &Clock,
+        hold_back: &mut HoldBack,
+        sender: SenderId,
+        through: Checkpoint,
+    ) {
+        if !self.begun.contains(&sender) && self.ceiling(sender).is_some() {
+            let known = hold_back.log.past(sender, clock.started - Duration::from_micros(1));
+            let old = if through.date < clock.started { through } else { known };
+            hold_back.raise_start(clock.now, sender, Checkpoint { mark: old.mark.min(through.mark), ..old });
+        }
+        if hold_back.delivered(sender) < through.mark {
+            self.note_begun(sender);
         }
     }
 

@@ -350,3 +350,23 @@ fn a_newcomer_has_a_gap_for_a_lost_cut_that_follows_its_first() {
     world.expect_promises_but(Order::Total, &[Excuse::Expired]);
     assert_eq!(world.gaps(2), [Act::Gap { origin: 1, first: 2, last: 2 }]);
 }
+
+#[test]
+fn a_newcomer_has_no_gap_for_an_older_message_that_is_ordered_after_its_start_and_expires() {
+    let settings = |host| Settings { retain: secs(2), ..total(1)(host) };
+    let mut world = settled_cluster(2, Conditions::default(), settings);
+    world.withhold(carries_record);
+    world.publish(1, [10]);
+    world.run_for(secs(1));
+    world.start(settings(2), &[0]);
+    world.run_for(millis(500));
+    let origin = world.core(1).id();
+    world.withhold(move |datagram| {
+        datagram.to == address(2) && headers_of(datagram).iter().any(|header| header.sender == origin)
+    });
+    world.run_for(secs(10));
+    world.tap = None;
+    world.publish(1, [10]);
+    world.expect(secs(10), "the newcomer goes on", |world| world.delivered(2).len() == 1);
+    assert_eq!(world.gaps(2), []);
+}
