@@ -127,6 +127,7 @@ impl Count {
         let facts = |seats: &Seats| (peers.roster.version(), seats.revision, peers.is_stranded);
         let mut forgotten = Vec::new();
         if (self.is_review_due || self.reviewed != facts(&self.seats)) && env.clock.now >= self.next_review {
+            self.seat_absent_disks(&peers.roster);
             self.note_goodbyes(&peers.roster);
             self.take_own_seat(peers);
             forgotten = self.forgotten_runs(&peers.roster);
@@ -154,6 +155,24 @@ impl Count {
     fn write(&mut self, seat: Seat) {
         debug!(name = seat.name, state = ?seat.state, version = seat.version, "count: changing a seat");
         self.seats.merge(seat).into_iter().for_each(|key| self.rumors.start(key));
+    }
+
+    /// A member may be gone before its seat has come, and readers must wait for its disk all the same. So this makes the
+    /// row that it began with. None that it has written itself is lower.
+    fn seat_absent_disks(&mut self, roster: &Roster) {
+        for peer in roster.iter().filter(|peer| !peer.state.is_live() && peer.traits().has_disk) {
+            if !self.has_seat(&peer.name) {
+                self.seats.merge(Seat {
+                    name: peer.name.clone(),
+                    version: 0,
+                    state: if peer.traits().is_edge { SeatState::Aside } else { SeatState::Waiting },
+                    has_durables: false,
+                    has_disk: true,
+                    epoch: 0,
+                    run: peer.id,
+                });
+            }
+        }
     }
 
     fn note_goodbyes(&mut self, roster: &Roster) {

@@ -116,6 +116,27 @@ fn a_reader_waits_for_the_only_disk_that_has_its_messages() {
 }
 
 #[test]
+fn it_does_even_if_that_members_seat_has_never_come() {
+    let mut world = World::new(1, Conditions::default());
+    let [first, _] = [1, 2].map(|host| world.start(brief(host), &[1]));
+    world.run_for(secs(5));
+    let follower = world.place_follower(first);
+    let is_seat = |frame: &_| matches!(frame, wire::Frame::Rows(rows) if rows.table == wire::TableId::Seats);
+    world.withhold(move |datagram| frames_of(datagram).iter().any(is_seat));
+    let disk = world.start(brief(0), &[1]);
+    world.publish(disk, [10; 100]);
+    world.run_for(secs(30));
+    world.crash(disk);
+    world.run_for(secs(10));
+    world.follow(follower, first);
+    world.run_for(secs(3600));
+    assert_eq!(world.read_by(follower), [""; 0]);
+    world.tap = None;
+    world.start(brief(0), &[1]);
+    world.expect_all_read(follower, numbered(disk, 1..=100));
+}
+
+#[test]
 fn forgetting_that_member_ends_the_wait_in_a_gap() {
     for is_stopped in [false, true] {
         let (mut world, follower) = absent_disk(is_stopped);
