@@ -118,8 +118,8 @@ impl Copier {
         self.fetch().map_or(Time::NEVER, |fetch| fetch.deadline(now))
     }
 
-    /// A round begins only if the ends `are_known`. Returns whether there is more to do at once.
-    pub fn advance(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: bool) -> bool {
+    /// A round begins only if the ends `are_known`, which is costly to tell. Returns whether there is more to do at once.
+    pub fn advance(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: &impl Fn() -> bool) -> bool {
         let has_joined = std::mem::replace(&mut self.founded, sources.peers.founded) != self.founded
             && self.founded < Some(sources.env.clock.started);
         if (std::mem::take(&mut self.has_heard_of_older) && !sources.peers.is_certain) || has_joined {
@@ -136,12 +136,12 @@ impl Copier {
     }
 
     /// Returns whether another could follow at once.
-    fn step(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: bool) -> bool {
+    fn step(&mut self, sources: &mut Sources<'_>, ends: &Ends, are_known: &impl Fn() -> bool) -> bool {
         let (evicted, unwritten) = (disk(sources).extent.evicted, disk(sources).unwritten_bytes());
         match &mut self.phase {
             Phase::Idle => {
                 self.is_due &= self.begun < self.awaited_round || sources.env.clock.now < self.until;
-                if !self.is_due || !are_known || !disk(sources).is_writable {
+                if !self.is_due || !are_known() || !disk(sources).is_writable {
                     return false;
                 }
                 let mut fetch = Fetch::new(Goal::CopyStart(self.since.max(evicted), self.bytes), sources);

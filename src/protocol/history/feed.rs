@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 use super::ends::Ends;
 use crate::{
     protocol::{
-        delivery::{Assembler, Assembly, Delivered, Entry},
+        delivery::{Assembler, Assembly, Delivered, Deliverer, Entry},
         log::{Log, cost},
         output::Batch,
         time::Time,
@@ -38,6 +38,11 @@ fn size(entry: &Entry) -> usize {
 }
 
 impl Feed {
+    /// Whether the start marks that this node knows of have come through, and so reached the ends or their claims.
+    pub fn has_start_marks(&self, deliverer: &Deliverer) -> bool {
+        !deliverer.is_starting() && self.holes == 0 && deliverer.hold_back.passed.is_empty()
+    }
+
     /// How many entries have come.
     pub fn end(&self) -> u64 {
         self.first + self.queue.len() as u64

@@ -232,7 +232,8 @@ impl History {
                 && !around.peers.is_stranded
                 && around.count.attendance(around.peers) == Attendance::Unsure
         };
-        let are_known = around.peers.has_tables && self.has_start_marks(around.deliverer) && !is_expected();
+        let are_known =
+            || around.peers.has_tables && self.feed.has_start_marks(around.deliverer) && !is_expected();
         if let Some((disk, copier)) = &mut self.archive {
             self.archiver.iter_mut().for_each(|archiver| archiver.review(&around.env.clock, disk, copier));
             let Around { env, peers, count, deliverer } = around;
@@ -244,7 +245,7 @@ impl History {
                 disk: Some(disk),
                 queries: &mut self.queries,
             };
-            self.is_due |= copier.advance(&mut sources, &self.ends, are_known);
+            self.is_due |= copier.advance(&mut sources, &self.ends, &are_known);
         }
     }
 
@@ -268,11 +269,6 @@ impl History {
                 self.store_end(sender, Checkpoint { mark, ..end });
             }
         }
-    }
-
-    /// Whether the start marks that this node knows of have reached the ends or their claims.
-    fn has_start_marks(&self, deliverer: &Deliverer) -> bool {
-        !deliverer.is_starting() && self.feed.holes == 0 && deliverer.hold_back.passed.is_empty()
     }
 
     /// Whether readers may read up to the ends.

@@ -41,7 +41,7 @@ impl History {
         // It goes live before the feed can get ahead of it, if it can.
         if is_from_now
             && self.is_closed(around.env, around.peers, around.deliverer)
-            && self.has_start_marks(around.deliverer)
+            && self.feed.has_start_marks(around.deliverer)
         {
             let reading = self.poll_reader(around, id);
             assert!(reading.is_none(), "nothing comes between the ends and now");
@@ -53,7 +53,7 @@ impl History {
     pub fn poll_reader(&mut self, around: Around<'_>, id: ReaderId) -> Option<Reading> {
         let (is_closed, has_start_marks) = (
             self.is_closed(around.env, around.peers, around.deliverer),
-            self.has_start_marks(around.deliverer),
+            self.feed.has_start_marks(around.deliverer),
         );
         let scene = Scene {
             ends: &mut self.ends,
