@@ -89,10 +89,11 @@ impl Stage for Causal {
                 Some(hold_back.log.iter().map(|(sender, stream)| (sender, stream.head.index)).collect());
         }
         let is_near_start = self.first_heads.as_ref().is_none_or(|heads| !heads.is_empty());
+        // A closed stream no longer says where it started.
         let is_before_start = |sender, index| {
             is_near_start
                 && index > 0
-                && hold_back.log.get(sender).is_some_and(|stream| index <= stream.start_mark().mark.index)
+                && hold_back.log.get(sender).is_none_or(|stream| index <= stream.start_mark().mark.index)
         };
         while let Some(Stored { record, date, .. }) = self.ready.front(hold_back) {
             let (sender, deps) = (record.header.sender, record.deps());
