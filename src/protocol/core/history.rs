@@ -45,9 +45,8 @@ impl Core {
         let (history, around) = self.history();
         history.advance(around);
         let Self { env: Env { clock, monitor, .. }, peers, deliverer, .. } = self;
-        for record in self.history.take_copied().into_iter().filter(|_| self.settings.repair) {
-            let sender = record.header.sender;
-            let stored = Stored { repaired: true, ..deliverer.log().date_anew(clock.now, record) };
+        for stored in self.history.take_copied().into_iter().filter(|_| self.settings.repair) {
+            let sender = stored.record.header.sender;
             if let Some(stored) = deliverer.store(clock, monitor, peers, stored, sender) {
                 monitor.counters.repaired += stored.record.header.kind.messages();
                 self.origin.witness(&stored.record);

@@ -17,12 +17,13 @@ use super::{
 };
 use crate::{
     protocol::{
-        delivery::Entry,
+        delivery::{Delivered, Entry},
         diagnosis::Standstill,
+        log::Stored,
         settings::Settings,
         time::{Clock, Time},
     },
-    wire::{Mark, Record, SenderId},
+    wire::{Mark, SenderId, Tier},
 };
 
 /// A node is ready after so long, whatever is left to copy. A disk takes longer, and more depends on it.
@@ -54,7 +55,7 @@ pub struct Copier {
     /// Whether the node has just heard of messages from before its start.
     pub has_heard_of_older: bool,
     /// The records of the last turn that fill holes of the log too.
-    pub for_log: Vec<Record>,
+    pub for_log: Vec<Stored>,
     /// How many rounds have begun, and how many have ended.
     pub begun: u64,
     pub ended: u64,
@@ -170,15 +171,9 @@ impl Copier {
             },
             Phase::Copying(_) if unwritten >= self.max_unwritten && disk(sources).is_busy() => return false,
             Phase::Copying(fetch) => match fetch.poll(sources, MAX_FETCH_BYTES / 2) {
-                Fetched::Piece(Piece::Record(found)) => {
+                Fetched::Piece(Piece::Record(found, tier)) => {
                     sources.env.monitor.counters.backfilled += found.record.header.kind.messages();
-                    let (stream, index) =
-                        (sources.hold_back.log.get(found.record.header.sender), found.record.index());
-                    if stream.is_some_and(|stream| {
-                        stream.is_started() && index <= stream.head.index && !stream.has_seen(index)
-                    }) {
-                        self.for_log.push(found.record.clone());
-                    }
+                    self.for_log.extend(for_log(sources, &found, tier));
                     disk(sources).append(Lane::Copy, Entry::Record(found));
                 }
                 Fetched::Piece(_) | Fetched::Yield => {}
@@ -193,6 +188,17 @@ impl Copier {
         }
         true
     }
+}
+
+/// A copied record, if it fills a hole of the log. Its date may show that it is older than this node.
+fn for_log(sources: &Sources<'_>, found: &Delivered, tier: Tier) -> Option<Stored> {
+    let (log, index) = (&sources.hold_back.log, found.record.index());
+    let stream = log.get(found.record.header.sender)?;
+    (stream.is_started() && index <= stream.head.index && !stream.has_seen(index)).then_some(())?;
+    let stored = log.date_anew(sources.env.clock.now, found.record.clone());
+    // No date in a retention rests on a wall clock. It has come in milliseconds, rounded down.
+    let date = if tier == Tier::Retention { stored.date.min(found.date.plus_millis(1)) } else { stored.date };
+    Some(Stored { date, repaired: true, ..stored })
 }
 
 fn disk<'a>(sources: &'a mut Sources<'_>) -> &'a mut Disk {

@@ -366,3 +366,22 @@ fn a_node_delivers_what_it_has_copied_from_a_leaving_origin_and_could_not_repair
     world.stop(1);
     world.expect(secs(10), "it is delivered", |world| world.delivered(0).len() == 1);
 }
+
+#[test]
+fn but_not_what_the_copy_shows_to_be_older_than_the_node() {
+    let mut world = settled_cluster(2, Conditions::default(), node);
+    world.publish(1, [10]);
+    world.run_for(secs(1));
+    // Nobody can date the second message while the newcomer settles its start mark.
+    world.withhold(|datagram| datagram.from == address(1));
+    world.publish(1, [10]);
+    world.run_for(millis(1500));
+    let newcomer = world.start(node(2), &[0]);
+    world.run_for(secs(4));
+    world.publish(1, [10]);
+    world.withhold(carries_record);
+    world.run_for(secs(2));
+    world.stop(1);
+    world.run_for(secs(2));
+    assert_eq!(world.delivered(newcomer), [MessageId { origin: 1, seq: 3 }]);
+}

@@ -145,7 +145,7 @@ impl Fetch {
             };
             if is_taken && !unit.covers(need.from, found.record.end()) {
                 (need.from, need.last) = (unit.pass(need.from, &found.record), found.rank().max(need.last));
-                self.pieces.push_back((need.last, Piece::Record(found)));
+                self.pieces.push_back((need.last, Piece::Record(found, tier)));
             } else if !is_taken && need.search.has_offer() {
                 need.search.offer.iter_mut().for_each(|offer| offer.found.records.push(found.clone()));
             }

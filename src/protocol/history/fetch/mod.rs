@@ -73,7 +73,8 @@ impl Goal {
 }
 
 pub enum Piece {
-    Record(Delivered),
+    /// With the kind of source that had it.
+    Record(Delivered, Tier),
     /// Nothing that is wanted lies before this place, other than the records so far.
     Passed(SenderId, Mark),
     /// The records up to this mark are not to be had.
@@ -82,7 +83,7 @@ pub enum Piece {
 
 impl Piece {
     fn bytes(&self) -> usize {
-        if let Self::Record(found) = self { cost(&found.record) } else { size_of::<Self>() }
+        if let Self::Record(found, _) = self { cost(&found.record) } else { size_of::<Self>() }
     }
 }
 

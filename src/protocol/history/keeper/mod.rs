@@ -23,14 +23,14 @@ use crate::{
         delivery::{Deliverer, Entry, HoldBack},
         env::Env,
         exchange::FINDING_TIME,
-        log::{Checkpoint, Tombstones},
+        log::{Checkpoint, Stored, Tombstones},
         peers::Peers,
         settings::{Order, Settings},
         status::HistoryStatus,
         symptom::Symptom,
         time::{Clock, Time},
     },
-    wire::{self, Mark, Record, SenderId},
+    wire::{self, Mark, SenderId},
 };
 
 /// For so long after a delivery, replays and copies give way to live traffic.
@@ -250,7 +250,7 @@ impl History {
     }
 
     /// The records that [`advance`](Self::advance) has copied, and that the log lacks.
-    pub fn take_copied(&mut self) -> Vec<Record> {
+    pub fn take_copied(&mut self) -> Vec<Stored> {
         self.archive.as_mut().map(|(_, copier)| std::mem::take(&mut copier.for_log)).unwrap_or_default()
     }
 

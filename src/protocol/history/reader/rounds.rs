@@ -331,7 +331,7 @@ impl Reader {
                 self.assembler.abandon(sender);
                 return (first <= last).then(|| self.lose(Gap { sender, first, last }));
             }
-            Piece::Record(found) => {
+            Piece::Record(found, _) => {
                 let sender = found.record.header.sender;
                 let place = self.place(sender).unwrap_or_default();
                 self.own.insert(sender, Unit::Messages.pass(place, &found.record));
