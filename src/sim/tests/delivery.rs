@@ -160,7 +160,8 @@ fn a_stream_never_starts_after_a_message_that_was_delivered_out_of_turn() {
     let mut world = settled_cluster(2, Conditions::default(), settings);
     let stranger = SenderId(77);
     world.forge(1, 0, &record_frame(stranger, 2));
-    world.expect(secs(1), "it is delivered", |world| world.deliveries == 1);
+    // The node first gives the stranger 3 s to turn up in the roster.
+    world.expect(secs(4), "it is delivered", |world| world.deliveries == 1);
     // By this dating, all five are from before the node's start. But it has delivered the second.
     let mark = wire::Mark { index: 5, messages: 5 };
     let head = wire::Head { sender: stranger, mark, age: wire::Age::of(secs(3600)) };
