@@ -448,6 +448,7 @@ impl Starts {
     ) {
         let sender = past.head.sender;
         let Some(Some(call)) = self.calls.get_mut(&sender) else { return };
+        debug!(%sender, member = %from, had = past.head.mark.messages, past.is_origin, "start: a reply");
         let old = call.handle_reply(&env.clock, peers, from, nonce, past);
         self.next_call = self.next_call.min(call.deadline());
         let Some(reached) = old else { return };

@@ -53,14 +53,15 @@ impl StartCall {
 
     /// Whether it is worth asking again. Without any member, a hole could not be repaired either. And a younger member can
     /// supply old records from its copy, but not date them, so an older one gets the time that it takes to find a way to it.
-    /// So does an origin, since even an older member may have been cut off from it.
+    /// So does an origin, even one that the roster has yet to name, since an older member may have been cut off from it.
     pub fn lacks_answer(&self, clock: &Clock, peers: &Peers, sender: SenderId) -> bool {
         let (is_waiting, origins) = (clock.watched(self.began) < FINDING_TIME, peers.origins_of(sender).0);
         let is_awaited = |id| {
             is_eyewitness(clock, peers, id)
                 && (!self.has_eyewitness || (origins.contains(&id) && !self.origins_heard.contains(&id)))
         };
-        let may_meet_eyewitness = !self.has_eyewitness && !peers.is_certain;
+        let may_meet_eyewitness = (!self.has_eyewitness && !peers.is_certain)
+            || origins.iter().any(|&id| peers.roster.get(id).is_none());
         peers.others().any(|id| !self.is_answered || (is_waiting && (may_meet_eyewitness || is_awaited(id))))
     }
 
